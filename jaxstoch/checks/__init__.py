@@ -1,0 +1,1 @@
+"""Checks of the reduction to one dimension: diagnostics, and the full theory."""

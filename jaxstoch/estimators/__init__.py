@@ -1,0 +1,1 @@
+"""Estimators of p(ΔN), one method per file."""

@@ -1,0 +1,1 @@
+"""Models of inflation, as pytrees of their parameters."""

@@ -1,0 +1,153 @@
+"""What the background asks of a model, and how a model's parameters are read and changed."""
+
+import abc
+import dataclasses
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..status import JaxstochError, require_choice, require_x64
+
+MEASURED_A_S = 2.1e-9
+N_CMB = 55.0  # e-folds from the pivot to the end, where a model does not say
+LAST_EPS1 = 2.5  # integration goes on past ε₁ = 1 up to here, in case inflation resumes
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A dataclass field that is part of a pytree's structure, not a leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+class Model(abc.ABC):
+    """A single-field model: a frozen dataclass whose leaves are its physical parameters.
+
+    The methods without an underscore, other than `parameters` and `replace`, serve the background's
+    integrator and are not for users. Their `n` is the model's own e-fold count, with any origin.
+    """
+
+    a_s: Any
+    notes: tuple[str, ...] = ()  # assumptions made in building the model, to be shown with its results
+    field_origin_at_end = False  # the model does not fix φ's origin, so φ = 0 is put at the end
+
+    @abc.abstractmethod
+    def start(self) -> tuple[Array, Array]:
+        """The initial n and state."""
+
+    @abc.abstractmethod
+    def rate(self, n: Array, y: Array) -> Array:
+        """The state's derivative."""
+
+    @abc.abstractmethod
+    def error_scale(self, n: Array, y: Array, rate: Array) -> Array:
+        """What the error of each component of the state is measured against."""
+
+    @abc.abstractmethod
+    def observe(self, n: Array, y: Array) -> Array:
+        """ln ε₁, ln H and φ."""
+
+    @abc.abstractmethod
+    def past_limit(self, n: Array, phi: Array) -> Array:
+        """Rises through zero where the model is told to stop, and is negative if it never is."""
+
+    @abc.abstractmethod
+    def past_pivot(self, n: Array, phi: Array, n_end: Array) -> Array:
+        """Rises through zero at the pivot."""
+
+    def target_a_s(self) -> Any:
+        """The A_s to rescale H to, or None to keep the model's own scale."""
+        return self.a_s
+
+    def trapped(self, y: Array) -> Array:
+        """Whether the field has stopped or turned back."""
+        return jnp.asarray(False)
+
+    def finished(self, n: Array, y: Array) -> Array:
+        """Whether the integration can stop."""
+        log_eps1, _, phi = self.observe(n, y)
+        return (log_eps1 > np.log(LAST_EPS1)) | (self.past_limit(n, phi) >= 0) | self.trapped(y)
+
+    def parameters(self) -> dict[str, Any]:
+        """The named numbers: the scalar keys of `params`, then the fields that are set."""
+        named = {**self._own_params(), **{name: getattr(self, name) for name in self._leaf_fields()}}
+        return {name: value for name, value in named.items() if _is_scalar(value)}
+
+    def replace(self, **values: Any) -> Self:
+        """A copy with some fields, or keys of `params`, changed."""
+        own, fields = self._own_params(), self._leaf_fields()
+        for name in values:
+            require_choice("parameter", name, [*own, *fields])
+        changes = {name: value for name, value in values.items() if name in fields}
+        if inner := {name: value for name, value in values.items() if name not in fields}:
+            params = changes.get("params", vars(self)["params"])
+            changes["params"] = (
+                {**params, **inner} if isinstance(params, Mapping) else params._replace(**inner)
+            )
+        pivots = [name for name in ("n_cmb", "phi_pivot", "n_pivot") if name in fields]
+        if any(changes.get(name) is not None for name in pivots):  # a new pivot displaces the old one
+            changes = dict.fromkeys(pivots) | changes
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def _leaf_fields(self) -> list[str]:
+        """The leaf fields. A key of `params` with the same name hides one."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return [f.name for f in fields if not f.metadata.get("static") and f.name not in self._own_params()]
+
+    def _own_params(self) -> dict[str, Any]:
+        params = vars(self).get("params")
+        if isinstance(params, Mapping):
+            return {key: value for key, value in params.items() if isinstance(key, str)}
+        return dict(params._asdict()) if params is not None and hasattr(params, "_asdict") else {}
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+
+
+def require_scalar_function(name: str, argument: str, function: Callable[[Array], Array]) -> None:
+    """Refuse a user's function that JAX cannot trace, or that does not return one number."""
+    try:
+        shape = jax.eval_shape(function, jnp.zeros(())).shape
+    except (TypeError, KeyError) as error:
+        reason = str(error).partition("\n")[0]
+        raise JaxstochError(
+            f"{name} must be a function {name}({argument}, params) written with jax.numpy, not numpy or "
+            f"math, and with jnp.where in place of if. Calling it gave {type(error).__name__}: {reason}"
+        ) from error
+    if shape:
+        raise JaxstochError(
+            f"{name} must return one number, not shape {shape}; use jax.vmap for several models."
+        )
+
+
+def in_float64(model: Model) -> Model:
+    """The model with float64 leaves, so that 35 and 35.0 share one compilation."""
+    require_x64()
+    if not isinstance(model, Model):
+        raise JaxstochError(
+            f"Expected a model, such as HubbleTailored() or Potential(...); got a {type(model).__name__}."
+        )
+
+    def convert(path: Any, leaf: Any) -> Any:
+        name = jax.tree_util.keystr(path).lstrip(".")
+        if isinstance(leaf, numbers.Real) and not isinstance(leaf, np.floating):
+            leaf = np.float64(float(leaf))
+        if not hasattr(leaf, "dtype") or leaf.dtype.kind not in "fiub":
+            raise JaxstochError(f"The model's {name} must be a real number; got {leaf!r}.")
+        if leaf.dtype.kind == "f" and leaf.dtype != np.float64:
+            raise JaxstochError(
+                f"The model's {name} is {leaf.dtype}, which has too few digits. Build it in float64, "
+                'after jax.config.update("jax_enable_x64", True).'
+            )
+        is_field = not name.startswith("params")
+        if is_field and (leaf.ndim or len(path) > 1):
+            raise JaxstochError(f"The model's {name} must be one number; use jax.vmap for several models.")
+        if not isinstance(leaf, jax.core.Tracer) and not np.isfinite(leaf).all():
+            raise JaxstochError(f"The model's {name} must be finite; got {leaf}.")
+        return leaf.astype(np.float64) if is_field or leaf.dtype.kind == "f" else leaf
+
+    return jax.tree_util.tree_map_with_path(convert, model)

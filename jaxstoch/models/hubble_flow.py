@@ -1,0 +1,141 @@
+"""Models given by ε₁(N), from which φ(N), H(N) and V(φ) follow (appendix A)."""
+
+import abc
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..status import JaxstochError
+from .base import MEASURED_A_S, Model, require_scalar_function, static
+
+_LEAD = 20.0  # e-folds before N = 0 at which a model starts by default
+
+
+class _Flow(Model):
+    """The state is (φ, ln H), with φ falling."""
+
+    field_origin_at_end = True
+
+    @abc.abstractmethod
+    def log_eps1(self, n: Array) -> Array:
+        """ln ε₁."""
+
+    def rate(self, n: Array, y: Array) -> Array:
+        speed = jnp.exp(self.log_eps1(n) / 2) * math.sqrt(2)
+        speed = jnp.where(speed > 0, speed, jnp.nan)
+        return jnp.stack([-speed, -(speed**2) / 2])
+
+    def error_scale(self, n: Array, y: Array, rate: Array) -> Array:
+        # These are plain quadratures, so it is the interpolation of ε₂ that needs the short steps.
+        return jnp.abs(rate) / 10
+
+    def observe(self, n: Array, y: Array) -> Array:
+        return jnp.stack([self.log_eps1(n), y[1], y[0]])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class HubbleTailored(_Flow):
+    """Eq. A.1 of arXiv:2210.17441, with the parameters of eq. A.3 by default. The pivot is at N = 0.
+
+    Attributes:
+        eps_top: ε₁ at `n1`.
+        n1: Roughly the start of ultra-slow roll.
+        n2: Roughly its end. n2 − n1 sets the height of the peak.
+        lam: λ: ε₂ is −3 − 2λ in ultra-slow roll and −3 + 2λ after it.
+        alpha: With `beta`, the plateau: ε₁ ∝ 1/(α (n1 − N)^β).
+        beta: See `alpha`.
+        theta_cut: Sharpness of the start of ultra-slow roll.
+        theta_sr: Sharpness of the end of the plateau.
+        a_s: H²/(8π²ε₁) at the pivot.
+    """
+
+    eps_top: Any = 0.01
+    n1: Any = 32.0
+    n2: Any = 35.04
+    lam: Any = 2.308
+    alpha: Any = 50.0
+    beta: Any = 1.28
+    theta_cut: Any = 1.0
+    theta_sr: Any = 5.0
+    a_s: Any = MEASURED_A_S
+
+    def log_eps1(self, n: Array) -> Array:
+        def log_cosh(x: Array) -> Array:
+            return jnp.logaddexp(x, -x)
+
+        def log_plateau(x: Array) -> Array:
+            z = -self.theta_sr * x
+            log_softplus = jnp.where(z < -30, z, jnp.log(jax.nn.softplus(jnp.maximum(z, -30))))
+            power = self.beta / 2 * (log_softplus - jnp.log(self.theta_sr))
+            return jax.nn.softplus(jnp.log(self.alpha) / 2 + power)
+
+        x = n - self.n1
+        usr = -1.5 * x + log_cosh(self.lam * (self.n2 - n)) - log_cosh(self.lam * (self.n2 - self.n1))
+        cut = (math.log(2) - jax.nn.softplus(-self.theta_cut * (self.lam + 1.5) * x)) / self.theta_cut
+        return jnp.log(self.eps_top) + 2 * (usr + cut + log_plateau(jnp.zeros(())) - log_plateau(x))
+
+    def start(self) -> tuple[Array, Array]:
+        if self.a_s is None:
+            raise JaxstochError("HubbleTailored needs a_s to fix H; the measured value is 2.1e-9.")
+        return jnp.asarray(-_LEAD, jnp.float64), jnp.zeros(2)
+
+    def past_limit(self, n: Array, phi: Array) -> Array:
+        return -jnp.ones(())
+
+    def past_pivot(self, n: Array, phi: Array, n_end: Array) -> Array:
+        return n
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class HubbleFlow(_Flow):
+    """A model given by any function ε₁(N).
+
+    Attributes:
+        eps1: A JAX function eps1(N, params), positive throughout.
+        params: Any pytree of numbers. The keys of a dict can be named in `replace` and `tune`.
+        n_start: The function's N at which to start, some e-folds before the pivot.
+        n_stop: Its N at which to stop, if ε₁ has not reached 1 by then.
+        n_pivot: Its N at the pivot. 0 unless `n_cmb` is given. Results count N from the pivot.
+        n_cmb: E-folds from the pivot to the end of inflation, in place of `n_pivot`.
+        hubble_start: H at `n_start`.
+        a_s: H²/(8π²ε₁) at the pivot. It overrides `hubble_start`; with neither, it is 2.1e-9.
+    """
+
+    eps1: Callable[[Array, Any], Any] = static()
+    params: Any = None
+    _: KW_ONLY
+    n_start: Any = -_LEAD
+    n_stop: Any = None
+    n_pivot: Any = None
+    n_cmb: Any = None
+    hubble_start: Any = None
+    a_s: Any = None
+    notes: tuple[str, ...] = static(())
+
+    def log_eps1(self, n: Array) -> Array:
+        return jnp.log(jnp.asarray(self.eps1(n, self.params), jnp.float64))
+
+    def start(self) -> tuple[Array, Array]:
+        if self.n_cmb is not None and self.n_pivot is not None:
+            raise JaxstochError("n_cmb and n_pivot both place the pivot: give only one.")
+        require_scalar_function("eps1", "N", self.log_eps1)
+        log_hubble = jnp.zeros(()) if self.hubble_start is None else jnp.log(self.hubble_start)
+        return self.n_start, jnp.stack([jnp.zeros(()), log_hubble])
+
+    def target_a_s(self) -> Any:
+        return MEASURED_A_S if self.a_s is None and self.hubble_start is None else self.a_s
+
+    def past_limit(self, n: Array, phi: Array) -> Array:
+        return -jnp.ones(()) if self.n_stop is None else n - self.n_stop
+
+    def past_pivot(self, n: Array, phi: Array, n_end: Array) -> Array:
+        if self.n_cmb is not None:
+            return n - n_end + self.n_cmb
+        return n if self.n_pivot is None else n - self.n_pivot

@@ -1,0 +1,102 @@
+"""A model given by its potential."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..status import JaxstochError
+from .base import N_CMB, Model, require_scalar_function, static
+
+_AT_REST = 1e-20  # a field this slow, in Planck masses per e-fold, is not going anywhere
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Potential(Model):
+    """The Lagrangian −K(φ) (∂φ)²/2 − V(φ), in reduced Planck units (eqs. 2.1 and 2.3).
+
+    The field rolls downhill from `phi_start`. Define `V` once and reuse it: a new function recompiles, new
+    `params` do not.
+
+    Attributes:
+        V: A JAX function V(phi, params).
+        params: Any pytree of numbers. The keys of a dict can be named in `replace` and `tune`.
+        phi_start: Where the field starts, some e-folds before the pivot.
+        n_cmb: E-folds from the pivot to the end of inflation. 55 unless `phi_pivot` is given.
+        phi_pivot: The field value at the pivot, in place of `n_cmb`.
+        phi_end: Where to stop, if ε₁ has not reached 1 by then.
+        velocity: dφ/dN at the start. By default, the attractor's.
+        a_s: If given, V is rescaled so that H²/(8π²ε₁) has this value at the pivot.
+        kinetic: A JAX function K(phi, params), if the field is not canonical.
+    """
+
+    V: Callable[[Array, Any], Any] = static()
+    params: Any = None
+    phi_start: Any = None
+    n_cmb: Any = None
+    _: KW_ONLY
+    phi_pivot: Any = None
+    phi_end: Any = None
+    velocity: Any = None
+    a_s: Any = None
+    kinetic: Callable[[Array, Any], Any] | None = static(None)
+    notes: tuple[str, ...] = static(())
+
+    def start(self) -> tuple[Array, Array]:
+        self._check()
+        phi = self.phi_start
+        if self.velocity is not None:
+            return jnp.zeros(()), jnp.stack([phi, self.velocity * self._stretch(phi)])
+        # The constant-roll attractor of the local slope and curvature: slow roll to second order.
+        slope, bend = jax.jvp(self._log_slope, (phi,), (1 / self._stretch(phi),))
+        root = jnp.sqrt(jnp.maximum(1 - 4 * bend / 3, 0.25))
+        return jnp.zeros(()), jnp.stack([phi, -2 * slope / (1 + root)])
+
+    def rate(self, n: Array, y: Array) -> Array:
+        phi, pi = y  # π is the canonical field's velocity
+        return jnp.stack([pi / self._stretch(phi), -(3 - pi**2 / 2) * (pi + self._log_slope(phi))])
+
+    def error_scale(self, n: Array, y: Array, rate: Array) -> Array:
+        return jnp.stack([jnp.abs(rate[0]), jnp.abs(y[1]) + 1e-3 * jnp.abs(rate[1])])
+
+    def observe(self, n: Array, y: Array) -> Array:
+        phi, pi = y
+        eps1 = pi**2 / 2
+        return jnp.stack([jnp.log(eps1), jnp.log(self._value(phi) / (3 - eps1)) / 2, phi])
+
+    def past_limit(self, n: Array, phi: Array) -> Array:
+        return -jnp.ones(()) if self.phi_end is None else (phi - self.phi_end) * self._direction()
+
+    def past_pivot(self, n: Array, phi: Array, n_end: Array) -> Array:
+        if self.phi_pivot is not None:
+            return (phi - self.phi_pivot) * self._direction()
+        return n - n_end + (N_CMB if self.n_cmb is None else self.n_cmb)
+
+    def trapped(self, y: Array) -> Array:
+        return y[1] * self._direction() < _AT_REST
+
+    def _direction(self) -> Array:
+        return jnp.sign(-self._log_slope(self.phi_start) if self.velocity is None else self.velocity)
+
+    def _value(self, phi: Array) -> Array:
+        return jnp.asarray(self.V(phi, self.params), jnp.float64)
+
+    def _stretch(self, phi: Array) -> Array:
+        return jnp.ones(()) if self.kinetic is None else jnp.sqrt(self.kinetic(phi, self.params))
+
+    def _log_slope(self, phi: Array) -> Array:
+        """d ln V along the canonical field; NaN where V ≤ 0."""
+        value, slope = jax.jvp(self._value, (phi,), (1 / self._stretch(phi),))
+        return slope / jnp.where(value > 0, value, jnp.nan)
+
+    def _check(self) -> None:
+        if self.phi_start is None:
+            raise JaxstochError("A Potential needs phi_start: a field value some e-folds before the pivot.")
+        if self.n_cmb is not None and self.phi_pivot is not None:
+            raise JaxstochError("n_cmb and phi_pivot both place the pivot: give only one.")
+        require_scalar_function("V", "phi", self._value)
+        require_scalar_function("kinetic", "phi", self._stretch)

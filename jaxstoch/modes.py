@@ -1,0 +1,166 @@
+"""Mode functions from Bunch–Davies data (eqs. 2.4–2.5), all k at once on one mesh.
+
+The variable is u = √(2k) a δφ, which obeys u″ + (k² − z″/z) u = 0 in conformal time, with z = a√(2ε₁).
+Units are such that aH = 1 at the pivot. One step can span many periods, so a mode starts far inside the
+Hubble radius, early enough to feel a sharp feature, at no extra cost.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .numerics.interpolation import locate
+from .numerics.oscillator import Matrix, transfer
+from .numerics.quadrature import legendre
+from .status import is_concrete
+from .track import Background, log_horizon, log_hubble_pivot, state_at
+
+_VACUUM = 1e5  # a mode stays in the vacuum until k/aH falls to this
+_DEPTH = 15.0  # the least k/aH at the start of the track at which the vacuum is good to 1e-4
+_LEAD = 16.0  # e-folds before the pivot at which the mesh starts, if the track reaches that far back
+_BATCH = 256
+
+
+class Mode(NamedTuple):
+    """A mode at some time.
+
+    Attributes:
+        power: P_R.
+        field_power: P_φ = 2ε₁ P_R.
+        squeezing: r_k (eq. 2.13).
+        kick_direction: Re δφ′/δφ, the ratio of the kicks in π and φ (eqs. 2.14, 2.18); ε₂/2 once frozen.
+        growth: |R′/R|, which vanishes as the mode freezes.
+    """
+
+    power: Array
+    field_power: Array
+    squeezing: Array
+    kick_direction: Array
+    growth: Array
+
+
+class _Cells(NamedTuple):
+    """What all modes share in each step; see `transfer`."""
+
+    length: Array
+    area: Array
+    tilt: Array
+    correction: Matrix
+
+
+def mesh_start(bg: Background) -> Array:
+    """The N at which modes start."""
+    return jnp.maximum(bg.n_start, -_LEAD)
+
+
+def smallest_log_k(bg: Background) -> Array:
+    """ln(k/k_pivot) of the longest mode that starts in the vacuum."""
+    return log_horizon(bg, mesh_start(bg)) + math.log(_DEPTH)
+
+
+def _mesh(bg: Background, coarse: ArrayLike) -> Array:
+    """Nodes that crowd where ε₁ and ε₂ change. The coarse mesh doubles each of half as many."""
+    curve = bg.curve
+    n = jnp.clip(curve.x, mesh_start(bg), bg.n_end)
+    change = 0.5 * jnp.abs(jnp.diff(curve.y[:, 0])) + 3 * jnp.abs(jnp.diff(jnp.arcsinh(curve.dy[:, 0] / 2)))
+    effort = jnp.append(0.0, jnp.cumsum(jnp.diff(n) + jnp.where(jnp.diff(n) > 0, change, 0.0)))
+    cells = bg.precision.mode_cells
+    index = jnp.arange(cells + 1)
+    index = jnp.where(coarse, index + index % 2, index)
+    return lax.stop_gradient(jnp.interp(effort[-1] * jnp.minimum(index, cells) / cells, effort, n))
+
+
+def _cells(bg: Background, start: Array, stop: Array) -> _Cells:
+    nodes, weights = (x[:, None] for x in legendre(3))
+    h = (stop - start)[None]
+    n = start[None] + h * jnp.concatenate([jnp.array([[0.0], [1.0]]), nodes])
+    state = state_at(bg, n)
+    log_ah = n + state.log_hubble - log_hubble_pivot(bg)
+    log_z = n - n[:1] + (state.log_eps1 - state.log_eps1[:1]) / 2
+    g = jnp.exp(log_ah) * (1 + state.eps2 / 2)  # z′/z, and z″/z = g′ + g²
+    d_eta = weights * h * jnp.exp(-log_ah[2:])
+    length = d_eta.sum(0)
+    # The first Legendre polynomial in conformal time, at nodes that are placed in N.
+    p1 = 2 * nodes - 1 + (log_ah[1] - log_ah[0])[None] * nodes * (1 - nodes)
+    area = g[1] - g[0] + (g[2:] ** 2 * d_eta).sum(0)
+    tilt = 3 * (length * (g[0] + g[1] + (g[2:] ** 2 * p1 * d_eta).sum(0)) - 2 * log_z[1])
+    # At k = 0 the solution is known (eq. 2.12). Making the step exact there keeps a frozen R constant,
+    # where ultra-slow roll would amplify the least error.
+    ratio, spread = jnp.exp(log_z[1]), (jnp.exp(-2 * log_z[2:]) * d_eta).sum(0)
+    m11, m12 = ratio * (1 - spread * g[0]), ratio * spread
+    exact = (m11, m12, g[1] * m11 - g[0] / ratio, g[1] * m12 + 1 / ratio)
+    c11, c12, c21, c22 = (a - b for a, b in zip(exact, transfer(length, area, tilt, 0.0), strict=True))
+    return _Cells(length, area, tilt, (c11, c12, c21, c22))
+
+
+def _advance(cell: _Cells, k: Array, active: Array, wave: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Take (Re u, Re u′, Im u, Im u′) across a cell where `active`."""
+    k_squared = jnp.where(active, k, 0.0) ** 2
+    matrix = transfer(cell.length, cell.area, cell.tilt, k_squared)
+    weight = (1 + k_squared * cell.length**2) ** -2  # the correction is for long modes only
+    m11, m12, m21, m22 = (m + weight * c for m, c in zip(matrix, cell.correction, strict=True))
+    a, da, b, db = wave
+    new = (m11 * a + m12 * da, m21 * a + m22 * da, m11 * b + m12 * db, m21 * b + m22 * db)
+    return tuple(jnp.where(active, x, old) for x, old in zip(new, wave, strict=True))
+
+
+def mode_functions(bg: Background, log_k: Array, n: Array, coarse: ArrayLike = False) -> tuple[Array, Array]:
+    """u and (du/dη)/aH of each mode ln(k/k_pivot) at its own time N; both arguments are vectors."""
+    cells, mesh = bg.precision.mode_cells, _mesh(bg, coarse)
+    final = locate(mesh, n, cells)
+    every = _cells(bg, jnp.append(mesh[:-1], mesh[final]), jnp.append(mesh[1:], n))
+    horizon = jnp.exp(log_horizon(bg, jnp.append(mesh[:-1], n)))
+    k = jnp.exp(log_k)
+
+    # The vacuum to second adiabatic order, for the modes that the mesh's start finds near the horizon.
+    depth = horizon[0] / k
+    pump = every.area[0] / every.length[0] / k**2 * jnp.exp(mesh[0] - mesh[1])
+    frequency = jnp.sqrt(jnp.maximum(1 - pump, 0.01))
+    u = frequency**-0.5
+    wave = (u, u * k * pump * depth / (2 * frequency**2), jnp.zeros_like(u), -u * k * frequency)
+
+    @jax.checkpoint
+    def step(wave: tuple[Array, ...], row: tuple[_Cells, Array, Array]) -> tuple[tuple[Array, ...], None]:
+        cell, index, horizon = row
+        return _advance(cell, k, (k < _VACUUM * horizon) & (index < final), wave), None
+
+    shared = jax.tree.map(lambda x: x[:cells], every)
+    wave, _ = lax.scan(step, wave, (shared, jnp.arange(cells, dtype=final.dtype), horizon[:cells]))
+    own = jax.tree.map(lambda x: x[cells:], every)
+    a, da, b, db = _advance(own, k, k < _VACUUM * horizon[cells:], wave)
+    return lax.complex(a, b), lax.complex(da / horizon[cells:], db / horizon[cells:])
+
+
+def solve_modes(bg: Background, log_k: ArrayLike, n: ArrayLike, coarse: bool = False) -> Mode:
+    """Each mode ln(k/k_pivot) at its own time N, unchecked. The arguments have one shape."""
+    if not is_concrete(bg, log_k, n) or not np.size(n):
+        flat = _solve_modes(bg, jnp.ravel(log_k), jnp.ravel(n), coarse)
+        return jax.tree.map(lambda x: x.reshape(np.shape(n)), flat)
+    # Outside jit, work in batches of one size, so that a new number of modes compiles nothing.
+    size = np.size(n)
+    batch = _BATCH if jax.default_backend() == "cpu" else 32 * _BATCH
+    batches = (np.resize(np.asarray(x), (-(-size // batch), batch)) for x in (log_k, n))
+    parts = [_solve_modes(bg, *pair, coarse) for pair in zip(*batches, strict=True)]
+    return jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)[:size].reshape(np.shape(n))), *parts)
+
+
+@jax.jit
+def _solve_modes(bg: Background, log_k: Array, n: Array, coarse: Array) -> Mode:
+    u, du = mode_functions(bg, log_k, n, coarse)
+    state = state_at(bg, n)
+    size = u.real**2 + u.imag**2
+    field_power = jnp.exp(2 * (log_k + log_hubble_pivot(bg) - n)) * size / (4 * math.pi**2)
+    direction = du / u - 1
+    cosh = size / 2 * (1 + jnp.abs(direction) ** 2 * jnp.exp(2 * (log_horizon(bg, n) - log_k)))
+    return Mode(
+        power=field_power / (2 * jnp.exp(state.log_eps1)),
+        field_power=field_power,
+        squeezing=jnp.arccosh(jnp.maximum(cosh, 1 + 1e-15)) / 2,
+        kick_direction=direction.real,
+        growth=jnp.hypot(direction.real - state.eps2 / 2, direction.imag),
+    )

@@ -1,0 +1,43 @@
+"""Every numerical setting, with its default. tests/test_precision.py justifies them."""
+
+from dataclasses import dataclass
+
+from .status import JaxstochError, require_count
+
+STEPS = 100  # Euler steps of the stochastic process, as in the paper
+SIGMA = 0.01  # modes kick at k = σaH
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Static settings: changing one recompiles. Pass it to `background`; later stages inherit it.
+
+    Attributes:
+        tolerance: Relative error allowed in each step of the background.
+        max_step: Longest step of the background, in e-folds. A bump much narrower can be stepped over.
+        max_steps: Most steps the background may take.
+        mode_cells: Cells of the mesh that all modes share.
+        table_cells: Cells of the tables that the stochastic step looks up.
+        field_modes: Modes behind the noise table under field matching.
+        grid_points: Points of the grid that carries the density.
+    """
+
+    tolerance: float = 1e-10
+    max_step: float = 0.1
+    max_steps: int = 8192
+    mode_cells: int = 1536
+    table_cells: int = 4096
+    field_modes: int = 768
+    grid_points: int = 320
+
+    def __post_init__(self) -> None:
+        for name in ("max_steps", "mode_cells", "table_cells", "field_modes", "grid_points"):
+            require_count(name, getattr(self, name), least=32)
+        if not (1e-14 <= self.tolerance <= 1e-3 and 0 < self.max_step <= 1):
+            raise JaxstochError(
+                "Precision needs a tolerance from 1e-14 to 1e-3 and a max_step above 0 and at most 1; "
+                f"got {self.tolerance} and {self.max_step}."
+            )
+
+
+DEFAULT = Precision()

@@ -1,0 +1,173 @@
+"""The power spectrum and single modes, for users: checked arguments and error estimates."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .modes import Mode, mesh_start, smallest_log_k, solve_modes
+from .precision import SIGMA
+from .status import (
+    JaxstochError,
+    Status,
+    as_real,
+    as_scalar,
+    is_concrete,
+    nan_unless,
+    raise_on_failure,
+    require_count,
+    warn,
+)
+from .summary import Summarised
+from .track import K_PIVOT, Background, exit_time, log_horizon, require_background
+
+_OUTSIDE = 0.05  # the largest k/aH at the end for which P_R counts as final
+_CONVERGED = 1e-3
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum(Summarised):
+    """P_R over all the modes that a background holds.
+
+    Attributes:
+        k: Wavenumbers in 1/Mpc, even in ln k.
+        n_exit: When each leaves the Hubble radius.
+        power: P_R at the end of inflation.
+        error: Its relative difference from a mesh half as fine.
+        coarse_grained: P_R when k = σaH; NaN if inflation ends first.
+        peak_k: Where P_R is highest, located between the points.
+        peak_power: P_R there.
+    """
+
+    k: Array
+    n_exit: Array
+    power: Array
+    error: Array
+    coarse_grained: Array
+    peak_k: Array
+    peak_power: Array
+
+    _shown = ("peak_k", "peak_power", "k", "power")
+
+
+def _log_k_range(bg: Background) -> tuple[Array, Array]:
+    return smallest_log_k(bg), log_horizon(bg, bg.n_end) + math.log(_OUTSIDE)
+
+
+@jax.jit
+def relative_error(value: Array, coarse: Array) -> Array:
+    """The error estimate that a second resolution gives."""
+    return lax.stop_gradient(jnp.abs(coarse / value - 1))
+
+
+def warn_unconverged(error: Array) -> None:
+    """Warn if a second resolution of the modes disagrees."""
+    if is_concrete(error) and (worst := np.max(np.asarray(error), initial=0)) > _CONVERGED:
+        warn(
+            f"P_R is not converged: a second resolution differs by up to {worst:.1e}. "
+            "Raise Precision(mode_cells=...), or smooth the model."
+        )
+
+
+def power_spectrum(bg: Background, k: ArrayLike) -> Array:
+    """P_R at the end of inflation, for k in 1/Mpc. Warns where a second resolution disagrees."""
+    require_background(bg)
+    k = as_real("k", k)
+    log_k, n_end, inside, limits = _to_the_end(bg, k)
+    if is_concrete(inside, limits, k) and not np.all(np.asarray(inside)):
+        raise JaxstochError(
+            f"k must lie from {limits[0]:.4g} to {limits[1]:.4g} /Mpc; "
+            f"got {np.asarray(k)[~np.asarray(inside)].flat[0]:g}. "
+            "Longer modes need an earlier start; shorter ones have not frozen by the end."
+        )
+    power = solve_modes(bg, log_k, n_end).power
+    if is_concrete(power):
+        warn_unconverged(relative_error(power, solve_modes(bg, log_k, n_end, coarse=True).power))
+        return power
+    return nan_unless(inside, power)
+
+
+@jax.jit
+def _to_the_end(bg: Background, k: Array) -> tuple[Array, Array, Array, Array]:
+    limits = K_PIVOT * jnp.exp(jnp.stack(_log_k_range(bg)))
+    inside = (k >= limits[0] * (1 - 1e-9)) & (k <= limits[1] * (1 + 1e-9))
+    return jnp.log(jnp.where(inside, k, K_PIVOT) / K_PIVOT), jnp.full(k.shape, bg.n_end), inside, limits
+
+
+def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Spectrum:
+    """P_R at the end and at coarse-graining over the whole range of k, with its peak."""
+    require_background(bg)
+    sigma = as_scalar("sigma", sigma)
+    if is_concrete(sigma) and not 0 < float(sigma) < 1:
+        raise_on_failure(Status.BAD_SIGMA)
+    log_k, n_end, n_exit, n_kick = _layout(bg, require_count("points", points, least=8, most=10**6), sigma)
+    if is_concrete(log_k) and np.isnan(np.asarray(log_k)).any():
+        raise JaxstochError("Inflation is too short to hold any mode: 6 e-folds are needed. Start earlier.")
+    power = solve_modes(bg, log_k, n_end).power
+    close, n_close = _around_peak(log_k, power, bg.n_end)
+    result = _assemble(
+        log_k,
+        n_exit,
+        (power, solve_modes(bg, log_k, n_end, coarse=True).power),
+        (solve_modes(bg, log_k, n_kick).power, n_kick < n_end),
+        (close, solve_modes(bg, close, n_close).power),
+    )
+    warn_unconverged(result.error)
+    return result
+
+
+@partial(jax.jit, static_argnums=1)
+def _layout(bg: Background, points: int, sigma: Array) -> tuple[Array, Array, Array, Array]:
+    low, high = _log_k_range(bg)
+    log_k = nan_unless(high > low, jnp.linspace(low, high, points))
+    n_exit, n_kick = exit_time(bg, jnp.stack([log_k, log_k - jnp.log(sigma)]))
+    kicks = (log_k - jnp.log(sigma) < high - math.log(_OUTSIDE)) & (sigma < 1)
+    return log_k, jnp.full(points, bg.n_end), n_exit, jnp.where(kicks, n_kick, bg.n_end)
+
+
+@jax.jit
+def _around_peak(log_k: Array, power: Array, n_end: Array) -> tuple[Array, Array]:
+    close = log_k[jnp.argmax(power)] + (log_k[1] - log_k[0]) * jnp.arange(-17.0, 18.0) / 16
+    return jnp.clip(close, log_k[0], log_k[-1]), jnp.full(close.shape, n_end)
+
+
+@jax.jit
+def _assemble(log_k: Array, n_exit: Array, final: tuple, kicked: tuple, peak: tuple) -> Spectrum:
+    close, log_power = peak[0], jnp.log(peak[1])
+    best = jnp.argmax(log_power[1:-1]) + 1
+    before, top, after = lax.dynamic_slice_in_dim(log_power, best - 1, 3)
+    interior = (close[best] > log_k[0]) & (close[best] < log_k[-1])
+    vertex = jnp.where(interior, (before - after) / (2 * jnp.minimum(before - 2 * top + after, -1e-30)), 0.0)
+    return Spectrum(
+        k=K_PIVOT * jnp.exp(log_k),
+        n_exit=n_exit,
+        power=final[0],
+        error=relative_error(*final),
+        coarse_grained=jnp.where(kicked[1], kicked[0], jnp.nan),
+        peak_k=K_PIVOT * jnp.exp(close[best] + vertex * (close[best + 1] - close[best])),
+        peak_power=jnp.exp(top + vertex * (after - before) / 4),
+    )
+
+
+def mode(bg: Background, k: ArrayLike, n: ArrayLike) -> Mode:
+    """The mode k (in 1/Mpc) at time N. The two broadcast: one k and many N give a mode's history."""
+    require_background(bg)
+    log_k, n, inside = _mode_arguments(bg, as_real("k", k), as_real("N", n))
+    if is_concrete(inside, bg) and not np.all(np.asarray(inside)):
+        raise JaxstochError(
+            f"A mode needs k of at least {K_PIVOT * np.exp(smallest_log_k(bg)):.4g} /Mpc, "
+            f"and N from {mesh_start(bg):.3f} to {bg.n_end:.3f}."
+        )
+    return nan_unless(inside, solve_modes(bg, log_k, n))
+
+
+@jax.jit
+def _mode_arguments(bg: Background, k: Array, n: Array) -> tuple[Array, Array, Array]:
+    log_k, n = jnp.broadcast_arrays(jnp.log(k / K_PIVOT), n)
+    return log_k, n, (log_k >= smallest_log_k(bg) - 1e-9) & (n >= mesh_start(bg)) & (n <= bg.n_end + 1e-9)

@@ -1,0 +1,29 @@
+"""A readable form for results, in a terminal or a notebook."""
+
+from typing import Any
+
+import numpy as np
+
+from .status import Status, is_concrete
+
+
+class Summarised:
+    """Shows the attributes named in `_shown`, one per line."""
+
+    _shown: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        width = max(map(len, self._shown))
+        rows = [f"  {name:<{width}}  {_format(name, getattr(self, name))}" for name in self._shown]
+        return "\n".join([type(self).__name__, *rows])
+
+
+def _format(name: str, value: Any) -> str:
+    if isinstance(value, str) or not is_concrete(value):
+        return str(value)
+    if isinstance(value, dict):
+        return ", ".join(f"{key} = {_format(key, item)}" for key, item in value.items())
+    array = np.asarray(value)
+    if name == "status" and array.ndim == 0 and array.dtype.kind == "i":
+        return Status(int(array)).message if array else "ok"
+    return np.array2string(array, threshold=8, separator=", ", formatter={"float_kind": "{:.6g}".format})
