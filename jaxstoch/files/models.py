@@ -1,0 +1,119 @@
+"""Open any file that holds a model: a table, a set of one-column files, or a saved model."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..models.base import Model
+from ..status import JaxstochError, require_x64
+from .columns import Columns, find_columns, role_of
+from .saved import parse_model
+from .tables import table_model
+from .text import PathLike, Table, parse_table, read_table, read_text
+
+_PAIR = {"field_values": "potential", "potential": "field_values"}  # InflationEasy's input files
+_SIBLING = "φ and V come from InflationEasy's field_values and potential files, found side by side."
+
+
+def read_model(
+    path: PathLike | Sequence[PathLike], *more_paths: PathLike, columns: Columns = None, **overrides: Any
+) -> Model:
+    """The model in a table of V(φ), of ε₁(N) or of a whole background, or in a file from `save_model`.
+
+    What a table leaves open is assumed, and stated in the model's `notes`. A table is also solved, and
+    gets a warning if it is too coarse or too rounded for its answer. docs/formats.md has the rules.
+
+    Args:
+        path: A file; or one-column files, as a list or as the folder that holds them.
+        more_paths: Further one-column files.
+        columns: Needed unless the columns or files have their usual names. Names in order, as
+            ["phi", "V"] or "phi,V"; or each quantity's header or number, counted from 1, as
+            {"phi": "field", "V": 2} or "phi=field,V=2".
+        overrides: Fields of the model, such as n_cmb, phi_start or a_s. For a saved model also its
+            parameters, and the Python functions (V, kinetic, eps1) that a file cannot hold.
+    """
+    require_x64()
+    paths = [*path, *more_paths] if isinstance(path, list | tuple) else [path, *more_paths]
+    if not paths or not all(isinstance(each, str | os.PathLike) and str(each) for each in paths):
+        raise JaxstochError("read_model needs the path of a file or a folder, or a list of paths.")
+    files, notes = [Path(os.path.expanduser(each)) for each in paths], []
+    if len(files) == 1 and os.path.isdir(files[0]):
+        files = _named_files(files[0])
+    if len(files) == 1:
+        text = read_text(files[0])
+        if text.lstrip().startswith(("{", "[")) and (files[0].suffix == ".json" or '":' in text[:200]):
+            if columns is not None:
+                raise JaxstochError(f"{files[0]} is a saved model and has no columns. Leave columns out.")
+            return parse_model(text, str(files[0]), overrides)
+        sibling = _sibling(files[0])
+        tables = [parse_table(text, str(files[0]), one_column=sibling is not None)]
+        if tables[0].values.shape[1] == 1:
+            if sibling is None:
+                raise JaxstochError(
+                    f"{files[0]} has one column, and a model needs two: φ and V, or N and ε₁. "
+                    "Give the other file with it."
+                )
+            tables.append(read_table(sibling, one_column=True))
+            tables.sort(key=lambda table: role_of(Path(table.path).stem) != "phi")
+            notes.append(_SIBLING)
+    else:
+        tables = [read_table(file, one_column=True) for file in files]
+    source = " + ".join(table.path for table in tables)
+    return table_model(quantities(tables, columns, source), source, overrides, notes)
+
+
+def quantities(tables: list[Table], columns: Columns, source: str) -> dict[str, np.ndarray]:
+    """The columns that make the model, by quantity, from one table or several of one column each."""
+    first = tables[0]
+    if len(tables) == 1:
+        found = find_columns(first.headers, first.values.shape[1], columns, source)
+        places = {role: (first, index) for role, index in found.items()}
+    else:
+        for table in tables:
+            if table.values.shape != (len(first.values), 1):
+                shapes = "; ".join(f"{t.path} is {t.values.shape[0]} × {t.values.shape[1]}" for t in tables)
+                raise JaxstochError(f"Separate files need one column each and the same rows: {shapes}.")
+        names = [_label(table) for table in tables]
+        found = find_columns(
+            [names, [Path(table.path).name for table in tables]], len(tables), columns, source
+        )
+        places = {role: (tables[index], 0) for role, index in found.items()}
+    # V′ is only a cross-check, so junk in it must not stop the reading.
+    return {
+        role: np.nan_to_num(table.values[:, index], posinf=0, neginf=0)
+        if role == "dV"
+        else table.column(index)
+        for role, (table, index) in places.items()
+    }
+
+
+def _label(table: Table) -> str:
+    """A one-column file's header, if that is a usual name, or else the file's name."""
+    return next((names[0] for names in table.headers if role_of(names[0])), Path(table.path).stem)
+
+
+def _listing(folder: Path) -> list[Path]:
+    try:
+        return sorted(file for file in folder.iterdir() if file.is_file())
+    except OSError as error:
+        raise JaxstochError(f"Cannot list {folder}: {error.strerror}. Name the files themselves.") from None
+
+
+def _named_files(folder: Path) -> list[Path]:
+    if files := [file for file in _listing(folder) if role_of(file.stem)]:
+        return files
+    raise JaxstochError(
+        f"{folder} is a folder without files named for their quantity, such as field_values.dat and "
+        "potential.dat. Name the file itself."
+    )
+
+
+def _sibling(file: Path) -> Path | None:
+    if (stem := _PAIR.get(file.stem.lower())) is None:
+        return None
+    return next(
+        (other for other in _listing(file.parent) if other.name.lower() == stem + file.suffix.lower()), None
+    )

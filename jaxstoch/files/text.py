@@ -1,0 +1,265 @@
+"""Text files and tables of numbers, however they were saved. Every reader goes through here."""
+
+import codecs
+import csv
+import os
+import re
+from array import array
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..status import JaxstochError
+
+MAX_BYTES = 256 * 2**20
+MAX_LINES = 2_000_000
+MAX_LINE_LENGTH = 20_000
+_SAMPLE = 200  # lines from which the separator and the first row are told
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_PLAIN = {
+    "\r\n": "\n",
+    "\r": "\n",
+    "\ufeff": "",
+    "\u200b": "",
+    "\x1a": "",
+    "\xa0": " ",
+    "\u202f": " ",
+    "−": "-",
+}
+# A spreadsheet's #N/A or #DIV/0! is a damaged cell, not a comment.
+_HASH = r"#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]\s*[-+.\d])"
+_COMMENT = re.compile(rf'"?(?:{_HASH}|[%!]|//)')
+_REMARK = re.compile(rf"\s{_HASH}.*")
+_NUMERIC = re.compile(r"[-+]?(?:[.,]?\d|(?:nan|inf|infinity)$)", re.IGNORECASE)
+_NUMBER = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[eEdD]|\*\^)([-+]?\d+)|([-+]\d{3}))?")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+(?:,\d+)?(?:[eEdD][-+]?\d+)?")
+_BRACKETS = re.compile(r"\s*(\[[^][]*\]|\([^()]*\))")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The numbers of a file.
+
+    Attributes:
+        path: The file, for messages.
+        values: Rows by columns; NaN where a cell is not a number.
+        lines: Each row's line in the file.
+        preamble: The titles and comments above the rows, without comment marks.
+        headers: The lines just above the rows that have one cell for each column, nearest first.
+        faults: For each column that has one, the text of the first cell that is not a finite number.
+    """
+
+    path: str
+    values: np.ndarray
+    lines: np.ndarray
+    preamble: list[str]
+    headers: list[list[str]]
+    faults: dict[int, str]
+
+    def column(self, index: int) -> np.ndarray:
+        """A column, refused unless every cell is a finite number."""
+        column = self.values[:, index]
+        if len(bad := np.flatnonzero(~np.isfinite(column))):
+            cell = self.faults.get(index, str(column[bad[0]]))
+            raise JaxstochError(
+                f"{self.path}, line {self.lines[bad[0]]}, column {index + 1}: "
+                f"{repr(cell[:40]) if cell else 'an empty cell'} is not a finite number. "
+                "Correct it, or start the line with # to leave it out."
+            )
+        return np.ascontiguousarray(column)
+
+
+def read_text(path: PathLike) -> str:
+    """A file's text, with plain line ends, spaces and minus signs."""
+    if not isinstance(path, str | os.PathLike):
+        raise JaxstochError(f"Expected the path of a file; got a {type(path).__name__}.")
+    try:
+        with open(Path(path).expanduser(), "rb") as file:
+            too_big = os.fstat(file.fileno()).st_size > MAX_BYTES
+            data = b"" if too_big else file.read(MAX_BYTES + 1)  # a pipe does not know its size
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise JaxstochError(f"Cannot read {path}: {reason}. Give the path of a text file.") from None
+    if too_big or len(data) > MAX_BYTES:
+        raise JaxstochError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB. Keep fewer rows or columns.")
+    text = _decode(data)
+    if text is None or _CONTROL.search(text):
+        raise JaxstochError(
+            f"{path} is a binary file, not text. Unpack it, or export it as CSV or with numpy.savetxt."
+        )
+    for old, new in _PLAIN.items():
+        text = text.replace(old, new)
+    if not text or text.isspace():
+        raise JaxstochError(f"{path} is empty. Check that the program that writes it has finished.")
+    return text
+
+
+def _decode(data: bytes) -> str | None:
+    wide = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+    for encoding, high_bytes in (("utf-16-le", data[1:400:2]), ("utf-16-be", data[:400:2])):
+        if wide is None and high_bytes.count(0) > 0.6 * len(high_bytes):
+            wide = encoding
+    # Digits are the same in every legacy code page, so a wrong guess can only garble a comment.
+    for encoding in [wide] if wide else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return None
+
+
+def read_table(path: PathLike, one_column: bool = False) -> Table:
+    """The table in a file. With `one_column`, 1,5 is known to be one number."""
+    return parse_table(read_text(path), str(path), one_column)
+
+
+def parse_table(text: str, path: str, one_column: bool = False) -> Table:
+    """The table in a text from `read_text`. Only blank lines, comments and titles are passed over."""
+    if text.count("\n") > MAX_LINES:
+        raise JaxstochError(f"{path} is over the limit of {MAX_LINES:,} lines. Keep fewer rows.")
+    lines = text.split("\n")
+    if max(map(len, lines)) > MAX_LINE_LENGTH:
+        raise JaxstochError(
+            f"{path} has a line of over {MAX_LINE_LENGTH:,} characters. Write one row to a line, "
+            "with each quantity in a column."
+        )
+    content = [
+        i for i, line in enumerate(lines) if line.strip(' \t\f\v,;|"') and not _COMMENT.match(line.lstrip())
+    ]
+    start = _first_row([lines[i] for i in content[: 5 * _SAMPLE]])
+    if start is None:
+        raise JaxstochError(
+            f"{path} holds no table of numbers, only text. Leave it out, or give a file with a row to a line."
+        )
+    rows = [_REMARK.sub("", lines[i]) if "#" in lines[i] else lines[i] for i in content[start:]]
+    numbers = np.array(content[start:]) + 1
+    above = [line for line in lines[: content[start]] if line.strip(' \t,;|"')]
+    sample = rows[:: max(len(rows) // _SAMPLE, 1)]
+    separator = _separator(sample, above[-1] if above else "", path, one_column)
+    values, faults, filled = _values(rows, numbers, separator, path)
+    preamble = [_uncommented(line) for line in above]
+    headers = [names for line in preamble[:-4:-1] if (names := _names(line, separator, filled))]
+    return Table(path, values, numbers, [line.strip(" \t,;") for line in preamble], headers, faults)
+
+
+def _first_row(lines: list[str]) -> int | None:
+    words = [re.findall(r'[^\s,;|"]+', _REMARK.sub("", line)) for line in lines]
+    shares = [sum(bool(_NUMERIC.match(word)) for word in line) / max(len(line), 1) for line in words]
+    if max(shares, default=0) < 0.5:
+        return None
+    start = shares.index(max(shares))
+    # A half-numeric line next to the rows is a damaged row. Taking it for a title would drop it silently.
+    while start and shares[start - 1] >= (0.5 if len(words[start - 1]) != len(words[start]) else 0.01):
+        start -= 1
+    return start
+
+
+def _separator(sample: list[str], header: str, path: str, one_column: bool) -> str | None:
+    """The character between cells, or None for spaces."""
+
+    def usual(pattern: str) -> bool:
+        return 2 * sum(bool(re.search(pattern, row.strip())) for row in sample) > len(sample)
+
+    for separator in ";|":
+        if usual(re.escape(separator)):
+            return separator
+    if usual(r'"\s*,|,\s*"|,\s|\s,|,$|^,') or (usual(",") and usual(r"\.") and not usual(r"\s")):
+        return ","
+    if usual("\t") and not usual(r"\d +[-+.\d]"):
+        # Tabs also line columns up. Two in a row mark an empty cell only if the count never varies.
+        return "\t" if len({row.count("\t") for row in sample}) == 1 else None
+    if usual(r'\s|"') or not usual(","):
+        return "," if usual(r"[^\d],|,[^\d]") else None
+    if all(_DECIMAL_COMMA.fullmatch(row.strip()) for row in sample) and "," not in header:
+        if one_column:
+            return None
+        raise JaxstochError(
+            f"{path} is ambiguous: {sample[0].strip()!r} is either one number with a decimal comma or two "
+            "numbers. Write decimal points, or add a header line that names the columns."
+        )
+    return ","
+
+
+def _split(line: str, separator: str | None) -> list[str]:
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    line = line if separator else line.strip().replace("\t", " ")
+    return [
+        cell.strip() for cell in next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))
+    ]
+
+
+def _values(
+    rows: list[str], numbers: np.ndarray, separator: str | None, path: str
+) -> tuple[np.ndarray, dict[int, str], list[bool]]:
+    """The numbers, each column's first bad cell, and which of the file's columns are not empty."""
+    try:
+        values = np.loadtxt(rows, delimiter=separator, comments=None, quotechar='"', ndmin=2)
+        if len(values) == len(rows):  # an open quote would swallow lines
+            return values, {}, [True] * values.shape[1]
+    except ValueError:
+        pass
+    width = len(_split(rows[0], separator))
+    flat, filled = array("d"), [False] * width
+    faults: dict[int, str] = {}
+    marks: dict[bool, tuple[int, str]] = {}
+    for number, row in zip(numbers.tolist(), rows, strict=True):
+        cells = _split(row, separator)
+        if any(cells[width:]) or any(filled[len(cells) :]):
+            raise JaxstochError(
+                f"{path}, line {number}: {row.strip()[:60]!r} has {len(cells)} cell(s), but line "
+                f"{numbers[0]} has {width}. Correct the wrong one, or start it with # to leave it out."
+            )
+        for index, cell in enumerate(cells[:width] + [""] * (width - len(cells))):
+            flat.append(value := _number(cell))
+            filled[index] |= bool(cell)
+            if value - value != 0:
+                faults.setdefault(index, cell)
+            elif "," in cell or "." in cell:
+                marks.setdefault("," in cell, (number, cell))
+    if len(marks) == 2:
+        raise JaxstochError(
+            f"{path} is ambiguous: line {marks[True][0]} has {marks[True][1]!r} and line {marks[False][0]} "
+            f"has {marks[False][1]!r}, so one mark may group thousands. Write decimal points only."
+        )
+    kept = [index for index in range(width) if filled[index]]
+    faults = {kept.index(index): cell for index, cell in faults.items() if filled[index]}
+    return np.frombuffer(flat).reshape(-1, width)[:, kept], faults, filled
+
+
+def _number(cell: str) -> float:
+    """Also 1,5 and 1.5D-3; 1.5-100, as Fortran shortens it; and Mathematica's 1.5*^-3."""
+    match = _NUMBER.fullmatch(cell.replace(",", "."))
+    return float(f"{match[1]}e{match[2] or match[3] or 0}") if match else np.nan
+
+
+def _uncommented(line: str) -> str:
+    line = line.strip(" ")
+    if line.startswith('"#') and line.rstrip(",;\t").endswith('"') and line.count('"') == 2:
+        line = line.replace('"', "")
+    return re.sub(r'^("?)(?:[#%!]+|//) *', r"\1", line)
+
+
+def _names(line: str, separator: str | None, filled: list[bool]) -> list[str] | None:
+    """The line's cells, if it has one for each column. A unit in brackets stays with its name."""
+    line = re.sub(r"(?i)^\s*columns?\s*:", "", line)
+    line = (
+        _BRACKETS.sub(lambda match: re.sub(r"[\s,;]", "", match[1]), line) if line[:1] not in "[(" else line
+    )
+    for cells in (_split(line, mark) for mark in (separator, None, ",", ";", "\t")):
+        names = [cell for cell in cells if cell]
+        if len(cells) == len(filled) and sum(filled) > 1:
+            return [cell for cell, kept in zip(cells, filled, strict=True) if kept]
+        if len(names) == sum(filled):
+            return names
+    return None
