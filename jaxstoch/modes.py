@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .numerics.batches import in_batches
 from .numerics.interpolation import locate
 from .numerics.oscillator import Matrix, transfer
 from .numerics.quadrature import legendre
-from .status import is_concrete
 from .track import Background, log_horizon, log_hubble_pivot, state_at
 
 _VACUUM = 1e5  # a mode stays in the vacuum until k/aH falls to this
@@ -138,19 +137,11 @@ def mode_functions(bg: Background, log_k: Array, n: Array, coarse: ArrayLike = F
 
 def solve_modes(bg: Background, log_k: ArrayLike, n: ArrayLike, coarse: bool = False) -> Mode:
     """Each mode ln(k/k_pivot) at its own time N, unchecked. The arguments have one shape."""
-    if not is_concrete(bg, log_k, n) or not np.size(n):
-        flat = _solve_modes(bg, jnp.ravel(log_k), jnp.ravel(n), coarse)
-        return jax.tree.map(lambda x: x.reshape(np.shape(n)), flat)
-    # Outside jit, work in batches of one size, so that a new number of modes compiles nothing.
-    size = np.size(n)
-    batch = _BATCH if jax.default_backend() == "cpu" else 32 * _BATCH
-    batches = (np.resize(np.asarray(x), (-(-size // batch), batch)) for x in (log_k, n))
-    parts = [_solve_modes(bg, *pair, coarse) for pair in zip(*batches, strict=True)]
-    return jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)[:size].reshape(np.shape(n))), *parts)
+    return in_batches(_solve_modes, (bg, coarse), (log_k, n), _BATCH)
 
 
 @jax.jit
-def _solve_modes(bg: Background, log_k: Array, n: Array, coarse: Array) -> Mode:
+def _solve_modes(bg: Background, coarse: Array, log_k: Array, n: Array) -> Mode:
     u, du = mode_functions(bg, log_k, n, coarse)
     state = state_at(bg, n)
     size = u.real**2 + u.imag**2

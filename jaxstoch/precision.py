@@ -28,7 +28,7 @@ class Precision:
     mode_cells: int = 1536
     table_cells: int = 4096
     field_modes: int = 768
-    grid_points: int = 320
+    grid_points: int = 384
 
     def __post_init__(self) -> None:
         for name in ("max_steps", "mode_cells", "table_cells", "field_modes", "grid_points"):

@@ -1,0 +1,102 @@
+"""The stochastic step (eqs. 3.3–3.4), written once for paths, samplers and the grid.
+
+The state is the delay N − Ñ, which is ΔN so far (eq. 3.5). Unlike Ñ ≈ 40, it keeps its digits in float32.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .numerics.interpolation import Table
+
+_SMALL_KICK = 4e-3  # e-folds; below this a series beats the round trip through the tables
+
+
+class FieldMap(NamedTuple):
+    """Between the clock and the distance χ that the canonical field has rolled, for kicks in φ."""
+
+    distance: Table
+    speed: Table
+    eps2: Table
+    clock: Table  # against asinh(χ/unit), as χ spans many orders of magnitude
+    unit: Array
+
+
+class Chain(NamedTuple):
+    """An Euler chain. Clocks here are counted from N_ini.
+
+    Step i moves the clock by dn + amplitude[i] · response(clock) · ξ. With a `field`, the kick moves φ by
+    that many e-folds' worth at the present speed, and the clock follows along the track.
+    """
+
+    dn: Array
+    amplitude: Array
+    response: Table
+    field: FieldMap | None
+    earliest: Array  # the ends of the tabulated track
+    latest: Array
+    strongest: Array  # where the response peaks
+    gaussian: Array  # each kick's size on the noiseless track (eq. 3.6)
+
+    @property
+    def steps(self) -> int:
+        """The number of kicks."""
+        return self.amplitude.shape[0]
+
+    def clock(self, i: Any, delay: Array) -> Array:
+        """Ñ − N_ini at the start of step i."""
+        return jnp.asarray(i).astype(self.dn.dtype) * self.dn - delay
+
+    def width(self, i: Any, delay: Array) -> Array:
+        """The size of kick i, in e-folds."""
+        return self.amplitude[i] * self.response(self.clock(i, delay))
+
+    def on_track(self, i: Any, delay: Array) -> Array:
+        """Whether the clock lies on the track at the start of step i."""
+        clock = self.clock(i, delay)
+        return (clock >= self.earliest) & (clock <= self.latest)
+
+    def step(self, i: Any, delay: Array, xi: Array) -> Array:
+        """The delay after step i. It is +∞ from when the clock falls off the track's start, −∞ its end."""
+        jump = self.width(i, delay) * xi
+        if self.field is not None:
+            jump = jnp.where(jnp.isinf(delay), 0, _along_track(self.field, self.clock(i, delay), jump))
+        delay = delay - jump
+        clock = self.clock(i + 1, delay)
+        return jnp.where(clock < self.earliest, jnp.inf, jnp.where(clock > self.latest, -jnp.inf, delay))
+
+    def noise(self, i: Any, delay: Array, new_delay: Array) -> Array:
+        """The ξ that takes `delay` to `new_delay` in step i: the inverse of `step`."""
+        if self.field is None:
+            moved = delay - new_delay
+        else:
+            moved = self.field.distance(self.clock(i, new_delay)) - self.field.distance(self.clock(i, delay))
+        return moved * (1 / self.spread(i, delay))
+
+    def stretch(self, i: Any, delay: Array) -> Array:
+        """How much the kicked variable, Ñ or φ, changes in an e-fold."""
+        return jnp.ones_like(delay) if self.field is None else self.field.speed(self.clock(i, delay))
+
+    def spread(self, i: Any, delay: Array) -> Array:
+        """The size of kick i in the kicked variable. |∂ξ/∂new_delay| = stretch(new_delay)/spread(delay)."""
+        return self.width(i, delay) * self.stretch(i, delay)
+
+    def for_sampling(self, dtype: Any) -> "Chain":
+        """The chain in a sampler's precision. Float32 cannot tell cubic tables from linear ones."""
+        if dtype == jnp.float64:
+            return self
+        return jax.tree.map(
+            lambda x: x.linear(dtype) if isinstance(x, Table) else x.astype(dtype),
+            self,
+            is_leaf=lambda x: isinstance(x, Table),
+        )
+
+
+def _along_track(field: FieldMap, clock: Array, jump: Array) -> Array:
+    """How far the clock moves when φ moves by `jump` e-folds' worth at its present speed."""
+    target = jnp.arcsinh((field.distance(clock) + field.speed(clock) * jump) / field.unit)
+    moved = jnp.where(target < field.clock.start, -jnp.inf, field.clock(target) - clock)
+    bend = field.eps2(clock) * jump / 2
+    return jnp.where(jnp.abs(jump) < _SMALL_KICK, jump * (1 - bend / 2 + bend**2 / 3), moved)

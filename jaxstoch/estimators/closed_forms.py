@@ -1,0 +1,39 @@
+"""The Gaussian limit (eq. 3.7), and the law of inflaton kicks in constant roll."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import log_ndtr
+from jax.scipy.stats import norm
+
+from ..stochastic import Process
+
+
+@jax.jit
+def gaussian_density(proc: Process, delta_n: Array) -> Array:
+    """ln p."""
+    return norm.logpdf(delta_n, scale=jnp.sqrt(proc.variance))
+
+
+@jax.jit
+def gaussian_tail(proc: Process, threshold: Array) -> Array:
+    """ln P(ΔN > threshold)."""
+    return log_ndtr(-threshold / jnp.sqrt(proc.variance))
+
+
+def _gaussian_variable(proc: Process, delta_n: Array) -> Array:
+    """X in ΔN = −(2/ε₂) ln(1 − ε₂X/2); compare arXiv:2304.10903."""
+    rate = jnp.where(jnp.abs(proc.eps2) < 1e-12, 1e-12, proc.eps2) / 2
+    return -jnp.expm1(-rate * delta_n) / rate
+
+
+@jax.jit
+def constant_roll_density(proc: Process, delta_n: Array) -> Array:
+    """ln p. It integrates to Φ(2/(ε₂s)): the rest is trapped behind the hilltop."""
+    return gaussian_density(proc, _gaussian_variable(proc, delta_n)) - proc.eps2 * delta_n / 2
+
+
+@jax.jit
+def constant_roll_tail(proc: Process, threshold: Array) -> Array:
+    """ln P(ΔN > threshold), with what is trapped."""
+    return gaussian_tail(proc, _gaussian_variable(proc, threshold))

@@ -1,0 +1,238 @@
+"""p(ΔN) and its tail without sampling noise: the choice of method, and the grid's error estimates."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..numerics.batches import in_batches
+from ..status import (
+    JaxstochError,
+    Status,
+    as_real,
+    is_concrete,
+    nan_unless,
+    raise_on_failure,
+    require_choice,
+    warn,
+)
+from ..stochastic import Process, process, require_process, steps_until, trapping_delay
+from ..summary import Summarised
+from . import closed_forms, saddle
+from .grid import Grid, depth_for, propagate
+
+_DENSITIES = {
+    "gaussian": closed_forms.gaussian_density,
+    "constant-roll": closed_forms.constant_roll_density,
+    "paper": saddle.paper_density,
+    "one-loop": saddle.one_loop_density,
+}
+_TAILS = {"gaussian": closed_forms.gaussian_tail, "constant-roll": closed_forms.constant_roll_tail}
+_BATCH = 256
+_LEAK_WARNS, _LEAK_FAILS = 1e-3, 5e-2  # how far from 1 the total probability may be
+_ERROR_WARNS = 0.05
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Distribution(Summarised):
+    """The law of ΔN from the grid. With several n_c, their axes come first.
+
+    Attributes:
+        delta_n: Where it is given.
+        n_c: The time of the last kick.
+        k_c: The last mode to kick, in 1/Mpc.
+        log_density: ln p; −∞ off the track.
+        log_tail: ln P(ΔN > delta_n).
+        density_error: The difference of `log_density` from a grid with 3/4 of the points.
+        tail_error: The same for `log_tail`.
+        left_grid: The probability that left the grid, or the track.
+        total: That plus the density's integral. Its distance from 1 measures the grid's error.
+        trapped: With inflaton kicks, the probability of ending behind the hilltop. It is in every tail.
+    """
+
+    delta_n: Array
+    n_c: Array
+    k_c: Array
+    log_density: Array
+    log_tail: Array
+    density_error: Array
+    tail_error: Array
+    left_grid: Array
+    total: Array
+    trapped: Array
+
+    _shown = ("n_c", "delta_n", "log_density", "log_tail", "left_grid", "total", "trapped")
+
+
+class Continuum(NamedTuple):
+    """The limit dN → 0.
+
+    Attributes:
+        log_density: ln p.
+        log_tail: ln P(ΔN > delta_n).
+        density_error: An estimate of the error left in `log_density`.
+        tail_error: The same for `log_tail`.
+        density_step_error: ln p with the given steps, minus the limit.
+        tail_step_error: The same for the tail.
+    """
+
+    log_density: Array
+    log_tail: Array
+    density_error: Array
+    tail_error: Array
+    density_step_error: Array
+    tail_step_error: Array
+
+
+class _Values(NamedTuple):
+    log_density: Array
+    log_tail: Array
+    left_grid: Array
+    total: Array
+    trapped: Array
+
+
+_depth_for = jax.jit(depth_for)
+
+
+def on_grid(
+    proc: Process, delta_n: Array, steps: Any, *, reach: Array | None = None, coarse: bool = False
+) -> _Values:
+    """The grid's values at each ΔN after its number of steps, unchecked; NaN if probability is not kept."""
+    points = proc.background.precision.grid_points
+    depth = _depth_for(proc.chain, delta_n if reach is None else reach, steps)
+    grids = propagate(proc.chain, depth, points * 3 // 4 if coarse else points)
+    if np.ndim(steps) == 0:
+        return in_batches(_values, (proc, grids, steps), (delta_n,), _BATCH)
+    return lax.map(lambda one: in_batches(_values, (proc, grids, one), (delta_n,), _BATCH), steps)
+
+
+@jax.jit
+def _values(proc: Process, grids: Grid, steps: Array, delta_n: Array) -> _Values:
+    grid = jax.tree.map(lambda x: x[steps - 1], grids)
+    hilltop = trapping_delay(proc, steps)
+    bounds = jnp.clip(jnp.append(jnp.minimum(delta_n, hilltop), jnp.stack([hilltop, -jnp.inf])), -1e6, 1e6)
+    tails = grid.log_tail(bounds)
+    total = jnp.exp(tails[-1]) + jnp.exp(grid.log_ahead)
+    trapped = jnp.where(jnp.isfinite(hilltop), jnp.exp(tails[-2]), 0.0)
+    whole = (jnp.exp(grid.log_ahead) + jnp.exp(grid.log_behind), total, trapped)
+    values = _Values(
+        grid.log_density(delta_n), jnp.minimum(tails[:-2], 0.0), *(jnp.full(delta_n.shape, x) for x in whole)
+    )
+    return nan_unless((jnp.abs(total - 1) < _LEAK_FAILS) & ~jnp.isnan(delta_n), values)
+
+
+@jax.jit
+def _gap(a: Array, b: Array) -> Array:
+    return lax.stop_gradient(jnp.where(a == b, 0.0, jnp.abs(a - b)))
+
+
+def _check(delta_n: Array, total: Array, log_value: Array, error: Array) -> None:
+    """Raise or warn if the grid's values are known to be poor."""
+    if not is_concrete(delta_n, total, log_value, error) or not np.size(total):
+        return
+    if np.isnan(leak := np.abs(np.asarray(total) - 1).max()):
+        raise_on_failure(Status.UNRESOLVED)
+    if leak > _LEAK_WARNS:
+        warn(
+            f"The grid's probability adds up to 1 only within {leak:.1e}. Raise Precision(grid_points=...), or lower n_c."
+        )
+    if (poor := np.asarray(error) > _ERROR_WARNS * np.maximum(1, -np.asarray(log_value) / 100)).any():
+        where = np.broadcast_to(delta_n, poor.shape)[poor]
+        warn(
+            f"The grid is not converged at {where.size} value(s) of ΔN, from {where.min():.3g} to {where.max():.3g}: a "
+            f"second resolution moves the logarithm by up to {np.asarray(error)[poor].max():.2g}. Raise Precision(grid_points=...)."
+        )
+
+
+def checked_on_grid(proc: Process, delta_n: Array, tail: bool) -> Array:
+    """ln p or the tail's logarithm from the grid; outside jit, checked against a second resolution."""
+    reach = jnp.maximum(delta_n, 0.0) if tail else delta_n
+    values = on_grid(proc, delta_n, proc.steps, reach=reach)
+    if is_concrete(values):
+        coarse = on_grid(proc, delta_n, proc.steps, reach=reach, coarse=True)
+        _check(delta_n, values.total, values[tail], _gap(values[tail], coarse[tail]))
+    return values[tail]
+
+
+def log_density(proc: Process, delta_n: ArrayLike, method: str = "grid") -> Array:
+    """ln p(ΔN).
+
+    Args:
+        proc: The process.
+        delta_n: A number or an array.
+        method: "grid", the chain's exact law; "one-loop", the saddle point with its determinant; "paper",
+            eq. 3.15; "gaussian", eq. 3.7; or "constant-roll", the closed form for inflaton kicks.
+    """
+    require_process(proc)
+    require_choice("method", method, ["grid", *_DENSITIES])
+    delta_n = as_real("delta_n", delta_n)
+    return checked_on_grid(proc, delta_n, False) if method == "grid" else _DENSITIES[method](proc, delta_n)
+
+
+def log_tail(proc: Process, threshold: ArrayLike, method: str = "grid") -> Array:
+    """ln P(ΔN > threshold), by the method "grid", "gaussian" or "constant-roll". Trapped runs are included."""
+    require_process(proc)
+    require_choice("method for a tail", method, ["grid", *_TAILS])
+    threshold = as_real("threshold", threshold)
+    return checked_on_grid(proc, threshold, True) if method == "grid" else _TAILS[method](proc, threshold)
+
+
+def distribution(proc: Process, delta_n: ArrayLike, n_c: ArrayLike | None = None) -> Distribution:
+    """The density and the tail from the grid, with their errors and what left it.
+
+    With times `n_c` in the window, each rounded to the nearest step, one pass gives ΔN coarse-grained at
+    each of those scales (section 3).
+    """
+    require_process(proc)
+    delta_n = as_real("delta_n", delta_n)
+    if not delta_n.size:
+        raise JaxstochError("delta_n is empty: give at least one value.")
+    steps, inside = steps_until(proc, proc.n_c if n_c is None else n_c)
+    flat = steps.ravel() if steps.ndim else steps
+    fine, coarse = (on_grid(proc, delta_n, flat, coarse=coarse) for coarse in (False, True))
+    result = _distribution(proc, delta_n, steps, inside, fine, coarse)
+    _check(delta_n, result.total, result.log_density, jnp.zeros(()))
+    return result
+
+
+@jax.jit
+def _distribution(
+    proc: Process, delta_n: Array, steps: Array, inside: Array, fine: _Values, coarse: _Values
+) -> Distribution:
+    n_c, shape = proc.n[steps], steps.shape + delta_n.shape
+    curves = (
+        fine.log_density,
+        fine.log_tail,
+        _gap(fine.log_density, coarse.log_density),
+        _gap(fine.log_tail, coarse.log_tail),
+    )
+    each_scale = (x.reshape(*steps.shape, -1)[..., 0] for x in fine[2:])
+    return Distribution(
+        delta_n,
+        *nan_unless(inside, (n_c, proc.sigma * proc.background.wavenumber(n_c))),
+        *(nan_unless(inside.reshape(steps.shape + (1,) * delta_n.ndim), x.reshape(shape)) for x in curves),
+        *(nan_unless(inside, x) for x in each_scale),
+    )
+
+
+def continuum(proc: Process, delta_n: ArrayLike) -> Continuum:
+    """The limit dN → 0, by Richardson's extrapolation from the process's steps, twice and four times as many."""
+    require_process(proc)
+    delta_n = as_real("delta_n", delta_n)
+    levels = []
+    for factor in (1, 2, 4):
+        finer = process(
+            proc.background, proc.n_ini, proc.n_c, factor * proc.steps, proc.sigma, proc.matching, proc.kicks
+        )
+        values = on_grid(finer, delta_n, finer.steps)
+        _check(delta_n, values.total, values.log_density, jnp.zeros(()))
+        levels.append(jnp.stack(values[:2]))
+    one, two, four = levels
+    limit = (8 * four - 6 * two + one) / 3
+    return Continuum(*limit, *jnp.abs(limit - (2 * four - two)), *(one - limit))

@@ -1,0 +1,58 @@
+"""Direct sampling (eq. 4.1)."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from ..numerics.random import key_words
+from ..numerics.tally import Tally
+from ..status import JaxstochError, as_real, is_concrete
+from ..stochastic import Process, require_process
+from .estimate import Estimate, blank, chunk_size, draw, make_plan
+from .walk import CHUNK, final_delay, sampling_chain
+
+
+def direct(
+    proc: Process,
+    key: Array,
+    runs: int | None,
+    edges: ArrayLike,
+    *,
+    rtol: float | None = None,
+    dtype: DTypeLike = "float32",
+    chunk: int | None = None,
+    resume: Estimate | None = None,
+    progress: Callable[[Estimate], None] | None = None,
+) -> Estimate:
+    """The histogram of the runs that `sample` gives, as a density with errors, on all of JAX's devices.
+
+    Args:
+        proc: The process.
+        key: A JAX key.
+        runs: How many; with `rtol`, the most to take (None: 1e9).
+        edges: The bins' edges, ascending. A bin holds its lower edge.
+        rtol: Stop once every value has this relative error.
+        dtype: The precision of the noise and the steps. Counts and sums have 64 bits either way.
+        chunk: Runs at a time on each device. It changes the speed only.
+        resume: An unfinished estimate from the same arguments, to go on from.
+        progress: Called with the estimate so far, after each block of runs.
+    """
+    require_process(proc)
+    plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)
+    edges, words = as_real("edges", edges), key_words(key)
+    ascending = edges.ndim == 1 and edges.size > 1 and (edges[1:] > edges[:-1]).all()
+    if is_concrete(ascending) and not ascending:
+        raise JaxstochError("edges must be two or more ascending numbers, such as jnp.linspace(-1, 3, 81).")
+    estimate = blank("direct", proc, words, (edges[1:] + edges[:-1]) / 2, edges[1:] - edges[:-1], ascending)
+    return draw(_histogram, (sampling_chain(proc, dtype), words, edges), None, estimate, plan)
+
+
+def _histogram(arguments: tuple, run: Array, counts: Array) -> Tally:
+    (chain, words, edges), _ = arguments
+    delay = final_delay(chain, words, run)
+    slot = jnp.where(counts, jnp.searchsorted(edges, delay.astype(float), side="right"), 0)
+    hits = jnp.zeros(edges.size + 1, jnp.int64).at[slot].add(1, mode="promise_in_bounds")[1:-1]
+    off_track = (jnp.isinf(delay) & counts).sum()
+    return Tally(counts.sum(), hits, off_track, jnp.zeros(()), hits.astype(float), hits.astype(float))

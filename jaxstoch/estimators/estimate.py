@@ -1,0 +1,242 @@
+"""A sampled estimate, and the loop that draws runs until it is good enough."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..models.base import static
+from ..numerics.batches import width
+from ..numerics.tally import NOTHING, Kernel, Tally, tally_runs
+from ..status import JaxstochError, as_scalar, is_concrete, require_count, warn
+from ..stochastic import KICKS, MATCHINGS, Process
+from ..summary import Summarised
+
+_BLOCK = 2**22  # runs per device between reports of progress
+_FIRST_LOOK = 2**13  # runs before the first look at the error
+_MOST_RUNS = 10**9  # where only a relative error is asked for
+_FEW_HITS = 10
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Summarised):
+    """A sampled density or tail probability, with its 1σ error (appendix B).
+
+    Attributes:
+        delta_n: The centre of each bin, or each threshold.
+        width: The width of each bin; 0 for a tail.
+        method: "direct", "importance" or "line".
+    """
+
+    delta_n: Array
+    width: Array
+    tally: Tally
+    seeds: Array  # the keys drawn from, and what process they were drawn of: see `merge`
+    signature: Array
+    valid: Array
+    method: str = static()
+
+    _shown = ("method", "delta_n", "p", "error", "runs", "hits", "off_track")
+
+    @property
+    def runs(self) -> Array:
+        """The runs behind each value."""
+        return self.tally.runs
+
+    @property
+    def hits(self) -> Array:
+        """How many of them fell in the bin."""
+        return self.tally.hits
+
+    @property
+    def off_track(self) -> Array:
+        """How many of them left the classical track. They count among the runs, and fall in no bin."""
+        return self.tally.off_track
+
+    @property
+    def log_p(self) -> Array:
+        """ln p, which does not underflow."""
+        mean = self.tally.total / self.runs / jnp.where(self.width > 0, self.width, 1.0)
+        # An empty bin of direct sampling is a measurement. With a bias it only means that the bias missed.
+        known = self.valid & ((self.hits > 0) | (self.method == "direct"))
+        return jnp.where(known, jnp.log(mean) + self.tally.log_unit, jnp.nan)
+
+    @property
+    def p(self) -> Array:
+        """The density averaged over each bin, or the tail probability."""
+        return jnp.exp(self.log_p)
+
+    @property
+    def relative_error(self) -> Array:
+        """error/p; ∞ in an empty bin."""
+        spread = jnp.maximum(self.tally.square / self.tally.total**2 - 1 / self.runs, 0.0)
+        return jnp.where(self.valid, jnp.where(self.hits > 0, jnp.sqrt(spread), jnp.inf), jnp.nan)
+
+    @property
+    def error(self) -> Array:
+        """The standard error of p (eqs. B.2 and B.4)."""
+        return self.p * jnp.where(self.hits > 0, self.relative_error, 0.0)
+
+
+class Plan(NamedTuple):
+    """How much to sample, and whom to tell."""
+
+    runs: int
+    rtol: float | None
+    chunk: int
+    resume: Estimate | None
+    progress: Callable[[Estimate], None] | None
+
+
+def chunk_size(chunk: int | None, on_cpu: int) -> int:
+    """Runs per chunk, rounded up to whole SIMD vectors so that every run meets the same arithmetic."""
+    return width(on_cpu) if chunk is None else -(-require_count("chunk", chunk, most=2**24) // 64) * 64
+
+
+def make_plan(runs: Any, rtol: Any, chunk: int, resume: Estimate | None, progress: Any) -> Plan:
+    """Check a sampler's arguments."""
+    if rtol is not None and not float(as_scalar("rtol", rtol)) > 0:
+        raise JaxstochError(f"rtol must be a positive relative error, such as 0.01; got {rtol}.")
+    if runs is None and rtol is None:
+        raise JaxstochError("Give a number of runs, or a relative error to reach as rtol.")
+    return Plan(_MOST_RUNS if runs is None else require_count("runs", runs), rtol, chunk, resume, progress)
+
+
+def blank(
+    method: str, proc: Process, words: Array, delta_n: Array, bin_width: Array, valid: Any = True
+) -> Estimate:
+    """An estimate with no runs yet."""
+    shape = delta_n.shape
+    per_stream = () if method == "direct" else shape
+    counts = np.zeros(per_stream, np.int64)
+    sums = np.full(per_stream, NOTHING), np.zeros(shape), np.zeros(shape)
+    tally = jax.device_put(Tally(counts, np.zeros(shape, np.int64), counts, *sums))
+    kind = (proc.steps, MATCHINGS.index(proc.matching), KICKS.index(proc.kicks))
+    signature = jnp.array([proc.n_ini, proc.n_c, proc.sigma, proc.variance, proc.eps2, *kind])
+    return Estimate(delta_n, bin_width, tally, words[None], signature, (proc.status == 0) & valid, method)
+
+
+def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan) -> Estimate:
+    """Fill in a blank estimate.
+
+    `kernel` takes (shared, one element of `each`). Each element is a stream of runs of its own, for one
+    value of the estimate; with `each` None, one stream serves all the values.
+    """
+    shape = np.shape(estimate.runs)
+    if not is_concrete(shared, each):
+        if plan.rtol is not None or plan.resume is not None or plan.progress is not None:
+            raise JaxstochError(
+                "rtol, resume and progress need Python's control: use them outside jit and vmap."
+            )
+        if each is None:
+            return replace(estimate, tally=tally_runs(kernel, (shared, None), 0, plan.runs, plan.chunk))
+        tallies = lax.map(lambda own: tally_runs(kernel, (shared, own), 0, plan.runs, plan.chunk), each)
+        return replace(estimate, tally=jax.tree.map(lambda x: x.reshape(shape), tallies))
+
+    if plan.resume is not None:
+        _require_alike(estimate, plan.resume)
+        if not np.array_equal(estimate.seeds, plan.resume.seeds):
+            raise JaxstochError(
+                "An estimate resumes only with its own key. To add another key's runs, use merge."
+            )
+        estimate = replace(estimate, tally=plan.resume.tally)
+    each = jax.device_get(each)
+    for number, at in enumerate(np.ndindex(shape)):
+        own, index = jax.tree.map(lambda x: x[number], each), (*at, ...)  # noqa: B023
+        while (done := int(np.asarray(estimate.runs)[at])) < plan.runs and not _good_enough(
+            estimate, index, plan
+        ):
+            stop = min(_next_stop(done, plan), plan.runs)
+            estimate = _added(estimate, index, tally_runs(kernel, (shared, own), done, stop, plan.chunk))
+            if plan.progress is not None:
+                plan.progress(estimate)
+    _warn_about(estimate, plan)
+    return estimate
+
+
+def _next_stop(done: int, plan: Plan) -> int:
+    """Blocks depend on nothing but the runs done, so that a resumed job adds the same sums."""
+    if plan.rtol is None:
+        return done + width(_BLOCK) * jax.device_count()
+    return done + min(max(done // 4, _FIRST_LOOK), _BLOCK)
+
+
+_add = jax.jit(Tally.__add__)
+
+
+def _added(estimate: Estimate, index: tuple, more: Tally) -> Estimate:
+    tally = jax.tree.map(np.array, estimate.tally)
+    for whole, part in zip(tally, _add(Tally(*(x[index] for x in tally)), more), strict=True):
+        whole[index] = part
+    return replace(estimate, tally=jax.device_put(tally))
+
+
+def _good_enough(estimate: Estimate, index: tuple, plan: Plan) -> bool:
+    if plan.rtol is None:
+        return False
+    error, hits = np.asarray(estimate.relative_error)[index], np.asarray(estimate.hits)[index]
+    return bool(np.all((error <= plan.rtol) & (hits >= _FEW_HITS) | np.isnan(error)))
+
+
+def _warn_about(estimate: Estimate, plan: Plan) -> None:
+    warn_off_track(int(np.sum(np.asarray(estimate.off_track))), int(np.sum(np.asarray(estimate.runs))))
+    if plan.rtol is not None and not _good_enough(estimate, (...,), plan):
+        worst = np.nanmax(estimate.relative_error)
+        warn(
+            f"After {plan.runs:,} runs the relative error is still {worst:.2g}, not {plan.rtol:g}: allow more runs."
+        )
+    if estimate.method != "direct" and (few := np.asarray(estimate.hits) < _FEW_HITS).any():
+        warn(
+            f"Under {_FEW_HITS} runs hit ΔN = {np.asarray(estimate.delta_n)[few]}, too few for an error bar "
+            "(with none, p is NaN). Take more runs or a wider bin."
+        )
+
+
+def warn_off_track(count: int, runs: int) -> None:
+    """Report runs whose clock left the track."""
+    if count:
+        warn(
+            f"The clock left the classical track in {count:,} of {runs:,} runs. They count as ΔN = +∞ (before its "
+            "start) or −∞ (past its end). If they matter, lower n_c or start the model earlier."
+        )
+
+
+def _require_alike(a: Estimate, b: Estimate) -> None:
+    def same(x: Array, y: Array) -> bool:
+        return np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=1e-8, atol=1e-14)
+
+    if not (
+        isinstance(b, Estimate)
+        and a.method == b.method
+        and same(a.delta_n, b.delta_n)
+        and same(a.width, b.width)
+    ):
+        raise JaxstochError(
+            "These estimates differ in their method or their bins, so their runs cannot be added."
+        )
+    if not same(a.signature, b.signature):
+        raise JaxstochError("These estimates are of different processes, so their runs cannot be added.")
+
+
+def merge(first: Estimate, *others: Estimate) -> Estimate:
+    """One estimate from several of the same process and bins, drawn with different keys."""
+    if not isinstance(first, Estimate):
+        raise JaxstochError(
+            f"merge takes estimates, as in merge(a, b) or merge(*estimates); got a {type(first).__name__}."
+        )
+    for other in others:
+        _require_alike(first, other)
+    seeds = np.concatenate([each.seeds for each in (first, *others)])
+    if len(np.unique(seeds, axis=0)) < len(seeds):
+        raise JaxstochError(
+            "Two of these estimates share a key, so they hold the same runs. Use a new seed for each."
+        )
+    return replace(
+        first, tally=reduce(_add, (each.tally for each in others), first.tally), seeds=jnp.asarray(seeds)
+    )

@@ -1,0 +1,221 @@
+"""The exact law of the Euler chain, by carrying its density from step to step on a grid.
+
+The grid holds ln p, so nothing underflows, and each step gets the range that its density needs. Kicks wider
+than the spacing are summed by the trapezoid rule, which is then spectrally accurate. Narrower ones are
+integrated by a Gauss–Hermite rule around each point's saddle, with ln p interpolated. A smooth partition of
+unity shares each source between the two.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import erfc, logsumexp
+
+from ..chain import Chain
+from ..numerics.interpolation import lagrange
+from ..numerics.quadrature import log_integral
+from ..paths import linear_path, noise_of
+
+_CORE = 1.5  # the grid is even within this many Gaussian widths of 0, and logarithmic outside
+_CLIFF_OFFSET, _CLIFF_WIDTH = 0.7, 0.7  # e-folds before the strongest kicks, and ℓ
+_WIDE = 1.15  # kick over spacing at which the two rules share a source equally
+_SHARPNESS = 18  # of that partition
+_HERMITE = 16
+_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+
+
+class Grid(NamedTuple):
+    """The density of the delay x after some step.
+
+    The points are even in asinh(x/scale) + asinh((x − cliff)/ℓ). They crowd around 0, and where the clock
+    falls back into ultra-slow roll, as the size of the kicks changes fastest there.
+    """
+
+    scale: Array
+    cliff: Array
+    start: Array
+    spacing: Array
+    log_p: Array
+    log_behind: Array  # ln of the probability that has left the grid towards large ΔN
+    log_ahead: Array  # and towards negative ΔN
+
+    def index(self, delay: Array) -> Array:
+        """The fractional index of a delay."""
+        even = jnp.arcsinh(delay / self.scale) + jnp.arcsinh((delay - self.cliff) / _CLIFF_WIDTH)
+        return (even - self.start) / self.spacing
+
+    def delay(self, index: Array) -> Array:
+        """The inverse of `index`: the root of a quadratic."""
+        even, a, b = self.start + self.spacing * index, 1 / self.scale, 1 / _CLIFF_WIDTH
+        cosh, offset = jnp.cosh(even), self.cliff * b
+        leading = a**2 + b**2 + 2 * a * b * cosh
+        return ((b + a * cosh) * offset + jnp.sinh(even) * jnp.sqrt((a * offset) ** 2 + leading)) / leading
+
+    def cell(self, delay: Array) -> Array:
+        """The spacing near a delay."""
+        near_cliff = 1 / jnp.sqrt(_CLIFF_WIDTH**2 + (delay - self.cliff) ** 2)
+        return self.spacing / (1 / jnp.sqrt(self.scale**2 + delay**2) + near_cliff)
+
+    def points(self) -> Array:
+        """The delays of the points."""
+        return self.delay(jnp.arange(self.log_p.shape[0], dtype=float))
+
+    def log_density(self, delay: Array) -> Array:
+        """ln p; −∞ outside the grid."""
+        index, last = self.index(delay), self.log_p.shape[0] - 1
+        return jnp.where(
+            (index < 0) | (index > last), -jnp.inf, lagrange(self.log_p, jnp.clip(index, 0, last))
+        )
+
+    def log_tail(self, threshold: Array) -> Array:
+        """ln P(delay > threshold), with what left the grid on that side."""
+        cells = self.log_p.shape[0] - 1
+
+        def integrand(index: Array) -> Array:
+            return lagrange(self.log_p, index) + jnp.log(self.cell(self.delay(index)))
+
+        index = self.index(threshold).ravel()
+        inner = jnp.clip(index, 0, cells - 1e-9)
+        edges = jnp.append(jnp.arange(cells, dtype=float), inner)
+        pieces = log_integral(integrand, edges, jnp.floor(lax.stop_gradient(edges)) + 1)
+        above = lax.cumlogsumexp(jnp.append(pieces[:cells], self.log_behind), reverse=True)
+        tail = jnp.logaddexp(pieces[cells:], above[jnp.floor(inner).astype(int) + 1])
+        return jnp.where(index > cells, self.log_behind, tail).reshape(threshold.shape)
+
+
+def depth_for(chain: Chain, delta_n: Array, steps: Array) -> Array:
+    """How far down in ln p the grid must reach, for these ΔN after the least of these steps.
+
+    The action of any path bounds that of the best one.
+    """
+    steps = jnp.min(steps)
+    share, taken = linear_path(chain, jnp.ones(())), jnp.arange(chain.steps) < steps
+    low, high = steps * chain.dn - chain.latest, steps * chain.dn - chain.earliest
+    ends = jnp.clip(
+        jnp.stack([jnp.nanmin(delta_n, initial=0.0), jnp.nanmax(delta_n, initial=0.0)]), low, high
+    )
+    noise = jax.vmap(lambda end: noise_of(chain, end * share / share[steps]))(ends)
+    action = jnp.where(taken[None], noise**2 / 2, 0.0).sum(1).max()
+    return lax.stop_gradient(jnp.minimum(1.1 * action + 50, 1e12))
+
+
+def _next_grid(chain: Chain, i: Array, points: int, delay: Array, log_weight: Array, depth: Array) -> Grid:
+    """An empty grid over all that step i can reach from these sources with a weight above e^−depth."""
+    spare = depth + log_weight - log_weight.max()
+    reach = jnp.sqrt(2 * jnp.maximum(spare, 0)) * jnp.array([[1.0], [-1.0]])
+    # One point beyond the last that counts, so that the range cannot creep inwards.
+    counts = spare > 0
+    counts |= jnp.append(counts[1:], False) | jnp.append(False, counts[:-1])
+    low, high = jnp.where(counts[None], chain.step(i, delay[None], reach), 0.0)
+    now = (i + 1) * chain.dn
+    low, high = jnp.maximum(low.min(), now - chain.latest), jnp.minimum(high.max(), now - chain.earliest)
+    scale = _CORE * jnp.sqrt(jnp.cumsum(chain.gaussian**2)[i])
+    nothing = jnp.asarray(-1e300)
+    grid = Grid(
+        scale,
+        now - chain.strongest + _CLIFF_OFFSET,
+        jnp.zeros(()),
+        jnp.ones(()),
+        jnp.zeros(points),
+        nothing,
+        nothing,
+    )
+    start, stop = grid.index(jnp.stack([low, high]))
+    return lax.stop_gradient(grid._replace(start=start, spacing=(stop - start) / (points - 1)))
+
+
+def _log_normal_tail(x: Array) -> Array:
+    """ln P(ξ > x), to about 1% beyond x = 25: it only weighs what leaves the grid."""
+    near, far = jnp.minimum(x, 25.0), jnp.maximum(x, 25.0)
+    return jnp.where(
+        x < 25, jnp.log(erfc(near / math.sqrt(2)) / 2), -(far**2) / 2 - jnp.log(far) - _LOG_ROOT_2PI
+    )
+
+
+def _with_losses(chain: Chain, i: Array, old: Grid, new: Grid, delay: Array, log_weight: Array) -> Grid:
+    """Add what step i throws over the new grid's edges."""
+    ends = new.delay(jnp.array([[0.0], [new.log_p.shape[0] - 1.0]]))
+    xi = chain.noise(i, delay[None], ends)
+    ahead, behind = logsumexp(log_weight[None] + _log_normal_tail(xi * jnp.array([[1.0], [-1.0]])), 1)
+    return new._replace(
+        log_ahead=jnp.logaddexp(old.log_ahead, ahead), log_behind=jnp.logaddexp(old.log_behind, behind)
+    )
+
+
+def _wideness(chain: Chain, i: Array, grid: Grid, delay: Array) -> Array:
+    """The odds that a source goes to the trapezoid rule."""
+    ratio = lax.stop_gradient(chain.width(i, delay) / (_WIDE * grid.cell(delay)))
+    return jnp.clip(ratio, 1e-12, 1e12) ** _SHARPNESS
+
+
+def _narrow_kicks(chain: Chain, i: Array, grid: Grid, target: Array) -> Array:
+    """The integral runs over the source's index: that needs no logarithms, which are slow on a CPU."""
+
+    def exponent(chain: Chain, grid: Grid, index: Array) -> Array:
+        inside = jnp.clip(index, 0, grid.log_p.shape[0] - 1)
+        slope = jnp.where(index < 0, grid.log_p[0] - grid.log_p[1], grid.log_p[-1] - grid.log_p[-2])
+        log_p = lagrange(grid.log_p, inside) + jnp.minimum(slope, 0) * jnp.abs(index - inside)
+        return log_p - chain.noise(i, grid.delay(index), target[None]) ** 2 / 2
+
+    frozen = lax.stop_gradient((chain, grid))
+    width = jnp.minimum(frozen[0].width(i, target) / grid.cell(target), 2 * _WIDE)
+
+    def toward_saddle(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        centre, spread = state
+        left, middle, right = exponent(
+            *frozen, centre[None] + spread[None] * jnp.array([[-1.0], [0.0], [1.0]])
+        )
+        bend = jnp.maximum(2 * middle - left - right, (spread / width) ** 2)
+        return centre + jnp.clip(spread * (right - left) / (2 * bend), -32, 32), spread / jnp.sqrt(bend)
+
+    centre, spread = lax.stop_gradient(lax.fori_loop(0, 2, toward_saddle, (grid.index(target), width)))
+    nodes, weights = (x[:, None] for x in np.polynomial.hermite_e.hermegauss(_HERMITE))
+    index = centre[None] + spread[None] * nodes
+    source, exponents = grid.delay(index), exponent(chain, grid, index) + (np.log(weights) + nodes**2 / 2)
+    factors = grid.cell(source) / (chain.spread(i, source) * (1 + _wideness(chain, i, grid, source)))
+    top = lax.stop_gradient(exponents.max(0))
+    return top + jnp.log(spread * (factors * jnp.exp(exponents - top[None])).sum(0))
+
+
+def _advance(chain: Chain, depth: Array, grid: Grid, i: Array) -> Grid:
+    points, source = grid.log_p.shape[0], grid.points()
+    log_weight = grid.log_p + jnp.log(grid.cell(source) * np.r_[0.5, np.ones(points - 2), 0.5])
+    new = _next_grid(*lax.stop_gradient((chain, i)), points, source, lax.stop_gradient(log_weight), depth)
+    target = new.points()
+    share = -jnp.log((1 + 1 / _wideness(chain, i, grid, source)) * chain.spread(i, source))
+    terms = (log_weight + share)[:, None] - chain.noise(i, source[:, None], target[None]) ** 2 / 2
+    log_p = jnp.logaddexp(logsumexp(terms, 0), _narrow_kicks(chain, i, grid, target))
+    return _with_losses(
+        chain,
+        i,
+        grid,
+        new._replace(log_p=log_p + jnp.log(chain.stretch(i, target)) - _LOG_ROOT_2PI),
+        source,
+        log_weight,
+    )
+
+
+@partial(jax.jit, static_argnums=2)
+def propagate(chain: Chain, depth: Array, points: int) -> Grid:
+    """The grid after each step, stacked along a leading axis."""
+    zero, first = jnp.zeros(1), jnp.asarray(0)
+    grid = _next_grid(lax.stop_gradient(chain), first, points, zero, zero, depth)
+    log_p = (
+        jnp.log(chain.stretch(0, grid.points()) / chain.spread(0, zero))
+        - chain.noise(0, zero, grid.points()) ** 2 / 2
+        - _LOG_ROOT_2PI
+    )
+    grid = _with_losses(chain, first, grid, grid._replace(log_p=log_p), zero, zero)
+
+    @jax.checkpoint
+    def step(grid: Grid, i: Array) -> tuple[Grid, Grid]:
+        grid = _advance(chain, depth, grid, i)
+        return grid, grid
+
+    _, later = lax.scan(step, grid, jnp.arange(1, chain.steps))
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), grid, later)

@@ -1,0 +1,151 @@
+"""Importance sampling about the most probable path (eqs. 4.2–4.4), and noise averages (eq. B.5)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from ..chain import Chain
+from ..numerics.random import key_words, normals, substream
+from ..numerics.tally import Tally, tally_runs, weighted
+from ..paths import Minima, find_minima
+from ..status import JaxstochError, as_real, as_scalar, is_concrete, nan_unless, require_count, warn
+from ..stochastic import Process, require_process
+from .estimate import Estimate, blank, chunk_size, draw, make_plan
+from .walk import CHUNK, sampling_chain, walk
+
+# Minima come in families, one for each step of leaping, so one of this share stands for some 5%.
+_RIVAL_SHARE = 5e-3
+
+
+class NoiseAverage(NamedTuple):
+    """The noise of each step, averaged over the runs that end in a bin (eq. B.5).
+
+    Attributes:
+        mean: ⟨ξ⟩.
+        error: Its standard error.
+        spread: The standard deviation of ξ among those runs.
+        effective_runs: (Σw)²/Σw².
+    """
+
+    mean: Array
+    error: Array
+    spread: Array
+    effective_runs: Array
+
+
+def bias_towards(proc: Process, delta_n: Array) -> tuple[Array, Array]:
+    """The noise of the minimum that carries most probability to each ΔN, and whether one was found."""
+    xi, found, rival = _heaviest(find_minima(proc.chain, delta_n))
+    if is_concrete(rival, delta_n) and (contested := np.asarray(rival) > _RIVAL_SHARE).any():
+        warn(
+            f"At ΔN = {np.asarray(delta_n)[contested]} a second minimum of the action carries part of the "
+            "probability, and sampling about one path misses it. Use the grid method there."
+        )
+    return xi, found
+
+
+@jax.jit
+def _heaviest(minima: Minima) -> tuple[Array, Array, Array]:
+    weight = jnp.where(minima.found, minima.log_prefactor - minima.action, -jnp.inf)
+    xi = jnp.take_along_axis(minima.xi, jnp.argmax(weight, -1)[..., None, None], -2)[..., 0, :]
+    ranked, found = jnp.sort(weight, -1), minima.found.any(-1)
+    return jax.lax.stop_gradient(
+        (jnp.where(found[..., None], xi, 0.0), found, jnp.exp(ranked[..., -2] - ranked[..., -1]))
+    )
+
+
+@jax.jit
+def streams(words: Array, *per_value: Array) -> tuple[Array, ...]:
+    """A key of its own for each value of the first array, and all the arrays with those axes flattened."""
+    shape, size = per_value[0].shape, per_value[0].size
+    keys = jax.vmap(substream, (None, 0))(words, jnp.arange(size))
+    return keys, *(x.reshape(size, *x.shape[len(shape) :]) for x in per_value)
+
+
+def _positive_width(width: ArrayLike, shape: tuple[int, ...]) -> Array:
+    width = as_real("width", width)
+    if width.shape not in ((), shape) or (is_concrete(width) and not np.all(np.asarray(width) > 0)):
+        raise JaxstochError("width must be a positive number, or one for each ΔN.")
+    return jnp.broadcast_to(width, shape)
+
+
+def importance(
+    proc: Process,
+    key: Array,
+    runs: int | None,
+    delta_n: ArrayLike,
+    width: ArrayLike,
+    *,
+    rtol: float | None = None,
+    dtype: DTypeLike = "float32",
+    chunk: int | None = None,
+    resume: Estimate | None = None,
+    progress: Callable[[Estimate], None] | None = None,
+) -> Estimate:
+    """p averaged over a bin of this width around each ΔN, from `runs` runs biased towards it.
+
+    Each ΔN has independent runs. In a steep tail a wide bin's average lies above p at its centre. The
+    other arguments are those of `direct`.
+    """
+    require_process(proc)
+    plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)
+    delta_n, words, chain = as_real("delta_n", delta_n), key_words(key), sampling_chain(proc, dtype)
+    width = _positive_width(width, delta_n.shape)
+    bias, found = bias_towards(proc, delta_n)
+    estimate = blank("importance", proc, words, delta_n, width, found & (width > 0))
+    return draw(_weights, chain, streams(words, delta_n, width, bias), estimate, plan)
+
+
+def _biased(chain: Chain, own: tuple, run: Array) -> tuple[Array, Array, Array]:
+    """Whether each run hits the bin, whether it leaves the track, and ln of its weight (eq. 4.3)."""
+    words, centre, width, bias = own
+    bias = bias.astype(chain.dn.dtype)  # the weights must use the bias as it is applied
+
+    def advance(state: tuple[Array, Array], i: Array, xi: Array) -> tuple[Array, Array]:
+        return chain.step(i, state[0], bias[i] + xi), state[1] + bias[i].astype(float) * xi.astype(float)
+
+    delay, overlap = walk(
+        chain, words, run, (jnp.zeros(run.shape, bias.dtype), jnp.zeros(run.shape)), advance
+    )
+    hit = jnp.abs(delay.astype(float) - centre) < width / 2
+    return hit, jnp.isinf(delay), -(bias.astype(float) ** 2).sum() / 2 - overlap
+
+
+def _weights(arguments: tuple, run: Array, counts: Array) -> Tally:
+    return weighted(counts, *_biased(*arguments, run))
+
+
+def noise_average(
+    proc: Process, key: Array, runs: int, delta_n: ArrayLike, width: ArrayLike, *, biased: bool = True
+) -> NoiseAverage:
+    """The noise that leads to one ΔN, by importance sampling or, without the bias, directly."""
+    require_process(proc)
+    runs, delta_n, width = (
+        require_count("runs", runs),
+        as_scalar("delta_n", delta_n),
+        _positive_width(width, ()),
+    )
+    bias, found = bias_towards(proc, delta_n) if biased else (jnp.zeros(proc.steps), True)
+    arguments = (sampling_chain(proc, "float32"), (key_words(key), delta_n, width, bias))
+    tally = tally_runs(_moments, arguments, 0, runs, chunk_size(None, CHUNK // 4))
+    if is_concrete(tally) and tally.hits < 2:
+        raise JaxstochError(f"Only {tally.hits} of {runs:,} runs hit the bin: take more runs or a wider bin.")
+    return _averages(tally, found & (proc.status == 0))
+
+
+def _moments(arguments: tuple, run: Array, counts: Array) -> Tally:
+    chain, own = arguments
+    xi = normals(own[0], run, chain.steps, chain.dn.dtype).astype(float) + own[3][:, None]
+    return weighted(counts, *_biased(chain, own, run), jnp.concatenate([jnp.ones_like(xi[:1]), xi, xi**2]))
+
+
+@jax.jit
+def _averages(tally: Tally, valid: Any) -> NoiseAverage:
+    mean, square = (tally.total[1:] / tally.total[0]).reshape(2, -1)
+    spread, effective = jnp.sqrt(square - mean**2), tally.total[0] ** 2 / tally.square[0]
+    return nan_unless(valid, NoiseAverage(mean, spread / jnp.sqrt(effective - 1), spread, effective))

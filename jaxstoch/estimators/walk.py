@@ -1,0 +1,100 @@
+"""Runs of the chain: a scan over the steps, with the generator fused into it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from ..chain import Chain
+from ..numerics.random import counters, key_words, normal_pair
+from ..status import JaxstochError, is_concrete, nan_unless, require_count
+from ..stochastic import Process, require_process, steps_until
+from .estimate import chunk_size, warn_off_track
+
+CHUNK = 16384  # runs at a time on a CPU: the state stays in cache
+
+
+def sampling_chain(proc: Process, dtype: DTypeLike) -> Chain:
+    """The process's chain in a sampler's precision."""
+    if dtype not in ("float32", "float64", np.float32, np.float64, jnp.float32, jnp.float64, float):
+        raise JaxstochError(f"dtype must be float32 or float64; got {dtype!r}.")
+    return _for_sampling(proc.chain, jnp.dtype(dtype))
+
+
+_for_sampling = jax.jit(Chain.for_sampling, static_argnums=1)
+
+
+def walk(
+    chain: Chain, words: Array, run: Array, state: Any, advance: Callable[[Any, Array, Array], Any]
+) -> Any:
+    """Apply advance(state, i, ξ) for each step i, with the noise of these runs."""
+    counter = counters(run)
+
+    def two_steps(state: Any, pair: Array) -> tuple[Any, None]:
+        first, second = normal_pair(words, counter, pair, chain.dn.dtype)
+        return advance(advance(state, 2 * pair, first), 2 * pair + 1, second), None
+
+    pairs = chain.steps // 2
+    state, _ = lax.scan(two_steps, state, jnp.arange(pairs, dtype=jnp.int32))
+    if chain.steps % 2:
+        state = advance(state, jnp.int32(2 * pairs), normal_pair(words, counter, pairs, chain.dn.dtype)[0])
+    return state
+
+
+def final_delay(chain: Chain, words: Array, run: Array) -> Array:
+    """ΔN of these runs."""
+    start = jnp.zeros(run.shape, chain.dn.dtype)
+    return walk(chain, words, run, start, lambda delay, i, xi: chain.step(i, delay, xi))
+
+
+def sample(
+    proc: Process,
+    key: Array,
+    runs: int,
+    *,
+    n_c: ArrayLike | None = None,
+    dtype: DTypeLike = "float32",
+    chunk: int | None = None,
+) -> Array:
+    """ΔN of each run. A run that leaves the track is +∞ (before its start) or −∞ (past its end), with a warning.
+
+    Args:
+        proc: The process.
+        key: A JAX key. Run j's noise depends on nothing else, so more runs extend fewer.
+        runs: How many. For a histogram of very many, `direct` needs no memory for them.
+        n_c: Times in the window, each rounded to the nearest step. With them, the result has the shape
+            (runs, *n_c.shape): ΔN coarse-grained at each of these scales, from the same runs.
+        dtype: The precision of the noise and the steps. The result is float64 either way.
+        chunk: Runs at a time. It changes the speed only.
+    """
+    require_process(proc)
+    runs, chunk = require_count("runs", runs, most=2**31), chunk_size(chunk, CHUNK)
+    after, valid = (None, True) if n_c is None else steps_until(proc, n_c)
+    arguments = (sampling_chain(proc, dtype), key_words(key), after, valid & (proc.status == 0))
+    firsts = np.arange(0, runs, chunk)
+    if not is_concrete(arguments):
+        delays = lax.map(lambda first: _sample(*arguments, first, chunk), firsts)
+        return delays.reshape(-1, *delays.shape[2:])[:runs]
+    result = np.concatenate([_sample(*arguments, first, chunk) for first in firsts])[:runs]
+    warn_off_track(int(np.isinf(result).reshape(runs, -1).any(1).sum()), runs)
+    return jax.device_put(result)
+
+
+@partial(jax.jit, static_argnums=5)
+def _sample(chain: Chain, words: Array, after: Array | None, valid: Array, first: Array, chunk: int) -> Array:
+    run = first + jnp.arange(chunk, dtype=jnp.int64)
+    if after is None:
+        return nan_unless(valid, final_delay(chain, words, run).astype(float))
+
+    def advance(state: tuple[Array, Array], i: Array, xi: Array) -> tuple[Array, Array]:
+        delay = chain.step(i, state[0], xi)
+        return delay, jnp.where(after.reshape(-1, 1) == i + 1, delay[None], state[1])
+
+    start = jnp.zeros(chunk, chain.dn.dtype), jnp.zeros((after.size, chunk), chain.dn.dtype)
+    kept = walk(chain, words, run, start, advance)[1]
+    return nan_unless(valid[None], kept.T.reshape(chunk, *after.shape).astype(float))

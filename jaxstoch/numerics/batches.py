@@ -1,0 +1,31 @@
+"""Element-wise work in batches of one size, so that a new number of elements compiles nothing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..status import is_concrete
+
+_ACCELERATOR_FACTOR = 32  # an accelerator wants wider batches than a CPU's cache holds
+
+
+def width(on_cpu: int) -> int:
+    """The batch size for the default backend."""
+    return on_cpu if jax.default_backend() == "cpu" else on_cpu * _ACCELERATOR_FACTOR
+
+
+def in_batches(function: Callable[..., Any], shared: tuple, arrays: tuple, on_cpu: int) -> Any:
+    """function(*shared, *vectors), jitted and element-wise, applied to `arrays` of any one shape."""
+    shape, size = np.shape(arrays[0]), np.size(arrays[0])
+    if not is_concrete(shared, arrays):
+        flat = function(*shared, *(jnp.ravel(x) for x in arrays))
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), flat)
+    batch = width(on_cpu)
+    rows = (np.resize(np.asarray(x), (max(-(-size // batch), 1), batch)) for x in arrays)
+    parts = [function(*shared, *vectors) for vectors in zip(*rows, strict=True)]
+    return jax.tree.map(
+        lambda *x: jax.device_put(np.concatenate(x)[:size].reshape(shape + x[0].shape[1:])), *parts
+    )

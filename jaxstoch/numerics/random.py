@@ -1,0 +1,78 @@
+"""Counter-based normal numbers: a run's noise depends only on the key, the run's number and the step.
+
+Threefry-2x32 (Salmon et al., SC11) is written in plain integer operations, so that XLA fuses it into the
+stochastic step. It gives the same bits as JAX's own.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..status import JaxstochError
+
+MAX_PAIRS = 2**16  # of normals in a run; the counter's other 48 bits number the runs
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = 0x1BD11BDA
+_SECOND_STREAM = 0x9E3779B9
+
+
+def key_words(key: Any) -> Array:
+    """The two 32-bit words of a JAX key."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
+        words = jax.random.key_data(key)
+        return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    if dtype == np.uint32 and key.shape == (2,):
+        return jnp.asarray(key)
+    raise JaxstochError(f"key must be one JAX key, such as jax.random.key(0); got {key!r}.")
+
+
+def threefry(words: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
+    """Two random words for the counter (x0, x1)."""
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(_PARITY))
+    x0, x1 = x0 + schedule[0], x1 + schedule[1]
+    for group in range(5):
+        for rotation in _ROTATIONS[group % 2]:
+            x0 = x0 + x1
+            x1 = ((x1 << np.uint32(rotation)) | (x1 >> np.uint32(32 - rotation))) ^ x0
+        x0, x1 = x0 + schedule[(group + 1) % 3], x1 + (schedule[(group + 2) % 3] + np.uint32(group + 1))
+    return x0, x1
+
+
+def substream(words: Array, index: Any) -> Array:
+    """The words of an independent key."""
+    return jnp.stack(threefry(words, jnp.asarray(index).astype(jnp.uint32), jnp.uint32(0xFFFFFFFF)))
+
+
+def counters(run: Array) -> tuple[Array, Array]:
+    """The part of the counter that 64-bit run numbers fix."""
+    return run.astype(jnp.uint32), (run >> 32).astype(jnp.uint32) << np.uint32(16)
+
+
+def normal_pair(words: Array, counter: tuple[Array, Array], pair: Any, dtype: Any) -> tuple[Array, Array]:
+    """Normals 2·pair and 2·pair + 1 of each run.
+
+    Float32 has 24 random bits and stops at 5.4σ. Float64 appends 29 more to the same ones, so it draws the
+    same runs with more digits, out to 8.3σ.
+    """
+    counter = counter[0], counter[1] | jnp.asarray(pair).astype(jnp.uint32)
+    bits = [lax.bitcast_convert_type(x, jnp.int32) for x in threefry(words, *counter)]
+    if dtype == jnp.float32:
+        odd, scale = [(x >> 7) | 1 for x in bits], 2.0**-24
+    else:
+        extra = threefry(words ^ np.uint32(_SECOND_STREAM), *counter)
+        wide = [(x.astype(jnp.int64) << 32) | y.astype(jnp.int64) for x, y in zip(bits, extra, strict=True)]
+        odd, scale = [(x >> 10) | 1 for x in wide], 2.0**-53
+    first, second = (math.sqrt(2) * lax.erf_inv(x.astype(dtype) * scale) for x in odd)
+    return first, second
+
+
+def normals(words: Array, run: Array, count: int, dtype: Any) -> Array:
+    """The first `count` normals of each run, with shape (count, runs)."""
+    pairs = jnp.arange((count + 1) // 2)[:, None]
+    both = normal_pair(words, counters(run[None]), pairs, dtype)
+    return jnp.stack(both, 1).reshape(-1, run.shape[0])[:count]

@@ -1,0 +1,98 @@
+"""Sums over many runs, in chunks and over all devices, in memory that does not grow with the runs."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from ..status import is_concrete
+
+NOTHING = -1e300  # ln of an empty sum, finite so that differences are too
+
+
+class Tally(NamedTuple):
+    """Counts, and the sums of a value and its square in units of e^log_unit and e^(2 log_unit)."""
+
+    runs: Array
+    hits: Array
+    off_track: Array
+    log_unit: Array
+    total: Array
+    square: Array
+
+    def __add__(self, other: Any) -> "Tally":
+        unit = jnp.maximum(self.log_unit, other.log_unit)
+        a, b = jnp.exp(self.log_unit - unit), jnp.exp(other.log_unit - unit)
+        return Tally(
+            self.runs + other.runs,
+            self.hits + other.hits,
+            self.off_track + other.off_track,
+            unit,
+            a * self.total + b * other.total,
+            a**2 * self.square + b**2 * other.square,
+        )
+
+
+# (arguments, 64-bit run numbers, which of them count) → their tally
+Kernel = Callable[[Any, Array, Array], Tally]
+
+
+def weighted(counts: Array, hit: Array, off_track: Array, log_weight: Array, value: Any = 1.0) -> Tally:
+    """The tally of value · e^log_weight over the runs, along the last axis, that count and hit."""
+    hit &= counts
+    log_weight = jnp.where(hit, log_weight, NOTHING)
+    unit = log_weight.max()
+    term = jnp.where(hit, jnp.exp(log_weight - unit), 0.0)
+    term = term.reshape((1,) * (jnp.ndim(value) - 1) + term.shape) * value
+    return Tally(counts.sum(), hit.sum(), (off_track & counts).sum(), unit, term.sum(-1), (term**2).sum(-1))
+
+
+def tally_runs(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int) -> Tally:
+    """The tally of runs `first` to `stop`, shared among all of JAX's devices unless it is being traced.
+
+    `kernel` must be a function defined once: it is what the compilation is cached by.
+    """
+    if jax.device_count() == 1 or not is_concrete(arguments):
+        return _on_one_device(kernel, chunk, arguments, first, stop, 0, 1)
+    # Host arrays are taken as replicated, also when the devices belong to several processes.
+    return jax.device_get(_on_all_devices(kernel, chunk)(jax.device_get(arguments), first, stop))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _on_one_device(
+    kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: Any, rank: Any, stride: Any
+) -> Tally:
+    def one(index: Any) -> Tally:
+        run = first + (rank + index * stride) * chunk + jnp.arange(chunk, dtype=jnp.int64)
+        return kernel(arguments, run, run < stop)
+
+    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(one, 0))
+    empty = empty._replace(log_unit=empty.log_unit + NOTHING)
+    chunks = -(-(stop - first - rank * chunk) // (chunk * stride))
+    return lax.fori_loop(0, chunks, lambda index, tally: tally + one(index), empty)
+
+
+def all_devices() -> Mesh:
+    """Every device of every process, along the axis "devices"."""
+    return Mesh(np.array(jax.devices()), ("devices",))
+
+
+@cache
+def _on_all_devices(kernel: Kernel, chunk: int) -> Callable[..., Tally]:
+    def share(arguments: Any, first: Array, stop: Array) -> Tally:
+        rank = lax.axis_index("devices").astype(jnp.int64)
+        own = _on_one_device(kernel, chunk, arguments, first, stop, rank, jax.device_count())
+        unit = lax.pmax(own.log_unit, "devices")
+        factor = jnp.exp(own.log_unit - unit)
+        own = own._replace(total=factor * own.total, square=factor**2 * own.square)
+        return lax.psum(own, "devices")._replace(log_unit=unit)
+
+    everywhere = PartitionSpec()
+    return jax.jit(
+        jax.shard_map(share, mesh=all_devices(), in_specs=everywhere, out_specs=everywhere, check_vma=False)
+    )

@@ -1,0 +1,222 @@
+"""Most probable paths: the least noise that reaches a given ΔN (eqs. 3.10 and 3.21)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .chain import Chain
+from .modes import solve_modes
+from .numerics.batches import in_batches
+from .numerics.tridiagonal import solve_symmetric
+from .status import JaxstochError, as_real, is_concrete, nan_unless, warn
+from .stochastic import Process, require_process
+from .summary import Summarised
+from .track import log_horizon
+
+_ITERATIONS = 300
+_LATER = 3  # per cent of the window between the two leaps
+_BATCH = 4
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Path(Summarised):
+    """The most probable path to each ΔN. It is NaN where it has not converged.
+
+    Attributes:
+        delta_n: Where it ends.
+        xi: The noise of each step.
+        xi_squared: |ξ|², twice the action.
+        clock: Ñ at the start of each step and at the end: steps + 1 values, at the times `Process.n`.
+        converged: Whether it is a minimum, on the track.
+        second_xi_squared: |ξ|² of the next lowest minimum found, or ∞.
+    """
+
+    delta_n: Array
+    xi: Array
+    xi_squared: Array
+    clock: Array
+    converged: Array
+    second_xi_squared: Array
+
+    _shown = ("delta_n", "xi_squared", "converged")
+
+
+class Minima(NamedTuple):
+    """Distinct minima of the action along the leading axis, lowest first."""
+
+    delay: Array
+    xi: Array
+    action: Array
+    log_prefactor: Array  # ln p + action, from Gaussian fluctuations about the path
+    found: Array
+
+
+class Limits(NamedTuple):
+    """The paper's limits for field-matched paths.
+
+    Attributes:
+        c: The constant of the first integral Ñ′² = 1 − cP̃, for |ΔN| ≪ 1 (eq. 3.17).
+        xi_squared_small: |ξ|² for |ΔN| ≪ 1 (eq. 3.18).
+        xi_squared_large: |ξ|² for ΔN ≫ 1 (eq. 3.19); NaN unless N_c − ΔN lies in the window.
+    """
+
+    c: Array
+    xi_squared_small: Array
+    xi_squared_large: Array
+
+
+def noise_of(chain: Chain, delay: Array) -> Array:
+    """The noise that gives a path of steps + 1 delays."""
+    return chain.noise(jnp.arange(chain.steps), delay[:-1], delay[1:])
+
+
+def linear_path(chain: Chain, delta_n: Array) -> Array:
+    """The delays of the most probable path in the Gaussian limit."""
+    share = jnp.append(0.0, jnp.cumsum(chain.gaussian**2))
+    return delta_n * share / share[-1]
+
+
+def _guesses(chain: Chain, delta_n: Array) -> Array:
+    """Paths to start from: the linear one, and two that fall back to the strongest kicks and leap from there.
+
+    Each step of leaping has a minimum of its own. The guess with the least action picks one.
+    """
+    shape, index = linear_path(chain, jnp.ones(())), jnp.arange(chain.steps + 1)
+
+    def leaping(step: Array) -> Array:
+        detour = jnp.maximum(step * chain.dn - chain.strongest, 0.0)
+        return jnp.where(index <= step, detour * jnp.sqrt(shape / shape[step]), delta_n)
+
+    steps = np.unique(np.linspace(1, chain.steps - 1, 100).astype(int))
+    trials = jax.vmap(leaping)(steps)
+    best = jnp.argmin(jax.vmap(lambda delay: (noise_of(chain, delay) ** 2).sum())(trials))
+    return jnp.stack([delta_n * shape, trials[best], trials[jnp.minimum(best + _LATER, steps.size - 1)]])
+
+
+def _descend(chain: Chain, guess: Array) -> Array:
+    """L-BFGS on the increments in units of the Gaussian kicks, where the action is nearly a sphere."""
+    direction = chain.gaussian / jnp.linalg.norm(chain.gaussian)
+
+    def delays(w: Array) -> Array:
+        moved = jnp.cumsum(chain.gaussian * (w - direction * (direction @ w)))
+        return guess.at[1:-1].add(moved[:-1])
+
+    def objective(w: Array) -> Array:
+        return jnp.log1p((noise_of(chain, delays(w)) ** 2).sum() / 2)
+
+    solver = optax.lbfgs(memory_size=8)
+
+    def iterate(state: tuple) -> tuple:
+        w, memory, _, count = state
+        value, grad = optax.value_and_grad_from_state(objective)(w, state=memory)
+        update, memory = solver.update(grad, memory, w, value=value, grad=grad, value_fn=objective)
+        return w + update, memory, value - optax.tree.get(memory, "value"), count + 1
+
+    start = jnp.zeros(chain.steps)
+    state = (start, solver.init(start), jnp.ones(()), 0)
+    return delays(lax.while_loop(lambda s: (s[2] > 1e-10) & (s[3] < _ITERATIONS), iterate, state)[0])
+
+
+def _newton(chain: Chain, delay: Array) -> tuple[Array, Array, Array]:
+    """Newton's step on the inner delays, the gain that it expects, and the Hessian's pivots."""
+
+    def local(ends: Array, i: Array) -> Array:
+        return chain.noise(i, ends[0], ends[1]) ** 2 / 2
+
+    def derivatives(ends: Array, i: Array) -> tuple[Array, Array]:
+        return jax.jacfwd(lambda ends: (jax.grad(local)(ends, i),) * 2, has_aux=True)(ends)
+
+    hessian, grad = jax.vmap(derivatives)(jnp.stack([delay[:-1], delay[1:]], 1), jnp.arange(chain.steps))
+    slope = grad[:-1, 1] + grad[1:, 0]
+    step, pivots = solve_symmetric(hessian[:-1, 1, 1] + hessian[1:, 0, 0], hessian[1:-1, 0, 1], slope)
+    return delay.at[1:-1].add(-step), jnp.abs(step @ slope), pivots
+
+
+def _minimum(chain: Chain, delta_n: Array, guess: Array) -> Minima:
+    delay = _descend(*lax.stop_gradient((chain, guess)))
+    # Newton's steps polish the minimum, and give it its implicit derivatives.
+    delay = delay.at[-1].set(delta_n)
+
+    def polish(delay: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        new, gain, pivots = _newton(chain, delay)
+        return jnp.where((pivots > 0).all(), new, delay), (gain, pivots)
+
+    delay, (gains, pivots) = lax.scan(polish, delay, None, length=5)
+    xi, i = noise_of(chain, delay), jnp.arange(chain.steps + 1)
+    action = (xi**2).sum() / 2
+    jacobian = jnp.log(chain.stretch(i[:-1], delay[1:]) / chain.spread(i[:-1], delay[:-1])).sum()
+    prefactor = jacobian - (jnp.log(jnp.abs(pivots[-1])).sum() + jnp.log(2 * jnp.pi)) / 2
+    found = (gains[-1] < 1e-9 * (1 + action)) & (pivots[-1] > 0).all() & chain.on_track(i, delay).all()
+    return Minima(delay, xi, action, prefactor, found)
+
+
+@jax.jit
+def _minima(chain: Chain, delta_n: Array) -> Minima:
+    def one(delta_n: Array) -> Minima:
+        minima = jax.vmap(_minimum, (None, None, 0))(
+            chain, delta_n, _guesses(*lax.stop_gradient((chain, delta_n)))
+        )
+        order = jnp.argsort(jnp.where(minima.found, lax.stop_gradient(minima.action), jnp.inf))
+        minima = jax.tree.map(lambda x: x[order], minima)
+        same = jnp.abs(minima.xi[:, None] - minima.xi[None]).max(-1) < 1e-2
+        return minima._replace(found=minima.found & ~jnp.tril(same, -1).any(1))
+
+    return jax.vmap(one)(delta_n)
+
+
+def find_minima(chain: Chain, delta_n: Array) -> Minima:
+    """The minima for each ΔN. Raises for a ΔN off the track, and warns if none converged."""
+    minima: Minima = in_batches(_minima, (chain,), (delta_n,), _BATCH)
+    if is_concrete(minima.found, delta_n, chain):
+        ends = np.asarray(delta_n)
+        low, high = (chain.steps * float(chain.dn) - float(x) for x in (chain.latest, chain.earliest))
+        if (outside := ends[(ends < low) | (ends > high)]).size:
+            raise JaxstochError(
+                f"ΔN = {outside[0]:g} lies off the classical track: keep it from {low:.3f} to {high:.3f}."
+            )
+        if (failed := ends[~np.asarray(minima.found)[..., 0]]).size:
+            warn(
+                f"No most probable path was found for ΔN = {failed}: the result there is NaN. The grid method needs no path."
+            )
+    return minima
+
+
+def most_probable_path(proc: Process, delta_n: ArrayLike) -> Path:
+    """Minimise the action |ξ|²/2 among the paths that end at each ΔN, from three starting paths."""
+    require_process(proc)
+    delta_n = as_real("delta_n", delta_n)
+    return _lowest(proc.n, delta_n, find_minima(proc.chain, delta_n))
+
+
+@jax.jit
+def _lowest(n: Array, delta_n: Array, minima: Minima) -> Path:
+    found, xi_squared = minima.found[..., 0], 2 * minima.action
+    return Path(
+        delta_n=delta_n,
+        xi=nan_unless(found[..., None], minima.xi[..., 0, :]),
+        xi_squared=nan_unless(found, xi_squared[..., 0]),
+        clock=nan_unless(
+            found[..., None], jnp.broadcast_to(n, (*delta_n.shape, n.shape[0])) - minima.delay[..., 0, :]
+        ),
+        converged=found,
+        second_xi_squared=nan_unless(found, jnp.where(minima.found, xi_squared, jnp.inf)[..., 1:].min(-1)),
+    )
+
+
+def path_limits(proc: Process, delta_n: ArrayLike) -> Limits:
+    """Eqs. 3.17–3.19, for each ΔN."""
+    require_process(proc)
+    delta_n, bg = as_real("delta_n", delta_n), proc.background
+    stall = jnp.clip(proc.n_c - delta_n, proc.n_ini, proc.n_c)
+    noise = (1 - bg.eps1(stall)) * solve_modes(bg, log_horizon(bg, stall) + jnp.log(proc.sigma), stall).power
+    inside = (delta_n >= 0) & (delta_n <= proc.n_c - proc.n_ini)
+    return Limits(
+        2 * delta_n / proc.variance, delta_n**2 / proc.variance, nan_unless(inside, delta_n / noise)
+    )

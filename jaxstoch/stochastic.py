@@ -1,0 +1,242 @@
+"""From the modes to the one-dimensional stochastic process (section 3)."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .chain import Chain, FieldMap
+from .models.base import static
+from .modes import Mode, solve_modes
+from .numerics.interpolation import cubic_table
+from .precision import SIGMA, STEPS
+from .spectra import warn_unconverged
+from .status import (
+    JaxstochError,
+    Status,
+    as_real,
+    as_scalar,
+    first_failure,
+    is_concrete,
+    nan_unless,
+    raise_on_failure,
+    require_choice,
+    require_count,
+    require_result,
+)
+from .summary import Summarised
+from .track import K_PIVOT, Background, log_horizon, require_background, state_at
+from .window import default_n_c, default_n_ini, earliest_kick
+
+MATCHINGS = ("efold", "field", "gaussian")
+KICKS = ("clock", "inflaton")
+_MARGIN = 15.0  # e-folds of track kept on each side of the window
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Process(Summarised):
+    """The stochastic process between N_ini and N_c.
+
+    Attributes:
+        n_ini: When the kicks start.
+        n_c: When they stop.
+        sigma: Modes kick at k = σaH.
+        k_c: The last mode to kick, in 1/Mpc.
+        variance: The Gaussian variance of ΔN: eq. 3.7 as a sum over the steps.
+        variance_error: Its difference from a second resolution of the modes.
+        eps2: ε₂ averaged over the kicks, weighted by their variance.
+        status: A `Status` code. Unless it is 0, everything else is NaN.
+        background: The track.
+        matching: "efold", "field" or "gaussian".
+        kicks: "clock" or "inflaton".
+    """
+
+    n_ini: Array
+    n_c: Array
+    sigma: Array
+    k_c: Array
+    variance: Array
+    variance_error: Array
+    eps2: Array
+    status: Array
+    background: Background
+    modes: Mode  # each step's mode, when it kicks
+    chain: Chain
+    matching: str = static()
+    kicks: str = static()
+
+    _shown = ("n_ini", "n_c", "steps", "sigma", "matching", "kicks", "variance", "k_c", "status")
+
+    @property
+    def steps(self) -> int:
+        """The number of Euler steps."""
+        return self.chain.amplitude.shape[-1]
+
+    @property
+    def n(self) -> Array:
+        """N at the start of each step, and N_c: steps + 1 values."""
+        return jnp.linspace(self.n_ini, self.n_c, self.steps + 1, axis=-1)
+
+
+def require_process(proc: Process) -> None:
+    """Refuse anything but one valid process."""
+    require_result(proc, Process, "process(background)")
+
+
+def steps_until(proc: Process, n_c: ArrayLike) -> tuple[Array, Array]:
+    """The number of steps that comes nearest to each time, and whether it lies in the window."""
+    steps = jnp.round((as_real("n_c", n_c) - proc.n_ini) / proc.chain.dn).astype(jnp.int32)
+    inside = (steps >= 1) & (steps <= proc.steps)
+    if is_concrete(inside, proc) and not inside.all():
+        raise JaxstochError(
+            f"Each n_c must lie in the process's window, from {proc.n[1]:.6g} to {proc.n_c:.6g}; got {n_c}."
+        )
+    return jnp.clip(steps, 1, proc.steps), inside
+
+
+def trapping_delay(proc: Process, steps: ArrayLike) -> Array:
+    """The ΔN beyond which a kicked inflaton lies behind the hilltop after these steps; ∞ for clock kicks."""
+    delay = proc.n_ini + steps * proc.chain.dn - proc.background.n_hilltop
+    return jnp.where((delay > 0) & (proc.chain.field is not None), delay, jnp.inf)
+
+
+def process(
+    bg: Background,
+    n_ini: ArrayLike | None = None,
+    n_c: ArrayLike | None = None,
+    steps: int = STEPS,
+    sigma: ArrayLike = SIGMA,
+    matching: str = "efold",
+    kicks: str = "clock",
+) -> Process:
+    """Build the Euler chain whose end gives ΔN.
+
+    Args:
+        bg: The background.
+        n_ini: When the kicks start. By default, early enough that one more e-fold would change the variance
+            by under 0.1%.
+        n_c: When they stop. By default, when the mode that left the Hubble radius at the end of ultra-slow
+            roll is coarse-grained.
+        steps: Euler steps. Each takes its amplitude from its start, so the bias is of first order.
+        sigma: Modes kick at k = σaH.
+        matching: Which mode kicks: that of the time N ("efold", eq. 3.20), that of the clock Ñ ("field",
+            eq. 3.8), or the linear limit ("gaussian", eq. 3.6).
+        kicks: What the noise moves: Ñ ("clock", the paper's eq. 3.4) or φ ("inflaton", eq. 3.3).
+    """
+    require_background(bg)
+    require_choice("matching", matching, MATCHINGS)
+    require_choice("kind of kicks", kicks, KICKS)
+    steps = require_count("steps", steps, least=2, most=2**16)
+    sigma = as_scalar("sigma", sigma)
+    automatic = n_ini is None or n_c is None
+    n_c = default_n_c(bg, sigma) if n_c is None else as_scalar("n_c", n_c)
+    n_ini = default_n_ini(bg, n_c, sigma) if n_ini is None else as_scalar("n_ini", n_ini)
+
+    field_modes = bg.precision.field_modes if matching == "field" else 0
+    status, n, log_k, span = _layout(bg, n_ini, n_c, sigma, automatic, steps, field_modes)
+    if is_concrete(status, span, n_ini, n_c) and int(status) in range(
+        Status.WINDOW_REVERSED, Status.WINDOW_INTERRUPTED + 1
+    ):
+        raise_on_failure(
+            status,
+            f"Here n_ini = {n_ini:.6g} and n_c = {n_c:.6g}; kicks are possible from "
+            f"{earliest_kick(bg, sigma):.3f} to {bg.n_end:.3f}.",
+        )
+    raise_on_failure(status)
+    modes, coarse = (solve_modes(bg, log_k, n, coarse) for coarse in (False, True))
+    proc, error = _assemble(
+        bg, (n_ini, n_c, sigma, status, span), modes, coarse.power, steps, matching, kicks
+    )
+    warn_unconverged(error)
+    return proc
+
+
+@partial(jax.jit, static_argnums=(5, 6))
+def _layout(
+    bg: Background, n_ini: Array, n_c: Array, sigma: Array, automatic: Array, steps: int, field_modes: int
+) -> tuple[Array, Array, Array, Array]:
+    """The status, the modes to solve (the steps', then the field-matched table's) and the tables' span."""
+    earliest = earliest_kick(bg, sigma)
+    start = jnp.maximum(earliest if field_modes else bg.n_start, n_ini - _MARGIN)
+    stop = jnp.minimum(bg.n_end, n_c + _MARGIN)
+    n = jnp.append(jnp.linspace(n_ini, n_c, steps, endpoint=False), jnp.linspace(start, stop, field_modes))
+    status = first_failure(
+        (bg.status != 0, bg.status),
+        (~((sigma > 0) & (sigma < 1)), Status.BAD_SIGMA),
+        (automatic & ~(bg.usr[1] < bg.n_end), Status.NO_USR),
+        (n_c > bg.n_end, Status.WINDOW_TOO_LATE),
+        (jnp.minimum(n_ini, n_c) < earliest - 1e-9, Status.WINDOW_TOO_EARLY),
+        (~(n_c > n_ini), Status.WINDOW_REVERSED),
+        ((state_at(bg, n).log_eps1[:steps] >= 0).any(), Status.WINDOW_INTERRUPTED),
+    )
+    return status, n, log_horizon(bg, n) + jnp.log(sigma), jnp.stack([start, stop])
+
+
+@partial(jax.jit, static_argnums=(4, 5, 6))
+def _assemble(
+    bg: Background, window: tuple, modes: Mode, coarse_power: Array, steps: int, matching: str, kicks: str
+) -> tuple[Process, Array]:
+    n_ini, n_c, sigma, status, span = window
+    dn, (earliest, latest) = (n_c - n_ini) / steps, span - n_ini
+    clock = jnp.linspace(earliest, latest, bg.precision.table_cells + 1)
+    both = state_at(bg, n_ini + jnp.append(dn * jnp.arange(steps), clock))
+    eps1, eps2 = jnp.exp(both.log_eps1[steps:]), both.eps2[steps:]
+    # k_σ grows as e^((1 − ε₁)N) (eq. 2.6). The floor only keeps the root's slope finite at the end.
+    growth = jnp.maximum(-jnp.expm1(both.log_eps1), 1e-12)
+    variances = growth[:steps] * modes.power[:steps] * dn
+
+    if matching == "efold":
+        amplitude, response = jnp.sqrt(modes.field_power * dn), jnp.sqrt(growth[steps:] / (2 * eps1))
+    elif matching == "field":
+        log_power = cubic_table(earliest, latest, jnp.log(modes.power[steps:]))(clock)
+        amplitude, response = jnp.full(steps, jnp.sqrt(dn)), jnp.sqrt(growth[steps:] * jnp.exp(log_power))
+    else:
+        amplitude, response = jnp.sqrt(variances), jnp.ones_like(clock)
+    # In the linear limit the two kinds of kick are one.
+    field = _field_map(clock, eps1, eps2) if kicks == "inflaton" and matching != "gaussian" else None
+    table, strongest = cubic_table(earliest, latest, response), lax.stop_gradient(clock[jnp.argmax(response)])
+    chain = Chain(dn, amplitude, table, field, earliest, latest, strongest, jnp.sqrt(variances))
+
+    variance = variances.sum()
+    error = lax.stop_gradient(jnp.abs((growth[:steps] * coarse_power[:steps] * dn).sum() - variance))
+    proc = Process(
+        n_ini=n_ini,
+        n_c=n_c,
+        sigma=sigma,
+        k_c=K_PIVOT * sigma * jnp.exp(log_horizon(bg, n_c)),
+        variance=variance,
+        variance_error=error,
+        eps2=(variances * both.eps2[:steps]).sum() / variance,
+        status=status,
+        background=bg,
+        modes=jax.tree.map(lambda x: x[:steps], modes),
+        chain=chain,
+        matching=matching,
+        kicks=kicks,
+    )
+    return replace(nan_unless(status == 0, proc), background=bg), lax.stop_gradient(error / variance)
+
+
+def _field_map(clock: Array, eps1: Array, eps2: Array) -> FieldMap:
+    start, stop, h = clock[0], clock[-1], clock[1] - clock[0]
+    speed = cubic_table(start, stop, math.sqrt(2) * jnp.sqrt(eps1))
+    rolled = h * sum(c / (power + 1) for power, c in enumerate(speed.coefficients))
+    # Distances run outwards from the slowest point, where they need the most digits.
+    after = jnp.arange(rolled.shape[0]) >= jnp.argmin(eps1)
+    forward, backward = (
+        jnp.cumsum(jnp.where(after, rolled, 0)),
+        lax.cumsum(jnp.where(after, 0, rolled), reverse=True),
+    )
+    chi = jnp.append(0.0, forward) - jnp.append(backward, 0.0)
+    distance, unit = cubic_table(start, stop, chi), lax.stop_gradient(jnp.sqrt(eps1.min()))
+    ends = jnp.arcsinh(chi[0] / unit), jnp.arcsinh(chi[-1] / unit)
+    wanted = unit * jnp.sinh(jnp.linspace(*ends, clock.shape[0]))
+    inverse = lax.stop_gradient(jnp.interp(wanted, chi, clock))
+    for _ in range(2):
+        inverse -= (distance(inverse) - wanted) / speed(inverse)
+    return FieldMap(distance, speed, cubic_table(start, stop, eps2), cubic_table(*ends, inverse), unit)
