@@ -36,7 +36,7 @@ def read_model(
             parameters, and the Python functions (V, kinetic, eps1) that a file cannot hold.
     """
     require_x64()
-    paths = [*path, *more_paths] if isinstance(path, list | tuple) else [path, *more_paths]
+    paths: list[Any] = [*path, *more_paths] if isinstance(path, list | tuple) else [path, *more_paths]
     if not paths or not all(isinstance(each, str | os.PathLike) and str(each) for each in paths):
         raise JaxstochError("read_model needs the path of a file or a folder, or a list of paths.")
     files, notes = [Path(os.path.expanduser(each)) for each in paths], []

@@ -130,14 +130,14 @@ def _build(record: dict[str, Any], path: str, changes: dict[str, Any]) -> tuple[
     """The model as saved, and those of the changes that are not functions."""
     kind = record["kind"]
     slots, params = _FUNCTIONS[kind], _decode(record["params"])
-    # Fields of later releases take their defaults in older files; a field that is not known is damage.
+    # A lost field must not take its default silently. One added after version 1 needs a value here.
     values = {name: None if x is None else _real(x) for name, x in record["fields"].items()}
-    if unknown := (values.keys() - _fields(kind)) | (record["functions"].keys() - slots):
+    if unknown := (values.keys() ^ _fields(kind)) | (record["functions"].keys() - slots):
         raise KeyError(min(unknown))
     missing = []
     for slot in slots:
         entry = record["functions"].get(slot)
-        if slot in changes:
+        if callable(changes.get(slot)):
             values[slot] = changes.pop(slot)
         elif entry is not None and "python" in entry:
             missing.append(slot)

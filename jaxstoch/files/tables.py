@@ -9,7 +9,7 @@ import numpy as np
 from ..models.base import N_CMB, Model
 from ..models.hubble_flow import HubbleFlow
 from ..models.potential import Potential
-from ..models.table import Curve, fit_curve, inflating_rows, slopes, tabulated
+from ..models.table import MIN_ROWS, Curve, fit_curve, inflating_rows, slopes, tabulated
 from ..numerics.spline import last_digit
 from ..status import JaxstochError, Status, as_scalar, require_choice, warn
 from .quality import checked, duration
@@ -46,6 +46,8 @@ def table_model(data: Data, source: str, overrides: Mapping[str, Any], notes: li
     for name in overrides:
         require_choice("setting for this table", name, fields)
     given = {name: float(as_scalar(name, value)) for name, value in overrides.items() if value is not None}
+    if (rows := len(next(iter(data.values())))) < MIN_ROWS:
+        raise JaxstochError(f"{source} has {rows} row(s), and at least {MIN_ROWS} are needed. Write more.")
     model, curve = build(data, source, given, notes)
     return checked(dataclasses.replace(model, notes=tuple(notes)), curve, source)
 

@@ -43,6 +43,8 @@ _REMARK = re.compile(rf"\s{_HASH}.*")
 _NUMERIC = re.compile(r"[-+]?(?:[.,]?\d|(?:nan|inf|infinity)$)", re.IGNORECASE)
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[eEdD]|\*\^)([-+]?\d+)|([-+]\d{3}))?")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(?:,\d+)?(?:[eEdD][-+]?\d+)?")
+# A spreadsheet that did not split a row at its spaces saves it as one cell.
+_ONE_CELL = re.compile(r'(?=.*\d +[-+.\d])(?:"[^",;]*"[,;]*|[^",;]*[,;]+)')
 _BRACKETS = re.compile(r"\s*(\[[^][]*\]|\([^()]*\))")
 
 
@@ -85,12 +87,12 @@ def read_text(path: PathLike) -> str:
         raise JaxstochError(f"Expected the path of a file; got a {type(path).__name__}.")
     try:
         with open(Path(path).expanduser(), "rb") as file:
-            too_big = os.fstat(file.fileno()).st_size > MAX_BYTES
-            data = b"" if too_big else file.read(MAX_BYTES + 1)  # a pipe does not know its size
+            size = os.fstat(file.fileno()).st_size
+            data = b"" if size > MAX_BYTES else file.read(size or MAX_BYTES + 1)  # a pipe has no size
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise JaxstochError(f"Cannot read {path}: {reason}. Give the path of a text file.") from None
-    if too_big or len(data) > MAX_BYTES:
+    if max(size, len(data)) > MAX_BYTES:
         raise JaxstochError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB. Keep fewer rows or columns.")
     text = _decode(data)
     if text is None or _CONTROL.search(text):
@@ -145,6 +147,8 @@ def parse_table(text: str, path: str, one_column: bool = False) -> Table:
     numbers = np.array(content[start:]) + 1
     above = [line for line in lines[: content[start]] if line.strip(' \t,;|"')]
     sample = rows[:: max(len(rows) // _SAMPLE, 1)]
+    if all(_ONE_CELL.fullmatch(row) for row in sample):
+        rows, above, sample = ([line.strip('",;') for line in part] for part in (rows, above, sample))
     separator = _separator(sample, above[-1] if above else "", path, one_column)
     values, faults, filled = _values(rows, numbers, separator, path)
     preamble = [_uncommented(line) for line in above]
@@ -157,7 +161,8 @@ def _first_row(lines: list[str]) -> int | None:
     shares = [sum(bool(_NUMERIC.match(word)) for word in line) / max(len(line), 1) for line in words]
     if max(shares, default=0) < 0.5:
         return None
-    start = shares.index(max(shares))
+    # A title may hold a number, as "Table 1" does; a line that is mostly numbers is a row.
+    start = next(i for i, share in enumerate(shares) if share > 0.5 or share == max(shares))
     # A half-numeric line next to the rows is a damaged row. Taking it for a title would drop it silently.
     while start and shares[start - 1] >= (0.5 if len(words[start - 1]) != len(words[start]) else 0.01):
         start -= 1

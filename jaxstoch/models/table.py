@@ -70,6 +70,7 @@ def slopes(phi: np.ndarray, v: np.ndarray) -> list[np.ndarray]:
     while pending and len(found) < _MAX_SLOPES:
         rows = pending.pop()
         lowest = np.flatnonzero(v[rows] == v[rows].min())
+        lowest = lowest[lowest - lowest[0] == np.arange(len(lowest))]  # one floor, if there are several
         for uphill in (rows[lowest[-1] :], rows[: lowest[0] + 1][::-1]):
             height = np.maximum.accumulate(v[uphill])
             # No inflating field climbs out of a well half as high as its rim: another slope begins there.

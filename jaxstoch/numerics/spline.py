@@ -75,7 +75,8 @@ class Fit(NamedTuple):
     def shaken(self, x: np.ndarray, noise: np.ndarray, seed: int) -> "Fit":
         """Another curve that rows with this noise cannot tell from this one."""
         centres = sliding_window_view(np.pad(self.breaks, DEGREE - 1, "edge"), DEGREE).mean(axis=1)
-        draw = np.random.default_rng(seed).normal(size=len(centres))
+        # The basis averages neighbouring weights; at 3σ the slope errs about as much as a fit's does.
+        draw = 3 * np.random.default_rng(seed).normal(size=len(centres))
         return Fit(self.breaks, self.weights + draw * np.interp(centres, x, noise))
 
 
