@@ -7,21 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from .field import FieldMap
 from .numerics.interpolation import Table
-
-_SMALL_KICK = 4e-3  # e-folds; below this a series beats the round trip through the tables
-
-
-class FieldMap(NamedTuple):
-    """Between the clock and the distance χ that the canonical field has rolled, for kicks in φ."""
-
-    distance: Table
-    speed: Table
-    eps2: Table
-    clock: Table  # against asinh(χ/unit), as χ spans many orders of magnitude
-    unit: Array
 
 
 class Chain(NamedTuple):
@@ -62,10 +51,17 @@ class Chain(NamedTuple):
         """The delay after step i. It is +∞ from when the clock falls off the track's start, −∞ its end."""
         jump = self.width(i, delay) * xi
         if self.field is not None:
-            jump = jnp.where(jnp.isinf(delay), 0, _along_track(self.field, self.clock(i, delay), jump))
+            jump = jnp.where(jnp.isinf(delay), 0, self.field.move(self.clock(i, delay), jump))
         delay = delay - jump
         clock = self.clock(i + 1, delay)
         return jnp.where(clock < self.earliest, jnp.inf, jnp.where(clock > self.latest, -jnp.inf, delay))
+
+    def run(self, noise: Array) -> Array:
+        """ΔN for noise of shape (steps, ...)."""
+        rows = jnp.arange(self.steps), noise
+        return lax.scan(
+            lambda delay, row: (self.step(row[0], delay, row[1]), None), jnp.zeros_like(noise[0]), rows
+        )[0]
 
     def noise(self, i: Any, delay: Array, new_delay: Array) -> Array:
         """The ξ that takes `delay` to `new_delay` in step i: the inverse of `step`."""
@@ -92,11 +88,3 @@ class Chain(NamedTuple):
             self,
             is_leaf=lambda x: isinstance(x, Table),
         )
-
-
-def _along_track(field: FieldMap, clock: Array, jump: Array) -> Array:
-    """How far the clock moves when φ moves by `jump` e-folds' worth at its present speed."""
-    target = jnp.arcsinh((field.distance(clock) + field.speed(clock) * jump) / field.unit)
-    moved = jnp.where(target < field.clock.start, -jnp.inf, field.clock(target) - clock)
-    bend = field.eps2(clock) * jump / 2
-    return jnp.where(jnp.abs(jump) < _SMALL_KICK, jump * (1 - bend / 2 + bend**2 / 3), moved)

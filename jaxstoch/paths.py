@@ -1,7 +1,7 @@
 """Most probable paths: the least noise that reaches a given ΔN (eqs. 3.10 and 3.21)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp

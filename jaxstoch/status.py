@@ -107,6 +107,14 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+_probe = jax.jit(lambda: 0)
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether results computed from these values will be known now: under `jit` even constants' are not."""
+    return is_concrete(trees) and is_concrete(_probe())
+
+
 def raise_on_failure(status: ArrayLike, detail: str = "") -> None:
     """Raise the status's message, if it is known and is a failure."""
     if is_concrete(status) and np.ndim(status) == 0 and (code := int(np.asarray(status))):

@@ -1,15 +1,16 @@
 """From the modes to the one-dimensional stochastic process (section 3)."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .chain import Chain, FieldMap
+from .chain import Chain
+from .field import field_map
 from .models.base import static
 from .modes import Mode, solve_modes
 from .numerics.interpolation import cubic_table
@@ -156,6 +157,14 @@ def process(
     return proc
 
 
+def rebuilt(proc: Process, **changes: Any) -> Process:
+    """The process over the same window with other steps, matching or kicks."""
+    settings = {"steps": proc.steps, "matching": proc.matching, "kicks": proc.kicks}
+    if settings | changes == settings:
+        return proc
+    return process(proc.background, proc.n_ini, proc.n_c, sigma=proc.sigma, **settings | changes)
+
+
 @partial(jax.jit, static_argnums=(5, 6))
 def _layout(
     bg: Background, n_ini: Array, n_c: Array, sigma: Array, automatic: Array, steps: int, field_modes: int
@@ -198,7 +207,7 @@ def _assemble(
     else:
         amplitude, response = jnp.sqrt(variances), jnp.ones_like(clock)
     # In the linear limit the two kinds of kick are one.
-    field = _field_map(clock, eps1, eps2) if kicks == "inflaton" and matching != "gaussian" else None
+    field = field_map(clock, eps1, eps2) if kicks == "inflaton" and matching != "gaussian" else None
     table, strongest = cubic_table(earliest, latest, response), lax.stop_gradient(clock[jnp.argmax(response)])
     chain = Chain(dn, amplitude, table, field, earliest, latest, strongest, jnp.sqrt(variances))
 
@@ -220,23 +229,3 @@ def _assemble(
         kicks=kicks,
     )
     return replace(nan_unless(status == 0, proc), background=bg), lax.stop_gradient(error / variance)
-
-
-def _field_map(clock: Array, eps1: Array, eps2: Array) -> FieldMap:
-    start, stop, h = clock[0], clock[-1], clock[1] - clock[0]
-    speed = cubic_table(start, stop, math.sqrt(2) * jnp.sqrt(eps1))
-    rolled = h * sum(c / (power + 1) for power, c in enumerate(speed.coefficients))
-    # Distances run outwards from the slowest point, where they need the most digits.
-    after = jnp.arange(rolled.shape[0]) >= jnp.argmin(eps1)
-    forward, backward = (
-        jnp.cumsum(jnp.where(after, rolled, 0)),
-        lax.cumsum(jnp.where(after, 0, rolled), reverse=True),
-    )
-    chi = jnp.append(0.0, forward) - jnp.append(backward, 0.0)
-    distance, unit = cubic_table(start, stop, chi), lax.stop_gradient(jnp.sqrt(eps1.min()))
-    ends = jnp.arcsinh(chi[0] / unit), jnp.arcsinh(chi[-1] / unit)
-    wanted = unit * jnp.sinh(jnp.linspace(*ends, clock.shape[0]))
-    inverse = lax.stop_gradient(jnp.interp(wanted, chi, clock))
-    for _ in range(2):
-        inverse -= (distance(inverse) - wanted) / speed(inverse)
-    return FieldMap(distance, speed, cubic_table(start, stop, eps2), cubic_table(*ends, inverse), unit)

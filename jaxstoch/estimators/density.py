@@ -20,7 +20,7 @@ from ..status import (
     require_choice,
     warn,
 )
-from ..stochastic import Process, process, require_process, steps_until, trapping_delay
+from ..stochastic import Process, rebuilt, require_process, steps_until, trapping_delay
 from ..summary import Summarised
 from . import closed_forms, saddle
 from .grid import Grid, depth_for, propagate
@@ -227,9 +227,7 @@ def continuum(proc: Process, delta_n: ArrayLike) -> Continuum:
     delta_n = as_real("delta_n", delta_n)
     levels = []
     for factor in (1, 2, 4):
-        finer = process(
-            proc.background, proc.n_ini, proc.n_c, factor * proc.steps, proc.sigma, proc.matching, proc.kicks
-        )
+        finer = rebuilt(proc, steps=factor * proc.steps)
         values = on_grid(finer, delta_n, finer.steps)
         _check(delta_n, values.total, values.log_density, jnp.zeros(()))
         levels.append(jnp.stack(values[:2]))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from ..models.base import static
 from ..numerics.batches import width
 from ..numerics.tally import NOTHING, Kernel, Tally, tally_runs
-from ..status import JaxstochError, as_scalar, is_concrete, require_count, warn
+from ..status import JaxstochError, as_scalar, is_eager, require_count, warn
 from ..stochastic import KICKS, MATCHINGS, Process
 from ..summary import Summarised
 
@@ -31,7 +31,7 @@ class Estimate(Summarised):
     Attributes:
         delta_n: The centre of each bin, or each threshold.
         width: The width of each bin; 0 for a tail.
-        method: "direct", "importance" or "line".
+        method: "direct", "importance" or "line", or that of `full_importance`.
     """
 
     delta_n: Array
@@ -129,7 +129,7 @@ def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan)
     value of the estimate; with `each` None, one stream serves all the values.
     """
     shape = np.shape(estimate.runs)
-    if not is_concrete(shared, each):
+    if not is_eager(shared, each):
         if plan.rtol is not None or plan.resume is not None or plan.progress is not None:
             raise JaxstochError(
                 "rtol, resume and progress need Python's control: use them outside jit and vmap."

@@ -67,7 +67,8 @@ def streams(words: Array, *per_value: Array) -> tuple[Array, ...]:
     return keys, *(x.reshape(size, *x.shape[len(shape) :]) for x in per_value)
 
 
-def _positive_width(width: ArrayLike, shape: tuple[int, ...]) -> Array:
+def positive_width(width: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """The bins' widths, checked."""
     width = as_real("width", width)
     if width.shape not in ((), shape) or (is_concrete(width) and not np.all(np.asarray(width) > 0)):
         raise JaxstochError("width must be a positive number, or one for each ΔN.")
@@ -95,7 +96,7 @@ def importance(
     require_process(proc)
     plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)
     delta_n, words, chain = as_real("delta_n", delta_n), key_words(key), sampling_chain(proc, dtype)
-    width = _positive_width(width, delta_n.shape)
+    width = positive_width(width, delta_n.shape)
     bias, found = bias_towards(proc, delta_n)
     estimate = blank("importance", proc, words, delta_n, width, found & (width > 0))
     return draw(_weights, chain, streams(words, delta_n, width, bias), estimate, plan)
@@ -128,7 +129,7 @@ def noise_average(
     runs, delta_n, width = (
         require_count("runs", runs),
         as_scalar("delta_n", delta_n),
-        _positive_width(width, ()),
+        positive_width(width, ()),
     )
     bias, found = bias_towards(proc, delta_n) if biased else (jnp.zeros(proc.steps), True)
     arguments = (sampling_chain(proc, "float32"), (key_words(key), delta_n, width, bias))

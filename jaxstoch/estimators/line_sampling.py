@@ -58,10 +58,7 @@ def _lines(arguments: tuple[Chain, tuple], run: Array, counts: Array) -> Tally:
     along, distance = direction @ noise, direction @ bias
 
     def excess(t: Array) -> Array:
-        def step(delay: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            return chain.step(row[0], delay, row[1] + row[2] * (t - along)), None
-
-        return lax.scan(step, jnp.zeros_like(t), (jnp.arange(chain.steps), noise, direction))[0] - threshold
+        return chain.run(noise + direction[:, None] * (t - along)[None]) - threshold
 
     def search(state: tuple[Array, ...], last: Array) -> tuple[tuple[Array, ...], Array]:
         """Secant steps inside a shrinking bracket. The last round tests the random point instead."""

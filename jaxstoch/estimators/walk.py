@@ -1,7 +1,6 @@
 """Runs of the chain: a scan over the steps, with the generator fused into it."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from ..chain import Chain
 from ..numerics.random import counters, key_words, normal_pair
+from ..numerics.tally import collect
 from ..status import JaxstochError, is_concrete, nan_unless, require_count
 from ..stochastic import Process, require_process, steps_until
 from .estimate import chunk_size, warn_off_track
@@ -76,18 +76,14 @@ def sample(
     runs, chunk = require_count("runs", runs, most=2**31), chunk_size(chunk, CHUNK)
     after, valid = (None, True) if n_c is None else steps_until(proc, n_c)
     arguments = (sampling_chain(proc, dtype), key_words(key), after, valid & (proc.status == 0))
-    firsts = np.arange(0, runs, chunk)
-    if not is_concrete(arguments):
-        delays = lax.map(lambda first: _sample(*arguments, first, chunk), firsts)
-        return delays.reshape(-1, *delays.shape[2:])[:runs]
-    result = np.concatenate([_sample(*arguments, first, chunk) for first in firsts])[:runs]
-    warn_off_track(int(np.isinf(result).reshape(runs, -1).any(1).sum()), runs)
-    return jax.device_put(result)
+    result = collect(_sample, arguments, runs, chunk)
+    if is_concrete(result):
+        warn_off_track(int(np.isinf(np.asarray(result)).reshape(runs, -1).any(1).sum()), runs)
+    return result
 
 
-@partial(jax.jit, static_argnums=5)
-def _sample(chain: Chain, words: Array, after: Array | None, valid: Array, first: Array, chunk: int) -> Array:
-    run = first + jnp.arange(chunk, dtype=jnp.int64)
+def _sample(arguments: tuple, run: Array) -> Array:
+    (chain, words, after, valid), chunk = arguments, run.size
     if after is None:
         return nan_unless(valid, final_delay(chain, words, run).astype(float))
 

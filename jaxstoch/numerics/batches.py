@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..status import is_concrete
+from ..status import is_eager
 
 _ACCELERATOR_FACTOR = 32  # an accelerator wants wider batches than a CPU's cache holds
 
@@ -20,7 +20,7 @@ def width(on_cpu: int) -> int:
 def in_batches(function: Callable[..., Any], shared: tuple, arrays: tuple, on_cpu: int) -> Any:
     """function(*shared, *vectors), jitted and element-wise, applied to `arrays` of any one shape."""
     shape, size = np.shape(arrays[0]), np.size(arrays[0])
-    if not is_concrete(shared, arrays):
+    if not is_eager(shared, arrays):
         flat = function(*shared, *(jnp.ravel(x) for x in arrays))
         return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), flat)
     batch = width(on_cpu)

@@ -13,11 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from ..status import JaxstochError
+from .interpolation import horner
 
 MAX_PAIRS = 2**16  # of normals in a run; the counter's other 48 bits number the runs
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 _SECOND_STREAM = 0x9E3779B9
+_SERIES = [(-1) ** (n // 2) / math.factorial(n) for n in range(22)]  # cos and sin, interleaved
 
 
 def key_words(key: Any) -> Array:
@@ -54,21 +56,26 @@ def counters(run: Array) -> tuple[Array, Array]:
 
 
 def normal_pair(words: Array, counter: tuple[Array, Array], pair: Any, dtype: Any) -> tuple[Array, Array]:
-    """Normals 2·pair and 2·pair + 1 of each run.
+    """Normals 2·pair and 2·pair + 1 of each run, by the Box–Muller transform.
 
-    Float32 has 24 random bits and stops at 5.4σ. Float64 appends 29 more to the same ones, so it draws the
-    same runs with more digits, out to 8.3σ.
+    In float32 the radius has 31 random bits and reaches 6.6σ. Float64 appends more bits to the same ones,
+    so it draws the same runs with more digits, out to 9.4σ.
     """
     counter = counter[0], counter[1] | jnp.asarray(pair).astype(jnp.uint32)
-    bits = [lax.bitcast_convert_type(x, jnp.int32) for x in threefry(words, *counter)]
+    radial, angular = threefry(words, *counter)
+    side = (radial & np.uint32(1)) == 1  # which half of the circle
+    radial = (radial >> np.uint32(1)).astype(jnp.int32).astype(dtype)
+    angular = lax.bitcast_convert_type(angular, jnp.int32).astype(dtype)
     if dtype == jnp.float32:
-        odd, scale = [(x >> 7) | 1 for x in bits], 2.0**-24
+        fractions, terms = (0.5, 0.5), 7
     else:
         extra = threefry(words ^ np.uint32(_SECOND_STREAM), *counter)
-        wide = [(x.astype(jnp.int64) << 32) | y.astype(jnp.int64) for x, y in zip(bits, extra, strict=True)]
-        odd, scale = [(x >> 10) | 1 for x in wide], 2.0**-53
-    first, second = (math.sqrt(2) * lax.erf_inv(x.astype(dtype) * scale) for x in odd)
-    return first, second
+        fractions, terms = [(x.astype(dtype) + 0.5) * 2.0**-32 for x in extra], 11
+    radius = jnp.sqrt(-2 * jnp.log((radial + fractions[0]) * 2.0**-31))
+    angle = (angular + fractions[1]) * (math.pi * 2.0**-32)
+    # Within ±π/2 Taylor's series reach full precision, and they vectorise.
+    cos, sin = (horner(_SERIES[odd : 2 * terms : 2], angle * angle) for odd in (0, 1))
+    return jnp.where(side, radius, -radius) * cos, radius * angle * sin
 
 
 def normals(words: Array, run: Array, count: int, dtype: Any) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ..status import is_concrete
+from ..status import is_eager
 
 NOTHING = -1e300  # ln of an empty sum, finite so that differences are too
 
@@ -57,10 +57,10 @@ def tally_runs(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int
 
     `kernel` must be a function defined once: it is what the compilation is cached by.
     """
-    if jax.device_count() == 1 or not is_concrete(arguments):
+    if jax.device_count() == 1 or not is_eager(arguments):
         return _on_one_device(kernel, chunk, arguments, first, stop, 0, 1)
     # Host arrays are taken as replicated, also when the devices belong to several processes.
-    return jax.device_get(_on_all_devices(kernel, chunk)(jax.device_get(arguments), first, stop))
+    return jax.device_get(_shared_tally(kernel, chunk)(jax.device_get(arguments), first, stop))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -77,13 +77,30 @@ def _on_one_device(
     return lax.fori_loop(0, chunks, lambda index, tally: tally + one(index), empty)
 
 
-def all_devices() -> Mesh:
-    """Every device of every process, along the axis "devices"."""
-    return Mesh(np.array(jax.devices()), ("devices",))
+def collect(function: Callable[[Any, Array], Array], arguments: Any, runs: int, chunk: int) -> Array:
+    """function(arguments, run numbers) for the first `runs` runs, a chunk at a time."""
+    firsts = np.arange(0, runs, chunk)
+    if is_eager(arguments):
+        return jax.device_put(
+            np.concatenate([_one_chunk(function, chunk, arguments, x) for x in firsts])[:runs]
+        )
+    values = lax.map(partial(_one_chunk, function, chunk, arguments), firsts)
+    return values.reshape(-1, *values.shape[2:])[:runs]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _one_chunk(function: Callable[[Any, Array], Array], chunk: int, arguments: Any, first: Any) -> Array:
+    return function(arguments, first + jnp.arange(chunk, dtype=jnp.int64))
+
+
+def on_all_devices(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run `function` on every device of every process, with shared inputs and outputs; the axis is "devices"."""
+    mesh, shared = Mesh(np.array(jax.devices()), ("devices",)), PartitionSpec()
+    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=shared, out_specs=shared, check_vma=False))
 
 
 @cache
-def _on_all_devices(kernel: Kernel, chunk: int) -> Callable[..., Tally]:
+def _shared_tally(kernel: Kernel, chunk: int) -> Callable[..., Tally]:
     def share(arguments: Any, first: Array, stop: Array) -> Tally:
         rank = lax.axis_index("devices").astype(jnp.int64)
         own = _on_one_device(kernel, chunk, arguments, first, stop, rank, jax.device_count())
@@ -92,7 +109,4 @@ def _on_all_devices(kernel: Kernel, chunk: int) -> Callable[..., Tally]:
         own = own._replace(total=factor * own.total, square=factor**2 * own.square)
         return lax.psum(own, "devices")._replace(log_unit=unit)
 
-    everywhere = PartitionSpec()
-    return jax.jit(
-        jax.shard_map(share, mesh=all_devices(), in_specs=everywhere, out_specs=everywhere, check_vma=False)
-    )
+    return on_all_devices(share)

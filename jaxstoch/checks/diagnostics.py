@@ -1,0 +1,117 @@
+"""Whether the assumptions behind the one-dimensional process hold (section 5)."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..estimators.closed_forms import constant_roll_tail
+from ..models.base import static
+from ..paths import Path, most_probable_path
+from ..status import JaxstochError, as_scalar, is_concrete, warn
+from ..stochastic import Process, require_process
+from ..summary import Summarised
+from ..track import state_at
+
+_FROZEN = 0.05
+_SQUEEZED = 2.0
+_CONSTANT = 0.1
+_IN_USR = 0.01
+_GAP = 10.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics(Summarised):
+    """Each assumption as a number. `warnings` puts those that fail into words.
+
+    Attributes:
+        delta_n: The ΔN whose most probable path is examined.
+        growth: |R′/R| of the modes as they kick, capped at 1 and weighted by variance. Frozen: under 0.05.
+        squeezing: Their r_k, weighted likewise. Squeezed: over 2.
+        eps2_spread: How far ε₂ strays from `Process.eps2`, at Ñ or at N along the path: the root mean square,
+            weighted by ξ². Constant roll: under 0.1.
+        usr_share: The share of the path's |ξ|² spent fallen back into ultra-slow roll. Safe: under 0.01.
+        second_minimum: How far the next minimum's |ξ|² lies above the lowest; ∞ without one. Safe: over 10.
+        trapped: The share of runs trapped behind the hilltop, by the constant-roll law; 0 without a hilltop.
+    """
+
+    delta_n: Array
+    growth: Array
+    squeezing: Array
+    eps2_spread: Array
+    usr_share: Array
+    second_minimum: Array
+    trapped: Array
+    matching: str = static()
+
+    _shown = ("delta_n", "growth", "squeezing", "eps2_spread", "usr_share", "second_minimum", "trapped")
+
+    @property
+    def warnings(self) -> list[str]:
+        """A sentence for each assumption that fails."""
+        if not is_concrete(self) or self.growth.ndim:
+            raise JaxstochError("Warnings are text: read them outside jit and vmap, one process at a time.")
+        path = f"the most probable path to ΔN = {self.delta_n:.3g}"
+        findings = [
+            (
+                self.growth > _FROZEN,
+                f"Modes are not frozen when they kick (|R′/R| ≈ {self.growth:.2g}), so the kicks leave the classical "
+                "track. Lower sigma.",
+            ),
+            (
+                self.squeezing < _SQUEEZED,
+                f"Modes are not squeezed when they kick (r ≈ {self.squeezing:.2g}), so one noise does not describe "
+                "both φ and π. Lower sigma.",
+            ),
+            (
+                self.matching == "efold" and self.eps2_spread > _CONSTANT,
+                f"ε₂ is not constant along {path} (it strays by {self.eps2_spread:.2g}), as e-fold matching assumes. "
+                "Run the check against the full theory.",
+            ),
+            (
+                self.usr_share > _IN_USR,
+                f"Ultra-slow roll is re-entered by {path}, and the process cannot be trusted there. "
+                "Run the check against the full theory.",
+            ),
+            (
+                self.second_minimum < _GAP,
+                f"The action has a second minimum at ΔN = {self.delta_n:.3g}, with |ξ|² higher by "
+                f"{self.second_minimum:.2g}. Methods built on one path may miss probability: use the grid.",
+            ),
+        ]
+        return [text for failed, text in findings if failed]
+
+
+def diagnose(proc: Process, delta_n: ArrayLike = 1.0) -> Diagnostics:
+    """Measure the process's assumptions for reaching this ΔN. Outside jit, warn of each one that fails."""
+    require_process(proc)
+    result = _measure(proc, most_probable_path(proc, as_scalar("delta_n", delta_n)))
+    for text in result.warnings if is_concrete(result) else ():
+        warn(text)
+    return result
+
+
+@jax.jit
+def _measure(proc: Process, path: Path) -> Diagnostics:
+    bg, by_variance = proc.background, proc.chain.gaussian**2 / proc.variance
+    by_action = path.xi**2 + 1e-20 * by_variance
+    by_action /= by_action.sum()
+    strays = state_at(bg, jnp.stack([path.clock[:-1], proc.n[:-1]])).eps2 - proc.eps2
+    fallen = (path.clock < bg.usr[1]) & (proc.n > bg.usr[1])
+    return Diagnostics(
+        delta_n=path.delta_n,
+        growth=by_variance @ jnp.minimum(proc.modes.growth, 1.0),
+        squeezing=by_variance @ proc.modes.squeezing,
+        eps2_spread=jnp.sqrt(by_action @ (strays**2).max(0)),
+        usr_share=by_action @ (fallen[:-1] | fallen[1:]).astype(float),
+        second_minimum=path.second_xi_squared - path.xi_squared,
+        trapped=jnp.where(
+            jnp.isnan(bg.n_hilltop) | (proc.eps2 <= 0),
+            0 * proc.eps2,
+            jnp.exp(constant_roll_tail(proc, jnp.inf)),
+        ),
+        matching=proc.matching,
+    )

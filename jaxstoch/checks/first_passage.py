@@ -1,0 +1,101 @@
+"""The first-passage variant of section 5: kicks go on until the clock first reaches a fixed value."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+from jax.typing import DTypeLike
+
+from ..chain import Chain
+from ..estimators.estimate import chunk_size
+from ..estimators.walk import CHUNK, sampling_chain
+from ..modes import solve_modes
+from ..numerics.random import MAX_PAIRS, counters, key_words, normal_pair, normals, substream
+from ..numerics.tally import collect
+from ..status import is_concrete, nan_unless, require_count, warn
+from ..stochastic import Process, require_process
+from ..track import log_horizon
+
+_PATIENCE = 64  # windows after which a run that has not arrived is given up
+
+
+def first_passage(
+    proc: Process, key: Array, runs: int, *, dtype: DTypeLike = "float32", chunk: int | None = None
+) -> Array:
+    """ΔN = N − N_c at the moment when each run's clock first reaches N_c, with the noise that `sample` gives it.
+
+    A Brownian bridge finds the crossing inside the step, also where the clock crosses and falls back. Late
+    runs get the modes of later times, for one more window or to the end of inflation, and then keep the
+    last amplitude. A run that falls off the track's start, or never arrives, is +∞, with a warning.
+    """
+    require_process(proc)
+    runs, chain = require_count("runs", runs, most=2**31), sampling_chain(proc, dtype)
+    later = _later_amplitudes(proc).astype(chain.dn.dtype)
+    result = collect(_passage, (chain, later, key_words(key), proc.chain.dn), runs, chunk_size(chunk, CHUNK))
+    if is_concrete(result) and (lost := int(np.isinf(np.asarray(result)).sum())):
+        warn(f"{lost:,} of {runs:,} runs fell off the track's start or never arrived. They count as ΔN = +∞.")
+    return nan_unless(proc.status == 0, result)
+
+
+def _later_amplitudes(proc: Process) -> Array:
+    if proc.matching == "field":  # there the noise follows the clock alone
+        return proc.chain.amplitude
+    bg, dn = proc.background, proc.chain.dn
+    n = jnp.minimum(proc.n_c + dn * jnp.arange(proc.steps), bg.n_end)
+    modes = solve_modes(bg, log_horizon(bg, n) + jnp.log(proc.sigma), n)
+    power = (
+        modes.field_power if proc.matching == "efold" else jnp.maximum(1 - bg.eps1(n), 1e-12) * modes.power
+    )
+    return jnp.sqrt(power * dn)
+
+
+def _passage(arguments: tuple[Chain, Array, Array, Array], run: Array) -> Array:
+    window, later, words, dn = arguments
+    steps, dtype, counter = window.steps, window.dn.dtype, counters(run)
+    chain = window._replace(amplitude=jnp.append(window.amplitude, later), latest=jnp.asarray(jnp.inf, dtype))
+    spare = normals(substream(words, 0), run, 3, jnp.float64)
+
+    def attempt(i: Array, delay: Array, xi: Array) -> tuple[Array, Array, Array, Array]:
+        """The new delay, the gaps to the barrier before and after, and the kick's size."""
+        new, left = chain.step(i, delay, xi), (steps - i).astype(dtype)
+        return new, left * chain.dn + delay, (left - 1) * chain.dn + new, chain.width(i, delay)
+
+    def advance(state: tuple[Array, ...], i: Array, xi: Array) -> tuple[Array, ...]:
+        # One uniform number serves every step: a run arrives when its chance of survival falls below it.
+        delay, luck, arrival = state
+        new, before, after, width = attempt(i, delay, xi)
+        survival = jnp.where(after > 0, 1 - jnp.exp(-2 * before * after / width**2), 0)
+        going = (arrival == i) & (survival > luck)
+        return jnp.where(going, new, delay), jnp.where(going, luck / survival, luck), arrival + going
+
+    def two_steps(loop: tuple) -> tuple:
+        pair, state = loop
+        first, second = normal_pair(words, counter, pair, dtype)
+        return pair + 1, advance(advance(state, 2 * pair, first), 2 * pair + 1, second)
+
+    def unfinished(loop: tuple) -> Array:
+        pair, (delay, _, arrival) = loop
+        return (pair < min(_PATIENCE * steps // 2, MAX_PAIRS - 1)) & (
+            (arrival == 2 * pair) & (delay < jnp.inf)
+        ).any()
+
+    luck = jnp.minimum(ndtr(spare[0]).astype(dtype), 1 - jnp.finfo(dtype).eps)
+    start = (jnp.zeros(run.shape, dtype), luck, jnp.zeros(run.shape, jnp.int32))
+    pairs, (delay, _, i) = lax.while_loop(unfinished, two_steps, (jnp.int32(0), start))
+
+    xi = jnp.where(i % 2 == 0, *normal_pair(words, counter, i // 2, dtype))
+    new, *_, width = (x.astype(float) for x in attempt(i, delay, xi))
+    before, after = (steps - i) * dn + delay.astype(float), (steps - i - 1) * dn + new
+    inside = _bridge_time(jnp.abs(before), jnp.abs(after), width, spare[1], ndtr(spare[2]))
+    return jnp.where((i == 2 * pairs) | jnp.isinf(delay), jnp.inf, (i - steps + inside) * dn)
+
+
+def _bridge_time(before: Array, after: Array, width: Array, normal: Array, uniform: Array) -> Array:
+    """When a bridge first touches the barrier, as a share τ of the step.
+
+    τ/(1 − τ) is inverse Gaussian, drawn as by Michael, Schucany and Haas (Am. Stat. 30, 88).
+    """
+    r = (normal * width) ** 2 / (2 * before * after + 1e-100)
+    root = 1 + r + jnp.sqrt(r * (r + 2))
+    factor = jnp.where(uniform * (1 + root) < root, root, 1 / root)
+    return before / (before + after * factor)

@@ -1,0 +1,171 @@
+"""The mass and abundance of primordial black holes, from the tail of p(ΔN)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .classical import background
+from .estimators.closed_forms import gaussian_tail
+from .estimators.density import log_tail
+from .models.base import Model
+from .precision import DEFAULT, Precision
+from .status import (
+    JaxstochError,
+    Status,
+    as_real,
+    as_scalar,
+    first_failure,
+    is_concrete,
+    nan_unless,
+    raise_on_failure,
+)
+from .stochastic import Process, process
+from .summary import Summarised
+
+THRESHOLD = 1.0
+GAMMA = 0.2
+DEGREES_OF_FREEDOM = 106.75
+SOLAR_MASS_GRAMS = 1.98841e33
+CAVEAT = (
+    "A threshold on ΔN is a rough criterion for collapse; the compaction function is better "
+    "(arXiv:2312.12911, 2510.09303)."
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Abundance(Summarised):
+    """PBHs of one mass, that of the last mode to kick. Logarithms are natural, and do not underflow.
+
+    Attributes:
+        mass: γ times the horizon mass, in solar masses.
+        log_beta: ln P(ΔN > threshold), with no factor 2.
+        log_f_pbh: ln of the PBHs' share of dark matter.
+        log_beta_gaussian: `log_beta` for a Gaussian of the same variance.
+        log_f_pbh_gaussian: `log_f_pbh` for that Gaussian.
+        k_c: The last mode to kick, in 1/Mpc.
+        n_ini: When the kicks start.
+        n_c: When they stop.
+        variance: The Gaussian variance of ΔN.
+        status: A `Status` code. Unless it is 0, everything else is NaN.
+    """
+
+    mass: Array
+    log_beta: Array
+    log_f_pbh: Array
+    log_beta_gaussian: Array
+    log_f_pbh_gaussian: Array
+    k_c: Array
+    n_ini: Array
+    n_c: Array
+    variance: Array
+    status: Array
+
+    caveat = CAVEAT
+    _shown = ("mass", "mass_grams", "beta", "f_pbh", "log_f_pbh", "f_pbh_gaussian", "status", "caveat")
+
+    @property
+    def mass_grams(self) -> Array:
+        """The mass in grams."""
+        return self.mass * SOLAR_MASS_GRAMS
+
+    @property
+    def beta(self) -> Array:
+        """The share of patches that collapse."""
+        return jnp.exp(self.log_beta)
+
+    @property
+    def f_pbh(self) -> Array:
+        """The PBHs' share of dark matter."""
+        return jnp.exp(self.log_f_pbh)
+
+    @property
+    def beta_gaussian(self) -> Array:
+        """β for a Gaussian of the same variance."""
+        return jnp.exp(self.log_beta_gaussian)
+
+    @property
+    def f_pbh_gaussian(self) -> Array:
+        """f_PBH for a Gaussian of the same variance."""
+        return jnp.exp(self.log_f_pbh_gaussian)
+
+
+def horizon_mass(k: ArrayLike, g: ArrayLike = DEGREES_OF_FREEDOM) -> Array:
+    """The mass, in M☉, inside the Hubble radius when k (in 1/Mpc) re-enters it with g degrees of freedom."""
+    k, g = as_real("k", k), as_real("g", g)
+    if is_concrete(positive := (k > 0) & (g > 0)) and not positive.all():
+        raise JaxstochError("k and g must be positive numbers.")
+    return nan_unless(positive, 1.40e13 / k**2 * (g / DEGREES_OF_FREEDOM) ** (-1 / 6))
+
+
+def abundance(
+    model: Model,
+    threshold: ArrayLike = THRESHOLD,
+    *,
+    gamma: ArrayLike = GAMMA,
+    g: ArrayLike = DEGREES_OF_FREEDOM,
+    method: str = "grid",
+    precision: Precision = DEFAULT,
+    **process_keywords: Any,
+) -> Abundance:
+    """The PBH mass and abundance of a model, as a pure function of it.
+
+    Gradients include the motion of the end of inflation, the pivot and the default window. A threshold on
+    ΔN is the paper's criterion for collapse, and a rough one: the compaction function is better.
+
+    Args:
+        model: The model.
+        threshold: Patches with a larger ΔN collapse. A number or an array.
+        gamma: The share of the horizon mass that collapses.
+        g: The relativistic degrees of freedom at re-entry.
+        method: That of `log_tail`.
+        precision: That of `background`.
+        **process_keywords: n_ini, n_c, steps, sigma, matching and kicks, as for `process`.
+    """
+    return abundance_of(
+        process(background(model, precision), **process_keywords), threshold, gamma, g, method
+    )
+
+
+def abundance_of(
+    proc: Process, threshold: ArrayLike, gamma: ArrayLike, g: ArrayLike, method: str
+) -> Abundance:
+    """As `abundance`, from a process."""
+    threshold, gamma, g = as_real("threshold", threshold), as_scalar("gamma", gamma), as_scalar("g", g)
+    result = _abundance(proc, threshold, log_tail(proc, threshold, method), gamma, g)
+    raise_on_failure(result.status)
+    return result
+
+
+@jax.jit
+def _abundance(proc: Process, threshold: Array, log_beta: Array, gamma: Array, g: Array) -> Abundance:
+    horizon = horizon_mass(proc.k_c, g)
+    # f_PBH/β: PBHs dilute as matter from re-entry until equality.
+    log_growth = (
+        math.log(3.76e8) + jnp.log(gamma) - jnp.log(horizon) / 2 - jnp.log(g / DEGREES_OF_FREEDOM) / 4
+    )
+    log_gaussian = gaussian_tail(proc, threshold)
+    status = first_failure(
+        (proc.status != 0, proc.status),
+        (~jnp.isfinite(threshold).all(), Status.BAD_THRESHOLD),
+        (~((gamma > 0) & (g > 0)), Status.BAD_COSMOLOGY),
+        (~jnp.isfinite(log_beta).all(), Status.UNRESOLVED),
+    )
+    result = Abundance(
+        mass=gamma * horizon,
+        log_beta=log_beta,
+        log_f_pbh=log_beta + log_growth,
+        log_beta_gaussian=log_gaussian,
+        log_f_pbh_gaussian=log_gaussian + log_growth,
+        k_c=proc.k_c,
+        n_ini=proc.n_ini,
+        n_c=proc.n_c,
+        variance=proc.variance,
+        status=status,
+    )
+    return nan_unless(status == 0, result)
