@@ -18,7 +18,12 @@ from .estimators.estimate import merge
 from .estimators.importance_sampling import importance, noise_average
 from .estimators.line_sampling import sample_tail
 from .estimators.walk import sample
+from .files.bounds import read_bound, verdict
+from .files.estimates import read_estimate, save_estimate
+from .files.models import read_model
+from .files.saved import save_model
 from .models.catalogue import catalogue
+from .models.formula import from_formula
 from .models.hubble_flow import HubbleFlow, HubbleTailored
 from .models.potential import Potential
 from .numerics.spread import scan_models
@@ -30,3 +35,55 @@ from .status import JaxstochError, JaxstochWarning, Status
 from .stochastic import process
 from .tuning import tune
 from .version import __version__
+
+__all__ = [
+    "HubbleFlow",
+    "HubbleTailored",
+    "JaxstochError",
+    "JaxstochWarning",
+    "Potential",
+    "Precision",
+    "Status",
+    "__version__",
+    "abundance",
+    "background",
+    "catalogue",
+    "check",
+    "continuum",
+    "diagnose",
+    "direct",
+    "distribution",
+    "first_passage",
+    "from_formula",
+    "full_importance",
+    "full_response",
+    "full_sample",
+    "horizon_mass",
+    "importance",
+    "log_density",
+    "log_tail",
+    "merge",
+    "mode",
+    "most_probable_path",
+    "noise_average",
+    "path_limits",
+    "power_spectrum",
+    "process",
+    "read_bound",
+    "read_estimate",
+    "read_model",
+    "sample",
+    "sample_tail",
+    "save_estimate",
+    "save_model",
+    "scan_models",
+    "spectrum",
+    "tune",
+    "verdict",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "plot":  # loaded on first use, as matplotlib is slow to import
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

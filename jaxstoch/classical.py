@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .models.base import Model, in_float64
-from .numerics.interpolation import Quintic
+from .numerics.interpolation import Quintic, quintic
 from .numerics.roots import cell_before, crossing, last_true
 from .numerics.runge_kutta import Solution, solve
 from .precision import DEFAULT, Precision
@@ -134,7 +134,7 @@ def _measure(trace: _Trace, precision: Precision) -> tuple[Background, tuple[Arr
         (before_start | ~(past_pivot[-1] >= 0) | ~(n_pivot < n_end - 1e-9), Status.BAD_PIVOT),
         (~((a_s > 0) & jnp.isfinite(a_s)), Status.BAD_AMPLITUDE),
     )
-    shifted = curve._replace(x=n - n_pivot, y=curve.y + shift[None])
+    shifted = curve.shifted(-n_pivot, shift)
     usr, n_hilltop = _ultra_slow_roll(shifted, n_end - n_pivot)
     bg = Background(
         n_start=shifted.x[0],
@@ -165,7 +165,7 @@ def _observed(model: Model, solution: Solution) -> Quintic:
     # d ln H/dN = −ε₁ exactly; through V it would lose its digits where ε₁ is small.
     eps1 = jnp.exp(y[:, LOG_EPS1])
     dy, ddy = dy.at[:, LOG_HUBBLE].set(-eps1), ddy.at[:, LOG_HUBBLE].set(-eps1 * dy[:, LOG_EPS1])
-    return Quintic(solution.t, y, dy, ddy, solution.last)
+    return quintic(solution.t, y, dy, ddy, solution.last)
 
 
 def _jumps(curve: Quintic, n_end: Array) -> Array:

@@ -15,13 +15,14 @@ from jax.typing import ArrayLike
 
 from .numerics.batches import in_batches
 from .numerics.interpolation import locate
-from .numerics.oscillator import Matrix, transfer
+from .numerics.oscillator import Matrix, Wave, apply, transfer
 from .numerics.quadrature import legendre
 from .track import Background, log_horizon, log_hubble_pivot, state_at
 
 _VACUUM = 1e5  # a mode stays in the vacuum until k/aH falls to this
 _DEPTH = 15.0  # the least k/aH at the start of the track at which the vacuum is good to 1e-4
 _LEAD = 16.0  # e-folds before the pivot at which the mesh starts, if the track reaches that far back
+_BLOCK = 128  # cells whose matrices are found at once, or skipped at once if no mode needs them
 _BATCH = 256
 
 
@@ -62,16 +63,13 @@ def smallest_log_k(bg: Background) -> Array:
     return log_horizon(bg, mesh_start(bg)) + math.log(_DEPTH)
 
 
-def _mesh(bg: Background, coarse: ArrayLike) -> Array:
-    """Nodes that crowd where ε₁ and ε₂ change. The coarse mesh doubles each of half as many."""
+def _mesh(bg: Background, cells: Array, size: int) -> Array:
+    """Nodes that crowd where ε₁ and ε₂ change, followed by empty cells up to `size`."""
     curve = bg.curve
     n = jnp.clip(curve.x, mesh_start(bg), bg.n_end)
     change = 0.5 * jnp.abs(jnp.diff(curve.y[:, 0])) + 3 * jnp.abs(jnp.diff(jnp.arcsinh(curve.dy[:, 0] / 2)))
     effort = jnp.append(0.0, jnp.cumsum(jnp.diff(n) + jnp.where(jnp.diff(n) > 0, change, 0.0)))
-    cells = bg.precision.mode_cells
-    index = jnp.arange(cells + 1)
-    index = jnp.where(coarse, index + index % 2, index)
-    return lax.stop_gradient(jnp.interp(effort[-1] * jnp.minimum(index, cells) / cells, effort, n))
+    return jnp.interp(effort[-1] * jnp.minimum(jnp.arange(size + 1), cells) / cells, effort, n)
 
 
 def _cells(bg: Background, start: Array, stop: Array) -> _Cells:
@@ -97,21 +95,22 @@ def _cells(bg: Background, start: Array, stop: Array) -> _Cells:
     return _Cells(length, area, tilt, (c11, c12, c21, c22))
 
 
-def _advance(cell: _Cells, k: Array, active: Array, wave: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Take (Re u, Re u′, Im u, Im u′) across a cell where `active`."""
+def _matrix(cell: _Cells, k: Array, active: Array) -> list[Array]:
+    """What takes a wave across a cell where `active`, and leaves it alone elsewhere."""
     k_squared = jnp.where(active, k, 0.0) ** 2
-    matrix = transfer(cell.length, cell.area, cell.tilt, k_squared)
-    weight = (1 + k_squared * cell.length**2) ** -2  # the correction is for long modes only
-    m11, m12, m21, m22 = (m + weight * c for m, c in zip(matrix, cell.correction, strict=True))
-    a, da, b, db = wave
-    new = (m11 * a + m12 * da, m21 * a + m22 * da, m11 * b + m12 * db, m21 * b + m22 * db)
-    return tuple(jnp.where(active, x, old) for x, old in zip(new, wave, strict=True))
+    weight = 1 / (1 + k_squared * cell.length**2) ** 2  # the correction is for long modes only
+    entries = zip(
+        transfer(cell.length, cell.area, cell.tilt, k_squared), cell.correction, (1, 0, 0, 1), strict=True
+    )
+    return [jnp.where(active, m + weight * c, identity) for m, c, identity in entries]
 
 
 def mode_functions(bg: Background, log_k: Array, n: Array, coarse: ArrayLike = False) -> tuple[Array, Array]:
     """u and (du/dη)/aH of each mode ln(k/k_pivot) at its own time N; both arguments are vectors."""
-    cells, mesh = bg.precision.mode_cells, _mesh(bg, coarse)
-    final = locate(mesh, n, cells)
+    cells = -(-bg.precision.mode_cells // _BLOCK) * _BLOCK
+    used = jnp.where(coarse, cells // 2, cells)
+    mesh = _mesh(bg, used, cells)
+    final = locate(mesh, n, used)
     every = _cells(bg, jnp.append(mesh[:-1], mesh[final]), jnp.append(mesh[1:], n))
     horizon = jnp.exp(log_horizon(bg, jnp.append(mesh[:-1], n)))
     k = jnp.exp(log_k)
@@ -121,17 +120,24 @@ def mode_functions(bg: Background, log_k: Array, n: Array, coarse: ArrayLike = F
     pump = every.area[0] / every.length[0] / k**2 * jnp.exp(mesh[0] - mesh[1])
     frequency = jnp.sqrt(jnp.maximum(1 - pump, 0.01))
     u = frequency**-0.5
-    wave = (u, u * k * pump * depth / (2 * frequency**2), jnp.zeros_like(u), -u * k * frequency)
+    wave = (u, 0 * u), (u * k * pump * depth / (2 * frequency**2), -u * k * frequency)
 
     @jax.checkpoint
-    def step(wave: tuple[Array, ...], row: tuple[_Cells, Array, Array]) -> tuple[tuple[Array, ...], None]:
-        cell, index, horizon = row
-        return _advance(cell, k, (k < _VACUUM * horizon) & (index < final), wave), None
+    def block(wave: Wave, rows: tuple[_Cells, Array, Array]) -> tuple[Wave, None]:
+        cell, index, horizon = rows
+        active = (k[None] < _VACUUM * horizon) & (index < final[None])
 
-    shared = jax.tree.map(lambda x: x[:cells], every)
-    wave, _ = lax.scan(step, wave, (shared, jnp.arange(cells, dtype=final.dtype), horizon[:cells]))
+        def cross(wave: Wave) -> Wave:
+            return lax.scan(
+                lambda wave, matrix: (apply(matrix, wave), None), wave, _matrix(cell, k[None], active)
+            )[0]
+
+        return lax.cond(active.any(), cross, lambda wave: wave, wave), None
+
+    shared = every, jnp.arange(cells, dtype=final.dtype), horizon
+    wave, _ = lax.scan(block, wave, jax.tree.map(lambda x: x[:cells].reshape(-1, _BLOCK, 1), shared))
     own = jax.tree.map(lambda x: x[cells:], every)
-    a, da, b, db = _advance(own, k, k < _VACUUM * horizon[cells:], wave)
+    (a, b), (da, db) = apply(_matrix(own, k, k < _VACUUM * horizon[cells:]), wave)
     return lax.complex(a, b), lax.complex(da / horizon[cells:], db / horizon[cells:])
 
 

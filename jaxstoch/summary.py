@@ -1,5 +1,6 @@
 """A readable form for results, in a terminal or a notebook."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -27,3 +28,10 @@ def _format(name: str, value: Any) -> str:
     if name == "status" and array.ndim == 0 and array.dtype.kind == "i":
         return Status(int(array)).message if array else "ok"
     return np.array2string(array, threshold=8, separator=", ", formatter={"float_kind": "{:.6g}".format})
+
+
+def power_of_ten(log_value: float) -> str:
+    """e^log_value in scientific notation, however small."""
+    if not math.isfinite(log_value) or abs(log_value) < 600:
+        return f"{math.exp(log_value):.3g}"
+    return f"10^{log_value / math.log(10):.4g}"

@@ -27,6 +27,7 @@ from .status import (
 )
 from .stochastic import process
 from .summary import Summarised
+from .track import Background
 
 # For each target: how close counts as reached, and the mismatch that weighs as 1 against the others.
 # All but n_s are compared by their logarithms.
@@ -92,6 +93,7 @@ class _Point(NamedTuple):
     jacobian: np.ndarray
     slopes: np.ndarray  # of ln f_PBH
     reached: bool
+    depth: float
 
     @property
     def mismatch(self) -> float:
@@ -99,31 +101,33 @@ class _Point(NamedTuple):
         return float(np.linalg.norm(self.residual)) if usable else math.inf
 
 
+@partial(jax.jit, static_argnums=2)
+def _background_jvp(model: Model, tangent: Model, precision: Precision) -> tuple[Background, Background]:
+    return jax.jvp(partial(background, precision=precision), (model,), (tangent,))
+
+
 @partial(jax.jit, static_argnums=3)
-def _solve(model: Model, tangent: Model, numbers: dict[str, Any], static: tuple) -> tuple[Array, Array, Any]:
-    """ln f, ln M, n_s, ln A_s and ln β, and their derivatives along `tangent`."""
-    precision, method, keywords = static
-    window = {name: value for name, value in numbers.items() if name not in ("threshold", "gamma", "g")}
+def _abundance_jvp(bg: Background, tangent: Background, numbers: dict[str, Any], static: tuple) -> tuple:
+    """ln f, ln M, n_s, ln A_s and ln β, with their derivatives. One compilation serves every model."""
+    options = dict(static) | numbers
+    criteria = [options.pop(name) for name in ("threshold", "gamma", "g", "method")]
 
-    def outputs(model: Model) -> tuple[Array, Any]:
-        bg = background(model, precision)
-        pbh = abundance_of(
-            process(bg, **window, **dict(keywords)),
-            numbers["threshold"],
-            numbers["gamma"],
-            numbers["g"],
-            method,
-        )
-        return jnp.stack([pbh.log_f_pbh, jnp.log(pbh.mass), bg.n_s, jnp.log(bg.a_s), pbh.log_beta]), (
-            pbh,
-            bg.status,
-        )
+    def outputs(bg: Background) -> tuple[Array, Any]:
+        pbh = abundance_of(process(bg, **options), *criteria)
+        values = [pbh.log_f_pbh, jnp.log(pbh.mass), bg.n_s, jnp.log(bg.a_s), pbh.log_beta]
+        return jnp.stack(values), (pbh, bg.status)
 
-    return jax.jvp(outputs, (model,), (tangent,), has_aux=True)
+    return jax.jvp(outputs, (bg,), (tangent,), has_aux=True)
+
+
+def _solve(
+    model: Model, tangent: Model, precision: Precision, numbers: dict[str, Any], static: tuple
+) -> tuple:
+    return _abundance_jvp(*_background_jvp(model, tangent, precision), numbers, static)
 
 
 def _evaluate(
-    model: Model, free: Sequence[str], goals: dict[str, float], settings: tuple, x: np.ndarray
+    model: Model, free: Sequence[str], goals: dict[str, float], settings: tuple, depth: float, x: np.ndarray
 ) -> _Point:
     parameters = dict(zip(free, x.tolist(), strict=True))
     model = jax.device_get(in_float64(model.replace(**parameters)))
@@ -141,15 +145,16 @@ def _evaluate(
         reached &= bool(abs(miss) < _TOLERANCE[name])
         if name == "f_pbh":
             # −ln β goes as 1/variance, so its logarithm is nearly linear in the parameters, even at 1e-200.
-            have, need = 1 - values[4], 1 - values[4] + miss
-            miss = math.log(max(need, 0.5) / have)
-            slope = slopes[4] / have + ((slope - slopes[4]) / need if need > 0.5 else 0.0)
+            # `depth` is −ln β at the target. It is kept fixed, so that closer always means closer in f_PBH.
+            depth = depth or max(1 - values[4] + miss, 10.0)
+            left = max(depth - miss, 0.5)
+            miss, slope = math.log(depth / left) + (miss - depth + left) / left, slope / left
         residual.append(miss / _WEIGHT[name])
         jacobian.append(slope / _WEIGHT[name])
     shown = {"log_f_pbh": values[0], "mass": np.exp(values[1]), "n_s": values[2], "a_s": np.exp(values[3])}
     status = Status(int(pbh.status if {"f_pbh", "mass"} & set(goals) else background_status))
     trial = Trial(parameters, {name: float(value) for name, value in shown.items()}, status)
-    return _Point(x, trial, pbh, np.array(residual), np.array(jacobian), slopes[0], reached)
+    return _Point(x, trial, pbh, np.array(residual), np.array(jacobian), slopes[0], reached, depth)
 
 
 def _newton_step(point: _Point, size: np.ndarray) -> np.ndarray:
@@ -249,21 +254,23 @@ def tune(
     }
     history: list[Trial] = []
 
-    def evaluate(x: np.ndarray) -> _Point:
-        point = _evaluate(model, free, goals, (numbers, (precision, method, tuple(static.items()))), x)
+    settings = (precision, numbers, (("method", method), *static.items()))
+
+    def evaluate(depth: float, x: np.ndarray) -> _Point:
+        point = _evaluate(model, free, goals, settings, depth, x)
         history.append(point.trial)
         if progress is not None:
             progress(point.trial)
         return point
 
     budget = require_count("max_solves", max_solves) - 1
-    start = evaluate(np.array([float(known[name]) for name in free]))
+    start = evaluate(0.0, np.array([float(known[name]) for name in free]))
     raise_on_failure(start.trial.status, "Tuning must start from a model that works.")
     if start.mismatch == math.inf:
         raise JaxstochError(
             "The model has no derivative to tune by, as V′ jumps on the field's way. Smooth the kink."
         )
-    best, shortfall = _search(evaluate, start, budget)
+    best, shortfall = _search(partial(evaluate, start.depth), start, budget)
     if shortfall:
         warn(f"The targets were not reached; this is the closest model found. {shortfall}")
     return Tuning(

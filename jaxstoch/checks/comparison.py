@@ -30,7 +30,7 @@ from .full_theory import simulate
 
 _BLOCK = 4096  # runs between reports of progress
 _MEDIAN_RUNS = 1024
-_AGREE = 1.25  # tails within this factor count as the same
+AGREEMENT = 1.25  # tails within this factor count as the same
 _FEW_HITS = 30
 
 
@@ -85,13 +85,13 @@ class Comparison(Summarised):
         fewer, more = sorted((hits, self._highest(self.hits)))
         if fewer < _FEW_HITS:
             return "fails" if more > 10 * _FEW_HITS else "undecided"
-        distance, margin = abs(math.log(ratio)) - math.log(_AGREE), 2 * error / ratio
+        distance, margin = abs(math.log(ratio)) - math.log(AGREEMENT), 2 * error / ratio
         return "holds" if distance < -margin else "fails" if distance > margin else "undecided"
 
     @property
     def verdict(self) -> str:
         """The outcome for both kinds of kick, in words."""
-        words = {"holds": "holds", "fails": "fails", "undecided": "is undecided, for want of runs"}
+        words = {"holds": "holds", "fails": "fails", "undecided": "is undecided (more runs may settle it)"}
         sentences = []
         for kicks in ("inflaton", "clock"):
             ratio, error, _, hits = self._highest(getattr(self, kicks))

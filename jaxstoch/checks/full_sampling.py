@@ -16,7 +16,7 @@ from ..status import JaxstochError, as_real, is_concrete, is_eager, require_coun
 from ..stochastic import Process, rebuilt, require_process
 from .full_theory import System, build, simulate
 
-CHUNK = 128
+CHUNK = 64
 _DRIFT_WARNS = 1e-4
 
 

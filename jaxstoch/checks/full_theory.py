@@ -15,7 +15,7 @@ from jax import Array, lax
 from ..field import FieldMap, field_map
 from ..modes import mode_functions
 from ..numerics.interpolation import Table, cubic_table
-from ..numerics.oscillator import transfer
+from ..numerics.oscillator import Wave, apply, transfer
 from ..numerics.runge_kutta import dormand_prince
 from ..stochastic import Process
 from ..track import log_horizon, log_hubble_pivot, state_at
@@ -36,7 +36,7 @@ class System(NamedTuple):
     ends: Array  # χ at the track's start, the hilltop, the final surface and the track's end
     k: Array
     power_unit: Array  # P_φ = power_unit |u|² e^(−2N)
-    wave: Array | None  # u and du/dN of each mode, with shape (2, real and imaginary, modes)
+    wave: Wave | None  # u and du/dN of each mode
     noiseless: Array  # each step's P_φ and δφ′/δφ on the classical track
 
 
@@ -66,9 +66,8 @@ def build(proc: Process, backreaction: bool) -> System:
     horizon = log_horizon(bg, proc.n[:-1])
     log_k, wave = horizon + jnp.log(proc.sigma), None
     if backreaction:
-        wave = jnp.stack(
-            [jnp.stack([z.real, z.imag]) for z in mode_functions(bg, log_k, jnp.full_like(log_k, proc.n_ini))]
-        )
+        u, du = mode_functions(bg, log_k, jnp.full_like(log_k, proc.n_ini))
+        wave = (u.real, u.imag), (du.real, du.imag)
     return System(
         dn=chain.dn,
         field=field,
@@ -96,7 +95,7 @@ def _roll(system: System, y: Array, h: Array) -> Array:
     return dormand_prince(rate, jnp.zeros(()), y, h)[0]
 
 
-def _evolve_modes(system: System, wave: Array, n: Array, nodes: Array) -> Array:
+def _evolve_modes(system: System, wave: Wave, n: Array, nodes: Array) -> Wave:
     """Eq. 2.4 across a step, from each run's (χ, π) at its start, middle and end."""
     chi, pi, h = nodes[:, 0], nodes[:, 1], system.dn
     eps1, (slope, bend) = pi**2 / 2, jax.jvp(partial(_log_slope, system), (chi,), (jnp.ones_like(chi),))
@@ -111,8 +110,7 @@ def _evolve_modes(system: System, wave: Array, n: Array, nodes: Array) -> Array:
     cell = (x[None] for x in (length, simpson(pump / horizon), length**2 * (pump[2] - pump[0]) / 2))
     m11, m12, m21, m22 = transfer(*cell, system.k[:, None] ** 2)
     before, after = horizon[0][None], horizon[2][None]
-    matrix = jnp.stack([m11, m12 * before, m21 / after, m22 * before / after]).reshape(2, 2, 1, *m11.shape)
-    return matrix[:, 0] * wave[None, 0] + matrix[:, 1] * wave[None, 1]
+    return apply([m11, m12 * before, m21 / after, m22 * before / after], wave)
 
 
 def simulate(system: System, noise: Array) -> Array:
@@ -124,7 +122,7 @@ def simulate(system: System, noise: Array) -> Array:
         if wave is None:
             power, direction = system.noiseless[i]
         else:
-            u, du = wave[:, :, i]
+            u, du = jnp.array(jax.tree.map(lambda x: x[i], wave))
             size = (u**2).sum(0)
             power, direction = (
                 system.power_unit[i] * size * jnp.exp(-2 * i * system.dn),
@@ -137,7 +135,7 @@ def simulate(system: System, noise: Array) -> Array:
             wave = _evolve_modes(system, wave, i * system.dn, jnp.concatenate([y[None], later]))
         return (end, wave), None
 
-    wave = None if system.wave is None else jnp.repeat(system.wave[..., None], runs, -1)
+    wave = jax.tree.map(lambda x: jnp.repeat(x[:, None], runs, 1), system.wave)
     (y, _), _ = lax.scan(step, (jnp.repeat(system.start[:, None], runs, 1), wave), (jnp.arange(steps), noise))
     return _coast(system, y, steps * system.dn)
 

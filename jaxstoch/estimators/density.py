@@ -1,6 +1,7 @@
 """p(ΔN) and its tail without sampling noise: the choice of method, and the grid's error estimates."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +11,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..numerics.batches import in_batches
+from ..numerics.cpu import in_threads, wide_jit
 from ..status import (
     JaxstochError,
     Status,
     as_real,
     is_concrete,
+    is_eager,
     nan_unless,
     raise_on_failure,
     require_choice,
@@ -98,15 +101,17 @@ class _Values(NamedTuple):
 
 
 _depth_for = jax.jit(depth_for)
+_propagate = jax.jit(propagate, static_argnums=2)
 
 
 def on_grid(
-    proc: Process, delta_n: Array, steps: Any, *, reach: Array | None = None, coarse: bool = False
+    proc: Process, delta_n: Array, steps: Any, reach: Array | None = None, coarse: bool = False
 ) -> _Values:
     """The grid's values at each ΔN after its number of steps, unchecked; NaN if probability is not kept."""
     points = proc.background.precision.grid_points
     depth = _depth_for(proc.chain, delta_n if reach is None else reach, steps)
-    grids = propagate(proc.chain, depth, points * 3 // 4 if coarse else points)
+    compiled = wide_jit(propagate, 2) if is_eager(proc, depth) else _propagate
+    grids = compiled(proc.chain, depth, points * 3 // 4 if coarse else points)
     if np.ndim(steps) == 0:
         return in_batches(_values, (proc, grids, steps), (delta_n,), _BATCH)
     return lax.map(lambda one: in_batches(_values, (proc, grids, one), (delta_n,), _BATCH), steps)
@@ -153,11 +158,11 @@ def _check(delta_n: Array, total: Array, log_value: Array, error: Array) -> None
 def checked_on_grid(proc: Process, delta_n: Array, tail: bool) -> Array:
     """ln p or the tail's logarithm from the grid; outside jit, checked against a second resolution."""
     reach = jnp.maximum(delta_n, 0.0) if tail else delta_n
-    values = on_grid(proc, delta_n, proc.steps, reach=reach)
-    if is_concrete(values):
-        coarse = on_grid(proc, delta_n, proc.steps, reach=reach, coarse=True)
-        _check(delta_n, values.total, values[tail], _gap(values[tail], coarse[tail]))
-    return values[tail]
+    if not is_eager(proc, delta_n):
+        return on_grid(proc, delta_n, proc.steps, reach)[tail]
+    fine, coarse = in_threads(partial(on_grid, proc, delta_n, proc.steps, reach), (False, True))
+    _check(delta_n, fine.total, fine[tail], _gap(fine[tail], coarse[tail]))
+    return fine[tail]
 
 
 def log_density(proc: Process, delta_n: ArrayLike, method: str = "grid") -> Array:
@@ -195,7 +200,8 @@ def distribution(proc: Process, delta_n: ArrayLike, n_c: ArrayLike | None = None
         raise JaxstochError("delta_n is empty: give at least one value.")
     steps, inside = steps_until(proc, proc.n_c if n_c is None else n_c)
     flat = steps.ravel() if steps.ndim else steps
-    fine, coarse = (on_grid(proc, delta_n, flat, coarse=coarse) for coarse in (False, True))
+    each = in_threads if is_eager(proc, delta_n, flat) else map
+    fine, coarse = each(partial(on_grid, proc, delta_n, flat, None), (False, True))
     result = _distribution(proc, delta_n, steps, inside, fine, coarse)
     _check(delta_n, result.total, result.log_density, jnp.zeros(()))
     return result

@@ -12,15 +12,20 @@ from jax import Array, lax
 
 from ..models.base import static
 from ..numerics.batches import width
-from ..numerics.tally import NOTHING, Kernel, Tally, tally_runs
+from ..numerics.tally import NOTHING, Kernel, Tally, add, tally_runs
 from ..status import JaxstochError, as_scalar, is_eager, require_count, warn
 from ..stochastic import KICKS, MATCHINGS, Process
 from ..summary import Summarised
 
+METHODS = ("direct", "importance", "line", "full", "full, fixed modes")
 _BLOCK = 2**22  # runs per device between reports of progress
 _FIRST_LOOK = 2**13  # runs before the first look at the error
 _MOST_RUNS = 10**9  # where only a relative error is asked for
 _FEW_HITS = 10
+
+
+class MismatchError(JaxstochError):
+    """Runs that cannot be added to others."""
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +36,7 @@ class Estimate(Summarised):
     Attributes:
         delta_n: The centre of each bin, or each threshold.
         width: The width of each bin; 0 for a tail.
-        method: "direct", "importance" or "line", or that of `full_importance`.
+        method: The sampler that made it.
     """
 
     delta_n: Array
@@ -142,8 +147,12 @@ def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan)
     if plan.resume is not None:
         _require_alike(estimate, plan.resume)
         if not np.array_equal(estimate.seeds, plan.resume.seeds):
-            raise JaxstochError(
+            raise MismatchError(
                 "An estimate resumes only with its own key. To add another key's runs, use merge."
+            )
+        if np.max(plan.resume.runs) > plan.runs:
+            raise MismatchError(
+                f"The estimate to resume has more than {plan.runs:,} runs already: ask for more."
             )
         estimate = replace(estimate, tally=plan.resume.tally)
     each = jax.device_get(each)
@@ -167,12 +176,9 @@ def _next_stop(done: int, plan: Plan) -> int:
     return done + min(max(done // 4, _FIRST_LOOK), _BLOCK)
 
 
-_add = jax.jit(Tally.__add__)
-
-
 def _added(estimate: Estimate, index: tuple, more: Tally) -> Estimate:
     tally = jax.tree.map(np.array, estimate.tally)
-    for whole, part in zip(tally, _add(Tally(*(x[index] for x in tally)), more), strict=True):
+    for whole, part in zip(tally, add(Tally(*(x[index] for x in tally)), more), strict=True):
         whole[index] = part
     return replace(estimate, tally=jax.device_put(tally))
 
@@ -185,7 +191,8 @@ def _good_enough(estimate: Estimate, index: tuple, plan: Plan) -> bool:
 
 
 def _warn_about(estimate: Estimate, plan: Plan) -> None:
-    warn_off_track(int(np.sum(np.asarray(estimate.off_track))), int(np.sum(np.asarray(estimate.runs))))
+    if not estimate.method.startswith("full"):  # there, being trapped is an outcome like any other
+        warn_off_track(int(np.sum(np.asarray(estimate.off_track))), int(np.sum(np.asarray(estimate.runs))))
     if plan.rtol is not None and not _good_enough(estimate, (...,), plan):
         worst = np.nanmax(estimate.relative_error)
         warn(
@@ -209,7 +216,7 @@ def warn_off_track(count: int, runs: int) -> None:
 
 def _require_alike(a: Estimate, b: Estimate) -> None:
     def same(x: Array, y: Array) -> bool:
-        return np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=1e-8, atol=1e-14)
+        return np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=1e-6, atol=1e-12)
 
     if not (
         isinstance(b, Estimate)
@@ -217,11 +224,11 @@ def _require_alike(a: Estimate, b: Estimate) -> None:
         and same(a.delta_n, b.delta_n)
         and same(a.width, b.width)
     ):
-        raise JaxstochError(
+        raise MismatchError(
             "These estimates differ in their method or their bins, so their runs cannot be added."
         )
     if not same(a.signature, b.signature):
-        raise JaxstochError("These estimates are of different processes, so their runs cannot be added.")
+        raise MismatchError("These estimates are of different processes, so their runs cannot be added.")
 
 
 def merge(first: Estimate, *others: Estimate) -> Estimate:
@@ -238,5 +245,5 @@ def merge(first: Estimate, *others: Estimate) -> Estimate:
             "Two of these estimates share a key, so they hold the same runs. Use a new seed for each."
         )
     return replace(
-        first, tally=reduce(_add, (each.tally for each in others), first.tally), seeds=jnp.asarray(seeds)
+        first, tally=reduce(add, (each.tally for each in others), first.tally), seeds=jnp.asarray(seeds)
     )

@@ -7,7 +7,6 @@ unity shares each source between the two.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -200,7 +199,6 @@ def _advance(chain: Chain, depth: Array, grid: Grid, i: Array) -> Grid:
     )
 
 
-@partial(jax.jit, static_argnums=2)
 def propagate(chain: Chain, depth: Array, points: int) -> Grid:
     """The grid after each step, stacked along a leading axis."""
     zero, first = jnp.zeros(1), jnp.asarray(0)

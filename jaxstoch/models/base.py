@@ -150,4 +150,6 @@ def in_float64(model: Model) -> Model:
             raise JaxstochError(f"The model's {name} must be finite; got {leaf}.")
         return leaf.astype(np.float64) if is_field or leaf.dtype.kind == "f" else leaf
 
-    return jax.tree_util.tree_map_with_path(convert, model)
+    # Notes are part of the pytree's structure, where each new one would recompile.
+    bare = dataclasses.replace(model, notes=()) if model.notes else model  # type: ignore[type-var]
+    return jax.tree_util.tree_map_with_path(convert, bare)

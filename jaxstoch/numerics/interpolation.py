@@ -22,7 +22,9 @@ def take(values: Array, index: Array) -> Array:
 
 def locate(nodes: Array, x: Array, last: Any) -> Array:
     """The cell of ascending `nodes[: last + 1]` that holds x; the nearest one for x outside."""
-    return jnp.clip(jnp.searchsorted(nodes, x, side="right") - 1, 0, jnp.maximum(last - 1, 0))
+    # For a few points, comparing with every node compiles much faster than bisection.
+    above = jnp.searchsorted(nodes, x, side="right", method="compare_all" if jnp.size(x) <= 4 else "scan")
+    return jnp.clip(above - 1, 0, jnp.maximum(last - 1, 0))
 
 
 class Quintic(NamedTuple):
@@ -33,21 +35,34 @@ class Quintic(NamedTuple):
     dy: Array
     ddy: Array
     last: Array
+    pieces: Array  # each cell's start, length and coefficients in one row, for a single look-up
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The columns and their slopes, each of shape (*x.shape, columns)."""
-        i = locate(self.x, x, self.last)
-        h = (self.x[i + 1] - self.x[i])[..., None]
-        t = (x - self.x[i])[..., None] / h
-        c1, c2 = h * self.dy[i], h**2 * self.ddy[i] / 2
-        # What the Taylor polynomial from the left node misses at the right one:
-        value = self.y[i + 1] - self.y[i] - c1 - c2
-        slope = h * self.dy[i + 1] - c1 - 2 * c2
-        bend = h**2 * self.ddy[i + 1] - 2 * c2
-        c3 = 10 * value - 4 * slope + bend / 2
-        c4 = -15 * value + 7 * slope - bend
-        c5 = 6 * value - 3 * slope + bend / 2
-        return horner([self.y[i], c1, c2, c3, c4, c5], t), horner([c1, 2 * c2, 3 * c3, 4 * c4, 5 * c5], t) / h
+        row = take(self.pieces, locate(self.x, x, self.last))
+        start, h, *c = (row[..., j, :] for j in range(8))
+        t = (x[..., None] - start) / h
+        return horner(c, t), horner([power * c[power] for power in range(1, 6)], t) / h
+
+    def shifted(self, dx: Array, dy: Array) -> "Quintic":
+        """The curve moved along x, and each column along y."""
+        rows = jnp.zeros(self.pieces.shape[1:]).at[0].set(dx).at[2].set(dy)
+        return self._replace(x=self.x + dx, y=self.y + dy[None], pieces=self.pieces + rows[None])
+
+
+def quintic(x: Array, y: Array, dy: Array, ddy: Array, last: Array) -> Quintic:
+    """The curve through these nodes."""
+    h = jnp.diff(x)[:, None]
+    c1, c2 = h * dy[:-1], h**2 * ddy[:-1] / 2
+    # What the Taylor polynomial from the left node misses at the right one:
+    value, slope, bend = jnp.diff(y, axis=0) - c1 - c2, h * dy[1:] - c1 - 2 * c2, h**2 * ddy[1:] - 2 * c2
+    c3, c4, c5 = (
+        10 * value - 4 * slope + bend / 2,
+        7 * slope - 15 * value - bend,
+        6 * value - 3 * slope + bend / 2,
+    )
+    pieces = jnp.stack(jnp.broadcast_arrays(x[:-1, None], h, y[:-1], c1, c2, c3, c4, c5), 1)
+    return Quintic(x, y, dy, ddy, last, pieces)
 
 
 class Table(NamedTuple):

@@ -5,6 +5,7 @@ Applications, 1984): exact for the mean of U, with a correction for its slope. A
 """
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +13,8 @@ from jax import Array
 from .interpolation import horner
 
 Matrix = tuple[Array, Array, Array, Array]
+# u and u′, each as its real and imaginary parts: separate real arrays vectorise best.
+Wave = tuple[tuple[Array, Array], tuple[Array, Array]]
 
 # Series in Z = −θ², good to 1e-13 for |Z| ≤ π²; they vectorise, unlike float64 sin and cos on a CPU.
 _COS = [1 / math.factorial(2 * n) for n in range(13)]
@@ -38,3 +41,9 @@ def transfer(length: Array, area: Array, tilt: Array, k_squared: Array | float) 
     sinc = (cos - z_small * bessel) * jnp.where(fast, reduced / phase, 1.0)
     skew = tilt / 2 * jnp.where(fast, (cos - sinc) / z_fast, bessel)
     return cos - skew, length * sinc, force * sinc, cos + skew
+
+
+def apply(matrix: Sequence[Array], wave: Wave) -> Wave:
+    """A matrix, row by row, times a wave."""
+    (m11, m12, m21, m22), ((a, b), (da, db)) = matrix, wave
+    return (m11 * a + m12 * da, m11 * b + m12 * db), (m21 * a + m22 * da, m21 * b + m22 * db)

@@ -109,9 +109,8 @@ def solve(system: System, tolerance: float, max_step: float, max_steps: int) -> 
     Only the first solution is differentiated. Its derivative is NaN if the rate jumps on the way: steps of
     fixed length cannot see the jump move.
     """
-    both = lax.map(
-        lambda tol: _integrate(system, tol, max_step, max_steps), jnp.array([tolerance, LOOSER * tolerance])
-    )
+    tolerances = jnp.array([tolerance, LOOSER * tolerance])
+    both = jax.vmap(lambda each: _integrate(system, each, max_step, max_steps))(tolerances)
     return Solution(*(x[0] for x in both)), Solution(*(x[1] for x in both))
 
 

@@ -1,7 +1,7 @@
 """Sums over many runs, in chunks and over all devices, in memory that does not grow with the runs."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from ..status import is_eager
+from .cpu import in_threads, wide_jit, workers
 
 NOTHING = -1e300  # ln of an empty sum, finite so that differences are too
 
@@ -38,6 +39,8 @@ class Tally(NamedTuple):
         )
 
 
+add = jax.jit(Tally.__add__)
+
 # (arguments, 64-bit run numbers, which of them count) → their tally
 Kernel = Callable[[Any, Array, Array], Tally]
 
@@ -57,16 +60,21 @@ def tally_runs(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int
 
     `kernel` must be a function defined once: it is what the compilation is cached by.
     """
-    if jax.device_count() == 1 or not is_eager(arguments):
-        return _on_one_device(kernel, chunk, arguments, first, stop, 0, 1)
-    # Host arrays are taken as replicated, also when the devices belong to several processes.
-    return jax.device_get(_shared_tally(kernel, chunk)(jax.device_get(arguments), first, stop))
+    if not is_eager(arguments):
+        return _tally_share(kernel, chunk, arguments, first, stop, 0, 1)
+    if jax.device_count() > 1:
+        # Host arrays are taken as replicated, also when the devices belong to several processes.
+        return jax.device_get(_shared_tally(kernel, chunk)(jax.device_get(arguments), first, stop))
+    share, threads = partial(wide_jit(_tally_share, 0, 1), kernel, chunk, arguments, first), workers()
+    nothing = share(first, 0, threads)  # compiles once, before the threads start
+    return reduce(add, in_threads(lambda rank: share(stop, rank, threads), range(threads)), nothing)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _on_one_device(
+def _tally_share(
     kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: Any, rank: Any, stride: Any
 ) -> Tally:
+    """Every `stride`th chunk, from number `rank` on."""
+
     def one(index: Any) -> Tally:
         run = first + (rank + index * stride) * chunk + jnp.arange(chunk, dtype=jnp.int64)
         return kernel(arguments, run, run < stop)
@@ -79,16 +87,14 @@ def _on_one_device(
 
 def collect(function: Callable[[Any, Array], Array], arguments: Any, runs: int, chunk: int) -> Array:
     """function(arguments, run numbers) for the first `runs` runs, a chunk at a time."""
-    firsts = np.arange(0, runs, chunk)
+    firsts = range(0, runs, chunk)
     if is_eager(arguments):
-        return jax.device_put(
-            np.concatenate([_one_chunk(function, chunk, arguments, x) for x in firsts])[:runs]
-        )
-    values = lax.map(partial(_one_chunk, function, chunk, arguments), firsts)
+        one = partial(wide_jit(_one_chunk, 0, 1), function, chunk, arguments)
+        return jax.device_put(np.concatenate([one(0), *in_threads(one, firsts[1:])])[:runs])
+    values = lax.map(partial(_one_chunk, function, chunk, arguments), np.array(firsts))
     return values.reshape(-1, *values.shape[2:])[:runs]
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _one_chunk(function: Callable[[Any, Array], Array], chunk: int, arguments: Any, first: Any) -> Array:
     return function(arguments, first + jnp.arange(chunk, dtype=jnp.int64))
 
@@ -103,7 +109,7 @@ def on_all_devices(function: Callable[..., Any]) -> Callable[..., Any]:
 def _shared_tally(kernel: Kernel, chunk: int) -> Callable[..., Tally]:
     def share(arguments: Any, first: Array, stop: Array) -> Tally:
         rank = lax.axis_index("devices").astype(jnp.int64)
-        own = _on_one_device(kernel, chunk, arguments, first, stop, rank, jax.device_count())
+        own = _tally_share(kernel, chunk, arguments, first, stop, rank, jax.device_count())
         unit = lax.pmax(own.log_unit, "devices")
         factor = jnp.exp(own.log_unit - unit)
         own = own._replace(total=factor * own.total, square=factor**2 * own.square)

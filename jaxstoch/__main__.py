@@ -1,0 +1,5 @@
+"""`python -m jaxstoch`."""
+
+from .cli import main
+
+raise SystemExit(main())

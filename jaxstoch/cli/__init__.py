@@ -1,0 +1,90 @@
+"""The command line."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from ..status import JaxstochError, JaxstochWarning
+from . import commands, run, sampling
+from .arguments import parser
+from .report import Report
+
+_COMMANDS = {
+    "run": run.run,
+    "spectrum": commands.spectrum,
+    "tune": commands.tune,
+    "check": commands.check,
+    "merge": sampling.merge,
+    "models": commands.models,
+}
+_FLAGGED = ("n_ini", "n_c", "phi_start", "phi_end", "phi_pivot", "n_cmb", "a_s", "max_solves", "columns")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 0, 1 for a target not reached, or 2 for bad input."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a legacy code page has no Δ
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        arguments = parser().parse_args(argv)
+        _set_up_jax(getattr(arguments, "distributed", None))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", JaxstochWarning)
+            report = Report(arguments, caught)
+            status = _COMMANDS[arguments.command](arguments, report)
+            report.finish()
+        return status or 0
+    except JaxstochError as error:
+        print(f"jaxstoch: error: {error}{_flags_for(str(error))}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxstoch: interrupted. With --out, the same command resumes the sampling.", file=sys.stderr)
+        return 130
+
+
+def _flags_for(message: str) -> str:
+    """The flags for the library's keywords that a message names."""
+    flags = [f"--{name.replace('_', '-')}" for name in _FLAGGED if re.search(rf"\b{name}\b", message)]
+    flags = [flag for flag in flags if flag not in message] + ["--precision NAME=VALUE"] * (
+        "Precision(" in message
+    )
+    return f" (On the command line: {', '.join(flags)}.)" if flags else ""
+
+
+def _set_up_jax(distributed: str | None) -> None:
+    jax.config.update("jax_enable_x64", True)
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        try:
+            home = (
+                os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
+            )
+            (folder := Path(home) / "jaxstoch").mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+        except (OSError, RuntimeError):
+            pass  # without a cache, every run compiles: slower, but right
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    if distributed is not None:
+        _join(distributed)
+
+
+def _join(spec: str) -> None:
+    given = re.fullmatch(r"([^,]+:\d+),(\d+),(\d+)", spec)
+    if spec and not (given and int(given[3]) < int(given[2])):
+        raise JaxstochError(f"--distributed takes HOST:PORT,PROCESSES,RANK, with ranks from 0; got {spec!r}.")
+    try:
+        if given:
+            jax.distributed.initialize(
+                given[1], int(given[2]), int(given[3]), cluster_detection_method="deactivate"
+            )
+        else:
+            jax.distributed.initialize()
+    except (ValueError, RuntimeError) as error:
+        raise JaxstochError(
+            f"Could not join the other processes: {error} Outside Slurm or MPI, give --distributed HOST:PORT,PROCESSES,RANK."
+        ) from None

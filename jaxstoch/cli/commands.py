@@ -1,0 +1,115 @@
+"""The commands `spectrum`, `tune`, `check` and `models`."""
+
+import argparse
+
+import numpy as np
+
+from .. import tuning
+from ..checks import comparison
+from ..checks.diagnostics import diagnose
+from ..files.bounds import read_bound
+from ..files.saved import save_model
+from ..models.catalogue import CATALOGUE
+from ..pbh import SOLAR_MASS_GRAMS
+from ..status import JaxstochError, require_count
+from ..stochastic import KICKS
+from ..summary import power_of_ten
+from .arguments import assignments, model_from, precision_from, process_options
+from .report import Report
+from .sections import abundance_section, background_section, key_from, process_section, spectrum_section
+
+
+def spectrum(arguments: argparse.Namespace, report: Report) -> None:
+    """`jaxstoch spectrum`."""
+    spectrum_section(report, background_section(report, arguments, model_from(arguments)), arguments.sigma)
+
+
+def models(arguments: argparse.Namespace, report: Report) -> None:
+    """`jaxstoch models`."""
+    listed = {}
+    for name, entry in CATALOGUE.items():
+        parameters = entry.build().parameters()
+        listed[name] = {"description": entry.description, "source": entry.source, "parameters": parameters}
+        report.say(
+            name,
+            f"    {entry.description}",
+            f"    {entry.source}",
+            "    " + " ".join(f"{key}={x!r}" for key, x in parameters.items()),
+        )
+    report.add(models=listed)
+
+
+def tune(arguments: argparse.Namespace, report: Report) -> int:
+    """`jaxstoch tune`."""
+    in_grams = [text for text in arguments.target if text.startswith("mass=") and text.endswith("g")]
+    targets = assignments("--target", [text[:-1] if text in in_grams else text for text in arguments.target])
+    if in_grams:
+        targets["mass"] /= SOLAR_MASS_GRAMS
+    bounds = [read_bound(path) for path in arguments.bounds]
+    criteria = {name: getattr(arguments, name) for name in ("threshold", "gamma", "g", "max_solves")}
+    with report.progress("tuning (the first solve also compiles)", None, " solves") as bar:
+        result = tuning.tune(
+            model_from(arguments),
+            arguments.free,
+            targets,
+            progress=lambda _: bar.update(),
+            precision=precision_from(arguments),
+            **criteria,
+            **process_options(arguments),
+        )
+    if report.writes:
+        save_model(result.model, report.path("model.json"))
+    bg = background_section(report, arguments, result.model)
+    spectrum_section(report, bg, arguments.sigma)
+    if not result.abundance.status:  # a model tuned to n_s or A_s alone need not make black holes
+        diagnose(process_section(report, arguments, bg), arguments.threshold)
+        abundance_section(report, arguments, result.abundance, bounds)
+    history = [
+        {"parameters": each.parameters, **each.values, "status": each.status.name} for each in result.history
+    ]
+    report.add(targets=targets, converged=result.converged, reason=result.reason, solves=result.solves)
+    report.add(tuned=result.parameters, fine_tuning=result.fine_tuning, history=history)
+    report.say(
+        f"Tuning      {'converged' if result.converged else 'NOT converged'} after {result.solves} solves. {result.reason}",
+        *(
+            f"  {name:<9} {x!r}   (d ln f / d ln p = {result.fine_tuning[name]:.4g})"
+            for name, x in result.parameters.items()
+        ),
+    )
+    return 0 if result.converged else 1
+
+
+def check(arguments: argparse.Namespace, report: Report) -> None:
+    """`jaxstoch check`."""
+    runs, key = require_count("--runs", arguments.runs), key_from(arguments)
+    if arguments.threshold <= 0:
+        raise JaxstochError("--threshold must be positive: the check is of the upper tail.")
+    bg = background_section(report, arguments, model_from(arguments))
+    spectrum_section(report, bg, arguments.sigma)
+    proc = process_section(report, arguments, bg)
+    thresholds = arguments.threshold * np.arange(1, 5) / 4
+    with report.progress("full theory", runs * thresholds.size) as bar:
+        result = comparison.check(
+            proc, key, runs, thresholds, backreaction=not arguments.no_backreaction, progress=bar.update
+        )
+    columns = {name: x for name, x in vars(result).items() if name not in KICKS}
+    columns |= {
+        f"{name}_{kicks}": x for kicks in KICKS for name, x in getattr(result, kicks)._asdict().items()
+    }
+    report.table("check.csv", columns)
+    report.figure("check.png", lambda plot, ax: plot.comparison(result, ax))
+    report.add(runs=runs, seed=arguments.seed, check=columns, verdict=result.verdict)
+    report.add(outcome={kicks: result.outcome(kicks) for kicks in KICKS})
+    report.say(
+        f"Check       {runs:,} paired runs at each threshold",
+        f"  {'threshold':>9}  {'full tail':>10}  {'full/clock':>18}  {'full/inflaton':>18}  trapped runs",
+    )
+    for i, threshold in enumerate(thresholds):
+        clock, inflaton = (
+            f"{pair.ratio[i]:.4g} ± {pair.error[i]:.2g}" for pair in (result.clock, result.inflaton)
+        )
+        tail = power_of_ten(float(result.log_tail[i]))
+        report.say(
+            f"  {threshold:9.4g}  {tail:>10}  {clock:>18}  {inflaton:>18}  {result.trapped_runs[i]:12d}"
+        )
+    report.say(result.verdict)

@@ -1,0 +1,146 @@
+"""What a command prints and writes."""
+
+import argparse
+import io
+import json
+import math
+import os
+import platform
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from ..files.atomic import write_whole
+from ..status import JaxstochError, JaxstochWarning
+from ..version import __version__
+
+FORMAT_VERSION = 1  # of summary.json and the tables
+
+
+class Report:
+    """Collects a command's summary, and writes its files. Of several processes, only the first speaks."""
+
+    def __init__(self, arguments: argparse.Namespace, caught: list[warnings.WarningMessage]) -> None:
+        self._caught, self._json = caught, arguments.json
+        self._files: dict[str, bytes] = {}
+        self.spent: list[Path] = []  # checkpoints to remove once the results are safe
+        self.leads = jax.process_index() == 0
+        self.folder = (
+            None if getattr(arguments, "out", None) is None else Path(os.path.expanduser(arguments.out))
+        )
+        self._lines: list[str] = []
+        self.summary: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "command": arguments.command,
+            "arguments": {
+                name: x for name, x in vars(arguments).items() if name not in ("command", "json", "out")
+            },
+            "versions": {
+                "jaxstoch": __version__,
+                "python": platform.python_version(),
+                **{name: metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy")},
+            },
+            "backend": jax.default_backend(),
+            "devices": jax.device_count(),
+        }
+        if self.folder is not None:  # fail now, not after the work
+            nearest = next(
+                path for path in (self.folder, *self.folder.absolute().parents) if os.path.exists(path)
+            )
+            if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+                raise JaxstochError(
+                    f"Cannot write to {self.folder}: {nearest} is not a writable folder. Choose another --out."
+                )
+
+    @property
+    def writes(self) -> bool:
+        """Whether files are wanted from this process."""
+        return self.leads and self.folder is not None
+
+    def path(self, name: str) -> Path:
+        """Where a file goes; the folder is made if need be."""
+        assert self.folder is not None
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise JaxstochError(
+                f"Cannot make {self.folder}: {error.strerror}. Choose another --out."
+            ) from None
+        return self.folder / name
+
+    def add(self, **values: Any) -> None:
+        """Put values into the summary."""
+        self.summary |= _plain(values)
+
+    def say(self, *lines: str) -> None:
+        """Add lines to the text that stands in for the summary."""
+        self._lines += lines
+
+    def progress(self, what: str, total: int | None, unit: str = " runs") -> tqdm:
+        """A progress bar on standard error, which shows once the work has taken a second."""
+        return tqdm(
+            desc=what,
+            total=total,
+            unit=unit,
+            unit_scale=True,
+            delay=1.0,
+            leave=False,
+            disable=not self.leads,
+            mininterval=0.2 if sys.stderr.isatty() else 10.0,
+        )
+
+    def table(self, name: str, columns: Mapping[str, Any]) -> None:
+        """Add a CSV table. Its last column is the format version, which no CSV reader trips over."""
+        if self.writes:
+            cells = np.broadcast_arrays(*(np.asarray(x) for x in (*columns.values(), FORMAT_VERSION)))
+            rows = zip(*(map(repr, x.tolist()) for x in cells), strict=True)
+            self._files[name] = "".join(
+                ",".join(row) + "\n" for row in ([*columns, "format_version"], *rows)
+            ).encode()
+
+    def figure(self, name: str, *panels: Callable[[Any, Any], Any], height: float = 2.8) -> None:
+        """Add a figure; each panel is called with the `plot` module and its axes."""
+        if self.writes:
+            from matplotlib.figure import Figure
+
+            from .. import plot
+
+            figure = Figure(figsize=(3.6 * len(panels), height), layout="constrained")
+            for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+                panel(plot, ax)
+            figure.savefig(image := io.BytesIO(), format="png", dpi=200)
+            self._files[name] = image.getvalue()
+
+    def finish(self) -> None:
+        """Write the files, the summary last, and print."""
+        ours = [str(each.message) for each in self._caught if each.category is JaxstochWarning]
+        self.add(warnings=list(dict.fromkeys(ours)))
+        text = json.dumps(self.summary, indent=1, allow_nan=False) + "\n"
+        if self.writes:
+            for name, data in (self._files | {"summary.json": text.encode()}).items():
+                write_whole(self.path(name), data)
+            for checkpoint in self.spent:
+                checkpoint.unlink(missing_ok=True)
+            self.say(f"Files are in {self.folder}.")
+        if self.leads:
+            print(text if self._json else "".join(line + "\n" for line in self._lines), end="", flush=True)
+            for message in dict.fromkeys(str(each.message) for each in self._caught):
+                print(f"warning: {message}", file=sys.stderr)
+
+
+def _plain(value: Any) -> Any:
+    """As JSON takes it: NaN and infinities become null."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "dtype"):
+        return _plain(np.asarray(value).tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value

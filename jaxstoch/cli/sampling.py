@@ -1,0 +1,100 @@
+"""Sampling from the command line: progress, checkpoints and merging."""
+
+import argparse
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..estimators import estimate as estimates
+from ..estimators.estimate import Estimate
+from ..files.estimates import read_estimate, save_estimate
+from ..status import JaxstochError
+from .report import Report
+
+_CHECKPOINT_SECONDS = 2.0
+_TABLES = {"direct": "direct.csv", "importance": "density.csv"}
+
+
+def checkpoints(report: Report) -> dict[str, Estimate]:
+    """What an interrupted run left. All are read before any process can write one."""
+    paths = (
+        {} if report.folder is None else {name: report.folder / f"checkpoint-{name}.json" for name in _TABLES}
+    )
+    return {name: read_estimate(path) for name, path in paths.items() if path.exists()}
+
+
+def resumable(
+    report: Report, name: str, total: int | None, resume: Estimate | None, sampler: Callable[..., Estimate]
+) -> Estimate:
+    """Run a sampler with a progress bar, keeping a checkpoint until the command has finished."""
+    saved = time.monotonic()
+
+    def save(estimate: Estimate) -> None:
+        if report.writes:
+            report.spent.append(report.path(f"checkpoint-{name}.json"))
+            save_estimate(estimate, report.spent[-1])
+
+    def progress(estimate: Estimate) -> None:
+        nonlocal saved
+        bar.update(int(np.sum(np.asarray(estimate.runs))) - bar.n)
+        if time.monotonic() - saved > _CHECKPOINT_SECONDS:
+            save(estimate)
+            saved = time.monotonic()
+
+    with report.progress(f"{name} sampling", total) as bar:
+        try:
+            result = sampler(resume=resume, progress=progress)
+        except estimates.MismatchError as error:
+            raise JaxstochError(
+                f"{report.folder} holds the checkpoint of an unfinished run with other settings. {error} "
+                "Repeat that run's command, choose another --out, or delete the checkpoint-*.json files."
+            ) from None
+    if resume is not None:
+        report.say(f"Resumed     {name} sampling from {int(np.sum(resume.runs)):,} runs")
+    if resume is not None or report.spent:  # short runs leave nothing behind
+        save(result)
+    return result
+
+
+def sampling_section(report: Report, direct: Estimate, importance: Estimate, **more_columns: Any) -> None:
+    """The samplers' tables and raw sums."""
+    for name, estimate in (("direct", direct), ("importance", importance)):
+        columns = {
+            field: getattr(estimate, field) for field in ("delta_n", "p", "error", "width", "hits", "runs")
+        }
+        report.table(_TABLES[name], columns | (more_columns if name == "importance" else {}))
+        if report.writes:
+            save_estimate(estimate, report.path(f"{name}.json"))
+    off_track = int(direct.off_track) + int(np.sum(np.asarray(importance.off_track)))
+    x, p, error = (np.asarray(each) for each in (importance.delta_n, importance.p, importance.error))
+    report.add(
+        runs=direct.runs,
+        importance_runs=importance.runs,
+        off_track=off_track,
+        density={"delta_n": x, "p": p, "error": error},
+    )
+    report.say(
+        f"Sampling    {int(direct.runs):,} direct and {int(np.sum(np.asarray(importance.runs))):,} importance runs; {off_track:,} left the track",
+        f"            {'ΔN':>10}  {'p(ΔN)':>10}  {'error':>8}",
+        *(
+            f"            {row[0]:10.4g}  {row[1]:10.4g}  {row[2]:8.2g}"
+            for row in zip(x, p, error, strict=True)
+        ),
+    )
+
+
+def merge(arguments: argparse.Namespace, report: Report) -> None:
+    """`jaxstoch merge`."""
+    folders = [Path(folder).expanduser() for folder in arguments.folders]
+    if report.folder is not None and report.folder.resolve() in [folder.resolve() for folder in folders]:
+        raise JaxstochError(
+            "--out is one of the folders to merge, whose results would be lost. Choose a new folder."
+        )
+    direct, importance = (
+        estimates.merge(*(read_estimate(folder / f"{name}.json") for folder in folders)) for name in _TABLES
+    )
+    sampling_section(report, direct, importance)
+    report.figure("density.png", lambda plot, ax: plot.estimate(importance, plot.estimate(direct, ax)))

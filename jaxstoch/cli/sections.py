@@ -1,0 +1,157 @@
+"""The parts of a report that several commands share."""
+
+import argparse
+import hashlib
+import os
+
+import jax
+import numpy as np
+
+from .. import spectra
+from ..classical import background
+from ..files.bounds import Bound, verdict
+from ..files.saved import model_record
+from ..models.base import Model
+from ..models.catalogue import CATALOGUE
+from ..numerics.spline import Spline
+from ..pbh import Abundance
+from ..status import require_count
+from ..stochastic import Process, process
+from ..summary import power_of_ten
+from ..track import Background
+from .arguments import DEFAULT_MODEL, precision_from, process_options
+from .report import Report
+
+
+def key_from(arguments: argparse.Namespace) -> jax.Array:
+    """The key of the seed."""
+    return jax.random.key(require_count("--seed", arguments.seed, least=0))
+
+
+def background_section(report: Report, arguments: argparse.Namespace, model: Model) -> Background:
+    """Solve the model, and report it with every choice made for it."""
+    bg = background(model, precision_from(arguments))
+    name = arguments.potential or " ".join(arguments.model) or DEFAULT_MODEL
+    entry = CATALOGUE.get(name)
+    ends = np.array([bg.n_start, 0.0, bg.n_end])
+    phi, speed = np.asarray(bg.phi(ends)), float(np.sqrt(2 * bg.eps1(ends)[0]))
+    direction = "falling" if phi[2] < phi[0] else "rising"
+    report.add(
+        model_name=name, parameters=model.parameters(), notes=model.notes, precision=vars(bg.precision)
+    )
+    if entry:
+        report.add(description=entry.description, source=entry.source)
+    if not isinstance(
+        vars(model).get("params"), Spline
+    ):  # a table is thousands of numbers: name its file instead
+        report.add(model=model_record(model))
+    report.add(
+        files={path: _digest(path) for path in arguments.model if not entry and os.path.isfile(path)},
+        **{
+            field: getattr(bg, field)
+            for field in ("n_start", "n_end", "ended", "n_s", "r", "a_s", "usr", "rescaling")
+        },
+        **dict(zip(("phi_start", "phi_pivot", "phi_end"), phi, strict=True)),
+        direction=direction,
+        initial_speed=speed,
+        errors=bg.errors._asdict(),
+    )
+    usr = f"N = {bg.usr[0]:.5f} to {bg.usr[1]:.5f}" if np.isfinite(bg.usr[0]) else "none"
+    report.say(
+        f"Model       {name}" + (f": {entry.description} ({entry.source})" if entry else ""),
+        *(f"  Note      {note}" for note in model.notes),
+        f"  Start     N = {bg.n_start:.4f}, φ = {phi[0]:.6g}, {direction} with √(2ε₁) = {speed:.4g}",
+        f"  Pivot     N = 0, φ = {phi[1]:.6g}: n_s = {bg.n_s:.6f}, r = {bg.r:.6g}, A_s = {bg.a_s:.5g}"
+        + (f" (V rescaled by {bg.rescaling:.6g})" if hasattr(model, "V") and model.a_s is not None else ""),
+        f"  USR       {usr}",
+        f"  End       N = {bg.n_end:.5f}, φ = {phi[2]:.6g}, "
+        + ("at ε₁ = 1" if bg.ended else "where the model stops"),
+    )
+    return bg
+
+
+def _digest(path: str) -> str:
+    with open(path, "rb") as file:
+        return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def spectrum_section(report: Report, bg: Background, sigma: float) -> None:
+    """The power spectrum, with its table and figure and those of the background."""
+    result = spectra.spectrum(bg, sigma=sigma)
+    error = float(np.max(np.asarray(result.error)))
+    report.add(sigma=sigma, peak_power=result.peak_power, peak_k=result.peak_k)
+    report.summary["errors"]["power"] = error
+    report.say(
+        f"Spectrum    peak P_R = {result.peak_power:.6g} at k = {result.peak_k:.6g} /Mpc; relative error under {error:.1g}"
+    )
+    columns = ("k", "power", "n_exit", "coarse_grained")
+    report.table(
+        "spectrum.csv", {name: getattr(result, name) for name in columns} | {"relative_error": result.error}
+    )
+    if report.writes:
+        n = np.linspace(max(float(bg.n_start), -16.0), float(bg.n_end), 4000)
+        track = {"phi": bg.phi, "eps1": bg.eps1, "eps2": bg.eps2, "H": bg.hubble, "V": bg.potential}
+        report.table("background.csv", {"N": n} | {name: function(n) for name, function in track.items()})
+    report.figure(
+        "background.png", lambda plot, ax: plot.eps1(bg, ax), lambda plot, ax: plot.potential(bg, ax)
+    )
+    report.figure("spectrum.png", lambda plot, ax: plot.spectrum(result, ax))
+
+
+def process_section(report: Report, arguments: argparse.Namespace, bg: Background) -> Process:
+    """Build the process, and report its window."""
+    proc = process(bg, **process_options(arguments))
+    fields = ("n_ini", "n_c", "steps", "sigma", "matching", "kicks", "k_c", "variance", "eps2")
+    report.add(**{field: getattr(proc, field) for field in fields})
+    report.summary["errors"]["variance"] = float(proc.variance_error)
+    start, stop = (" (automatic)" if given is None else "" for given in (arguments.n_ini, arguments.n_c))
+    report.say(
+        f"Process     N_ini = {proc.n_ini:.5f}{start}, N_c = {proc.n_c:.5f}{stop}, {proc.steps} steps",
+        f"            σ = {proc.sigma:g}, {proc.matching} matching, {proc.kicks} kicks; Gaussian variance {proc.variance:.6g}",
+    )
+    return proc
+
+
+def abundance_section(
+    report: Report, arguments: argparse.Namespace, result: Abundance, bounds: list[Bound]
+) -> None:
+    """The mass and the abundance, against any bounds."""
+    fields = (
+        "mass",
+        "mass_grams",
+        "beta",
+        "log_beta",
+        "f_pbh",
+        "log_f_pbh",
+        "f_pbh_gaussian",
+        "log_f_pbh_gaussian",
+        "caveat",
+    )
+    report.add(threshold=arguments.threshold, gamma=arguments.gamma, g=arguments.g)
+    report.add(**{field: getattr(result, field) for field in fields})
+    beta, f_pbh, gaussian = (
+        power_of_ten(float(x)) for x in (result.log_beta, result.log_f_pbh, result.log_f_pbh_gaussian)
+    )
+    report.say(
+        f"Black holes mass {result.mass:.4g} M☉ = {result.mass_grams:.4g} g",
+        f"            β = P(ΔN > {arguments.threshold:g}) = {beta}, f_PBH = {f_pbh} (Gaussian guess: {gaussian})",
+        f"            {result.caveat}",
+    )
+    if bounds:
+        outcome = verdict(float(result.mass), float(result.f_pbh), bounds)
+        limits = [
+            {
+                "name": each.name,
+                "credit": each.credit,
+                "notes": each.notes,
+                "limit": each.limit_at(float(result.mass)),
+            }
+            for each in bounds
+        ]
+        report.add(verdict=outcome, bounds=limits)
+        report.say(
+            f"Bounds      {outcome}",
+            *(f"  Note      {each.name}: {note}" for each in bounds for note in each.notes),
+        )
+    height = 3.1 + sum(0.09 * (1 + min(len(each.credit), 240) // 65) for each in bounds)
+    report.figure("abundance.png", lambda plot, ax: plot.abundance(result, ax, bounds=bounds), height=height)

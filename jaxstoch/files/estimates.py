@@ -1,0 +1,79 @@
+"""Sampled estimates as versioned JSON, to resume or merge. Files of every earlier version must keep opening."""
+
+import json
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..estimators.estimate import METHODS, Estimate
+from ..numerics.tally import Tally
+from ..status import JaxstochError, is_concrete, require_x64
+from .atomic import write_whole
+from .text import PathLike, read_text
+
+FORMAT_VERSION = 1
+_TYPES: dict[str, Any] = {
+    "delta_n": float,
+    "width": float,
+    "seeds": np.uint32,
+    "signature": float,
+    "valid": bool,
+    **dict.fromkeys(("runs", "hits", "off_track"), np.int64),
+    **dict.fromkeys(("log_unit", "total", "square"), float),
+}
+
+
+def save_estimate(estimate: Estimate, path: PathLike) -> None:
+    """Save an estimate with its raw sums, for `read_estimate`. As a `progress` callback, this is a checkpoint."""
+    if not (isinstance(estimate, Estimate) and is_concrete(estimate) and estimate.signature.ndim == 1):
+        raise JaxstochError("save_estimate takes one estimate from a sampler, outside jit and vmap.")
+    arrays = vars(estimate) | estimate.tally._asdict()
+    record = {"format_version": FORMAT_VERSION, "kind": "estimate", "method": estimate.method}
+    write_whole(
+        path, json.dumps(record | {name: np.asarray(arrays[name]).tolist() for name in _TYPES}).encode()
+    )
+
+
+def read_estimate(path: PathLike) -> Estimate:
+    """The estimate that `save_estimate` wrote."""
+    require_x64()
+    text = read_text(path)
+    try:
+        record = json.loads(text)
+        if record["kind"] != "estimate" or record["method"] not in METHODS or record["format_version"] < 1:
+            raise ValueError
+        newer = record["format_version"] > FORMAT_VERSION
+        arrays = {} if newer else {name: _array(record[name], kind) for name, kind in _TYPES.items()}
+        if not newer and not _consistent(arrays, record["method"]):
+            raise ValueError
+    except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
+        raise JaxstochError(
+            f"{path} is damaged, or is not a saved estimate. Restore it, or sample again."
+        ) from None
+    if newer:
+        raise JaxstochError(
+            f"{path} has format version {record['format_version']}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade jaxstoch."
+        )
+    tally = Tally(*(arrays.pop(name) for name in Tally._fields))
+    return jax.device_put(Estimate(tally=tally, method=record["method"], **arrays))
+
+
+def _array(value: Any, kind: Any) -> Any:
+    array = np.array(value)
+    if array.dtype.kind not in ("if" if kind is float else "b" if kind is bool else "i"):
+        raise ValueError
+    return array.astype(kind)
+
+
+def _consistent(arrays: dict[str, np.ndarray], method: str) -> bool:
+    shape = arrays["delta_n"].shape
+    per_stream = () if method == "direct" else shape
+    return bool(
+        all(arrays[name].shape == shape for name in ("width", "hits", "total", "square"))
+        and all(arrays[name].shape == per_stream for name in ("runs", "off_track", "log_unit"))
+        and arrays["valid"].shape in ((), shape)
+        and arrays["seeds"].shape[1:] == (2,)
+        and np.all((arrays["hits"] >= 0) & (arrays["hits"] <= arrays["runs"]))
+    )
