@@ -72,9 +72,7 @@ def primpy(k):
         equations = InflationEquationsN(K=0, potential=Bump(Lambda=3e-3))
         events = [InflationEvent(equations, +1, terminal=False), InflationEvent(equations, -1, terminal=True)]
         start = SlowRollIC(equations, phi_i=3.1, N_i=0.0, x_end=200)
-        bg = solve(
-            start, events=events, t_eval=np.linspace(0, 200, 100_001), method="DOP853", rtol=1e-12, atol=1e-15
-        )
+        bg = solve(start, events=events, t_eval=np.linspace(0, 200, 100_001), method="DOP853", rtol=1e-12, atol=1e-15)
         bg.calibrate_scale_factor(calibration_method="N_star", N_star=56.0)
         return solve_oscode(bg, np.asarray(k) * bg.a0_Mpc, fac_beg=100, fac_end=1e4).P_s_RST
 

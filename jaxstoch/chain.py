@@ -59,9 +59,7 @@ class Chain(NamedTuple):
     def run(self, noise: Array) -> Array:
         """ΔN for noise of shape (steps, ...)."""
         rows = jnp.arange(self.steps), noise
-        return lax.scan(
-            lambda delay, row: (self.step(row[0], delay, row[1]), None), jnp.zeros_like(noise[0]), rows
-        )[0]
+        return lax.scan(lambda delay, row: (self.step(row[0], delay, row[1]), None), jnp.zeros_like(noise[0]), rows)[0]
 
     def noise(self, i: Any, delay: Array, new_delay: Array) -> Array:
         """The ξ that takes `delay` to `new_delay` in step i: the inverse of `step`."""

@@ -45,11 +45,7 @@ def background(model: Model, precision: Precision = DEFAULT) -> Background:
     bg, (n_stop, phi_stop) = _measure(fine, precision)
     if is_concrete(bg.status) and bg.status:
         known = is_concrete(n_stop, phi_stop)
-        where = (
-            f"The solution stopped at φ = {phi_stop:.6g}, {n_stop:.2f} e-folds after its start."
-            if known
-            else ""
-        )
+        where = f"The solution stopped at φ = {phi_stop:.6g}, {n_stop:.2f} e-folds after its start." if known else ""
         raise_on_failure(bg.status, where)
     errors, worst = _compare(bg, _measure(loose, precision)[0])
     if is_concrete(worst) and not worst < _CONVERGED:
@@ -172,9 +168,7 @@ def _jumps(curve: Quintic, n_end: Array) -> Array:
     """Whether ln ε₁ or ln H changes across some step by more than its slopes allow."""
     h = jnp.diff(curve.x)[:, None]
     missed = (
-        jnp.diff(curve.y, axis=0)
-        - h * (curve.dy[1:] + curve.dy[:-1]) / 2
-        + h**2 * jnp.diff(curve.ddy, axis=0) / 12
+        jnp.diff(curve.y, axis=0) - h * (curve.dy[1:] + curve.dy[:-1]) / 2 + h**2 * jnp.diff(curve.ddy, axis=0) / 12
     )
     allowed = (1e-2 * h + 1e-4) * jnp.abs(curve.dy[1:]) + jnp.array([[1e-3, 1e-13, jnp.inf]])
     return ((jnp.abs(missed) > allowed) & (curve.x[1:, None] < n_end)).any()

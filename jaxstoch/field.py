@@ -40,10 +40,7 @@ def field_map(clock: Array, eps1: Array, eps2: Array) -> FieldMap:
     rolled = h * sum(c / (power + 1) for power, c in enumerate(speed.coefficients))
     # Distances run outwards from the slowest point, where they need the most digits.
     after = jnp.arange(rolled.shape[0]) >= jnp.argmin(eps1)
-    forward, backward = (
-        jnp.cumsum(jnp.where(after, rolled, 0)),
-        lax.cumsum(jnp.where(after, 0, rolled), reverse=True),
-    )
+    forward, backward = (jnp.cumsum(jnp.where(after, rolled, 0)), lax.cumsum(jnp.where(after, 0, rolled), reverse=True))
     chi = jnp.append(0.0, forward) - jnp.append(backward, 0.0)
     distance, unit = cubic_table(start, stop, chi), lax.stop_gradient(jnp.sqrt(eps1.min()))
     ends = jnp.arcsinh(chi[0] / unit), jnp.arcsinh(chi[-1] / unit)

@@ -99,9 +99,7 @@ def _matrix(cell: _Cells, k: Array, active: Array) -> list[Array]:
     """What takes a wave across a cell where `active`, and leaves it alone elsewhere."""
     k_squared = jnp.where(active, k, 0.0) ** 2
     weight = 1 / (1 + k_squared * cell.length**2) ** 2  # the correction is for long modes only
-    entries = zip(
-        transfer(cell.length, cell.area, cell.tilt, k_squared), cell.correction, (1, 0, 0, 1), strict=True
-    )
+    entries = zip(transfer(cell.length, cell.area, cell.tilt, k_squared), cell.correction, (1, 0, 0, 1), strict=True)
     return [jnp.where(active, m + weight * c, identity) for m, c, identity in entries]
 
 
@@ -128,9 +126,7 @@ def mode_functions(bg: Background, log_k: Array, n: Array, coarse: ArrayLike = F
         active = (k[None] < _VACUUM * horizon) & (index < final[None])
 
         def cross(wave: Wave) -> Wave:
-            return lax.scan(
-                lambda wave, matrix: (apply(matrix, wave), None), wave, _matrix(cell, k[None], active)
-            )[0]
+            return lax.scan(lambda wave, matrix: (apply(matrix, wave), None), wave, _matrix(cell, k[None], active))[0]
 
         return lax.cond(active.any(), cross, lambda wave: wave, wave), None
 

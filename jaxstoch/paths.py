@@ -72,6 +72,7 @@ class Limits(NamedTuple):
     xi_squared_large: Array
 
 
+@jax.jit
 def noise_of(chain: Chain, delay: Array) -> Array:
     """The noise that gives a path of steps + 1 delays."""
     return chain.noise(jnp.arange(chain.steps), delay[:-1], delay[1:])
@@ -95,7 +96,7 @@ def _guesses(chain: Chain, delta_n: Array) -> Array:
         return jnp.where(index <= step, detour * jnp.sqrt(shape / shape[step]), delta_n)
 
     steps = np.unique(np.linspace(1, chain.steps - 1, 100).astype(int))
-    trials = jax.vmap(leaping)(steps)
+    trials = jax.vmap(leaping)(jnp.asarray(steps))
     best = jnp.argmin(jax.vmap(lambda delay: (noise_of(chain, delay) ** 2).sum())(trials))
     return jnp.stack([delta_n * shape, trials[best], trials[jnp.minimum(best + _LATER, steps.size - 1)]])
 
@@ -108,6 +109,7 @@ def _descend(chain: Chain, guess: Array) -> Array:
         moved = jnp.cumsum(chain.gaussian * (w - direction * (direction @ w)))
         return guess.at[1:-1].add(moved[:-1])
 
+    @jax.jit  # traced once, however often the line search calls it
     def objective(w: Array) -> Array:
         return jnp.log1p((noise_of(chain, delays(w)) ** 2).sum() / 2)
 
@@ -159,16 +161,17 @@ def _minimum(chain: Chain, delta_n: Array, guess: Array) -> Minima:
 
 @jax.jit
 def _minima(chain: Chain, delta_n: Array) -> Minima:
-    def one(delta_n: Array) -> Minima:
-        minima = jax.vmap(_minimum, (None, None, 0))(
-            chain, delta_n, _guesses(*lax.stop_gradient((chain, delta_n)))
-        )
+    guesses = jax.vmap(_guesses, (None, 0))(*lax.stop_gradient((chain, delta_n)))
+    ends = jnp.repeat(delta_n, guesses.shape[1])
+    every = jax.vmap(_minimum, (None, 0, 0))(chain, ends, guesses.reshape(ends.size, chain.steps + 1))
+
+    def distinct(minima: Minima) -> Minima:
         order = jnp.argsort(jnp.where(minima.found, lax.stop_gradient(minima.action), jnp.inf))
         minima = jax.tree.map(lambda x: x[order], minima)
         same = jnp.abs(minima.xi[:, None] - minima.xi[None]).max(-1) < 1e-2
         return minima._replace(found=minima.found & ~jnp.tril(same, -1).any(1))
 
-    return jax.vmap(one)(delta_n)
+    return jax.vmap(distinct)(jax.tree.map(lambda x: x.reshape(guesses.shape[:2] + x.shape[1:]), every))
 
 
 def find_minima(chain: Chain, delta_n: Array) -> Minima:
@@ -183,7 +186,8 @@ def find_minima(chain: Chain, delta_n: Array) -> Minima:
             )
         if (failed := ends[~np.asarray(minima.found)[..., 0]]).size:
             warn(
-                f"No most probable path was found for ΔN = {failed}: the result there is NaN. The grid method needs no path."
+                f"No most probable path was found for ΔN = {failed}: the result there is NaN. "
+                "The grid method needs no path."
             )
     return minima
 
@@ -202,9 +206,7 @@ def _lowest(n: Array, delta_n: Array, minima: Minima) -> Path:
         delta_n=delta_n,
         xi=nan_unless(found[..., None], minima.xi[..., 0, :]),
         xi_squared=nan_unless(found, xi_squared[..., 0]),
-        clock=nan_unless(
-            found[..., None], jnp.broadcast_to(n, (*delta_n.shape, n.shape[0])) - minima.delay[..., 0, :]
-        ),
+        clock=nan_unless(found[..., None], jnp.broadcast_to(n, (*delta_n.shape, n.shape[0])) - minima.delay[..., 0, :]),
         converged=found,
         second_xi_squared=nan_unless(found, jnp.where(minima.found, xi_squared, jnp.inf)[..., 1:].min(-1)),
     )
@@ -217,6 +219,4 @@ def path_limits(proc: Process, delta_n: ArrayLike) -> Limits:
     stall = jnp.clip(proc.n_c - delta_n, proc.n_ini, proc.n_c)
     noise = (1 - bg.eps1(stall)) * solve_modes(bg, log_horizon(bg, stall) + jnp.log(proc.sigma), stall).power
     inside = (delta_n >= 0) & (delta_n <= proc.n_c - proc.n_ini)
-    return Limits(
-        2 * delta_n / proc.variance, delta_n**2 / proc.variance, nan_unless(inside, delta_n / noise)
-    )
+    return Limits(2 * delta_n / proc.variance, delta_n**2 / proc.variance, nan_unless(inside, delta_n / noise))

@@ -14,16 +14,7 @@ from .estimators.closed_forms import gaussian_tail
 from .estimators.density import log_tail
 from .models.base import Model
 from .precision import DEFAULT, Precision
-from .status import (
-    JaxstochError,
-    Status,
-    as_real,
-    as_scalar,
-    first_failure,
-    is_concrete,
-    nan_unless,
-    raise_on_failure,
-)
+from .status import JaxstochError, Status, as_real, as_scalar, first_failure, is_concrete, nan_unless, raise_on_failure
 from .stochastic import Process, process
 from .summary import Summarised
 
@@ -127,14 +118,10 @@ def abundance(
         precision: That of `background`.
         **process_keywords: n_ini, n_c, steps, sigma, matching and kicks, as for `process`.
     """
-    return abundance_of(
-        process(background(model, precision), **process_keywords), threshold, gamma, g, method
-    )
+    return abundance_of(process(background(model, precision), **process_keywords), threshold, gamma, g, method)
 
 
-def abundance_of(
-    proc: Process, threshold: ArrayLike, gamma: ArrayLike, g: ArrayLike, method: str
-) -> Abundance:
+def abundance_of(proc: Process, threshold: ArrayLike, gamma: ArrayLike, g: ArrayLike, method: str) -> Abundance:
     """As `abundance`, from a process."""
     threshold, gamma, g = as_real("threshold", threshold), as_scalar("gamma", gamma), as_scalar("g", g)
     result = _abundance(proc, threshold, log_tail(proc, threshold, method), gamma, g)
@@ -146,9 +133,7 @@ def abundance_of(
 def _abundance(proc: Process, threshold: Array, log_beta: Array, gamma: Array, g: Array) -> Abundance:
     horizon = horizon_mass(proc.k_c, g)
     # f_PBH/β: PBHs dilute as matter from re-entry until equality.
-    log_growth = (
-        math.log(3.76e8) + jnp.log(gamma) - jnp.log(horizon) / 2 - jnp.log(g / DEGREES_OF_FREEDOM) / 4
-    )
+    log_growth = math.log(3.76e8) + jnp.log(gamma) - jnp.log(horizon) / 2 - jnp.log(g / DEGREES_OF_FREEDOM) / 4
     log_gaussian = gaussian_tail(proc, threshold)
     status = first_failure(
         (proc.status != 0, proc.status),

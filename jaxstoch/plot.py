@@ -142,9 +142,7 @@ def mode_squeezing(bg: Background, k: float, ax: Axes | None = None, *, sigma: f
 
 
 def _each_path(ax: Axes, path: Path, n: ArrayLike, values: ArrayLike) -> Axes:
-    for index, (end, row) in enumerate(
-        zip(np.ravel(path.delta_n), np.reshape(values, (-1, np.size(n))), strict=True)
-    ):
+    for index, (end, row) in enumerate(zip(np.ravel(path.delta_n), np.reshape(values, (-1, np.size(n))), strict=True)):
         ax.plot(n, row, label=rf"$\Delta N = {end:.3g}$", **_style(index))
     return _legend(ax)
 
@@ -176,10 +174,10 @@ def estimate(result: Estimate, ax: Axes | None = None, *, label: str | None = No
     x, p, error = (np.ravel(each) for each in (result.delta_n, result.p, result.error))
     p, label = np.where(p > 0, p, np.nan), label or f"{result.method} sampling"
     if result.method == "direct":
-        style = {"color": _ORANGE, "linewidth": 2.5, "zorder": 1, "alpha": 0.7} | style
+        style = {"color": _ORANGE, "linewidth": 2.5, "zorder": 1, "alpha": 0.7, **style}
         ax.fill_between(x, np.maximum(p - error, p / 10), p + error, step="mid", label=label, **style)
     else:
-        style = {"fmt": "o", "color": _RED, "markersize": 2.5, "elinewidth": 0.8, "zorder": 3} | style
+        style = {"fmt": "o", "color": _RED, "markersize": 2.5, "elinewidth": 0.8, "zorder": 3, **style}
         ax.errorbar(x, p, error, label=label, **style)
     return _legend(ax)
 
@@ -193,9 +191,7 @@ def _keep_to(ax: Axes, x: np.ndarray, values: np.ndarray) -> Axes:
     return _legend(ax)
 
 
-def density(
-    proc: Process, delta_n: ArrayLike, ax: Axes | None = None, *, estimates: Iterable[Estimate] = ()
-) -> Axes:
+def density(proc: Process, delta_n: ArrayLike, ax: Axes | None = None, *, estimates: Iterable[Estimate] = ()) -> Axes:
     """The noise-free p(ΔN) beside the Gaussian, through any sampled estimates."""
     x = np.asarray(delta_n, float)
     ax, p = _axes(ax, _DELTA_N, r"$p(\Delta N)$", "log"), np.exp(log_density(proc, x))
@@ -219,13 +215,11 @@ def tails(proc: Process, threshold: ArrayLike, ax: Axes | None = None) -> Axes:
 def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
     """The full theory's tail over each reduced one's, with 1σ errors."""
     ax = _axes(ax, r"threshold $x$ [e-folds]", r"$P(\Delta N > x)$, full / reduced")
-    ax.axhspan(
-        1 / AGREEMENT, AGREEMENT, color=_GREY, alpha=0.15, linewidth=0, label=f"within a factor {AGREEMENT}"
-    )
+    ax.axhspan(1 / AGREEMENT, AGREEMENT, color=_GREY, alpha=0.15, linewidth=0, label=f"within a factor {AGREEMENT}")
     for kicks, marker, colour in zip(KICKS, ("o--", "s-"), (_BLUE, _GREEN), strict=True):
         pair = getattr(result, kicks)
-        points = (np.ravel(x) for x in (result.threshold, pair.ratio, pair.error))
-        ax.errorbar(*points, fmt=marker, color=colour, markersize=3.5, linewidth=1, label=_KICK_LABELS[kicks])
+        x, ratio, error = (np.ravel(each) for each in (result.threshold, pair.ratio, pair.error))
+        ax.errorbar(x, ratio, error, fmt=marker, color=colour, markersize=3.5, linewidth=1, label=_KICK_LABELS[kicks])
     if ax.get_ylim()[1] > 5:
         ax.set_yscale("log")
     return _legend(ax)
@@ -246,9 +240,7 @@ def abundance(result: Abundance, ax: Axes | None = None, *, bounds: Iterable[Bou
         ax.fill_between(mass, limit, 1e3 * high, color=_COLOURS[index % 6], alpha=0.15, linewidth=0)
         handles += ax.plot(bound.mass, bound.limit, **_style(index))
     ax.axhline(1.0, color=_GREY, linewidth=0.6)
-    mass, decades = (
-        np.ravel(x) for x in np.broadcast_arrays(result.mass, np.asarray(result.log_f_pbh) / math.log(10))
-    )
+    mass, decades = (np.ravel(x) for x in np.broadcast_arrays(result.mass, np.asarray(result.log_f_pbh) / math.log(10)))
     shown = np.clip(decades, math.log10(2 * low), math.log10(high / 2))
     for marker, chosen in (("*", shown == decades), ("v", shown > decades), ("^", shown < decades)):
         size = (9 if marker == "*" else 6) if mass.size == 1 else 4
@@ -256,34 +248,18 @@ def abundance(result: Abundance, ax: Axes | None = None, *, bounds: Iterable[Bou
     if mass.size == 1 and np.isfinite(decades[0]):
         ax.set_xlim(min(ax.get_xlim()[0], mass[0] / 1e3), max(ax.get_xlim()[1], mass[0] * 1e3))
         outcome = f", {verdict(mass[0], float(np.ravel(result.f_pbh)[0]), bounds)}" if bounds else ""
-        title = (
-            f"f = {power_of_ten(decades[0] * math.log(10))} at {mass[0] * SOLAR_MASS_GRAMS:.2g} g{outcome}"
-        )
+        title = f"f = {power_of_ten(decades[0] * math.log(10))} at {mass[0] * SOLAR_MASS_GRAMS:.2g} g{outcome}"
         ax.set_title(textwrap.fill(title, 60), fontsize=8, parse_math=False, usetex=False)
     ax.set_ylim(low, high)
     if bounds:
         legend = ax.legend(
-            handles,
-            [" " + bound.name[:30] for bound in bounds],
-            fontsize=6,
-            loc="lower right",
-            framealpha=0.8,
+            handles, [" " + bound.name[:30] for bound in bounds], fontsize=6, loc="lower right", framealpha=0.8
         )
         for text in legend.get_texts():  # users' text is never TeX
             text.set(parse_math=False, usetex=False)
-    credits = [
-        f"{bound.name}: {textwrap.shorten(bound.credit, 240) or 'no source given'}" for bound in bounds
-    ]
+    credits = [f"{bound.name}: {textwrap.shorten(bound.credit, 240) or 'no source given'}" for bound in bounds]
     note = "\n".join(textwrap.fill(line, 80, subsequent_indent="   ") for line in (*credits, result.caveat))
     ax.annotate(
-        note,
-        (0, 0),
-        (-30, -34),
-        "axes fraction",
-        "offset points",
-        va="top",
-        fontsize=5,
-        parse_math=False,
-        usetex=False,
+        note, (0, 0), (-30, -34), "axes fraction", "offset points", va="top", fontsize=5, parse_math=False, usetex=False
     )
     return ax

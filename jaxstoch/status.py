@@ -79,8 +79,7 @@ _MESSAGES = {
     "radius at the start of the background. Raise n_ini, or start the model earlier.",
     Status.WINDOW_TOO_LATE: "The window reaches past the end of inflation (or of the model's data). "
     "Lower n_c, or raise sigma.",
-    Status.WINDOW_INTERRUPTED: "Inflation is interrupted (ε₁ > 1) inside the window. "
-    "Move n_ini past the interruption.",
+    Status.WINDOW_INTERRUPTED: "Inflation is interrupted (ε₁ > 1) inside the window. Move n_ini past the interruption.",
     Status.BAD_THRESHOLD: "The threshold on ΔN must be a finite number.",
     Status.BAD_COSMOLOGY: "gamma and g must be positive numbers; the defaults are 0.2 and 106.75.",
     Status.UNRESOLVED: "The grid does not resolve the density here, or ΔN lies off the classical track. "
@@ -138,7 +137,7 @@ def require_x64() -> None:
         )
 
 
-def require_result(value: Any, kind: type, maker: str) -> None:
+def require_result(value: Any, kind: Any, maker: str) -> None:
     """Refuse anything but one successful result of an earlier stage."""
     require_x64()
     if type(value) is not kind:

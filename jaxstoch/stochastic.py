@@ -100,6 +100,7 @@ def steps_until(proc: Process, n_c: ArrayLike) -> tuple[Array, Array]:
     return jnp.clip(steps, 1, proc.steps), inside
 
 
+@jax.jit
 def trapping_delay(proc: Process, steps: ArrayLike) -> Array:
     """The ΔN beyond which a kicked inflaton lies behind the hilltop after these steps; ∞ for clock kicks."""
     delay = proc.n_ini + steps * proc.chain.dn - proc.background.n_hilltop
@@ -150,16 +151,14 @@ def process(
         )
     raise_on_failure(status)
     modes, coarse = (solve_modes(bg, log_k, n, coarse) for coarse in (False, True))
-    proc, error = _assemble(
-        bg, (n_ini, n_c, sigma, status, span), modes, coarse.power, steps, matching, kicks
-    )
+    proc, error = _assemble(bg, (n_ini, n_c, sigma, status, span), modes, coarse.power, steps, matching, kicks)
     warn_unconverged(error)
     return proc
 
 
 def rebuilt(proc: Process, **changes: Any) -> Process:
     """The process over the same window with other steps, matching or kicks."""
-    settings = {"steps": proc.steps, "matching": proc.matching, "kicks": proc.kicks}
+    settings: dict[str, Any] = {"steps": proc.steps, "matching": proc.matching, "kicks": proc.kicks}
     if settings | changes == settings:
         return proc
     return process(proc.background, proc.n_ini, proc.n_c, sigma=proc.sigma, **settings | changes)

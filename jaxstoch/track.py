@@ -14,13 +14,7 @@ from .models.base import static
 from .numerics.interpolation import Quintic, locate
 from .numerics.roots import crossing
 from .precision import Precision
-from .status import (
-    JaxstochError,
-    as_real,
-    is_concrete,
-    nan_unless,
-    require_result,
-)
+from .status import JaxstochError, as_real, is_concrete, nan_unless, require_result
 from .summary import Summarised
 
 K_PIVOT = 0.05  # 1/Mpc
@@ -105,9 +99,7 @@ class Background(Summarised):
 
     def wavenumber(self, n: ArrayLike) -> Array:
         """The k, in 1/Mpc, that leaves the Hubble radius at N."""
-        return K_PIVOT * jnp.exp(
-            as_real("N", n) + self._checked(n).log_hubble - self._checked(0.0).log_hubble
-        )
+        return K_PIVOT * jnp.exp(as_real("N", n) + self._checked(n).log_hubble - self._checked(0.0).log_hubble)
 
     def _checked(self, n: ArrayLike) -> State:
         require_background(self)

@@ -15,16 +15,7 @@ from .classical import background
 from .models.base import Model, in_float64
 from .pbh import DEGREES_OF_FREEDOM, GAMMA, THRESHOLD, Abundance, abundance_of
 from .precision import DEFAULT, STEPS, Precision
-from .status import (
-    JaxstochError,
-    Status,
-    as_scalar,
-    is_eager,
-    raise_on_failure,
-    require_choice,
-    require_count,
-    warn,
-)
+from .status import JaxstochError, Status, as_scalar, is_eager, raise_on_failure, require_choice, require_count, warn
 from .stochastic import process
 from .summary import Summarised
 from .track import Background
@@ -120,9 +111,7 @@ def _abundance_jvp(bg: Background, tangent: Background, numbers: dict[str, Any],
     return jax.jvp(outputs, (bg,), (tangent,), has_aux=True)
 
 
-def _solve(
-    model: Model, tangent: Model, precision: Precision, numbers: dict[str, Any], static: tuple
-) -> tuple:
+def _solve(model: Model, tangent: Model, precision: Precision, numbers: dict[str, Any], static: tuple) -> tuple:
     return _abundance_jvp(*_background_jvp(model, tangent, precision), numbers, static)
 
 
@@ -246,9 +235,7 @@ def tune(
     for name in process_keywords:
         require_choice("keyword", name, ("n_ini", "n_c", "sigma", *_STATIC))
     numbers = {"threshold": threshold, "gamma": gamma, "g": g} | process_keywords
-    numbers = {
-        name: as_scalar(name, x) for name, x in numbers.items() if name not in _STATIC and x is not None
-    }
+    numbers = {name: as_scalar(name, x) for name, x in numbers.items() if name not in _STATIC and x is not None}
     static = {"steps": STEPS, "matching": "efold", "kicks": "clock"} | {
         k: v for k, v in process_keywords.items() if k in _STATIC
     }
@@ -267,9 +254,7 @@ def tune(
     start = evaluate(0.0, np.array([float(known[name]) for name in free]))
     raise_on_failure(start.trial.status, "Tuning must start from a model that works.")
     if start.mismatch == math.inf:
-        raise JaxstochError(
-            "The model has no derivative to tune by, as V′ jumps on the field's way. Smooth the kink."
-        )
+        raise JaxstochError("The model has no derivative to tune by, as V′ jumps on the field's way. Smooth the kink.")
     best, shortfall = _search(partial(evaluate, start.depth), start, budget)
     if shortfall:
         warn(f"The targets were not reached; this is the closest model found. {shortfall}")

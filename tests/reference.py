@@ -51,9 +51,7 @@ class Reference:
         def rate(n, y):
             (v, dv, ddv), eps = self.potential(y[0]), y[1] ** 2 / 2
             h2 = v / (3 - eps)
-            mass = (
-                (depth * hubble) ** 2 * np.exp(-2 * n) / h2 + 2 * eps * (3 - eps) + (2 * y[1] * dv + ddv) / h2
-            )
+            mass = (depth * hubble) ** 2 * np.exp(-2 * n) / h2 + 2 * eps * (3 - eps) + (2 * y[1] * dv + ddv) / h2
             friction = 3 - eps
             return [y[1], -friction * y[1] - dv / h2, y[4], y[5], *(-friction * y[4:] - mass * y[2:4])]
 

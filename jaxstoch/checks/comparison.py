@@ -15,14 +15,7 @@ from ..estimators.estimate import chunk_size
 from ..estimators.importance_sampling import bias_towards, streams
 from ..numerics.random import key_words
 from ..numerics.tally import Tally, collect, tally_runs, weighted
-from ..status import (
-    JaxstochError,
-    as_real,
-    is_eager,
-    nan_unless,
-    require_choice,
-    require_count,
-)
+from ..status import JaxstochError, as_real, is_eager, nan_unless, require_choice, require_count
 from ..stochastic import KICKS, Process, rebuilt
 from ..summary import Summarised
 from .full_sampling import CHUNK, biased_noise, checked_system
@@ -140,9 +133,7 @@ def check(
             tally = more if tally is None else tally + more
             if progress is not None:
                 progress(min(block, runs - first))
-        results.append(
-            _compare(own[1], tally, collect(_all_three, arguments, min(runs, _MEDIAN_RUNS), chunk))
-        )
+        results.append(_compare(own[1], tally, collect(_all_three, arguments, min(runs, _MEDIAN_RUNS), chunk)))
     return nan_unless(found, jax.tree.map(lambda *x: jnp.stack(x).reshape(threshold.shape), *results))
 
 
@@ -169,9 +160,7 @@ def _compare(threshold: Array, tally: Tally, first_runs: Array) -> Comparison:
         ratio = full / tally.total[kind]
         # The spread of full − ratio · reduced, in which most of the noise cancels.
         spread = full_square - 2 * ratio * tally.square[2 + kind] + ratio**2 * tally.square[kind]
-        difference = jnp.where(
-            first_runs[:, 0] == first_runs[:, kind], 0, first_runs[:, 0] - first_runs[:, kind]
-        )
+        difference = jnp.where(first_runs[:, 0] == first_runs[:, kind], 0, first_runs[:, 0] - first_runs[:, kind])
         # Runs that never disagree still leave room for one that would have.
         error = jnp.sqrt(jnp.maximum(spread, full_square / tally.hits[0])) / tally.total[kind]
         return Pairing(ratio, error, jnp.median(jnp.abs(difference)), tally.hits[kind])

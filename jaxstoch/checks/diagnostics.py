@@ -109,9 +109,7 @@ def _measure(proc: Process, path: Path) -> Diagnostics:
         usr_share=by_action @ (fallen[:-1] | fallen[1:]).astype(float),
         second_minimum=path.second_xi_squared - path.xi_squared,
         trapped=jnp.where(
-            jnp.isnan(bg.n_hilltop) | (proc.eps2 <= 0),
-            0 * proc.variance,
-            jnp.exp(constant_roll_tail(proc, jnp.inf)),
+            jnp.isnan(bg.n_hilltop) | (proc.eps2 <= 0), 0 * proc.variance, jnp.exp(constant_roll_tail(proc, jnp.inf))
         ),
         matching=proc.matching,
     )

@@ -43,9 +43,7 @@ def _later_amplitudes(proc: Process) -> Array:
     bg, dn = proc.background, proc.chain.dn
     n = jnp.minimum(proc.n_c + dn * jnp.arange(proc.steps), bg.n_end)
     modes = solve_modes(bg, log_horizon(bg, n) + jnp.log(proc.sigma), n)
-    power = (
-        modes.field_power if proc.matching == "efold" else jnp.maximum(1 - bg.eps1(n), 1e-12) * modes.power
-    )
+    power = modes.field_power if proc.matching == "efold" else jnp.maximum(1 - bg.eps1(n), 1e-12) * modes.power
     return jnp.sqrt(power * dn)
 
 
@@ -75,9 +73,7 @@ def _passage(arguments: tuple[Chain, Array, Array, Array], run: Array) -> Array:
 
     def unfinished(loop: tuple) -> Array:
         pair, (delay, _, arrival) = loop
-        return (pair < min(_PATIENCE * steps // 2, MAX_PAIRS - 1)) & (
-            (arrival == 2 * pair) & (delay < jnp.inf)
-        ).any()
+        return (pair < min(_PATIENCE * steps // 2, MAX_PAIRS - 1)) & ((arrival == 2 * pair) & (delay < jnp.inf)).any()
 
     luck = jnp.minimum(ndtr(spare[0]).astype(dtype), 1 - jnp.finfo(dtype).eps)
     start = (jnp.zeros(run.shape, dtype), luck, jnp.zeros(run.shape, jnp.int32))

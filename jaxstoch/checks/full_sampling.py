@@ -47,25 +47,18 @@ def full_response(proc: Process, xi: ArrayLike, *, backreaction: bool = True) ->
     return _simulate(system, xi.reshape(-1, proc.steps).T).reshape(xi.shape[:-1])
 
 
-def full_sample(
-    proc: Process, key: Array, runs: int, *, backreaction: bool = True, chunk: int | None = None
-) -> Array:
+def full_sample(proc: Process, key: Array, runs: int, *, backreaction: bool = True, chunk: int | None = None) -> Array:
     """ΔN of each run of the full theory, with the noise that `sample` gives that run.
 
     Only the window, the steps and σ of the process matter. Runs trapped behind the hilltop are +∞, with a
     warning. Without `backreaction`, the modes stay those of the noiseless background.
     """
-    arguments, runs = (
-        (checked_system(proc, backreaction), key_words(key)),
-        require_count("runs", runs, most=2**31),
-    )
+    arguments, runs = ((checked_system(proc, backreaction), key_words(key)), require_count("runs", runs, most=2**31))
     result = collect(_unbiased, arguments, runs, chunk_size(chunk, CHUNK))
     if is_concrete(result):
         trapped, ended = (int((np.asarray(result) == x).sum()) for x in (np.inf, -np.inf))
         if trapped:
-            warn(
-                f"{trapped:,} of {runs:,} runs are trapped behind the hilltop and never end. They count as ΔN = +∞."
-            )
+            warn(f"{trapped:,} of {runs:,} runs are trapped behind the hilltop and never end. They count as ΔN = +∞.")
         warn_off_track(ended, runs)
     return result
 
@@ -105,9 +98,7 @@ def full_importance(
     delta_n, words = as_real("delta_n", delta_n), key_words(key)
     width, guide = positive_width(width, delta_n.shape), rebuilt(proc, matching="efold", kicks="inflaton")
     bias, found = bias_towards(guide, delta_n)
-    estimate = blank(
-        "full" if backreaction else "full, fixed modes", guide, words, delta_n, width, found & (width > 0)
-    )
+    estimate = blank("full" if backreaction else "full, fixed modes", guide, words, delta_n, width, found & (width > 0))
     return draw(_weights, system, streams(words, delta_n, width, bias), estimate, plan)
 
 

@@ -107,8 +107,8 @@ def _evolve_modes(system: System, wave: Wave, n: Array, nodes: Array) -> Wave:
         return h * (f[0] + 4 * f[1] + f[2]) / 6
 
     length = simpson(1 / horizon)
-    cell = (x[None] for x in (length, simpson(pump / horizon), length**2 * (pump[2] - pump[0]) / 2))
-    m11, m12, m21, m22 = transfer(*cell, system.k[:, None] ** 2)
+    area, tilt = simpson(pump / horizon), length**2 * (pump[2] - pump[0]) / 2
+    m11, m12, m21, m22 = transfer(length[None], area[None], tilt[None], system.k[:, None] ** 2)
     before, after = horizon[0][None], horizon[2][None]
     return apply([m11, m12 * before, m21 / after, m22 * before / after], wave)
 
@@ -124,10 +124,7 @@ def simulate(system: System, noise: Array) -> Array:
         else:
             u, du = jnp.array(jax.tree.map(lambda x: x[i], wave))
             size = (u**2).sum(0)
-            power, direction = (
-                system.power_unit[i] * size * jnp.exp(-2 * i * system.dn),
-                (u * du).sum(0) / size - 1,
-            )
+            power, direction = (system.power_unit[i] * size * jnp.exp(-2 * i * system.dn), (u * du).sum(0) / size - 1)
         kick = jnp.sqrt(jnp.maximum(1 - y[1] ** 2 / 2, 0) * power * system.dn) * xi
         y = y + jnp.stack([kick, kick * direction])  # eq. 2.14
         end, later = lax.scan(lambda y, _: (_roll(system, y, system.dn / 2),) * 2, y, None, length=2)

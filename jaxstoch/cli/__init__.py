@@ -1,5 +1,6 @@
 """The command line."""
 
+import gc
 import os
 import re
 import sys
@@ -30,6 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy code page has no Δ
             stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(200_000)  # tracing makes many short-lived objects, and collecting them slows it
     try:
         arguments = parser().parse_args(argv)
         _set_up_jax(getattr(arguments, "distributed", None))
@@ -45,14 +47,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxstoch: interrupted. With --out, the same command resumes the sampling.", file=sys.stderr)
         return 130
+    finally:
+        if argv is None:  # the process is about to end, and need not first sweep JAX's caches
+            gc.freeze()
 
 
 def _flags_for(message: str) -> str:
     """The flags for the library's keywords that a message names."""
     flags = [f"--{name.replace('_', '-')}" for name in _FLAGGED if re.search(rf"\b{name}\b", message)]
-    flags = [flag for flag in flags if flag not in message] + ["--precision NAME=VALUE"] * (
-        "Precision(" in message
-    )
+    flags = [flag for flag in flags if flag not in message] + ["--precision NAME=VALUE"] * ("Precision(" in message)
     return f" (On the command line: {', '.join(flags)}.)" if flags else ""
 
 
@@ -60,9 +63,7 @@ def _set_up_jax(distributed: str | None) -> None:
     jax.config.update("jax_enable_x64", True)
     if not jax.config.values["jax_compilation_cache_dir"]:
         try:
-            home = (
-                os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-            )
+            home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
             (folder := Path(home) / "jaxstoch").mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -79,12 +80,11 @@ def _join(spec: str) -> None:
         raise JaxstochError(f"--distributed takes HOST:PORT,PROCESSES,RANK, with ranks from 0; got {spec!r}.")
     try:
         if given:
-            jax.distributed.initialize(
-                given[1], int(given[2]), int(given[3]), cluster_detection_method="deactivate"
-            )
+            jax.distributed.initialize(given[1], int(given[2]), int(given[3]), cluster_detection_method="deactivate")
         else:
             jax.distributed.initialize()
     except (ValueError, RuntimeError) as error:
         raise JaxstochError(
-            f"Could not join the other processes: {error} Outside Slurm or MPI, give --distributed HOST:PORT,PROCESSES,RANK."
+            f"Could not join the other processes: {error} "
+            "Outside Slurm or MPI, give --distributed HOST:PORT,PROCESSES,RANK."
         ) from None

@@ -52,65 +52,28 @@ def parser() -> argparse.ArgumentParser:
 
     pairs: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME=VALUE"}
     add = model.add_argument_group("model").add_argument
-    add(
-        "model",
-        nargs="*",
-        metavar="MODEL",
-        help=f"a catalogue name (default {DEFAULT_MODEL}), or a model's file(s)",
-    )
+    add("model", nargs="*", metavar="MODEL", help=f"a catalogue name (default {DEFAULT_MODEL}), or a model's file(s)")
     add("--set", help="change the model's parameters", **pairs)
     add("--potential", metavar="FORMULA", help='V as a formula in phi, such as "m^2*phi^2/2"')
     add("--kinetic", metavar="FORMULA", help="K(phi), for a field that is not canonical")
     for name, text in _MODEL_FLAGS.items():
         add(f"--{name.replace('_', '-')}", type=number, metavar="X", help=text)
     add("--columns", metavar="NAMES", help="a table's columns: phi,V or phi=1,V=3")
-    add(
-        "--sigma",
-        type=number,
-        default=SIGMA,
-        metavar="S",
-        help="modes kick at k = S aH (default %(default)s)",
-    )
-    add(
-        "--precision",
-        help=f"numerical settings: {', '.join(f.name for f in dataclasses.fields(Precision))}",
-        **pairs,
-    )
+    add("--sigma", type=number, default=SIGMA, metavar="S", help="modes kick at k = S aH (default %(default)s)")
+    add("--precision", help=f"numerical settings: {', '.join(f.name for f in dataclasses.fields(Precision))}", **pairs)
 
     add = process.add_argument_group("process").add_argument
     add("--n-ini", type=number, metavar="N", help="when kicks start (default: automatic)")
     add("--n-c", type=number, metavar="N", help="when they stop (default: automatic)")
     add("--steps", type=number, default=STEPS, metavar="K", help="Euler steps (default %(default)s)")
     add("--matching", choices=MATCHINGS, default="efold", help="which mode kicks (default %(default)s)")
-    add(
-        "--kicks",
-        choices=KICKS,
-        default="clock",
-        help="what the noise moves (default %(default)s, as in the paper)",
-    )
+    add("--kicks", choices=KICKS, default="clock", help="what the noise moves (default %(default)s, as in the paper)")
     add("--threshold", type=number, default=THRESHOLD, metavar="X", help="on Delta N (default %(default)s)")
 
     add = pbh.add_argument_group("black holes").add_argument
-    add(
-        "--gamma",
-        type=number,
-        default=GAMMA,
-        help="share of the horizon mass that collapses (default %(default)s)",
-    )
-    add(
-        "--g",
-        type=number,
-        default=DEGREES_OF_FREEDOM,
-        help="degrees of freedom at re-entry (default %(default)s)",
-    )
-    add(
-        "--bounds",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="FILE",
-        help="limits on f_PBH against mass",
-    )
+    add("--gamma", type=number, default=GAMMA, help="share of the horizon mass that collapses (default %(default)s)")
+    add("--g", type=number, default=DEGREES_OF_FREEDOM, help="degrees of freedom at re-entry (default %(default)s)")
+    add("--bounds", nargs="+", action="extend", default=[], metavar="FILE", help="limits on f_PBH against mass")
 
     seed.add_argument("--seed", type=int, default=0, metavar="S", help="of the random numbers (default 0)")
     seed.add_argument(
@@ -119,13 +82,12 @@ def parser() -> argparse.ArgumentParser:
     )  # fmt: skip
 
     top = _Parser(
-        prog="jaxstoch",
-        description="From a model of inflation to p(Delta N) and the abundance of black holes.",
+        prog="jaxstoch", description="From a model of inflation to p(Delta N) and the abundance of black holes."
     )
     top.add_argument("--version", action="version", version=f"jaxstoch {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, text: str, *parents: argparse.ArgumentParser) -> Any:
+    def command(name: str, text: str, *parents: _Parser) -> Any:
         return commands.add_parser(name, help=text, description=text, parents=list(parents)).add_argument
 
     add = command("run", "p(Delta N) with error bars, and the abundance", model, process, pbh, seed, output)
@@ -135,34 +97,15 @@ def parser() -> argparse.ArgumentParser:
         metavar="R",
         help="direct runs (default 1e6); each importance point gets a tenth, from 1e4 to 1e6",
     )
-    add(
-        "--rtol", type=number, metavar="E", help="sample each importance point to this relative error instead"
-    )
-    add(
-        "--dtype",
-        choices=("float32", "float64"),
-        default="float32",
-        help="of the samplers (default %(default)s)",
-    )
+    add("--rtol", type=number, metavar="E", help="sample each importance point to this relative error instead")
+    add("--dtype", choices=("float32", "float64"), default="float32", help="of the samplers (default %(default)s)")
     command("spectrum", "the background and the power spectrum", model, output)
     add = command("tune", "tune parameters to targets", model, process, pbh, output)
     add("--free", nargs="+", action="extend", required=True, metavar="NAME", help="the parameters to change")
     add("--target", required=True, help="f_pbh, mass (solar masses, or grams as 1e20g), n_s, a_s", **pairs)
-    add(
-        "--max-solves",
-        type=int,
-        default=60,
-        metavar="K",
-        help="the most models to solve (default %(default)s)",
-    )
+    add("--max-solves", type=int, default=60, metavar="K", help="the most models to solve (default %(default)s)")
     add = command("check", "the reduced process against the full theory", model, process, seed, output)
-    add(
-        "--runs",
-        type=number,
-        default=10_000,
-        metavar="R",
-        help="at each of four thresholds (default %(default)s)",
-    )
+    add("--runs", type=number, default=10_000, metavar="R", help="at each of four thresholds (default %(default)s)")
     add("--no-backreaction", action="store_true", help="hold the modes on the noiseless background")
     add = command("merge", "add up the samples of runs with different seeds", output)
     add("folders", nargs="+", metavar="DIR", help="the --out folders of `run`")
@@ -223,9 +166,7 @@ def precision_from(arguments: argparse.Namespace) -> Precision:
     values: dict[str, Any] = assignments("--precision", arguments.precision)
     for name in values:
         require_choice("numerical setting", name, kinds)
-    return Precision(
-        **{name: require_count(name, x) if kinds[name] is int else x for name, x in values.items()}
-    )
+    return Precision(**{name: require_count(name, x) if kinds[name] is int else x for name, x in values.items()})
 
 
 def process_options(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -64,13 +64,12 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
     if not result.abundance.status:  # a model tuned to n_s or A_s alone need not make black holes
         diagnose(process_section(report, arguments, bg), arguments.threshold)
         abundance_section(report, arguments, result.abundance, bounds)
-    history = [
-        {"parameters": each.parameters, **each.values, "status": each.status.name} for each in result.history
-    ]
+    history = [{"parameters": each.parameters, **each.values, "status": each.status.name} for each in result.history]
     report.add(targets=targets, converged=result.converged, reason=result.reason, solves=result.solves)
     report.add(tuned=result.parameters, fine_tuning=result.fine_tuning, history=history)
     report.say(
-        f"Tuning      {'converged' if result.converged else 'NOT converged'} after {result.solves} solves. {result.reason}",
+        f"Tuning      {'converged' if result.converged else 'NOT converged'} after {result.solves} solves. "
+        f"{result.reason}",
         *(
             f"  {name:<9} {x!r}   (d ln f / d ln p = {result.fine_tuning[name]:.4g})"
             for name, x in result.parameters.items()
@@ -93,9 +92,7 @@ def check(arguments: argparse.Namespace, report: Report) -> None:
             proc, key, runs, thresholds, backreaction=not arguments.no_backreaction, progress=bar.update
         )
     columns = {name: x for name, x in vars(result).items() if name not in KICKS}
-    columns |= {
-        f"{name}_{kicks}": x for kicks in KICKS for name, x in getattr(result, kicks)._asdict().items()
-    }
+    columns |= {f"{name}_{kicks}": x for kicks in KICKS for name, x in getattr(result, kicks)._asdict().items()}
     report.table("check.csv", columns)
     report.figure("check.png", lambda plot, ax: plot.comparison(result, ax))
     report.add(runs=runs, seed=arguments.seed, check=columns, verdict=result.verdict)
@@ -105,11 +102,7 @@ def check(arguments: argparse.Namespace, report: Report) -> None:
         f"  {'threshold':>9}  {'full tail':>10}  {'full/clock':>18}  {'full/inflaton':>18}  trapped runs",
     )
     for i, threshold in enumerate(thresholds):
-        clock, inflaton = (
-            f"{pair.ratio[i]:.4g} ± {pair.error[i]:.2g}" for pair in (result.clock, result.inflaton)
-        )
+        clock, inflaton = (f"{pair.ratio[i]:.4g} ± {pair.error[i]:.2g}" for pair in (result.clock, result.inflaton))
         tail = power_of_ten(float(result.log_tail[i]))
-        report.say(
-            f"  {threshold:9.4g}  {tail:>10}  {clock:>18}  {inflaton:>18}  {result.trapped_runs[i]:12d}"
-        )
+        report.say(f"  {threshold:9.4g}  {tail:>10}  {clock:>18}  {inflaton:>18}  {result.trapped_runs[i]:12d}")
     report.say(result.verdict)

@@ -32,16 +32,12 @@ class Report:
         self._files: dict[str, bytes] = {}
         self.spent: list[Path] = []  # checkpoints to remove once the results are safe
         self.leads = jax.process_index() == 0
-        self.folder = (
-            None if getattr(arguments, "out", None) is None else Path(os.path.expanduser(arguments.out))
-        )
+        self.folder = None if getattr(arguments, "out", None) is None else Path(os.path.expanduser(arguments.out))
         self._lines: list[str] = []
         self.summary: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "command": arguments.command,
-            "arguments": {
-                name: x for name, x in vars(arguments).items() if name not in ("command", "json", "out")
-            },
+            "arguments": {name: x for name, x in vars(arguments).items() if name not in ("command", "json", "out")},
             "versions": {
                 "jaxstoch": __version__,
                 "python": platform.python_version(),
@@ -51,9 +47,7 @@ class Report:
             "devices": jax.device_count(),
         }
         if self.folder is not None:  # fail now, not after the work
-            nearest = next(
-                path for path in (self.folder, *self.folder.absolute().parents) if os.path.exists(path)
-            )
+            nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if os.path.exists(path))
             if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
                 raise JaxstochError(
                     f"Cannot write to {self.folder}: {nearest} is not a writable folder. Choose another --out."
@@ -70,9 +64,7 @@ class Report:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise JaxstochError(
-                f"Cannot make {self.folder}: {error.strerror}. Choose another --out."
-            ) from None
+            raise JaxstochError(f"Cannot make {self.folder}: {error.strerror}. Choose another --out.") from None
         return self.folder / name
 
     def add(self, **values: Any) -> None:
@@ -89,7 +81,7 @@ class Report:
             desc=what,
             total=total,
             unit=unit,
-            unit_scale=True,
+            unit_scale=unit == " runs",
             delay=1.0,
             leave=False,
             disable=not self.leads,
@@ -101,9 +93,7 @@ class Report:
         if self.writes:
             cells = np.broadcast_arrays(*(np.asarray(x) for x in (*columns.values(), FORMAT_VERSION)))
             rows = zip(*(map(repr, x.tolist()) for x in cells), strict=True)
-            self._files[name] = "".join(
-                ",".join(row) + "\n" for row in ([*columns, "format_version"], *rows)
-            ).encode()
+            self._files[name] = "".join(",".join(row) + "\n" for row in ([*columns, "format_version"], *rows)).encode()
 
     def figure(self, name: str, *panels: Callable[[Any, Any], Any], height: float = 2.8) -> None:
         """Add a figure; each panel is called with the `plot` module and its axes."""

@@ -3,16 +3,19 @@
 import argparse
 import math
 from functools import partial
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..checks.diagnostics import diagnose
-from ..estimators.density import distribution, log_density
+from ..estimators.density import Distribution, distribution, log_density
 from ..estimators.direct_sampling import direct
+from ..estimators.estimate import Estimate
 from ..estimators.importance_sampling import importance
 from ..files.bounds import read_bound
 from ..paths import most_probable_path
-from ..pbh import abundance_of
+from ..pbh import Abundance, abundance_of
 from ..status import JaxstochError, require_count
 from ..stochastic import KICKS, Process, rebuilt
 from ..summary import power_of_ten
@@ -43,86 +46,103 @@ def _span(proc: Process, threshold: float) -> tuple[float, float]:
     return low, min(high, 0.9 * float(proc.n_c - proc.n_ini - proc.chain.earliest))
 
 
+class _Layout(NamedTuple):
+    curve: np.ndarray  # where the noise-free curves are given
+    points: np.ndarray  # the centres and widths of importance sampling's bins
+    widths: np.ndarray
+    edges: np.ndarray  # of direct sampling's bins
+
+
+def _layout(proc: Process, threshold: float) -> _Layout:
+    low, high = _span(proc, threshold)
+    spacing = _rounded((high - low) / (_POINTS - 1))
+    points = np.round(spacing * (math.ceil(low / spacing) + np.arange(_POINTS)), 12)
+    curve = np.linspace(points[0] - spacing / 4, points[-1] + spacing / 4, 200)
+    # Bins so narrow that their average is within about 0.5% of p at their centre.
+    guess = log_density(proc, curve, "constant-roll" if proc.matching == "efold" else "gaussian")
+    slopes = np.abs(np.interp(points, curve, np.gradient(np.asarray(guess), curve)))
+    width = _rounded(math.sqrt(proc.variance) / 8)
+    widths = np.array([_rounded(0.35 / max(slope, 0.35 / width)) for slope in slopes])
+    edges = width * (np.arange(math.floor(curve[0] / width), math.ceil(curve[-1] / width) + 2) - 0.5)
+    return _Layout(curve, points, widths, edges)
+
+
+def _noise_free(
+    arguments: argparse.Namespace, proc: Process, layout: _Layout
+) -> tuple[dict[str, Abundance], dict[str, Distribution]]:
+    """The abundance, and the law on the curve and then at the points, for each kind of kick."""
+    pbh, laws = {}, {}
+    for kicks in KICKS:
+        kicked = rebuilt(proc, kicks=kicks)
+        pbh[kicks] = abundance_of(kicked, arguments.threshold, arguments.gamma, arguments.g, "grid")
+        laws[kicks] = jax.device_get(distribution(kicked, np.append(layout.curve, layout.points)))
+    return pbh, laws
+
+
 def run(arguments: argparse.Namespace, report: Report) -> None:
     """`jaxstoch run`."""
     runs = require_count("--runs", _RUNS if arguments.runs is None else arguments.runs)
     if arguments.rtol is not None and arguments.rtol <= 0:
         raise JaxstochError("--rtol must be a positive relative error, such as 0.01.")
-    key, bounds, left = (
-        key_from(arguments),
-        [read_bound(path) for path in arguments.bounds],
-        checkpoints(report),
-    )
-    with report.progress("solving (the first run also compiles)", 5, " stages") as bar:
+    key, left = key_from(arguments), checkpoints(report)
+    bounds = [read_bound(path) for path in arguments.bounds]
+    with report.progress("solving (the first run also compiles)", 5, " stage") as bar:
         bg = background_section(report, arguments, model_from(arguments))
         bar.update()
         spectrum_section(report, bg, arguments.sigma)
+        bar.update()
         proc = process_section(report, arguments, bg)
+        layout = _layout(proc, arguments.threshold)
         bar.update()
-        kinds = {kicks: rebuilt(proc, kicks=kicks) for kicks in KICKS}
-        pbh = {
-            kicks: abundance_of(each, arguments.threshold, arguments.gamma, arguments.g, "grid")
-            for kicks, each in kinds.items()
-        }
-        bar.update()
-        low, high = _span(proc, arguments.threshold)
-        spacing = _rounded((high - low) / (_POINTS - 1))
-        points = np.round(spacing * (math.ceil(low / spacing) + np.arange(_POINTS)), 12)
-        curve = np.linspace(points[0] - spacing / 4, points[-1] + spacing / 4, 231)
-        laws = {kicks: distribution(each, np.append(curve, points)) for kicks, each in kinds.items()}
+        pbh, laws = _noise_free(arguments, proc, layout)
         bar.update()
         diagnostics = diagnose(proc, arguments.threshold)
-
-    # Bins so narrow that their average is within 0.5% of p at their centre.
-    log_p = np.asarray(laws[proc.kicks].log_density)
-    slope = np.abs(np.interp(points, curve, np.gradient(log_p[: curve.size], curve)))
-    bin_width = _rounded(math.sqrt(proc.variance) / 8)
-    widths = np.array([_rounded(0.35 / max(x, 0.35 / bin_width)) for x in slope])
-    edges = bin_width * (
-        np.arange(math.floor(curve[0] / bin_width), math.ceil(curve[-1] / bin_width) + 2) - 0.5
-    )
-    sampler = partial(direct, proc, key, runs, edges, dtype=arguments.dtype)
+    sampler = partial(direct, proc, key, runs, layout.edges, dtype=arguments.dtype)
     histogram = resumable(report, "direct", runs, left.get("direct"), sampler)
     each = None if arguments.rtol else min(max(runs // 10, 10**4), 10**6)
-    sampler = partial(importance, proc, key, each, points, widths, rtol=arguments.rtol, dtype=arguments.dtype)
-    weighted = resumable(report, "importance", each and each * _POINTS, left.get("importance"), sampler)
-    gaussian = np.exp(log_density(proc, np.append(curve, points), "gaussian"))
-    report.add(seed=arguments.seed)
-    sampling_section(
-        report, histogram, weighted, p_grid=np.exp(log_p[curve.size :]), p_gaussian=gaussian[curve.size :]
+    sampler = partial(
+        importance, proc, key, each, layout.points, layout.widths, rtol=arguments.rtol, dtype=arguments.dtype
     )
+    weighted = resumable(report, "importance", each and each * _POINTS, left.get("importance"), sampler)
 
+    curve, own = layout.curve, laws[proc.kicks]
+    gaussian = np.exp(log_density(proc, own.delta_n, "gaussian"))
+    exact = {"p_grid": np.exp(own.log_density[curve.size :]), "p_gaussian": gaussian[curve.size :]}
+    sampling_section(report, histogram, weighted, **exact)
     columns = {"delta_n": curve, "p_gaussian": gaussian[: curve.size]}
     for kicks, law in laws.items():
         for name in ("log_density", "density_error", "log_tail", "tail_error"):
-            columns[f"{name}_{kicks}"] = np.asarray(getattr(law, name))[: curve.size]
+            columns[f"{name}_{kicks}"] = getattr(law, name)[: curve.size]
     report.table("curves.csv", columns)
-    report.figure(
-        "density.png",
-        lambda plot, ax: plot.density(proc, curve, ax, estimates=(histogram, weighted)),
-        lambda plot, ax: plot.tails(proc, curve[curve >= 0], ax),
-    )
     if report.writes:
-        path = most_probable_path(proc, points[[0, 9, 14, 19]])
-        report.figure(
-            "paths.png",
-            lambda plot, ax: plot.paths(proc, path, ax),
-            lambda plot, ax: plot.path_noise(proc, path, ax),
-        )
+        _figures(report, proc, layout, (histogram, weighted))
 
-    tails = {kicks: float(each.log_beta) for kicks, each in pbh.items()}
     report.add(
-        log_tail=tails,
+        seed=arguments.seed,
+        log_tail={kicks: each.log_beta for kicks, each in pbh.items()},
         log_f_pbh_by_kicks={kicks: each.log_f_pbh for kicks, each in pbh.items()},
-        left_grid=laws[proc.kicks].left_grid,
+        left_grid=own.left_grid,
         trapped=laws["inflaton"].trapped,
         diagnostics={name: x for name, x in vars(diagnostics).items() if name != "matching"},
     )
-    report.summary["errors"]["log_density"] = float(np.max(np.asarray(laws[proc.kicks].density_error)))
+    report.summary["errors"]["log_density"] = float(np.max(own.density_error))
+    clock, inflaton = (power_of_ten(float(pbh[kicks].log_beta)) for kicks in KICKS)
     report.say(
-        f"Tail        P(ΔN > {arguments.threshold:g}) = {power_of_ten(tails['clock'])} with the paper's clock kicks, "
-        f"{power_of_ten(tails['inflaton'])} with inflaton kicks.",
+        f"Tail        P(ΔN > {arguments.threshold:g}) = {clock} with the paper's clock kicks, "
+        f"{inflaton} with inflaton kicks.",
         f"            {_WHY}",
         f"            Trapped behind the hilltop, by the constant-roll law: {diagnostics.trapped:.2g}",
     )
     abundance_section(report, arguments, pbh[proc.kicks], bounds)
+
+
+def _figures(report: Report, proc: Process, layout: _Layout, estimates: tuple[Estimate, Estimate]) -> None:
+    curve, path = layout.curve, most_probable_path(proc, layout.points[[0, 9, 14, 19]])
+    report.figure(
+        "density.png",
+        lambda plot, ax: plot.density(proc, curve, ax, estimates=estimates),
+        lambda plot, ax: plot.tails(proc, curve[curve >= 0], ax),
+    )
+    report.figure(
+        "paths.png", lambda plot, ax: plot.paths(proc, path, ax), lambda plot, ax: plot.path_noise(proc, path, ax)
+    )

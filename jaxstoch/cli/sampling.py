@@ -20,9 +20,7 @@ _TABLES = {"direct": "direct.csv", "importance": "density.csv"}
 
 def checkpoints(report: Report) -> dict[str, Estimate]:
     """What an interrupted run left. All are read before any process can write one."""
-    paths = (
-        {} if report.folder is None else {name: report.folder / f"checkpoint-{name}.json" for name in _TABLES}
-    )
+    paths = {} if report.folder is None else {name: report.folder / f"checkpoint-{name}.json" for name in _TABLES}
     return {name: read_estimate(path) for name, path in paths.items() if path.exists()}
 
 
@@ -62,9 +60,7 @@ def resumable(
 def sampling_section(report: Report, direct: Estimate, importance: Estimate, **more_columns: Any) -> None:
     """The samplers' tables and raw sums."""
     for name, estimate in (("direct", direct), ("importance", importance)):
-        columns = {
-            field: getattr(estimate, field) for field in ("delta_n", "p", "error", "width", "hits", "runs")
-        }
+        columns = {field: getattr(estimate, field) for field in ("delta_n", "p", "error", "width", "hits", "runs")}
         report.table(_TABLES[name], columns | (more_columns if name == "importance" else {}))
         if report.writes:
             save_estimate(estimate, report.path(f"{name}.json"))
@@ -77,12 +73,10 @@ def sampling_section(report: Report, direct: Estimate, importance: Estimate, **m
         density={"delta_n": x, "p": p, "error": error},
     )
     report.say(
-        f"Sampling    {int(direct.runs):,} direct and {int(np.sum(np.asarray(importance.runs))):,} importance runs; {off_track:,} left the track",
+        f"Sampling    {int(direct.runs):,} direct and {int(np.sum(np.asarray(importance.runs))):,} importance runs; "
+        f"{off_track:,} left the track",
         f"            {'ΔN':>10}  {'p(ΔN)':>10}  {'error':>8}",
-        *(
-            f"            {row[0]:10.4g}  {row[1]:10.4g}  {row[2]:8.2g}"
-            for row in zip(x, p, error, strict=True)
-        ),
+        *(f"            {row[0]:10.4g}  {row[1]:10.4g}  {row[2]:8.2g}" for row in zip(x, p, error, strict=True)),
     )
 
 
@@ -90,9 +84,7 @@ def merge(arguments: argparse.Namespace, report: Report) -> None:
     """`jaxstoch merge`."""
     folders = [Path(folder).expanduser() for folder in arguments.folders]
     if report.folder is not None and report.folder.resolve() in [folder.resolve() for folder in folders]:
-        raise JaxstochError(
-            "--out is one of the folders to merge, whose results would be lost. Choose a new folder."
-        )
+        raise JaxstochError("--out is one of the folders to merge, whose results would be lost. Choose a new folder.")
     direct, importance = (
         estimates.merge(*(read_estimate(folder / f"{name}.json") for folder in folders)) for name in _TABLES
     )

@@ -36,21 +36,14 @@ def background_section(report: Report, arguments: argparse.Namespace, model: Mod
     ends = np.array([bg.n_start, 0.0, bg.n_end])
     phi, speed = np.asarray(bg.phi(ends)), float(np.sqrt(2 * bg.eps1(ends)[0]))
     direction = "falling" if phi[2] < phi[0] else "rising"
-    report.add(
-        model_name=name, parameters=model.parameters(), notes=model.notes, precision=vars(bg.precision)
-    )
+    report.add(model_name=name, parameters=model.parameters(), notes=model.notes, precision=vars(bg.precision))
     if entry:
         report.add(description=entry.description, source=entry.source)
-    if not isinstance(
-        vars(model).get("params"), Spline
-    ):  # a table is thousands of numbers: name its file instead
+    if not isinstance(vars(model).get("params"), Spline):  # a table is thousands of numbers: name its file instead
         report.add(model=model_record(model))
     report.add(
         files={path: _digest(path) for path in arguments.model if not entry and os.path.isfile(path)},
-        **{
-            field: getattr(bg, field)
-            for field in ("n_start", "n_end", "ended", "n_s", "r", "a_s", "usr", "rescaling")
-        },
+        **{field: getattr(bg, field) for field in ("n_start", "n_end", "ended", "n_s", "r", "a_s", "usr", "rescaling")},
         **dict(zip(("phi_start", "phi_pivot", "phi_end"), phi, strict=True)),
         direction=direction,
         initial_speed=speed,
@@ -64,8 +57,7 @@ def background_section(report: Report, arguments: argparse.Namespace, model: Mod
         f"  Pivot     N = 0, φ = {phi[1]:.6g}: n_s = {bg.n_s:.6f}, r = {bg.r:.6g}, A_s = {bg.a_s:.5g}"
         + (f" (V rescaled by {bg.rescaling:.6g})" if hasattr(model, "V") and model.a_s is not None else ""),
         f"  USR       {usr}",
-        f"  End       N = {bg.n_end:.5f}, φ = {phi[2]:.6g}, "
-        + ("at ε₁ = 1" if bg.ended else "where the model stops"),
+        f"  End       N = {bg.n_end:.5f}, φ = {phi[2]:.6g}, " + ("at ε₁ = 1" if bg.ended else "where the model stops"),
     )
     return bg
 
@@ -82,19 +74,16 @@ def spectrum_section(report: Report, bg: Background, sigma: float) -> None:
     report.add(sigma=sigma, peak_power=result.peak_power, peak_k=result.peak_k)
     report.summary["errors"]["power"] = error
     report.say(
-        f"Spectrum    peak P_R = {result.peak_power:.6g} at k = {result.peak_k:.6g} /Mpc; relative error under {error:.1g}"
+        f"Spectrum    peak P_R = {result.peak_power:.6g} at k = {result.peak_k:.6g} /Mpc; "
+        f"relative error under {error:.1g}"
     )
     columns = ("k", "power", "n_exit", "coarse_grained")
-    report.table(
-        "spectrum.csv", {name: getattr(result, name) for name in columns} | {"relative_error": result.error}
-    )
+    report.table("spectrum.csv", {name: getattr(result, name) for name in columns} | {"relative_error": result.error})
     if report.writes:
         n = np.linspace(max(float(bg.n_start), -16.0), float(bg.n_end), 4000)
         track = {"phi": bg.phi, "eps1": bg.eps1, "eps2": bg.eps2, "H": bg.hubble, "V": bg.potential}
         report.table("background.csv", {"N": n} | {name: function(n) for name, function in track.items()})
-    report.figure(
-        "background.png", lambda plot, ax: plot.eps1(bg, ax), lambda plot, ax: plot.potential(bg, ax)
-    )
+    report.figure("background.png", lambda plot, ax: plot.eps1(bg, ax), lambda plot, ax: plot.potential(bg, ax))
     report.figure("spectrum.png", lambda plot, ax: plot.spectrum(result, ax))
 
 
@@ -107,14 +96,13 @@ def process_section(report: Report, arguments: argparse.Namespace, bg: Backgroun
     start, stop = (" (automatic)" if given is None else "" for given in (arguments.n_ini, arguments.n_c))
     report.say(
         f"Process     N_ini = {proc.n_ini:.5f}{start}, N_c = {proc.n_c:.5f}{stop}, {proc.steps} steps",
-        f"            σ = {proc.sigma:g}, {proc.matching} matching, {proc.kicks} kicks; Gaussian variance {proc.variance:.6g}",
+        f"            σ = {proc.sigma:g}, {proc.matching} matching, {proc.kicks} kicks; "
+        f"Gaussian variance {proc.variance:.6g}",
     )
     return proc
 
 
-def abundance_section(
-    report: Report, arguments: argparse.Namespace, result: Abundance, bounds: list[Bound]
-) -> None:
+def abundance_section(report: Report, arguments: argparse.Namespace, result: Abundance, bounds: list[Bound]) -> None:
     """The mass and the abundance, against any bounds."""
     fields = (
         "mass",
@@ -140,18 +128,12 @@ def abundance_section(
     if bounds:
         outcome = verdict(float(result.mass), float(result.f_pbh), bounds)
         limits = [
-            {
-                "name": each.name,
-                "credit": each.credit,
-                "notes": each.notes,
-                "limit": each.limit_at(float(result.mass)),
-            }
+            {"name": each.name, "credit": each.credit, "notes": each.notes, "limit": each.limit_at(float(result.mass))}
             for each in bounds
         ]
         report.add(verdict=outcome, bounds=limits)
         report.say(
-            f"Bounds      {outcome}",
-            *(f"  Note      {each.name}: {note}" for each in bounds for note in each.notes),
+            f"Bounds      {outcome}", *(f"  Note      {each.name}: {note}" for each in bounds for note in each.notes)
         )
     height = 3.1 + sum(0.09 * (1 + min(len(each.credit), 240) // 65) for each in bounds)
     report.figure("abundance.png", lambda plot, ax: plot.abundance(result, ax, bounds=bounds), height=height)

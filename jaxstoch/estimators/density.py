@@ -104,23 +104,27 @@ _depth_for = jax.jit(depth_for)
 _propagate = jax.jit(propagate, static_argnums=2)
 
 
-def on_grid(
-    proc: Process, delta_n: Array, steps: Any, reach: Array | None = None, coarse: bool = False
-) -> _Values:
+def on_grid(proc: Process, delta_n: Array, steps: Any, reach: Array | None = None, coarse: bool = False) -> _Values:
     """The grid's values at each ΔN after its number of steps, unchecked; NaN if probability is not kept."""
     points = proc.background.precision.grid_points
-    depth = _depth_for(proc.chain, delta_n if reach is None else reach, steps)
-    compiled = wide_jit(propagate, 2) if is_eager(proc, depth) else _propagate
-    grids = compiled(proc.chain, depth, points * 3 // 4 if coarse else points)
-    if np.ndim(steps) == 0:
-        return in_batches(_values, (proc, grids, steps), (delta_n,), _BATCH)
-    return lax.map(lambda one: in_batches(_values, (proc, grids, one), (delta_n,), _BATCH), steps)
+    ends, steps = _ends(delta_n if reach is None else reach), jnp.asarray(steps, jnp.int32)
+    compiled = wide_jit(propagate, 2) if is_eager(proc, ends, steps) else _propagate
+    grids = compiled(proc.chain, _depth_for(proc.chain, ends, steps), points * 3 // 4 if coarse else points)
+
+    def after(steps: Array) -> _Values:
+        return in_batches(_values, (grids, steps, trapping_delay(proc, steps)), (delta_n,), _BATCH)
+
+    return lax.map(after, steps) if steps.ndim else after(steps)
 
 
 @jax.jit
-def _values(proc: Process, grids: Grid, steps: Array, delta_n: Array) -> _Values:
+def _ends(delta_n: Array) -> Array:
+    return jnp.stack([jnp.nanmin(delta_n, initial=0.0), jnp.nanmax(delta_n, initial=0.0)])
+
+
+@jax.jit
+def _values(grids: Grid, steps: Array, hilltop: Array, delta_n: Array) -> _Values:
     grid = jax.tree.map(lambda x: x[steps - 1], grids)
-    hilltop = trapping_delay(proc, steps)
     bounds = jnp.clip(jnp.append(jnp.minimum(delta_n, hilltop), jnp.stack([hilltop, -jnp.inf])), -1e6, 1e6)
     tails = grid.log_tail(bounds)
     total = jnp.exp(tails[-1]) + jnp.exp(grid.log_ahead)
@@ -145,13 +149,15 @@ def _check(delta_n: Array, total: Array, log_value: Array, error: Array) -> None
         raise_on_failure(Status.UNRESOLVED)
     if leak > _LEAK_WARNS:
         warn(
-            f"The grid's probability adds up to 1 only within {leak:.1e}. Raise Precision(grid_points=...), or lower n_c."
+            f"The grid's probability adds up to 1 only within {leak:.1e}. "
+            "Raise Precision(grid_points=...), or lower n_c."
         )
     if (poor := np.asarray(error) > _ERROR_WARNS * np.maximum(1, -np.asarray(log_value) / 100)).any():
         where = np.broadcast_to(delta_n, poor.shape)[poor]
         warn(
             f"The grid is not converged at {where.size} value(s) of ΔN, from {where.min():.3g} to {where.max():.3g}: a "
-            f"second resolution moves the logarithm by up to {np.asarray(error)[poor].max():.2g}. Raise Precision(grid_points=...)."
+            f"second resolution moves the logarithm by up to {np.asarray(error)[poor].max():.2g}. "
+            "Raise Precision(grid_points=...)."
         )
 
 
@@ -200,7 +206,7 @@ def distribution(proc: Process, delta_n: ArrayLike, n_c: ArrayLike | None = None
         raise JaxstochError("delta_n is empty: give at least one value.")
     steps, inside = steps_until(proc, proc.n_c if n_c is None else n_c)
     flat = steps.ravel() if steps.ndim else steps
-    each = in_threads if is_eager(proc, delta_n, flat) else map
+    each: Any = in_threads if is_eager(proc, delta_n, flat) else map
     fine, coarse = each(partial(on_grid, proc, delta_n, flat, None), (False, True))
     result = _distribution(proc, delta_n, steps, inside, fine, coarse)
     _check(delta_n, result.total, result.log_density, jnp.zeros(()))

@@ -52,9 +52,7 @@ def direct(
 def _histogram(arguments: tuple, run: Array, counts: Array) -> Tally:
     (chain, words, edges), _ = arguments
     delay = final_delay(chain, words, run)
-    slot = jnp.where(
-        counts, jnp.searchsorted(edges, delay.astype(float), side="right", method="scan_unrolled"), 0
-    )
+    slot = jnp.where(counts, jnp.searchsorted(edges, delay.astype(float), side="right", method="scan_unrolled"), 0)
     hits = jnp.zeros(edges.size + 1, jnp.int64).at[slot].add(1, mode="promise_in_bounds")[1:-1]
     off_track = (jnp.isinf(delay) & counts).sum()
     return Tally(counts.sum(), hits, off_track, jnp.zeros(()), hits.astype(float), hits.astype(float))

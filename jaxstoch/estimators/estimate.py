@@ -65,6 +65,7 @@ class Estimate(Summarised):
         return self.tally.off_track
 
     @property
+    @jax.jit
     def log_p(self) -> Array:
         """ln p, which does not underflow."""
         mean = self.tally.total / self.runs / jnp.where(self.width > 0, self.width, 1.0)
@@ -73,17 +74,20 @@ class Estimate(Summarised):
         return jnp.where(known, jnp.log(mean) + self.tally.log_unit, jnp.nan)
 
     @property
+    @jax.jit
     def p(self) -> Array:
         """The density averaged over each bin, or the tail probability."""
         return jnp.exp(self.log_p)
 
     @property
+    @jax.jit
     def relative_error(self) -> Array:
         """error/p; ∞ in an empty bin."""
         spread = jnp.maximum(self.tally.square / self.tally.total**2 - 1 / self.runs, 0.0)
         return jnp.where(self.valid, jnp.where(self.hits > 0, jnp.sqrt(spread), jnp.inf), jnp.nan)
 
     @property
+    @jax.jit
     def error(self) -> Array:
         """The standard error of p (eqs. B.2 and B.4)."""
         return self.p * jnp.where(self.hits > 0, self.relative_error, 0.0)
@@ -113,15 +117,14 @@ def make_plan(runs: Any, rtol: Any, chunk: int, resume: Estimate | None, progres
     return Plan(_MOST_RUNS if runs is None else require_count("runs", runs), rtol, chunk, resume, progress)
 
 
-def blank(
-    method: str, proc: Process, words: Array, delta_n: Array, bin_width: Array, valid: Any = True
-) -> Estimate:
+def blank(method: str, proc: Process, words: Array, delta_n: Array, bin_width: Array, valid: Any = True) -> Estimate:
     """An estimate with no runs yet."""
     shape = delta_n.shape
     per_stream = () if method == "direct" else shape
-    counts = np.zeros(per_stream, np.int64)
-    sums = np.full(per_stream, NOTHING), np.zeros(shape), np.zeros(shape)
-    tally = jax.device_put(Tally(counts, np.zeros(shape, np.int64), counts, *sums))
+    counts, sums = np.zeros(per_stream, np.int64), np.zeros(shape)
+    tally = Tally(
+        *jax.device_put((counts, np.zeros(shape, np.int64), counts, np.full(per_stream, NOTHING), sums, sums))
+    )
     kind = (proc.steps, MATCHINGS.index(proc.matching), KICKS.index(proc.kicks))
     signature = jnp.array([proc.n_ini, proc.n_c, proc.sigma, proc.variance, proc.eps2, *kind])
     return Estimate(delta_n, bin_width, tally, words[None], signature, (proc.status == 0) & valid, method)
@@ -136,9 +139,7 @@ def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan)
     shape = np.shape(estimate.runs)
     if not is_eager(shared, each):
         if plan.rtol is not None or plan.resume is not None or plan.progress is not None:
-            raise JaxstochError(
-                "rtol, resume and progress need Python's control: use them outside jit and vmap."
-            )
+            raise JaxstochError("rtol, resume and progress need Python's control: use them outside jit and vmap.")
         if each is None:
             return replace(estimate, tally=tally_runs(kernel, (shared, None), 0, plan.runs, plan.chunk))
         tallies = lax.map(lambda own: tally_runs(kernel, (shared, own), 0, plan.runs, plan.chunk), each)
@@ -147,20 +148,14 @@ def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan)
     if plan.resume is not None:
         _require_alike(estimate, plan.resume)
         if not np.array_equal(estimate.seeds, plan.resume.seeds):
-            raise MismatchError(
-                "An estimate resumes only with its own key. To add another key's runs, use merge."
-            )
+            raise MismatchError("An estimate resumes only with its own key. To add another key's runs, use merge.")
         if np.max(plan.resume.runs) > plan.runs:
-            raise MismatchError(
-                f"The estimate to resume has more than {plan.runs:,} runs already: ask for more."
-            )
+            raise MismatchError(f"The estimate to resume has more than {plan.runs:,} runs already: ask for more.")
         estimate = replace(estimate, tally=plan.resume.tally)
     each = jax.device_get(each)
     for number, at in enumerate(np.ndindex(shape)):
         own, index = jax.tree.map(lambda x: x[number], each), (*at, ...)  # noqa: B023
-        while (done := int(np.asarray(estimate.runs)[at])) < plan.runs and not _good_enough(
-            estimate, index, plan
-        ):
+        while (done := int(np.asarray(estimate.runs)[at])) < plan.runs and not _good_enough(estimate, index, plan):
             stop = min(_next_stop(done, plan), plan.runs)
             estimate = _added(estimate, index, tally_runs(kernel, (shared, own), done, stop, plan.chunk))
             if plan.progress is not None:
@@ -195,9 +190,7 @@ def _warn_about(estimate: Estimate, plan: Plan) -> None:
         warn_off_track(int(np.sum(np.asarray(estimate.off_track))), int(np.sum(np.asarray(estimate.runs))))
     if plan.rtol is not None and not _good_enough(estimate, (...,), plan):
         worst = np.nanmax(estimate.relative_error)
-        warn(
-            f"After {plan.runs:,} runs the relative error is still {worst:.2g}, not {plan.rtol:g}: allow more runs."
-        )
+        warn(f"After {plan.runs:,} runs the relative error is still {worst:.2g}, not {plan.rtol:g}: allow more runs.")
     if estimate.method != "direct" and (few := np.asarray(estimate.hits) < _FEW_HITS).any():
         warn(
             f"Under {_FEW_HITS} runs hit ΔN = {np.asarray(estimate.delta_n)[few]}, too few for an error bar "
@@ -218,15 +211,8 @@ def _require_alike(a: Estimate, b: Estimate) -> None:
     def same(x: Array, y: Array) -> bool:
         return np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=1e-6, atol=1e-12)
 
-    if not (
-        isinstance(b, Estimate)
-        and a.method == b.method
-        and same(a.delta_n, b.delta_n)
-        and same(a.width, b.width)
-    ):
-        raise MismatchError(
-            "These estimates differ in their method or their bins, so their runs cannot be added."
-        )
+    if not (isinstance(b, Estimate) and a.method == b.method and same(a.delta_n, b.delta_n) and same(a.width, b.width)):
+        raise MismatchError("These estimates differ in their method or their bins, so their runs cannot be added.")
     if not same(a.signature, b.signature):
         raise MismatchError("These estimates are of different processes, so their runs cannot be added.")
 
@@ -241,9 +227,5 @@ def merge(first: Estimate, *others: Estimate) -> Estimate:
         _require_alike(first, other)
     seeds = np.concatenate([each.seeds for each in (first, *others)])
     if len(np.unique(seeds, axis=0)) < len(seeds):
-        raise JaxstochError(
-            "Two of these estimates share a key, so they hold the same runs. Use a new seed for each."
-        )
-    return replace(
-        first, tally=reduce(add, (each.tally for each in others), first.tally), seeds=jnp.asarray(seeds)
-    )
+        raise JaxstochError("Two of these estimates share a key, so they hold the same runs. Use a new seed for each.")
+    return replace(first, tally=reduce(add, (each.tally for each in others), first.tally), seeds=jnp.asarray(seeds))

@@ -43,13 +43,13 @@ class Grid(NamedTuple):
     log_behind: Array  # ln of the probability that has left the grid towards large ΔN
     log_ahead: Array  # and towards negative ΔN
 
-    def index(self, delay: Array) -> Array:
+    def position(self, delay: Array) -> Array:
         """The fractional index of a delay."""
         even = jnp.arcsinh(delay / self.scale) + jnp.arcsinh((delay - self.cliff) / _CLIFF_WIDTH)
         return (even - self.start) / self.spacing
 
     def delay(self, index: Array) -> Array:
-        """The inverse of `index`: the root of a quadratic."""
+        """The inverse of `position`: the root of a quadratic."""
         even, a, b = self.start + self.spacing * index, 1 / self.scale, 1 / _CLIFF_WIDTH
         cosh, offset = jnp.cosh(even), self.cliff * b
         leading = a**2 + b**2 + 2 * a * b * cosh
@@ -66,10 +66,8 @@ class Grid(NamedTuple):
 
     def log_density(self, delay: Array) -> Array:
         """ln p; −∞ outside the grid."""
-        index, last = self.index(delay), self.log_p.shape[0] - 1
-        return jnp.where(
-            (index < 0) | (index > last), -jnp.inf, lagrange(self.log_p, jnp.clip(index, 0, last))
-        )
+        index, last = self.position(delay), self.log_p.shape[0] - 1
+        return jnp.where((index < 0) | (index > last), -jnp.inf, lagrange(self.log_p, jnp.clip(index, 0, last)))
 
     def log_tail(self, threshold: Array) -> Array:
         """ln P(delay > threshold), with what left the grid on that side."""
@@ -78,7 +76,7 @@ class Grid(NamedTuple):
         def integrand(index: Array) -> Array:
             return lagrange(self.log_p, index) + jnp.log(self.cell(self.delay(index)))
 
-        index = self.index(threshold).ravel()
+        index = self.position(threshold).ravel()
         inner = jnp.clip(index, 0, cells - 1e-9)
         edges = jnp.append(jnp.arange(cells, dtype=float), inner)
         pieces = log_integral(integrand, edges, jnp.floor(lax.stop_gradient(edges)) + 1)
@@ -87,17 +85,15 @@ class Grid(NamedTuple):
         return jnp.where(index > cells, self.log_behind, tail).reshape(threshold.shape)
 
 
-def depth_for(chain: Chain, delta_n: Array, steps: Array) -> Array:
-    """How far down in ln p the grid must reach, for these ΔN after the least of these steps.
+def depth_for(chain: Chain, ends: Array, steps: Array) -> Array:
+    """How far down in ln p the grid must reach, for ΔN between two ends after the least of these steps.
 
     The action of any path bounds that of the best one.
     """
     steps = jnp.min(steps)
     share, taken = linear_path(chain, jnp.ones(())), jnp.arange(chain.steps) < steps
     low, high = steps * chain.dn - chain.latest, steps * chain.dn - chain.earliest
-    ends = jnp.clip(
-        jnp.stack([jnp.nanmin(delta_n, initial=0.0), jnp.nanmax(delta_n, initial=0.0)]), low, high
-    )
+    ends = jnp.clip(ends, low, high)
     noise = jax.vmap(lambda end: noise_of(chain, end * share / share[steps]))(ends)
     action = jnp.where(taken[None], noise**2 / 2, 0.0).sum(1).max()
     return lax.stop_gradient(jnp.minimum(1.1 * action + 50, 1e12))
@@ -116,24 +112,16 @@ def _next_grid(chain: Chain, i: Array, points: int, delay: Array, log_weight: Ar
     scale = _CORE * jnp.sqrt(jnp.cumsum(chain.gaussian**2)[i])
     nothing = jnp.asarray(-1e300)
     grid = Grid(
-        scale,
-        now - chain.strongest + _CLIFF_OFFSET,
-        jnp.zeros(()),
-        jnp.ones(()),
-        jnp.zeros(points),
-        nothing,
-        nothing,
+        scale, now - chain.strongest + _CLIFF_OFFSET, jnp.zeros(()), jnp.ones(()), jnp.zeros(points), nothing, nothing
     )
-    start, stop = grid.index(jnp.stack([low, high]))
+    start, stop = grid.position(jnp.stack([low, high]))
     return lax.stop_gradient(grid._replace(start=start, spacing=(stop - start) / (points - 1)))
 
 
 def _log_normal_tail(x: Array) -> Array:
     """ln P(ξ > x), to about 1% beyond x = 25: it only weighs what leaves the grid."""
     near, far = jnp.minimum(x, 25.0), jnp.maximum(x, 25.0)
-    return jnp.where(
-        x < 25, jnp.log(erfc(near / math.sqrt(2)) / 2), -(far**2) / 2 - jnp.log(far) - _LOG_ROOT_2PI
-    )
+    return jnp.where(x < 25, jnp.log(erfc(near / math.sqrt(2)) / 2), -(far**2) / 2 - jnp.log(far) - _LOG_ROOT_2PI)
 
 
 def _with_losses(chain: Chain, i: Array, old: Grid, new: Grid, delay: Array, log_weight: Array) -> Grid:
@@ -141,9 +129,7 @@ def _with_losses(chain: Chain, i: Array, old: Grid, new: Grid, delay: Array, log
     ends = new.delay(jnp.array([[0.0], [new.log_p.shape[0] - 1.0]]))
     xi = chain.noise(i, delay[None], ends)
     ahead, behind = logsumexp(log_weight[None] + _log_normal_tail(xi * jnp.array([[1.0], [-1.0]])), 1)
-    return new._replace(
-        log_ahead=jnp.logaddexp(old.log_ahead, ahead), log_behind=jnp.logaddexp(old.log_behind, behind)
-    )
+    return new._replace(log_ahead=jnp.logaddexp(old.log_ahead, ahead), log_behind=jnp.logaddexp(old.log_behind, behind))
 
 
 def _wideness(chain: Chain, i: Array, grid: Grid, delay: Array) -> Array:
@@ -166,13 +152,11 @@ def _narrow_kicks(chain: Chain, i: Array, grid: Grid, target: Array) -> Array:
 
     def toward_saddle(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         centre, spread = state
-        left, middle, right = exponent(
-            *frozen, centre[None] + spread[None] * jnp.array([[-1.0], [0.0], [1.0]])
-        )
+        left, middle, right = exponent(*frozen, centre[None] + spread[None] * jnp.array([[-1.0], [0.0], [1.0]]))
         bend = jnp.maximum(2 * middle - left - right, (spread / width) ** 2)
         return centre + jnp.clip(spread * (right - left) / (2 * bend), -32, 32), spread / jnp.sqrt(bend)
 
-    centre, spread = lax.stop_gradient(lax.fori_loop(0, 2, toward_saddle, (grid.index(target), width)))
+    centre, spread = lax.stop_gradient(lax.fori_loop(0, 2, toward_saddle, (grid.position(target), width)))
     nodes, weights = (x[:, None] for x in np.polynomial.hermite_e.hermegauss(_HERMITE))
     index = centre[None] + spread[None] * nodes
     source, exponents = grid.delay(index), exponent(chain, grid, index) + (np.log(weights) + nodes**2 / 2)

@@ -110,15 +110,14 @@ def _biased(chain: Chain, own: tuple, run: Array) -> tuple[Array, Array, Array]:
     def advance(state: tuple[Array, Array], i: Array, xi: Array) -> tuple[Array, Array]:
         return chain.step(i, state[0], bias[i] + xi), state[1] + bias[i].astype(float) * xi.astype(float)
 
-    delay, overlap = walk(
-        chain, words, run, (jnp.zeros(run.shape, bias.dtype), jnp.zeros(run.shape)), advance
-    )
+    delay, overlap = walk(chain, words, run, (jnp.zeros(run.shape, bias.dtype), jnp.zeros(run.shape)), advance)
     hit = jnp.abs(delay.astype(float) - centre) < width / 2
     return hit, jnp.isinf(delay), -(bias.astype(float) ** 2).sum() / 2 - overlap
 
 
 def _weights(arguments: tuple, run: Array, counts: Array) -> Tally:
-    return weighted(counts, *_biased(*arguments, run))
+    chain, own = arguments
+    return weighted(counts, *_biased(chain, own, run))
 
 
 def noise_average(
@@ -126,11 +125,7 @@ def noise_average(
 ) -> NoiseAverage:
     """The noise that leads to one ΔN, by importance sampling or, without the bias, directly."""
     require_process(proc)
-    runs, delta_n, width = (
-        require_count("runs", runs),
-        as_scalar("delta_n", delta_n),
-        positive_width(width, ()),
-    )
+    runs, delta_n, width = (require_count("runs", runs), as_scalar("delta_n", delta_n), positive_width(width, ()))
     bias, found = bias_towards(proc, delta_n) if biased else (jnp.zeros(proc.steps), True)
     arguments = (sampling_chain(proc, "float32"), (key_words(key), delta_n, width, bias))
     tally = tally_runs(_moments, arguments, 0, runs, chunk_size(None, CHUNK // 4))

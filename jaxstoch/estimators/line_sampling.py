@@ -60,7 +60,7 @@ def _lines(arguments: tuple[Chain, tuple], run: Array, counts: Array) -> Tally:
     def excess(t: Array) -> Array:
         return chain.run(noise + direction[:, None] * (t - along)[None]) - threshold
 
-    def search(state: tuple[Array, ...], last: Array) -> tuple[tuple[Array, ...], Array]:
+    def search(state: Any, last: Array) -> tuple[Any, Array]:
         """Secant steps inside a shrinking bracket. The last round tests the random point instead."""
         low, high, before, f_before, t = state
         f = excess(jnp.where(last, t + along, t))
@@ -77,7 +77,8 @@ def _lines(arguments: tuple[Chain, tuple], run: Array, counts: Array) -> Tally:
         jnp.full_like(t, -jnp.maximum(jnp.abs(threshold), scale)),
         t,
     )
-    (*_, t), excesses = lax.scan(search, start, jnp.arange(_SEARCHES + 1) == _SEARCHES)
+    state, excesses = lax.scan(search, start, jnp.arange(_SEARCHES + 1) == _SEARCHES)
+    t = state[-1]
     disagreement = (excesses[-1] > 0).astype(float) - (along > 0)
     log_score = log_ndtr(-t)
     correction = jnp.where(disagreement == 0, 0.0, disagreement * jnp.exp(-t * along - t**2 / 2 - log_score))

@@ -29,9 +29,7 @@ def sampling_chain(proc: Process, dtype: DTypeLike) -> Chain:
 _for_sampling = jax.jit(Chain.for_sampling, static_argnums=1)
 
 
-def walk(
-    chain: Chain, words: Array, run: Array, state: Any, advance: Callable[[Any, Array, Array], Any]
-) -> Any:
+def walk(chain: Chain, words: Array, run: Array, state: Any, advance: Callable[[Any, Array, Array], Any]) -> Any:
     """Apply advance(state, i, ξ) for each step i, with the noise of these runs."""
     counter = counters(run)
 

@@ -65,9 +65,7 @@ def read_bound(path: PathLike) -> Bound:
     names = table.headers[0] if table.headers else [""] * width
     # A header can put the mass elsewhere: after an index, or after the limit.
     masses = [i for i, name in enumerate(names) if _MASS.match(name)]
-    limits = [
-        i for i, name in enumerate(names) if re.match(r"f(?![a-z])|fpbh|frac|limit", name, re.IGNORECASE)
-    ]
+    limits = [i for i, name in enumerate(names) if re.match(r"f(?![a-z])|fpbh|frac|limit", name, re.IGNORECASE)]
     first, second = (masses[0], limits[0]) if masses and limits else (0, 1)
     if _OTHER_UNIT.search(names[first]):
         raise JaxstochError(f"{path} gives the mass as {names[first]!r}. Convert it to solar masses.")
@@ -82,9 +80,7 @@ def read_bound(path: PathLike) -> Bound:
     name = Path(path).stem
     note = f"{name} has {width} columns; the first limit, in column {second + 1}, is used."
     words = " ".join(line for line in table.preamble if any(c.isalnum() for c in line)).split()
-    return Bound(
-        name, " ".join(words), mass, np.where(limit < NO_LIMIT, limit, np.inf), (note,) * (width > 2)
-    )
+    return Bound(name, " ".join(words), mass, np.where(limit < NO_LIMIT, limit, np.inf), (note,) * (width > 2))
 
 
 def verdict(mass: float, f_pbh: float, bounds: Iterable[Bound]) -> str:

@@ -30,9 +30,7 @@ def save_estimate(estimate: Estimate, path: PathLike) -> None:
         raise JaxstochError("save_estimate takes one estimate from a sampler, outside jit and vmap.")
     arrays = vars(estimate) | estimate.tally._asdict()
     record = {"format_version": FORMAT_VERSION, "kind": "estimate", "method": estimate.method}
-    write_whole(
-        path, json.dumps(record | {name: np.asarray(arrays[name]).tolist() for name in _TYPES}).encode()
-    )
+    write_whole(path, json.dumps(record | {name: np.asarray(arrays[name]).tolist() for name in _TYPES}).encode())
 
 
 def read_estimate(path: PathLike) -> Estimate:
@@ -48,9 +46,7 @@ def read_estimate(path: PathLike) -> Estimate:
         if not newer and not _consistent(arrays, record["method"]):
             raise ValueError
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
-        raise JaxstochError(
-            f"{path} is damaged, or is not a saved estimate. Restore it, or sample again."
-        ) from None
+        raise JaxstochError(f"{path} is damaged, or is not a saved estimate. Restore it, or sample again.") from None
     if newer:
         raise JaxstochError(
             f"{path} has format version {record['format_version']}, and this release reads up to {FORMAT_VERSION}. "

@@ -77,15 +77,11 @@ def quantities(tables: list[Table], columns: Columns, source: str) -> dict[str, 
                 shapes = "; ".join(f"{t.path} is {t.values.shape[0]} × {t.values.shape[1]}" for t in tables)
                 raise JaxstochError(f"Separate files need one column each and the same rows: {shapes}.")
         names = [_label(table) for table in tables]
-        found = find_columns(
-            [names, [Path(table.path).name for table in tables]], len(tables), columns, source
-        )
+        found = find_columns([names, [Path(table.path).name for table in tables]], len(tables), columns, source)
         places = {role: (tables[index], 0) for role, index in found.items()}
     # V′ is only a cross-check, so junk in it must not stop the reading.
     return {
-        role: np.nan_to_num(table.values[:, index], posinf=0, neginf=0)
-        if role == "dV"
-        else table.column(index)
+        role: np.nan_to_num(table.values[:, index], posinf=0, neginf=0) if role == "dV" else table.column(index)
         for role, (table, index) in places.items()
     }
 
@@ -114,6 +110,4 @@ def _named_files(folder: Path) -> list[Path]:
 def _sibling(file: Path) -> Path | None:
     if (stem := _PAIR.get(file.stem.lower())) is None:
         return None
-    return next(
-        (other for other in _listing(file.parent) if other.name.lower() == stem + file.suffix.lower()), None
-    )
+    return next((other for other in _listing(file.parent) if other.name.lower() == stem + file.suffix.lower()), None)

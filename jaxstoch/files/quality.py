@@ -67,9 +67,7 @@ def checked(model: Any, curve: Curve, source: str) -> Model:
     elif effect := change(halves := list(curve.halves()), _HALF_SLACK):
         problem = f"may be too coarse for its answer: using every other row {effect}"
     elif own is Status.TRAPPED and (blur := _blur(curve, halves)) > _TUNING:
-        problem = (
-            f"fixes V only to about {blur:.0e}, so it may be its coarseness or rounding that traps the field"
-        )
+        problem = f"fixes V only to about {blur:.0e}, so it may be its coarseness or rounding that traps the field"
     else:
         return model
     warn(f"{source} {problem}. Write it with 16 digits, and with more rows across any feature.")

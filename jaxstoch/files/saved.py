@@ -22,11 +22,7 @@ from .tables import still_true
 from .text import PathLike
 
 FORMAT_VERSION = 1
-_KINDS: dict[str, Any] = {
-    "hubble-tailored": HubbleTailored,
-    "potential": Potential,
-    "hubble-flow": HubbleFlow,
-}
+_KINDS: dict[str, Any] = {"hubble-tailored": HubbleTailored, "potential": Potential, "hubble-flow": HubbleFlow}
 _FUNCTIONS = {"hubble-tailored": (), "potential": ("V", "kinetic"), "hubble-flow": ("eps1",)}
 
 
@@ -41,9 +37,7 @@ def save_model(model: Model, path: PathLike) -> None:
 def model_record(model: Model) -> dict[str, Any]:
     """What `save_model` writes, as plain dicts, lists, text and numbers."""
     if not is_concrete(model):
-        raise JaxstochError(
-            "A model cannot be saved inside jit, grad or vmap. Return it, and save it outside."
-        )
+        raise JaxstochError("A model cannot be saved inside jit, grad or vmap. Return it, and save it outside.")
     in_float64(model)
     kind = next((name for name, cls in _KINDS.items() if type(model) is cls), None)
     if kind is None:
@@ -76,8 +70,7 @@ def parse_model(text: str, path: str, overrides: Mapping[str, Any]) -> Model:
             raise ValueError("format_version must be a whole number, from 1")
         if version > FORMAT_VERSION:
             raise JaxstochError(
-                f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-                "Upgrade jaxstoch."
+                f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade jaxstoch."
             )
         model, changes = _build(record, path, dict(overrides))
     except JaxstochError:
@@ -86,9 +79,7 @@ def parse_model(text: str, path: str, overrides: Mapping[str, Any]) -> Model:
         raise JaxstochError(f"{path} is nested too deeply to be a saved model. Save it again.") from None
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
         reason = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
-        raise JaxstochError(
-            f"{path} is damaged: {reason[:200]}. Restore it, or save the model again."
-        ) from None
+        raise JaxstochError(f"{path} is damaged: {reason[:200]}. Restore it, or save the model again.") from None
     return model.replace(**changes)
 
 
@@ -144,9 +135,7 @@ def _build(record: dict[str, Any], path: str, changes: dict[str, Any]) -> tuple[
         elif entry is not None:
             values[slot] = _function(slot, entry, params)
     if missing:
-        held = json.dumps(
-            {"params": record["params"]} | {k: x for k, x in record["fields"].items() if x is not None}
-        )
+        held = json.dumps({"params": record["params"]} | {k: x for k, x in record["fields"].items() if x is not None})
         raise JaxstochError(
             f"{path} holds only the parameters of a model built from a Python function: {held[:2000]}. "
             + _remedy(missing)

@@ -30,9 +30,7 @@ _PIVOT_AT_START = (
     "set n_cmb or {} to move it."
 )
 _PIVOT_AT_ZERO = "The pivot is taken to be at the table's N = 0; set n_pivot or n_cmb to move it."
-_AMPLITUDE = (
-    "The amplitude is not fixed by a table without H, and is set to A_s = 2.1e-9; set a_s to change it."
-)
+_AMPLITUDE = "The amplitude is not fixed by a table without H, and is set to A_s = 2.1e-9; set a_s to change it."
 _START = "The start is below the table's top, which is too far, flat or steep; set phi_start to move it."
 _SLOPE = "The table has several slopes, and the one with the most inflation is used; phi_start picks another."
 _COUNTDOWN = "H grows with the table's N, so N is taken to count the e-folds left, and its sign is reversed."

@@ -26,16 +26,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
-_PLAIN = {
-    "\r\n": "\n",
-    "\r": "\n",
-    "\ufeff": "",
-    "\u200b": "",
-    "\x1a": "",
-    "\xa0": " ",
-    "\u202f": " ",
-    "−": "-",
-}
+_PLAIN = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "−": "-"}
 # A spreadsheet's #N/A or #DIV/0! is a damaged cell, not a comment.
 _HASH = r"#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]\s*[-+.\d])"
 _COMMENT = re.compile(rf'"?(?:{_HASH}|[%!]|//)')
@@ -96,9 +87,7 @@ def read_text(path: PathLike) -> str:
         raise JaxstochError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB. Keep fewer rows or columns.")
     text = _decode(data)
     if text is None or _CONTROL.search(text):
-        raise JaxstochError(
-            f"{path} is a binary file, not text. Unpack it, or export it as CSV or with numpy.savetxt."
-        )
+        raise JaxstochError(f"{path} is a binary file, not text. Unpack it, or export it as CSV or with numpy.savetxt.")
     for old, new in _PLAIN.items():
         text = text.replace(old, new)
     if not text or text.isspace():
@@ -135,9 +124,7 @@ def parse_table(text: str, path: str, one_column: bool = False) -> Table:
             f"{path} has a line of over {MAX_LINE_LENGTH:,} characters. Write one row to a line, "
             "with each quantity in a column."
         )
-    content = [
-        i for i, line in enumerate(lines) if line.strip(' \t\f\v,;|"') and not _COMMENT.match(line.lstrip())
-    ]
+    content = [i for i, line in enumerate(lines) if line.strip(' \t\f\v,;|"') and not _COMMENT.match(line.lstrip())]
     start = _first_row([lines[i] for i in content[: 5 * _SAMPLE]])
     if start is None:
         raise JaxstochError(
@@ -199,9 +186,7 @@ def _split(line: str, separator: str | None) -> list[str]:
     if '"' not in line:
         return [cell.strip() for cell in line.split(separator)]
     line = line if separator else line.strip().replace("\t", " ")
-    return [
-        cell.strip() for cell in next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))
-    ]
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))]
 
 
 def _values(
@@ -258,9 +243,7 @@ def _uncommented(line: str) -> str:
 def _names(line: str, separator: str | None, filled: list[bool]) -> list[str] | None:
     """The line's cells, if it has one for each column. A unit in brackets stays with its name."""
     line = re.sub(r"(?i)^\s*columns?\s*:", "", line)
-    line = (
-        _BRACKETS.sub(lambda match: re.sub(r"[\s,;]", "", match[1]), line) if line[:1] not in "[(" else line
-    )
+    line = _BRACKETS.sub(lambda match: re.sub(r"[\s,;]", "", match[1]), line) if line[:1] not in "[(" else line
     for cells in (_split(line, mark) for mark in (separator, None, ",", ";", "\t")):
         names = [cell for cell in cells if cell]
         if len(cells) == len(filled) and sum(filled) > 1:

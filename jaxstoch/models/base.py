@@ -84,9 +84,7 @@ class Model(abc.ABC):
         changes = {name: value for name, value in values.items() if name in fields}
         if inner := {name: value for name, value in values.items() if name not in fields}:
             params = changes.get("params", vars(self)["params"])
-            changes["params"] = (
-                {**params, **inner} if isinstance(params, Mapping) else params._replace(**inner)
-            )
+            changes["params"] = {**params, **inner} if isinstance(params, Mapping) else params._replace(**inner)
         pivots = [name for name in ("n_cmb", "phi_pivot", "n_pivot") if name in fields]
         if any(changes.get(name) is not None for name in pivots):  # a new pivot displaces the old one
             changes = dict.fromkeys(pivots) | changes
@@ -119,9 +117,7 @@ def require_scalar_function(name: str, argument: str, function: Callable[[Array]
             f"math, and with jnp.where in place of if. Calling it gave {type(error).__name__}: {reason}"
         ) from error
     if shape:
-        raise JaxstochError(
-            f"{name} must return one number, not shape {shape}; use jax.vmap for several models."
-        )
+        raise JaxstochError(f"{name} must return one number, not shape {shape}; use jax.vmap for several models.")
 
 
 def in_float64(model: Model) -> Model:

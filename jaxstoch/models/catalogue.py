@@ -67,9 +67,7 @@ CATALOGUE = {
         "Mishra and Sahni, arXiv:1911.00057",
     ),
     "dalianis": Entry(
-        lambda: Potential(
-            _dalianis, {"V0": 1.89e-10, "A": 0.130383, "f": 0.129576}, phi_start=8.5, n_cmb=56.7
-        ),
+        lambda: Potential(_dalianis, {"V0": 1.89e-10, "A": 0.130383, "f": 0.129576}, phi_start=8.5, n_cmb=56.7),
         "An α-attractor with a sinusoidal modulation",
         "Dalianis, Kehagias and Tringas, as model II of arXiv:2205.13540",
     ),

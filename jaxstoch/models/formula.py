@@ -219,9 +219,7 @@ class Formula:
         if not (unknown := [name for name in self.names if name != "phi" and name not in given]):
             return
         name, spare = unknown[0], [key for key in ("phi", *given) if key not in self.names]
-        close = [key for key in spare if key.lower() == name.lower()] or difflib.get_close_matches(
-            name, spare
-        )
+        close = [key for key in spare if key.lower() == name.lower()] or difflib.get_close_matches(name, spare)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         if name in FUNCTIONS or name == "e":
             hint = f" For the function, write {'exp' if name == 'e' else name}(...)."
@@ -232,12 +230,7 @@ class Formula:
 
 
 def from_formula(
-    formula: str,
-    params: Mapping[str, float],
-    phi_start: Any,
-    *,
-    kinetic: str | None = None,
-    **potential_keywords: Any,
+    formula: str, params: Mapping[str, float], phi_start: Any, *, kinetic: str | None = None, **potential_keywords: Any
 ) -> Potential:
     """The `Potential` with V(φ), and the kinetic factor K(φ) if any, given as text.
 

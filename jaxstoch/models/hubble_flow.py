@@ -65,6 +65,7 @@ class HubbleTailored(_Flow):
     theta_sr: Any = 5.0
     a_s: Any = MEASURED_A_S
 
+    @jax.jit
     def log_eps1(self, n: Array) -> Array:
         def log_cosh(x: Array) -> Array:
             return jnp.logaddexp(x, -x)

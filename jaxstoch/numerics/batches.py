@@ -26,6 +26,4 @@ def in_batches(function: Callable[..., Any], shared: tuple, arrays: tuple, on_cp
     batch = width(on_cpu)
     rows = (np.resize(np.asarray(x), (max(-(-size // batch), 1), batch)) for x in arrays)
     parts = [function(*shared, *vectors) for vectors in zip(*rows, strict=True)]
-    return jax.tree.map(
-        lambda *x: jax.device_put(np.concatenate(x)[:size].reshape(shape + x[0].shape[1:])), *parts
-    )
+    return jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)[:size].reshape(shape + x[0].shape[1:])), *parts)

@@ -1,8 +1,12 @@
-"""Piecewise polynomials: quintic on uneven nodes, and tables on even ones for fast look-ups."""
+"""Piecewise polynomials: quintic on uneven nodes, and tables on even ones for fast look-ups.
+
+The look-ups are jitted so that each is traced once, however often a larger function calls it.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,6 +41,7 @@ class Quintic(NamedTuple):
     last: Array
     pieces: Array  # each cell's start, length and coefficients in one row, for a single look-up
 
+    @jax.jit
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The columns and their slopes, each of shape (*x.shape, columns)."""
         row = take(self.pieces, locate(self.x, x, self.last))
@@ -56,11 +61,7 @@ def quintic(x: Array, y: Array, dy: Array, ddy: Array, last: Array) -> Quintic:
     c1, c2 = h * dy[:-1], h**2 * ddy[:-1] / 2
     # What the Taylor polynomial from the left node misses at the right one:
     value, slope, bend = jnp.diff(y, axis=0) - c1 - c2, h * dy[1:] - c1 - 2 * c2, h**2 * ddy[1:] - 2 * c2
-    c3, c4, c5 = (
-        10 * value - 4 * slope + bend / 2,
-        7 * slope - 15 * value - bend,
-        6 * value - 3 * slope + bend / 2,
-    )
+    c3, c4, c5 = (10 * value - 4 * slope + bend / 2, 7 * slope - 15 * value - bend, 6 * value - 3 * slope + bend / 2)
     pieces = jnp.stack(jnp.broadcast_arrays(x[:-1, None], h, y[:-1], c1, c2, c3, c4, c5), 1)
     return Quintic(x, y, dy, ddy, last, pieces)
 
@@ -72,6 +73,7 @@ class Table(NamedTuple):
     per_unit: Array
     coefficients: tuple[Array, ...]
 
+    @jax.jit
     def __call__(self, x: Array) -> Array:
         cells = self.coefficients[0].shape[0]
         u = jnp.clip((x - self.start) * self.per_unit, 0, cells)
@@ -82,11 +84,10 @@ class Table(NamedTuple):
         """A cubic table's least-squares straight pieces: half the look-ups, and no bias."""
         c0, c1, c2, c3 = self.coefficients
         pieces = (c0 - c2 / 6 - c3 / 5, c1 + c2 + 0.9 * c3)
-        return Table(
-            self.start.astype(dtype), self.per_unit.astype(dtype), tuple(c.astype(dtype) for c in pieces)
-        )
+        return Table(self.start.astype(dtype), self.per_unit.astype(dtype), tuple(c.astype(dtype) for c in pieces))
 
 
+@jax.jit
 def cubic_table(start: Array, stop: Array, y: Array) -> Table:
     """The C¹ cubic through values at even nodes from `start` to `stop`, with fourth-order slopes."""
 
@@ -101,6 +102,7 @@ def cubic_table(start: Array, stop: Array, y: Array) -> Table:
     return Table(start, (y.shape[0] - 1) / (stop - start), pieces)
 
 
+@jax.jit
 def lagrange(y: Array, u: Array) -> Array:
     """The quintic through the six values of y nearest to the fractional index u, 0 ≤ u ≤ len(y) − 1."""
     first = jnp.clip(jnp.floor(u).astype(jnp.int32) - 2, 0, y.shape[0] - 6)

@@ -67,7 +67,7 @@ def normal_pair(words: Array, counter: tuple[Array, Array], pair: Any, dtype: An
     radial = (radial >> np.uint32(1)).astype(jnp.int32).astype(dtype)
     angular = lax.bitcast_convert_type(angular, jnp.int32).astype(dtype)
     if dtype == jnp.float32:
-        fractions, terms = (0.5, 0.5), 7
+        fractions, terms = [jnp.float32(0.5)] * 2, 7
     else:
         extra = threefry(words ^ np.uint32(_SECOND_STREAM), *counter)
         fractions, terms = [(x.astype(dtype) + 0.5) * 2.0**-32 for x in extra], 11

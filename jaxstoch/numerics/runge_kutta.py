@@ -53,9 +53,7 @@ class Solution(NamedTuple):
     stuck: Array  # stopped because the rate is not finite just ahead
 
 
-def dormand_prince(
-    rate: Callable[[Array, Array], Array], t: Array, y: Array, h: Array
-) -> tuple[Array, Array]:
+def dormand_prince(rate: Callable[[Array, Array], Array], t: Array, y: Array, h: Array) -> tuple[Array, Array]:
     """One fifth-order step and its error estimate."""
     stages = jnp.array([(0.0,) * 7, *(row + (0.0,) * (7 - len(row)) for row in _STAGES)])
 

@@ -29,9 +29,7 @@ def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | Non
         raise JaxstochError("scan_models steers from Python: inside jit, use jax.vmap or jax.lax.map.")
     sizes = {len(leaf) for leaf in jax.tree.leaves(inputs) if np.ndim(leaf)}
     if len(sizes) != 1 or 0 in sizes:
-        raise JaxstochError(
-            "inputs must hold arrays, not lists, and all of one length above 0 along their first axis."
-        )
+        raise JaxstochError("inputs must hold arrays, not lists, and all of one length above 0 along their first axis.")
     (size,) = sizes
     stride = (width(1) if batch is None else require_count("batch", batch)) * jax.device_count()
     inputs = jax.tree.map(lambda x: np.asarray(x) if np.ndim(x) else np.full(size, x), inputs)

@@ -70,9 +70,7 @@ def tally_runs(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int
     return reduce(add, in_threads(lambda rank: share(stop, rank, threads), range(threads)), nothing)
 
 
-def _tally_share(
-    kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: Any, rank: Any, stride: Any
-) -> Tally:
+def _tally_share(kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: Any, rank: Any, stride: Any) -> Tally:
     """Every `stride`th chunk, from number `rank` on."""
 
     def one(index: Any) -> Tally:

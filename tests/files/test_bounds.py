@@ -15,9 +15,7 @@ def bound(tmp_path):
 
 
 def test_interpolation_is_logarithmic_and_never_towards_no_limit(bound):
-    limits = bound("1 1e-4\n100 1e-2\n1e3 1e10\n1e4 0.5\n1e5 inf\n").limit_at(
-        [0.5, 1, 10, 100, 101, 1e4, 2e4]
-    )
+    limits = bound("1 1e-4\n100 1e-2\n1e3 1e10\n1e4 0.5\n1e5 inf\n").limit_at([0.5, 1, 10, 100, 101, 1e4, 2e4])
     np.testing.assert_allclose(limits, [np.inf, 1e-4, 1e-3, 1e-2, np.inf, 0.5, np.inf])
 
 

@@ -21,9 +21,7 @@ MODELS = {
     **{name: js.catalogue(name).replace(a_s=2e-9 / 3) for name in CATALOGUE},
     "changed": js.catalogue("mishra-sahni").replace(A=jax.numpy.asarray(1.17e-3) * (1 + 1e-15)),
     "formula": from_formula("lambda*phi^4", {"lambda": 1e-13 / 3, "k": 2}, 25, kinetic="k", phi_pivot=20),
-    "table": js.HubbleFlow(
-        tabulated, fit_curve(X, 1 / (122 - 2 * X)).spline(), n_start=0, notes=("A note.",)
-    ),
+    "table": js.HubbleFlow(tabulated, fit_curve(X, 1 / (122 - 2 * X)).spline(), n_start=0, notes=("A note.",)),
 }
 
 

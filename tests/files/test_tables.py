@@ -66,9 +66,7 @@ def test_an_untuned_potential_needs_neither_and_may_cross_its_minimum(table):
     assert bg.ended and bg.n_end == pytest.approx(55)
     assert bg.r == pytest.approx(32 / float(bg.phi(0.0)) ** 2, rel=0.01)
     assert model.phi_start == 17 and noted(model, "several slopes") and noted(model, "55 e-folds before")
-    assert solve(read_model(path, columns="phi,V", phi_start=-16)).phi(0.0) == pytest.approx(
-        -float(bg.phi(0.0)), 1e-4
-    )
+    assert solve(read_model(path, columns="phi,V", phi_start=-16)).phi(0.0) == pytest.approx(-float(bg.phi(0.0)), 1e-4)
 
 
 def test_an_endless_plateau_is_started_lower_down(table):

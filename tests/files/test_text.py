@@ -130,9 +130,7 @@ def test_memory_is_proportional_to_size(tmp_path):
         assert peak < 8 * (tmp_path / "t").stat().st_size
 
 
-@pytest.mark.parametrize(
-    "columns", [{"phi": "x", "V": 3}, ["phi", "_", "V"], "phi,,V", "phi=X, v=3", "phi=1,V=U"]
-)
+@pytest.mark.parametrize("columns", [{"phi": "x", "V": 3}, ["phi", "_", "V"], "phi,,V", "phi=X, v=3", "phi=1,V=U"])
 def test_columns_named_by_the_user(columns):
     assert find_columns([["x", "y", "U"]], 3, columns, "t") == {"phi": 0, "V": 2}
 

@@ -68,9 +68,7 @@ def test_scatter_sees_noise_and_not_signal():
     assert scatter(x, np.sin(5 * x)).max() < 1e-14
 
 
-@pytest.mark.parametrize(
-    ("form", "units"), [("%.5e", [1e-7, 1e-5]), ("%.4f", [1e-4, 1e-4]), ("%.17e", [0, 0])]
-)
+@pytest.mark.parametrize(("form", "units"), [("%.5e", [1e-7, 1e-5]), ("%.4f", [1e-4, 1e-4]), ("%.17e", [0, 0])])
 def test_last_digit(form, units):
     values = np.array([float(form % value) for value in np.geomspace(0.0123, 7.89, 100) * np.pi / 3])
     np.testing.assert_allclose(last_digit(values)[[0, -1]], units)
