@@ -18,7 +18,7 @@ from .precision import DEFAULT, Precision
 from .status import Status, first_failure, is_concrete, nan_unless, raise_on_failure, warn
 from .track import LOG_EPS1, LOG_HUBBLE, PHI, USR_EPS2, Background, Errors
 
-_CONVERGED = 1e-3  # the looser solution is itself some 30 times further off than the one returned
+_CONVERGED = 1e-3  # the looser solution is itself some 14 times further off than the one returned
 
 
 class _Trace(NamedTuple):

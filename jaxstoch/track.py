@@ -32,7 +32,7 @@ class State(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Absolute differences from a solution with steps twice as long."""
+    """Absolute differences from a solution with longer steps."""
 
     n_end: Array
     n_s: Array

@@ -13,6 +13,14 @@ import jaxstoch as js
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
 
+# Compilation takes most of the time, so workers, subprocesses and notebooks share one cache.
+CACHE = os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).resolve().parents[1] / "build" / "jax-cache")
+)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+jax.config.update("jax_compilation_cache_dir", CACHE)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
 settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("quick")
 
@@ -30,3 +38,26 @@ def shared():
 def solved():
     """The background of a catalogue model, by name."""
     return cache(lambda name="hubble-tailored": js.background(js.catalogue(name)))
+
+
+@pytest.fixture(scope="session")
+def paper(solved):
+    """The paper's process: Hubble-tailored, from 35 to 42, with any other keywords of `process`."""
+    return cache(lambda **options: js.process(solved(), 35.0, 42.0, **options))
+
+
+@pytest.fixture(scope="session")
+def higgs(solved):
+    """The stand-in for the paper's second model, over the paper's window."""
+    return js.process(solved("higgs-like"), 33.2, 39.047)
+
+
+@pytest.fixture(scope="session")
+def quadratic():
+    """The background of m²φ²/2, with 55 e-folds after the pivot."""
+    return js.background(js.Potential(lambda phi, m: (m * phi) ** 2 / 2, 6e-6, phi_start=17.0))
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(2210)

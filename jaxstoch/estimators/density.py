@@ -1,5 +1,6 @@
 """p(ΔN) and its tail without sampling noise: the choice of method, and the grid's error estimates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -28,13 +29,14 @@ from ..summary import Summarised
 from . import closed_forms, saddle
 from .grid import Grid, depth_for, propagate
 
-_DENSITIES = {
+_Law = Callable[[Process, Array], Array]
+_DENSITIES: dict[str, _Law] = {
     "gaussian": closed_forms.gaussian_density,
     "constant-roll": closed_forms.constant_roll_density,
     "paper": saddle.paper_density,
     "one-loop": saddle.one_loop_density,
 }
-_TAILS = {"gaussian": closed_forms.gaussian_tail, "constant-roll": closed_forms.constant_roll_tail}
+_TAILS: dict[str, _Law] = {"gaussian": closed_forms.gaussian_tail, "constant-roll": closed_forms.constant_roll_tail}
 _BATCH = 256
 _LEAK_WARNS, _LEAK_FAILS = 1e-3, 5e-2  # how far from 1 the total probability may be
 _ERROR_WARNS = 0.05

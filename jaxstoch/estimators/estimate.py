@@ -68,10 +68,10 @@ class Estimate(Summarised):
     @jax.jit
     def log_p(self) -> Array:
         """ln p, which does not underflow."""
-        mean = self.tally.total / self.runs / jnp.where(self.width > 0, self.width, 1.0)
+        mean = self.tally.total / self._each(self.runs) / jnp.where(self.width > 0, self.width, 1.0)
         # An empty bin of direct sampling is a measurement. With a bias it only means that the bias missed.
-        known = self.valid & ((self.hits > 0) | (self.method == "direct"))
-        return jnp.where(known, jnp.log(mean) + self.tally.log_unit, jnp.nan)
+        known = self._each(self.valid) & ((self.hits > 0) | (self.method == "direct"))
+        return jnp.where(known, jnp.log(mean) + self._each(self.tally.log_unit), jnp.nan)
 
     @property
     @jax.jit
@@ -83,14 +83,18 @@ class Estimate(Summarised):
     @jax.jit
     def relative_error(self) -> Array:
         """error/p; ∞ in an empty bin."""
-        spread = jnp.maximum(self.tally.square / self.tally.total**2 - 1 / self.runs, 0.0)
-        return jnp.where(self.valid, jnp.where(self.hits > 0, jnp.sqrt(spread), jnp.inf), jnp.nan)
+        spread = jnp.maximum(self.tally.square / self.tally.total**2 - 1 / self._each(self.runs), 0.0)
+        return jnp.where(self._each(self.valid), jnp.where(self.hits > 0, jnp.sqrt(spread), jnp.inf), jnp.nan)
 
     @property
     @jax.jit
     def error(self) -> Array:
         """The standard error of p (eqs. B.2 and B.4)."""
         return self.p * jnp.where(self.hits > 0, self.relative_error, 0.0)
+
+    def _each(self, x: Array) -> Array:
+        """A quantity that all bins may share, lined up with them, also in a batch of estimates."""
+        return x.reshape(x.shape + (1,) * (self.hits.ndim - x.ndim))
 
 
 class Plan(NamedTuple):

@@ -6,6 +6,7 @@ point on it scores, with its importance weight, any disagreement with a single c
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from ..chain import Chain
 from ..numerics.random import counters, key_words, normal_pair
 from ..numerics.tally import collect
-from ..status import JaxstochError, is_concrete, nan_unless, require_count
+from ..status import JaxstochError, as_real, is_concrete, nan_unless, require_count
 from ..stochastic import Process, require_process, steps_until
 from .estimate import chunk_size, warn_off_track
 
@@ -56,6 +56,7 @@ def sample(
     runs: int,
     *,
     n_c: ArrayLike | None = None,
+    bias: ArrayLike | None = None,
     dtype: DTypeLike = "float32",
     chunk: int | None = None,
 ) -> Array:
@@ -67,13 +68,16 @@ def sample(
         runs: How many. For a histogram of very many, `direct` needs no memory for them.
         n_c: Times in the window, each rounded to the nearest step. With them, the result has the shape
             (runs, *n_c.shape): ΔN coarse-grained at each of these scales, from the same runs.
+        bias: A mean to add to the noise of each step (eq. 4.2), such as a path's `xi`. The runs are not reweighted.
         dtype: The precision of the noise and the steps. The result is float64 either way.
         chunk: Runs at a time. It changes the speed only.
     """
     require_process(proc)
     runs, chunk = require_count("runs", runs, most=2**31), chunk_size(chunk, CHUNK)
     after, valid = (None, True) if n_c is None else steps_until(proc, n_c)
-    arguments = (sampling_chain(proc, dtype), key_words(key), after, valid & (proc.status == 0))
+    if bias is not None and (bias := as_real("bias", bias)).shape != (proc.steps,):
+        raise JaxstochError(f"bias needs one value for each of the {proc.steps} steps; got shape {bias.shape}.")
+    arguments = (sampling_chain(proc, dtype), key_words(key), after, bias, valid & (proc.status == 0))
     result = collect(_sample, arguments, runs, chunk)
     if is_concrete(result):
         warn_off_track(int(np.isinf(np.asarray(result)).reshape(runs, -1).any(1).sum()), runs)
@@ -81,14 +85,12 @@ def sample(
 
 
 def _sample(arguments: tuple, run: Array) -> Array:
-    (chain, words, after, valid), chunk = arguments, run.size
-    if after is None:
-        return nan_unless(valid, final_delay(chain, words, run).astype(float))
+    chain, words, after, bias, valid = arguments
 
-    def advance(state: tuple[Array, Array], i: Array, xi: Array) -> tuple[Array, Array]:
-        delay = chain.step(i, state[0], xi)
-        return delay, jnp.where(after.reshape(-1, 1) == i + 1, delay[None], state[1])
+    def advance(state: tuple[Array, Any], i: Array, xi: Array) -> tuple[Array, Any]:
+        delay = chain.step(i, state[0], xi if bias is None else xi + bias[i].astype(xi.dtype))
+        return delay, None if after is None else jnp.where(after.reshape(-1, 1) == i + 1, delay[None], state[1])
 
-    start = jnp.zeros(chunk, chain.dn.dtype), jnp.zeros((after.size, chunk), chain.dn.dtype)
-    kept = walk(chain, words, run, start, advance)[1]
-    return nan_unless(valid[None], kept.T.reshape(chunk, *after.shape).astype(float))
+    start = jnp.zeros(run.size, chain.dn.dtype)
+    delay, kept = walk(chain, words, run, (start, None if after is None else jnp.tile(start, (after.size, 1))), advance)
+    return nan_unless(valid, (delay if after is None else kept.T.reshape(run.size, *after.shape)).astype(float))

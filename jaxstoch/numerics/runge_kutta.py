@@ -25,7 +25,7 @@ _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1
 _MIN_STEP = 1e-12  # a step this short is taken whatever its error, so that a kink can be crossed
 _KINK_STEP = 1e-7  # only a jump in the rate forces a step this short
 _BLOCK = 128  # steps between looks at the loop's condition, which under vmap copies the buffers
-LOOSER = 32.0  # the second resolution's tolerance, relative to the first: steps twice as long
+_LONGER = 1.7  # the second resolution's steps, relative to the first's; no whole number, so they sample elsewhere
 
 
 class System(Protocol):
@@ -70,7 +70,7 @@ def _combine(weights: Array, slopes: Array) -> Array:
     return sum((weights[i] * slopes[i] for i in range(1, 7)), weights[0] * slopes[0])
 
 
-def _integrate(system: System, tolerance: Array, max_step: float, max_steps: int) -> Solution:
+def _integrate(system: System, tolerance: Array, max_step: Array, max_steps: int) -> Solution:
     t0, y0 = system.start()
 
     def attempt(_: int, state: tuple) -> tuple:
@@ -107,8 +107,8 @@ def solve(system: System, tolerance: float, max_step: float, max_steps: int) -> 
     Only the first solution is differentiated. Its derivative is NaN if the rate jumps on the way: steps of
     fixed length cannot see the jump move.
     """
-    tolerances = jnp.array([tolerance, LOOSER * tolerance])
-    both = jax.vmap(lambda each: _integrate(system, each, max_step, max_steps))(tolerances)
+    limits = jnp.array([tolerance, tolerance * _LONGER**5]), jnp.array([max_step, max_step * _LONGER])
+    both = jax.vmap(partial(_integrate, system, max_steps=max_steps))(*limits)
     return Solution(*(x[0] for x in both)), Solution(*(x[1] for x in both))
 
 

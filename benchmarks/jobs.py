@@ -1,0 +1,67 @@
+"""Whole jobs, each timed as a process of its own from a cold start: python -m benchmarks.jobs NAME [RUNS]."""
+
+import json
+import resource
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+
+import jaxstoch as js
+
+jax.config.update("jax_enable_x64", True)
+EDGES = np.arange(-1.525, 10.55, 0.05)  # the paper's bins
+
+
+def paper_process():
+    return js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
+
+
+def paper():
+    """The paper's Hubble-tailored job."""
+    proc, key = paper_process(), jax.random.key(0)
+    js.direct(proc, key, 10**7, EDGES)
+    js.importance(proc, key, 10**5, np.linspace(-1.4, 2.4, 20), 0.05).p.block_until_ready()
+    return {}
+
+
+def _after_warm_up(sampler, runs):
+    sampler(1000)
+    start = time.perf_counter()
+    estimate = sampler(runs)
+    return {"seconds": time.perf_counter() - start, "runs": int(estimate.runs), "hits": int(np.sum(estimate.hits))}
+
+
+def direct(runs):
+    proc = paper_process()
+    return _after_warm_up(lambda runs: js.direct(proc, jax.random.key(0), runs, EDGES), runs)
+
+
+def full(runs):
+    proc = paper_process()
+    return _after_warm_up(lambda runs: js.full_importance(proc, jax.random.key(0), runs, 1.0, 0.05), runs)
+
+
+def passage(runs):
+    """First passage in m²φ²/2, over 8 e-folds in steps of 0.01."""
+    bg = js.background(js.Potential(lambda phi, m: (m * phi) ** 2 / 2, 1e-2, 17.0, phi_pivot=6.0))
+    proc, key = js.process(bg, 0.0, 8.0, steps=800, matching="field"), jax.random.key(0)
+    js.first_passage(proc, key, 1000)
+    start = time.perf_counter()
+    efolds = 8 + np.asarray(js.first_passage(proc, key, runs))
+    return {"steps_per_second": efolds.sum() / 0.01 / (time.perf_counter() - start)}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", js.JaxstochWarning)
+    job = {"paper": paper, "direct": direct, "full": full, "passage": passage}[sys.argv[1]]
+    result = job(*(int(float(x)) for x in sys.argv[2:]))
+    # Linux keeps ru_maxrss across exec, so there it would include the parent's memory.
+    try:
+        with open("/proc/self/status") as status:
+            peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024
+    except OSError:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps(result | {"megabytes": peak / 1e6}))

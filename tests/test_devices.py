@@ -1,0 +1,80 @@
+"""Accelerators by lowering alone, and several devices and processes on this machine."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxstoch as js
+from tests.tolerance import approx
+
+SCRIPT = """
+import json, sys
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+if sys.argv[1:]:
+    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), cluster_detection_method="deactivate")
+import jaxstoch as js
+proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
+hits = js.direct(proc, jax.random.key(2210), 300_001, np.linspace(-1, 3, 41)).hits
+tail = js.sample_tail(proc, jax.random.key(2210), 3000, 1.0).p
+scan = js.scan_models(lambda model: js.background(model).n_end, js.HubbleTailored(n2=np.linspace(34, 35, 5)))
+print(json.dumps([jax.device_count(), hits.tolist(), float(tail), scan.tolist()]))
+"""
+
+
+def launch(*arguments, **environment):
+    command = [sys.executable, "-c", SCRIPT, *arguments]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | environment)
+
+
+def finish(job):
+    try:
+        return json.loads(job.communicate(timeout=400)[0].splitlines()[-1])
+    finally:
+        job.kill()
+
+
+@pytest.mark.parametrize("layout", ["four devices", "two processes"])
+def test_the_same_counts_on_any_layout(paper, key, layout):
+    if layout == "four devices":
+        jobs = [launch(JAX_NUM_CPU_DEVICES="4")]
+    else:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{probe.getsockname()[1]}"
+        jobs = [launch(address, str(rank)) for rank in range(2)]
+    for devices, hits, tail, scan in [finish(job) for job in jobs]:
+        assert devices == 4 // len(jobs)
+        assert hits == js.direct(paper(), key, 300_001, np.linspace(-1, 3, 41)).hits.tolist()
+        assert tail == approx(js.sample_tail(paper(), key, 3000, 1.0).p, rel=1e-9)
+        np.testing.assert_allclose(scan, [js.background(js.HubbleTailored(n2=x)).n_end for x in np.linspace(34, 35, 5)])
+
+
+def test_everything_lowers_for_accelerators(key):
+    def everything(model):
+        bg = js.background(model)
+        proc = js.process(bg, kicks="inflaton")
+        return (
+            js.power_spectrum(bg, 1e13),
+            js.spectrum(bg),
+            js.most_probable_path(proc, 1.0),
+            js.sample(proc, key, 1000),
+            js.direct(proc, key, 1000, np.linspace(0, 1, 5)),
+            js.importance(proc, key, 1000, 1.0, 0.05),
+            js.sample_tail(proc, key, 1000, 1.0),
+            js.log_density(proc, 1.0),
+            js.full_sample(proc, key, 10),
+            js.first_passage(proc, key, 10),
+            jax.grad(lambda model: js.abundance(model).log_f_pbh)(model),
+        )
+
+    traced = jax.jit(everything).trace(js.HubbleTailored())
+    for platform in ("cuda", "tpu"):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert "stablehlo.while" in text and "callback" not in text

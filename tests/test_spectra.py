@@ -1,0 +1,107 @@
+import jax
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaxstoch as js
+from tests.reference import Reference, mishra_sahni
+from tests.tolerance import approx
+
+POWER_BY_EXIT = {
+    0: 2.16227e-9, 10: 1.36493e-9, 25: 3.52811e-10, 27: 8.63993e-11, 27.25: 2.42981e-11, 28: 8.40131e-10,
+    29: 7.11696e-8, 30: 3.05566e-6, 31: 1.11974e-4, 32: 3.12556e-3, 33: 4.19659e-2, 34: 9.59431e-2,
+    35: 2.91733e-2, 36: 5.90883e-3, 38: 2.3327e-4, 40: 9.20901e-6,
+}  # fmt: skip
+
+
+def test_reference_spectrum(solved):
+    bg = solved()
+    k = bg.wavenumber(list(POWER_BY_EXIT))
+    np.testing.assert_allclose(js.power_spectrum(bg, k), list(POWER_BY_EXIT.values()), rtol=5e-5)
+    np.testing.assert_allclose(bg.wavenumber([10.0, 32.0]), [1100.18, 3.86082e12], rtol=1e-5)
+    assert js.power_spectrum(bg, 0.05).shape == ()
+
+
+@pytest.mark.parametrize(
+    ("name", "power", "k", "rtol"),
+    [
+        ("hubble-tailored", 0.0995123, 2.40125e13, 1e-4),
+        ("mishra-sahni", 5.08881e-3, 8.86225e11, 5e-4),
+        ("dalianis", 0.0168160, 9.70002e13, 5e-4),
+        ("non-minimal", 0.035, 1.25e14, 0.1),
+    ],
+)
+def test_peaks(solved, name, power, k, rtol):
+    result = js.spectrum(solved(name))
+    np.testing.assert_allclose([result.peak_power, result.peak_k], [power, k], rtol=rtol)
+
+
+def test_non_minimal_cmb(solved):
+    np.testing.assert_allclose([1 - solved("non-minimal").n_s, solved("non-minimal").r], [0.053, 0.023], rtol=0.1)
+
+
+def test_against_runge_kutta_in_scipy(solved):
+    reference = Reference(mishra_sahni, 3.1, 56.0)
+    k = reference.wavenumber(np.array([2.0, 25.5, 30.5, 43.0]))
+    np.testing.assert_allclose(js.power_spectrum(solved("mishra-sahni"), k), [reference.power(x) for x in k], rtol=1e-4)
+
+
+def test_starobinsky_spectrum_with_its_oscillations(solved):
+    bg, x, ratio = solved("starobinsky-linear"), np.geomspace(0.3, 3000, 250), 1700.0
+    # De Sitter modes, matched across the jump in z′/z.
+    jump = 1.5j * (1 / ratio - 1) / x
+    alpha, beta = 1 + jump * (1 + x**-2), -jump * (1 + 1j / x) ** 2 * np.exp(2j * x)
+    power = js.power_spectrum(bg, x * bg.wavenumber(bg.usr[0]))
+    np.testing.assert_allclose(power, 8.5e-10 * ratio**2 * np.abs(alpha - beta) ** 2, rtol=0.02)
+
+
+def test_slow_roll_spectrum(quadratic):
+    n = np.array([0.0, 10.0, 20.0])
+    eps1, eps2, c = quadratic.eps1(n), quadratic.eps2(n), np.euler_gamma + np.log(2) - 2
+    expected = quadratic.hubble(n) ** 2 / (8 * np.pi**2 * eps1) * (1 - 2 * (c + 1) * eps1 - c * eps2)
+    np.testing.assert_allclose(js.power_spectrum(quadratic, quadratic.wavenumber(n)), expected, rtol=1e-3)
+
+
+def test_a_mode_leaves_the_vacuum_squeezes_and_freezes(solved):
+    bg = solved()
+    k, n = bg.wavenumber(34.0), np.array([26.0, 40.0, 41.0])
+    history = js.mode(bg, k, n)
+    assert history.field_power[0] == approx((k / bg.wavenumber(26.0) * bg.hubble(26.0) / (2 * np.pi)) ** 2, rel=1e-5)
+    assert history.squeezing[0] < 1e-3
+    assert 2 * (history.squeezing[2] - history.squeezing[1]) == approx(4 + bg.eps2(40.5), rel=1e-3)
+    np.testing.assert_allclose(history.kick_direction[1:], bg.eps2(n[1:]) / 2, rtol=1e-4)  # eq. 2.18
+    assert history.power[2] == approx(POWER_BY_EXIT[34], rel=1e-4)
+
+
+def test_power_at_coarse_graining(solved, shared):
+    n, _, power = np.loadtxt(shared / "reference" / "hubble_tailored_noise.txt")[1040::10].T
+    np.testing.assert_allclose(js.mode(solved(), 0.01 * solved().wavenumber(n), n).power, power, rtol=1e-4)
+
+
+@pytest.mark.parametrize("n", [34.11, 34.21])
+def test_a_mode_that_kicks_near_its_zero(solved, n):
+    """The tabulated reference smooths over this dip, so R's own equation is integrated here."""
+    bg, model = solved(), js.HubbleTailored()
+    flow = jax.jit(jax.value_and_grad(model.log_eps1))
+    k, start = 0.01 * float(bg.wavenumber(n)), n - 11
+    depth = k / float(bg.wavenumber(start))
+
+    def rate(t, y):
+        log_eps1, eps2 = map(float, flow(t))
+        eps1 = np.exp(log_eps1)
+        return [y[1], -(3 - eps1 + eps2) * y[1] - np.exp(2 * y[2].real) * y[0], eps1 - 1]
+
+    first = 1 + 1j / depth
+    y = [first, -1j * depth - first * float(bg.eps2(start)) / 2, np.log(depth)]
+    last = solve_ivp(rate, (start, n), y, "DOP853", rtol=1e-9, atol=1e-14).y[0, -1]
+    expected = abs(last * depth * bg.hubble(start)) ** 2 / (8 * np.pi**2 * bg.eps1(start))
+    assert js.mode(bg, k, n).power == approx(expected, rel=1e-3)
+
+
+def test_k_out_of_range(solved):
+    for k in (-1.0, 1e-12, 1e30):
+        with pytest.raises(js.JaxstochError, match="k must lie from"):
+            js.power_spectrum(solved(), k)
+    power = jax.jit(js.power_spectrum)(solved(), np.array([0.05, 1e30]))
+    assert power[0] == approx(POWER_BY_EXIT[0], rel=1e-4)
+    assert np.isnan(power[1])

@@ -1,0 +1,75 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxstoch as js
+from tests.tolerance import approx
+
+JOINT = {"f_pbh": 1.0, "mass": 1e20 / 1.98841e33, "n_s": 0.965}
+
+
+@pytest.mark.parametrize("kicks", ["clock", "inflaton"])
+@pytest.mark.parametrize(("name", "free"), [("hubble-tailored", "n2"), ("mishra-sahni", "A")])
+def test_tuning_to_all_the_dark_matter(name, free, kicks, key):
+    result = js.tune(js.catalogue(name), [free], {"f_pbh": 1.0}, kicks=kicks)
+    assert result.converged and result.solves <= 8
+    sampled = js.sample_tail(js.process(js.background(result.model), kicks=kicks), key, 2000, 1.0)
+    assert abs(sampled.p - result.abundance.beta) < 3 * sampled.error + 1e-4 * sampled.p
+    up, here = (
+        js.abundance(result.model.replace(**{free: result.parameters[free] * x}), kicks=kicks) for x in (1 + 1e-7, 1)
+    )
+    assert here.f_pbh == approx(1, rel=2e-3)
+    assert result.fine_tuning[free] == approx((up.log_f_pbh - here.log_f_pbh) / 1e-7, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "free"), [("hubble-tailored", ["n1", "n2", "beta"]), ("mishra-sahni", ["A", "phi0", "n_cmb"])]
+)
+def test_joint_targets(name, free):
+    model = js.tune(js.catalogue(name), free, JOINT).model
+    result = js.abundance(model)
+    np.testing.assert_allclose([result.f_pbh, result.mass_grams], [1, 1e20], rtol=2e-3)
+    assert js.background(model).n_s == approx(0.965, abs=1e-5)
+
+
+def test_backs_off_from_the_trap():
+    result = js.tune(js.catalogue("mishra-sahni").replace(A=1.16e-3, phi_start=3.4), ["A"], {"f_pbh": 1.0})
+    assert result.converged
+    assert result.history[0].values["log_f_pbh"] < np.log(1e-200)
+    assert js.Status.TRAPPED in [trial.status for trial in result.history]
+
+
+def test_a_second_tuning_compiles_nothing(caplog):
+    js.tune(js.HubbleTailored(), ["n2"], {"f_pbh": 1.0})
+    with jax.log_compiles():
+        result = js.tune(js.HubbleTailored(n1=31.9), ["lam", "a_s"], {"f_pbh": 0.1, "a_s": 2e-9})
+        jax.jit(lambda x: x + 2210)(1.0)  # shows that a compilation would be seen
+    assert result.converged
+    assert caplog.text.count("Compiling") == 1
+
+
+@pytest.mark.parametrize(
+    ("free", "targets", "reason"),
+    [("a_s", {"n_s": 0.9}, "No change"), ("n2", {"f_pbh": 1e30}, "closest|solves ran out|No change")],
+)
+def test_out_of_reach(free, targets, reason):
+    with pytest.warns(js.JaxstochWarning, match=reason):
+        result = js.tune(js.HubbleTailored(), free, targets, max_solves=8)
+    assert not result.converged
+    assert result.values["log_f_pbh"] == np.nanmax([trial.values["log_f_pbh"] for trial in result.history])
+
+
+@pytest.mark.parametrize(
+    ("model", "free", "targets", "words"),
+    [
+        (js.HubbleTailored(), ["n3"], {"f_pbh": 1}, "Unknown parameter"),
+        (js.HubbleTailored(), [], {"f_pbh": 1}, "at least one parameter"),
+        (js.HubbleTailored(), ["n2"], {"fpbh": 1}, "Unknown target"),
+        (js.HubbleTailored(), ["n2"], {"f_pbh": 0}, "positive"),
+        (js.HubbleTailored(), ["n2"], {"mass": 1e20}, "looks like grams"),
+        (js.catalogue("mishra-sahni").replace(A=1.2e-3), ["A"], {"f_pbh": 1}, "trapped"),
+    ],
+)
+def test_bad_input(model, free, targets, words):
+    with pytest.raises(js.JaxstochError, match=words):
+        js.tune(model, free, targets)
