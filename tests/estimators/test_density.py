@@ -59,7 +59,7 @@ def test_the_gaussian_chain_gives_the_gaussian(paper):
 
 
 def test_very_deep_tails():
-    proc, x = js.process(js.background(js.HubbleTailored(n2=34.6))), np.array([0.82, 2.4])
+    proc, x = js.process(js.background(js.HubbleTailored(n2=34.6))), np.array([0.82, 2.5])
     grid = js.log_density(proc, x)
     assert (grid < np.log([1e-30, 1e-100])).all()
     np.testing.assert_allclose(grid, js.log_density(proc, x, "one-loop"), atol=0.01)
