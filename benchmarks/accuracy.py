@@ -1,5 +1,6 @@
-"""The physics tables of the docs: python -m benchmarks.accuracy."""
+"""The physics tables of the docs: python -m benchmarks.accuracy [NAME ...]."""
 
+import sys
 import warnings
 
 import jax
@@ -27,9 +28,10 @@ def full_theory():
     nodes, weights = np.polynomial.legendre.leggauss(5)
     for name in FREE:
         bg = js.background(js.catalogue(name))
-        full = js.full_importance(js.process(bg), jax.random.key(0), 10**5, 1.0, 0.01)
+        width = np.sqrt(js.process(bg).variance) / 6
+        full = js.full_importance(js.process(bg), jax.random.key(0), 10**5, 1.0, width)
         reduced = [
-            np.exp(js.log_density(js.process(bg, kicks=kicks), 1 + 0.005 * nodes)) @ weights / 2
+            np.exp(js.log_density(js.process(bg, kicks=kicks), 1 + width / 2 * nodes)) @ weights / 2
             for kicks in ("clock", "inflaton")
         ]
         print(
@@ -63,5 +65,6 @@ def step_error():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", js.JaxstochWarning)
     for table in (peaks, full_theory, outside_constant_roll, sigma, step_error):
-        table()
-        print()
+        if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            table()
+            print()

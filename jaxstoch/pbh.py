@@ -107,7 +107,8 @@ def abundance(
     """The PBH mass and abundance of a model, as a pure function of it.
 
     Gradients include the motion of the end of inflation, the pivot and the default window. A threshold on
-    ΔN is the paper's criterion for collapse, and a rough one: the compaction function is better.
+    ΔN is the paper's criterion for collapse, and a rough one: the compaction function is better. Deep in the tail, 100
+    steps can be a factor 2 from the limit of small steps; `continuum` measures that.
 
     Args:
         model: The model.
@@ -139,7 +140,10 @@ def _abundance(proc: Process, threshold: Array, log_beta: Array, gamma: Array, g
         (proc.status != 0, proc.status),
         (~jnp.isfinite(threshold).all(), Status.BAD_THRESHOLD),
         (~((gamma > 0) & (g > 0)), Status.BAD_COSMOLOGY),
-        (~jnp.isfinite(log_beta).all(), Status.UNRESOLVED),
+        (
+            (~jnp.isfinite(log_beta) | (threshold > proc.n_c - proc.n_ini - proc.chain.earliest)).any(),
+            Status.UNRESOLVED,
+        ),
     )
     result = Abundance(
         mass=gamma * horizon,

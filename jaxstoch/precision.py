@@ -32,7 +32,7 @@ class Precision:
 
     def __post_init__(self) -> None:
         for name in ("max_steps", "mode_cells", "table_cells", "field_modes", "grid_points"):
-            require_count(name, getattr(self, name), least=32)
+            object.__setattr__(self, name, require_count(name, getattr(self, name), least=32))
         if not (1e-14 <= self.tolerance <= 1e-3 and 0 < self.max_step <= 1):
             raise JaxstochError(
                 "Precision needs a tolerance from 1e-14 to 1e-3 and a max_step above 0 and at most 1; "

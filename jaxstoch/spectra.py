@@ -28,6 +28,7 @@ from .track import K_PIVOT, Background, exit_time, log_horizon, require_backgrou
 
 _OUTSIDE = 0.05  # the largest k/aH at the end for which P_R counts as final
 _CONVERGED = 1e-3
+_FROZEN = 0.02  # the largest |R′/R| of a final P_R
 
 
 @jax.tree_util.register_dataclass
@@ -68,11 +69,23 @@ def relative_error(value: Array, coarse: Array) -> Array:
 
 def warn_unconverged(error: Array) -> None:
     """Warn if a second resolution of the modes disagrees."""
-    if is_concrete(error) and (worst := np.max(np.asarray(error), initial=0)) > _CONVERGED:
+    if is_concrete(error) and not (worst := np.max(np.asarray(error), initial=0)) <= _CONVERGED:
         warn(
             f"P_R is not converged: a second resolution differs by up to {worst:.1e}. "
             "Raise Precision(mode_cells=...), or smooth the model."
         )
+
+
+def _final_power(bg: Background, log_k: Array, n_end: Array) -> Array:
+    modes = solve_modes(bg, log_k, n_end)
+    if is_concrete(modes, bg) and not bg.ended:
+        growth = np.max(np.asarray(modes.growth), initial=0)
+        if growth > _FROZEN or float(bg.usr[1]) >= float(bg.n_end):
+            warn(
+                "The model stops in or just after ultra-slow roll, before the modes freeze, so this P_R is not "
+                "final. Let it run further: a longer table, or a later phi_end or n_stop."
+            )
+    return modes.power
 
 
 def power_spectrum(bg: Background, k: ArrayLike) -> Array:
@@ -86,7 +99,7 @@ def power_spectrum(bg: Background, k: ArrayLike) -> Array:
             f"got {np.asarray(k)[~np.asarray(inside)].flat[0]:g}. "
             "Longer modes need an earlier start; shorter ones have not frozen by the end."
         )
-    power = solve_modes(bg, log_k, n_end).power
+    power = _final_power(bg, log_k, n_end)
     if is_concrete(power):
         warn_unconverged(relative_error(power, solve_modes(bg, log_k, n_end, coarse=True).power))
         return power
@@ -109,7 +122,7 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
     log_k, n_end, n_exit, n_kick = _layout(bg, require_count("points", points, least=8, most=10**6), sigma)
     if is_concrete(log_k) and np.isnan(np.asarray(log_k)).any():
         raise JaxstochError("Inflation is too short to hold any mode: 6 e-folds are needed. Start earlier.")
-    power = solve_modes(bg, log_k, n_end).power
+    power = _final_power(bg, log_k, n_end)
     close, n_close = _around_peak(log_k, power, bg.n_end)
     result = _assemble(
         log_k,

@@ -57,7 +57,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "No failure.",
     Status.TRAPPED: "The field is trapped in a local minimum of V and inflation never ends. "
-    "Lower the bump or make the dip shallower.",
+    "Lower the bump or make the dip shallower. (A velocity given uphill also ends this way.)",
     Status.NOT_FINITE: "V (or ε₁, or the kinetic term) is zero, negative or NaN on the field's way. "
     "Check the formula, its parameters and the starting point, or stop earlier with phi_end.",
     Status.DISCONTINUOUS: "The model jumps on the field's way, faster than the steps can follow. "
@@ -65,7 +65,7 @@ _MESSAGES = {
     Status.NO_END: "Inflation has not ended within the allowed number of steps. Start closer to the end, "
     "say where it ends with phi_end (n_stop for ε₁(N)), or raise Precision(max_steps=...).",
     Status.NO_INFLATION: "There is no inflation at the start: ε₁ ≥ 1, the field is at rest, or it rolls away "
-    "from phi_end. Start higher up, on a slope of the potential.",
+    "from phi_end. Start higher up, on a slope, and leave out velocity to start on the attractor.",
     Status.TOO_FEW_EFOLDS: "Inflation lasts too few e-folds to hold the pivot. "
     "Start further up the potential (phi_start), or lower n_cmb.",
     Status.BAD_PIVOT: "The pivot does not lie between the start and the end of inflation. "

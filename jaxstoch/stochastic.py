@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -28,6 +29,7 @@ from .status import (
     require_choice,
     require_count,
     require_result,
+    warn,
 )
 from .summary import Summarised
 from .track import K_PIVOT, Background, log_horizon, require_background, state_at
@@ -35,6 +37,7 @@ from .window import default_n_c, default_n_ini, earliest_kick
 
 MATCHINGS = ("efold", "field", "gaussian")
 KICKS = ("clock", "inflaton")
+_COARSE = 0.2  # the paper finds that results drift below 50 steps, where this figure is 0.15
 _MARGIN = 15.0  # e-folds of track kept on each side of the window
 
 
@@ -137,7 +140,7 @@ def process(
     sigma = as_scalar("sigma", sigma)
     automatic = n_ini is None or n_c is None
     n_c = default_n_c(bg, sigma) if n_c is None else as_scalar("n_c", n_c)
-    n_ini = default_n_ini(bg, n_c, sigma) if n_ini is None else as_scalar("n_ini", n_ini)
+    n_ini, settled = default_n_ini(bg, n_c, sigma) if n_ini is None else (as_scalar("n_ini", n_ini), True)
 
     field_modes = bg.precision.field_modes if matching == "field" else 0
     status, n, log_k, span = _layout(bg, n_ini, n_c, sigma, automatic, steps, field_modes)
@@ -152,8 +155,24 @@ def process(
     raise_on_failure(status)
     modes, coarse = (solve_modes(bg, log_k, n, coarse) for coarse in (False, True))
     proc, error = _assemble(bg, (n_ini, n_c, sigma, status, span), modes, coarse.power, steps, matching, kicks)
-    warn_unconverged(error)
+    if is_concrete(error, settled, proc.chain):
+        warn_unconverged(error)
+        _warn_of_window(proc, bool(settled))
     return proc
+
+
+def _warn_of_window(proc: Process, settled: bool) -> None:
+    if not settled:
+        warn(
+            f"Kicks before the automatic n_ini = {proc.n_ini:.4g} are not negligible, as the peak is low or the "
+            "model starts late. Give n_ini yourself, or start the model earlier."
+        )
+    variances = np.asarray(proc.chain.gaussian) ** 2
+    if (change := np.abs(np.diff(variances)).sum() / variances.sum()) > _COARSE:
+        warn(
+            f"The steps are too long: the noise changes by about {change:.0%} in each. "
+            "Take more steps, or a narrower window."
+        )
 
 
 def rebuilt(proc: Process, **changes: Any) -> Process:

@@ -13,7 +13,7 @@ from jax import Array
 
 from .classical import background
 from .models.base import Model, in_float64
-from .pbh import DEGREES_OF_FREEDOM, GAMMA, THRESHOLD, Abundance, abundance_of
+from .pbh import DEGREES_OF_FREEDOM, GAMMA, THRESHOLD, Abundance, abundance, abundance_of
 from .precision import DEFAULT, STEPS, Precision
 from .status import JaxstochError, Status, as_scalar, is_eager, raise_on_failure, require_choice, require_count, warn
 from .stochastic import process
@@ -256,10 +256,13 @@ def tune(
     if start.mismatch == math.inf:
         raise JaxstochError("The model has no derivative to tune by, as V′ jumps on the field's way. Smooth the kink.")
     best, shortfall = _search(partial(evaluate, start.depth), start, budget)
+    tuned = model.replace(**best.trial.parameters)
+    if not best.abundance.status:  # once more outside jit, where poor convergence gives its warnings
+        abundance(tuned, threshold, gamma=gamma, g=g, method=method, precision=precision, **process_keywords)
     if shortfall:
         warn(f"The targets were not reached; this is the closest model found. {shortfall}")
     return Tuning(
-        model=model.replace(**best.trial.parameters),
+        model=tuned,
         converged=best.reached,
         reason=shortfall or "Every target is met.",
         parameters=best.trial.parameters,

@@ -26,8 +26,8 @@ def default_n_c(bg: Background, sigma: Array) -> Array:
     return jnp.where(log_k < log_horizon(bg, bg.n_end), exit_time(bg, log_k), jnp.inf)
 
 
-def default_n_ini(bg: Background, n_c: Array, sigma: Array) -> Array:
-    """The latest start from which one more e-fold of kicks adds a negligible share of the variance."""
+def default_n_ini(bg: Background, n_c: Array, sigma: Array) -> tuple[Array, Array]:
+    """The latest start from which one more e-fold adds a negligible share of the variance, and if there is one."""
     n, log_k = _candidates(bg, n_c, sigma)
     return _latest_negligible(n, solve_modes(bg, log_k, n).power)
 
@@ -40,11 +40,11 @@ def _candidates(bg: Background, n_c: Array, sigma: Array) -> tuple[Array, Array]
 
 
 @jax.jit
-def _latest_negligible(n: Array, power: Array) -> Array:
+def _latest_negligible(n: Array, power: Array) -> tuple[Array, Array]:
     h = n[1] - n[0]
     so_far = cubic_table(n[0], n[-1], jnp.append(0.0, jnp.cumsum(h * (power[1:] + power[:-1]) / 2)))
     excess = so_far(n) - so_far(n - 1) - _SHARE * (so_far(n[-1]) - so_far(n))
     negligible = (excess < 0) & (n >= n[0] + 1)
     slope = cubic_table(n[0], n[-1], excess).coefficients[1] / h
     cell = jnp.minimum(last_true(negligible), _POINTS - 3)
-    return jnp.where(negligible.any(), crossing(n, excess, slope, cell), n[0])
+    return jnp.where(negligible.any(), crossing(n, excess, slope, cell), n[0]), negligible.any()

@@ -72,6 +72,14 @@ def test_pivot_by_field_value_and_rescaling(solved):
     assert bg.potential(0.0) / plain.potential(2.0) == approx(bg.rescaling)
 
 
+def test_a_changed_global_is_not_stale():
+    outside = {"m": 6e-6}
+    model = js.Potential(lambda phi, _: (outside["m"] * phi) ** 2 / 2, None, 17.0)
+    before = js.background(model).a_s
+    outside["m"] *= 1 + 1e-9
+    assert js.background(model).a_s / before - 1 == approx(2e-9, rel=1e-2)
+
+
 def test_a_model_that_stops_early():
     bg = js.background(PLAIN.replace(phi_end=5.0, n_cmb=40.0))
     assert not bg.ended

@@ -98,6 +98,12 @@ def test_a_mode_that_kicks_near_its_zero(solved, n):
     assert js.mode(bg, k, n).power == approx(expected, rel=1e-3)
 
 
+def test_a_model_that_stops_in_usr_warns():
+    bg = js.background(js.catalogue("mishra-sahni").replace(phi_pivot=2.98406, phi_end=2.203218))
+    with pytest.warns(js.JaxstochWarning, match="not final"):
+        js.power_spectrum(bg, 1e9)
+
+
 def test_k_out_of_range(solved):
     for k in (-1.0, 1e-12, 1e30):
         with pytest.raises(js.JaxstochError, match="k must lie from"):

@@ -65,6 +65,13 @@ def test_bad_input(solved, options, words):
         js.process(solved(), **options)
 
 
+def test_doubtful_windows_warn(solved):
+    with pytest.warns(js.JaxstochWarning, match="steps are too long"):
+        js.process(solved(), 5.0, 42.0)
+    with pytest.warns(js.JaxstochWarning, match="not negligible"):
+        js.process(js.background(js.HubbleTailored(n2=33.2)))
+
+
 def test_no_usr_needs_a_window(quadratic):
     with pytest.raises(js.JaxstochError, match="Give both n_ini and n_c"):
         js.process(quadratic)

@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxstoch: error: {error}{_flags_for(str(error))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("jaxstoch: interrupted. With --out, the same command resumes the sampling.", file=sys.stderr)
+        print("jaxstoch: interrupted. Only `run --out` keeps a checkpoint to resume from.", file=sys.stderr)
         return 130
     finally:
         if argv is None:  # the process is about to end, and need not first sweep JAX's caches

@@ -67,7 +67,12 @@ def parser() -> argparse.ArgumentParser:
     add("--n-c", type=number, metavar="N", help="when they stop (default: automatic)")
     add("--steps", type=number, default=STEPS, metavar="K", help="Euler steps (default %(default)s)")
     add("--matching", choices=MATCHINGS, default="efold", help="which mode kicks (default %(default)s)")
-    add("--kicks", choices=KICKS, default="clock", help="what the noise moves (default %(default)s, as in the paper)")
+    add(
+        "--kicks",
+        choices=KICKS,
+        default="clock",
+        help="what the noise moves (default %(default)s, as in the paper); check tests both",
+    )
     add("--threshold", type=number, default=THRESHOLD, metavar="X", help="on Delta N (default %(default)s)")
 
     add = pbh.add_argument_group("black holes").add_argument
@@ -162,11 +167,10 @@ def model_from(arguments: argparse.Namespace) -> Model:
 
 def precision_from(arguments: argparse.Namespace) -> Precision:
     """The numerical settings."""
-    kinds = {field.name: field.type for field in dataclasses.fields(Precision)}
     values: dict[str, Any] = assignments("--precision", arguments.precision)
     for name in values:
-        require_choice("numerical setting", name, kinds)
-    return Precision(**{name: require_count(name, x) if kinds[name] is int else x for name, x in values.items()})
+        require_choice("numerical setting", name, [field.name for field in dataclasses.fields(Precision)])
+    return Precision(**values)
 
 
 def process_options(arguments: argparse.Namespace) -> dict[str, Any]:

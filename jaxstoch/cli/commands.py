@@ -62,8 +62,9 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
     bg = background_section(report, arguments, result.model)
     spectrum_section(report, bg, arguments.sigma)
     if not result.abundance.status:  # a model tuned to n_s or A_s alone need not make black holes
-        diagnose(process_section(report, arguments, bg), arguments.threshold)
-        abundance_section(report, arguments, result.abundance, bounds)
+        proc = process_section(report, arguments, bg)
+        diagnose(proc, arguments.threshold)
+        abundance_section(report, arguments, proc, result.abundance, bounds)
     history = [{"parameters": each.parameters, **each.values, "status": each.status.name} for each in result.history]
     report.add(targets=targets, converged=result.converged, reason=result.reason, solves=result.solves)
     report.add(tuned=result.parameters, fine_tuning=result.fine_tuning, history=history)

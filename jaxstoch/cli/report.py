@@ -69,7 +69,7 @@ class Report:
 
     def add(self, **values: Any) -> None:
         """Put values into the summary."""
-        self.summary |= _plain(values)
+        self.summary |= values
 
     def say(self, *lines: str) -> None:
         """Add lines to the text that stands in for the summary."""
@@ -112,7 +112,7 @@ class Report:
         """Write the files, the summary last, and print."""
         ours = [str(each.message) for each in self._caught if each.category is JaxstochWarning]
         self.add(warnings=list(dict.fromkeys(ours)))
-        text = json.dumps(self.summary, indent=1, allow_nan=False) + "\n"
+        text = json.dumps(_plain(self.summary), indent=1, allow_nan=False) + "\n"
         if self.writes:
             for name, data in (self._files | {"summary.json": text.encode()}).items():
                 write_whole(self.path(name), data)

@@ -122,7 +122,7 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
         log_tail={kicks: each.log_beta for kicks, each in pbh.items()},
         log_f_pbh_by_kicks={kicks: each.log_f_pbh for kicks, each in pbh.items()},
         left_grid=own.left_grid,
-        trapped=laws["inflaton"].trapped,
+        trapped=diagnostics.trapped,
         diagnostics={name: x for name, x in vars(diagnostics).items() if name != "matching"},
     )
     report.summary["errors"]["log_density"] = float(np.max(own.density_error))
@@ -133,7 +133,7 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
         f"            {_WHY}",
         f"            Trapped behind the hilltop, by the constant-roll law: {diagnostics.trapped:.2g}",
     )
-    abundance_section(report, arguments, pbh[proc.kicks], bounds)
+    abundance_section(report, arguments, proc, pbh[proc.kicks], bounds)
 
 
 def _figures(report: Report, proc: Process, layout: _Layout, estimates: tuple[Estimate, Estimate]) -> None:

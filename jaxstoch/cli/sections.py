@@ -9,13 +9,14 @@ import numpy as np
 
 from .. import spectra
 from ..classical import background
+from ..estimators.density import tail_step_error
 from ..files.bounds import Bound, verdict
 from ..files.saved import model_record
 from ..models.base import Model
 from ..models.catalogue import CATALOGUE
 from ..numerics.spline import Spline
 from ..pbh import Abundance
-from ..status import require_count
+from ..status import as_real, require_count
 from ..stochastic import Process, process
 from ..summary import power_of_ten
 from ..track import Background
@@ -102,7 +103,9 @@ def process_section(report: Report, arguments: argparse.Namespace, bg: Backgroun
     return proc
 
 
-def abundance_section(report: Report, arguments: argparse.Namespace, result: Abundance, bounds: list[Bound]) -> None:
+def abundance_section(
+    report: Report, arguments: argparse.Namespace, proc: Process, result: Abundance, bounds: list[Bound]
+) -> None:
     """The mass and the abundance, against any bounds."""
     fields = (
         "mass",
@@ -115,6 +118,8 @@ def abundance_section(report: Report, arguments: argparse.Namespace, result: Abu
         "log_f_pbh_gaussian",
         "caveat",
     )
+    bias = float(tail_step_error(proc, as_real("threshold", arguments.threshold), result.log_beta))
+    report.summary["errors"]["log_f_pbh_from_steps"] = bias
     report.add(threshold=arguments.threshold, gamma=arguments.gamma, g=arguments.g)
     report.add(**{field: getattr(result, field) for field in fields})
     beta, f_pbh, gaussian = (
@@ -123,6 +128,7 @@ def abundance_section(report: Report, arguments: argparse.Namespace, result: Abu
     report.say(
         f"Black holes mass {result.mass:.4g} M☉ = {result.mass_grams:.4g} g",
         f"            β = P(ΔN > {arguments.threshold:g}) = {beta}, f_PBH = {f_pbh} (Gaussian guess: {gaussian})",
+        f"            Smaller steps would multiply both by about {power_of_ten(-bias)}: see --steps.",
         f"            {result.caveat}",
     )
     if bounds:

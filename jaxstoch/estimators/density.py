@@ -1,5 +1,6 @@
 """p(ΔN) and its tail without sampling noise: the choice of method, and the grid's error estimates."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +16,7 @@ from ..numerics.batches import in_batches
 from ..numerics.cpu import in_threads, wide_jit
 from ..status import (
     JaxstochError,
+    JaxstochWarning,
     Status,
     as_real,
     is_concrete,
@@ -57,7 +59,8 @@ class Distribution(Summarised):
         tail_error: The same for `log_tail`.
         left_grid: The probability that left the grid, or the track.
         total: That plus the density's integral. Its distance from 1 measures the grid's error.
-        trapped: With inflaton kicks, the probability of ending behind the hilltop. It is in every tail.
+        trapped: With inflaton kicks, the probability of ending behind the hilltop. It is in every tail. It is
+            a lower bound on the full theory's, as the track carries most such runs back over: see `diagnose`.
     """
 
     delta_n: Array
@@ -80,7 +83,7 @@ class Continuum(NamedTuple):
     Attributes:
         log_density: ln p.
         log_tail: ln P(ΔN > delta_n).
-        density_error: An estimate of the error left in `log_density`.
+        density_error: An estimate of the error left in `log_density`, the grid's included.
         tail_error: The same for `log_tail`.
         density_step_error: ln p with the given steps, minus the limit.
         tail_step_error: The same for the tail.
@@ -154,7 +157,7 @@ def _check(delta_n: Array, total: Array, log_value: Array, error: Array) -> None
             f"The grid's probability adds up to 1 only within {leak:.1e}. "
             "Raise Precision(grid_points=...), or lower n_c."
         )
-    if (poor := np.asarray(error) > _ERROR_WARNS * np.maximum(1, -np.asarray(log_value) / 100)).any():
+    if (poor := ~(np.asarray(error) <= _ERROR_WARNS * np.maximum(1, -np.asarray(log_value) / 100))).any():
         where = np.broadcast_to(delta_n, poor.shape)[poor]
         warn(
             f"The grid is not converged at {where.size} value(s) of ΔN, from {where.min():.3g} to {where.max():.3g}: a "
@@ -239,12 +242,18 @@ def continuum(proc: Process, delta_n: ArrayLike) -> Continuum:
     """The limit dN → 0, by Richardson's extrapolation from the process's steps, twice and four times as many."""
     require_process(proc)
     delta_n = as_real("delta_n", delta_n)
-    levels = []
-    for factor in (1, 2, 4):
-        finer = rebuilt(proc, steps=factor * proc.steps)
-        values = on_grid(finer, delta_n, finer.steps)
-        _check(delta_n, values.total, values.log_density, jnp.zeros(()))
-        levels.append(jnp.stack(values[:2]))
-    one, two, four = levels
+    laws = [distribution(rebuilt(proc, steps=factor * proc.steps), delta_n) for factor in (1, 2, 4)]
+    one, two, four = (jnp.stack([law.log_density, law.log_tail]) for law in laws)
+    errors = [jnp.stack([law.density_error, law.tail_error]) for law in laws]
     limit = (8 * four - 6 * two + one) / 3
-    return Continuum(*limit, *jnp.abs(limit - (2 * four - two)), *(one - limit))
+    error = jnp.abs(limit - (2 * four - two)) + (8 * errors[2] + 6 * errors[1] + errors[0]) / 3
+    return Continuum(*limit, *error, *(one - limit))
+
+
+def tail_step_error(proc: Process, threshold: Array, log_tail: Array) -> Array:
+    """Roughly `Continuum.tail_step_error`, at a tenth of the cost: from the same tail with half the steps."""
+    half = proc.steps // 2 if proc.steps > 3 else 2 * proc.steps
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxstochWarning)  # that these steps are long is the point
+        rough = rebuilt(proc, steps=half)
+    return (on_grid(rough, threshold, half).log_tail - log_tail) * half / (proc.steps - half)

@@ -89,8 +89,9 @@ class Estimate(Summarised):
     @property
     @jax.jit
     def error(self) -> Array:
-        """The standard error of p (eqs. B.2 and B.4)."""
-        return self.p * jnp.where(self.hits > 0, self.relative_error, 0.0)
+        """The standard error of p (eqs. B.2 and B.4). An empty bin gets that of a single run."""
+        one_run = 1 / (self._each(self.runs) * self.width)
+        return jnp.where(self.hits > 0, self.p * self.relative_error, one_run + self.p)
 
     def _each(self, x: Array) -> Array:
         """A quantity that all bins may share, lined up with them, also in a batch of estimates."""

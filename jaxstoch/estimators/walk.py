@@ -75,7 +75,8 @@ def sample(
     require_process(proc)
     runs, chunk = require_count("runs", runs, most=2**31), chunk_size(chunk, CHUNK)
     after, valid = (None, True) if n_c is None else steps_until(proc, n_c)
-    if bias is not None and (bias := as_real("bias", bias)).shape != (proc.steps,):
+    bias = None if bias is None else as_real("bias", bias)
+    if bias is not None and bias.shape != (proc.steps,):
         raise JaxstochError(f"bias needs one value for each of the {proc.steps} steps; got shape {bias.shape}.")
     arguments = (sampling_chain(proc, dtype), key_words(key), after, bias, valid & (proc.status == 0))
     result = collect(_sample, arguments, runs, chunk)

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import numbers
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -148,4 +149,29 @@ def in_float64(model: Model) -> Model:
 
     # Notes are part of the pytree's structure, where each new one would recompile.
     bare = dataclasses.replace(model, notes=()) if model.notes else model  # type: ignore[type-var]
-    return jax.tree_util.tree_map_with_path(convert, bare)
+    model = jax.tree_util.tree_map_with_path(convert, bare)
+    functions = {name: _pinned(x, vars(model)["params"]) for name, x in vars(model).items() if callable(x)}
+    return dataclasses.replace(model, **functions)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Pinned:
+    """A user's function with what it computes now. A compilation is reused only while both stay the same."""
+
+    function: Callable[[Array, Any], Any]
+    fingerprint: tuple
+
+    def __call__(self, x: Array, params: Any) -> Any:
+        return self.function(x, params)
+
+
+def _pinned(function: Callable[[Array, Any], Any], params: Any) -> Callable[[Array, Any], Any]:
+    """A function may read a global that the user then changes, and `jit` would go on with the old value."""
+    if (getattr(function, "__module__", None) or "").startswith("jaxstoch."):
+        return function
+    try:
+        traced = jax.make_jaxpr(lambda x, params: function(x, params))(np.zeros(()), params)
+    except (TypeError, KeyError):
+        return function  # require_scalar_function says what is wrong
+    constants = (id(x) if isinstance(x, jax.core.Tracer) else np.asarray(x).tobytes() for x in traced.consts)
+    return _Pinned(function, (re.sub(r"0x[0-9a-f]+", "", str(traced)), *constants))

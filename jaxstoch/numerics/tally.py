@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from ..status import is_eager
+from ..status import JaxstochError, is_eager
 from .cpu import in_threads, wide_jit, workers
 
 NOTHING = -1e300  # ln of an empty sum, finite so that differences are too
@@ -55,13 +55,23 @@ def weighted(counts: Array, hit: Array, off_track: Array, log_weight: Array, val
     return Tally(counts.sum(), hit.sum(), (off_track & counts).sum(), unit, term.sum(-1), (term**2).sum(-1))
 
 
+@jax.custom_jvp
+def _without_gradient(arguments: Any) -> Any:
+    return arguments
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+    raise JaxstochError("A count of runs has no useful derivative. Differentiate log_density or log_tail instead.")
+
+
 def tally_runs(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int) -> Tally:
     """The tally of runs `first` to `stop`, shared among all of JAX's devices unless it is being traced.
 
     `kernel` must be a function defined once: it is what the compilation is cached by.
     """
     if not is_eager(arguments):
-        return _tally_share(kernel, chunk, arguments, first, stop, 0, 1)
+        return _tally_share(kernel, chunk, _without_gradient(arguments), first, stop, 0, 1)
     if jax.device_count() > 1:
         # Host arrays are taken as replicated, also when the devices belong to several processes.
         return jax.device_get(_shared_tally(kernel, chunk)(jax.device_get(arguments), first, stop))

@@ -41,6 +41,8 @@ def test_run(command, tmp_path):
     assert summary["format_version"] == 1 and summary["warnings"] == []
     assert summary["peak_power"] == approx(5.08881e-3, rel=1e-4)
     assert summary["f_pbh"] == approx(js.abundance(js.read_model(tmp_path / "out" / "summary.json")).f_pbh)
+    limit = js.continuum(js.process(js.background(js.catalogue("mishra-sahni"))), 1.0)
+    assert summary["errors"]["log_f_pbh_from_steps"] == approx(limit.tail_step_error, rel=0.05)
     assert summary["verdict"] == "excluded by _my $bound$"
     density = table(tmp_path / "out" / "density.csv")
     assert density["p"].min() < 1e-12

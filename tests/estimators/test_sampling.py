@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -122,6 +124,14 @@ def test_importance_says_when_it_cannot_be_trusted(paper, key):
         assert np.isnan(js.importance(paper(), key, 10, 1.0, 1e-6).p)
     with pytest.warns(js.JaxstochWarning, match="second minimum"):
         js.importance(paper(), key, 10**4, -1.5, 0.05)
+
+
+def test_counts_refuse_a_gradient(paper, key):
+    def p(amplitude):
+        return js.direct(replace(paper(), chain=paper().chain._replace(amplitude=amplitude)), key, 100, EDGES).p[20]
+
+    with pytest.raises(js.JaxstochError, match="no useful derivative"):
+        jax.grad(p)(paper().chain.amplitude)
 
 
 def test_under_vmap(paper, key):

@@ -17,7 +17,7 @@ VERSION_1 = {
 def test_version_1_opens_and_is_written_back(tmp_path):
     (tmp_path / "a.json").write_text(json.dumps(VERSION_1), encoding="utf-16")
     estimate = js.read_estimate(tmp_path / "a.json")
-    np.testing.assert_allclose([estimate.p, estimate.error], [[1.0000000002, 0], [1e-5, 0]], rtol=1e-10)
+    np.testing.assert_allclose([estimate.p, estimate.error], [[1.0000000002, 0], [1e-5, 2e-10]], rtol=1e-10)
     js.save_estimate(estimate, tmp_path / "b.json")
     assert json.loads((tmp_path / "b.json").read_text()) == VERSION_1
 
