@@ -33,7 +33,7 @@ class Diagnostics(Summarised):
         squeezing: Their r_k, weighted likewise. Squeezed: over 2.
         eps2_spread: How far ε₂ strays from `Process.eps2`, at Ñ or at N along the path: the root mean square,
             weighted by ξ². Constant roll: under 0.1.
-        usr_share: The share of the path's |ξ|² spent fallen back into ultra-slow roll. Safe: under 0.01.
+        usr_depth: How many e-folds the path falls back into ultra-slow roll. Safe: under 0.01.
         second_minimum: How far the next minimum's |ξ|² lies above the lowest; ∞ without one. Safe: over 10.
         trapped: The share of runs trapped behind the hilltop, by the constant-roll law; 0 without a hilltop.
     """
@@ -42,12 +42,12 @@ class Diagnostics(Summarised):
     growth: Array
     squeezing: Array
     eps2_spread: Array
-    usr_share: Array
+    usr_depth: Array
     second_minimum: Array
     trapped: Array
     matching: str = static()
 
-    _shown = ("delta_n", "growth", "squeezing", "eps2_spread", "usr_share", "second_minimum", "trapped")
+    _shown = ("delta_n", "growth", "squeezing", "eps2_spread", "usr_depth", "second_minimum", "trapped")
 
     @property
     def warnings(self) -> list[str]:
@@ -72,7 +72,7 @@ class Diagnostics(Summarised):
                 "Run the check against the full theory.",
             ),
             (
-                self.usr_share > _IN_USR,
+                self.usr_depth > _IN_USR,
                 f"Ultra-slow roll is re-entered by {path}, and the process cannot be trusted there. "
                 "Run the check against the full theory.",
             ),
@@ -100,13 +100,13 @@ def _measure(proc: Process, path: Path) -> Diagnostics:
     by_action = path.xi**2 + 1e-20 * by_variance
     by_action /= by_action.sum()
     strays = state_at(bg, jnp.stack([path.clock[:-1], proc.n[:-1]])).eps2 - proc.eps2
-    fallen = (path.clock < bg.usr[1]) & (proc.n > bg.usr[1])
+    fallen = jnp.minimum(bg.usr[1] - path.clock, proc.n - bg.usr[1])
     return Diagnostics(
         delta_n=path.delta_n,
         growth=by_variance @ jnp.minimum(proc.modes.growth, 1.0),
         squeezing=by_variance @ proc.modes.squeezing,
         eps2_spread=jnp.sqrt(by_action @ (strays**2).max(0)),
-        usr_share=by_action @ (fallen[:-1] | fallen[1:]).astype(float),
+        usr_depth=jnp.where(jnp.isnan(bg.usr[1]), 0.0, jnp.maximum(fallen.max(), 0.0)),
         second_minimum=path.second_xi_squared - path.xi_squared,
         trapped=jnp.where(
             jnp.isnan(bg.n_hilltop) | (proc.eps2 <= 0), 0 * proc.variance, jnp.exp(constant_roll_tail(proc, jnp.inf))
