@@ -133,7 +133,11 @@ def _solve_jvp(tolerance: float, max_step: float, max_steps: int, primals: tuple
         dy = (terms[0] * dy[None, :]).sum(1) + terms[1]
         return dy, dy
 
-    _, dy = lax.scan(advance, dy0, (jacobians, sources))
+    def recurrence(dy0: Array, sources: Array) -> Array:
+        return lax.scan(advance, dy0, (jacobians, sources))[1]
+
+    # It is linear, so it is its own derivative; but JAX 0.7 can only transpose a scan that came from jvp.
+    _, dy = jax.jvp(recurrence, (jnp.zeros(dy0.shape), jnp.zeros(sources.shape)), (dy0, sources))
     kinked = ((h > 0) & (h < _KINK_STEP)).any() & ~fine.stuck
     dy = jnp.concatenate([dy0[None], dy]) * jnp.where(kinked, jnp.nan, 1.0)
     zero = jax.tree.map(jax.custom_derivatives.zero_from_primal, (fine, loose))
