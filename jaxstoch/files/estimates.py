@@ -69,6 +69,7 @@ def _consistent(arrays: dict[str, np.ndarray], method: str) -> bool:
     return bool(
         all(arrays[name].shape == shape for name in ("width", "hits", "total", "square"))
         and all(arrays[name].shape == per_stream for name in ("runs", "off_track", "log_unit"))
+        and all(np.isfinite(arrays[name]).all() for name in ("delta_n", "width", "signature", "total", "square"))
         and arrays["valid"].shape in ((), shape)
         and arrays["seeds"].shape[1:] == (2,)
         and np.all((arrays["hits"] >= 0) & (arrays["hits"] <= arrays["runs"]))

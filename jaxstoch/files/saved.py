@@ -18,7 +18,6 @@ from ..models.table import tabulated
 from ..numerics.spline import DEGREE, MAX_CELLS, Spline
 from ..status import JaxstochError, is_concrete, warn
 from .atomic import write_whole
-from .tables import still_true
 from .text import PathLike
 
 FORMAT_VERSION = 1
@@ -144,7 +143,7 @@ def _build(record: dict[str, Any], path: str, changes: dict[str, Any]) -> tuple[
         notes = record["notes"]
         if not isinstance(notes, list) or not all(isinstance(note, str) for note in notes):
             raise ValueError("notes must be a list of sentences")
-        values |= {"params": params, "notes": still_true(tuple(notes), changes)}
+        values |= {"params": params, "notes": tuple(notes)}
     return _KINDS[kind](**values), changes
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..models.base import N_CMB, Model
+from ..models.base import N_CMB, PIVOTS, Model
 from ..models.hubble_flow import HubbleFlow
 from ..models.potential import Potential
 from ..models.table import MIN_ROWS, Curve, fit_curve, inflating_rows, slopes, tabulated
@@ -18,7 +18,6 @@ Data = Mapping[str, np.ndarray]
 
 _LONGEST = 400.0  # e-folds; a longer run would use up the integrator's steps
 _ENOUGH = 150.0
-_PIVOTS = {"n_cmb", "phi_pivot", "n_pivot"}
 
 # Notes are static, so they hold no figures of the table: those would recompile for each one.
 _PIVOT_BEFORE_END = (
@@ -48,13 +47,6 @@ def table_model(data: Data, source: str, overrides: Mapping[str, Any], notes: li
         raise JaxstochError(f"{source} has {rows} row(s), and at least {MIN_ROWS} are needed. Write more.")
     model, curve = build(data, source, given, notes)
     return checked(dataclasses.replace(model, notes=tuple(notes)), curve, source)
-
-
-def still_true(notes: tuple[str, ...], changed: Mapping[str, Any]) -> tuple[str, ...]:
-    """The notes, without the assumptions that these settings replace."""
-    replaced = {"The pivot": _PIVOTS, "The amplitude": {"a_s", "hubble_start"}, "The start": {"phi_start"}}
-    stale = tuple(opening for opening, names in replaced.items() if names & changed.keys())
-    return tuple(note for note in notes if not note.startswith(stale))
 
 
 def _ordered(x: np.ndarray, y: np.ndarray, name: str, source: str) -> np.ndarray:
@@ -98,12 +90,12 @@ def _potential(data: Data, source: str, given: dict[str, float], notes: list[str
         _compare_derivative(curve, data["dV"][order][np.sort(rows)], source)
     model = Potential(tabulated, curve.spline(), phi_end=float(phi[rows[-1]])).replace(**given)
     if "phi_start" in given:
-        efolds = np.inf if given.keys() & _PIVOTS else duration(model)
+        efolds = np.inf if given.keys() & PIVOTS else duration(model)
     else:
         model, efolds = _started(model, curve, downhill=1 if rows[0] < rows[-1] else -1)
         if model.phi_start != phi[rows[0]]:
             notes.append(_START)
-    if not given.keys() & _PIVOTS:
+    if not given.keys() & PIVOTS:
         short = not isinstance(efolds, Status) and efolds < N_CMB
         model = model.replace(phi_pivot=model.phi_start) if short else model.replace(n_cmb=N_CMB)
         notes.append((_PIVOT_AT_START if short else _PIVOT_BEFORE_END).format("phi_pivot"))
@@ -176,7 +168,7 @@ def _flow(data: Data, source: str, given: dict[str, float], notes: list[str]) ->
     elif not given.keys() & {"a_s", "hubble_start"}:
         notes.append(_AMPLITUDE)
     model = model.replace(**given)
-    if given.keys() & _PIVOTS:
+    if given.keys() & PIVOTS:
         return model, curve
     end = min(model.n_stop, n[eps1 < 1][-1])
     if start < 0 and end > 5:  # an N = 0 closer to the end marks the end, not the pivot

@@ -17,6 +17,9 @@ from ..status import JaxstochError, require_choice, require_x64
 MEASURED_A_S = 2.1e-9
 N_CMB = 55.0  # e-folds from the pivot to the end, where a model does not say
 LAST_EPS1 = 2.5  # integration goes on past ε₁ = 1 up to here, in case inflation resumes
+PIVOTS = {"n_cmb", "phi_pivot", "n_pivot"}
+# The opening words of a note on an assumption, and the fields that replace that assumption.
+_SETTLED_BY = {"The pivot": PIVOTS, "The amplitude": {"a_s", "hubble_start"}, "The start": {"phi_start"}}
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -86,9 +89,12 @@ class Model(abc.ABC):
         if inner := {name: value for name, value in values.items() if name not in fields}:
             params = changes.get("params", vars(self)["params"])
             changes["params"] = {**params, **inner} if isinstance(params, Mapping) else params._replace(**inner)
-        pivots = [name for name in ("n_cmb", "phi_pivot", "n_pivot") if name in fields]
+        pivots = [name for name in PIVOTS if name in fields]
         if any(changes.get(name) is not None for name in pivots):  # a new pivot displaces the old one
             changes = dict.fromkeys(pivots) | changes
+        if self.notes:
+            settled = tuple(opening for opening, names in _SETTLED_BY.items() if names & changes.keys())
+            changes["notes"] = tuple(note for note in self.notes if not note.startswith(settled))
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def _leaf_fields(self) -> list[str]:

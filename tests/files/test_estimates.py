@@ -29,10 +29,11 @@ def test_version_1_opens_and_is_written_back(tmp_path):
         (json.dumps(VERSION_1 | {"hits": [1]}), "damaged"),
         (json.dumps(VERSION_1 | {"runs": 5}), "damaged"),
         (json.dumps(VERSION_1 | {"total": ["1", "2"]}), "damaged"),
+        (json.dumps(VERSION_1 | {"delta_n": [np.nan, 1.0]}), "damaged"),
         (json.dumps(VERSION_1)[:-20], "damaged"),
         ("[" * 100_000, "damaged"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_bad_files(tmp_path, text, words):
     (tmp_path / "a.json").write_text(text)
