@@ -50,12 +50,13 @@ def test_a_second_tuning_compiles_nothing(caplog):
 
 @pytest.mark.parametrize(
     ("free", "targets", "reason"),
-    [("a_s", {"n_s": 0.9}, "No change"), ("n2", {"f_pbh": 1e30}, "closest|solves ran out|No change")],
+    [("a_s", {"n_s": 0.9}, "No change"), ("n2", {"f_pbh": 1e30}, "solves ran out")],
 )
 def test_out_of_reach(free, targets, reason):
-    with pytest.warns(js.JaxstochWarning, match=reason):
+    with pytest.warns(js.JaxstochWarning) as caught:
         result = js.tune(js.HubbleTailored(), free, targets, max_solves=8)
     assert not result.converged
+    assert reason in result.reason and result.reason in str(caught[-1].message)
     assert result.values["log_f_pbh"] == np.nanmax([trial.values["log_f_pbh"] for trial in result.history])
 
 
