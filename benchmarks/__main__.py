@@ -21,6 +21,7 @@ import jaxstoch as js
 from jaxstoch.estimators.walk import CHUNK, sampling_chain, walk
 from jaxstoch.numerics.batches import width
 from jaxstoch.numerics.tally import Tally, tally_runs
+from jaxstoch.precision import DEFAULT
 from tests.reference import Reference, mishra_sahni
 
 from .jobs import EDGES, paper_process
@@ -29,6 +30,7 @@ from .peers import timed
 HERE = Path(__file__).resolve().parent
 PEERS = {"sigway": "sigway==1.0.1", "primpy": "primpy", "pyfpt": "pyfpt==1.0.2"}
 ONE_CORE = ["taskset", "-c", "0"] if shutil.which("taskset") else None
+ENOUGH = js.Precision(tolerance=1e-9, max_step=0.3, max_steps=2048, mode_cells=1024)  # for P_R to 1e-4
 COLD = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
@@ -145,20 +147,23 @@ def spectra():
         accuracy = f"worst error {error.max():.1e}, {(error > 0.01).mean():.0%} off by over 1%"
         row(f"{what} ({accuracy})", f"{time:.3f} s", f"{time / ours:.1f} × ours" if ours else "", target)
 
-    def solve(model):
-        return js.power_spectrum(js.background(model), k)
+    def solve(model, precision=DEFAULT):
+        return js.power_spectrum(js.background(model, precision), k)
 
     report("200 modes with their error estimate", solve(model), seconds(partial(solve, model), 25))
     jitted = partial(jax.jit(solve), model)
     report("200 modes, jitted: ours", jitted(), seconds(jitted, 25))
     result = peer("sigway", k=k.tolist())
     report("SIGWAY, defaults", result["power"], result["seconds"], seconds(jitted, 25), "≥ 1")
-    for depth, tolerance in ((5.0, 1e-7), (5.5, 1e-7), (5.75, 1e-7), (5.5, 1e-8), (6.0, 1e-8)):  # cheapest first
+    for depth, tolerance in ((4.5, 1e-6), (4.75, 1e-7), (5.0, 1e-7), (5.5, 1e-7), (6.0, 1e-8)):  # cheapest first
         result = peer("sigway", k=k.tolist(), subhorizon=depth, superhorizon=12.0, tolerance=tolerance)
         if np.abs(result["power"] / truth - 1).max() < 1e-4:
             break
-    what = f"SIGWAY, from {depth} e-folds inside, tolerance {tolerance:g}"
-    report(what, result["power"], result["seconds"], seconds(jitted, 25), "≥ 30")
+    matched = partial(jax.jit(partial(solve, precision=ENOUGH)), model)
+    ours = seconds(matched, 25)
+    report("200 modes, jitted, with settings for 1e-4", matched(), ours)
+    what = f"SIGWAY for 1e-4: from {depth} e-folds inside, tolerance {tolerance:g}"
+    report(what, result["power"], result["seconds"], ours, "≥ 30")
     result = peer("primpy", k=k.tolist())
     report("primpy, with tensors", result["power"], result["seconds"], seconds(jitted, 25))
 

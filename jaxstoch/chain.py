@@ -61,13 +61,16 @@ class Chain(NamedTuple):
         rows = jnp.arange(self.steps), noise
         return lax.scan(lambda delay, row: (self.step(row[0], delay, row[1]), None), jnp.zeros_like(noise[0]), rows)[0]
 
-    def noise(self, i: Any, delay: Array, new_delay: Array) -> Array:
-        """The ξ that takes `delay` to `new_delay` in step i: the inverse of `step`."""
+    def noise(self, i: Any, delay: Array, new_delay: Array, spread: Array | None = None) -> Array:
+        """The ξ that takes `delay` to `new_delay` in step i: the inverse of `step`.
+
+        A caller that has the `spread` passes it, which saves the gradient a second scatter into the tables.
+        """
         if self.field is None:
             moved = delay - new_delay
         else:
             moved = self.field.distance(self.clock(i, new_delay)) - self.field.distance(self.clock(i, delay))
-        return moved * (1 / self.spread(i, delay))
+        return moved * (1 / (self.spread(i, delay) if spread is None else spread))
 
     def stretch(self, i: Any, delay: Array) -> Array:
         """How much the kicked variable, Ñ or φ, changes in an e-fold."""

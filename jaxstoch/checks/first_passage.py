@@ -1,5 +1,7 @@
 """The first-passage variant of section 5: kicks go on until the clock first reaches a fixed value."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +19,8 @@ from ..stochastic import Process, require_process
 from ..track import log_horizon
 
 _PATIENCE = 64  # windows after which a run that has not arrived is given up
+_STRIDE = 4  # pairs of steps between looks at the barrier
+_SAFE = 9.0  # standard deviations from it at which a stride cannot cross, to 1e-18
 
 
 def first_passage(
@@ -76,14 +80,36 @@ def _passage(arguments: tuple[Chain, Array, Array, Array], run: Array) -> Array:
         return (pair < min(_PATIENCE * steps // 2, MAX_PAIRS - 1)) & ((arrival == 2 * pair) & (delay < jnp.inf)).any()
 
     luck = jnp.minimum(ndtr(spare[0]).astype(dtype), 1 - jnp.finfo(dtype).eps)
-    start = (jnp.zeros(run.shape, dtype), luck, jnp.zeros(run.shape, jnp.int32))
-    pairs, (delay, _, i) = lax.while_loop(unfinished, two_steps, (jnp.int32(0), start))
+    pair, delay = _approach(chain, words, counter, steps)
+    start = (delay, luck, jnp.full(run.shape, 2 * pair))
+    pairs, (delay, _, i) = lax.while_loop(unfinished, two_steps, (pair, start))
 
     xi = jnp.where(i % 2 == 0, *normal_pair(words, counter, i // 2, dtype))
     new, *_, width = (x.astype(float) for x in attempt(i, delay, xi))
     before, after = (steps - i) * dn + delay.astype(float), (steps - i - 1) * dn + new
     inside = _bridge_time(jnp.abs(before), jnp.abs(after), width, spare[1], ndtr(spare[2]))
     return jnp.where((i == 2 * pairs) | jnp.isinf(delay), jnp.inf, (i - steps + inside) * dn)
+
+
+def _approach(chain: Chain, words: Array, counter: tuple[Array, Array], steps: int) -> tuple[Array, Array]:
+    """Plain steps, which are six times cheaper, while no run can reach the barrier: the pairs taken, and the delays."""
+    strongest = chain.amplitude.max() * sum(jnp.abs(c) for c in chain.response.coefficients).max()
+    reach = 2 * _STRIDE * chain.dn + _SAFE * math.sqrt(2 * _STRIDE) * strongest
+
+    def far(loop: tuple[Array, Array]) -> Array:
+        pair, delay = loop  # a kick in φ can carry the clock further than its size says
+        return ((steps - 2 * pair).astype(delay.dtype) * chain.dn + jnp.minimum(delay.min(), 0) > reach) & (
+            chain.field is None
+        )
+
+    def stride(loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        def two_steps(delay: Array, pair: Array) -> tuple[Array, None]:
+            first, second = normal_pair(words, counter, pair, delay.dtype)
+            return chain.step(2 * pair + 1, chain.step(2 * pair, delay, first), second), None
+
+        return loop[0] + _STRIDE, lax.scan(two_steps, loop[1], loop[0] + jnp.arange(_STRIDE, dtype=jnp.int32))[0]
+
+    return lax.while_loop(far, stride, (jnp.int32(0), jnp.zeros(counter[0].shape, chain.dn.dtype)))
 
 
 def _bridge_time(before: Array, after: Array, width: Array, normal: Array, uniform: Array) -> Array:

@@ -7,12 +7,14 @@ unity shares each source between the two.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.special import erfc, logsumexp
 
 from ..chain import Chain
@@ -141,11 +143,11 @@ def _wideness(chain: Chain, i: Array, grid: Grid, delay: Array) -> Array:
 def _narrow_kicks(chain: Chain, i: Array, grid: Grid, target: Array) -> Array:
     """The integral runs over the source's index: that needs no logarithms, which are slow on a CPU."""
 
-    def exponent(chain: Chain, grid: Grid, index: Array) -> Array:
+    def exponent(chain: Chain, grid: Grid, index: Array, size: Array | None = None) -> Array:
         inside = jnp.clip(index, 0, grid.log_p.shape[0] - 1)
         slope = jnp.where(index < 0, grid.log_p[0] - grid.log_p[1], grid.log_p[-1] - grid.log_p[-2])
         log_p = lagrange(grid.log_p, inside) + jnp.minimum(slope, 0) * jnp.abs(index - inside)
-        return log_p - chain.noise(i, grid.delay(index), target[None]) ** 2 / 2
+        return log_p - chain.noise(i, grid.delay(index), target[None], size) ** 2 / 2
 
     frozen = lax.stop_gradient((chain, grid))
     width = jnp.minimum(frozen[0].width(i, target) / grid.cell(target), 2 * _WIDE)
@@ -157,10 +159,13 @@ def _narrow_kicks(chain: Chain, i: Array, grid: Grid, target: Array) -> Array:
         return centre + jnp.clip(spread * (right - left) / (2 * bend), -32, 32), spread / jnp.sqrt(bend)
 
     centre, spread = lax.stop_gradient(lax.fori_loop(0, 2, toward_saddle, (grid.position(target), width)))
+    centre, spread = checkpoint_name((centre, spread), "saddle")
     nodes, weights = (x[:, None] for x in np.polynomial.hermite_e.hermegauss(_HERMITE))
     index = centre[None] + spread[None] * nodes
-    source, exponents = grid.delay(index), exponent(chain, grid, index) + (np.log(weights) + nodes**2 / 2)
-    factors = grid.cell(source) / (chain.spread(i, source) * (1 + _wideness(chain, i, grid, source)))
+    source = grid.delay(index)
+    size = chain.spread(i, source)
+    exponents = exponent(chain, grid, index, size) + (np.log(weights) + nodes**2 / 2)
+    factors = grid.cell(source) / (size * (1 + _wideness(chain, i, grid, source)))
     top = lax.stop_gradient(exponents.max(0))
     return top + jnp.log(spread * (factors * jnp.exp(exponents - top[None])).sum(0))
 
@@ -194,7 +199,7 @@ def propagate(chain: Chain, depth: Array, points: int) -> Grid:
     )
     grid = _with_losses(chain, first, grid, grid._replace(log_p=log_p), zero, zero)
 
-    @jax.checkpoint
+    @partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names("saddle"))
     def step(grid: Grid, i: Array) -> tuple[Grid, Grid]:
         grid = _advance(chain, depth, grid, i)
         return grid, grid
