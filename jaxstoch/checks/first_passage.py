@@ -93,7 +93,7 @@ def _passage(arguments: tuple[Chain, Array, Array, Array], run: Array) -> Array:
 
 def _approach(chain: Chain, words: Array, counter: tuple[Array, Array], steps: int) -> tuple[Array, Array]:
     """Plain steps, which are six times cheaper, while no run can reach the barrier: the pairs taken, and the delays."""
-    strongest = chain.amplitude.max() * sum(jnp.abs(c) for c in chain.response.coefficients).max()
+    strongest = chain.amplitude.max() * jnp.abs(jnp.stack(chain.response.coefficients)).sum(0).max()
     reach = 2 * _STRIDE * chain.dn + _SAFE * math.sqrt(2 * _STRIDE) * strongest
 
     def far(loop: tuple[Array, Array]) -> Array:
