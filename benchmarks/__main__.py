@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxstoch as js
+from jaxstoch.base.devices import width
+from jaxstoch.base.precision import DEFAULT
 from jaxstoch.estimators.walk import CHUNK, sampling_chain, walk
-from jaxstoch.numerics.batches import width
 from jaxstoch.numerics.tally import Tally, tally_runs
-from jaxstoch.precision import DEFAULT
 from tests.reference import Reference, mishra_sahni
 
 from .jobs import EDGES, paper_process

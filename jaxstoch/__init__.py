@@ -7,43 +7,66 @@ arXiv:2210.17441.
 import importlib
 from types import ModuleType
 
-from .checks.comparison import check
-from .checks.diagnostics import diagnose
+from .base.failures import JaxstochError, JaxstochWarning, Status
+from .base.precision import Precision
+from .base.version import __version__
+from .checks.comparison import Comparison, Pairing, check
+from .checks.diagnostics import Diagnostics, diagnose
 from .checks.first_passage import first_passage
 from .checks.full_sampling import full_importance, full_response, full_sample
-from .classical import background
-from .estimators.density import continuum, distribution, log_density, log_tail
+from .collapse.delta_n import Abundance, abundance
+from .collapse.limits import Bound, verdict
+from .collapse.thermal_history import horizon_mass
+from .estimators.density import Continuum, Distribution, continuum, distribution, log_density, log_tail
 from .estimators.direct_sampling import direct
-from .estimators.estimate import merge
-from .estimators.importance_sampling import importance, noise_average
+from .estimators.estimate import Estimate, merge
+from .estimators.importance_sampling import NoiseAverage, importance, noise_average
 from .estimators.line_sampling import sample_tail
 from .estimators.walk import sample
-from .files.bounds import read_bound, verdict
+from .files.bounds import read_bound
 from .files.estimates import read_estimate, save_estimate
 from .files.models import read_model
 from .files.saved import save_model
+from .inflation.background import Background
+from .inflation.background_solver import background
+from .inflation.mode_equation import Mode
+from .inflation.power_spectrum import Spectrum, mode, power_spectrum, spectrum
+from .models.base import Model
 from .models.catalogue import catalogue
 from .models.formula import from_formula
 from .models.hubble_flow import HubbleFlow, HubbleTailored
 from .models.potential import Potential
 from .numerics.spread import scan_models
-from .paths import most_probable_path, path_limits
-from .pbh import abundance, horizon_mass
-from .precision import Precision
-from .spectra import mode, power_spectrum, spectrum
-from .status import JaxstochError, JaxstochWarning, Status
-from .stochastic import process
-from .tuning import tune
-from .version import __version__
+from .stochastic.most_probable_paths import Path, PathLimits, most_probable_path, path_limits
+from .stochastic.process import Process, process
+from .tuning.tune import Trial, Tuning, tune
 
 __all__ = [
+    "Abundance",
+    "Background",
+    "Bound",
+    "Comparison",
+    "Continuum",
+    "Diagnostics",
+    "Distribution",
+    "Estimate",
     "HubbleFlow",
     "HubbleTailored",
     "JaxstochError",
     "JaxstochWarning",
+    "Mode",
+    "Model",
+    "NoiseAverage",
+    "Pairing",
+    "Path",
+    "PathLimits",
     "Potential",
     "Precision",
+    "Process",
+    "Spectrum",
     "Status",
+    "Trial",
+    "Tuning",
     "__version__",
     "abundance",
     "background",

@@ -1,1 +1,3 @@
-"""Checks of the reduction to one dimension: diagnostics, and the full theory."""
+"""In: a stochastic process.
+Out: whether it stands for the full theory (section 5 of the paper).
+"""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +12,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..estimators.estimate import chunk_size
+from ..base.arguments import as_values, require_choice, require_count
+from ..base.failures import nan_unless
+from ..base.summary import Summarised
+from ..estimators.estimate import Plan, blocks, chunk_size
 from ..estimators.importance_sampling import bias_towards, streams
 from ..numerics.random import key_words
-from ..numerics.tally import Tally, collect, tally_runs, weighted
-from ..status import JaxstochError, as_real, is_eager, nan_unless, require_choice, require_count
-from ..stochastic import KICKS, Process, rebuilt
-from ..summary import Summarised
+from ..numerics.tally import Tally, add, collect, weighted
+from ..stochastic.euler_chain import Chain
+from ..stochastic.process import KICKS, Process, rebuilt
 from .full_sampling import CHUNK, biased_noise, checked_system
-from .full_theory import simulate
+from .full_theory import FullSystem, simulate
 
 _BLOCK = 4096  # runs between reports of progress
 _MEDIAN_RUNS = 1024
@@ -74,11 +77,11 @@ class Comparison(Summarised):
         """At the highest threshold: "holds" or "fails" if the tails lie within a factor 1.25, or beyond it, by
         two standard errors; else "undecided"."""
         require_choice("kind of kicks", kicks, KICKS)
-        ratio, error, _, hits = self._highest(getattr(self, kicks))
-        fewer, more = sorted((hits, self._highest(self.hits)))
+        pair = self._highest(getattr(self, kicks))
+        fewer, more = sorted((pair.hits, self._highest(self.hits)))
         if fewer < _FEW_HITS:
             return "fails" if more > 10 * _FEW_HITS else "undecided"
-        distance, margin = abs(math.log(ratio)) - math.log(AGREEMENT), 2 * error / ratio
+        distance, margin = abs(math.log(pair.ratio)) - math.log(AGREEMENT), 2 * pair.error / pair.ratio
         return "holds" if distance < -margin else "fails" if distance > margin else "undecided"
 
     @property
@@ -87,12 +90,11 @@ class Comparison(Summarised):
         words = {"holds": "holds", "fails": "fails", "undecided": "is undecided (more runs may settle it)"}
         sentences = []
         for kicks in ("inflaton", "clock"):
-            ratio, error, _, hits = self._highest(getattr(self, kicks))
-            full = self._highest(self.hits)
+            pair, full = self._highest((getattr(self, kicks), self.hits))
             evidence = (
-                f"the full theory's tail is {ratio:.3g} ± {error:.2g} times its own"
-                if min(hits, full) >= _FEW_HITS
-                else f"{hits} of its runs pass the threshold, against {full} in the full theory"
+                f"the full theory's tail is {pair.ratio:.3g} ± {pair.error:.2g} times its own"
+                if min(pair.hits, full) >= _FEW_HITS
+                else f"{pair.hits} of its runs pass the threshold, against {full} in the full theory"
             )
             sentences.append(f"With {kicks} kicks the reduction {words[self.outcome(kicks)]}: {evidence}.")
         return f"At ΔN > {self._highest(self.threshold):g}: " + " ".join(sentences)
@@ -115,63 +117,91 @@ def check(
     Each threshold gets `runs` runs, biased by the most probable path of inflaton kicks. `progress` is called
     with the number of runs newly done.
     """
-    system, runs, threshold = (
-        checked_system(proc, backreaction),
-        require_count("runs", runs),
-        as_real("threshold", threshold),
-    )
-    if not threshold.size:
-        raise JaxstochError("threshold is empty: give at least one value.")
-    chains = tuple(rebuilt(proc, kicks=kicks).chain for kicks in KICKS)
+    system, threshold = checked_system(proc, backreaction), as_values("threshold", threshold)
+    plan = Plan(require_count("runs", runs), None, chunk_size(None, CHUNK), None, None, _BLOCK)
+    clock, inflaton = (rebuilt(proc, kicks=kicks).chain for kicks in KICKS)
     bias, found = bias_towards(rebuilt(proc, matching="efold", kicks="inflaton"), jnp.maximum(threshold, 0.0))
-    chunk, results = chunk_size(None, CHUNK), []
-    block = _BLOCK * chunk // CHUNK * jax.device_count() if is_eager(system, key, bias) else runs
-    for own in zip(*streams(key_words(key), threshold, bias), strict=True):
-        arguments, tally = ((system, chains), own), None
-        for first in range(0, runs, block):
-            more = tally_runs(_paired, arguments, first, min(first + block, runs), chunk)
-            tally = more if tally is None else tally + more
+    results = []
+    for words, level, own_bias in zip(*streams(key_words(key), threshold, bias), strict=True):
+        job, tallies = _Job(system, clock, inflaton, words, level, own_bias), []
+        for block in blocks(_paired, job, 0, plan):
+            tallies.append(block)
             if progress is not None:
-                progress(min(block, runs - first))
-        results.append(_compare(own[1], tally, collect(_all_three, arguments, min(runs, _MEDIAN_RUNS), chunk)))
+                progress(int(block.runs))
+        differences = collect(_differences, job, min(plan.runs, _MEDIAN_RUNS), plan.chunk)
+        results.append(_compare(level, reduce(add, tallies), differences))
     return nan_unless(found, jax.tree.map(lambda *x: jnp.stack(x).reshape(threshold.shape), *results))
 
 
-def _all_three(arguments: tuple, run: Array) -> Array:
-    """For each run: ΔN in the full theory, with clock kicks and with inflaton kicks, and ln of its weight."""
-    (system, chains), (words, _, bias) = arguments
-    noise, log_weight = biased_noise(words, bias, run)
-    return jnp.stack([simulate(system, noise), *(chain.run(noise) for chain in chains), log_weight], 1)
+class _Job(NamedTuple):
+    """The runs at one threshold."""
+
+    system: FullSystem
+    clock: Chain
+    inflaton: Chain
+    words: Array
+    threshold: Array
+    bias: Array
 
 
-def _paired(arguments: tuple, run: Array, counts: Array) -> Tally:
-    results = _all_three(arguments, run).T
-    above, trapped = results[:3] > arguments[1][1], results[0] == jnp.inf
-    events = jnp.concatenate([above, above[:1] & above[1:], trapped[None]])
-    tally = weighted(counts, above.any(0), trapped, results[3], events.astype(float))
-    return tally._replace(hits=(above & counts[None]).sum(1))
+class _Runs(NamedTuple):
+    """ΔN of each run in each theory, and ln of the run's weight."""
+
+    full: Array
+    clock: Array
+    inflaton: Array
+    log_weight: Array
+
+
+class _Events(NamedTuple):
+    """What is tallied: that a run passes the threshold in one theory or in two, or is trapped."""
+
+    full: Array
+    clock: Array
+    inflaton: Array
+    full_and_clock: Array
+    full_and_inflaton: Array
+    trapped: Array
+
+
+def _all_three(job: _Job, run: Array) -> _Runs:
+    noise, log_weight = biased_noise(job.words, job.bias, run)
+    return _Runs(simulate(job.system, noise), job.clock.run(noise), job.inflaton.run(noise), log_weight)
+
+
+def _differences(job: _Job, run: Array) -> Array:
+    """|ΔN_full − ΔN_reduced| of each run, with a column for each kind of kick."""
+    runs = _all_three(job, run)
+    return jnp.stack([jnp.where(runs.full == x, 0, jnp.abs(runs.full - x)) for x in (runs.clock, runs.inflaton)], 1)
+
+
+def _paired(job: _Job, run: Array, counts: Array) -> Tally:
+    runs = _all_three(job, run)
+    full, clock, inflaton = (x > job.threshold for x in (runs.full, runs.clock, runs.inflaton))
+    trapped = runs.full == jnp.inf
+    events = jnp.stack(_Events(full, clock, inflaton, full & clock, full & inflaton, trapped))
+    tally = weighted(counts, full | clock | inflaton, trapped, runs.log_weight, events.astype(float))
+    return tally._replace(hits=(events & counts[None]).sum(1))
 
 
 @jax.jit
-def _compare(threshold: Array, tally: Tally, first_runs: Array) -> Comparison:
-    full, full_square = tally.total[0], tally.square[0]
+def _compare(threshold: Array, tally: Tally, differences: Array) -> Comparison:
+    total, square, hits = (_Events(*x) for x in (tally.total, tally.square, tally.hits))
 
-    def pairing(kind: int) -> Pairing:
-        ratio = full / tally.total[kind]
+    def pairing(kicks: str, difference: Array) -> Pairing:
+        ratio = total.full / getattr(total, kicks)
         # The spread of full − ratio · reduced, in which most of the noise cancels.
-        spread = full_square - 2 * ratio * tally.square[2 + kind] + ratio**2 * tally.square[kind]
-        difference = jnp.where(first_runs[:, 0] == first_runs[:, kind], 0, first_runs[:, 0] - first_runs[:, kind])
+        spread = square.full - 2 * ratio * getattr(square, f"full_and_{kicks}") + ratio**2 * getattr(square, kicks)
         # Runs that never disagree still leave room for one that would have.
-        error = jnp.sqrt(jnp.maximum(spread, full_square / tally.hits[0])) / tally.total[kind]
-        return Pairing(ratio, error, jnp.median(jnp.abs(difference)), tally.hits[kind])
+        error = jnp.sqrt(jnp.maximum(spread, square.full / hits.full)) / getattr(total, kicks)
+        return Pairing(ratio, error, jnp.median(difference), getattr(hits, kicks))
 
     return Comparison(
         threshold=threshold,
-        log_tail=jnp.where(tally.hits[0] > 0, jnp.log(full / tally.runs) + tally.log_unit, jnp.nan),
-        log_tail_error=jnp.sqrt(jnp.maximum(full_square / full**2 - 1 / tally.runs, 0)),
-        hits=tally.hits[0],
+        log_tail=jnp.where(hits.full > 0, jnp.log(total.full / tally.runs) + tally.log_unit, jnp.nan),
+        log_tail_error=jnp.sqrt(jnp.maximum(square.full / total.full**2 - 1 / tally.runs, 0)),
+        hits=hits.full,
         trapped_runs=tally.off_track,
-        trapped=tally.total[5] / tally.runs * jnp.exp(tally.log_unit),
-        clock=pairing(1),
-        inflaton=pairing(2),
+        trapped=total.trapped / tally.runs * jnp.exp(tally.log_unit),
+        **{kicks: pairing(kicks, difference) for kicks, difference in zip(KICKS, differences.T, strict=True)},
     )

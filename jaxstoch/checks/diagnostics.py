@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..base.arguments import as_scalar
+from ..base.failures import JaxstochError, warn
+from ..base.summary import Summarised
+from ..base.tracing import is_concrete, static
 from ..estimators.closed_forms import constant_roll_tail
-from ..models.base import static
-from ..paths import Path, most_probable_path
-from ..status import JaxstochError, as_scalar, is_concrete, warn
-from ..stochastic import Process, require_process
-from ..summary import Summarised
-from ..track import state_at
+from ..inflation.background import state_at
+from ..stochastic.most_probable_paths import Path, lowest_path
+from ..stochastic.process import Process, require_process
 
 _FROZEN = 0.05
 _SQUEEZED = 2.0
@@ -88,7 +89,7 @@ class Diagnostics(Summarised):
 def diagnose(proc: Process, delta_n: ArrayLike = 1.0) -> Diagnostics:
     """Measure the process's assumptions for reaching this ΔN. Outside jit, warn of each one that fails."""
     require_process(proc)
-    result = _measure(proc, most_probable_path(proc, as_scalar("delta_n", delta_n)))
+    result = _measure(proc, lowest_path(proc, as_scalar("delta_n", delta_n)))
     for text in result.warnings if is_concrete(result) else ():
         warn(text)
     return result

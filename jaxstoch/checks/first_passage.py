@@ -8,15 +8,18 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 from jax.typing import DTypeLike
 
-from ..chain import Chain
+from ..base.arguments import require_count
+from ..base.failures import nan_unless, warn
+from ..base.tracing import is_concrete
 from ..estimators.estimate import chunk_size
-from ..estimators.walk import CHUNK, sampling_chain
-from ..modes import solve_modes
+from ..estimators.walk import CHUNK, sampling_chain, walk_pairs
+from ..inflation.background import log_horizon, state_at
+from ..inflation.mode_equation import solve_modes
 from ..numerics.random import MAX_PAIRS, counters, key_words, normal_pair, normals, substream
 from ..numerics.tally import collect
-from ..status import is_concrete, nan_unless, require_count, warn
-from ..stochastic import Process, require_process
-from ..track import log_horizon
+from ..stochastic.euler_chain import Chain
+from ..stochastic.kicks import efold_matched, gaussian_limit
+from ..stochastic.process import Process, require_process
 
 _PATIENCE = 64  # windows after which a run that has not arrived is given up
 _STRIDE = 4  # pairs of steps between looks at the barrier
@@ -47,8 +50,10 @@ def _later_amplitudes(proc: Process) -> Array:
     bg, dn = proc.background, proc.chain.dn
     n = jnp.minimum(proc.n_c + dn * jnp.arange(proc.steps), bg.n_end)
     modes = solve_modes(bg, log_horizon(bg, n) + jnp.log(proc.sigma), n)
-    power = modes.field_power if proc.matching == "efold" else jnp.maximum(1 - bg.eps1(n), 1e-12) * modes.power
-    return jnp.sqrt(power * dn)
+    eps1 = jnp.exp(state_at(bg, n).log_eps1)
+    if proc.matching == "efold":
+        return efold_matched(modes.field_power, eps1, dn).amplitude
+    return gaussian_limit(modes.power, eps1, dn).amplitude
 
 
 def _passage(arguments: tuple[Chain, Array, Array, Array], run: Array) -> Array:
@@ -72,15 +77,14 @@ def _passage(arguments: tuple[Chain, Array, Array, Array], run: Array) -> Array:
 
     def two_steps(loop: tuple) -> tuple:
         pair, state = loop
-        first, second = normal_pair(words, counter, pair, dtype)
-        return pair + 1, advance(advance(state, 2 * pair, first), 2 * pair + 1, second)
+        return pair + 1, walk_pairs(words, run, dtype, state, advance, pair[None])
 
     def unfinished(loop: tuple) -> Array:
         pair, (delay, _, arrival) = loop
         return (pair < min(_PATIENCE * steps // 2, MAX_PAIRS - 1)) & ((arrival == 2 * pair) & (delay < jnp.inf)).any()
 
     luck = jnp.minimum(ndtr(spare[0]).astype(dtype), 1 - jnp.finfo(dtype).eps)
-    pair, delay = _approach(chain, words, counter, steps)
+    pair, delay = _approach(chain, words, run, steps)
     start = (delay, luck, jnp.full(run.shape, 2 * pair))
     pairs, (delay, _, i) = lax.while_loop(unfinished, two_steps, (pair, start))
 
@@ -91,7 +95,7 @@ def _passage(arguments: tuple[Chain, Array, Array, Array], run: Array) -> Array:
     return jnp.where((i == 2 * pairs) | jnp.isinf(delay), jnp.inf, (i - steps + inside) * dn)
 
 
-def _approach(chain: Chain, words: Array, counter: tuple[Array, Array], steps: int) -> tuple[Array, Array]:
+def _approach(chain: Chain, words: Array, run: Array, steps: int) -> tuple[Array, Array]:
     """Plain steps, which are six times cheaper, while no run can reach the barrier: the pairs taken, and the delays."""
     strongest = chain.amplitude.max() * jnp.abs(jnp.stack(chain.response.coefficients)).sum(0).max()
     reach = 2 * _STRIDE * chain.dn + _SAFE * math.sqrt(2 * _STRIDE) * strongest
@@ -103,13 +107,11 @@ def _approach(chain: Chain, words: Array, counter: tuple[Array, Array], steps: i
         )
 
     def stride(loop: tuple[Array, Array]) -> tuple[Array, Array]:
-        def two_steps(delay: Array, pair: Array) -> tuple[Array, None]:
-            first, second = normal_pair(words, counter, pair, delay.dtype)
-            return chain.step(2 * pair + 1, chain.step(2 * pair, delay, first), second), None
+        pair, delay = loop
+        pairs = pair + jnp.arange(_STRIDE, dtype=jnp.int32)
+        return pair + _STRIDE, walk_pairs(words, run, delay.dtype, delay, lambda x, i, xi: chain.step(i, x, xi), pairs)
 
-        return loop[0] + _STRIDE, lax.scan(two_steps, loop[1], loop[0] + jnp.arange(_STRIDE, dtype=jnp.int32))[0]
-
-    return lax.while_loop(far, stride, (jnp.int32(0), jnp.zeros(counter[0].shape, chain.dn.dtype)))
+    return lax.while_loop(far, stride, (jnp.int32(0), jnp.zeros(run.shape, chain.dn.dtype)))
 
 
 def _bridge_time(before: Array, after: Array, width: Array, normal: Array, uniform: Array) -> Array:

@@ -8,19 +8,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..base.arguments import as_real, require_count
+from ..base.failures import JaxstochError, warn
+from ..base.tracing import is_concrete, is_eager
 from ..estimators.estimate import Estimate, blank, chunk_size, draw, make_plan, warn_off_track
-from ..estimators.importance_sampling import bias_towards, positive_width, streams
+from ..estimators.importance_sampling import bias_towards, log_weight, positive_width, streams
 from ..numerics.random import key_words, normals
 from ..numerics.tally import Tally, collect, weighted
-from ..status import JaxstochError, as_real, is_concrete, is_eager, require_count, warn
-from ..stochastic import Process, rebuilt, require_process
-from .full_theory import System, build, simulate
+from ..stochastic.process import Process, rebuilt, require_process
+from .full_theory import FullSystem, build, simulate
 
 CHUNK = 64
 _DRIFT_WARNS = 1e-4
 
 
-def checked_system(proc: Process, backreaction: bool) -> System:
+def checked_system(proc: Process, backreaction: bool) -> FullSystem:
     """The full system, with a warning if its steps are too long for a noiseless run to stay on the track."""
     require_process(proc)
     system = build(proc, bool(backreaction))
@@ -63,7 +65,7 @@ def full_sample(proc: Process, key: Array, runs: int, *, backreaction: bool = Tr
     return result
 
 
-def _unbiased(arguments: tuple[System, Array], run: Array) -> Array:
+def _unbiased(arguments: tuple[FullSystem, Array], run: Array) -> Array:
     system, words = arguments
     return simulate(system, normals(words, run, system.k.size, jnp.float64))
 
@@ -71,7 +73,7 @@ def _unbiased(arguments: tuple[System, Array], run: Array) -> Array:
 def biased_noise(words: Array, bias: Array, run: Array) -> tuple[Array, Array]:
     """The noise, and ln of its weight (eq. 4.3)."""
     noise = normals(words, run, bias.size, jnp.float64)
-    return noise + bias[:, None], -bias @ bias / 2 - bias @ noise
+    return noise + bias[:, None], log_weight(bias, bias @ noise)
 
 
 def full_importance(
@@ -104,6 +106,6 @@ def full_importance(
 
 def _weights(arguments: tuple, run: Array, counts: Array) -> Tally:
     system, (words, centre, width, bias) = arguments
-    noise, log_weight = biased_noise(words, bias, run)
+    noise, weight = biased_noise(words, bias, run)
     delay = simulate(system, noise)
-    return weighted(counts, jnp.abs(delay - centre) < width / 2, jnp.isinf(delay), log_weight)
+    return weighted(counts, jnp.abs(delay - centre) < width / 2, jnp.isinf(delay), weight)

@@ -12,20 +12,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..field import FieldMap, field_map
-from ..modes import mode_functions
+from ..inflation.background import log_horizon, log_hubble_pivot, state_at
+from ..inflation.mode_equation import mode_functions
 from ..numerics.interpolation import Table, cubic_table
 from ..numerics.oscillator import Wave, apply, transfer
 from ..numerics.runge_kutta import dormand_prince
-from ..stochastic import Process
-from ..track import log_horizon, log_hubble_pivot, state_at
+from ..stochastic.field_map import FieldMap, field_map
+from ..stochastic.process import Process
 
 _SETTLE = 3.0  # e-folds past N_c at which the final φ lies, so that every run is back on the track there
 _PATIENCE = 40.0  # e-folds after N_c without reaching it that count as trapped
 _COAST_STEP = 0.05
 
 
-class System(NamedTuple):
+class FullSystem(NamedTuple):
     """What all runs share. Times count from N_ini, and aH and k are in units of aH then."""
 
     dn: Array
@@ -41,7 +41,7 @@ class System(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=1)
-def build(proc: Process, backreaction: bool) -> System:
+def build(proc: Process, backreaction: bool) -> FullSystem:
     """The full system over the window of a process, with the same modes and steps."""
     bg, chain = proc.background, proc.chain
     clock = jnp.linspace(chain.earliest, chain.latest, 2 * bg.precision.table_cells + 1)
@@ -68,7 +68,7 @@ def build(proc: Process, backreaction: bool) -> System:
     if backreaction:
         u, du = mode_functions(bg, log_k, jnp.full_like(log_k, proc.n_ini))
         wave = (u.real, u.imag), (du.real, du.imag)
-    return System(
+    return FullSystem(
         dn=chain.dn,
         field=field,
         log_slope=cubic_table(*span, log_slope[1:]),
@@ -82,11 +82,11 @@ def build(proc: Process, backreaction: bool) -> System:
     )
 
 
-def _log_slope(system: System, chi: Array) -> Array:
+def _log_slope(system: FullSystem, chi: Array) -> Array:
     return system.log_slope(system.field.coordinate(chi))
 
 
-def _roll(system: System, y: Array, h: Array) -> Array:
+def _roll(system: FullSystem, y: Array, h: Array) -> Array:
     """One classical step of (χ, π)."""
 
     def rate(_: Array, y: Array) -> Array:
@@ -95,7 +95,7 @@ def _roll(system: System, y: Array, h: Array) -> Array:
     return dormand_prince(rate, jnp.zeros(()), y, h)[0]
 
 
-def _evolve_modes(system: System, wave: Wave, n: Array, nodes: Array) -> Wave:
+def _evolve_modes(system: FullSystem, wave: Wave, n: Array, nodes: Array) -> Wave:
     """Eq. 2.4 across a step, from each run's (χ, π) at its start, middle and end."""
     chi, pi, h = nodes[:, 0], nodes[:, 1], system.dn
     eps1, (slope, bend) = pi**2 / 2, jax.jvp(partial(_log_slope, system), (chi,), (jnp.ones_like(chi),))
@@ -113,8 +113,11 @@ def _evolve_modes(system: System, wave: Wave, n: Array, nodes: Array) -> Wave:
     return apply([m11, m12 * before, m21 / after, m22 * before / after], wave)
 
 
-def simulate(system: System, noise: Array) -> Array:
-    """ΔN of each run, for noise of shape (steps, runs). Trapped runs give +∞, those past the track's end −∞."""
+def simulate(system: FullSystem, noise: Array) -> Array:
+    """ΔN of each run of eq. 2.3 with its noise, which has the shape (steps, runs).
+
+    Trapped runs give +∞, and those past the track's end −∞.
+    """
     steps, runs = noise.shape
 
     def step(state: tuple, row: tuple[Array, Array]) -> tuple[tuple, None]:
@@ -137,7 +140,7 @@ def simulate(system: System, noise: Array) -> Array:
     return _coast(system, y, steps * system.dn)
 
 
-def _coast(system: System, y: Array, n_c: Array) -> Array:
+def _coast(system: FullSystem, y: Array, n_c: Array) -> Array:
     """Roll on without kicks to the final φ."""
     first, hilltop, final, last = system.ends
 

@@ -1,4 +1,6 @@
-"""The command line."""
+"""In: a command and its flags.
+Out: a printed report, a folder of results and an exit status.
+"""
 
 import gc
 import os
@@ -10,9 +12,9 @@ from pathlib import Path
 
 import jax
 
-from ..status import JaxstochError, JaxstochWarning
+from ..base.failures import JaxstochError, JaxstochWarning
 from . import commands, run, sampling
-from .arguments import parser
+from .arguments import parse
 from .report import Report
 
 _COMMANDS = {
@@ -23,7 +25,6 @@ _COMMANDS = {
     "merge": sampling.merge,
     "models": commands.models,
 }
-_FLAGGED = ("n_ini", "n_c", "phi_start", "phi_end", "phi_pivot", "n_cmb", "a_s", "max_solves", "columns")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     gc.set_threshold(200_000)  # tracing makes many short-lived objects, and collecting them slows it
     try:
-        arguments = parser().parse_args(argv)
+        arguments = parse(sys.argv[1:] if argv is None else argv)
         _set_up_jax(getattr(arguments, "distributed", None))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", JaxstochWarning)
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             report.finish()
         return status or 0
     except JaxstochError as error:
-        print(f"jaxstoch: error: {error}{_flags_for(str(error))}", file=sys.stderr)
+        print(f"jaxstoch: error: {error}{_flags_for(error.settings)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("jaxstoch: interrupted. Only `run --out` keeps a checkpoint to resume from.", file=sys.stderr)
@@ -52,10 +53,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             gc.freeze()
 
 
-def _flags_for(message: str) -> str:
-    """The flags for the library's keywords that a message names."""
-    flags = [f"--{name.replace('_', '-')}" for name in _FLAGGED if re.search(rf"\b{name}\b", message)]
-    flags = [flag for flag in flags if flag not in message] + ["--precision NAME=VALUE"] * ("Precision(" in message)
+def _flags_for(settings: Sequence[str]) -> str:
+    """The flags for the library's keywords that a remedy names."""
+    flags = [f"--{name.replace('_', '-')}" + " NAME=VALUE" * (name == "precision") for name in settings]
     return f" (On the command line: {', '.join(flags)}.)" if flags else ""
 
 

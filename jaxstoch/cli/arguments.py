@@ -5,18 +5,20 @@ import dataclasses
 import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
+from ..base.arguments import require_choice, require_count
+from ..base.constants import STANDARD_MODEL_G
+from ..base.failures import JaxstochError
+from ..base.precision import SIGMA, STEPS, Precision
+from ..base.version import __version__
+from ..collapse.delta_n import GAMMA, THRESHOLD
 from ..files.models import read_model
 from ..models.base import Model
 from ..models.catalogue import CATALOGUE, catalogue
 from ..models.formula import from_formula
-from ..pbh import DEGREES_OF_FREEDOM, GAMMA, THRESHOLD
-from ..precision import SIGMA, STEPS, Precision
-from ..status import JaxstochError, require_choice, require_count
-from ..stochastic import KICKS, MATCHINGS
-from ..version import __version__
+from ..stochastic.process import KICKS, MATCHINGS
 
 DEFAULT_MODEL = "hubble-tailored"
 _MODEL_FLAGS = {
@@ -31,7 +33,6 @@ _MODEL_FLAGS = {
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
-        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-2 is a value, not a flag
 
     def error(self, message: str) -> NoReturn:
         raise JaxstochError(f"{message}. See `{self.prog} --help`.")
@@ -44,7 +45,18 @@ def number(text: str) -> float:
     return value
 
 
-def parser() -> argparse.ArgumentParser:
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The arguments of a command."""
+    joined: list[str] = []
+    for word in words:  # argparse would take -1e-2 for a flag, but not --flag=-1e-2
+        if joined and re.fullmatch(r"--[a-z-]+", joined[-1]) and re.match(r"-\.?\d", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return _parser().parse_args(joined)
+
+
+def _parser() -> argparse.ArgumentParser:
     """The parser of all commands."""
     output, model, process, pbh, seed = (_Parser(add_help=False) for _ in range(5))
     output.add_argument("--out", metavar="DIR", help="write the summary, tables and figures here")
@@ -77,7 +89,7 @@ def parser() -> argparse.ArgumentParser:
 
     add = pbh.add_argument_group("black holes").add_argument
     add("--gamma", type=number, default=GAMMA, help="share of the horizon mass that collapses (default %(default)s)")
-    add("--g", type=number, default=DEGREES_OF_FREEDOM, help="degrees of freedom at re-entry (default %(default)s)")
+    add("--g", type=number, default=STANDARD_MODEL_G, help="degrees of freedom at re-entry (default %(default)s)")
     add("--bounds", nargs="+", action="extend", default=[], metavar="FILE", help="limits on f_PBH against mass")
 
     seed.add_argument("--seed", type=int, default=0, metavar="S", help="of the random numbers (default 0)")
@@ -173,7 +185,7 @@ def precision_from(arguments: argparse.Namespace) -> Precision:
     return Precision(**values)
 
 
-def process_options(arguments: argparse.Namespace) -> dict[str, Any]:
+def process_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `process`."""
     options = {name: getattr(arguments, name) for name in ("n_ini", "n_c", "sigma", "matching", "kicks")}
     return options | {"steps": require_count("--steps", arguments.steps, least=2)}

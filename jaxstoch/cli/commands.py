@@ -4,17 +4,18 @@ import argparse
 
 import numpy as np
 
-from .. import tuning
+from ..base.arguments import require_count
+from ..base.constants import SOLAR_MASS_GRAMS
+from ..base.failures import JaxstochError
+from ..base.summary import power_of_ten
 from ..checks import comparison
 from ..checks.diagnostics import diagnose
 from ..files.bounds import read_bound
 from ..files.saved import save_model
 from ..models.catalogue import CATALOGUE
-from ..pbh import SOLAR_MASS_GRAMS
-from ..status import JaxstochError, require_count
-from ..stochastic import KICKS
-from ..summary import power_of_ten
-from .arguments import assignments, model_from, precision_from, process_options
+from ..stochastic.process import KICKS
+from ..tuning import tune as tuning
+from .arguments import assignments, model_from, precision_from, process_keywords
 from .report import Report
 from .sections import abundance_section, background_section, key_from, process_section, spectrum_section
 
@@ -55,7 +56,7 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
             progress=lambda _: bar.update(),
             precision=precision_from(arguments),
             **criteria,
-            **process_options(arguments),
+            **process_keywords(arguments),
         )
     if report.writes:
         save_model(result.model, report.path("model.json"))

@@ -17,9 +17,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from ..base.failures import JaxstochError, JaxstochWarning
+from ..base.version import __version__
 from ..files.atomic import write_whole
-from ..status import JaxstochError, JaxstochWarning
-from ..version import __version__
 
 FORMAT_VERSION = 1  # of summary.json and the tables
 

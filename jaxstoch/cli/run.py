@@ -8,17 +8,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..base.arguments import require_count
+from ..base.failures import JaxstochError
+from ..base.summary import power_of_ten
 from ..checks.diagnostics import diagnose
+from ..collapse.delta_n import Abundance, abundance_of, delta_n_criterion
 from ..estimators.density import Distribution, distribution, log_density
 from ..estimators.direct_sampling import direct
 from ..estimators.estimate import Estimate
 from ..estimators.importance_sampling import importance
 from ..files.bounds import read_bound
-from ..paths import most_probable_path
-from ..pbh import Abundance, abundance_of
-from ..status import JaxstochError, require_count
-from ..stochastic import KICKS, Process, rebuilt
-from ..summary import power_of_ten
+from ..stochastic.most_probable_paths import most_probable_path
+from ..stochastic.process import KICKS, Process, rebuilt
 from .arguments import model_from
 from .report import Report
 from .sampling import checkpoints, resumable, sampling_section
@@ -71,10 +72,10 @@ def _noise_free(
     arguments: argparse.Namespace, proc: Process, layout: _Layout
 ) -> tuple[dict[str, Abundance], dict[str, Distribution]]:
     """The abundance, and the law on the curve and then at the points, for each kind of kick."""
-    pbh, laws = {}, {}
+    pbh, laws, criterion = {}, {}, delta_n_criterion(arguments.threshold, arguments.gamma, arguments.g)
     for kicks in KICKS:
         kicked = rebuilt(proc, kicks=kicks)
-        pbh[kicks] = abundance_of(kicked, arguments.threshold, arguments.gamma, arguments.g, "grid")
+        pbh[kicks] = abundance_of(kicked, criterion)
         laws[kicks] = jax.device_get(distribution(kicked, np.append(layout.curve, layout.points)))
     return pbh, laws
 

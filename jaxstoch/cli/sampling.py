@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..base.failures import JaxstochError
 from ..estimators import estimate as estimates
 from ..estimators.estimate import Estimate
 from ..files.estimates import read_estimate, save_estimate
-from ..status import JaxstochError
 from .report import Report
 
 _CHECKPOINT_SECONDS = 2.0

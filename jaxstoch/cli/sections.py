@@ -7,20 +7,20 @@ import os
 import jax
 import numpy as np
 
-from .. import spectra
-from ..classical import background
+from ..base.arguments import as_real, require_count
+from ..base.summary import power_of_ten
+from ..collapse.delta_n import Abundance
+from ..collapse.limits import Bound, verdict
 from ..estimators.density import tail_step_error
-from ..files.bounds import Bound, verdict
 from ..files.saved import model_record
+from ..inflation.background import Background
+from ..inflation.background_solver import background
+from ..inflation.power_spectrum import spectrum
 from ..models.base import Model
 from ..models.catalogue import CATALOGUE
 from ..numerics.spline import Spline
-from ..pbh import Abundance
-from ..status import as_real, require_count
-from ..stochastic import Process, process
-from ..summary import power_of_ten
-from ..track import Background
-from .arguments import DEFAULT_MODEL, precision_from, process_options
+from ..stochastic.process import Process, process
+from .arguments import DEFAULT_MODEL, precision_from, process_keywords
 from .report import Report
 
 
@@ -70,7 +70,7 @@ def _digest(path: str) -> str:
 
 def spectrum_section(report: Report, bg: Background, sigma: float) -> None:
     """The power spectrum, with its table and figure and those of the background."""
-    result = spectra.spectrum(bg, sigma=sigma)
+    result = spectrum(bg, sigma=sigma)
     error = float(np.max(np.asarray(result.error)))
     report.add(sigma=sigma, peak_power=result.peak_power, peak_k=result.peak_k)
     report.summary["errors"]["power"] = error
@@ -90,7 +90,7 @@ def spectrum_section(report: Report, bg: Background, sigma: float) -> None:
 
 def process_section(report: Report, arguments: argparse.Namespace, bg: Background) -> Process:
     """Build the process, and report its window."""
-    proc = process(bg, **process_options(arguments))
+    proc = process(bg, **process_keywords(arguments))
     fields = ("n_ini", "n_c", "steps", "sigma", "matching", "kicks", "k_c", "variance", "eps2")
     report.add(**{field: getattr(proc, field) for field in fields})
     report.summary["errors"]["variance"] = float(proc.variance_error)

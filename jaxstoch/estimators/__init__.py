@@ -1,1 +1,3 @@
-"""Estimators of p(ΔN), one method per file."""
+"""In: a stochastic process.
+Out: p(ΔN) and its tail, by one method to a file (section 4 of the paper).
+"""

@@ -6,12 +6,12 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
 
-from ..stochastic import Process
+from ..stochastic.process import Process
 
 
 @jax.jit
 def gaussian_density(proc: Process, delta_n: Array) -> Array:
-    """ln p."""
+    """ln p of the Gaussian limit, whose variance is the sum of the kicks' (eq. 3.7)."""
     return norm.logpdf(delta_n, scale=jnp.sqrt(proc.variance))
 
 

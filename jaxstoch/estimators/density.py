@@ -12,22 +12,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..base.arguments import as_real, as_values, require_choice
+from ..base.constants import K_PIVOT
+from ..base.devices import in_threads, wide_jit
+from ..base.failures import JaxstochWarning, Status, nan_unless, raise_on_failure, warn
+from ..base.summary import Summarised
+from ..base.tracing import is_concrete, is_eager
+from ..inflation.background import log_horizon
 from ..numerics.batches import in_batches
-from ..numerics.cpu import in_threads, wide_jit
-from ..status import (
-    JaxstochError,
-    JaxstochWarning,
-    Status,
-    as_real,
-    is_concrete,
-    is_eager,
-    nan_unless,
-    raise_on_failure,
-    require_choice,
-    warn,
-)
-from ..stochastic import Process, rebuilt, require_process, steps_until, trapping_delay
-from ..summary import Summarised
+from ..stochastic.process import Process, rebuilt, require_process, steps_until, trapping_delay
 from . import closed_forms, saddle
 from .grid import Grid, depth_for, propagate
 
@@ -194,8 +187,17 @@ def log_density(proc: Process, delta_n: ArrayLike, method: str = "grid") -> Arra
 def log_tail(proc: Process, threshold: ArrayLike, method: str = "grid") -> Array:
     """ln P(ΔN > threshold), by the method "grid", "gaussian" or "constant-roll". Trapped runs are included."""
     require_process(proc)
+    require_tail_method(method)
+    return tail_by(proc, as_real("threshold", threshold), method)
+
+
+def require_tail_method(method: str) -> None:
+    """Refuse a method that gives no tail."""
     require_choice("method for a tail", method, ["grid", *_TAILS])
-    threshold = as_real("threshold", threshold)
+
+
+def tail_by(proc: Process, threshold: Array, method: str) -> Array:
+    """As `log_tail`, from checked arguments."""
     return checked_on_grid(proc, threshold, True) if method == "grid" else _TAILS[method](proc, threshold)
 
 
@@ -206,10 +208,12 @@ def distribution(proc: Process, delta_n: ArrayLike, n_c: ArrayLike | None = None
     each of those scales (section 3).
     """
     require_process(proc)
-    delta_n = as_real("delta_n", delta_n)
-    if not delta_n.size:
-        raise JaxstochError("delta_n is empty: give at least one value.")
-    steps, inside = steps_until(proc, proc.n_c if n_c is None else n_c)
+    return law_of(proc, as_values("delta_n", delta_n), proc.n_c if n_c is None else as_real("n_c", n_c))
+
+
+def law_of(proc: Process, delta_n: Array, n_c: Array) -> Distribution:
+    """As `distribution`, from checked arguments."""
+    steps, inside = steps_until(proc, n_c)
     flat = steps.ravel() if steps.ndim else steps
     each: Any = in_threads if is_eager(proc, delta_n, flat) else map
     fine, coarse = each(partial(on_grid, proc, delta_n, flat, None), (False, True))
@@ -229,10 +233,10 @@ def _distribution(
         _gap(fine.log_density, coarse.log_density),
         _gap(fine.log_tail, coarse.log_tail),
     )
-    each_scale = (x.reshape(*steps.shape, -1)[..., 0] for x in fine[2:])
+    each_scale = (x.reshape(*steps.shape, -1)[..., 0] for x in (fine.left_grid, fine.total, fine.trapped))
     return Distribution(
         delta_n,
-        *nan_unless(inside, (n_c, proc.sigma * proc.background.wavenumber(n_c))),
+        *nan_unless(inside, (n_c, proc.sigma * K_PIVOT * jnp.exp(log_horizon(proc.background, n_c)))),
         *(nan_unless(inside.reshape(steps.shape + (1,) * delta_n.ndim), x.reshape(shape)) for x in curves),
         *(nan_unless(inside, x) for x in each_scale),
     )
@@ -241,8 +245,8 @@ def _distribution(
 def continuum(proc: Process, delta_n: ArrayLike) -> Continuum:
     """The limit dN → 0, by Richardson's extrapolation from the process's steps, twice and four times as many."""
     require_process(proc)
-    delta_n = as_real("delta_n", delta_n)
-    laws = [distribution(rebuilt(proc, steps=factor * proc.steps), delta_n) for factor in (1, 2, 4)]
+    delta_n = as_values("delta_n", delta_n)
+    laws = [law_of(rebuilt(proc, steps=factor * proc.steps), delta_n, proc.n_c) for factor in (1, 2, 4)]
     one, two, four = (jnp.stack([law.log_density, law.log_tail]) for law in laws)
     errors = [jnp.stack([law.density_error, law.tail_error]) for law in laws]
     limit = (8 * four - 6 * two + one) / 3

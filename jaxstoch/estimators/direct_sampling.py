@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from ..base.arguments import as_real
+from ..base.failures import JaxstochError
+from ..base.tracing import is_concrete
 from ..numerics.random import key_words
 from ..numerics.tally import Tally
-from ..status import JaxstochError, as_real, is_concrete
-from ..stochastic import Process, require_process
+from ..stochastic.process import Process, require_process
 from .estimate import Estimate, blank, chunk_size, draw, make_plan
 from .walk import CHUNK, final_delay, sampling_chain
 
@@ -26,7 +28,7 @@ def direct(
     resume: Estimate | None = None,
     progress: Callable[[Estimate], None] | None = None,
 ) -> Estimate:
-    """The histogram of the runs that `sample` gives, as a density with errors, on all of JAX's devices.
+    """The histogram of the runs that `sample` gives, as a density with errors (eq. 4.1), on all of JAX's devices.
 
     Args:
         proc: The process.

@@ -1,6 +1,6 @@
 """A sampled estimate, and the loop that draws runs until it is good enough."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..models.base import static
-from ..numerics.batches import width
+from ..base.arguments import as_scalar, require_count
+from ..base.devices import width
+from ..base.failures import JaxstochError, warn
+from ..base.summary import Summarised
+from ..base.tracing import is_eager, static
 from ..numerics.tally import NOTHING, Kernel, Tally, add, tally_runs
-from ..status import JaxstochError, as_scalar, is_eager, require_count, warn
-from ..stochastic import KICKS, MATCHINGS, Process
-from ..summary import Summarised
+from ..stochastic.process import KICKS, MATCHINGS, Process
 
-METHODS = ("direct", "importance", "line", "full", "full, fixed modes")
+_FULL_THEORY = ("full", "full, fixed modes")
+METHODS = ("direct", "importance", "line", *_FULL_THEORY)
 _BLOCK = 2**22  # runs per device between reports of progress
 _FIRST_LOOK = 2**13  # runs before the first look at the error
 _MOST_RUNS = 10**9  # where only a relative error is asked for
@@ -89,7 +91,7 @@ class Estimate(Summarised):
     @property
     @jax.jit
     def error(self) -> Array:
-        """The standard error of p (eqs. B.2 and B.4). An empty bin gets that of a single run."""
+        """The standard error of p (eq. B.2, eq. B.4). An empty bin gets that of a single run."""
         one_run = 1 / (self._each(self.runs) * self.width)
         return jnp.where(self.hits > 0, self.p * self.relative_error, one_run + self.p)
 
@@ -106,6 +108,7 @@ class Plan(NamedTuple):
     chunk: int
     resume: Estimate | None
     progress: Callable[[Estimate], None] | None
+    block: int = _BLOCK
 
 
 def chunk_size(chunk: int | None, on_cpu: int) -> int:
@@ -160,20 +163,29 @@ def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan)
     each = jax.device_get(each)
     for number, at in enumerate(np.ndindex(shape)):
         own, index = jax.tree.map(lambda x: x[number], each), (*at, ...)  # noqa: B023
-        while (done := int(np.asarray(estimate.runs)[at])) < plan.runs and not _good_enough(estimate, index, plan):
-            stop = min(_next_stop(done, plan), plan.runs)
-            estimate = _added(estimate, index, tally_runs(kernel, (shared, own), done, stop, plan.chunk))
+        more = blocks(kernel, (shared, own), int(np.asarray(estimate.runs)[at]), plan)
+        while not _good_enough(estimate, index, plan) and (block := next(more, None)) is not None:
+            estimate = _added(estimate, index, block)
             if plan.progress is not None:
                 plan.progress(estimate)
     _warn_about(estimate, plan)
     return estimate
 
 
-def _next_stop(done: int, plan: Plan) -> int:
-    """Blocks depend on nothing but the runs done, so that a resumed job adds the same sums."""
-    if plan.rtol is None:
-        return done + width(_BLOCK) * jax.device_count()
-    return done + min(max(done // 4, _FIRST_LOOK), _BLOCK)
+def blocks(kernel: Kernel, arguments: Any, done: int, plan: Plan) -> Iterator[Tally]:
+    """The tally of each block of the runs still to do.
+
+    Blocks depend on nothing but the runs done, so that a resumed job adds the same sums.
+    """
+    while done < plan.runs:
+        if not is_eager(arguments):
+            size = plan.runs
+        elif plan.rtol is None:
+            size = width(plan.block) * jax.device_count()
+        else:
+            size = min(max(done // 4, _FIRST_LOOK), plan.block)
+        first, done = done, min(done + size, plan.runs)
+        yield tally_runs(kernel, arguments, first, done, plan.chunk)
 
 
 def _added(estimate: Estimate, index: tuple, more: Tally) -> Estimate:
@@ -191,7 +203,7 @@ def _good_enough(estimate: Estimate, index: tuple, plan: Plan) -> bool:
 
 
 def _warn_about(estimate: Estimate, plan: Plan) -> None:
-    if not estimate.method.startswith("full"):  # there, being trapped is an outcome like any other
+    if estimate.method not in _FULL_THEORY:  # there, being trapped is an outcome like any other
         warn_off_track(int(np.sum(np.asarray(estimate.off_track))), int(np.sum(np.asarray(estimate.runs))))
     if plan.rtol is not None and not _good_enough(estimate, (...,), plan):
         worst = np.nanmax(estimate.relative_error)

@@ -17,10 +17,10 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.special import erfc, logsumexp
 
-from ..chain import Chain
 from ..numerics.interpolation import lagrange
 from ..numerics.quadrature import log_integral
-from ..paths import linear_path, noise_of
+from ..stochastic.euler_chain import Chain
+from ..stochastic.most_probable_paths import linear_path, noise_of
 
 _CORE = 1.5  # the grid is even within this many Gaussian widths of 0, and logarithmic outside
 _CLIFF_OFFSET, _CLIFF_WIDTH = 0.7, 0.7  # e-folds before the strongest kicks, and ℓ

@@ -1,4 +1,4 @@
-"""Importance sampling about the most probable path (eqs. 4.2–4.4), and noise averages (eq. B.5)."""
+"""Importance sampling about the most probable path (eq. 4.2, eq. 4.3, eq. 4.4), and noise averages (eq. B.5)."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from ..chain import Chain
+from ..base.arguments import as_real, as_scalar, require_count
+from ..base.failures import JaxstochError, nan_unless, warn
+from ..base.tracing import is_concrete
 from ..numerics.random import key_words, normals, substream
 from ..numerics.tally import Tally, tally_runs, weighted
-from ..paths import Minima, find_minima
-from ..status import JaxstochError, as_real, as_scalar, is_concrete, nan_unless, require_count, warn
-from ..stochastic import Process, require_process
+from ..stochastic.euler_chain import Chain
+from ..stochastic.most_probable_paths import Minima, find_minima
+from ..stochastic.process import Process, require_process
 from .estimate import Estimate, blank, chunk_size, draw, make_plan
 from .walk import CHUNK, sampling_chain, walk
 
@@ -36,6 +38,11 @@ class NoiseAverage(NamedTuple):
     error: Array
     spread: Array
     effective_runs: Array
+
+
+def log_weight(bias: Array, overlap: Array) -> Array:
+    """ln w = −|ξ̄|²/2 − ξ̄·δξ (eq. 4.3), for the noise ξ = ξ̄ + δξ (eq. 4.2). `overlap` is ξ̄·δξ."""
+    return -(bias.astype(float) ** 2).sum() / 2 - overlap
 
 
 def bias_towards(proc: Process, delta_n: Array) -> tuple[Array, Array]:
@@ -88,7 +95,7 @@ def importance(
     resume: Estimate | None = None,
     progress: Callable[[Estimate], None] | None = None,
 ) -> Estimate:
-    """p averaged over a bin of this width around each ΔN, from `runs` runs biased towards it.
+    """p averaged over a bin of this width around each ΔN, from `runs` runs biased towards it (eq. 4.4).
 
     Each ΔN has independent runs. In a steep tail a wide bin's average lies above p at its centre. The
     other arguments are those of `direct`.
@@ -103,7 +110,7 @@ def importance(
 
 
 def _biased(chain: Chain, own: tuple, run: Array) -> tuple[Array, Array, Array]:
-    """Whether each run hits the bin, whether it leaves the track, and ln of its weight (eq. 4.3)."""
+    """Whether each run hits the bin, whether it leaves the track, and ln of its weight."""
     words, centre, width, bias = own
     bias = bias.astype(chain.dn.dtype)  # the weights must use the bias as it is applied
 
@@ -112,7 +119,7 @@ def _biased(chain: Chain, own: tuple, run: Array) -> tuple[Array, Array, Array]:
 
     delay, overlap = walk(chain, words, run, (jnp.zeros(run.shape, bias.dtype), jnp.zeros(run.shape)), advance)
     hit = jnp.abs(delay.astype(float) - centre) < width / 2
-    return hit, jnp.isinf(delay), -(bias.astype(float) ** 2).sum() / 2 - overlap
+    return hit, jnp.isinf(delay), log_weight(bias, overlap)
 
 
 def _weights(arguments: tuple, run: Array, counts: Array) -> Tally:

@@ -13,11 +13,11 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
-from ..chain import Chain
+from ..base.arguments import as_real
 from ..numerics.random import key_words, normals
 from ..numerics.tally import Tally, weighted
-from ..status import as_real
-from ..stochastic import Process, require_process, trapping_delay
+from ..stochastic.euler_chain import Chain
+from ..stochastic.process import Process, require_process, trapping_delay
 from .estimate import Estimate, blank, chunk_size, draw, make_plan
 from .importance_sampling import bias_towards, streams
 

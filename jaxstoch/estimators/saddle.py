@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from ..paths import Minima, find_minima
-from ..status import nan_unless
-from ..stochastic import Process
+from ..base.failures import nan_unless
+from ..stochastic.most_probable_paths import Minima, find_minima
+from ..stochastic.process import Process
 
 
 def paper_density(proc: Process, delta_n: Array) -> Array:

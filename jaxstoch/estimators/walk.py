@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from ..chain import Chain
+from ..base.arguments import as_real, require_count
+from ..base.failures import JaxstochError, nan_unless
+from ..base.tracing import is_concrete
 from ..numerics.random import counters, key_words, normal_pair
 from ..numerics.tally import collect
-from ..status import JaxstochError, as_real, is_concrete, nan_unless, require_count
-from ..stochastic import Process, require_process, steps_until
+from ..stochastic.euler_chain import Chain
+from ..stochastic.process import Process, require_process, steps_until
 from .estimate import chunk_size, warn_off_track
 
 CHUNK = 16384  # runs at a time on a CPU: the state stays in cache
@@ -29,18 +31,26 @@ def sampling_chain(proc: Process, dtype: DTypeLike) -> Chain:
 _for_sampling = jax.jit(Chain.for_sampling, static_argnums=1)
 
 
-def walk(chain: Chain, words: Array, run: Array, state: Any, advance: Callable[[Any, Array, Array], Any]) -> Any:
-    """Apply advance(state, i, ξ) for each step i, with the noise of these runs."""
+Advance = Callable[[Any, Array, Array], Any]  # (state, step i, its ξ) → the next state
+
+
+def walk_pairs(words: Array, run: Array, dtype: Any, state: Any, advance: Advance, pairs: Array) -> Any:
+    """Take steps 2j and 2j + 1 for each j in `pairs`, with the noise of these runs."""
     counter = counters(run)
 
     def two_steps(state: Any, pair: Array) -> tuple[Any, None]:
-        first, second = normal_pair(words, counter, pair, chain.dn.dtype)
+        first, second = normal_pair(words, counter, pair, dtype)
         return advance(advance(state, 2 * pair, first), 2 * pair + 1, second), None
 
-    pairs = chain.steps // 2
-    state, _ = lax.scan(two_steps, state, jnp.arange(pairs, dtype=jnp.int32))
+    return lax.scan(two_steps, state, pairs)[0]
+
+
+def walk(chain: Chain, words: Array, run: Array, state: Any, advance: Advance) -> Any:
+    """Take every step of the chain, with the noise of these runs."""
+    pairs, dtype = chain.steps // 2, chain.dn.dtype
+    state = walk_pairs(words, run, dtype, state, advance, jnp.arange(pairs, dtype=jnp.int32))
     if chain.steps % 2:
-        state = advance(state, jnp.int32(2 * pairs), normal_pair(words, counter, pairs, chain.dn.dtype)[0])
+        state = advance(state, jnp.int32(2 * pairs), normal_pair(words, counters(run), pairs, dtype)[0])
     return state
 
 
@@ -74,7 +84,7 @@ def sample(
     """
     require_process(proc)
     runs, chunk = require_count("runs", runs, most=2**31), chunk_size(chunk, CHUNK)
-    after, valid = (None, True) if n_c is None else steps_until(proc, n_c)
+    after, valid = (None, True) if n_c is None else steps_until(proc, as_real("n_c", n_c))
     bias = None if bias is None else as_real("bias", bias)
     if bias is not None and bias.shape != (proc.steps,):
         raise JaxstochError(f"bias needs one value for each of the {proc.steps} steps; got shape {bias.shape}.")

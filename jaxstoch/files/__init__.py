@@ -1,1 +1,3 @@
-"""Reading and writing users' files."""
+"""In: users' files, and results to keep.
+Out: models, limits and estimates; files written whole or not at all.
+"""

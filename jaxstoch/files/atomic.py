@@ -6,7 +6,7 @@ import secrets
 import shutil
 from pathlib import Path
 
-from ..status import JaxstochError
+from ..base.failures import JaxstochError
 
 
 def write_whole(path: str | os.PathLike[str], data: bytes) -> None:

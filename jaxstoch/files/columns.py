@@ -4,7 +4,7 @@ import numbers
 import re
 from collections.abc import Mapping, Sequence
 
-from ..status import JaxstochError
+from ..base.failures import JaxstochError
 
 Columns = Mapping[str, str | int] | Sequence[str] | str | None
 
@@ -42,11 +42,13 @@ def find_columns(headers: list[list[str]], width: int, columns: Columns, source:
     if isinstance(given, Mapping):
         chosen = {_known(role): _index(where, headers, width, source) for role, where in given.items()}
         if len(set(chosen.values())) < len(given):
-            raise JaxstochError("columns names one column or quantity twice. Give each its own.")
+            raise JaxstochError("columns names one column or quantity twice. Give each its own.", settings=("columns",))
         rest = ["" if i in chosen.values() or role_of(n) in chosen else n for i, n in enumerate(names)]
         found = _by_name(rest, source) | chosen
     elif len(given) > width:
-        raise JaxstochError(f"columns has {len(given)} names, but {source} has {width}. Give one for each.")
+        raise JaxstochError(
+            f"columns has {len(given)} names, but {source} has {width}. Give one for each.", settings=("columns",)
+        )
     else:
         found = chosen = _by_name(given, "columns")
     timed = "N" in found or "N_left" in found

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..base.arguments import require_x64
+from ..base.failures import JaxstochError
+from ..base.tracing import is_concrete
 from ..estimators.estimate import METHODS, Estimate
 from ..numerics.tally import Tally
-from ..status import JaxstochError, is_concrete, require_x64
 from .atomic import write_whole
 from .text import PathLike, read_text
 

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arguments import require_x64
+from ..base.failures import JaxstochError
 from ..models.base import Model
-from ..status import JaxstochError, require_x64
 from .columns import Columns, find_columns, role_of
 from .saved import parse_model
 from .tables import table_model
-from .text import PathLike, Table, parse_table, read_table, read_text
+from .text import PathLike, TextTable, parse_table, read_table, read_text
 
 _PAIR = {"field_values": "potential", "potential": "field_values"}  # InflationEasy's input files
 _SIBLING = "φ and V come from InflationEasy's field_values and potential files, found side by side."
@@ -65,7 +66,7 @@ def read_model(
     return table_model(quantities(tables, columns, source), source, overrides, notes)
 
 
-def quantities(tables: list[Table], columns: Columns, source: str) -> dict[str, np.ndarray]:
+def quantities(tables: list[TextTable], columns: Columns, source: str) -> dict[str, np.ndarray]:
     """The columns that make the model, by quantity, from one table or several of one column each."""
     first = tables[0]
     if len(tables) == 1:
@@ -86,7 +87,7 @@ def quantities(tables: list[Table], columns: Columns, source: str) -> dict[str, 
     }
 
 
-def _label(table: Table) -> str:
+def _label(table: TextTable) -> str:
     """A one-column file's header, if that is a usual name, or else the file's name."""
     return next((names[0] for names in table.headers if role_of(names[0])), Path(table.path).stem)
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..classical import background
+from ..base.failures import JaxstochError, JaxstochWarning, Status, warn
+from ..inflation.background_solver import background
+from ..inflation.power_spectrum import spectrum
 from ..models.base import Model
 from ..models.potential import Potential
 from ..models.table import Curve
 from ..numerics.spline import Spline
-from ..spectra import spectrum
-from ..status import JaxstochError, JaxstochWarning, Status, warn
 
 _RESULTS = ("ln of the peak P_R", "n_s", "the number of e-folds")
 _TOLERANCES = np.array([0.01, 0.002, 0.1])
@@ -29,8 +29,8 @@ def _solved(model: Any, with_peak: bool) -> np.ndarray | Status:
         try:
             bg = background(dataclasses.replace(model, notes=()))
         except JaxstochError as error:
-            if status := next((s for s in Status if str(error).startswith(s.message)), None):
-                return status
+            if error.status is not None:
+                return error.status
             raise
         try:
             peak = float(spectrum(bg).peak_power) if with_peak else 1.0

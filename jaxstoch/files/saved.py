@@ -9,20 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..models.base import Model, in_float64
+from ..base.failures import JaxstochError, warn
+from ..base.tracing import is_concrete
+from ..models.base import Assumption, Model, in_float64
 from ..models.catalogue import CATALOGUE, catalogue
 from ..models.formula import Formula
 from ..models.hubble_flow import HubbleFlow, HubbleTailored
 from ..models.potential import Potential
 from ..models.table import tabulated
 from ..numerics.spline import DEGREE, MAX_CELLS, Spline
-from ..status import JaxstochError, is_concrete, warn
 from .atomic import write_whole
 from .text import PathLike
 
 FORMAT_VERSION = 1
 _KINDS: dict[str, Any] = {"hubble-tailored": HubbleTailored, "potential": Potential, "hubble-flow": HubbleFlow}
 _FUNCTIONS = {"hubble-tailored": (), "potential": ("V", "kinetic"), "hubble-flow": ("eps1",)}
+# Files of the first release have no `notes_about`. Its fixed opening words stand in for that.
+_FIRST_RELEASE_TOPICS = {"The pivot": "pivot", "The amplitude": "amplitude", "The start": "start"}
 
 
 def save_model(model: Model, path: PathLike) -> None:
@@ -51,6 +54,8 @@ def model_record(model: Model) -> dict[str, Any]:
         "notes": list(model.notes),
         "params": _encode(values.get("params")),
     }
+    if model.notes:
+        record["notes_about"] = [getattr(note, "about", "") for note in model.notes]
     if missing := [name for name, entry in functions.items() if "python" in entry]:
         record["incomplete"] = f"Only the parameters are saved, not the Python function. {_remedy(missing)}"
     return record
@@ -143,7 +148,8 @@ def _build(record: dict[str, Any], path: str, changes: dict[str, Any]) -> tuple[
         notes = record["notes"]
         if not isinstance(notes, list) or not all(isinstance(note, str) for note in notes):
             raise ValueError("notes must be a list of sentences")
-        values |= {"params": params, "notes": tuple(notes)}
+        topics = record.get("notes_about") or [_FIRST_RELEASE_TOPICS.get(" ".join(x.split()[:2]), "") for x in notes]
+        values |= {"params": params, "notes": tuple(Assumption(*pair) for pair in zip(notes, topics, strict=True))}
     return _KINDS[kind](**values), changes
 
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..models.base import N_CMB, PIVOTS, Model
+from ..base.arguments import as_scalar, require_choice
+from ..base.failures import JaxstochError, Status, warn
+from ..models.base import N_CMB, PIVOTS, Assumption, Model
 from ..models.hubble_flow import HubbleFlow
 from ..models.potential import Potential
 from ..models.table import MIN_ROWS, Curve, fit_curve, inflating_rows, slopes, tabulated
 from ..numerics.spline import last_digit
-from ..status import JaxstochError, Status, as_scalar, require_choice, warn
 from .quality import checked, duration
 
 Data = Mapping[str, np.ndarray]
@@ -19,7 +20,6 @@ Data = Mapping[str, np.ndarray]
 _LONGEST = 400.0  # e-folds; a longer run would use up the integrator's steps
 _ENOUGH = 150.0
 
-# Notes are static, so they hold no figures of the table: those would recompile for each one.
 _PIVOT_BEFORE_END = (
     "The pivot is not fixed by the table, and is put 55 e-folds before the end of inflation, or of the table "
     "if that stops first; set n_cmb or {} to move it."
@@ -28,9 +28,13 @@ _PIVOT_AT_START = (
     "The pivot is not fixed by the table, which holds under 55 e-folds, and is put at its start; "
     "set n_cmb or {} to move it."
 )
-_PIVOT_AT_ZERO = "The pivot is taken to be at the table's N = 0; set n_pivot or n_cmb to move it."
-_AMPLITUDE = "The amplitude is not fixed by a table without H, and is set to A_s = 2.1e-9; set a_s to change it."
-_START = "The start is below the table's top, which is too far, flat or steep; set phi_start to move it."
+_PIVOT_AT_ZERO = Assumption("The pivot is taken to be at the table's N = 0; set n_pivot or n_cmb to move it.", "pivot")
+_AMPLITUDE = Assumption(
+    "The amplitude is not fixed by a table without H, and is set to A_s = 2.1e-9; set a_s to change it.", "amplitude"
+)
+_START = Assumption(
+    "The start is below the table's top, which is too far, flat or steep; set phi_start to move it.", "start"
+)
 _SLOPE = "The table has several slopes, and the one with the most inflation is used; phi_start picks another."
 _COUNTDOWN = "H grows with the table's N, so N is taken to count the e-folds left, and its sign is reversed."
 _FORWARD = "N is taken to grow with time; if it counts the e-folds left, name its column N_left in columns."
@@ -98,7 +102,7 @@ def _potential(data: Data, source: str, given: dict[str, float], notes: list[str
     if not given.keys() & PIVOTS:
         short = not isinstance(efolds, Status) and efolds < N_CMB
         model = model.replace(phi_pivot=model.phi_start) if short else model.replace(n_cmb=N_CMB)
-        notes.append((_PIVOT_AT_START if short else _PIVOT_BEFORE_END).format("phi_pivot"))
+        notes.append(Assumption((_PIVOT_AT_START if short else _PIVOT_BEFORE_END).format("phi_pivot"), "pivot"))
     return model, curve
 
 
@@ -175,7 +179,7 @@ def _flow(data: Data, source: str, given: dict[str, float], notes: list[str]) ->
         notes.append(_PIVOT_AT_ZERO)
         return model.replace(n_pivot=0.0), curve
     short = end - start < N_CMB + 1e-6
-    notes.append((_PIVOT_AT_START if short else _PIVOT_BEFORE_END).format("n_pivot"))
+    notes.append(Assumption((_PIVOT_AT_START if short else _PIVOT_BEFORE_END).format("n_pivot"), "pivot"))
     return model.replace(n_pivot=start) if short else model.replace(n_cmb=N_CMB), curve
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..status import JaxstochError
+from ..base.failures import JaxstochError
 
 MAX_BYTES = 256 * 2**20
 MAX_LINES = 2_000_000
@@ -40,7 +40,7 @@ _BRACKETS = re.compile(r"\s*(\[[^][]*\]|\([^()]*\))")
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """The numbers of a file.
 
     Attributes:
@@ -109,12 +109,12 @@ def _decode(data: bytes) -> str | None:
     return None
 
 
-def read_table(path: PathLike, one_column: bool = False) -> Table:
+def read_table(path: PathLike, one_column: bool = False) -> TextTable:
     """The table in a file. With `one_column`, 1,5 is known to be one number."""
     return parse_table(read_text(path), str(path), one_column)
 
 
-def parse_table(text: str, path: str, one_column: bool = False) -> Table:
+def parse_table(text: str, path: str, one_column: bool = False) -> TextTable:
     """The table in a text from `read_text`. Only blank lines, comments and titles are passed over."""
     if text.count("\n") > MAX_LINES:
         raise JaxstochError(f"{path} is over the limit of {MAX_LINES:,} lines. Keep fewer rows.")
@@ -140,7 +140,7 @@ def parse_table(text: str, path: str, one_column: bool = False) -> Table:
     values, faults, filled = _values(rows, numbers, separator, path)
     preamble = [_uncommented(line) for line in above]
     headers = [names for line in preamble[:-4:-1] if (names := _names(line, separator, filled))]
-    return Table(path, values, numbers, [line.strip(" \t,;") for line in preamble], headers, faults)
+    return TextTable(path, values, numbers, [line.strip(" \t,;") for line in preamble], headers, faults)
 
 
 def _first_row(lines: list[str]) -> int | None:

@@ -12,19 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..status import JaxstochError, require_choice, require_x64
+from ..base.arguments import require_choice, require_x64
+from ..base.failures import JaxstochError
 
-MEASURED_A_S = 2.1e-9
 N_CMB = 55.0  # e-folds from the pivot to the end, where a model does not say
 LAST_EPS1 = 2.5  # integration goes on past ε₁ = 1 up to here, in case inflation resumes
 PIVOTS = {"n_cmb", "phi_pivot", "n_pivot"}
-# The opening words of a note on an assumption, and the fields that replace that assumption.
-_SETTLED_BY = {"The pivot": PIVOTS, "The amplitude": {"a_s", "hubble_start"}, "The start": {"phi_start"}}
+ASSUMABLE = {"pivot": PIVOTS, "amplitude": {"a_s", "hubble_start"}, "start": {"phi_start"}}  # and what sets each
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
-    """A dataclass field that is part of a pytree's structure, not a leaf."""
-    return dataclasses.field(default=default, metadata={"static": True})
+class Assumption(str):
+    """A note on a choice made for the user, about one of `ASSUMABLE`. Making that choice oneself drops the note."""
+
+    about: str
+
+    def __new__(cls, text: str, about: str = "") -> Self:
+        note = super().__new__(cls, text)
+        note.about = about
+        return note
 
 
 class Model(abc.ABC):
@@ -93,8 +98,8 @@ class Model(abc.ABC):
         if any(changes.get(name) is not None for name in pivots):  # a new pivot displaces the old one
             changes = dict.fromkeys(pivots) | changes
         if self.notes:
-            settled = tuple(opening for opening, names in _SETTLED_BY.items() if names & changes.keys())
-            changes["notes"] = tuple(note for note in self.notes if not note.startswith(settled))
+            settled = [about for about, names in ASSUMABLE.items() if names & changes.keys()]
+            changes["notes"] = tuple(note for note in self.notes if getattr(note, "about", None) not in settled)
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def _leaf_fields(self) -> list[str]:

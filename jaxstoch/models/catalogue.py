@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..status import require_choice
+from ..base.arguments import require_choice
 from .base import Model
 from .hubble_flow import HubbleTailored
 from .potential import Potential

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..status import JaxstochError, require_choice
+from ..base.arguments import require_choice
+from ..base.failures import JaxstochError
 from .potential import Potential
 
 MAX_LENGTH = 4000

@@ -10,8 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..status import JaxstochError
-from .base import MEASURED_A_S, Model, require_scalar_function, static
+from ..base.constants import MEASURED_A_S
+from ..base.failures import JaxstochError
+from ..base.tracing import static
+from .base import Model, require_scalar_function
 
 _LEAD = 20.0  # e-folds before N = 0 at which a model starts by default
 
@@ -67,6 +69,8 @@ class HubbleTailored(_Flow):
 
     @jax.jit
     def log_eps1(self, n: Array) -> Array:
+        """ln ε₁ (eq. A.1), in logarithms, as its factors overflow."""
+
         def log_cosh(x: Array) -> Array:
             return jnp.logaddexp(x, -x)
 
@@ -83,7 +87,7 @@ class HubbleTailored(_Flow):
 
     def start(self) -> tuple[Array, Array]:
         if self.a_s is None:
-            raise JaxstochError("HubbleTailored needs a_s to fix H; the measured value is 2.1e-9.")
+            raise JaxstochError("HubbleTailored needs a_s to fix H; the measured value is 2.1e-9.", settings=("a_s",))
         return jnp.asarray(-_LEAD, jnp.float64), jnp.zeros(2)
 
     def past_limit(self, n: Array, phi: Array) -> Array:
@@ -125,7 +129,7 @@ class HubbleFlow(_Flow):
 
     def start(self) -> tuple[Array, Array]:
         if self.n_cmb is not None and self.n_pivot is not None:
-            raise JaxstochError("n_cmb and n_pivot both place the pivot: give only one.")
+            raise JaxstochError("n_cmb and n_pivot both place the pivot: give only one.", settings=("n_cmb",))
         require_scalar_function("eps1", "N", self.log_eps1)
         log_hubble = jnp.zeros(()) if self.hubble_start is None else jnp.log(self.hubble_start)
         return self.n_start, jnp.stack([jnp.zeros(()), log_hubble])

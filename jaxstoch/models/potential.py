@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..status import JaxstochError
-from .base import N_CMB, Model, require_scalar_function, static
+from ..base.failures import JaxstochError
+from ..base.tracing import static
+from .base import N_CMB, Model, require_scalar_function
 
 _AT_REST = 1e-20  # a field this slow, in Planck masses per e-fold, is not going anywhere
 
@@ -17,7 +18,7 @@ _AT_REST = 1e-20  # a field this slow, in Planck masses per e-fold, is not going
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Potential(Model):
-    """The Lagrangian −K(φ) (∂φ)²/2 − V(φ), in reduced Planck units (eqs. 2.1 and 2.3).
+    """The Lagrangian −K(φ) (∂φ)²/2 − V(φ), in reduced Planck units (eq. 2.1).
 
     The field rolls downhill from `phi_start`. Define `V` once and reuse it: a new function recompiles, new
     `params` do not.
@@ -57,6 +58,7 @@ class Potential(Model):
         return jnp.zeros(()), jnp.stack([phi, -2 * slope / (1 + root)])
 
     def rate(self, n: Array, y: Array) -> Array:
+        """φ′ and π′: eq. 2.3 without its noise."""
         phi, pi = y  # π is the canonical field's velocity
         return jnp.stack([pi / self._stretch(phi), -(3 - pi**2 / 2) * (pi + self._log_slope(phi))])
 
@@ -95,8 +97,12 @@ class Potential(Model):
 
     def _check(self) -> None:
         if self.phi_start is None:
-            raise JaxstochError("A Potential needs phi_start: a field value some e-folds before the pivot.")
+            raise JaxstochError(
+                "A Potential needs phi_start: a field value some e-folds before the pivot.", settings=("phi_start",)
+            )
         if self.n_cmb is not None and self.phi_pivot is not None:
-            raise JaxstochError("n_cmb and phi_pivot both place the pivot: give only one.")
+            raise JaxstochError(
+                "n_cmb and phi_pivot both place the pivot: give only one.", settings=("n_cmb", "phi_pivot")
+            )
         require_scalar_function("V", "phi", self._value)
         require_scalar_function("kinetic", "phi", self._stretch)

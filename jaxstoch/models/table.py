@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.failures import JaxstochError
 from ..numerics.spline import Fit, Spline, fit, last_digit, scatter
-from ..status import JaxstochError
 from .base import LAST_EPS1
 
 MIN_ROWS = 12

@@ -1,1 +1,3 @@
-"""Numerical building blocks. No physics."""
+"""In: arrays and functions, with no physics.
+Out: integrals, interpolants, roots, random numbers and sums over runs.
+"""

@@ -7,14 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..status import is_eager
-
-_ACCELERATOR_FACTOR = 32  # an accelerator wants wider batches than a CPU's cache holds
-
-
-def width(on_cpu: int) -> int:
-    """The batch size for the default backend."""
-    return on_cpu if jax.default_backend() == "cpu" else on_cpu * _ACCELERATOR_FACTOR
+from ..base.devices import width
+from ..base.tracing import is_eager
 
 
 def in_batches(function: Callable[..., Any], shared: tuple, arrays: tuple, on_cpu: int) -> Any:

@@ -70,34 +70,42 @@ def _combine(weights: Array, slopes: Array) -> Array:
     return sum((weights[i] * slopes[i] for i in range(1, 7)), weights[0] * slopes[0])
 
 
+class _March(NamedTuple):
+    nodes: Array  # t and y of the accepted steps
+    last: Array
+    t: Array
+    y: Array
+    h: Array
+    done: Array
+    stuck: Array
+
+
 def _integrate(system: System, tolerance: Array, max_step: Array, max_steps: int) -> Solution:
     t0, y0 = system.start()
 
-    def attempt(_: int, state: tuple) -> tuple:
-        nodes, last, t, y, h, done, stuck = state
-        h = (t + h) - t
-        new, error = dormand_prince(system.rate, t, y, h)
-        scale = system.error_scale(t, y, (new - y) / h)
+    def attempt(_: int, now: _March) -> _March:
+        h = (now.t + now.h) - now.t
+        new, error = dormand_prince(system.rate, now.t, now.y, h)
+        scale = system.error_scale(now.t, now.y, (new - now.y) / h)
         ratio = jnp.max(jnp.abs(error) / (tolerance * scale + 1e-300))
         finite = jnp.isfinite(ratio) & jnp.isfinite(new).all()
         shortest = h <= 2 * _MIN_STEP
-        accept = finite & ((ratio <= 1) | shortest) & ~done
-        t, y, last = jnp.where(accept, t + h, t), jnp.where(accept, new, y), last + accept
+        accept = finite & ((ratio <= 1) | shortest) & ~now.done
+        t, y, last = jnp.where(accept, now.t + h, now.t), jnp.where(accept, new, now.y), now.last + accept
         factor = jnp.where(finite, jnp.clip(0.85 * ratio**-0.2, 0.2, 4.0), 0.2)
-        stuck |= ~finite & shortest & ~done
-        done |= stuck | system.finished(t, y) | (last >= max_steps)
-        nodes = lax.dynamic_update_index_in_dim(nodes, jnp.append(t, y), last, 0)
-        return nodes, last, t, y, jnp.clip(h * factor, _MIN_STEP, max_step), done, stuck
+        stuck = now.stuck | (~finite & shortest & ~now.done)
+        done = now.done | stuck | system.finished(t, y) | (last >= max_steps)
+        nodes = lax.dynamic_update_index_in_dim(now.nodes, jnp.append(t, y), last, 0)
+        return _March(nodes, last, t, y, jnp.clip(h * factor, _MIN_STEP, max_step), done, stuck)
 
-    nodes = jnp.tile(jnp.append(t0, y0), (max_steps + 1, 1))
-    no = jnp.asarray(False)
-    nodes, last, *_, stuck = lax.while_loop(
-        lambda state: ~state[5],
-        lambda state: lax.fori_loop(0, _BLOCK, attempt, state),
-        (nodes, jnp.asarray(0), t0, y0, jnp.asarray(max_step / 64, t0.dtype), no, no),
+    nodes, no = jnp.tile(jnp.append(t0, y0), (max_steps + 1, 1)), jnp.asarray(False)
+    end = lax.while_loop(
+        lambda now: ~now.done,
+        lambda now: lax.fori_loop(0, _BLOCK, attempt, now),
+        _March(nodes, jnp.asarray(0), t0, y0, jnp.asarray(max_step / 64, t0.dtype), done=no, stuck=no),
     )
-    nodes = nodes[jnp.minimum(jnp.arange(max_steps + 1), last)]
-    return Solution(nodes[:, 0], nodes[:, 1:], last, stuck)
+    nodes = end.nodes[jnp.minimum(jnp.arange(max_steps + 1), end.last)]
+    return Solution(nodes[:, 0], nodes[:, 1:], end.last, end.stuck)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
@@ -140,5 +148,5 @@ def _solve_jvp(tolerance: float, max_step: float, max_steps: int, primals: tuple
     _, dy = jax.jvp(recurrence, (jnp.zeros(dy0.shape), jnp.zeros(sources.shape)), (dy0, sources))
     kinked = ((h > 0) & (h < _KINK_STEP)).any() & ~fine.stuck
     dy = jnp.concatenate([dy0[None], dy]) * jnp.where(kinked, jnp.nan, 1.0)
-    zero = jax.tree.map(jax.custom_derivatives.zero_from_primal, (fine, loose))
-    return (fine, loose), (zero[0]._replace(t=jnp.broadcast_to(dt0, fine.t.shape), y=dy), zero[1])
+    d_fine, d_loose = jax.tree.map(jax.custom_derivatives.zero_from_primal, (fine, loose))
+    return (fine, loose), (d_fine._replace(t=jnp.broadcast_to(dt0, fine.t.shape), y=dy), d_loose)

@@ -57,18 +57,14 @@ class Fit(NamedTuple):
     breaks: np.ndarray
     weights: np.ndarray
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return _combine(self.weights, *_basis(self.breaks, x, DEGREE))
+    def __call__(self, x: np.ndarray, derivative: int = 0) -> np.ndarray:
+        from scipy.interpolate import BSpline  # slow to import, and only tables need it
+
+        return BSpline(np.pad(self.breaks, DEGREE, "edge"), self.weights, DEGREE)(x, derivative)
 
     def spline(self, offset: float = 0.0) -> Spline:
         """The curve plus `offset`, ready for JAX."""
-        weights, columns = self.weights, []
-        for power, degree in enumerate(range(DEGREE, -1, -1)):
-            cell, basis = _basis(self.breaks, self.breaks[:-1], degree)
-            columns.append(_combine(weights, cell, basis) / math.factorial(power))
-            if degree:
-                knots = np.pad(self.breaks, degree - 1, "edge")
-                weights = degree * np.diff(weights) / (knots[degree:] - knots[:-degree])
+        columns = [self(self.breaks[:-1], power) / math.factorial(power) for power in range(DEGREE + 1)]
         columns[0] += offset
         return Spline.padded(self.breaks, np.stack(columns, axis=1))
 
@@ -82,16 +78,20 @@ class Fit(NamedTuple):
 
 def fit(x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> Fit:
     """Halve cells until the residuals are down to `noise`. x rises, and has at least 6 rows."""
+    from scipy.interpolate import make_lsq_spline
+
     breaks = x[[0, -1]]
     if len(x) > 2 * _PILOT:
         rows = np.linspace(0, len(x) - 1, _PILOT).round().astype(int)
         breaks = fit(x[rows], y[rows], noise[rows]).breaks
     typical = np.median(noise)
-    trust = (typical / np.clip(noise, typical / 30, typical * 30)) ** 2  # a wider range spoils the solve
+    trust = typical / np.clip(noise, typical / 30, typical * 30)  # a wider range spoils the solve
     while True:
-        cell, basis = _basis(breaks, x, DEGREE)
-        weights = _least_squares(cell, basis, y, trust)
-        misfit = ((y - _combine(weights, cell, basis)) / noise) ** 2
+        knots, weights, residual = np.pad(breaks, DEGREE, "edge"), np.zeros(len(breaks) + DEGREE - 1), y
+        for _ in range(2):  # fitting the residuals again wins back the digits that rounding loses
+            weights += make_lsq_spline(x, residual, knots, DEGREE, trust, check_finite=False).c
+            residual = y - Fit(breaks, weights)(x)
+        misfit = (residual / noise) ** 2
         first = np.searchsorted(x, breaks)
         worst = np.maximum.reduceat(misfit, first[:-1])
         bad = (np.add.reduceat(misfit, first[:-1]) > 2 * np.diff(first) + 4) | (worst > 30)
@@ -129,58 +129,3 @@ def last_digit(values: np.ndarray) -> np.ndarray:
                 unit = np.maximum(unit, scale * 10.0**-digits)
                 break
     return unit
-
-
-def _basis(breaks: np.ndarray, x: np.ndarray, degree: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each x's cell, and the B-splines that do not vanish there, by de Boor's recurrence."""
-    cell = np.clip(np.searchsorted(breaks, x, "right") - 1, 0, len(breaks) - 2)
-    knots = np.pad(breaks, degree, "edge")
-    left = [x - knots[degree - i :][cell] for i in range(degree)]
-    right = [knots[degree + 1 + i :][cell] - x for i in range(degree)]
-    basis = [np.ones(len(x))]
-    for order in range(degree):
-        carried = np.zeros(len(x))
-        for i in range(order + 1):
-            share = basis[i] / (right[i] + left[order - i])
-            basis[i], carried = carried + right[i] * share, left[order - i] * share
-        basis.append(carried)
-    return cell, basis
-
-
-def _combine(weights: np.ndarray, cell: np.ndarray, basis: list[np.ndarray]) -> np.ndarray:
-    return sum((weights[i:][cell] * b for i, b in enumerate(basis)), np.zeros(len(cell)))
-
-
-def _least_squares(cell: np.ndarray, basis: list[np.ndarray], y: np.ndarray, trust: np.ndarray) -> np.ndarray:
-    """The weights, from the banded normal equations."""
-    cells = int(cell[-1]) + 1
-    first, trusted = np.searchsorted(cell, np.arange(cells)), [trust * b for b in basis]
-    band = np.zeros((cells + 2 * DEGREE, DEGREE + 1))  # band[i, k] is the matrix's entry (i, i + k)
-    for i in range(DEGREE + 1):
-        for j in range(i, DEGREE + 1):
-            band[i : i + cells, j - i] += np.add.reduceat(trusted[i] * basis[j], first)
-    band[:, 0] *= 1 + 1e-14  # keeps the pivots positive on very uneven rows
-    rows, size = band.tolist(), cells + DEGREE
-    for i in range(size):
-        for k in range(1, DEGREE + 1):
-            ratio = rows[i][k] / rows[i][0]
-            for j in range(k, DEGREE + 1):
-                rows[i + k][j - k] -= ratio * rows[i][j]
-    weights = np.zeros(size)
-    for _ in range(3):  # fitting the residuals again wins back the digits that normal equations lose
-        residual, source = y - _combine(weights, cell, basis), np.zeros(size)
-        for i, b in enumerate(trusted):
-            source[i : i + cells] += np.add.reduceat(b * residual, first)
-        weights += _substitute(rows, source)
-    return weights
-
-
-def _substitute(rows: list[list[float]], source: np.ndarray) -> list[float]:
-    """Solve with the eliminated band."""
-    z = source.tolist() + [0.0] * DEGREE
-    for i in range(len(source)):
-        for k in range(1, DEGREE + 1):
-            z[i + k] -= rows[i][k] / rows[i][0] * z[i]
-    for i in reversed(range(len(source))):
-        z[i] = (z[i] - sum(rows[i][k] * z[i + k] for k in range(1, DEGREE + 1))) / rows[i][0]
-    return z[: len(source)]

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax import lax
 
-from ..status import JaxstochError, is_eager, require_count, require_x64
-from .batches import width
-from .tally import on_all_devices
+from ..base.arguments import require_count, require_x64
+from ..base.devices import on_all_devices, width
+from ..base.failures import JaxstochError
+from ..base.tracing import is_eager
 
 
 def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | None = None) -> Any:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
 
-from ..status import JaxstochError, is_eager
-from .cpu import in_threads, wide_jit, workers
+from ..base.devices import in_threads, on_all_devices, wide_jit, workers
+from ..base.failures import JaxstochError
+from ..base.tracing import is_eager
 
 NOTHING = -1e300  # ln of an empty sum, finite so that differences are too
 
@@ -105,12 +105,6 @@ def collect(function: Callable[[Any, Array], Array], arguments: Any, runs: int, 
 
 def _one_chunk(function: Callable[[Any, Array], Array], chunk: int, arguments: Any, first: Any) -> Array:
     return function(arguments, first + jnp.arange(chunk, dtype=jnp.int64))
-
-
-def on_all_devices(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Run `function` on every device of every process, with shared inputs and outputs; the axis is "devices"."""
-    mesh, shared = Mesh(np.array(jax.devices()), ("devices",)), PartitionSpec()
-    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=shared, out_specs=shared, check_vma=False))
 
 
 @cache

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import jaxstoch as js
-from jaxstoch.modes import mode_functions
+from jaxstoch.inflation.mode_equation import mode_functions
 from tests.reference import Reference, mishra_sahni
 from tests.tolerance import approx
 

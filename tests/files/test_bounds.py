@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.files.bounds import read_bound, verdict
+from jaxstoch.collapse.limits import verdict
+from jaxstoch.files.bounds import read_bound
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The classical track: ε₁, ε₂, H and φ against N."""
+"""The classical background: ε₁, ε₂, H and φ against N (eq. 2.8), and looking them up."""
 
 import math
 from dataclasses import dataclass
@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .models.base import static
-from .numerics.interpolation import Quintic, locate
-from .numerics.roots import crossing
-from .precision import Precision
-from .status import JaxstochError, as_real, is_concrete, nan_unless, require_result
-from .summary import Summarised
+from ..base.arguments import as_real, require_result
+from ..base.constants import K_PIVOT
+from ..base.failures import JaxstochError, nan_unless
+from ..base.precision import Precision
+from ..base.summary import Summarised
+from ..base.tracing import is_concrete, static
+from ..numerics.interpolation import Quintic, locate
+from ..numerics.roots import crossing
 
-K_PIVOT = 0.05  # 1/Mpc
 USR_EPS2 = -2.0
 LOG_EPS1, LOG_HUBBLE, PHI = range(3)
 
@@ -99,7 +100,7 @@ class Background(Summarised):
 
     def wavenumber(self, n: ArrayLike) -> Array:
         """The k, in 1/Mpc, that leaves the Hubble radius at N."""
-        return K_PIVOT * jnp.exp(as_real("N", n) + self._checked(n).log_hubble - self._checked(0.0).log_hubble)
+        return K_PIVOT * jnp.exp(self._checked(n).log_hubble + jnp.asarray(n) - log_hubble_pivot(self))
 
     def _checked(self, n: ArrayLike) -> State:
         require_background(self)

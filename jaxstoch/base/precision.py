@@ -1,8 +1,9 @@
-"""Every numerical setting, with its default. tests/test_precision.py justifies them."""
+"""The numerical settings that users can change. tests/base/test_precision.py justifies their defaults."""
 
 from dataclasses import dataclass
 
-from .status import JaxstochError, require_count
+from .arguments import require_count
+from .failures import JaxstochError
 
 STEPS = 100  # Euler steps of the stochastic process, as in the paper
 SIGMA = 0.01  # modes kick at k = σaH
@@ -36,7 +37,8 @@ class Precision:
         if not (1e-14 <= self.tolerance <= 1e-3 and 0 < self.max_step <= 1):
             raise JaxstochError(
                 "Precision needs a tolerance from 1e-14 to 1e-3 and a max_step above 0 and at most 1; "
-                f"got {self.tolerance} and {self.max_step}."
+                f"got {self.tolerance} and {self.max_step}.",
+                settings=("precision",),
             )
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .numerics.interpolation import Table, cubic_table
+from ..numerics.interpolation import Table, cubic_table
 
 _SMALL_KICK = 4e-3  # e-folds; below this a series beats the round trip through the tables
 

@@ -10,21 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .modes import Mode, mesh_start, smallest_log_k, solve_modes
-from .precision import SIGMA
-from .status import (
-    JaxstochError,
-    Status,
-    as_real,
-    as_scalar,
-    is_concrete,
-    nan_unless,
-    raise_on_failure,
-    require_count,
-    warn,
-)
-from .summary import Summarised
-from .track import K_PIVOT, Background, exit_time, log_horizon, require_background
+from ..base.arguments import as_real, as_scalar, require_count
+from ..base.constants import K_PIVOT
+from ..base.failures import JaxstochError, Status, nan_unless, raise_on_failure, warn
+from ..base.precision import SIGMA
+from ..base.summary import Summarised
+from ..base.tracing import is_concrete
+from .background import Background, exit_time, log_horizon, require_background
+from .mode_equation import Mode, mesh_start, smallest_log_k, solve_modes
 
 _OUTSIDE = 0.05  # the largest k/aH at the end for which P_R counts as final
 _CONVERGED = 1e-3
@@ -124,12 +117,16 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
         raise JaxstochError("Inflation is too short to hold any mode: 6 e-folds are needed. Start earlier.")
     power = _final_power(bg, log_k, n_end)
     close, n_close = _around_peak(log_k, power, bg.n_end)
-    result = _assemble(
-        log_k,
-        n_exit,
-        (power, solve_modes(bg, log_k, n_end, coarse=True).power),
-        (solve_modes(bg, log_k, n_kick).power, n_kick < n_end),
-        (close, solve_modes(bg, close, n_close).power),
+    coarse, kicked = solve_modes(bg, log_k, n_end, coarse=True).power, solve_modes(bg, log_k, n_kick).power
+    peak_k, peak_power = _peak(log_k, close, solve_modes(bg, close, n_close).power)
+    result = Spectrum(
+        k=K_PIVOT * jnp.exp(log_k),
+        n_exit=n_exit,
+        power=power,
+        error=relative_error(power, coarse),
+        coarse_grained=jnp.where(n_kick < n_end, kicked, jnp.nan),
+        peak_k=peak_k,
+        peak_power=peak_power,
     )
     warn_unconverged(result.error)
     return result
@@ -151,21 +148,15 @@ def _around_peak(log_k: Array, power: Array, n_end: Array) -> tuple[Array, Array
 
 
 @jax.jit
-def _assemble(log_k: Array, n_exit: Array, final: tuple, kicked: tuple, peak: tuple) -> Spectrum:
-    close, log_power = peak[0], jnp.log(peak[1])
+def _peak(log_k: Array, close: Array, power: Array) -> tuple[Array, Array]:
+    """The peak's k and P_R, from a parabola through the highest of the modes `close` to it."""
+    log_power = jnp.log(power)
     best = jnp.argmax(log_power[1:-1]) + 1
     before, top, after = lax.dynamic_slice_in_dim(log_power, best - 1, 3)
     interior = (close[best] > log_k[0]) & (close[best] < log_k[-1])
     vertex = jnp.where(interior, (before - after) / (2 * jnp.minimum(before - 2 * top + after, -1e-30)), 0.0)
-    return Spectrum(
-        k=K_PIVOT * jnp.exp(log_k),
-        n_exit=n_exit,
-        power=final[0],
-        error=relative_error(*final),
-        coarse_grained=jnp.where(kicked[1], kicked[0], jnp.nan),
-        peak_k=K_PIVOT * jnp.exp(close[best] + vertex * (close[best + 1] - close[best])),
-        peak_power=jnp.exp(top + vertex * (after - before) / 4),
-    )
+    log_peak = close[best] + vertex * (close[best + 1] - close[best])
+    return K_PIVOT * jnp.exp(log_peak), jnp.exp(top + vertex * (after - before) / 4)
 
 
 def mode(bg: Background, k: ArrayLike, n: ArrayLike) -> Mode:

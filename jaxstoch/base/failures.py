@@ -1,13 +1,10 @@
 """Failures: an exception in plain Python, a status code and NaN under `jit` or `vmap`."""
 
-import difflib
 import enum
-import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +12,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .tracing import is_concrete
+
 T = TypeVar("T")
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class JaxstochError(ValueError):
-    """Bad input. The message names the cause and the remedy."""
+    """Bad input. The message names the cause and the remedy.
+
+    Attributes:
+        status: The `Status` that the same failure gives under `jit`, if it has one.
+        settings: The keywords that the remedy names.
+    """
+
+    def __init__(self, message: str = "", *, status: "Status | None" = None, settings: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.status, self.settings = status, settings
 
 
 class JaxstochWarning(UserWarning):
@@ -87,6 +96,23 @@ _MESSAGES = {
 }
 
 
+_SETTINGS = {
+    Status.NOT_FINITE: ("phi_end",),
+    Status.DISCONTINUOUS: ("precision",),
+    Status.NO_END: ("phi_end", "precision"),
+    Status.NO_INFLATION: ("phi_start", "phi_end"),
+    Status.TOO_FEW_EFOLDS: ("phi_start", "n_cmb"),
+    Status.BAD_PIVOT: ("phi_pivot", "n_cmb"),
+    Status.BAD_AMPLITUDE: ("a_s",),
+    Status.NO_USR: ("n_ini", "n_c"),
+    Status.WINDOW_REVERSED: ("n_ini", "n_c"),
+    Status.WINDOW_TOO_EARLY: ("n_ini",),
+    Status.WINDOW_TOO_LATE: ("n_c", "sigma"),
+    Status.WINDOW_INTERRUPTED: ("n_ini",),
+    Status.UNRESOLVED: ("precision",),
+}
+
+
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
     """The status of the first (failed, status) pair that failed, or OK."""
     status = jnp.asarray(0, jnp.int32)
@@ -101,91 +127,16 @@ def nan_unless(ok: ArrayLike, tree: T) -> T:
     return jax.tree.map(lambda x: x * factor if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
 
 
-def is_concrete(*trees: Any) -> bool:
-    """Whether the values are known now, rather than traced by a JAX transformation."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-_probe = jax.jit(lambda: 0)
-
-
-def is_eager(*trees: Any) -> bool:
-    """Whether results computed from these values will be known now: under `jit` even constants' are not."""
-    return is_concrete(trees) and is_concrete(_probe())
-
-
 def raise_on_failure(status: ArrayLike, detail: str = "") -> None:
     """Raise the status's message, if it is known and is a failure."""
     if is_concrete(status) and np.ndim(status) == 0 and (code := int(np.asarray(status))):
-        raise JaxstochError(f"{Status(code).message} {detail}".strip())
+        status = Status(code)
+        raise JaxstochError(f"{status.message} {detail}".strip(), status=status, settings=_SETTINGS.get(status, ()))
 
 
 def warn(message: str) -> None:
     """Warn, pointing at the caller's line outside the package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxstochWarning, stacklevel=level)
-
-
-def require_x64() -> None:
-    """Refuse to run in JAX's default float32 mode."""
-    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
-        raise JaxstochError(
-            "JAX is in float32 mode, which gives wrong physics; jaxstoch needs float64. "
-            'Put this line first: jax.config.update("jax_enable_x64", True)'
-        )
-
-
-def require_result(value: Any, kind: Any, maker: str) -> None:
-    """Refuse anything but one successful result of an earlier stage."""
-    require_x64()
-    if type(value) is not kind:
-        raise JaxstochError(f"Expected a {kind.__name__}, from {maker}; got a {type(value).__name__}.")
-    if np.ndim(value.status):
-        raise JaxstochError(f"This {kind.__name__} is a batch: use it inside jax.vmap.")
-    raise_on_failure(value.status)
-
-
-def require_choice(what: str, value: object, choices: Collection[str]) -> None:
-    """Refuse a name that is not among `choices`."""
-    if not (isinstance(value, str) and value in choices):
-        close = difflib.get_close_matches(str(value), list(choices), n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise JaxstochError(f"Unknown {what} {value!r}: choose from {', '.join(choices)}.{hint}")
-
-
-def require_count(what: str, value: Any, least: int = 1, most: int = 2**48) -> int:
-    """A count as an int. A whole float such as 1e7 is taken too."""
-    if not is_concrete(value):
-        raise JaxstochError(f"{what} sets the size of arrays: mark it static under jit, or close over it.")
-    if isinstance(value, Array | np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
-        raise JaxstochError(f"{what} must be a whole number, at least {least}; got {value!r}.")
-    count = round(float(value))
-    if not least <= count <= most:
-        raise JaxstochError(f"{what} must be at least {least} and at most {most:,}; got {count}.")
-    return count
-
-
-def as_real(what: str, value: Any) -> Array:
-    """A number or array as float64, refusing text and, where the values are known, NaN and infinity."""
-    require_x64()
-    try:
-        if isinstance(value, str) or value is None or jnp.iscomplexobj(value):
-            raise TypeError
-        array = jnp.asarray(value, jnp.float64)
-    except (TypeError, ValueError):
-        raise JaxstochError(f"{what} must be a real number or an array of them; got {value!r}.") from None
-    if is_concrete(value) and not np.isfinite(np.asarray(value, float)).all():
-        raise JaxstochError(f"{what} must be finite; it holds NaN or infinity.")
-    return array
-
-
-def as_scalar(what: str, value: Any) -> Array:
-    """As `as_real`, for one number."""
-    array = as_real(what, value)
-    if array.ndim:
-        raise JaxstochError(f"{what} must be one number, not an array; use jax.vmap for several.")
-    return array

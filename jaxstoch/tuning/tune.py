@@ -11,21 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .classical import background
-from .models.base import Model, in_float64
-from .pbh import DEGREES_OF_FREEDOM, GAMMA, THRESHOLD, Abundance, abundance, abundance_of
-from .precision import DEFAULT, STEPS, Precision
-from .status import JaxstochError, Status, as_scalar, is_eager, raise_on_failure, require_choice, require_count, warn
-from .stochastic import process
-from .summary import Summarised
-from .track import Background
+from ..base.arguments import as_scalar, require_choice, require_count
+from ..base.constants import STANDARD_MODEL_G
+from ..base.failures import JaxstochError, Status, raise_on_failure, warn
+from ..base.precision import DEFAULT, Precision
+from ..base.summary import Summarised
+from ..base.tracing import is_eager
+from ..collapse.delta_n import GAMMA, THRESHOLD, Abundance, DeltaN, abundance_of, delta_n_criterion
+from ..inflation.background import Background
+from ..inflation.background_solver import background, solve_background
+from ..models.base import Model, in_float64
+from ..stochastic.process import ProcessOptions, build_process, process_options
 
 # For each target: how close counts as reached, and the mismatch that weighs as 1 against the others.
 # All but n_s are compared by their logarithms.
 _TOLERANCE = {"f_pbh": 1e-3, "mass": 1e-3, "n_s": 1e-5, "a_s": 1e-4}
 _WEIGHT = {"f_pbh": 2.0, "mass": 1.0, "n_s": 3e-3, "a_s": 0.3}
 TARGETS = tuple(_TOLERANCE)
-_STATIC = ("steps", "matching", "kicks")
 _LONGEST = 0.5  # no step changes a parameter by more than this share of its size
 _SHORTEST = 1e-4  # give up once only this share of Newton's step is trusted
 
@@ -94,56 +96,76 @@ class _Point(NamedTuple):
 
 @partial(jax.jit, static_argnums=2)
 def _background_jvp(model: Model, tangent: Model, precision: Precision) -> tuple[Background, Background]:
-    return jax.jvp(partial(background, precision=precision), (model,), (tangent,))
+    return jax.jvp(partial(solve_background, precision=precision), (model,), (tangent,))
 
 
-@partial(jax.jit, static_argnums=3)
-def _abundance_jvp(bg: Background, tangent: Background, numbers: dict[str, Any], static: tuple) -> tuple:
-    """ln f, ln M, n_s, ln A_s and ln β, with their derivatives. One compilation serves every model."""
-    options = dict(static) | numbers
-    criteria = [options.pop(name) for name in ("threshold", "gamma", "g", "method")]
+class _Outputs(NamedTuple):
+    """What the targets are compared with: the logarithm of each, but for n_s."""
 
-    def outputs(bg: Background) -> tuple[Array, Any]:
-        pbh = abundance_of(process(bg, **options), *criteria)
-        values = [pbh.log_f_pbh, jnp.log(pbh.mass), bg.n_s, jnp.log(bg.a_s), pbh.log_beta]
-        return jnp.stack(values), (pbh, bg.status)
-
-    return jax.jvp(outputs, (bg,), (tangent,), has_aux=True)
+    f_pbh: Array
+    mass: Array
+    n_s: Array
+    a_s: Array
+    beta: Array
 
 
-def _solve(model: Model, tangent: Model, precision: Precision, numbers: dict[str, Any], static: tuple) -> tuple:
-    return _abundance_jvp(*_background_jvp(model, tangent, precision), numbers, static)
+class _Solved(NamedTuple):
+    values: _Outputs
+    slopes: _Outputs
+    abundance: Abundance
+    background_status: Array
+
+
+class _Settings(NamedTuple):
+    precision: Precision
+    options: ProcessOptions
+    criterion: DeltaN
+
+
+@jax.jit
+def _abundance_jvp(bg: Background, tangent: Background, options: ProcessOptions, criterion: DeltaN) -> _Solved:
+    """One compilation serves every model."""
+
+    def outputs(bg: Background) -> tuple[_Outputs, Abundance]:
+        pbh = abundance_of(build_process(bg, options), criterion)
+        return _Outputs(pbh.log_f_pbh, jnp.log(pbh.mass), bg.n_s, jnp.log(bg.a_s), pbh.log_beta), pbh
+
+    values, slopes, pbh = jax.jvp(outputs, (bg,), (tangent,), has_aux=True)
+    return _Solved(values, slopes, pbh, bg.status)
+
+
+def _solve(model: Model, tangent: Model, settings: _Settings) -> _Solved:
+    return _abundance_jvp(*_background_jvp(model, tangent, settings.precision), settings.options, settings.criterion)
 
 
 def _evaluate(
-    model: Model, free: Sequence[str], goals: dict[str, float], settings: tuple, depth: float, x: np.ndarray
+    model: Model, free: Sequence[str], goals: dict[str, float], settings: _Settings, depth: float, x: np.ndarray
 ) -> _Point:
     parameters = dict(zip(free, x.tolist(), strict=True))
     model = jax.device_get(in_float64(model.replace(**parameters)))
     zero = jax.tree.map(
         lambda leaf: np.zeros(np.shape(leaf), float if leaf.dtype.kind == "f" else jax.dtypes.float0), model
     )
-    solved = jax.device_get([_solve(model, zero.replace(**{name: np.ones(())}), *settings) for name in free])
-    values, _, (pbh, background_status) = solved[0]
-    slopes = np.stack([each[1] for each in solved], 1)
+    solved = jax.device_get([_solve(model, zero.replace(**{name: np.ones(())}), settings) for name in free])
+    values, pbh = solved[0].values, solved[0].abundance
+    slopes = jax.tree.map(lambda *x: np.stack(x), *(each.slopes for each in solved))
 
     residual, jacobian, reached = [], [], True
     for name, goal in goals.items():
-        row = TARGETS.index(name)
-        miss, slope = values[row] - goal, slopes[row]
+        miss, slope = getattr(values, name) - goal, getattr(slopes, name)
         reached &= bool(abs(miss) < _TOLERANCE[name])
         if name == "f_pbh":
             # −ln β goes as 1/variance, so its logarithm is nearly linear in the parameters, even at 1e-200.
             # `depth` is −ln β at the target. It is kept fixed, so that closer always means closer in f_PBH.
-            depth = depth or max(1 - values[4] + miss, 10.0)
+            depth = depth or max(1 - values.beta + miss, 10.0)
             left = max(depth - miss, 0.5)
             miss, slope = math.log(depth / left) + (miss - depth + left) / left, slope / left
         residual.append(miss / _WEIGHT[name])
         jacobian.append(slope / _WEIGHT[name])
-    shown = {"log_f_pbh": values[0], "mass": np.exp(values[1]), "n_s": values[2], "a_s": np.exp(values[3])}
-    status = Status(int(pbh.status if {"f_pbh", "mass"} & set(goals) else background_status))
+    shown = {"log_f_pbh": values.f_pbh, "mass": np.exp(values.mass), "n_s": values.n_s, "a_s": np.exp(values.a_s)}
+    status = Status(int(pbh.status if {"f_pbh", "mass"} & set(goals) else solved[0].background_status))
     trial = Trial(parameters, {name: float(value) for name, value in shown.items()}, status)
-    return _Point(x, trial, pbh, np.array(residual), np.array(jacobian), slopes[0], reached, depth)
+    return _Point(x, trial, pbh, np.array(residual), np.array(jacobian), slopes.f_pbh, reached, depth)
 
 
 def _newton_step(point: _Point, size: np.ndarray) -> np.ndarray:
@@ -202,7 +224,7 @@ def tune(
     progress: Callable[[Trial], None] | None = None,
     threshold: float = THRESHOLD,
     gamma: float = GAMMA,
-    g: float = DEGREES_OF_FREEDOM,
+    g: float = STANDARD_MODEL_G,
     method: str = "grid",
     precision: Precision = DEFAULT,
     **process_keywords: Any,
@@ -232,16 +254,8 @@ def tune(
         raise JaxstochError(
             f"The target mass is in solar masses, and {targets['mass']:g} looks like grams: divide it by 1.988e33."
         )
-    for name in process_keywords:
-        require_choice("keyword", name, ("n_ini", "n_c", "sigma", *_STATIC))
-    numbers = {"threshold": threshold, "gamma": gamma, "g": g} | process_keywords
-    numbers = {name: as_scalar(name, x) for name, x in numbers.items() if name not in _STATIC and x is not None}
-    static = {"steps": STEPS, "matching": "efold", "kicks": "clock"} | {
-        k: v for k, v in process_keywords.items() if k in _STATIC
-    }
+    settings = _Settings(precision, process_options(**process_keywords), delta_n_criterion(threshold, gamma, g, method))
     history: list[Trial] = []
-
-    settings = (precision, numbers, (("method", method), *static.items()))
 
     def evaluate(depth: float, x: np.ndarray) -> _Point:
         point = _evaluate(model, free, goals, settings, depth, x)
@@ -258,7 +272,7 @@ def tune(
     best, shortfall = _search(partial(evaluate, start.depth), start, budget)
     tuned = model.replace(**best.trial.parameters)
     if not best.abundance.status:  # once more outside jit, where poor convergence gives its warnings
-        abundance(tuned, threshold, gamma=gamma, g=g, method=method, precision=precision, **process_keywords)
+        abundance_of(build_process(background(tuned, precision), settings.options), settings.criterion)
     if shortfall:
         warn(f"The targets were not reached; this is the closest model found. {shortfall}")
     return Tuning(

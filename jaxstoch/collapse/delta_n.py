@@ -1,6 +1,5 @@
-"""The mass and abundance of primordial black holes, from the tail of p(ΔN)."""
+"""The paper's criterion: patches with ΔN above a threshold collapse, all to one mass."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,19 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .classical import background
-from .estimators.closed_forms import gaussian_tail
-from .estimators.density import log_tail
-from .models.base import Model
-from .precision import DEFAULT, Precision
-from .status import JaxstochError, Status, as_real, as_scalar, first_failure, is_concrete, nan_unless, raise_on_failure
-from .stochastic import Process, process
-from .summary import Summarised
+from ..base.arguments import as_real, as_scalar
+from ..base.constants import SOLAR_MASS_GRAMS, STANDARD_MODEL_G
+from ..base.failures import Status, first_failure, nan_unless, raise_on_failure
+from ..base.precision import DEFAULT, Precision
+from ..base.summary import Summarised
+from ..base.tracing import static
+from ..estimators.closed_forms import gaussian_tail
+from ..estimators.density import require_tail_method, tail_by
+from ..inflation.background_solver import background
+from ..models.base import Model
+from ..stochastic.process import Process, build_process, process_options
+from .thermal_history import log_growth, mass_at_reentry
 
 THRESHOLD = 1.0
 GAMMA = 0.2
-DEGREES_OF_FREEDOM = 106.75
-SOLAR_MASS_GRAMS = 1.98841e33
 CAVEAT = (
     "A threshold on ΔN is a rough criterion for collapse; the compaction function is better "
     "(arXiv:2312.12911, 2510.09303)."
@@ -86,12 +87,23 @@ class Abundance(Summarised):
         return jnp.exp(self.log_f_pbh_gaussian)
 
 
-def horizon_mass(k: ArrayLike, g: ArrayLike = DEGREES_OF_FREEDOM) -> Array:
-    """The mass, in M☉, inside the Hubble radius when k (in 1/Mpc) re-enters it with g degrees of freedom."""
-    k, g = as_real("k", k), as_real("g", g)
-    if is_concrete(positive := (k > 0) & (g > 0)) and not positive.all():
-        raise JaxstochError("k and g must be positive numbers.")
-    return nan_unless(positive, 1.40e13 / k**2 * (g / DEGREES_OF_FREEDOM) ** (-1 / 6))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class DeltaN:
+    """The criterion's settings, checked: see `abundance`."""
+
+    threshold: Array
+    gamma: Array
+    g: Array
+    method: str = static()
+
+
+def delta_n_criterion(
+    threshold: ArrayLike = THRESHOLD, gamma: ArrayLike = GAMMA, g: ArrayLike = STANDARD_MODEL_G, method: str = "grid"
+) -> DeltaN:
+    """Check the criterion's settings."""
+    require_tail_method(method)
+    return DeltaN(as_real("threshold", threshold), as_scalar("gamma", gamma), as_scalar("g", g), method)
 
 
 def abundance(
@@ -99,7 +111,7 @@ def abundance(
     threshold: ArrayLike = THRESHOLD,
     *,
     gamma: ArrayLike = GAMMA,
-    g: ArrayLike = DEGREES_OF_FREEDOM,
+    g: ArrayLike = STANDARD_MODEL_G,
     method: str = "grid",
     precision: Precision = DEFAULT,
     **process_keywords: Any,
@@ -119,22 +131,22 @@ def abundance(
         precision: That of `background`.
         **process_keywords: n_ini, n_c, steps, sigma, matching and kicks, as for `process`.
     """
-    return abundance_of(process(background(model, precision), **process_keywords), threshold, gamma, g, method)
+    criterion, options = delta_n_criterion(threshold, gamma, g, method), process_options(**process_keywords)
+    return abundance_of(build_process(background(model, precision), options), criterion)
 
 
-def abundance_of(proc: Process, threshold: ArrayLike, gamma: ArrayLike, g: ArrayLike, method: str) -> Abundance:
+def abundance_of(proc: Process, criterion: DeltaN) -> Abundance:
     """As `abundance`, from a process."""
-    threshold, gamma, g = as_real("threshold", threshold), as_scalar("gamma", gamma), as_scalar("g", g)
-    result = _abundance(proc, threshold, log_tail(proc, threshold, method), gamma, g)
+    result = _abundance(proc, criterion, tail_by(proc, criterion.threshold, criterion.method))
     raise_on_failure(result.status)
     return result
 
 
 @jax.jit
-def _abundance(proc: Process, threshold: Array, log_beta: Array, gamma: Array, g: Array) -> Abundance:
-    horizon = horizon_mass(proc.k_c, g)
-    # f_PBH/β: PBHs dilute as matter from re-entry until equality.
-    log_growth = math.log(3.76e8) + jnp.log(gamma) - jnp.log(horizon) / 2 - jnp.log(g / DEGREES_OF_FREEDOM) / 4
+def _abundance(proc: Process, criterion: DeltaN, log_beta: Array) -> Abundance:
+    threshold, gamma, g = criterion.threshold, criterion.gamma, criterion.g
+    horizon = mass_at_reentry(proc.k_c, g, g)
+    log_ratio = jnp.log(gamma) + log_growth(horizon, g, g)  # f_PBH/β
     log_gaussian = gaussian_tail(proc, threshold)
     status = first_failure(
         (proc.status != 0, proc.status),
@@ -148,9 +160,9 @@ def _abundance(proc: Process, threshold: Array, log_beta: Array, gamma: Array, g
     result = Abundance(
         mass=gamma * horizon,
         log_beta=log_beta,
-        log_f_pbh=log_beta + log_growth,
+        log_f_pbh=log_beta + log_ratio,
         log_beta_gaussian=log_gaussian,
-        log_f_pbh_gaussian=log_gaussian + log_growth,
+        log_f_pbh_gaussian=log_gaussian + log_ratio,
         k_c=proc.k_c,
         n_ini=proc.n_ini,
         n_c=proc.n_c,

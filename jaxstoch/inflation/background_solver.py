@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .models.base import Model, in_float64
-from .numerics.interpolation import Quintic, quintic
-from .numerics.roots import cell_before, crossing, last_true
-from .numerics.runge_kutta import Solution, solve
-from .precision import DEFAULT, Precision
-from .status import Status, first_failure, is_concrete, nan_unless, raise_on_failure, warn
-from .track import LOG_EPS1, LOG_HUBBLE, PHI, USR_EPS2, Background, Errors
+from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
+from ..base.precision import DEFAULT, Precision
+from ..base.tracing import is_concrete
+from ..models.base import Model, in_float64
+from ..numerics.interpolation import Quintic, quintic
+from ..numerics.roots import cell_before, crossing, last_true
+from ..numerics.runge_kutta import Solution, solve
+from .background import LOG_EPS1, LOG_HUBBLE, PHI, USR_EPS2, Background, Errors
 
 _CONVERGED = 1e-3  # the looser solution is itself some 14 times further off than the one returned
 
@@ -41,7 +42,12 @@ def background(model: Model, precision: Precision = DEFAULT) -> Background:
 
     Warns if a second resolution disagrees by more than 1e-3.
     """
-    fine, loose = _traces(in_float64(model), precision)
+    return solve_background(in_float64(model), precision)
+
+
+def solve_background(model: Model, precision: Precision) -> Background:
+    """As `background`, for a model from `in_float64`."""
+    fine, loose = _traces(model, precision)
     bg, (n_stop, phi_stop) = _measure(fine, precision)
     if is_concrete(bg.status) and bg.status:
         known = is_concrete(n_stop, phi_stop)

@@ -1,4 +1,4 @@
-"""Most probable paths: the least noise that reaches a given ΔN (eqs. 3.10 and 3.21)."""
+"""Most probable paths: the least noise that reaches a given ΔN."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,14 +10,17 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .chain import Chain
-from .modes import solve_modes
-from .numerics.batches import in_batches
-from .numerics.tridiagonal import solve_symmetric
-from .status import JaxstochError, as_real, is_concrete, nan_unless, warn
-from .stochastic import Process, require_process
-from .summary import Summarised
-from .track import log_horizon
+from ..base.arguments import as_real
+from ..base.failures import JaxstochError, nan_unless, warn
+from ..base.summary import Summarised
+from ..base.tracing import is_concrete
+from ..inflation.background import log_horizon, state_at
+from ..inflation.mode_equation import solve_modes
+from ..numerics.batches import in_batches
+from ..numerics.tridiagonal import solve_symmetric
+from .euler_chain import Chain
+from .kicks import crossing_rate
+from .process import Process, require_process
 
 _ITERATIONS = 300
 _LATER = 3  # per cent of the window between the two leaps
@@ -32,7 +35,7 @@ class Path(Summarised):
     Attributes:
         delta_n: Where it ends.
         xi: The noise of each step.
-        xi_squared: |ξ|², twice the action.
+        xi_squared: |ξ|², twice the action (eq. 3.16, eq. 3.23).
         clock: Ñ at the start of each step and at the end: steps + 1 values, at the times `Process.n`.
         converged: Whether it is a minimum, on the track.
         second_xi_squared: |ξ|² of the next lowest minimum found, or ∞.
@@ -58,7 +61,7 @@ class Minima(NamedTuple):
     found: Array
 
 
-class Limits(NamedTuple):
+class PathLimits(NamedTuple):
     """The paper's limits for field-matched paths.
 
     Attributes:
@@ -76,6 +79,11 @@ class Limits(NamedTuple):
 def noise_of(chain: Chain, delay: Array) -> Array:
     """The noise that gives a path of steps + 1 delays."""
     return chain.noise(jnp.arange(chain.steps), delay[:-1], delay[1:])
+
+
+def action(chain: Chain, delay: Array) -> Array:
+    """|ξ|²/2 of a path of delays: eq. 3.10 for field matching, eq. 3.21 for e-fold matching."""
+    return (noise_of(chain, delay) ** 2).sum() / 2
 
 
 def linear_path(chain: Chain, delta_n: Array) -> Array:
@@ -97,7 +105,7 @@ def _guesses(chain: Chain, delta_n: Array) -> Array:
 
     steps = np.unique(np.linspace(1, chain.steps - 1, 100).astype(int))
     trials = jax.vmap(leaping)(jnp.asarray(steps))
-    best = jnp.argmin(jax.vmap(lambda delay: (noise_of(chain, delay) ** 2).sum())(trials))
+    best = jnp.argmin(jax.vmap(action, (None, 0))(chain, trials))
     return jnp.stack([delta_n * shape, trials[best], trials[jnp.minimum(best + _LATER, steps.size - 1)]])
 
 
@@ -111,7 +119,7 @@ def _descend(chain: Chain, guess: Array) -> Array:
 
     @jax.jit  # traced once, however often the line search calls it
     def objective(w: Array) -> Array:
-        return jnp.log1p((noise_of(chain, delays(w)) ** 2).sum() / 2)
+        return jnp.log1p(action(chain, delays(w)))
 
     solver = optax.lbfgs(memory_size=8)
 
@@ -152,11 +160,11 @@ def _minimum(chain: Chain, delta_n: Array, guess: Array) -> Minima:
 
     delay, (gains, pivots) = lax.scan(polish, delay, None, length=5)
     xi, i = noise_of(chain, delay), jnp.arange(chain.steps + 1)
-    action = (xi**2).sum() / 2
+    least = action(chain, delay)
     jacobian = jnp.log(chain.stretch(i[:-1], delay[1:]) / chain.spread(i[:-1], delay[:-1])).sum()
     prefactor = jacobian - (jnp.log(jnp.abs(pivots[-1])).sum() + jnp.log(2 * jnp.pi)) / 2
-    found = (gains[-1] < 1e-9 * (1 + action)) & (pivots[-1] > 0).all() & chain.on_track(i, delay).all()
-    return Minima(delay, xi, action, prefactor, found)
+    found = (gains[-1] < 1e-9 * (1 + least)) & (pivots[-1] > 0).all() & chain.on_track(i, delay).all()
+    return Minima(delay, xi, least, prefactor, found)
 
 
 @jax.jit
@@ -193,9 +201,18 @@ def find_minima(chain: Chain, delta_n: Array) -> Minima:
 
 
 def most_probable_path(proc: Process, delta_n: ArrayLike) -> Path:
-    """Minimise the action |ξ|²/2 among the paths that end at each ΔN, from three starting paths."""
+    """The path of least action |ξ|²/2 among those that end at each ΔN, searched from three starting paths.
+
+    The action is minimised directly, so one method serves every matching. As dN → 0 the path obeys the
+    Euler–Lagrange equation: eq. 3.22 for e-fold matching, and eq. 3.11 for field matching. The latter has the
+    first integral Ñ′ = √(1 − cP̃(Ñ)) (eq. 3.12), with c set by ΔN (eq. 3.13).
+    """
     require_process(proc)
-    delta_n = as_real("delta_n", delta_n)
+    return lowest_path(proc, as_real("delta_n", delta_n))
+
+
+def lowest_path(proc: Process, delta_n: Array) -> Path:
+    """As `most_probable_path`, from checked arguments."""
     return _lowest(proc.n, delta_n, find_minima(proc.chain, delta_n))
 
 
@@ -212,11 +229,12 @@ def _lowest(n: Array, delta_n: Array, minima: Minima) -> Path:
     )
 
 
-def path_limits(proc: Process, delta_n: ArrayLike) -> Limits:
-    """Eqs. 3.17–3.19, for each ΔN."""
+def path_limits(proc: Process, delta_n: ArrayLike) -> PathLimits:
+    """The limits of small ΔN (eq. 3.17, eq. 3.18) and of large ΔN (eq. 3.19), for each ΔN."""
     require_process(proc)
     delta_n, bg = as_real("delta_n", delta_n), proc.background
     stall = jnp.clip(proc.n_c - delta_n, proc.n_ini, proc.n_c)
-    noise = (1 - bg.eps1(stall)) * solve_modes(bg, log_horizon(bg, stall) + jnp.log(proc.sigma), stall).power
+    power = solve_modes(bg, log_horizon(bg, stall) + jnp.log(proc.sigma), stall).power
+    noise = crossing_rate(jnp.exp(state_at(bg, stall).log_eps1)) * power
     inside = (delta_n >= 0) & (delta_n <= proc.n_c - proc.n_ini)
-    return Limits(2 * delta_n / proc.variance, delta_n**2 / proc.variance, nan_unless(inside, delta_n / noise))
+    return PathLimits(2 * delta_n / proc.variance, delta_n**2 / proc.variance, nan_unless(inside, delta_n / noise))

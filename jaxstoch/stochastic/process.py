@@ -1,8 +1,9 @@
 """From the modes to the one-dimensional stochastic process (section 3)."""
 
+import dataclasses
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,29 +11,19 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .chain import Chain
-from .field import field_map
-from .models.base import static
-from .modes import Mode, solve_modes
-from .numerics.interpolation import cubic_table
-from .precision import SIGMA, STEPS
-from .spectra import warn_unconverged
-from .status import (
-    JaxstochError,
-    Status,
-    as_real,
-    as_scalar,
-    first_failure,
-    is_concrete,
-    nan_unless,
-    raise_on_failure,
-    require_choice,
-    require_count,
-    require_result,
-    warn,
-)
-from .summary import Summarised
-from .track import K_PIVOT, Background, log_horizon, require_background, state_at
+from ..base.arguments import as_scalar, require_choice, require_count, require_result
+from ..base.constants import K_PIVOT
+from ..base.failures import JaxstochError, Status, first_failure, nan_unless, raise_on_failure, warn
+from ..base.precision import SIGMA, STEPS
+from ..base.summary import Summarised
+from ..base.tracing import is_concrete, static
+from ..inflation.background import Background, log_horizon, require_background, state_at
+from ..inflation.mode_equation import Mode, solve_modes
+from ..inflation.power_spectrum import warn_unconverged
+from ..numerics.interpolation import cubic_table
+from .euler_chain import Chain
+from .field_map import field_map
+from .kicks import efold_matched, field_matched, gaussian_limit
 from .window import default_n_c, default_n_ini, earliest_kick
 
 MATCHINGS = ("efold", "field", "gaussian")
@@ -92,13 +83,14 @@ def require_process(proc: Process) -> None:
     require_result(proc, Process, "process(background)")
 
 
-def steps_until(proc: Process, n_c: ArrayLike) -> tuple[Array, Array]:
+def steps_until(proc: Process, n_c: Array) -> tuple[Array, Array]:
     """The number of steps that comes nearest to each time, and whether it lies in the window."""
-    steps = jnp.round((as_real("n_c", n_c) - proc.n_ini) / proc.chain.dn).astype(jnp.int32)
+    steps = jnp.round((n_c - proc.n_ini) / proc.chain.dn).astype(jnp.int32)
     inside = (steps >= 1) & (steps <= proc.steps)
     if is_concrete(inside, proc) and not inside.all():
         raise JaxstochError(
-            f"Each n_c must lie in the process's window, from {proc.n[1]:.6g} to {proc.n_c:.6g}; got {n_c}."
+            f"Each n_c must lie in the process's window, from {proc.n[1]:.6g} to {proc.n_c:.6g}; got {n_c}.",
+            settings=("n_c",),
         )
     return jnp.clip(steps, 1, proc.steps), inside
 
@@ -134,27 +126,71 @@ def process(
         kicks: What the noise moves: Ñ ("clock", the paper's eq. 3.4) or φ ("inflaton", eq. 3.3).
     """
     require_background(bg)
+    return build_process(bg, process_options(n_ini, n_c, steps, sigma, matching, kicks))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ProcessOptions:
+    """The arguments of `process`, checked."""
+
+    n_ini: Array | None
+    n_c: Array | None
+    sigma: Array
+    steps: int = static()
+    matching: str = static()
+    kicks: str = static()
+
+
+def process_options(
+    n_ini: ArrayLike | None = None,
+    n_c: ArrayLike | None = None,
+    steps: int = STEPS,
+    sigma: ArrayLike = SIGMA,
+    matching: str = "efold",
+    kicks: str = "clock",
+    **unknown: Any,
+) -> ProcessOptions:
+    """Check the arguments of `process`."""
+    for name in unknown:
+        require_choice("keyword", name, [field.name for field in dataclasses.fields(ProcessOptions)])
     require_choice("matching", matching, MATCHINGS)
     require_choice("kind of kicks", kicks, KICKS)
-    steps = require_count("steps", steps, least=2, most=2**16)
-    sigma = as_scalar("sigma", sigma)
-    automatic = n_ini is None or n_c is None
-    n_c = default_n_c(bg, sigma) if n_c is None else as_scalar("n_c", n_c)
-    n_ini, settled = default_n_ini(bg, n_c, sigma) if n_ini is None else (as_scalar("n_ini", n_ini), True)
+    return ProcessOptions(
+        n_ini=None if n_ini is None else as_scalar("n_ini", n_ini),
+        n_c=None if n_c is None else as_scalar("n_c", n_c),
+        sigma=as_scalar("sigma", sigma),
+        steps=require_count("steps", steps, least=2, most=2**16),
+        matching=matching,
+        kicks=kicks,
+    )
 
-    field_modes = bg.precision.field_modes if matching == "field" else 0
-    status, n, log_k, span = _layout(bg, n_ini, n_c, sigma, automatic, steps, field_modes)
-    if is_concrete(status, span, n_ini, n_c) and int(status) in range(
-        Status.WINDOW_REVERSED, Status.WINDOW_INTERRUPTED + 1
-    ):
+
+class _Layout(NamedTuple):
+    status: Array
+    n: Array  # when the modes to solve kick: the steps', then those of the field-matched table
+    log_k: Array
+    span: Array  # of the tables
+
+
+def build_process(bg: Background, options: ProcessOptions) -> Process:
+    """As `process`, from checked arguments."""
+    sigma, automatic = options.sigma, options.n_ini is None or options.n_c is None
+    n_c = default_n_c(bg, sigma) if options.n_c is None else options.n_c
+    n_ini, settled = default_n_ini(bg, n_c, sigma) if options.n_ini is None else (options.n_ini, True)
+    options = replace(options, n_ini=n_ini, n_c=n_c)
+
+    field_modes = bg.precision.field_modes if options.matching == "field" else 0
+    layout = _layout(bg, n_ini, n_c, sigma, automatic, options.steps, field_modes)
+    if is_concrete(layout, n_ini, n_c) and Status.WINDOW_REVERSED <= layout.status <= Status.WINDOW_INTERRUPTED:
         raise_on_failure(
-            status,
+            layout.status,
             f"Here n_ini = {n_ini:.6g} and n_c = {n_c:.6g}; kicks are possible from "
             f"{earliest_kick(bg, sigma):.3f} to {bg.n_end:.3f}.",
         )
-    raise_on_failure(status)
-    modes, coarse = (solve_modes(bg, log_k, n, coarse) for coarse in (False, True))
-    proc, error = _assemble(bg, (n_ini, n_c, sigma, status, span), modes, coarse.power, steps, matching, kicks)
+    raise_on_failure(layout.status)
+    modes, coarse = (solve_modes(bg, layout.log_k, layout.n, coarse) for coarse in (False, True))
+    proc, error = _assemble(bg, options, layout, modes, coarse.power)
     if is_concrete(error, settled, proc.chain):
         warn_unconverged(error)
         _warn_of_window(proc, bool(settled))
@@ -180,14 +216,13 @@ def rebuilt(proc: Process, **changes: Any) -> Process:
     settings: dict[str, Any] = {"steps": proc.steps, "matching": proc.matching, "kicks": proc.kicks}
     if settings | changes == settings:
         return proc
-    return process(proc.background, proc.n_ini, proc.n_c, sigma=proc.sigma, **settings | changes)
+    return build_process(proc.background, ProcessOptions(proc.n_ini, proc.n_c, proc.sigma, **settings | changes))
 
 
 @partial(jax.jit, static_argnums=(5, 6))
 def _layout(
     bg: Background, n_ini: Array, n_c: Array, sigma: Array, automatic: Array, steps: int, field_modes: int
-) -> tuple[Array, Array, Array, Array]:
-    """The status, the modes to solve (the steps', then the field-matched table's) and the tables' span."""
+) -> _Layout:
     earliest = earliest_kick(bg, sigma)
     start = jnp.maximum(earliest if field_modes else bg.n_start, n_ini - _MARGIN)
     stop = jnp.minimum(bg.n_end, n_c + _MARGIN)
@@ -201,49 +236,57 @@ def _layout(
         (~(n_c > n_ini), Status.WINDOW_REVERSED),
         ((state_at(bg, n).log_eps1[:steps] >= 0).any(), Status.WINDOW_INTERRUPTED),
     )
-    return status, n, log_horizon(bg, n) + jnp.log(sigma), jnp.stack([start, stop])
+    return _Layout(status, n, log_horizon(bg, n) + jnp.log(sigma), jnp.stack([start, stop]))
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6))
+@jax.jit
 def _assemble(
-    bg: Background, window: tuple, modes: Mode, coarse_power: Array, steps: int, matching: str, kicks: str
+    bg: Background, options: ProcessOptions, layout: _Layout, modes: Mode, coarse_power: Array
 ) -> tuple[Process, Array]:
-    n_ini, n_c, sigma, status, span = window
-    dn, (earliest, latest) = (n_c - n_ini) / steps, span - n_ini
+    """The process, and the relative error of its variance."""
+    n_ini, n_c, steps, matching = options.n_ini, options.n_c, options.steps, options.matching
+    assert n_ini is not None and n_c is not None
+    dn, (earliest, latest) = (n_c - n_ini) / steps, layout.span - n_ini
     clock = jnp.linspace(earliest, latest, bg.precision.table_cells + 1)
-    both = state_at(bg, n_ini + jnp.append(dn * jnp.arange(steps), clock))
-    eps1, eps2 = jnp.exp(both.log_eps1[steps:]), both.eps2[steps:]
-    # k_σ grows as e^((1 − ε₁)N) (eq. 2.6). The floor only keeps the root's slope finite at the end.
-    growth = jnp.maximum(-jnp.expm1(both.log_eps1), 1e-12)
-    variances = growth[:steps] * modes.power[:steps] * dn
+    track = state_at(bg, n_ini + jnp.append(dn * jnp.arange(steps), clock))
+    eps1_of_n, eps1_of_clock = jnp.split(jnp.exp(track.log_eps1), [steps])
 
+    size = gaussian = gaussian_limit(modes.power[:steps], eps1_of_n, dn)
     if matching == "efold":
-        amplitude, response = jnp.sqrt(modes.field_power * dn), jnp.sqrt(growth[steps:] / (2 * eps1))
+        size = efold_matched(modes.field_power, eps1_of_clock, dn)
     elif matching == "field":
         log_power = cubic_table(earliest, latest, jnp.log(modes.power[steps:]))(clock)
-        amplitude, response = jnp.full(steps, jnp.sqrt(dn)), jnp.sqrt(growth[steps:] * jnp.exp(log_power))
-    else:
-        amplitude, response = jnp.sqrt(variances), jnp.ones_like(clock)
-    # In the linear limit the two kinds of kick are one.
-    field = field_map(clock, eps1, eps2) if kicks == "inflaton" and matching != "gaussian" else None
-    table, strongest = cubic_table(earliest, latest, response), lax.stop_gradient(clock[jnp.argmax(response)])
-    chain = Chain(dn, amplitude, table, field, earliest, latest, strongest, jnp.sqrt(variances))
+        size = field_matched(jnp.exp(log_power), eps1_of_clock, dn)
+    response = jnp.broadcast_to(size.response, clock.shape)
+    on_field = options.kicks == "inflaton" and matching != "gaussian"  # in the linear limit the two kinds are one
+    chain = Chain(
+        dn=dn,
+        amplitude=jnp.broadcast_to(size.amplitude, (steps,)),
+        response=cubic_table(earliest, latest, response),
+        field=field_map(clock, eps1_of_clock, track.eps2[steps:]) if on_field else None,
+        earliest=earliest,
+        latest=latest,
+        strongest=lax.stop_gradient(clock[jnp.argmax(response)]),
+        gaussian=gaussian.amplitude,
+    )
 
-    variance = variances.sum()
-    error = lax.stop_gradient(jnp.abs((growth[:steps] * coarse_power[:steps] * dn).sum() - variance))
+    variance, coarse = (
+        (x**2).sum() for x in (chain.gaussian, gaussian_limit(coarse_power[:steps], eps1_of_n, dn).amplitude)
+    )
+    error = lax.stop_gradient(jnp.abs(coarse - variance))
     proc = Process(
         n_ini=n_ini,
         n_c=n_c,
-        sigma=sigma,
-        k_c=K_PIVOT * sigma * jnp.exp(log_horizon(bg, n_c)),
+        sigma=options.sigma,
+        k_c=K_PIVOT * options.sigma * jnp.exp(log_horizon(bg, n_c)),
         variance=variance,
         variance_error=error,
-        eps2=(variances * both.eps2[:steps]).sum() / variance,
-        status=status,
+        eps2=(chain.gaussian**2 * track.eps2[:steps]).sum() / variance,
+        status=layout.status,
         background=bg,
         modes=jax.tree.map(lambda x: x[:steps], modes),
         chain=chain,
         matching=matching,
-        kicks=kicks,
+        kicks=options.kicks,
     )
-    return replace(nan_unless(status == 0, proc), background=bg), lax.stop_gradient(error / variance)
+    return replace(nan_unless(layout.status == 0, proc), background=bg), lax.stop_gradient(error / variance)

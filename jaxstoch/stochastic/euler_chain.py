@@ -1,4 +1,4 @@
-"""The stochastic step (eqs. 3.3–3.4), written once for paths, samplers and the grid.
+"""The Euler chain of the kicks in `kicks.py`, written once for paths, samplers and the grid.
 
 The state is the delay N − Ñ, which is ΔN so far (eq. 3.5). Unlike Ñ ≈ 40, it keeps its digits in float32.
 """
@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .field import FieldMap
-from .numerics.interpolation import Table
+from ..numerics.interpolation import Table
+from .field_map import FieldMap
+from .kicks import clock_kick, inflaton_kick
 
 
 class Chain(NamedTuple):
@@ -48,11 +49,12 @@ class Chain(NamedTuple):
         return (clock >= self.earliest) & (clock <= self.latest)
 
     def step(self, i: Any, delay: Array, xi: Array) -> Array:
-        """The delay after step i. It is +∞ from when the clock falls off the track's start, −∞ its end."""
-        jump = self.width(i, delay) * xi
-        if self.field is not None:
-            jump = jnp.where(jnp.isinf(delay), 0, self.field.move(self.clock(i, delay), jump))
-        delay = delay - jump
+        """ΔN = N − Ñ after step i (eq. 3.5): +∞ from when the clock falls off the track's start, −∞ its end."""
+        size = self.width(i, delay)
+        if self.field is None:
+            delay = delay - clock_kick(size, xi)
+        else:
+            delay = delay - jnp.where(jnp.isinf(delay), 0, inflaton_kick(size, xi, self.clock(i, delay), self.field))
         clock = self.clock(i + 1, delay)
         return jnp.where(clock < self.earliest, jnp.inf, jnp.where(clock > self.latest, -jnp.inf, delay))
 

@@ -1,4 +1,4 @@
-"""Getting the most from a CPU, outside any trace."""
+"""Getting the most from the machine, outside any trace."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -8,6 +8,15 @@ from functools import cache
 from typing import Any
 
 import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+_ACCELERATOR_FACTOR = 32  # an accelerator wants wider batches than a CPU's cache holds
+
+
+def width(on_cpu: int) -> int:
+    """The batch size for the default backend."""
+    return on_cpu if jax.default_backend() == "cpu" else on_cpu * _ACCELERATOR_FACTOR
 
 
 def workers() -> int:
@@ -40,3 +49,9 @@ def wide_jit(function: Callable[..., Any], *static_argnums: int) -> Callable[...
     except jax.errors.JaxRuntimeError:
         options = {}
     return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+
+
+def on_all_devices(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run `function` on every device of every process, with shared inputs and outputs; the axis is "devices"."""
+    mesh, shared = Mesh(np.array(jax.devices()), ("devices",)), PartitionSpec()
+    return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=shared, out_specs=shared, check_vma=False))

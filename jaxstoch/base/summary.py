@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .status import Status, is_concrete
+from .failures import Status
+from .tracing import is_concrete
 
 
 class Summarised:

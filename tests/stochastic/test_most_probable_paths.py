@@ -33,7 +33,7 @@ def noise_power(bg, n):
 
 
 def test_first_integral(solved, paper):
-    """Eq. 3.13, to the first order in dN at which Euler's steps follow it."""
+    """Eq. 3.12, to the first order in dN at which Euler's steps follow it."""
     spreads = []
     for steps in (100, 400):
         clock = np.asarray(js.most_probable_path(paper(matching="field", steps=steps), 1.0).clock)

@@ -1,4 +1,4 @@
-"""Mode functions from Bunch–Davies data (eqs. 2.4–2.5), all k at once on one mesh.
+"""Mode functions from Bunch–Davies data (eq. 2.4, eq. 2.5), all k at once on one mesh.
 
 The variable is u = √(2k) a δφ, which obeys u″ + (k² − z″/z) u = 0 in conformal time, with z = a√(2ε₁).
 Units are such that aH = 1 at the pivot. One step can span many periods, so a mode starts far inside the
@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .numerics.batches import in_batches
-from .numerics.interpolation import locate
-from .numerics.oscillator import Matrix, Wave, apply, transfer
-from .numerics.quadrature import legendre
-from .track import Background, log_horizon, log_hubble_pivot, state_at
+from ..numerics.batches import in_batches
+from ..numerics.interpolation import locate
+from ..numerics.oscillator import Matrix, Wave, apply, transfer
+from ..numerics.quadrature import legendre
+from .background import Background, log_horizon, log_hubble_pivot, state_at
 
 _VACUUM = 1e5  # a mode stays in the vacuum until k/aH falls to this
 _DEPTH = 15.0  # the least k/aH at the start of the track at which the vacuum is good to 1e-4
@@ -30,10 +30,10 @@ class Mode(NamedTuple):
     """A mode at some time.
 
     Attributes:
-        power: P_R.
+        power: P_R (eq. 2.9).
         field_power: P_φ = 2ε₁ P_R.
         squeezing: r_k (eq. 2.13).
-        kick_direction: Re δφ′/δφ, the ratio of the kicks in π and φ (eqs. 2.14, 2.18); ε₂/2 once frozen.
+        kick_direction: Re δφ′/δφ, the ratio of the kicks in π and φ (eq. 2.14, eq. 2.18); ε₂/2 once frozen.
         growth: |R′/R|, which vanishes as the mode freezes.
     """
 
@@ -104,7 +104,10 @@ def _matrix(cell: _Cells, k: Array, active: Array) -> list[Array]:
 
 
 def mode_functions(bg: Background, log_k: Array, n: Array, coarse: ArrayLike = False) -> tuple[Array, Array]:
-    """u and (du/dη)/aH of each mode ln(k/k_pivot) at its own time N; both arguments are vectors."""
+    """Solve the mode equation (eq. 2.4) from the Bunch–Davies vacuum (eq. 2.5).
+
+    Gives u and (du/dη)/aH of each mode ln(k/k_pivot) at its own time N; both arguments are vectors.
+    """
     cells = -(-bg.precision.mode_cells // _BLOCK) * _BLOCK
     used = jnp.where(coarse, cells // 2, cells)
     mesh = _mesh(bg, used, cells)

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .modes import smallest_log_k, solve_modes
-from .numerics.interpolation import cubic_table
-from .numerics.roots import crossing, last_true
-from .track import Background, exit_time, log_horizon
+from ..inflation.background import Background, exit_time, log_horizon
+from ..inflation.mode_equation import smallest_log_k, solve_modes
+from ..numerics.interpolation import cubic_table
+from ..numerics.roots import crossing, last_true
 
 _POINTS = 128
 _REACH = 7.0  # how many e-folds of modes from before ultra-slow roll are looked at

@@ -1,0 +1,85 @@
+"""Checks of arguments. Each public function makes them once; what it then calls makes none."""
+
+import difflib
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .failures import JaxstochError, raise_on_failure
+from .tracing import is_concrete
+
+
+def require_x64() -> None:
+    """Refuse to run in JAX's default float32 mode."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise JaxstochError(
+            "JAX is in float32 mode, which gives wrong physics; jaxstoch needs float64. "
+            'Put this line first: jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def require_result(value: Any, kind: Any, maker: str) -> None:
+    """Refuse anything but one successful result of an earlier stage."""
+    require_x64()
+    if type(value) is not kind:
+        raise JaxstochError(f"Expected a {kind.__name__}, from {maker}; got a {type(value).__name__}.")
+    if np.ndim(value.status):
+        raise JaxstochError(f"This {kind.__name__} is a batch: use it inside jax.vmap.")
+    raise_on_failure(value.status)
+
+
+def require_choice(what: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a name that is not among `choices`."""
+    if not (isinstance(value, str) and value in choices):
+        close = difflib.get_close_matches(str(value), list(choices), n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise JaxstochError(f"Unknown {what} {value!r}: choose from {', '.join(choices)}.{hint}")
+
+
+def require_count(what: str, value: Any, least: int = 1, most: int = 2**48) -> int:
+    """A count as an int. A whole float such as 1e7 is taken too."""
+    if not is_concrete(value):
+        raise JaxstochError(f"{what} sets the size of arrays: mark it static under jit, or close over it.")
+    if isinstance(value, Array | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise JaxstochError(f"{what} must be a whole number, at least {least}; got {value!r}.")
+    count = round(float(value))
+    if not least <= count <= most:
+        raise JaxstochError(f"{what} must be at least {least} and at most {most:,}; got {count}.")
+    return count
+
+
+def as_real(what: str, value: Any) -> Array:
+    """A number or array as float64, refusing text and, where the values are known, NaN and infinity."""
+    require_x64()
+    try:
+        if isinstance(value, str) or value is None or jnp.iscomplexobj(value):
+            raise TypeError
+        array = jnp.asarray(value, jnp.float64)
+    except (TypeError, ValueError):
+        raise JaxstochError(f"{what} must be a real number or an array of them; got {value!r}.") from None
+    if is_concrete(value) and not np.isfinite(np.asarray(value, float)).all():
+        raise JaxstochError(f"{what} must be finite; it holds NaN or infinity.")
+    return array
+
+
+def as_scalar(what: str, value: Any) -> Array:
+    """As `as_real`, for one number."""
+    array = as_real(what, value)
+    if array.ndim:
+        raise JaxstochError(f"{what} must be one number, not an array; use jax.vmap for several.")
+    return array
+
+
+def as_values(what: str, value: Any) -> Array:
+    """As `as_real`, for at least one number."""
+    array = as_real(what, value)
+    if not array.size:
+        raise JaxstochError(f"{what} is empty: give at least one value.")
+    return array

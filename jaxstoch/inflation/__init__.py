@@ -1,0 +1,3 @@
+"""In: a model.
+Out: its classical background, its modes and its power spectrum (section 2 of the paper).
+"""

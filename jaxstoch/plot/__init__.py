@@ -1,0 +1,24 @@
+"""In: a result, and optionally matplotlib axes `ax`.
+Out: the axes, with the result drawn on them; a new figure is one journal column wide.
+"""
+
+from .collapse import abundance
+from .inflation import eps1, eps2, mode_power, mode_squeezing, potential, spectrum
+from .stochastic import comparison, density, estimate, noise_average, path_noise, paths, tails
+
+__all__ = [
+    "abundance",
+    "comparison",
+    "density",
+    "eps1",
+    "eps2",
+    "estimate",
+    "mode_power",
+    "mode_squeezing",
+    "noise_average",
+    "path_noise",
+    "paths",
+    "potential",
+    "spectrum",
+    "tails",
+]

@@ -1,0 +1,74 @@
+"""Figures of the background and the modes."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..base.constants import K_PIVOT
+from ..base.precision import SIGMA
+from ..inflation.background import Background, exit_time
+from ..inflation.mode_equation import mesh_start
+from ..inflation.power_spectrum import Spectrum, mode
+from .style import GREY, N_LABEL, ORANGE, POWER_LABEL, labelled_axes, line_style, with_legend
+
+
+def _shade_usr(ax: Axes, bg: Background, position: Any = float, label: str = "USR") -> Axes:
+    if np.isfinite(bg.usr[0]):
+        ax.axvspan(*(float(position(n)) for n in bg.usr), color=ORANGE, alpha=0.25, linewidth=0, label=label)
+    return with_legend(ax)
+
+
+def _times(bg: Background) -> np.ndarray:
+    return np.linspace(max(float(bg.n_start), -3.0), float(bg.n_end), 2000)
+
+
+def potential(bg: Background, ax: Axes | None = None) -> Axes:
+    """V(φ) along the track, relative to the pivot's."""
+    ax, n = labelled_axes(ax, r"$\phi$ [$M_\mathrm{Pl}$]", r"$V/V_\mathrm{CMB}$"), _times(bg)
+    ax.plot(bg.phi(n), np.asarray(bg.potential(n)) / float(bg.potential(0.0)), **line_style(0))
+    ax.plot(bg.phi(0.0), 1.0, "o", color=GREY, markersize=4, label="pivot")
+    return _shade_usr(ax, bg, bg.phi)
+
+
+def eps1(bg: Background, ax: Axes | None = None) -> Axes:
+    """ε₁ against N."""
+    ax, n = labelled_axes(ax, N_LABEL, r"$\epsilon_1$", "log"), _times(bg)
+    ax.plot(n, bg.eps1(n), **line_style(0))
+    return _shade_usr(ax, bg)
+
+
+def eps2(bg: Background, ax: Axes | None = None) -> Axes:
+    """ε₂ against N."""
+    ax, n = labelled_axes(ax, N_LABEL, r"$\epsilon_2$"), _times(bg)
+    ax.plot(n, bg.eps2(n), **line_style(0))
+    return _shade_usr(ax, bg)
+
+
+def spectrum(result: Spectrum, ax: Axes | None = None) -> Axes:
+    """P_R against k, at the end of inflation and at coarse-graining."""
+    ax = labelled_axes(ax, r"$k$ [Mpc$^{-1}$]", POWER_LABEL, "log")
+    ax.semilogx(result.k, result.power, label="at the end", **line_style(0))
+    ax.semilogx(result.k, result.coarse_grained, label="at coarse-graining", **line_style(1))
+    return with_legend(ax)
+
+
+def _mode_history(ax: Axes, bg: Background, k: float, sigma: float, quantity: str) -> Axes:
+    leaves, kicks = np.asarray(exit_time(bg, jnp.log(jnp.array([k, k / sigma]) / K_PIVOT)))
+    n = np.linspace(max(leaves - 4, float(mesh_start(bg))), min(kicks + 3, float(bg.n_end)), 500)
+    ax.plot(n, getattr(mode(bg, k, n), quantity), **line_style(0))
+    ax.axvline(leaves, color=GREY, linestyle="--", linewidth=0.8, label="$k = aH$")
+    ax.axvline(kicks, color=GREY, linestyle=":", linewidth=0.8, label=r"$k = \sigma aH$")
+    ax.set_xlim(n[0], n[-1])
+    return _shade_usr(ax, bg)
+
+
+def mode_power(bg: Background, k: float, ax: Axes | None = None, *, sigma: float = SIGMA) -> Axes:
+    """P_R of one mode against N."""
+    return _mode_history(labelled_axes(ax, N_LABEL, POWER_LABEL, "log"), bg, k, sigma, "power")
+
+
+def mode_squeezing(bg: Background, k: float, ax: Axes | None = None, *, sigma: float = SIGMA) -> Axes:
+    """The squeezing r_k of one mode against N."""
+    return _mode_history(labelled_axes(ax, N_LABEL, "$r_k$"), bg, k, sigma, "squeezing")

@@ -1,0 +1,51 @@
+"""The constrained stochastic equation (eq. 3.4), one small function to each of its forms:
+
+    dÑ = dN + √(P̃ dN) ξ,    P̃ = (1 − ε₁(Ñ)) P_φ,σ / 2ε₁(Ñ).
+
+A *matching* says whose P_φ,σ that is. Each gives √(P̃ dN) as a factor that depends on the step, times one that
+depends on the clock Ñ. A *kick* says what the noise moves: Ñ itself, or φ.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .field_map import FieldMap
+
+
+class KickSize(NamedTuple):
+    """√(P̃ dN) = amplitude(N) · response(Ñ)."""
+
+    amplitude: Array
+    response: Array
+
+
+def crossing_rate(eps1: Array) -> Array:
+    """d ln k_σ/dN = 1 − ε₁, the factor in the noise's correlator (eq. 2.6)."""
+    return jnp.maximum(1 - eps1, 1e-12)  # the floor keeps a root's slope finite at the end of inflation
+
+
+def efold_matched(field_power_of_n: Array, eps1_of_clock: Array, dn: Array) -> KickSize:
+    """P̃(N, Ñ) = P_φ,σ(N) (1 − ε₁(Ñ)) / 2ε₁(Ñ): the mode of the time N kicks (eq. 3.20)."""
+    return KickSize(jnp.sqrt(field_power_of_n * dn), jnp.sqrt(crossing_rate(eps1_of_clock) / (2 * eps1_of_clock)))
+
+
+def field_matched(power_of_clock: Array, eps1_of_clock: Array, dn: Array) -> KickSize:
+    """P̃(Ñ) = (1 − ε₁(Ñ)) P_R,σ(Ñ): the mode of the clock Ñ kicks (eq. 3.8)."""
+    return KickSize(jnp.sqrt(dn), jnp.sqrt(crossing_rate(eps1_of_clock) * power_of_clock))
+
+
+def gaussian_limit(power_of_n: Array, eps1_of_n: Array, dn: Array) -> KickSize:
+    """P̃(N) = (1 − ε₁(N)) P_R,σ(N): with Ñ ≈ N, the kicks are independent (eq. 3.6)."""
+    return KickSize(jnp.sqrt(crossing_rate(eps1_of_n) * power_of_n * dn), jnp.ones(()))
+
+
+def clock_kick(size: Array, xi: Array) -> Array:
+    """dÑ − dN = √(P̃ dN) ξ: the paper's equation (eq. 3.4)."""
+    return size * xi
+
+
+def inflaton_kick(size: Array, xi: Array, clock: Array, field: FieldMap) -> Array:
+    """dÑ − dN when the noise moves φ, by √(2ε₁ P̃ dN) ξ, and the clock follows along the track (eq. 3.3)."""
+    return field.move(clock, size * xi)
