@@ -7,6 +7,7 @@ arXiv:2210.17441.
 import importlib
 from types import ModuleType
 
+from .base.doubts import Doubt
 from .base.failures import JaxstochError, JaxstochWarning, Status
 from .base.precision import Precision
 from .base.version import __version__
@@ -14,8 +15,11 @@ from .checks.comparison import Comparison, Pairing, check
 from .checks.diagnostics import Diagnostics, diagnose
 from .checks.first_passage import first_passage
 from .checks.full_sampling import full_importance, full_response, full_sample
+from .collapse.criterion import MassFunction
 from .collapse.delta_n import Abundance, abundance
 from .collapse.limits import Bound, verdict
+from .collapse.mass_function import mass_function
+from .collapse.theory_error import TheoryError, theory_error
 from .collapse.thermal_history import horizon_mass
 from .estimators.density import Continuum, Distribution, continuum, distribution, log_density, log_tail
 from .estimators.direct_sampling import direct
@@ -39,7 +43,8 @@ from .models.potential import Potential
 from .numerics.spread import scan_models
 from .stochastic.most_probable_paths import Path, PathLimits, most_probable_path, path_limits
 from .stochastic.process import Process, process
-from .tuning.tune import Trial, Tuning, tune
+from .tuning.solve import Trial
+from .tuning.tune import Tuning, tune
 
 __all__ = [
     "Abundance",
@@ -49,11 +54,13 @@ __all__ = [
     "Continuum",
     "Diagnostics",
     "Distribution",
+    "Doubt",
     "Estimate",
     "HubbleFlow",
     "HubbleTailored",
     "JaxstochError",
     "JaxstochWarning",
+    "MassFunction",
     "Mode",
     "Model",
     "NoiseAverage",
@@ -65,6 +72,7 @@ __all__ = [
     "Process",
     "Spectrum",
     "Status",
+    "TheoryError",
     "Trial",
     "Tuning",
     "__version__",
@@ -85,6 +93,7 @@ __all__ = [
     "importance",
     "log_density",
     "log_tail",
+    "mass_function",
     "merge",
     "mode",
     "most_probable_path",
@@ -101,6 +110,7 @@ __all__ = [
     "save_model",
     "scan_models",
     "spectrum",
+    "theory_error",
     "tune",
     "verdict",
 ]

@@ -14,6 +14,15 @@ from .failures import JaxstochError, raise_on_failure
 from .tracing import is_concrete
 
 
+class Default(float):
+    """A default that belongs to one criterion. Under another, that criterion's own takes its place."""
+
+
+def unless_default(value: Any) -> Any:
+    """None for a `Default`."""
+    return None if isinstance(value, Default) else value
+
+
 def require_x64() -> None:
     """Refuse to run in JAX's default float32 mode."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:

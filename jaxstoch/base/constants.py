@@ -9,3 +9,11 @@ STANDARD_MODEL_G = 106.75  # relativistic degrees of freedom above the electrowe
 # to 18%, with the densities of radiation and dark matter that they take.
 HORIZON_MASS = 1.40e13  # M☉ inside the Hubble radius when k = 1/Mpc re-enters it; it scales as 1/k²
 PBH_GROWTH = 3.76e8  # f_PBH over the collapsed share of the density, at M_H = 1 M☉; it scales as 1/√M_H
+
+
+PLANCK_MASS_GEV = 2.435323e18  # reduced; Particle Data Group
+GEV_GRAMS = 1.78266192e-24  # the same
+ELECTRON_MASS_MEV = 0.510999  # the same
+NEUTRINOS = 3.046  # N_eff of the Standard Model (arXiv:1807.06209)
+K_EQUALITY = 0.01  # 1/Mpc: re-enters at matter-radiation equality (the same)
+EVAPORATED_GRAMS = 5e14  # lighter black holes have evaporated by today (arXiv:0912.5297)

@@ -1,9 +1,12 @@
 """Failures: an exception in plain Python, a status code and NaN under `jit` or `vmap`."""
 
+import contextlib
+import contextvars
 import enum
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import TypeVar
 
 import jax
@@ -56,6 +59,14 @@ class Status(enum.IntEnum):
     BAD_THRESHOLD = 15
     BAD_COSMOLOGY = 16
     UNRESOLVED = 17
+    NO_PEAK = 18
+    AFTER_EQUALITY = 19
+    BAD_SPECTRUM = 20
+    BAD_COLLAPSE = 21
+    NO_MAP = 22
+    STOPS_ON_FLAT = 23
+    NOT_PERTURBATIVE = 24
+    PEAK_OUTSIDE = 25
 
     @property
     def message(self) -> str:
@@ -80,8 +91,8 @@ _MESSAGES = {
     Status.BAD_PIVOT: "The pivot does not lie between the start and the end of inflation. "
     "Check n_cmb (it must be positive), phi_pivot or n_pivot.",
     Status.BAD_AMPLITUDE: "The amplitude must be a positive number. Check a_s; the measured value is 2.1e-9.",
-    Status.NO_USR: "The model has no complete ultra-slow-roll phase (ε₂ < −2) to place the window by. "
-    "Give both n_ini and n_c.",
+    Status.NO_USR: "The model has no peak in P_R, and no ultra-slow-roll phase, to place the window by. "
+    "Strengthen the feature, or let `tune` do so. Give both n_ini and n_c to study the process anyway.",
     Status.BAD_SIGMA: "sigma must lie between 0 and 1; the paper takes 0.01.",
     Status.WINDOW_REVERSED: "The window is empty: n_c must be a number later than n_ini.",
     Status.WINDOW_TOO_EARLY: "The window starts too early: its first mode is not deep inside the Hubble "
@@ -93,6 +104,23 @@ _MESSAGES = {
     Status.BAD_COSMOLOGY: "gamma and g must be positive numbers; the defaults are 0.2 and 106.75.",
     Status.UNRESOLVED: "The grid does not resolve the density here, or ΔN lies off the classical track. "
     "Ask for a smaller |ΔN|, or raise Precision(grid_points=...).",
+    Status.NO_PEAK: "The model has no peak: P_R stays below three times its value at the longest mode, so it makes "
+    "no black holes. Strengthen the feature, or let `tune` do so.",
+    Status.AFTER_EQUALITY: "The peak of P_R re-enters the horizon after matter-radiation equality (k < 0.01/Mpc), or "
+    "not at all, so it has no abundance. Move the feature later, or raise n_cmb. For a table, give k in 1/Mpc.",
+    Status.STOPS_ON_FLAT: "The field stops on the flat: friction takes its speed before it reaches the next slope, "
+    "so classically inflation never ends. Make the flat part narrower, or give it a slope.",
+    Status.NOT_PERTURBATIVE: "P_R is above 0.2, so it is not perturbative, and neither the spectrum nor the "
+    "abundance holds. Weaken the feature.",
+    Status.PEAK_OUTSIDE: "The peak of P_R is cut off: it lies before the longest mode or after the shortest, or too "
+    "close to either. Start the model 5 e-folds or more before its feature (phi_start) and let it run on after it; "
+    "for a table of P_R, give a wider range of k.",
+    Status.BAD_SPECTRUM: "A spectrum needs distinct positive k, and finite P_R that is nowhere negative and "
+    "somewhere positive. Give the values, not their logarithms.",
+    Status.BAD_COLLAPSE: "The threshold on the compaction must lie between 0 and 2/3 (it is not one on ΔN), eps2 must "
+    "be finite, and K, gamma and g must be positive. Leave them out for the defaults.",
+    Status.NO_MAP: "The grid does not resolve this model's tail. Raise Precision(grid_points=..., table_cells=...), "
+    "or give eps2 for the constant-roll map.",
 }
 
 
@@ -110,6 +138,8 @@ _SETTINGS = {
     Status.WINDOW_TOO_LATE: ("n_c", "sigma"),
     Status.WINDOW_INTERRUPTED: ("n_ini",),
     Status.UNRESOLVED: ("precision",),
+    Status.AFTER_EQUALITY: ("n_cmb",),
+    Status.NO_MAP: ("precision", "eps2"),
 }
 
 
@@ -127,15 +157,30 @@ def nan_unless(ok: ArrayLike, tree: T) -> T:
     return jax.tree.map(lambda x: x * factor if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
 
 
+_REPORTING = contextvars.ContextVar("reporting", default=True)
+
+
+@contextlib.contextmanager
+def unreported() -> Iterator[None]:
+    """Fail as under `jit`, with a status and NaN, and warn of nothing: for results that the user did not ask for."""
+    token = _REPORTING.set(False)
+    try:
+        yield
+    finally:
+        _REPORTING.reset(token)
+
+
 def raise_on_failure(status: ArrayLike, detail: str = "") -> None:
     """Raise the status's message, if it is known and is a failure."""
-    if is_concrete(status) and np.ndim(status) == 0 and (code := int(np.asarray(status))):
+    if _REPORTING.get() and is_concrete(status) and np.ndim(status) == 0 and (code := int(np.asarray(status))):
         status = Status(code)
         raise JaxstochError(f"{status.message} {detail}".strip(), status=status, settings=_SETTINGS.get(status, ()))
 
 
 def warn(message: str) -> None:
     """Warn, pointing at the caller's line outside the package."""
+    if not _REPORTING.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -21,6 +21,12 @@ class Precision:
         table_cells: Cells of the tables that the stochastic step looks up.
         field_modes: Modes behind the noise table under field matching.
         grid_points: Points of the grid that carries the density.
+        peak_modes: Modes that sample the spectrum for a window or a mass function, crowded at its peaks.
+        k_per_efold: Wavenumbers in an e-fold, in the integrals over a spectrum.
+        radii: Radii in the mass function of each peak, and masses in its curve.
+        compactions: Values of the compaction at which its density is found, at each radius.
+        map_pieces: Pieces of the map from the Gaussian variable to the curvature.
+        peaks: The most peaks that a spectrum is split into.
     """
 
     tolerance: float = 1e-10
@@ -30,10 +36,18 @@ class Precision:
     table_cells: int = 4096
     field_modes: int = 768
     grid_points: int = 384
+    peak_modes: int = 512
+    k_per_efold: int = 32
+    radii: int = 384
+    compactions: int = 12
+    map_pieces: int = 24
+    peaks: int = 3
 
     def __post_init__(self) -> None:
-        for name in ("max_steps", "mode_cells", "table_cells", "field_modes", "grid_points"):
+        for name in ("max_steps", "mode_cells", "table_cells", "field_modes", "grid_points", "peak_modes", "radii"):
             object.__setattr__(self, name, require_count(name, getattr(self, name), least=32))
+        for name, least in {"k_per_efold": 8, "compactions": 4, "map_pieces": 4, "peaks": 1}.items():
+            object.__setattr__(self, name, require_count(name, getattr(self, name), least, most=512))
         if not (1e-14 <= self.tolerance <= 1e-3 and 0 < self.max_step <= 1):
             raise JaxstochError(
                 "Precision needs a tolerance from 1e-14 to 1e-3 and a max_step above 0 and at most 1; "

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .doubts import Doubt
 from .failures import Status
 from .tracing import is_concrete
 
@@ -28,6 +29,8 @@ def _format(name: str, value: Any) -> str:
     array = np.asarray(value)
     if name == "status" and array.ndim == 0 and array.dtype.kind == "i":
         return Status(int(array)).message if array else "ok"
+    if name == "doubts" and array.ndim == 0:
+        return Doubt(int(array)).message or "none"
     return np.array2string(array, threshold=8, separator=", ", formatter={"float_kind": "{:.6g}".format})
 
 

@@ -11,12 +11,12 @@ from ..base.arguments import as_scalar
 from ..base.failures import JaxstochError, warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, static
-from ..estimators.closed_forms import constant_roll_tail
+from ..collapse.gate import FROZEN, unfrozen
+from ..estimators.closed_forms import trapped_share
 from ..inflation.background import state_at
 from ..stochastic.most_probable_paths import Path, lowest_path
 from ..stochastic.process import Process, require_process
 
-_FROZEN = 0.05
 _SQUEEZED = 2.0
 _CONSTANT = 0.1
 _IN_USR = 0.01
@@ -58,7 +58,7 @@ class Diagnostics(Summarised):
         path = f"the most probable path to ΔN = {self.delta_n:.3g}"
         findings = [
             (
-                self.growth > _FROZEN,
+                self.growth > FROZEN,
                 f"Modes are not frozen when they kick (|R′/R| ≈ {self.growth:.2g}), so the kicks leave the classical "
                 "track. Lower sigma.",
             ),
@@ -104,13 +104,11 @@ def _measure(proc: Process, path: Path) -> Diagnostics:
     fallen = jnp.minimum(bg.usr[1] - path.clock, proc.n - bg.usr[1])
     return Diagnostics(
         delta_n=path.delta_n,
-        growth=by_variance @ jnp.minimum(proc.modes.growth, 1.0),
+        growth=unfrozen(proc),
         squeezing=by_variance @ proc.modes.squeezing,
         eps2_spread=jnp.sqrt(by_action @ (strays**2).max(0)),
         usr_depth=jnp.where(jnp.isnan(bg.usr[1]), 0.0, jnp.maximum(fallen.max(), 0.0)),
         second_minimum=path.second_xi_squared - path.xi_squared,
-        trapped=jnp.where(
-            jnp.isnan(bg.n_hilltop) | (proc.eps2 <= 0), 0 * proc.variance, jnp.exp(constant_roll_tail(proc, jnp.inf))
-        ),
+        trapped=trapped_share(proc),
         matching=proc.matching,
     )

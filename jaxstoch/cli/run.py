@@ -12,12 +12,14 @@ from ..base.arguments import require_count
 from ..base.failures import JaxstochError
 from ..base.summary import power_of_ten
 from ..checks.diagnostics import diagnose
-from ..collapse.delta_n import Abundance, abundance_of, delta_n_criterion
+from ..collapse.delta_n import Abundance, delta_n_criterion
+from ..collapse.gate import announce
 from ..estimators.density import Distribution, distribution, log_density
 from ..estimators.direct_sampling import direct
 from ..estimators.estimate import Estimate
 from ..estimators.importance_sampling import importance
 from ..files.bounds import read_bound
+from ..inflation.sources import source_of
 from ..stochastic.most_probable_paths import most_probable_path
 from ..stochastic.process import KICKS, Process, rebuilt
 from .arguments import model_from
@@ -75,7 +77,8 @@ def _noise_free(
     pbh, laws, criterion = {}, {}, delta_n_criterion(arguments.threshold, arguments.gamma, arguments.g)
     for kicks in KICKS:
         kicked = rebuilt(proc, kicks=kicks)
-        pbh[kicks] = abundance_of(kicked, criterion)
+        announce(result := criterion.abundance(source_of(proc.background), kicked))
+        pbh[kicks] = result
         laws[kicks] = jax.device_get(distribution(kicked, np.append(layout.curve, layout.points)))
     return pbh, laws
 

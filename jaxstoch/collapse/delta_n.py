@@ -1,31 +1,40 @@
 """The paper's criterion: patches with ΔN above a threshold collapse, all to one mass."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real, as_scalar
-from ..base.constants import SOLAR_MASS_GRAMS, STANDARD_MODEL_G
-from ..base.failures import Status, first_failure, nan_unless, raise_on_failure
+from ..base.constants import K_EQUALITY, K_PIVOT, SOLAR_MASS_GRAMS, STANDARD_MODEL_G
+from ..base.doubts import Doubt, flags, has
+from ..base.failures import JaxstochError, Status, first_failure, nan_unless
 from ..base.precision import DEFAULT, Precision
 from ..base.summary import Summarised
 from ..base.tracing import static
-from ..estimators.closed_forms import gaussian_tail
+from ..estimators.closed_forms import gaussian_tail, trapped_share
 from ..estimators.density import require_tail_method, tail_by
+from ..inflation.background import log_horizon
 from ..inflation.background_solver import background
+from ..inflation.sources import Source, source_of
 from ..models.base import Model
-from ..stochastic.process import Process, build_process, process_options
+from ..numerics.tally import NOTHING
+from ..stochastic.process import Process, ProcessOptions, build_process, process_options
+from .criterion import MassFunction
+from .curvature_map import LARGE_CURVATURE
+from .gate import announce, passed, process_doubts
 from .thermal_history import log_growth, mass_at_reentry
 
 THRESHOLD = 1.0
 GAMMA = 0.2
+_SPIKE = 1e-3  # the half-width in ln M that stands for a single mass
 CAVEAT = (
-    "A threshold on ΔN is a rough criterion for collapse; the compaction function is better "
-    "(arXiv:2312.12911, 2510.09303)."
+    "This is the ΔN criterion: a threshold on ΔN at one scale, which is rough. mass_function, and "
+    "--criterion compaction, use the compaction function."
 )
 
 
@@ -45,6 +54,7 @@ class Abundance(Summarised):
         n_c: When they stop.
         variance: The Gaussian variance of ΔN.
         status: A `Status` code. Unless it is 0, everything else is NaN.
+        doubts: `Doubt` flags.
     """
 
     mass: Array
@@ -57,9 +67,10 @@ class Abundance(Summarised):
     n_c: Array
     variance: Array
     status: Array
+    doubts: Array
 
     caveat = CAVEAT
-    _shown = ("mass", "mass_grams", "beta", "f_pbh", "log_f_pbh", "f_pbh_gaussian", "status", "caveat")
+    _shown = ("mass", "mass_grams", "beta", "f_pbh", "log_f_pbh", "f_pbh_gaussian", "doubts", "status", "caveat")
 
     @property
     def mass_grams(self) -> Array:
@@ -95,15 +106,41 @@ class DeltaN:
     threshold: Array
     gamma: Array
     g: Array
+    options: ProcessOptions
     method: str = static()
+
+    def process(self, source: Source) -> Process:
+        """The process whose tail is counted."""
+        if source.background is None:
+            raise JaxstochError("The ΔN criterion needs a model. For a bare spectrum, use the compaction criterion.")
+        return build_process(source.background, self.options, source)
+
+    def abundance(self, source: Source, proc: Process) -> Abundance:
+        """The black holes of this process, through the gate."""
+        return _abundance(source, proc, self.threshold, self.gamma, self.g, tail_by(proc, self.threshold, self.method))
+
+    def black_holes(self, source: Source) -> MassFunction:
+        """The abundance, as a mass function that is one narrow spike."""
+        if self.threshold.ndim:
+            raise JaxstochError("threshold must be one number here; `abundance` takes several.")
+        proc = self.process(source)
+        return _spike(source, proc, self.abundance(source, proc), self.threshold)
+
+    def double_check(self, source: Source, result: MassFunction) -> None:
+        """The process and the grid have each made their own."""
 
 
 def delta_n_criterion(
-    threshold: ArrayLike = THRESHOLD, gamma: ArrayLike = GAMMA, g: ArrayLike = STANDARD_MODEL_G, method: str = "grid"
+    threshold: ArrayLike = THRESHOLD,
+    gamma: ArrayLike = GAMMA,
+    g: ArrayLike = STANDARD_MODEL_G,
+    method: str = "grid",
+    **process_keywords: Any,
 ) -> DeltaN:
     """Check the criterion's settings."""
     require_tail_method(method)
-    return DeltaN(as_real("threshold", threshold), as_scalar("gamma", gamma), as_scalar("g", g), method)
+    numbers = as_real("threshold", threshold), as_scalar("gamma", gamma), as_scalar("g", g)
+    return DeltaN(*numbers, process_options(**process_keywords), method)
 
 
 def abundance(
@@ -118,9 +155,10 @@ def abundance(
 ) -> Abundance:
     """The PBH mass and abundance of a model, as a pure function of it.
 
-    Gradients include the motion of the end of inflation, the pivot and the default window. A threshold on
-    ΔN is the paper's criterion for collapse, and a rough one: the compaction function is better. Deep in the tail, 100
-    steps can be a factor 2 from the limit of small steps; `continuum` measures that.
+    This is the paper's criterion, a threshold on ΔN at one scale. It is rough, and depends on N_c: `mass_function`
+    uses the compaction function instead. Gradients include the motion of the end of inflation, the pivot and the
+    default window. Deep in the tail, 100 steps can be a factor 2 from the limit of small steps; `continuum`
+    measures that.
 
     Args:
         model: The model.
@@ -131,20 +169,14 @@ def abundance(
         precision: That of `background`.
         **process_keywords: n_ini, n_c, steps, sigma, matching and kicks, as for `process`.
     """
-    criterion, options = delta_n_criterion(threshold, gamma, g, method), process_options(**process_keywords)
-    return abundance_of(build_process(background(model, precision), options), criterion)
-
-
-def abundance_of(proc: Process, criterion: DeltaN) -> Abundance:
-    """As `abundance`, from a process."""
-    result = _abundance(proc, criterion, tail_by(proc, criterion.threshold, criterion.method))
-    raise_on_failure(result.status)
+    criterion = delta_n_criterion(threshold, gamma, g, method, **process_keywords)
+    source = source_of(background(model, precision))
+    announce(result := criterion.abundance(source, criterion.process(source)))
     return result
 
 
 @jax.jit
-def _abundance(proc: Process, criterion: DeltaN, log_beta: Array) -> Abundance:
-    threshold, gamma, g = criterion.threshold, criterion.gamma, criterion.g
+def _abundance(source: Source, proc: Process, threshold: Array, gamma: Array, g: Array, log_beta: Array) -> Abundance:
     horizon = mass_at_reentry(proc.k_c, g, g)
     log_ratio = jnp.log(gamma) + log_growth(horizon, g, g)  # f_PBH/β
     log_gaussian = gaussian_tail(proc, threshold)
@@ -157,6 +189,12 @@ def _abundance(proc: Process, criterion: DeltaN, log_beta: Array) -> Abundance:
             Status.UNRESOLVED,
         ),
     )
+    log_k_peak = lax.stop_gradient(source.samples.log_k[jnp.argmax(source.samples.log_power)])
+    first = jnp.log(K_PIVOT * proc.sigma) + log_horizon(proc.background, proc.n_ini)
+    missed = (log_k_peak < first) | (log_k_peak > jnp.log(proc.k_c))
+    doubts = process_doubts(proc) | flags((proc.k_c < K_EQUALITY, Doubt.AFTER_EQUALITY))
+    doubts, status = passed(source, log_k_peak, doubts, status, needs_peak=False)
+    doubts |= flags((missed & ~has(doubts, Doubt.NO_PEAK), Doubt.PEAK_NOT_IN_WINDOW))
     result = Abundance(
         mass=gamma * horizon,
         log_beta=log_beta,
@@ -168,5 +206,30 @@ def _abundance(proc: Process, criterion: DeltaN, log_beta: Array) -> Abundance:
         n_c=proc.n_c,
         variance=proc.variance,
         status=status,
+        doubts=doubts,
     )
     return nan_unless(status == 0, result)
+
+
+@jax.jit
+def _spike(source: Source, proc: Process, pbh: Abundance, threshold: Array) -> MassFunction:
+    best, zero = jnp.argmax(source.samples.log_power), 0 * pbh.mass
+    return MassFunction(
+        mass=pbh.mass * jnp.exp(_SPIKE * jnp.array([-1.0, 0.0, 1.0])),
+        log_df_dlnm=pbh.log_f_pbh + jnp.array([NOTHING, -math.log(_SPIKE), NOTHING]),
+        log_f_pbh=pbh.log_f_pbh,
+        mean_mass=pbh.mass,
+        width=zero,
+        threshold=threshold + zero,
+        radius=1 / pbh.k_c,
+        areal_mean_mass=pbh.mass * jnp.exp(2 * threshold),
+        trapped=trapped_share(proc),
+        small_radii=zero,
+        large_curvature=zero + (threshold > LARGE_CURVATURE),
+        peak_k=jnp.exp(source.samples.log_k[best]) + zero,
+        peak_power=jnp.exp(source.samples.log_power[best]) + zero,
+        window=jnp.stack([pbh.n_ini, pbh.n_c]),
+        doubts=pbh.doubts,
+        status=pbh.status,
+        criterion="delta_n",
+    )

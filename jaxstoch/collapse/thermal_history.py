@@ -1,13 +1,27 @@
 """The radiation era: the horizon's mass when a mode re-enters it, and how black holes then dilute."""
 
+from functools import cache
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real
-from ..base.constants import HORIZON_MASS, PBH_GROWTH, STANDARD_MODEL_G
+from ..base.constants import (
+    ELECTRON_MASS_MEV,
+    GEV_GRAMS,
+    HORIZON_MASS,
+    NEUTRINOS,
+    PBH_GROWTH,
+    PLANCK_MASS_GEV,
+    SOLAR_MASS_GRAMS,
+    STANDARD_MODEL_G,
+)
 from ..base.failures import JaxstochError, nan_unless
 from ..base.tracing import is_concrete
+from ..numerics.interpolation import cubic_table
 
 
 def horizon_mass(k: ArrayLike, g: ArrayLike = STANDARD_MODEL_G) -> Array:
@@ -18,7 +32,7 @@ def horizon_mass(k: ArrayLike, g: ArrayLike = STANDARD_MODEL_G) -> Array:
     return nan_unless(positive, mass_at_reentry(k, g, g))
 
 
-def mass_at_reentry(k: Array, g: Array, g_s: Array) -> Array:
+def mass_at_reentry(k: Any, g: Any, g_s: Any) -> Any:
     """M_H in M☉, for the degrees of freedom in the energy and in the entropy."""
     return HORIZON_MASS / k**2 * (g / STANDARD_MODEL_G) ** (1 / 2) * (g_s / STANDARD_MODEL_G) ** (-2 / 3)
 
@@ -26,3 +40,80 @@ def mass_at_reentry(k: Array, g: Array, g_s: Array) -> Array:
 def log_growth(mass: Array, g: Array, g_s: Array) -> Array:
     """ln of f_PBH over the share of the density that collapses at this M_H: black holes dilute as matter."""
     return jnp.log(PBH_GROWTH * mass ** (-1 / 2) * (g / STANDARD_MODEL_G) ** (3 / 4) * STANDARD_MODEL_G / g_s)
+
+
+class Epoch(NamedTuple):
+    """The universe when some mode re-enters the horizon.
+
+    Attributes:
+        log_mass: ln M_H, in M☉.
+        log_growth: See `log_growth`.
+        phi: Φ in the compaction function; 2/3 in pure radiation.
+        softening: The threshold of collapse, over that in pure radiation.
+    """
+
+    log_mass: Array
+    log_growth: Array
+    phi: Array
+    softening: Array
+
+
+def epoch(log_k: Array, g: Array | None) -> Epoch:
+    """The epoch of ln(k Mpc): in pure radiation with g degrees of freedom, or for None in the Standard Model."""
+    if g is None:
+        log_g, log_g_s, phi, softening = (cubic_table(*_LOG_K_RANGE, column)(log_k) for column in _standard_model())
+        g, g_s = jnp.exp(log_g), jnp.exp(log_g_s)
+    else:
+        g_s, phi, softening = g, jnp.full_like(log_k, 2 / 3), jnp.ones_like(log_k)
+    mass = mass_at_reentry(jnp.exp(log_k), g, g_s)
+    return Epoch(jnp.log(mass), log_growth(mass, g, g_s), phi, softening)
+
+
+_LOG_K_RANGE = (5.0, 25.0)  # nothing changes outside
+
+# Borsanyi et al., arXiv:1606.07494: log₁₀ T/MeV, g and g/g_s.
+_DEGREES_OF_FREEDOM = (
+    (0, 0.5, 1, 1.25, 1.6, 2, 2.15, 2.2, 2.4, 2.5, 3, 4, 4.3, 4.6, 5, 5.45),
+    (10.71, 10.74, 10.76, 11.09, 13.68, 17.61, 24.07, 29.84, 47.83, 53.04, 73.48, 83.10, 85.56, 91.97, 102.17, 104.98),
+    (1.00228, 1.00029, 1.00048, 1.00505, 1.02159, 1.02324, 1.05423, 1.07578, 1.06118, 1.04690, 1.01778, 1.00123,
+     1.00389, 1.00887, 1.00750, 1.00023),
+)  # fmt: skip
+# Simulations of collapse across the QCD crossover, as in arXiv:2503.10805, appendix A: M_H/M☉, C_th and Φ.
+_CROSSOVER = (
+    (1e-3, 0.01, 0.03, 0.1, 0.3, 1, 2, 3, 5, 10, 20, 30, 100, 300, 1e3, 1e4),
+    (.5534, .5514, .5488, .5455, .5416, .5268, .5066, .5007, .5087, .5283, .5360, .5376, .5392, .5442, .5510, .5541),
+    (.6663, .6653, .6642, .6628, .6610, .6570, .6534, .6514, .6516, .6567, .6599, .6607, .6616, .6633, .6655, .6666),
+)  # fmt: skip
+_RADIATION_THRESHOLD = 0.5534  # of that table's shape
+
+
+def _annihilation(log_t: np.ndarray) -> np.ndarray:
+    """Rows of log₁₀ T/MeV, g and g/g_s for an ideal gas of photons and e±, beside decoupled neutrinos."""
+    p = np.linspace(0, 60, 601)[1:, None]
+    energy = np.hypot(p, ELECTRON_MASS_MEV / 10**log_t)
+    filled = 60 / np.pi**4 * p**2 / (np.exp(energy) + 1) * 0.1
+    g, g_s = 2 + (filled * energy).sum(0), 2 + (filled * (3 * energy + p**2 / energy) / 4).sum(0)
+    g, g_s = g + 1.75 * NEUTRINOS * (g_s / 5.5) ** (4 / 3), g_s * (1 + 1.75 * NEUTRINOS / 5.5)
+    return np.array([log_t, g, g / g_s])
+
+
+@cache
+def _standard_model() -> np.ndarray:
+    """ln g, ln g_s, Φ and the softening, at even steps of ln k. Each table joins its limit within a decade."""
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
+    def monotone(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return PchipInterpolator(x, y, axis=-1)(np.clip(at, x[0], x[-1]))
+
+    hot = np.array([[6, 7], [STANDARD_MODEL_G] * 2, [1, 1]])
+    table = np.hstack([_annihilation(np.arange(-2, -0.4, 0.125)), np.array(_DEGREES_OF_FREEDOM), hot])
+    log_t = np.linspace(-4, 8, 12001)
+    g, ratio = monotone(table[0], table[1:], log_t)
+    hubble = np.pi * np.sqrt(g / 90) * (10**log_t / 1e3) ** 2 / PLANCK_MASS_GEV
+    mass = 4 * np.pi * PLANCK_MASS_GEV**2 / hubble * GEV_GRAMS / SOLAR_MASS_GRAMS
+    log_k = np.log(mass_at_reentry(1.0, g, g / ratio) / mass) / 2
+    before, after = ([masses, [_RADIATION_THRESHOLD] * 2, [2 / 3] * 2] for masses in ([1e-5, 1e-4], [1e5, 1e6]))
+    table = np.hstack([before, _CROSSOVER, after])
+    threshold, phi = monotone(np.log(table[0]), table[1:], np.log(mass))
+    columns = np.log(g), np.log(g / ratio), phi, threshold / _RADIATION_THRESHOLD
+    return np.array([np.interp(np.linspace(*_LOG_K_RANGE, 1001), log_k, column) for column in columns])

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import log_ndtr, ndtr
 from jax.scipy.stats import norm
 
 from ..stochastic.process import Process
@@ -37,3 +37,9 @@ def constant_roll_density(proc: Process, delta_n: Array) -> Array:
 def constant_roll_tail(proc: Process, threshold: Array) -> Array:
     """ln P(ΔN > threshold), with what is trapped."""
     return gaussian_tail(proc, _gaussian_variable(proc, threshold))
+
+
+def trapped_share(proc: Process) -> Array:
+    """The share of runs trapped behind the hilltop, by the constant-roll law; 0 without a hilltop."""
+    free = jnp.isnan(proc.background.n_hilltop) | (proc.eps2 <= 0)
+    return jnp.where(free, 0 * proc.variance, ndtr(-2 / (jnp.where(free, 1.0, proc.eps2) * jnp.sqrt(proc.variance))))

@@ -1,6 +1,5 @@
 """p(ΔN) and its tail without sampling noise: the choice of method, and the grid's error estimates."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +14,7 @@ from jax.typing import ArrayLike
 from ..base.arguments import as_real, as_values, require_choice
 from ..base.constants import K_PIVOT
 from ..base.devices import in_threads, wide_jit
-from ..base.failures import JaxstochWarning, Status, nan_unless, raise_on_failure, warn
+from ..base.failures import Status, nan_unless, raise_on_failure, unreported, warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, is_eager
 from ..inflation.background import log_horizon
@@ -102,12 +101,17 @@ _depth_for = jax.jit(depth_for)
 _propagate = jax.jit(propagate, static_argnums=2)
 
 
+def grids_of(proc: Process, reach: Array, steps: Array, coarse: bool = False) -> Grid:
+    """The grid after each step, deep enough for every ΔN in `reach` after these steps."""
+    points, ends = proc.background.precision.grid_points, _ends(reach)
+    compiled = wide_jit(propagate, 2) if is_eager(proc, ends, steps) else _propagate
+    return compiled(proc.chain, _depth_for(proc.chain, ends, steps), points * 3 // 4 if coarse else points)
+
+
 def on_grid(proc: Process, delta_n: Array, steps: Any, reach: Array | None = None, coarse: bool = False) -> _Values:
     """The grid's values at each ΔN after its number of steps, unchecked; NaN if probability is not kept."""
-    points = proc.background.precision.grid_points
-    ends, steps = _ends(delta_n if reach is None else reach), jnp.asarray(steps, jnp.int32)
-    compiled = wide_jit(propagate, 2) if is_eager(proc, ends, steps) else _propagate
-    grids = compiled(proc.chain, _depth_for(proc.chain, ends, steps), points * 3 // 4 if coarse else points)
+    steps = jnp.asarray(steps, jnp.int32)
+    grids = grids_of(proc, delta_n if reach is None else reach, steps, coarse)
 
     def after(steps: Array) -> _Values:
         return in_batches(_values, (grids, steps, trapping_delay(proc, steps)), (delta_n,), _BATCH)
@@ -257,7 +261,6 @@ def continuum(proc: Process, delta_n: ArrayLike) -> Continuum:
 def tail_step_error(proc: Process, threshold: Array, log_tail: Array) -> Array:
     """Roughly `Continuum.tail_step_error`, at a tenth of the cost: from the same tail with half the steps."""
     half = proc.steps // 2 if proc.steps > 3 else 2 * proc.steps
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxstochWarning)  # that these steps are long is the point
+    with unreported():  # that these steps are long is the point
         rough = rebuilt(proc, steps=half)
     return (on_grid(rough, threshold, half).log_tail - log_tail) * half / (proc.steps - half)

@@ -18,6 +18,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.special import erfc, logsumexp
 
 from ..numerics.interpolation import lagrange
+from ..numerics.normal import LOG_ROOT_2PI
 from ..numerics.quadrature import log_integral
 from ..stochastic.euler_chain import Chain
 from ..stochastic.most_probable_paths import linear_path, noise_of
@@ -27,7 +28,6 @@ _CLIFF_OFFSET, _CLIFF_WIDTH = 0.7, 0.7  # e-folds before the strongest kicks, an
 _WIDE = 1.15  # kick over spacing at which the two rules share a source equally
 _SHARPNESS = 18  # of that partition
 _HERMITE = 16
-_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 class Grid(NamedTuple):
@@ -86,6 +86,11 @@ class Grid(NamedTuple):
         tail = jnp.logaddexp(pieces[cells:], above[jnp.floor(inner).astype(int) + 1])
         return jnp.where(index > cells, self.log_behind, tail).reshape(threshold.shape)
 
+    def mirrored(self) -> "Grid":
+        """The density of −delay."""
+        start = -self.start - self.spacing * (self.log_p.shape[0] - 1)
+        return Grid(self.scale, -self.cliff, start, self.spacing, self.log_p[::-1], self.log_ahead, self.log_behind)
+
 
 def depth_for(chain: Chain, ends: Array, steps: Array) -> Array:
     """How far down in ln p the grid must reach, for ΔN between two ends after the least of these steps.
@@ -123,7 +128,7 @@ def _next_grid(chain: Chain, i: Array, points: int, delay: Array, log_weight: Ar
 def _log_normal_tail(x: Array) -> Array:
     """ln P(ξ > x), to about 1% beyond x = 25: it only weighs what leaves the grid."""
     near, far = jnp.minimum(x, 25.0), jnp.maximum(x, 25.0)
-    return jnp.where(x < 25, jnp.log(erfc(near / math.sqrt(2)) / 2), -(far**2) / 2 - jnp.log(far) - _LOG_ROOT_2PI)
+    return jnp.where(x < 25, jnp.log(erfc(near / math.sqrt(2)) / 2), -(far**2) / 2 - jnp.log(far) - LOG_ROOT_2PI)
 
 
 def _with_losses(chain: Chain, i: Array, old: Grid, new: Grid, delay: Array, log_weight: Array) -> Grid:
@@ -182,7 +187,7 @@ def _advance(chain: Chain, depth: Array, grid: Grid, i: Array) -> Grid:
         chain,
         i,
         grid,
-        new._replace(log_p=log_p + jnp.log(chain.stretch(i, target)) - _LOG_ROOT_2PI),
+        new._replace(log_p=log_p + jnp.log(chain.stretch(i, target)) - LOG_ROOT_2PI),
         source,
         log_weight,
     )
@@ -195,7 +200,7 @@ def propagate(chain: Chain, depth: Array, points: int) -> Grid:
     log_p = (
         jnp.log(chain.stretch(0, grid.points()) / chain.spread(0, zero))
         - chain.noise(0, zero, grid.points()) ** 2 / 2
-        - _LOG_ROOT_2PI
+        - LOG_ROOT_2PI
     )
     grid = _with_losses(chain, first, grid, grid._replace(log_p=log_p), zero, zero)
 

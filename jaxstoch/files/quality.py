@@ -1,13 +1,12 @@
 """Whether a table pins its results down, found by solving other curves that fit it as well."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from ..base.failures import JaxstochError, JaxstochWarning, Status, warn
+from ..base.failures import JaxstochError, Status, unreported, warn
 from ..inflation.background_solver import background
 from ..inflation.power_spectrum import spectrum
 from ..models.base import Model
@@ -24,14 +23,10 @@ _UNRELIABLE = "The table is too coarse or too rounded to fix these results; writ
 
 def _solved(model: Any, with_peak: bool) -> np.ndarray | Status:
     """The `_RESULTS`, or why there are none."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxstochWarning)  # the user's own solve gives these
-        try:
-            bg = background(dataclasses.replace(model, notes=()))
-        except JaxstochError as error:
-            if error.status is not None:
-                return error.status
-            raise
+    with unreported():  # the user's own solve does that
+        bg = background(model)
+        if bg.status:
+            return Status(int(bg.status))
         try:
             peak = float(spectrum(bg).peak_power) if with_peak else 1.0
         except JaxstochError:  # too short to hold a mode

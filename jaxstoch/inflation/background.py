@@ -17,7 +17,7 @@ from ..base.precision import Precision
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, static
 from ..numerics.interpolation import Quintic, locate
-from ..numerics.roots import crossing
+from ..numerics.roots import crossing, last_true
 
 USR_EPS2 = -2.0
 LOG_EPS1, LOG_HUBBLE, PHI = range(3)
@@ -146,3 +146,21 @@ def exit_time(bg: Background, log_k: Array) -> Array:
     horizon = curve.x + curve.y[:, LOG_HUBBLE] - log_hubble_pivot(bg)
     cell = locate(lax.cummax(lax.stop_gradient(horizon)), log_k, curve.last)
     return crossing(curve.x, horizon, 1 + curve.dy[:, LOG_HUBBLE], cell, log_k)
+
+
+def last_hilltop(bg: Background, n: Array) -> Array:
+    """When the field last passed a top of V before N, having lost most of its speed on the way up; or −∞."""
+    curve = bg.curve
+    log_eps1, eps2 = curve.y[:, LOG_EPS1], curve.dy[:, LOG_EPS1]
+    climb = eps2 + 2 * (3 - jnp.exp(log_eps1))  # negative while V′ opposes the motion
+    index = jnp.arange(climb.size)
+    foot = lax.cummax(jnp.where(climb < 0, 0, index))
+    tops = (
+        (climb < 0)
+        & (jnp.roll(climb, -1) >= 0)
+        & (log_eps1[foot] - log_eps1 > 1)
+        & (curve.x < n)
+        & (index < curve.last)
+    )
+    top = crossing(curve.x, climb, curve.ddy[:, LOG_EPS1] - 2 * jnp.exp(log_eps1) * eps2, last_true(tops))
+    return jnp.where(tops.any(), top, -jnp.inf)

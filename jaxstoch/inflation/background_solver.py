@@ -17,7 +17,7 @@ from ..models.base import Model, in_float64
 from ..numerics.interpolation import Quintic, quintic
 from ..numerics.roots import cell_before, crossing, last_true
 from ..numerics.runge_kutta import Solution, solve
-from .background import LOG_EPS1, LOG_HUBBLE, PHI, USR_EPS2, Background, Errors
+from .background import LOG_EPS1, LOG_HUBBLE, PHI, USR_EPS2, Background, Errors, state_at
 
 _CONVERGED = 1e-3  # the looser solution is itself some 14 times further off than the one returned
 
@@ -34,6 +34,7 @@ class _Trace(NamedTuple):
     origin_at_end: Array
     start_status: Array
     trapped: Array
+    flat: Array
     stuck: Array
 
 
@@ -64,10 +65,17 @@ def solve_background(model: Model, precision: Precision) -> Background:
 
 @jax.jit
 def _compare(bg: Background, loose: Background) -> tuple[Errors, Array]:
-    a, b = (lax.stop_gradient(jnp.stack([x.n_end, x.n_s, x.r, x.a_s, *x.usr])) for x in (bg, loose))
-    gap = jnp.where(loose.status == 0, jnp.abs(a - b), jnp.inf)
-    errors = Errors(gap[0], gap[1], gap[2], gap[3], jnp.where(jnp.isnan(a[4]), 0.0, gap[4:].max()))
-    worst = jnp.stack([errors.n_end, errors.n_s, errors.a_s / a[3], errors.usr]).max()
+    bg, loose = lax.stop_gradient((bg, loose))
+    # Among ripples the two may pick different spans of USR. Then it is ε₁ at the ends of this one that must agree.
+    usr = jnp.stack(bg.usr)
+    moved, changed = (
+        jnp.abs(jnp.stack(loose.usr) - usr),
+        jnp.abs(state_at(loose, usr).log_eps1 - state_at(bg, usr).log_eps1),
+    )
+    gaps = [jnp.abs(getattr(bg, name) - getattr(loose, name)) for name in ("n_end", "n_s", "r", "a_s")]
+    gaps.append(jnp.where(jnp.isnan(usr[0]), 0.0, jnp.where(moved.max() < _CONVERGED, moved, changed / 2).max()))
+    errors = Errors(*(jnp.where(loose.status == 0, gap, jnp.inf) for gap in gaps))
+    worst = jnp.stack([errors.n_end, errors.n_s, errors.a_s / bg.a_s, errors.usr]).max()
     return nan_unless(bg.status == 0, errors), worst
 
 
@@ -100,6 +108,7 @@ def _trace(model: Model, solution: Solution) -> _Trace:
             (~jnp.isfinite(curve.y[0]).all(), Status.NOT_FINITE),
         ),
         trapped=model.trapped(solution.y[-1]),
+        flat=model.flat(solution.y[-1]),
         stuck=solution.stuck,
     )
 
@@ -128,7 +137,7 @@ def _measure(trace: _Trace, precision: Precision) -> tuple[Background, tuple[Arr
     unfinished, before_start = ~ended & ~limited, past_pivot[0] > 1e-9
     status = first_failure(
         (trace.start_status != 0, trace.start_status),
-        (trace.trapped & ~limited, Status.TRAPPED),
+        (trace.trapped & ~limited, jnp.where(trace.flat, Status.STOPS_ON_FLAT, Status.TRAPPED)),
         (unfinished & trace.stuck, Status.NOT_FINITE),
         (unfinished, Status.NO_END),
         (_jumps(curve, n_end), Status.DISCONTINUOUS),

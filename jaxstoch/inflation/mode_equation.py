@@ -68,7 +68,9 @@ def _mesh(bg: Background, cells: Array, size: int) -> Array:
     curve = bg.curve
     n = jnp.clip(curve.x, mesh_start(bg), bg.n_end)
     change = 0.5 * jnp.abs(jnp.diff(curve.y[:, 0])) + 3 * jnp.abs(jnp.diff(jnp.arcsinh(curve.dy[:, 0] / 2)))
-    effort = jnp.append(0.0, jnp.cumsum(jnp.diff(n) + jnp.where(jnp.diff(n) > 0, change, 0.0)))
+    change = jnp.where(jnp.diff(n) > 0, change, 0.0)
+    change /= jnp.maximum(1, change.sum() / (2 * (n[-1] - n[0])))  # many ripples must not starve the rest
+    effort = jnp.append(0.0, jnp.cumsum(jnp.diff(n) + change))
     return jnp.interp(effort[-1] * jnp.minimum(jnp.arange(size + 1), cells) / cells, effort, n)
 
 

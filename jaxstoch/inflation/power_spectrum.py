@@ -50,7 +50,8 @@ class Spectrum(Summarised):
     _shown = ("peak_k", "peak_power", "k", "power")
 
 
-def _log_k_range(bg: Background) -> tuple[Array, Array]:
+def log_k_range(bg: Background) -> tuple[Array, Array]:
+    """ln(k/k_pivot) of the longest and the shortest mode that has a final P_R."""
     return smallest_log_k(bg), log_horizon(bg, bg.n_end) + math.log(_OUTSIDE)
 
 
@@ -101,7 +102,7 @@ def power_spectrum(bg: Background, k: ArrayLike) -> Array:
 
 @jax.jit
 def _to_the_end(bg: Background, k: Array) -> tuple[Array, Array, Array, Array]:
-    limits = K_PIVOT * jnp.exp(jnp.stack(_log_k_range(bg)))
+    limits = K_PIVOT * jnp.exp(jnp.stack(log_k_range(bg)))
     inside = (k >= limits[0] * (1 - 1e-9)) & (k <= limits[1] * (1 + 1e-9))
     return jnp.log(jnp.where(inside, k, K_PIVOT) / K_PIVOT), jnp.full(k.shape, bg.n_end), inside, limits
 
@@ -134,7 +135,7 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
 
 @partial(jax.jit, static_argnums=1)
 def _layout(bg: Background, points: int, sigma: Array) -> tuple[Array, Array, Array, Array]:
-    low, high = _log_k_range(bg)
+    low, high = log_k_range(bg)
     log_k = nan_unless(high > low, jnp.linspace(low, high, points))
     n_exit, n_kick = exit_time(bg, jnp.stack([log_k, log_k - jnp.log(sigma)]))
     kicks = (log_k - jnp.log(sigma) < high - math.log(_OUTSIDE)) & (sigma < 1)

@@ -52,8 +52,8 @@ class Model(abc.ABC):
         """The state's derivative."""
 
     @abc.abstractmethod
-    def error_scale(self, n: Array, y: Array, rate: Array) -> Array:
-        """What the error of each component of the state is measured against."""
+    def allowed_error(self, n: Array, y: Array, rate: Array, tolerance: Array) -> Array:
+        """The error that a step may make in each component of the state."""
 
     @abc.abstractmethod
     def observe(self, n: Array, y: Array) -> Array:
@@ -66,6 +66,14 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def past_pivot(self, n: Array, phi: Array, n_end: Array) -> Array:
         """Rises through zero at the pivot."""
+
+    def smooth(self, n: Array, y: Array) -> Array:
+        """ln H, whose rate is continuous across a kink in V."""
+        return self.observe(n, y)[1]
+
+    def flat(self, y: Array) -> Array:
+        """Whether there is no force on the field."""
+        return jnp.asarray(False)
 
     def target_a_s(self) -> Any:
         """The A_s to rescale H to, or None to keep the model's own scale."""

@@ -32,9 +32,9 @@ class _Flow(Model):
         speed = jnp.where(speed > 0, speed, jnp.nan)
         return jnp.stack([-speed, -(speed**2) / 2])
 
-    def error_scale(self, n: Array, y: Array, rate: Array) -> Array:
+    def allowed_error(self, n: Array, y: Array, rate: Array, tolerance: Array) -> Array:
         # These are plain quadratures, so it is the interpolation of ε₂ that needs the short steps.
-        return jnp.abs(rate) / 10
+        return tolerance * (jnp.abs(rate) / 10)
 
     def observe(self, n: Array, y: Array) -> Array:
         return jnp.stack([self.log_eps1(n), y[1], y[0]])

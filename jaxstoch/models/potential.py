@@ -62,8 +62,12 @@ class Potential(Model):
         phi, pi = y  # π is the canonical field's velocity
         return jnp.stack([pi / self._stretch(phi), -(3 - pi**2 / 2) * (pi + self._log_slope(phi))])
 
-    def error_scale(self, n: Array, y: Array, rate: Array) -> Array:
-        return jnp.stack([jnp.abs(rate[0]), jnp.abs(y[1]) + 1e-3 * jnp.abs(rate[1])])
+    def allowed_error(self, n: Array, y: Array, rate: Array, tolerance: Array) -> Array:
+        phi, pi = jnp.abs(y)
+        speed = pi / self._stretch(y[0])
+        # A field that creeps cannot be followed more closely than φ's last digit.
+        tolerance = jnp.maximum(tolerance, jnp.minimum(1e-16 * phi / speed, 1e-5))
+        return tolerance * jnp.stack([speed, pi + 1e-3 * jnp.abs(rate[1])])
 
     def observe(self, n: Array, y: Array) -> Array:
         phi, pi = y
@@ -80,6 +84,9 @@ class Potential(Model):
 
     def trapped(self, y: Array) -> Array:
         return y[1] * self._direction() < _AT_REST
+
+    def flat(self, y: Array) -> Array:
+        return jnp.abs(self._log_slope(y[0])) < _AT_REST
 
     def _direction(self) -> Array:
         return jnp.sign(-self._log_slope(self.phi_start) if self.velocity is None else self.velocity)

@@ -1,11 +1,13 @@
 """Element-wise work in batches of one size, so that a new number of elements compiles nothing."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from ..base.devices import width
 from ..base.tracing import is_eager
@@ -21,3 +23,37 @@ def in_batches(function: Callable[..., Any], shared: tuple, arrays: tuple, on_cp
     rows = (np.resize(np.asarray(x), (max(-(-size // batch), 1), batch)) for x in arrays)
     parts = [function(*shared, *vectors) for vectors in zip(*rows, strict=True)]
     return jax.tree.map(lambda *x: jax.device_put(np.concatenate(x)[:size].reshape(shape + x[0].shape[1:])), *parts)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any(flag: Array) -> Array:
+    """The flag; under `vmap`, whether any element has it. A `cond` on that is still a branch."""
+    return flag
+
+
+@_in_any.def_vmap
+def _in_any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _in_any(flags.any()), False
+
+
+def each_present(function: Callable[[Any], Any], rows: Any, present: Array) -> Any:
+    """The function of each row of a pytree, stacked; of the first row in place of those that are not present.
+
+    Rows that are not present cost nothing, also under `vmap` if no element has them.
+    """
+    if is_eager(rows, present):
+        rows = jax.device_get(rows)
+        wanted = [0, *(np.flatnonzero(np.asarray(present)[1:]) + 1)]
+        found = {i: function(jax.tree.map(operator.itemgetter(i), rows)) for i in wanted}
+        return jax.tree.map(lambda *x: np.stack(x), *(found.get(i, found[0]) for i in range(present.size)))
+
+    function, first = jax.jit(function), jax.tree.map(lambda x: x[0], rows)  # traced once
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, first))
+    present = present.at[0].set(True)
+
+    def one(row: tuple[Any, Array]) -> Any:
+        own = jax.tree.map(lambda x, y: jnp.where(row[1], x, y), row[0], first)
+        return lax.cond(_in_any(row[1]), function, lambda _: blank, own)
+
+    done = lax.map(one, (rows, present))
+    return jax.tree.map(lambda x: jnp.where(present.reshape(-1, *[1] * (x.ndim - 1)), x, x[:1]), done)

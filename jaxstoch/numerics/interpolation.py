@@ -112,3 +112,21 @@ def lagrange(y: Array, u: Array) -> Array:
     for order in range(4, -1, -1):
         value = differences[order] + (t - order) / (order + 1) * value
     return value
+
+
+def limited_parabola(x: Array, y: Array, cell: Array, at: Array) -> Array:
+    """Values in these cells of the curve through (x, y), along the first axis, which cannot ring.
+
+    Each cell's curvature is the harmonic mean of those at its ends (Amat et al., Found. Comput. Math. 6, 193).
+    That is exact for a parabola, and for straight pieces that meet at nodes. A cell may be empty.
+    """
+    x, at = (v.reshape(v.shape + (1,) * (y.ndim - 1)) for v in (x, at))
+    h = jnp.diff(x, axis=0)
+    filled = h > 0
+    slope = jnp.diff(y, axis=0) / jnp.where(filled, h, 1.0)
+    known = filled[1:] & filled[:-1]
+    bend = jnp.where(known, jnp.diff(slope, axis=0) / jnp.where(known, h[1:] + h[:-1], 1.0), 0.0)
+    left, right = jnp.concatenate([bend[:1], bend]), jnp.concatenate([bend, bend[-1:]])
+    alike = left * right > 0
+    bend = jnp.where(alike, 2 * left * right / jnp.where(alike, left + right, 1.0), 0.0)
+    return y[cell] + (at - x[cell]) * (slope[cell] + bend[cell] * (at - x[cell + 1]))

@@ -23,7 +23,7 @@ _STAGES = (
 )
 _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 _MIN_STEP = 1e-12  # a step this short is taken whatever its error, so that a kink can be crossed
-_KINK_STEP = 1e-7  # only a jump in the rate forces a step this short
+_KINK_STEP = 1e-5  # a jump in the rate that matters forces a shorter step than this
 _BLOCK = 128  # steps between looks at the loop's condition, which under vmap copies the buffers
 _LONGER = 1.7  # the second resolution's steps, relative to the first's; no whole number, so they sample elsewhere
 
@@ -37,11 +37,14 @@ class System(Protocol):
     def rate(self, t: Array, y: Array) -> Array:
         """dy/dt."""
 
-    def error_scale(self, t: Array, y: Array, rate: Array) -> Array:
-        """What each component's error is measured against."""
+    def allowed_error(self, t: Array, y: Array, rate: Array, tolerance: Array) -> Array:
+        """The error that a step may make in each component."""
 
     def finished(self, t: Array, y: Array) -> Array:
         """Whether to stop here."""
+
+    def smooth(self, t: Array, y: Array) -> Array:
+        """A number whose rate is continuous where that of y jumps. It tells how the jump moves with a parameter."""
 
 
 class Solution(NamedTuple):
@@ -86,8 +89,8 @@ def _integrate(system: System, tolerance: Array, max_step: Array, max_steps: int
     def attempt(_: int, now: _March) -> _March:
         h = (now.t + now.h) - now.t
         new, error = dormand_prince(system.rate, now.t, now.y, h)
-        scale = system.error_scale(now.t, now.y, (new - now.y) / h)
-        ratio = jnp.max(jnp.abs(error) / (tolerance * scale + 1e-300))
+        allowed = system.allowed_error(now.t, now.y, (new - now.y) / h, tolerance)
+        ratio = jnp.max(jnp.abs(error) / (allowed + 1e-300))
         finite = jnp.isfinite(ratio) & jnp.isfinite(new).all()
         shortest = h <= 2 * _MIN_STEP
         accept = finite & ((ratio <= 1) | shortest) & ~now.done
@@ -112,8 +115,8 @@ def _integrate(system: System, tolerance: Array, max_step: Array, max_steps: int
 def solve(system: System, tolerance: float, max_step: float, max_steps: int) -> tuple[Solution, Solution]:
     """Integrate at `tolerance`, and again more loosely for an error estimate.
 
-    Only the first solution is differentiated. Its derivative is NaN if the rate jumps on the way: steps of
-    fixed length cannot see the jump move.
+    Only the first solution is differentiated. Where the rate jumps, the nodes move with the jump; the derivative
+    is NaN if `System.smooth` cannot tell how.
     """
     limits = jnp.array([tolerance, tolerance * _LONGER**5]), jnp.array([max_step, max_step * _LONGER])
     both = jax.vmap(partial(_integrate, system, max_steps=max_steps))(*limits)
@@ -137,6 +140,17 @@ def _solve_jvp(tolerance: float, max_step: float, max_steps: int, primals: tuple
     _, (dt0, dy0, sources) = jax.jvp(all_steps, primals, tangents)
     jacobians = jax.vmap(jax.jacfwd(step, 2), (None, 0, 0, 0))(system, t, y, h)
 
+    # A jump that comes δt later leaves y short by δt times the jump. `smooth` must not feel that, which fixes δt.
+    rates, jump, kinked = _jumps(system, fine)
+    _, d_smooth = jax.jvp(lambda system: jax.vmap(system.smooth)(fine.t, fine.y), primals, tangents)
+    gradient = jax.vmap(jax.grad(system.smooth, 1))(fine.t, fine.y)
+    felt = (gradient[1:] * jump).sum(1)
+    told = jnp.abs(felt) > 1e-6 * jnp.abs(gradient[1:] * jump).sum(1)
+    per_felt = jnp.where(kinked, 1 / jnp.where(told, felt, jnp.nan), 0.0)
+    delay_by_y, delay_by_parameter = jnp.diff(gradient, axis=0) * per_felt[:, None], jnp.diff(d_smooth) * per_felt
+    jacobians -= jump[:, :, None] * delay_by_y[:, None, :]
+    sources -= jump * delay_by_parameter[:, None]
+
     def advance(dy: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
         dy = (terms[0] * dy[None, :]).sum(1) + terms[1]
         return dy, dy
@@ -146,7 +160,30 @@ def _solve_jvp(tolerance: float, max_step: float, max_steps: int, primals: tuple
 
     # It is linear, so it is its own derivative; but JAX 0.7 can only transpose a scan that came from jvp.
     _, dy = jax.jvp(recurrence, (jnp.zeros(dy0.shape), jnp.zeros(sources.shape)), (dy0, sources))
-    kinked = ((h > 0) & (h < _KINK_STEP)).any() & ~fine.stuck
-    dy = jnp.concatenate([dy0[None], dy]) * jnp.where(kinked, jnp.nan, 1.0)
+    dy = jnp.concatenate([dy0[None], dy])
+    shift = _between_jumps(fine.t, kinked, (delay_by_y * dy[:-1]).sum(1) + delay_by_parameter)
     d_fine, d_loose = jax.tree.map(jax.custom_derivatives.zero_from_primal, (fine, loose))
-    return (fine, loose), (d_fine._replace(t=jnp.broadcast_to(dt0, fine.t.shape), y=dy), d_loose)
+    return (fine, loose), (d_fine._replace(t=dt0 + shift, y=dy + rates * shift[:, None]), d_loose)
+
+
+def _jumps(system: System, solution: Solution) -> tuple[Array, Array, Array]:
+    """The rate at each node; its jump in each step, beyond what its own slope explains; and which steps have one."""
+
+    def with_slope(t: Array, y: Array) -> tuple[Array, Array]:
+        return jax.jvp(system.rate, (t, y), (jnp.ones_like(t), system.rate(t, y)))
+
+    (rates, slopes), h = jax.vmap(with_slope)(solution.t, solution.y), jnp.diff(solution.t)[:, None]
+    change = jnp.diff(rates, axis=0)
+    unexplained = jnp.abs(change) - 10 * h * (jnp.abs(slopes[1:]) + jnp.abs(slopes[:-1]))
+    kinked = ((unexplained > 1e-5 * jnp.abs(rates[1:]).sum(1, keepdims=True)) & (h < _KINK_STEP)).any(1)
+    return rates, jnp.where(kinked[:, None], change, 0.0), kinked
+
+
+def _between_jumps(t: Array, kinked: Array, delays: Array) -> Array:
+    """How far each node moves: with the jump beside it, and in proportion between two jumps and from the start."""
+    index, marked, delays = jnp.arange(t.size), jnp.append(False, kinked), jnp.append(0.0, delays)
+    before = lax.cummax(jnp.where(marked, index, 0))
+    after = lax.cummin(jnp.where(marked, index, t.size), reverse=True)
+    after = jnp.where(after == t.size, before, after)
+    share = jnp.where(after > before, (t - t[before]) / jnp.where(after > before, t[after] - t[before], 1.0), 0.0)
+    return delays[before] + share * (delays[after] - delays[before])

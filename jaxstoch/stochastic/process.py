@@ -20,11 +20,12 @@ from ..base.tracing import is_concrete, static
 from ..inflation.background import Background, log_horizon, require_background, state_at
 from ..inflation.mode_equation import Mode, solve_modes
 from ..inflation.power_spectrum import warn_unconverged
+from ..inflation.sources import Source, source_of
 from ..numerics.interpolation import cubic_table
 from .euler_chain import Chain
 from .field_map import field_map
 from .kicks import efold_matched, field_matched, gaussian_limit
-from .window import default_n_c, default_n_ini, earliest_kick
+from .window import default_window, earliest_kick
 
 MATCHINGS = ("efold", "field", "gaussian")
 KICKS = ("clock", "inflaton")
@@ -117,8 +118,8 @@ def process(
         bg: The background.
         n_ini: When the kicks start. By default, early enough that one more e-fold would change the variance
             by under 0.1%.
-        n_c: When they stop. By default, when the mode that left the Hubble radius at the end of ultra-slow
-            roll is coarse-grained.
+        n_c: When they stop. By default, after the highest peak of P_R has kicked: when the mode that left the
+            Hubble radius at the end of ultra-slow roll is coarse-grained, or else with 90% of the peak's variance.
         steps: Euler steps. Each takes its amplitude from its start, so the bias is of first order.
         sigma: Modes kick at k = σaH.
         matching: Which mode kicks: that of the time N ("efold", eq. 3.20), that of the clock Ñ ("field",
@@ -173,15 +174,17 @@ class _Layout(NamedTuple):
     span: Array  # of the tables
 
 
-def build_process(bg: Background, options: ProcessOptions) -> Process:
-    """As `process`, from checked arguments."""
-    sigma, automatic = options.sigma, options.n_ini is None or options.n_c is None
-    n_c = default_n_c(bg, sigma) if options.n_c is None else options.n_c
-    n_ini, settled = default_n_ini(bg, n_c, sigma) if options.n_ini is None else (options.n_ini, True)
+def build_process(bg: Background, options: ProcessOptions, source: Source | None = None) -> Process:
+    """As `process`, from checked arguments. A caller that has the background's source saves its modes."""
+    n_ini, n_c, sigma = options.n_ini, options.n_c, options.sigma
+    found: Any = np.True_
+    settled: Any = np.True_
+    if n_ini is None or n_c is None:
+        n_ini, n_c, found, settled = default_window(source or source_of(bg), n_ini, n_c, sigma)
     options = replace(options, n_ini=n_ini, n_c=n_c)
 
     field_modes = bg.precision.field_modes if options.matching == "field" else 0
-    layout = _layout(bg, n_ini, n_c, sigma, automatic, options.steps, field_modes)
+    layout = _layout(bg, n_ini, n_c, sigma, found, options.steps, field_modes)
     if is_concrete(layout, n_ini, n_c) and Status.WINDOW_REVERSED <= layout.status <= Status.WINDOW_INTERRUPTED:
         raise_on_failure(
             layout.status,
@@ -195,6 +198,14 @@ def build_process(bg: Background, options: ProcessOptions) -> Process:
         warn_unconverged(error)
         _warn_of_window(proc, bool(settled))
     return proc
+
+
+def process_between(bg: Background, options: ProcessOptions) -> Process:
+    """The process over a window that is given in full, with its status but no second resolution, error or warning."""
+    field_modes = bg.precision.field_modes if options.matching == "field" else 0
+    layout = _layout(bg, options.n_ini, options.n_c, options.sigma, np.True_, options.steps, field_modes)
+    modes = solve_modes(bg, layout.log_k, layout.n)
+    return _assemble(bg, options, layout, modes, modes.power)[0]
 
 
 def _warn_of_window(proc: Process, settled: bool) -> None:
@@ -221,7 +232,7 @@ def rebuilt(proc: Process, **changes: Any) -> Process:
 
 @partial(jax.jit, static_argnums=(5, 6))
 def _layout(
-    bg: Background, n_ini: Array, n_c: Array, sigma: Array, automatic: Array, steps: int, field_modes: int
+    bg: Background, n_ini: Array, n_c: Array, sigma: Array, found: Array, steps: int, field_modes: int
 ) -> _Layout:
     earliest = earliest_kick(bg, sigma)
     start = jnp.maximum(earliest if field_modes else bg.n_start, n_ini - _MARGIN)
@@ -230,7 +241,7 @@ def _layout(
     status = first_failure(
         (bg.status != 0, bg.status),
         (~((sigma > 0) & (sigma < 1)), Status.BAD_SIGMA),
-        (automatic & ~(bg.usr[1] < bg.n_end), Status.NO_USR),
+        (~found, Status.NO_USR),
         (n_c > bg.n_end, Status.WINDOW_TOO_LATE),
         (jnp.minimum(n_ini, n_c) < earliest - 1e-9, Status.WINDOW_TOO_EARLY),
         (~(n_c > n_ini), Status.WINDOW_REVERSED),
@@ -290,3 +301,11 @@ def _assemble(
         kicks=options.kicks,
     )
     return replace(nan_unless(layout.status == 0, proc), background=bg), lax.stop_gradient(error / variance)
+
+
+@jax.jit
+def louder(proc: Process, factor: ArrayLike) -> Process:
+    """The process with the power of every mode multiplied by this factor."""
+    root, chain = jnp.sqrt(factor), proc.chain
+    chain = chain._replace(amplitude=root * chain.amplitude, gaussian=root * chain.gaussian)
+    return replace(proc, chain=chain, variance=proc.variance * factor)

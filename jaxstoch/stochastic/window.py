@@ -1,11 +1,18 @@
 """The span of N in which modes kick, where the user leaves it to us."""
 
+import math
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.constants import K_PIVOT
+from ..base.doubts import Doubt, has
 from ..inflation.background import Background, exit_time, log_horizon
 from ..inflation.mode_equation import smallest_log_k, solve_modes
+from ..inflation.peaks import Peak, find_peaks, spectrum_doubts
+from ..inflation.sources import Source
 from ..numerics.interpolation import cubic_table
 from ..numerics.roots import crossing, last_true
 
@@ -19,32 +26,76 @@ def earliest_kick(bg: Background, sigma: Array) -> Array:
     return exit_time(bg, smallest_log_k(bg) - jnp.log(sigma))
 
 
+class Window(NamedTuple):
+    """N_ini and N_c; whether there was anything to place them by; and whether earlier kicks are negligible."""
+
+    n_ini: Array
+    n_c: Array
+    found: Array
+    settled: Array
+
+
+def default_window(source: Source, n_ini: Array | None, n_c: Array | None, sigma: Array) -> Window:
+    """The window around the highest peak of P_R, with any end that is given.
+
+    Where it holds that peak, it is the paper's: N_c is when the mode that left the Hubble radius at the end of
+    ultra-slow roll kicks. Otherwise it holds 90% of the peak's variance.
+    """
+    bg, peak = source.background, find_peaks(source.samples, source.precision).highest
+    assert bg is not None
+    by_usr, window, n, log_k = _candidates(bg, peak, spectrum_doubts(source.samples, bg), n_c, sigma)
+    if n_ini is not None:
+        return window._replace(n_ini=n_ini)
+    return _latest_negligible(by_usr, window, n, solve_modes(bg, log_k, n).power)
+
+
 @jax.jit
-def default_n_c(bg: Background, sigma: Array) -> Array:
-    """When the mode that left the Hubble radius at the end of USR is coarse-grained; ∞ if it never is."""
-    log_k = log_horizon(bg, bg.usr[1]) - jnp.log(sigma)
-    return jnp.where(log_k < log_horizon(bg, bg.n_end), exit_time(bg, log_k), jnp.inf)
+def _candidates(
+    bg: Background, peak: Peak, doubts: Array, n_c: Array | None, sigma: Array
+) -> tuple[Array, Window, Array, Array]:
+    """Whether USR places the window; the window, if not; and the times and modes among which to look for N_ini."""
+    has_usr, has_peak = bg.usr[1] < bg.n_end, ~has(doubts, Doubt.NO_PEAK)
+    usr_start, usr_end = (jnp.where(has_usr, n, 0.0) for n in bg.usr)
+    log_k_usr = log_horizon(bg, usr_end) + math.log(K_PIVOT)
+    first, most, nearly_all = peak.quantile(jnp.array([1e-4, 0.9, 0.999]))
+    last = jnp.where(most > peak.log_k_peak + 0.1, most, nearly_all)
+    ends = _kick_times(bg, jnp.stack([first, last, log_k_usr]), sigma)
+    own = on_track(bg, ends[:2] if n_c is None else ends[:2].at[1].set(n_c + 1e-3), sigma)
+    holds = (log_k_usr > peak.log_k_peak) & (log_k_usr < nearly_all + 1) & (ends[2] < bg.n_end - 1e-6)
+    by_usr = has_usr & (holds | ~has_peak | (n_c is not None))
+    n_c = jnp.where(by_usr, ends[2], own[1]) if n_c is None else n_c
+    start = jnp.minimum(n_c, jnp.where(by_usr, usr_start - jnp.log(sigma), n_c)) - _REACH
+    n = jnp.linspace(jnp.maximum(start, earliest_kick(bg, sigma)), jnp.minimum(n_c, bg.n_end), _POINTS)
+    window = Window(own[0], n_c, has_usr | has_peak, jnp.asarray(True))
+    return by_usr, window, n, log_horizon(bg, n) + jnp.log(sigma)
 
 
-def default_n_ini(bg: Background, n_c: Array, sigma: Array) -> tuple[Array, Array]:
-    """The latest start from which one more e-fold adds a negligible share of the variance, and if there is one."""
-    n, log_k = _candidates(bg, n_c, sigma)
-    return _latest_negligible(n, solve_modes(bg, log_k, n).power)
+def _kick_times(bg: Background, log_k: Array, sigma: Array) -> Array:
+    """When each ln(k Mpc) is coarse-grained; the end of inflation, if that comes first."""
+    return exit_time(bg, jnp.minimum(log_k - jnp.log(K_PIVOT * sigma), log_horizon(bg, bg.n_end)))
 
 
 @jax.jit
-def _candidates(bg: Background, n_c: Array, sigma: Array) -> tuple[Array, Array]:
-    first = jnp.minimum(n_c, bg.usr[0] - jnp.log(sigma)) - _REACH
-    n = jnp.linspace(jnp.maximum(first, earliest_kick(bg, sigma)), jnp.minimum(n_c, bg.n_end), _POINTS)
-    return n, log_horizon(bg, n) + jnp.log(sigma)
-
-
-@jax.jit
-def _latest_negligible(n: Array, power: Array) -> tuple[Array, Array]:
+def _latest_negligible(by_usr: Array, window: Window, n: Array, power: Array) -> Window:
+    """Start at the latest time from which one more e-fold adds a negligible share of the variance."""
     h = n[1] - n[0]
     so_far = cubic_table(n[0], n[-1], jnp.append(0.0, jnp.cumsum(h * (power[1:] + power[:-1]) / 2)))
     excess = so_far(n) - so_far(n - 1) - _SHARE * (so_far(n[-1]) - so_far(n))
     negligible = (excess < 0) & (n >= n[0] + 1)
     slope = cubic_table(n[0], n[-1], excess).coefficients[1] / h
     cell = jnp.minimum(last_true(negligible), _POINTS - 3)
-    return jnp.where(negligible.any(), crossing(n, excess, slope, cell), n[0]), negligible.any()
+    n_ini = jnp.where(negligible.any(), crossing(n, excess, slope, cell), n[0])
+    return window._replace(n_ini=jnp.where(by_usr, n_ini, window.n_ini), settled=negligible.any() | ~by_usr)
+
+
+@jax.jit
+def window_holding(bg: Background, peak: Peak, sigma: Array) -> Array:
+    """N_ini and N_c between which nearly all of a peak's variance kicks."""
+    return _kick_times(bg, peak.quantile(jnp.array([1e-3, 0.9])), sigma)
+
+
+@jax.jit
+def on_track(bg: Background, window: Array, sigma: Array) -> Array:
+    """The nearest window that the background can hold."""
+    n_c = jnp.minimum(window[1], bg.n_end - 1)
+    return jnp.stack([jnp.maximum(jnp.minimum(window[0], n_c - 1), earliest_kick(bg, sigma) + 1e-6), n_c])

@@ -1,0 +1,159 @@
+"""Seeded random features on three base potentials, each as a formula and as a plain function for SciPy.
+
+`python -m benchmarks.features` finds, with SciPy alone, the strength at which each has a peak of 0.01.
+"""
+
+import cmath
+import json
+import math
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from tests.reference_features import Track
+
+COUNT, N_CMB, PEAK = 200, 55.0, 0.01
+ROUGH = (40.0, 0.1)  # the depth and spacing of modes, for a peak to a few per cent
+STORE = Path(__file__).resolve().parents[1] / "build" / "sweep-strengths.json"
+
+
+def _gauss(x):
+    return cmath.exp(-x * x / 2)
+
+
+# The formula in x, the function, φ at the start and at the end.
+BASES = {
+    "KKLT": ("7.9e-11*(x)^2/(0.25+(x)^2)", lambda x: 7.9e-11 * x * x / (0.25 + x * x), 3.4, None),
+    "Starobinsky": ("1.2e-10*(1-exp(-0.8165*(x)))^2", lambda x: 1.2e-10 * (1 - cmath.exp(-0.8165 * x)) ** 2, 5.7, None),
+    "low-scale": ("1e-14*(1+2e-4*(x))", lambda x: 1e-14 * (1 + 2e-4 * x), 0.015, 0.0),
+}
+# The factor on V, in u = (φ − p)/w, with s the base's d ln V/dφ at p.
+FACTORS = {
+    "bump": ("1+A*exp(-u^2/2)", lambda a, u, sw: 1 + a * _gauss(u)),
+    "dip": ("1-A*exp(-u^2/2)", lambda a, u, sw: 1 - a * _gauss(u)),
+    "upward step": ("1+A*(1-tanh(u))/2", lambda a, u, sw: 1 + a * (1 - cmath.tanh(u)) / 2),
+    "downward step": ("1-A*(1-tanh(u))/2", lambda a, u, sw: 1 - a * (1 - cmath.tanh(u)) / 2),
+    "inflection": ("1-A*s*w*tanh(u)", lambda a, u, sw: 1 - a * sw * cmath.tanh(u)),
+    "resonance": ("1+A*cos(12*u)*exp(-u^2/2)", lambda a, u, sw: 1 + a * cmath.cos(12 * u) * _gauss(u)),
+}
+KINETIC = {  # the spike of arXiv:2001.05909, rounded at its top
+    "kinetic spike": ("1+A/sqrt(1+u^2)", lambda a, u, gap: 1 + a / math.hypot(1, u)),
+    "two peaks": (
+        "1+A/sqrt(1+u^2)+0.8*A/sqrt(1+(u-s/w)^2)",
+        lambda a, u, gap: 1 + a / math.hypot(1, u) + 0.8 * a / math.hypot(1, u - gap),
+    ),
+}
+TRAPPING = ("bump", "dip", "upward step", "inflection", "flat well")
+KINDS = (*FACTORS, *KINETIC, "flat well")
+
+
+class Feature(NamedTuple):
+    kind: str
+    base: str
+    p: float  # where it lies
+    w: float  # its width
+    s: float  # the base's slope there; for two peaks, the distance between them
+    weakest: float  # a strength at which it makes no peak
+
+    def keywords(self, strength):
+        """Those of `from_formula`."""
+        text, _, phi_start, phi_end = BASES[self.base]
+        formula = text.replace("(x)", "(max(phi-A,p)+min(phi,p)-p)" if self.kind == "flat well" else "phi")
+        formula += f"*({FACTORS[self.kind][0]})" if self.kind in FACTORS else ""
+        kinetic = KINETIC[self.kind][0] if self.kind in KINETIC else ""
+        formula, kinetic = (x.replace("u", "((phi-p)/w)") for x in (formula, kinetic))
+        used = {"A", "p"} | ({"w"} if self.kind != "flat well" else set())
+        used |= {"s"} if self.kind in ("inflection", "two peaks") else set()
+        params = {name: x for name, x in (self._asdict() | {"A": strength}).items() if name in used}
+        ends = {"phi_start": phi_start, "phi_end": phi_end, "n_cmb": N_CMB}
+        return {"formula": formula, "params": params, "kinetic": kinetic or None, **ends}
+
+    def track(self, a):
+        """SciPy's background."""
+        kind, p, w, s, (_, base, phi_start, phi_end) = self.kind, self.p, self.w, self.s, BASES[self.base]
+
+        def potential(x):  # x = φ − p, which keeps its digits in a narrow feature
+            if kind == "flat well":
+                return base(p + (x - a if x.real > a else x if x.real < 0 else 0j))
+            return base(p + x) * (FACTORS[kind][1](a, x / w, s * w) if kind in FACTORS else 1)
+
+        def kinetic(x):
+            return KINETIC[kind][1](a, x / w, s / w) if kind in KINETIC else 1.0
+
+        front = {"flat well": (a, w), "kinetic spike": (0.0, 1e7 * w), "two peaks": (s, 1e7 * w)}.get(kind, (0.0, w))
+        return Track(potential, phi_start - p, N_CMB, -math.inf if phi_end is None else phi_end - p, kinetic, front)
+
+
+@cache
+def _plain(base):
+    _, potential, phi_start, phi_end = BASES[base]
+    return Track(potential, phi_start, N_CMB, -math.inf if phi_end is None else phi_end, feature=(-1.0, 1e-3))
+
+
+def feature(seed):
+    """Feature number `seed`: 14 to 24 e-folds before the end, with a width of a random number of e-folds."""
+    rng = np.random.default_rng(seed)
+    kind, base = KINDS[seed % len(KINDS)], list(BASES)[seed // len(KINDS) % 3]
+    track = _plain(base)
+    n = track.n_end - rng.uniform(14, 24)
+    p, speed = (float(np.interp(n, track.n, x)) for x in (track.phi, -track.pi))
+    widths = {"resonance": (0.15, 0.6), "kinetic spike": (3e-8, 1.5e-7), "two peaks": (3e-8, 6e-8)}.get(
+        kind, (0.05, 0.8)
+    )
+    w = speed * math.exp(rng.uniform(*np.log(widths)))
+    weakest = {"inflection": 0.3, "flat well": speed / 30, "resonance": speed**2 / 100}.get(kind, speed**2 / 30)
+    s = speed * rng.uniform(6, 9) if kind == "two peaks" else speed
+    return Feature(kind, base, p, w, s, 1e4 if kind in KINETIC else weakest)
+
+
+def strength_for_peak(each):
+    """The strength at which the peak is 0.01, at k > 1/Mpc; None if there is none."""
+    low = high = each.weakest
+    for _ in range(14):  # up to where the field is trapped, or the peak is high
+        low, high = high, 4 * high
+        if each.kind == "downward step" and high > 0.3:
+            return None
+        if (track := each.track(high)).outcome == "trapped" or (
+            each.kind not in TRAPPING and high > 50 * each.weakest and track.peak(*ROUGH)[1] > PEAK
+        ):
+            break
+    else:
+        return None
+    wall = 4 * high
+    if track.outcome == "trapped":
+        for _ in range(28):
+            middle = (low + high) / 2
+            low, high = (low, middle) if each.track(middle).outcome == "trapped" else (middle, high)
+        wall = low
+
+    @cache
+    def miss(t):
+        return math.log(each.track(wall / (1 + math.exp(-t))).peak(*ROUGH)[1] / PEAK)
+
+    t, step = (5.0, 3.0) if track.outcome == "trapped" else (-1.1, 1.5)
+    step *= -1 if miss(t) > 0 else 1
+    while miss(t) * miss(t + step) > 0:
+        if abs(t := t + step) > 17:
+            return None
+    strength = wall / (1 + math.exp(-brentq(miss, t, t + step, xtol=0.05)))
+    track = each.track(strength)
+    k, power = track.peak(*ROUGH)
+    return strength if track.outcome == "ends" and k > 1 and abs(math.log(power / PEAK)) < 0.3 else None
+
+
+def strengths():
+    """Each feature's strength. They take about twenty minutes, so they are kept."""
+    known = json.loads(STORE.read_text()) if STORE.exists() else []
+    for seed in range(len(known), COUNT):
+        known.append(strength_for_peak(feature(seed)))
+        print(seed, feature(seed)[:2], known[-1], flush=True)
+        STORE.parent.mkdir(exist_ok=True)
+        STORE.write_text(json.dumps(known))
+    return known
+
+
+if __name__ == "__main__":
+    strengths()

@@ -1,0 +1,68 @@
+"""Doubts about a result that is still a number: warnings in plain Python, flags under `jit` or `vmap`."""
+
+import enum
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .failures import Status, warn
+from .tracing import is_concrete
+
+
+class Doubt(enum.IntFlag):
+    """The flags in a result's `doubts`. Test one with `result.doubts & Doubt.TOO_SHARP`; 0 means none."""
+
+    NOT_PERTURBATIVE = 1
+    PEAK_OUTSIDE = 2
+    AFTER_EQUALITY = 4
+    NO_PEAK = 8
+    NOT_FROZEN = 16
+    TOO_SHARP = 32
+    PEAK_NOT_IN_WINDOW = 64
+    SMALL_RADII = 128
+    LARGE_CURVATURE = 256
+    MORE_PEAKS = 512
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy of each flag."""
+        return " ".join(_MESSAGES[flag] for flag in self)
+
+
+# With these there is no peak to count black holes from. Each has a status of its name, which `tune` gives its trials.
+FATAL = (Doubt.NO_PEAK, Doubt.AFTER_EQUALITY, Doubt.NOT_PERTURBATIVE, Doubt.PEAK_OUTSIDE)
+
+_MESSAGES = {
+    **{flag: Status[str(flag.name)].message for flag in FATAL},
+    Doubt.NOT_FROZEN: "The modes are not frozen when they kick, or when the model stops, so the process does not "
+    "stand for them. Lower sigma, or let the model run further.",
+    Doubt.TOO_SHARP: "The transition is too sharp for the method: non-Gaussianity made while modes cross the "
+    "horizon is outside it, so the tail may be far off. P_R itself holds. Widen the feature.",
+    Doubt.PEAK_NOT_IN_WINDOW: "The window ends before the peak of P_R kicks, or starts after it. Leave n_ini and n_c "
+    "out, or move them.",
+    Doubt.SMALL_RADII: "Most of f_PBH comes from radii below r_m/e, for which the threshold was not derived and "
+    "where the integral converges slowly. Quote the P_R that it needs rather than f_PBH.",
+    Doubt.LARGE_CURVATURE: "Most of f_PBH comes from ζ > 3, where the reduced process is not to be trusted. Quote "
+    "the P_R that it needs rather than f_PBH.",
+    Doubt.MORE_PEAKS: "The spectrum has more peaks than were counted; the lowest are left out. "
+    "Raise Precision(peaks=...).",
+}
+
+
+def flags(*checks: tuple[ArrayLike, Doubt]) -> Array:
+    """The flags of those (doubtful, flag) pairs that are doubtful."""
+    return sum((jnp.where(doubtful, jnp.int32(flag), 0) for doubtful, flag in checks), jnp.zeros((), jnp.int32))
+
+
+def warn_of(doubts: ArrayLike) -> None:
+    """Give a warning for each flag, if they are known."""
+    if is_concrete(doubts) and np.ndim(doubts) == 0:
+        for flag in Doubt(int(np.asarray(doubts))):
+            warn(flag.message)
+
+
+def has(doubts: Array, flag: Doubt) -> Array:
+    """Whether this flag is among the doubts."""
+    return doubts & int(flag) != 0

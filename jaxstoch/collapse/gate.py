@@ -1,0 +1,60 @@
+"""The one gate that every abundance passes: whether the method holds for this spectrum and this process."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..base.constants import K_PIVOT
+from ..base.doubts import Doubt, flags, has, warn_of
+from ..base.failures import Status, first_failure, raise_on_failure
+from ..inflation.background import LOG_EPS1, Background, exit_time
+from ..inflation.peaks import spectrum_doubts
+from ..inflation.sources import Source
+from ..stochastic.process import Process
+
+FROZEN = 0.05  # the largest |R′/R| of the modes as they kick, weighted by variance
+_SHARPEST = 30.0  # the largest ε₂ while a peak's modes cross the horizon; docs/physics.md has the evidence
+
+
+def process_doubts(proc: Process) -> Array:
+    """Whether the modes are frozen when they kick."""
+    return flags((unfrozen(proc) > FROZEN, Doubt.NOT_FROZEN))
+
+
+def unfrozen(proc: Process) -> Array:
+    """|R′/R| of the modes as they kick, capped at 1 and weighted by variance."""
+    return proc.chain.gaussian**2 @ jnp.minimum(proc.modes.growth, 1.0) / proc.variance
+
+
+def sharpness(bg: Background, log_k_peak: Array) -> Array:
+    """The largest ε₂ from just before the peak's mode leaves the horizon until well after."""
+    n, eps2 = bg.curve.x, bg.curve.dy[:, LOG_EPS1]
+    leaves = exit_time(bg, log_k_peak - math.log(K_PIVOT))
+    return jnp.where((n > leaves - 3) & (n < jnp.minimum(leaves + 4, bg.n_end)), eps2, 0.0).max()
+
+
+def passed(
+    source: Source, log_k_peak: Array, doubts: Array, status: Array, needs_peak: bool = True
+) -> tuple[Array, Array]:
+    """A criterion's doubts and status, with those of its source added."""
+    bg = source.background
+    doubts |= spectrum_doubts(source.samples, bg)
+    if bg is not None:
+        sharp = (sharpness(lax.stop_gradient(bg), log_k_peak) > _SHARPEST) & ~has(doubts, Doubt.NO_PEAK)
+        doubts |= flags((sharp, Doubt.TOO_SHARP), (~bg.ended & (bg.usr[1] > bg.n_end - 1), Doubt.NOT_FROZEN))
+    failed = source.samples.status
+    status = first_failure(
+        (failed != 0, failed),
+        (has(doubts, Doubt.NO_PEAK) & needs_peak, Status.NO_PEAK),
+        (has(doubts, Doubt.AFTER_EQUALITY), Status.AFTER_EQUALITY),
+        (status != 0, status),
+    )
+    return jnp.where(failed != 0, 0, doubts), status
+
+
+def announce(result: Any) -> None:
+    """Raise a result's failure and warn of its doubts, if they are known."""
+    raise_on_failure(result.status)
+    warn_of(result.doubts)

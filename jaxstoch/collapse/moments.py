@@ -1,0 +1,86 @@
+"""Integrals of a peak over k, for every radius r: the variances that collapse needs, and the peak's shape.
+
+With x = kr, X is the Gaussian curvature's mean on the sphere, and Y = −2Φ r X′ (arXiv:2211.01728).
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..base.failures import JaxstochError
+from ..numerics.lattice import band_limited, correlate
+
+Transfer = bool | Callable[[Any], Any]
+_LOG_X = (-15, 7)  # outside this range every kernel is constant
+
+
+class Moments(NamedTuple):
+    """Each is ∫ dln k T² P times a kernel, at the radii 1/k of the peak's lattice. Y is in units of 2Φ.
+
+    Attributes:
+        xx: ⟨X²⟩.
+        xy: ⟨XY⟩.
+        yy: ⟨Y²⟩.
+        turn: It vanishes where the mean profile's compaction peaks.
+        cosine: The kernel x² cos x, and
+        sine: x sin x, which give its curvature there.
+    """
+
+    xx: Array
+    xy: Array
+    yy: Array
+    turn: Array
+    cosine: Array
+    sine: Array
+
+
+def top_hat(x: np.ndarray) -> np.ndarray:
+    """W(x) = 3 (sin x − x cos x)/x³."""
+    large = np.maximum(x, 0.05)
+    return np.where(x < 0.05, 1 - x**2 / 10 + x**4 / 280, 3 * (np.sin(large) - large * np.cos(large)) / large**3)
+
+
+def transfer_function(transfer: Transfer, x: np.ndarray) -> np.ndarray:
+    """T(x): that of radiation for True, 1 for False, or the user's own."""
+    if not callable(transfer):
+        return top_hat(x / math.sqrt(3)) if transfer else np.ones_like(x)
+    with jax.ensure_compile_time_eval():
+        values = np.asarray(transfer(x), float)
+    if values.shape != x.shape or not np.isfinite(values).all():
+        raise JaxstochError("transfer must take an array of x = kr > 0 to an array of finite values of T.")
+    return values
+
+
+@lru_cache(maxsize=16)
+def kernels(transfer: Transfer, per_efold: int, spacing: float) -> np.ndarray:
+    """The kernels of `Moments` on a lattice of this spacing."""
+
+    def exact(log_x: np.ndarray) -> np.ndarray:
+        x = np.exp(np.minimum(log_x, _LOG_X[1] + 2))
+        a, b = np.sinc(x / np.pi), x**2 * top_hat(x) / 3
+        rows = np.array([a * a, a * b, b * b, x**2 * a - b, x**2 * np.cos(x), x**2 * a])
+        return rows * transfer_function(transfer, x) ** 2
+
+    taps = band_limited(exact, _LOG_X[0] * per_efold, _LOG_X[1] * per_efold, spacing)
+    # Further out the dense samples alias too. Only ⟨Y²⟩ can keep a mean there, and only without T.
+    far = spacing * np.arange(_LOG_X[0] * per_efold, _LOG_X[1] * per_efold) > 6
+    x = np.linspace(300, 500, 4001)
+    taps[:, far] = 0
+    taps[2, far] = np.mean(transfer_function(transfer, x) ** 2) / 2
+    return taps
+
+
+def moments(weights: Array, taps: Array) -> Moments:
+    """The integrals for a peak's weights, with the taps from `kernels`."""
+    first = taps.shape[1] // (_LOG_X[1] - _LOG_X[0]) * _LOG_X[0]
+    stop = first + taps.shape[1]
+    inner = Moments(*correlate(weights, taps, first))
+    longer = jnp.pad(jnp.cumsum(weights), (1 - first, 0))[: weights.size]
+    shorter = jnp.pad(lax.cumsum(weights, reverse=True), (0, stop))[stop:]
+    return inner._replace(xx=inner.xx + taps[0, 0] * longer, yy=inner.yy + taps[2, -1] * shorter)

@@ -1,0 +1,79 @@
+"""Damped Gauss–Newton steps, and what would help where they stop short."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.failures import Status
+from .solve import Point, Problem
+
+_LONGEST = 0.5  # no step changes a parameter by more than this share of its size
+_SHORTEST = 1e-4  # give up once only this share of Newton's step is trusted
+# What must be held still to get past each obstacle.
+_HELD = {Status.AFTER_EQUALITY: "mass", Status.PEAK_OUTSIDE: "mass", Status.NOT_PERTURBATIVE: "peak"}
+
+
+class Search(NamedTuple):
+    """The closest point; whether it is stuck there rather than out of solves; and the last failure on the way."""
+
+    best: Point
+    stuck: bool
+    obstacle: Status
+
+
+def _newton_step(residual: np.ndarray, jacobian: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The least-squares step, with each parameter measured by its effect: their scales may differ wildly."""
+    unit = size / np.maximum(np.linalg.norm(jacobian, axis=0) * size, 1.0)
+    return -unit * np.linalg.lstsq(jacobian * unit, residual, rcond=1e-7)[0]
+
+
+def descend(evaluate: Callable[[np.ndarray], Point], best: Point, budget: int) -> Search:
+    """Step from a usable point until the targets are met, no step helps, or the solves run out."""
+    least_size = np.where(best.x == 0, 1.0, 1e-3 * np.abs(best.x))
+
+    def step_from(point: Point) -> np.ndarray:
+        size = np.maximum(np.abs(point.x), least_size)
+        step = _newton_step(point.residual, point.jacobian, size)
+        return step / max(1.0, np.abs(step / size).max() / _LONGEST)
+
+    trust, obstacle = 1.0, Status.OK
+    while not best.reached:
+        step = step_from(best)
+        promised = best.mismatch - np.linalg.norm(best.residual + best.jacobian @ step)
+        if not promised > 1e-6 * best.mismatch or trust < _SHORTEST:
+            return Search(best, True, obstacle if trust < _SHORTEST else Status.OK)
+        if budget <= 0:
+            break
+        point, budget = evaluate(best.x + trust * step), budget - 1
+        obstacle = point.trial.status or obstacle
+        if best.mismatch <= point.mismatch < math.inf and len(point.residual) > 1 and budget > 0:
+            # Tuned models lie in a narrow, curved valley. A step along it leaves it, and the next returns.
+            point, budget = evaluate(point.x + trust * step_from(point)), budget - 1
+        if point.mismatch < best.mismatch:
+            best, trust = point, min(1.0, 2 * trust)
+        else:
+            trust /= 3
+    return Search(best, False, obstacle)
+
+
+def helpful_parameters(problem: Problem, search: Search) -> list[str]:
+    """Up to three fixed parameters with which a linear step would close most of the gap, the least changed first."""
+    model = problem.at(search.best.x)
+    others = [name for name in model.parameters() if name not in problem.free]
+    wider = replace(problem, model=model, free=(*problem.free, *others))
+    point = wider.solve(wider.start, search.best.depth)
+    residual, jacobian = point.residual, np.nan_to_num(point.jacobian)
+    if held := _HELD.get(search.obstacle):
+        residual, jacobian = np.append(residual, 0.0), np.vstack([jacobian, np.nan_to_num(point.slopes[held])])
+    sizes, changes = np.where(point.x == 0, 1.0, np.abs(point.x)), {}
+    for column, name in enumerate(others, len(problem.free)):
+        columns = [*range(len(problem.free)), column]
+        step = _newton_step(residual, jacobian[:, columns], sizes[columns])
+        change = np.abs(step / sizes[columns])
+        closes = np.linalg.norm(residual + jacobian[:, columns] @ step) < 0.3 * np.linalg.norm(residual)
+        if closes and change.max() < 10 and np.linalg.norm(jacobian[:, column]) * sizes[column] > 1e-3:
+            changes[name] = change.max()
+    return sorted(changes, key=changes.__getitem__)[:3]

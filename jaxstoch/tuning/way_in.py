@@ -1,0 +1,124 @@
+"""From a model that cannot be tuned by its slopes to one that can, by cheap probes along one parameter.
+
+A feature is too weak, about right or too strong, in that order along its strength. Probes go out both ways until
+they find another of these than the start, and then bisect.
+"""
+
+import itertools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..base.failures import Status, unreported
+from ..inflation.background_solver import background
+from ..inflation.sources import source_of
+from ..models.base import N_CMB, in_float64
+from ..models.potential import Potential
+from .solve import Problem, peak_status
+
+_PEAK = (3e-3, 3e-2)  # a P_R from which Newton's steps reach any f_PBH of interest
+_OFFSETS = (2e-3, 0.01, 0.05, 0.2, 0.7, 1.6, 3.0, 5.0, 8.0, 12.0)  # in ln of the parameter
+_WEAK = (Status.NO_PEAK, Status.TOO_FEW_EFOLDS)
+_STRONG = (
+    Status.TRAPPED,
+    Status.STOPS_ON_FLAT,
+    Status.NO_END,
+    Status.NOT_PERTURBATIVE,
+    Status.AFTER_EQUALITY,
+    Status.PEAK_OUTSIDE,
+)
+
+
+class Probe(NamedTuple):
+    """A parameter's value, why that model cannot be used, and its peak."""
+
+    value: float
+    status: Status
+    peak: float
+
+    @property
+    def side(self) -> int | None:
+        """−1 if too weak, 0 if about right, 1 if too strong; None for a failure that tells neither."""
+        if self.status:
+            return -1 if self.status in _WEAK else 1 if self.status in _STRONG else None
+        return int(self.peak > _PEAK[1]) - int(self.peak < _PEAK[0])
+
+
+def _probe(problem: Problem, name: str, value: float) -> Probe:
+    with unreported():
+        bg = background(problem.model.replace(**{name: value}), problem.precision)
+        if bg.status or not problem.needs_peak:
+            return Probe(value, Status(int(bg.status)), _PEAK[0])
+        source = source_of(bg)
+    return Probe(value, Status(int(_peak_status(source))), math.exp(np.max(np.asarray(source.samples.log_power))))
+
+
+_peak_status = jax.jit(peak_status)
+
+
+def probes_along(problem: Problem, name: str) -> list[Probe]:
+    """Every probe of one parameter. If a model that is about right was found, it is the last."""
+    origin = float(problem.model.parameters()[name])
+    probes = [start := _probe(problem, name, origin)]
+    nearest = {1: start, -1: start}
+    for offset, sign in itertools.product(_OFFSETS, nearest):
+        if probes[-1].side == 0:
+            break
+        value = origin * math.exp(sign * offset) if origin else sign * 1e-6 * math.expm1(1.2 * offset)
+        probes.append(outer := _probe(problem, name, value))
+        inner, nearest[sign] = nearest[sign], outer
+        if outer.side in (0, inner.side):
+            continue
+        # Past a failure that tells nothing, as where V turns negative, the other side may still come first.
+        for _ in range(45):
+            probes.append(middle := _probe(problem, name, (inner.value + outer.value) / 2))
+            if middle.side == 0 or (
+                None in (inner.side, outer.side) and abs(middle.value - inner.value) < 0.02 * abs(inner.value)
+            ):
+                break
+            if middle.side == inner.side:
+                inner = middle
+            else:
+                outer = middle
+    return probes
+
+
+class WayIn(NamedTuple):
+    """The problem with a start that works, or None; and the probes that it took."""
+
+    problem: Problem | None
+    probes: int
+
+
+def way_in(problem: Problem) -> WayIn:
+    """Try each free parameter. Failing a model that is about right, take the usable one whose peak comes closest."""
+    usable, count = [], 0
+    for name in problem.free:
+        probes = probes_along(problem, name)
+        usable += [(name, probe) for probe in probes if not probe.status]
+        count += len(probes)
+        if probes[-1].side == 0:
+            break
+    if not usable:
+        return WayIn(None, count)
+    name, probe = min(usable, key=lambda pair: (pair[1].side != 0, abs(math.log(pair[1].peak / 0.01))))
+    return WayIn(replace(problem, model=problem.model.replace(**{name: probe.value})), count)
+
+
+def started_earlier(problem: Problem) -> Problem | None:
+    """The problem with φ_start moved uphill until the pivot has 8 e-folds before it, if the potential allows."""
+    model = in_float64(problem.model)
+    if not isinstance(model, Potential) or model.velocity is not None or "phi_start" in problem.free:
+        return None
+    model = model.replace(n_cmb=8 + (N_CMB if model.n_cmb is None else model.n_cmb))
+    for _ in range(60):
+        phi = float(model.phi_start - 4 * model.rate(*model.start())[0])
+        model = model.replace(phi_start=np.float64(phi))
+        if (
+            status := _probe(replace(problem, model=model, goals={}), "phi_start", phi).status
+        ) != Status.TOO_FEW_EFOLDS:
+            return None if status else replace(problem, model=problem.model.replace(phi_start=phi))
+    return None
