@@ -67,6 +67,7 @@ class Status(enum.IntEnum):
     STOPS_ON_FLAT = 23
     NOT_PERTURBATIVE = 24
     PEAK_OUTSIDE = 25
+    BAD_REHEATING = 26
 
     @property
     def message(self) -> str:
@@ -121,6 +122,8 @@ _MESSAGES = {
     "be finite, and K, gamma and g must be positive. Leave them out for the defaults.",
     Status.NO_MAP: "The grid does not resolve this model's tail. Raise Precision(grid_points=..., table_cells=...), "
     "or give eps2 for the constant-roll map.",
+    Status.BAD_REHEATING: "Reheating needs an end of inflation, w above −1/3 and at most 1, and a temperature (in GeV) "
+    "between that of nucleosynthesis and that of instant reheating. Leave the temperature out for instant reheating.",
 }
 
 

@@ -88,6 +88,11 @@ class Report:
             mininterval=0.2 if sys.stderr.isatty() else 10.0,
         )
 
+    def file(self, name: str, data: bytes) -> None:
+        """Add a file."""
+        if self.writes:
+            self._files[name] = data
+
     def table(self, name: str, columns: Mapping[str, Any]) -> None:
         """Add a CSV table. Its last column is the format version, which no CSV reader trips over."""
         if self.writes:
