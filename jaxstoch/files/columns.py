@@ -38,9 +38,9 @@ def role_of(name: str) -> str | None:
 def find_columns(headers: list[list[str]], width: int, columns: Columns, source: str) -> dict[str, int]:
     """The index of each quantity of one model: phi and V, or else N and what gives ε₁; then the extras."""
     names = max(headers, key=lambda names: sum(role_of(name) is not None for name in names), default=[])
-    given = _parsed(columns)
+    given = parse_columns(columns)
     if isinstance(given, Mapping):
-        chosen = {_known(role): _index(where, headers, width, source) for role, where in given.items()}
+        chosen = {_known(role): column_index(where, headers, width, source) for role, where in given.items()}
         if len(set(chosen.values())) < len(given):
             raise JaxstochError("columns names one column or quantity twice. Give each its own.", settings=("columns",))
         rest = ["" if i in chosen.values() or role_of(n) in chosen else n for i, n in enumerate(names)]
@@ -75,7 +75,8 @@ def find_columns(headers: list[list[str]], width: int, columns: Columns, source:
     return found
 
 
-def _parsed(columns: Columns) -> Mapping[str, str | int] | list[str]:
+def parse_columns(columns: Columns) -> Mapping[str, str | int] | list[str]:
+    """What the user said of the columns: a place for each quantity, or names in order."""
     if isinstance(columns, str):
         parts = [part.strip() for part in columns.split(",")]
         if "=" not in columns:
@@ -98,7 +99,8 @@ def _known(name: str) -> str:
     raise JaxstochError(f"Unknown quantity {name!r} in columns: choose from {', '.join(NAMES)}.")
 
 
-def _index(where: str | int, headers: list[list[str]], width: int, source: str) -> int:
+def column_index(where: str | int, headers: list[list[str]], width: int, source: str) -> int:
+    """The index of the column with this header, or this number counted from 1."""
     if isinstance(where, numbers.Integral) or re.fullmatch(r"-?[0-9]{1,9}", str(where)):
         if 1 <= int(where) <= width:
             return int(where) - 1
