@@ -15,9 +15,10 @@ class Precision:
 
     Attributes:
         tolerance: Relative error allowed in each step of the background.
-        max_step: Longest step of the background, in e-folds. A bump much narrower can be stepped over.
+        max_step: Longest step of the background, in e-folds. A much narrower bump can be stepped over, unless
+            its place is one of the model's parameters or of the numbers written in it.
         max_steps: Most steps the background may take.
-        mode_cells: Cells of the mesh that all modes share.
+        mode_cells: Cells of the mesh that all modes share; twice as many for ripples and sharp steps.
         table_cells: Cells of the tables that the stochastic step looks up.
         field_modes: Modes behind the noise table under field matching.
         grid_points: Points of the grid that carries the density.

@@ -10,8 +10,8 @@ from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt, flags, has, warn_of
 from ..base.failures import Status, first_failure, raise_on_failure
 from ..inflation.background import LOG_EPS1, Background, exit_time
-from ..inflation.peaks import spectrum_doubts
 from ..inflation.sources import Source
+from ..inflation.spectrum_doubts import spectrum_doubts
 from ..stochastic.process import Process
 
 FROZEN = 0.05  # the largest |R′/R| of the modes as they kick, weighted by variance
@@ -40,7 +40,7 @@ def passed(
 ) -> tuple[Array, Array]:
     """A criterion's doubts and status, with those of its source added."""
     bg = source.background
-    doubts |= spectrum_doubts(source.samples, bg)
+    doubts |= spectrum_doubts(source.samples.log_k, source.samples.log_power, bg)
     if bg is not None:
         sharp = (sharpness(lax.stop_gradient(bg), log_k_peak) > _SHARPEST) & ~has(doubts, Doubt.NO_PEAK)
         doubts |= flags((sharp, Doubt.TOO_SHARP), (~bg.ended & (bg.usr[1] > bg.n_end - 1), Doubt.NOT_FROZEN))

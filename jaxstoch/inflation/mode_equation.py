@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..numerics.batches import in_batches
+from ..numerics.batches import in_any, in_batches
 from ..numerics.interpolation import locate
 from ..numerics.oscillator import Matrix, Wave, apply, transfer
 from ..numerics.quadrature import legendre
@@ -24,6 +24,8 @@ _DEPTH = 15.0  # the least k/aH at the start of the track at which the vacuum is
 _LEAD = 16.0  # e-folds before the pivot at which the mesh starts, if the track reaches that far back
 _BLOCK = 128  # cells whose matrices are found at once, or skipped at once if no mode needs them
 _BATCH = 256
+_STEEP = 20.0  # an ε₂ above this takes twice the cells, as ripples do
+_TURNS = 10  # of ε₂, beyond which a feature counts as ripples
 
 
 class Mode(NamedTuple):
@@ -63,13 +65,22 @@ def smallest_log_k(bg: Background) -> Array:
     return log_horizon(bg, mesh_start(bg)) + math.log(_DEPTH)
 
 
-def _mesh(bg: Background, cells: Array, size: int) -> Array:
+def _rippled(bg: Background) -> Array:
+    """From 0 for a feature in which ε₂ turns a few times, to 1 for one in which it oscillates."""
+    h, bend = lax.stop_gradient((jnp.diff(bg.curve.x), bg.curve.ddy[:, 0]))
+    turns = (bend[1:] * bend[:-1] < 0) & (jnp.abs(jnp.diff(bend)) * h**2 > 1e-7) & (h < bg.precision.max_step / 4)
+    return jnp.clip(turns.sum() / _TURNS - 1, 0, 1)
+
+
+def _mesh(bg: Background, rippled: Array, cells: Array, size: int) -> Array:
     """Nodes that crowd where ε₁ and ε₂ change, followed by empty cells up to `size`."""
     curve = bg.curve
     n = jnp.clip(curve.x, mesh_start(bg), bg.n_end)
     change = 0.5 * jnp.abs(jnp.diff(curve.y[:, 0])) + 3 * jnp.abs(jnp.diff(jnp.arcsinh(curve.dy[:, 0] / 2)))
-    change = jnp.where(jnp.diff(n) > 0, change, 0.0)
-    change /= jnp.maximum(1, change.sum() / (2 * (n[-1] - n[0])))  # many ripples must not starve the rest
+    # Weak ripples change little, but need cells within each period. The background's own steps follow them.
+    shortened = lax.stop_gradient(1 - jnp.diff(n) / bg.precision.max_step)
+    change = jnp.where(jnp.diff(n) > 0, (1 - rippled) * change + rippled * 0.3 * shortened, 0.0)
+    change /= jnp.maximum(1, change.sum() / ((2 + rippled) * (n[-1] - n[0])))  # they must not starve the rest
     effort = jnp.append(0.0, jnp.cumsum(jnp.diff(n) + change))
     return jnp.interp(effort[-1] * jnp.minimum(jnp.arange(size + 1), cells) / cells, effort, n)
 
@@ -110,9 +121,10 @@ def mode_functions(bg: Background, log_k: Array, n: Array, coarse: ArrayLike = F
 
     Gives u and (du/dη)/aH of each mode ln(k/k_pivot) at its own time N; both arguments are vectors.
     """
-    cells = -(-bg.precision.mode_cells // _BLOCK) * _BLOCK
-    used = jnp.where(coarse, cells // 2, cells)
-    mesh = _mesh(bg, used, cells)
+    cells, rippled = 2 * -(-bg.precision.mode_cells // _BLOCK) * _BLOCK, _rippled(bg)
+    hard = (rippled > 0) | (jnp.where(bg.curve.x < bg.n_end, bg.curve.dy[:, 0], 0.0).max() > _STEEP)
+    used = jnp.where(hard, cells, cells // 2) // jnp.where(coarse, 2, 1)
+    mesh = _mesh(bg, rippled, used, cells)
     final = locate(mesh, n, used)
     every = _cells(bg, jnp.append(mesh[:-1], mesh[final]), jnp.append(mesh[1:], n))
     horizon = jnp.exp(log_horizon(bg, jnp.append(mesh[:-1], n)))
@@ -133,7 +145,7 @@ def mode_functions(bg: Background, log_k: Array, n: Array, coarse: ArrayLike = F
         def cross(wave: Wave) -> Wave:
             return lax.scan(lambda wave, matrix: (apply(matrix, wave), None), wave, _matrix(cell, k[None], active))[0]
 
-        return lax.cond(active.any(), cross, lambda wave: wave, wave), None
+        return lax.cond(in_any(active.any()), cross, lambda wave: wave, wave), None
 
     shared = every, jnp.arange(cells, dtype=final.dtype), horizon
     wave, _ = lax.scan(block, wave, jax.tree.map(lambda x: x[:cells].reshape(-1, _BLOCK, 1), shared))

@@ -9,12 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base.constants import K_EQUALITY, K_PIVOT
-from ..base.doubts import Doubt, flags
 from ..base.precision import Precision
 from ..numerics.lattice import correlate, weights_of
 from ..numerics.roots import last_true
-from .background import LOG_EPS1, Background, exit_time
 from .sources import Samples
 
 _SPAN = 80  # e-folds of k that the lattice holds
@@ -22,7 +19,6 @@ _HEADROOM = 18.0  # of them above the shortest mode with much power: the mass fu
 _SMOOTHING = 0.5  # e-folds over which oscillations are averaged before looking for minima
 _DEEP = 0.1  # a minimum is deep below this share of the lower of the peaks beside it
 _LOW = 0.02  # a peak below this share of the highest makes no black holes beside it
-_RISE = 3.0  # over the longest mode's P_R, for a model to have a peak
 
 
 class Peak(NamedTuple):
@@ -113,27 +109,3 @@ def _labels(curve: Array) -> Array:
     index = jnp.arange(curve.size)
     _, minima = lax.scan(follow, (curve[0], curve[0], index[0]), (index, curve))
     return jnp.cumsum(jnp.zeros(curve.size, jnp.int32).at[minima].add(1, mode="drop"))
-
-
-@jax.jit
-def spectrum_doubts(samples: Samples, bg: Background | None) -> Array:
-    """Whether the highest peak is there at all, whole, perturbative and early enough."""
-    x, y = lax.stop_gradient((samples.log_k, samples.log_power))
-    best, ends = jnp.argmax(y), jnp.array([0, -1])
-    # An end cuts the peak off if it is still high, or near enough for the missing power to count.
-    share, distance = jnp.exp(y[ends] - y[best]), jnp.abs(x[ends] - x[best])
-    cut = (share > 0.5) | (share * jnp.exp(-3 * jnp.maximum(distance - 1.5, 0)) > 0.01)
-    no_peak = jnp.asarray(False)
-    if bg is not None:
-        # A feature before the longest mode shows as a fall of ε₁ by then, or as a steep fall of P_R after it.
-        n, log_eps1 = bg.curve.x, bg.curve.y[:, LOG_EPS1]
-        early = n < exit_time(bg, x[0] - math.log(K_PIVOT))
-        fall = jnp.where(early, lax.cummax(log_eps1) - log_eps1, 0.0).max()
-        before = (fall > 2) | (y[0] - jnp.interp(x[0] + 1, x, y) > 0.3)
-        no_peak = (y[best] - y[0] < math.log(_RISE)) & ~before
-    return flags(
-        (y[best] > math.log(0.2), Doubt.NOT_PERTURBATIVE),
-        (no_peak, Doubt.NO_PEAK),
-        (cut.any() & ~no_peak, Doubt.PEAK_OUTSIDE),
-        ((x[best] < math.log(K_EQUALITY)) & ~no_peak, Doubt.AFTER_EQUALITY),
-    )

@@ -9,15 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base.arguments import as_real, as_scalar, require_count
 from ..base.constants import K_PIVOT
+from ..base.doubts import Doubt, warn_of
 from ..base.failures import JaxstochError, Status, nan_unless, raise_on_failure, warn
 from ..base.precision import SIGMA
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete
 from .background import Background, exit_time, log_horizon, require_background
 from .mode_equation import Mode, mesh_start, smallest_log_k, solve_modes
+from .spectrum_doubts import spectrum_doubts
 
 _OUTSIDE = 0.05  # the largest k/aH at the end for which P_R counts as final
 _CONVERGED = 1e-3
@@ -37,6 +40,7 @@ class Spectrum(Summarised):
         coarse_grained: P_R when k = σaH; NaN if inflation ends first.
         peak_k: Where P_R is highest, located between the points.
         peak_power: P_R there.
+        doubts: `Doubt` flags. With `Doubt.NO_PEAK`, the highest P_R is no peak. A table's are judged when it is used.
     """
 
     k: Array
@@ -46,8 +50,9 @@ class Spectrum(Summarised):
     coarse_grained: Array
     peak_k: Array
     peak_power: Array
+    doubts: Array | int = 0
 
-    _shown = ("peak_k", "peak_power", "k", "power")
+    _shown = ("peak_k", "peak_power", "doubts", "k", "power")
 
 
 def log_k_range(bg: Background) -> tuple[Array, Array]:
@@ -61,7 +66,7 @@ def relative_error(value: Array, coarse: Array) -> Array:
     return lax.stop_gradient(jnp.abs(coarse / value - 1))
 
 
-def warn_unconverged(error: Array) -> None:
+def warn_unconverged(error: ArrayLike) -> None:
     """Warn if a second resolution of the modes disagrees."""
     if is_concrete(error) and not (worst := np.max(np.asarray(error), initial=0)) <= _CONVERGED:
         warn(
@@ -128,8 +133,14 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
         coarse_grained=jnp.where(n_kick < n_end, kicked, jnp.nan),
         peak_k=peak_k,
         peak_power=peak_power,
+        doubts=spectrum_doubts(log_k + math.log(K_PIVOT), jnp.log(power), bg),
     )
-    warn_unconverged(result.error)
+    if is_concrete(result):
+        warn_of(int(result.doubts) & (Doubt.PEAK_OUTSIDE | Doubt.NOT_PERTURBATIVE))
+        # In the trough of an oscillation, an error counts against the power beside it.
+        k, power, error = jax.device_get((result.k, power, result.error))
+        beside = sliding_window_view(np.pad(power, reach := int(0.2 / np.log(k[1] / k[0])), "edge"), 2 * reach + 1)
+        warn_unconverged(error * power / beside.max(1))
     return result
 
 

@@ -67,6 +67,10 @@ class Model(abc.ABC):
     def past_pivot(self, n: Array, phi: Array, n_end: Array) -> Array:
         """Rises through zero at the pivot."""
 
+    def step_limit(self) -> Callable[[Array, Array], Array]:
+        """The longest next step, whatever its error, as a function of the state and its rate."""
+        return lambda y, rate: jnp.asarray(jnp.inf)
+
     def smooth(self, n: Array, y: Array) -> Array:
         """ln H, whose rate is continuous across a kink in V."""
         return self.observe(n, y)[1]

@@ -11,6 +11,7 @@ from jax import Array
 from ..base.failures import JaxstochError
 from ..base.tracing import static
 from .base import N_CMB, Model, require_scalar_function
+from .landmarks import approach, landmarks
 
 _AT_REST = 1e-20  # a field this slow, in Planck masses per e-fold, is not going anywhere
 
@@ -68,6 +69,14 @@ class Potential(Model):
         # A field that creeps cannot be followed more closely than φ's last digit.
         tolerance = jnp.maximum(tolerance, jnp.minimum(1e-16 * phi / speed, 1e-5))
         return tolerance * jnp.stack([speed, pi + 1e-3 * jnp.abs(rate[1])])
+
+    def step_limit(self) -> Callable[[Array, Array], Array]:
+        def shape(phi: Array) -> Array:
+            return jnp.stack([jnp.log(self._value(phi)), self._log_slope(phi), jnp.log(self._stretch(phi))])
+
+        marks = landmarks(shape, self.params, self.start()[1][1] / self._stretch(self.phi_start))
+        # Near rest π is straight, but ln ε₁, which is interpolated between the steps, is not.
+        return lambda y, rate: jnp.minimum(0.2 * jnp.abs(y[1] / rate[1]), approach(marks, y[0], rate[0]))
 
     def observe(self, n: Array, y: Array) -> Array:
         phi, pi = y

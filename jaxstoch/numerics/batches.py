@@ -26,14 +26,14 @@ def in_batches(function: Callable[..., Any], shared: tuple, arrays: tuple, on_cp
 
 
 @jax.custom_batching.custom_vmap
-def _in_any(flag: Array) -> Array:
+def in_any(flag: Array) -> Array:
     """The flag; under `vmap`, whether any element has it. A `cond` on that is still a branch."""
     return flag
 
 
-@_in_any.def_vmap
+@in_any.def_vmap
 def _in_any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _in_any(flags.any()), False
+    return in_any(flags.any()), False
 
 
 def each_present(function: Callable[[Any], Any], rows: Any, present: Array) -> Any:
@@ -53,7 +53,7 @@ def each_present(function: Callable[[Any], Any], rows: Any, present: Array) -> A
 
     def one(row: tuple[Any, Array]) -> Any:
         own = jax.tree.map(lambda x, y: jnp.where(row[1], x, y), row[0], first)
-        return lax.cond(_in_any(row[1]), function, lambda _: blank, own)
+        return lax.cond(in_any(row[1]), function, lambda _: blank, own)
 
     done = lax.map(one, (rows, present))
     return jax.tree.map(lambda x: jnp.where(present.reshape(-1, *[1] * (x.ndim - 1)), x, x[:1]), done)

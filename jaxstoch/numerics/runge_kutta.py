@@ -40,6 +40,9 @@ class System(Protocol):
     def allowed_error(self, t: Array, y: Array, rate: Array, tolerance: Array) -> Array:
         """The error that a step may make in each component."""
 
+    def step_limit(self) -> Callable[[Array, Array], Array]:
+        """The longest next step, whatever its error, as a function of y and its rate."""
+
     def finished(self, t: Array, y: Array) -> Array:
         """Whether to stop here."""
 
@@ -84,12 +87,13 @@ class _March(NamedTuple):
 
 
 def _integrate(system: System, tolerance: Array, max_step: Array, max_steps: int) -> Solution:
-    t0, y0 = system.start()
+    (t0, y0), step_limit = system.start(), system.step_limit()
 
     def attempt(_: int, now: _March) -> _March:
         h = (now.t + now.h) - now.t
         new, error = dormand_prince(system.rate, now.t, now.y, h)
-        allowed = system.allowed_error(now.t, now.y, (new - now.y) / h, tolerance)
+        rate = (new - now.y) / h
+        allowed = system.allowed_error(now.t, now.y, rate, tolerance)
         ratio = jnp.max(jnp.abs(error) / (allowed + 1e-300))
         finite = jnp.isfinite(ratio) & jnp.isfinite(new).all()
         shortest = h <= 2 * _MIN_STEP
@@ -99,7 +103,8 @@ def _integrate(system: System, tolerance: Array, max_step: Array, max_steps: int
         stuck = now.stuck | (~finite & shortest & ~now.done)
         done = now.done | stuck | system.finished(t, y) | (last >= max_steps)
         nodes = lax.dynamic_update_index_in_dim(now.nodes, jnp.append(t, y), last, 0)
-        return _March(nodes, last, t, y, jnp.clip(h * factor, _MIN_STEP, max_step), done, stuck)
+        longest = jnp.where(accept, jnp.fmin(max_step, step_limit(y, rate)), max_step)
+        return _March(nodes, last, t, y, jnp.maximum(jnp.minimum(h * factor, longest), _MIN_STEP), done, stuck)
 
     nodes, no = jnp.tile(jnp.append(t0, y0), (max_steps + 1, 1)), jnp.asarray(False)
     end = lax.while_loop(

@@ -11,8 +11,9 @@ from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt, has
 from ..inflation.background import Background, exit_time, log_horizon
 from ..inflation.mode_equation import smallest_log_k, solve_modes
-from ..inflation.peaks import Peak, find_peaks, spectrum_doubts
+from ..inflation.peaks import Peak, find_peaks
 from ..inflation.sources import Source
+from ..inflation.spectrum_doubts import spectrum_doubts
 from ..numerics.interpolation import cubic_table
 from ..numerics.roots import crossing, last_true
 
@@ -43,7 +44,8 @@ def default_window(source: Source, n_ini: Array | None, n_c: Array | None, sigma
     """
     bg, peak = source.background, find_peaks(source.samples, source.precision).highest
     assert bg is not None
-    by_usr, window, n, log_k = _candidates(bg, peak, spectrum_doubts(source.samples, bg), n_c, sigma)
+    doubts = spectrum_doubts(source.samples.log_k, source.samples.log_power, bg)
+    by_usr, window, n, log_k = _candidates(bg, peak, doubts, n_c, sigma)
     if n_ini is not None:
         return window._replace(n_ini=n_ini)
     return _latest_negligible(by_usr, window, n, solve_modes(bg, log_k, n).power)
@@ -99,3 +101,9 @@ def on_track(bg: Background, window: Array, sigma: Array) -> Array:
     """The nearest window that the background can hold."""
     n_c = jnp.minimum(window[1], bg.n_end - 1)
     return jnp.stack([jnp.maximum(jnp.minimum(window[0], n_c - 1), earliest_kick(bg, sigma) + 1e-6), n_c])
+
+
+@jax.jit
+def after_usr(bg: Background, sigma: Array) -> Array:
+    """The paper's N_c: when the mode that left the Hubble radius at the end of ultra-slow roll kicks."""
+    return _kick_times(bg, log_horizon(bg, bg.usr[1]) + math.log(K_PIVOT), sigma)

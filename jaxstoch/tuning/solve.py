@@ -17,8 +17,8 @@ from ..base.precision import Precision
 from ..collapse.criterion import Criterion
 from ..inflation.background import Background
 from ..inflation.background_solver import solve_background
-from ..inflation.peaks import spectrum_doubts
 from ..inflation.sources import Source, source_of
+from ..inflation.spectrum_doubts import spectrum_doubts
 from ..models.base import Model, in_float64
 
 
@@ -151,7 +151,8 @@ def _straightened(miss: float, slope: np.ndarray, depth: float) -> tuple[float, 
 
 def peak_status(source: Source) -> Array:
     """Why a spectrum's peak is no progress, or OK."""
-    doubts, status = spectrum_doubts(source.samples, source.background), source.samples.status
+    log_k, log_power, status = source.samples
+    doubts = spectrum_doubts(log_k, log_power, source.background)
     return first_failure((status != 0, status), *((has(doubts, flag), Status[str(flag.name)]) for flag in FATAL))
 
 

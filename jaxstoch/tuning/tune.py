@@ -27,7 +27,7 @@ from .solve import TARGETS, Point, Problem, Trial
 from .way_in import probes_along, started_earlier, way_in
 
 _THRESHOLD, _GAMMA, _G = map(Default, (THRESHOLD, GAMMA, STANDARD_MODEL_G))
-_TUNABLE = ("delta_n", "compaction")
+TUNABLE = ("delta_n", "compaction")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +111,7 @@ def tune(
         raise JaxstochError(
             "tune steers from Python: call it outside jit, vmap and grad. `abundance` works inside them."
         )
-    require_choice("criterion to tune by", criterion, _TUNABLE)
+    require_choice("criterion to tune by", criterion, TUNABLE)
     own = {"threshold": threshold, "gamma": gamma, "g": g, "method": None if method == "grid" else method}
     settings = criterion_named(criterion, {name: unless_default(x) for name, x in own.items()} | process_keywords)
     problem = Problem(model, _free(model, free), _goals(targets), settings, precision)
