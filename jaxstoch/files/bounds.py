@@ -1,23 +1,53 @@
-"""Files of observational limits on f_PBH against mass."""
+"""One file of an observational limit: f_PBH against mass, or P_R against k."""
 
 import re
 from pathlib import Path
 
 import numpy as np
 
+from ..base.constants import SOLAR_MASS_GRAMS
 from ..base.failures import JaxstochError
-from ..collapse.limits import Bound
-from .text import PathLike, read_table
+from ..collapse.limits import ESTABLISHED, F_PBH, Bound
+from .bound_kinds import from_mergers, identify, readme_marks
+from .text import PathLike, TextTable, read_table
 
 NO_LIMIT = 1e10  # how the files mark a mass that they do not constrain
-_OTHER_UNIT = re.compile(r"[\[(/_](k?g|grams?)\b", re.IGNORECASE)
-_MASS = re.compile(r"(pbh[ _]?)?m(ass)?(?![a-z])|mpbh", re.IGNORECASE)
+_HEAVIEST = 1e12  # M☉: above every known black hole, so a larger number without a unit is probably in grams
+_UNIVERSE = 1e24  # M☉: above all that is inside the horizon
+_SOLAR = "solar masses"
+_UNITS = {  # how each is written, and its grams
+    _SOLAR: (r"m[_ ]?\{?\\?(?:sun|sol(?:ar)?|odot|uns?|☉|⊙)\}?|solar(?:[ _]?mass(?:es)?)?", SOLAR_MASS_GRAMS),
+    "grams": (r"g|gr|gm|gram(?:me)?s?", 1.0),
+    "kilograms": (r"kg|kilogram(?:me)?s?", 1e3),
+    "Earth masses": (r"m[_ ]?\{?\\?(?:earth|oplus|⊕)\}?|earth[ _]?mass(?:es)?", 5.9722e27),
+}
+_MASS = r"(?:pbh[ _]?)?(?:mass(?:es)?|mpbh|mbh|m)(?:_?\{?(?:\\rm )?p?bh\}?)?"
+_ABSCISSA = re.compile(rf"(?:{_MASS}|k|wavenumber)(?![a-z])", re.I)
+_ORDINATE = re.compile(r"f(?![a-z])|fpbh|frac|limit|p(?![a-z])|power", re.I)
+_STATED = re.compile(rf"(?<![a-z]){_MASS}\$? ?(?:\[([^][]{{1,24}})\]|/ ?(\S+))", re.I)
+_ODD_UNIT = re.compile(r"\(?(?:10|1e)\S*\d.*|[GTM]eV|m_?\{?(?:pl?|j|jup\w*)\}?|t|tons?", re.I)
+_SCALED = re.compile(r"\bin (?:units of )?((?:10\^|10\*\*|1e)[{}+\d-]+ ?(?:k?g|grams?|m_?sun))\b(?! ?[-–<]| to)", re.I)
+_NOT_PLAIN = re.compile(r"(?<![a-z])(?:log|lg|ln)(?:_?10)?[ _({\[]*(?:m|mass|mpbh|f|fpbh|k|p)(?![a-z])", re.I)
 
 
-def read_bound(path: PathLike) -> Bound:
-    """The bound in a file with mass in solar masses, then the limit on f_PBH. 1e10 means no limit."""
+def read_bound(path: PathLike, *, column: int | None = None) -> Bound:
+    """The limit in a file with a mass, then the limit on f_PBH; or with k in 1/Mpc, then the limit on P_R.
+
+    Masses are in M☉ unless the header gives another unit. 1e10 means no limit.
+
+    Args:
+        path: The file.
+        column: Which holds the limit, counted from 1, in a file with several.
+    """
+    if isinstance(path, str | Path) and Path(path).expanduser().is_dir():
+        raise JaxstochError(f"{path} is a folder. Read it with `read_bounds`.")
     table = read_table(path)
-    rows, width = table.values.shape
+    return bound_of(table, readme_marks(Path(path).expanduser().parent), column)
+
+
+def bound_of(table: TextTable, marks: dict[str, str], column: int | None = None) -> Bound:
+    """The limit in a table, given the marks of the README beside it."""
+    path, (rows, width) = Path(table.path), table.values.shape
     if width < 2 or rows < 2:
         raise JaxstochError(
             f"{path} has {rows} row(s) of {width} column(s). A bound needs at least two rows, "
@@ -25,20 +55,76 @@ def read_bound(path: PathLike) -> Bound:
         )
     names = table.headers[0] if table.headers else [""] * width
     # A header can put the mass elsewhere: after an index, or after the limit.
-    masses = [i for i, name in enumerate(names) if _MASS.match(name)]
-    limits = [i for i, name in enumerate(names) if re.match(r"f(?![a-z])|fpbh|frac|limit", name, re.IGNORECASE)]
+    masses = [i for i, name in enumerate(names) if _ABSCISSA.match(name)]
+    limits = [i for i, name in enumerate(names) if _ORDINATE.match(name)]
     first, second = (masses[0], limits[0]) if masses and limits else (0, 1)
-    if _OTHER_UNIT.search(names[first]):
-        raise JaxstochError(f"{path} gives the mass as {names[first]!r}. Convert it to solar masses.")
-    mass, limit = table.column(first), table.values[:, second]
+    header = [line for line in table.preamble if any(c.isalnum() for c in line)]
+    credit = " ".join(" ".join(header).split())
+    known, notes = identify(path, header, float(table.values[:, second].max()), marks)
+    if column is not None:
+        if not isinstance(column, int) or not 1 <= column <= width or column == first + 1:
+            raise JaxstochError(f"{path} has {width} columns, with the mass in column {first + 1}; got {column=}.")
+        second = column - 1
+    elif known.column and known.column <= width:
+        second = known.column - 1
+        notes += (f"{path.stem} has {width} columns; column {known.column} is used, as in PBHbounds' own plots.",)
+    elif width > 2:
+        notes += (f"{path.stem} has {width} columns; the first limit, in column {second + 1}, is used.",)
+    x, limit = table.column(first), table.values[:, second]
     if np.isnan(limit).any():  # inf is taken as no limit
         table.column(second)
-    if len(bad := np.flatnonzero((mass <= 0) | (limit <= 0))):
+    if len(bad := np.flatnonzero((x <= 0) | (limit <= 0))):
         raise JaxstochError(
             f"{path}, line {table.lines[bad[0]]}: the mass and the limit must be positive. "
             "Give the values, not their logarithms, and 1e10 for no limit."
         )
-    name = Path(path).stem
-    note = f"{name} has {width} columns; the first limit, in column {second + 1}, is used."
-    words = " ".join(line for line in table.preamble if any(c.isalnum() for c in line)).split()
-    return Bound(name, " ".join(words), mass, np.where(limit < NO_LIMIT, limit, np.inf), (note,) * (width > 2))
+    if match := _NOT_PLAIN.search(header[-1] if header else ""):
+        raise JaxstochError(f"{path} has a column of {match[0]!r}. Give the values, not their logarithms.")
+    if masses and re.match(r"\W*(?:beta|β|omega|Ω)|.*(?:[\[(]%|percent)", names[second], re.I):
+        raise JaxstochError(f"{path} gives a limit on {names[second]!r}. Convert it to {known.quantity}.")
+    if known.quantity == F_PBH:
+        unit = _mass_unit(path, names[first], credit, x)
+        if unit != _SOLAR:
+            x, notes = x * _UNITS[unit][1] / SOLAR_MASS_GRAMS, (*notes, f"Its masses were converted from {unit}.")
+    elif match := re.search(r"\bh ?/ ?Mpc|\bh Mpc|[\[(/_]n?Hz", credit, re.I):
+        raise JaxstochError(f"{path} gives k in {match[0].lstrip('[(/_')}. Convert it to 1/Mpc.")
+    if known.kind == ESTABLISHED and rows > 3 and (x[0], limit[0]) == (x[-1], limit[-1]):
+        notes += ('Its closed curve is taken as excluded. If it is favoured, add the line "# kind: favoured region".',)
+    rough = known.quantity == F_PBH and from_mergers(path.stem, credit)
+    limit = np.where(limit < NO_LIMIT, limit, np.inf)
+    return Bound(path.stem, credit, x, limit, notes, known.kind, known.quantity, known.lower, rough)
+
+
+def _mass_unit(path: Path, name: str, header: str, mass: np.ndarray) -> str:
+    """The unit in the column's name, else the one that the header states, else solar masses."""
+
+    def written(before: str, text: str) -> list[str]:
+        return [unit for unit, (how, _) in _UNITS.items() if re.search(rf"(?:{before})(?:{how})(?![\w/^])", text, re.I)]
+
+    stated = [(match[1] or match[2]).strip(" ,;.$") for match in _STATED.finditer(header)]
+    stated += re.findall(r"\(([^()]*)\)", name)
+    if odd := [unit for unit in stated if _ODD_UNIT.fullmatch(unit)] + _SCALED.findall(header):
+        raise JaxstochError(f"{path} gives the mass in {odd[0]!r}. Convert it to solar masses, grams or kilograms.")
+    units = (
+        written(r"[\[(/_]", name)
+        or written("^", name)
+        or written(rf"(?<![a-z]){_MASS}\$?(?: ?[\[(/:,] ?\$?|_)(?:in )?", header)
+        or written(r"\b(?:in|units? of|units?:|units? =|to) ", header)
+        or ["grams"] * bool(re.search(r"(?<![\d}] )\bgrams\b", header, re.I))
+    )
+    heaviest = float(mass.max())
+    if not units:
+        if heaviest > _HEAVIEST:
+            raise JaxstochError(
+                f"{path} gives no unit, and {heaviest:.3g} solar masses is no black hole. Add a header line: "
+                '"# M [g]  f_PBH", with g, kg or Msun; or "# k [1/Mpc]  P_R" for a limit on the spectrum.'
+            )
+        return _SOLAR
+    # "Converted from grams to solar masses" names two units; the numbers often fit only one.
+    possible = [unit for unit in units if 1 < heaviest * _UNITS[unit][1] < _UNIVERSE * SOLAR_MASS_GRAMS]
+    if len(possible) != 1:
+        raise JaxstochError(
+            f"{path} speaks of {' and '.join(units)}, and its masses reach {heaviest:.3g}. "
+            'Give their unit on the line above the rows, as in "# M [g]  f_PBH", with g, kg or Msun.'
+        )
+    return possible[0]

@@ -1,5 +1,6 @@
 """Figures of the background and the modes."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,9 +9,11 @@ from matplotlib.axes import Axes
 
 from ..base.constants import K_PIVOT
 from ..base.precision import SIGMA
+from ..collapse.limits import ESTABLISHED, P_R, Bound, as_bounds
 from ..inflation.background import Background, exit_time
 from ..inflation.mode_equation import mesh_start
 from ..inflation.power_spectrum import Spectrum, mode
+from .limits import draw_limits, legend_below, reaching
 from .style import GREY, N_LABEL, ORANGE, POWER_LABEL, labelled_axes, line_style, with_legend
 
 
@@ -46,12 +49,23 @@ def eps2(bg: Background, ax: Axes | None = None) -> Axes:
     return _shade_usr(ax, bg)
 
 
-def spectrum(result: Spectrum, ax: Axes | None = None) -> Axes:
-    """P_R against k, at the end of inflation and at coarse-graining."""
-    ax = labelled_axes(ax, r"$k$ [Mpc$^{-1}$]", POWER_LABEL, "log")
-    ax.semilogx(result.k, result.power, label="at the end", **line_style(0))
-    ax.semilogx(result.k, result.coarse_grained, label="at coarse-graining", **line_style(1))
-    return with_legend(ax)
+def spectrum(result: Spectrum, ax: Axes | None = None, *, bounds: Iterable[Bound] = ()) -> Axes:
+    """P_R against k, at the end of inflation and at coarse-graining, under those of `bounds` that limit it."""
+    ax, limits = labelled_axes(ax, r"$k$ [Mpc$^{-1}$]", POWER_LABEL, "log"), as_bounds(bounds).on(P_R)
+    colour = {"color": "black", "zorder": 5} if limits else {}
+    if np.isfinite(result.coarse_grained).any():
+        ax.semilogx(result.k, result.power, label="at the end", **line_style(0) | colour)
+        kicked = {"color": "black", "linestyle": "-.", "linewidth": 0.7} if limits else {}
+        ax.semilogx(result.k, result.coarse_grained, label="at coarse-graining", **line_style(1) | kicked)
+    else:
+        ax.semilogx(result.k, result.power, **line_style(0) | colour)
+    if not limits:
+        return with_legend(ax)
+    k, peak = np.asarray(result.k), float(np.nanmax(result.power))
+    ax.set_xlim(reaching(k.min(), k.max(), limits))
+    ax.set_ylim(min(max(ax.get_ylim()[0], 1e-13), 1e-10, peak / 100), max(1.0, 3 * peak))
+    legend_below(ax, draw_limits(ax, sorted(limits, key=lambda bound: bound.kind != ESTABLISHED), name_all=True))
+    return ax
 
 
 def _mode_history(ax: Axes, bg: Background, k: float, sigma: float, quantity: str) -> Axes:

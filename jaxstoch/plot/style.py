@@ -14,6 +14,7 @@ BLUE, RED, GREEN, ORANGE, PINK, SKY = COLOURS = (
     "#56B4E9",
 )
 GREY = "#555555"
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # users' text is never TeX
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (1, 3)))
 N_LABEL, DELTA_N_LABEL, POWER_LABEL = (
     "$N$ [e-folds from the pivot]",

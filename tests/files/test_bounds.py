@@ -34,7 +34,8 @@ def test_verdict(bound):
     bounds = [bound("1 0.1\n10 0.1\n"), bound("5 0.01\n50 0.01\n", "B")]
     assert verdict(7, 0.5, bounds) == "excluded by A, B"
     assert verdict(7, 0.05, bounds) == "excluded by B"
-    assert verdict(7, 0.0, bounds) == verdict(100, 1.005, bounds) == "allowed"
+    assert verdict(7, 0.0, bounds) == "allowed"
+    assert verdict(100, 1.005, bounds) == "not covered"
     assert verdict(100, 1.02, bounds) == "excluded by the dark-matter density"
     with pytest.raises(js.JaxstochError, match="verdict needs"):
         verdict(7, np.nan, bounds)
@@ -46,7 +47,7 @@ def test_verdict(bound):
         ("1.0\n2.0\n", "A bound needs"),
         ("-12 -1\n-11 -2\n", "logarithms"),
         ("1 0.1\n2 nan\n", "line 2"),
-        ("# M [g]  f\n1e17 0.1\n1e18 1\n", "solar masses"),
+        ("# M [GeV]  f\n1e17 0.1\n1e18 1\n", "solar masses"),
     ],
 )
 def test_messages(bound, text, message):
@@ -64,6 +65,6 @@ def test_every_published_file(shared):
         np.testing.assert_array_equal(curve.limit, np.where(limit == 1e10, np.inf, limit))
         assert (curve.limit_at(mass) <= curve.limit).all()
         assert curve.credit and bool(curve.notes) == (name == "OGLE")
-    assert verdict(1e-15 * 3, 1.0, bounds.values()) == "allowed"
+    assert verdict(1e-15 * 3, 1.0, bounds.values()) == "not covered"
     with pytest.raises(js.JaxstochError, match="no table of numbers"):
         read_bound(folder / "LICENSE")
