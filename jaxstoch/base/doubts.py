@@ -24,6 +24,10 @@ class Doubt(enum.IntFlag):
     SMALL_RADII = 128
     LARGE_CURVATURE = 256
     MORE_PEAKS = 512
+    FEW_RUNS = 1024
+    SHORTEST_SHELL = 2048
+    COARSE_SHELLS = 4096
+    NO_TRANSFER = 8192
 
     @property
     def message(self) -> str:
@@ -48,6 +52,13 @@ _MESSAGES = {
     "the P_R that it needs rather than f_PBH.",
     Doubt.MORE_PEAKS: "The spectrum has more peaks than were counted; the lowest are left out. "
     "Raise Precision(peaks=...).",
+    Doubt.FEW_RUNS: "Few runs carry the weight, so neither f_PBH nor its error bar holds. Take more runs.",
+    Doubt.SHORTEST_SHELL: "Patches collapse at radii near the window's shortest shell, so f_PBH depends on where the "
+    "window ends. Raise n_c, or let the model run further.",
+    Doubt.COARSE_SHELLS: "The shells or the radii lie too far apart to resolve the profiles. Raise steps and radii, or "
+    "narrow the window.",
+    Doubt.NO_TRANSFER: "Without the transfer function profiles are spiky, and the result depends on the shortest "
+    "shell: it grows with n_c, and has no limit. Leave transfer out for one that converges.",
 }
 
 

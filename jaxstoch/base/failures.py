@@ -68,6 +68,7 @@ class Status(enum.IntEnum):
     NOT_PERTURBATIVE = 24
     PEAK_OUTSIDE = 25
     BAD_REHEATING = 26
+    NO_PROFILE = 27
 
     @property
     def message(self) -> str:
@@ -124,6 +125,8 @@ _MESSAGES = {
     "or give eps2 for the constant-roll map.",
     Status.BAD_REHEATING: "Reheating needs an end of inflation, w above −1/3 and at most 1, and a temperature (in GeV) "
     "between that of nucleosynthesis and that of instant reheating. Leave the temperature out for instant reheating.",
+    Status.NO_PROFILE: "No path along the classical track reaches a collapsing profile: the window holds too little "
+    "power at these radii. Leave n_ini and n_c out, or move them to the peak of P_R.",
 }
 
 
