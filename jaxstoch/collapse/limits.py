@@ -121,6 +121,9 @@ class Bounds(Sequence[Bound]):
     def __iter__(self) -> Iterator[Bound]:
         return iter(self._all)
 
+    def __contains__(self, which: object) -> bool:
+        return any(which is bound or which == bound.name for bound in self)
+
     def __getitem__(self, which: Any) -> Any:
         if not isinstance(which, str):
             return self._all[which]

@@ -68,10 +68,12 @@ def plain(name: str) -> str:
 
 def readme_marks(folder: Path) -> dict[str, str]:
     """The kind of each limit that the folder's README lists as "- **name†**: ...", by its plain name."""
-    if not (folder / "README.md").is_file():
+    try:
+        text = read_text(folder / "README.md") if (folder / "README.md").is_file() else ""
+    except (JaxstochError, OSError):  # some other project's README is no reason to refuse a limit
         return {}
     marks: dict[str, str] = {}
-    for line in read_text(folder / "README.md").split("\n"):
+    for line in text.split("\n"):
         if re.match(r"\s*[-*+] +\*\*", line):
             entry = line.strip()[1:].partition(":")[0]
             signs = entry.replace("**", "")

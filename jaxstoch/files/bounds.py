@@ -15,11 +15,12 @@ NO_LIMIT = 1e10  # how the files mark a mass that they do not constrain
 _HEAVIEST = 1e12  # M☉: above every known black hole, so a larger number without a unit is probably in grams
 _UNIVERSE = 1e24  # M☉: above all that is inside the horizon
 _SOLAR = "solar masses"
+_M_SUB = r"m[_ ${}\\]{0,5}(?:(?:math)?rm[ {]?)?"
 _UNITS = {  # how each is written, and its grams
-    _SOLAR: (r"m[_ ]?\{?\\?(?:sun|sol(?:ar)?|odot|uns?|☉|⊙)\}?|solar(?:[ _]?mass(?:es)?)?", SOLAR_MASS_GRAMS),
+    _SOLAR: (rf"{_M_SUB}(?:sun|sol(?:ar)?|odot|uns?|o|☉|⊙)|sol(?:ar)?[ _]?mass(?:es)?|solar", SOLAR_MASS_GRAMS),
     "grams": (r"g|gr|gm|gram(?:me)?s?", 1.0),
     "kilograms": (r"kg|kilogram(?:me)?s?", 1e3),
-    "Earth masses": (r"m[_ ]?\{?\\?(?:earth|oplus|⊕)\}?|earth[ _]?mass(?:es)?", 5.9722e27),
+    "Earth masses": (rf"{_M_SUB}(?:earth|oplus|⊕)|earth[ _]?mass(?:es)?", 5.9722e27),
 }
 _MASS = r"(?:pbh[ _]?)?(?:mass(?:es)?|mpbh|mbh|m)(?:_?\{?(?:\\rm )?p?bh\}?)?"
 _ABSCISSA = re.compile(rf"(?:{_MASS}|k|wavenumber)(?![a-z])", re.I)
@@ -95,22 +96,24 @@ def bound_of(table: TextTable, marks: dict[str, str], column: int | None = None)
     return Bound(path.stem, credit, x, limit, notes, known.kind, known.quantity, known.lower, rough)
 
 
+def _units_in(text: str, before: str, after: str = r"(?![\w/^])") -> list[str]:
+    return [unit for unit, (how, _) in _UNITS.items() if re.search(rf"(?:{before})(?:{how}){after}", text, re.I)]
+
+
 def _mass_unit(path: Path, name: str, header: str, mass: np.ndarray) -> str:
     """The unit in the column's name, else the one that the header states, else solar masses."""
-
-    def written(before: str, text: str) -> list[str]:
-        return [unit for unit, (how, _) in _UNITS.items() if re.search(rf"(?:{before})(?:{how})(?![\w/^])", text, re.I)]
-
+    name = name if _ABSCISSA.match(name) else f"[{name}]" * bool(_units_in(name, r"^[\[(]?", r"[\])]?$"))
     stated = [(match[1] or match[2]).strip(" ,;.$") for match in _STATED.finditer(header)]
-    stated += re.findall(r"\(([^()]*)\)", name)
-    if odd := [unit for unit in stated if _ODD_UNIT.fullmatch(unit)] + _SCALED.findall(header):
+    odd = [unit for unit in stated + re.findall(r"\(([^()]*)\)", name) if _ODD_UNIT.fullmatch(unit)]
+    named = _units_in(name, r"[\[(/_]\$?(?:in[ _]?)?")
+    if odd := odd + _SCALED.findall(header) + re.findall(r"\[(.+)\]", "" if named else name):
         raise JaxstochError(f"{path} gives the mass in {odd[0]!r}. Convert it to solar masses, grams or kilograms.")
+    prose = re.sub(r"\bG\.", "", header)  # an author's initial
     units = (
-        written(r"[\[(/_]", name)
-        or written("^", name)
-        or written(rf"(?<![a-z]){_MASS}\$?(?: ?[\[(/:,] ?\$?|_)(?:in )?", header)
-        or written(r"\b(?:in|units? of|units?:|units? =|to) ", header)
-        or ["grams"] * bool(re.search(r"(?<![\d}] )\bgrams\b", header, re.I))
+        named
+        or _units_in(prose, rf"(?<![a-z]){_MASS}\$?(?: ?[\[(/:,] ?\$?|_)(?:in )?")
+        or _units_in(prose, r"\b(?:in|units? of|units?:|units? =|to) \$?")
+        or _units_in(prose, r"(?<![\d}] )\b(?=\w*grams|kg)")
     )
     heaviest = float(mass.max())
     if not units:

@@ -68,3 +68,95 @@ def test_every_published_file(shared):
     assert verdict(1e-15 * 3, 1.0, bounds.values()) == "not covered"
     with pytest.raises(js.JaxstochError, match="no table of numbers"):
         read_bound(folder / "LICENSE")
+
+
+GRAMS = 1.98841e33
+
+
+@pytest.mark.parametrize(
+    ("header", "grams"),
+    [
+        ("# Masses are in grams; the second column is the largest allowed fraction", 1),
+        ("# M [g]  f", 1),
+        ("MASS (G),F_PBH", 1),
+        ("# M_PBH/g f_PBH", 1),
+        ("mass_g,f", 1),
+        ("M,f\ng,-", 1),
+        ("# Columns: PBH mass [grams], f_PBH", 1),
+        ("# A limit near one solar mass\n# $M_{\\rm PBH}$ [g], f", 1),
+        ("# Units: kg", 1e3),
+        ("# M [M_earth]  f", 5.9722e27),
+        ("# M [$M_\\odot$]  f", GRAMS),
+        ("# M [M_{\\rm sun}]  f", GRAMS),
+        ("# Converted from grams\n# M [Msun]  f", GRAMS),
+    ],
+)
+def test_the_header_gives_the_unit(bound, header, grams):
+    np.testing.assert_allclose(bound(f"{header}\n1e15, 1e-7\n1e17, 1.0\n").mass * GRAMS / grams, [1e15, 1e17])
+
+
+@pytest.mark.parametrize("header", ["G. Author, 2020a", "Thanks to G. Author", "10^15 g to 10^17 g", "Fig 2(g), red"])
+def test_prose_is_not_a_unit(bound, header):
+    assert bound(f"# {header}\n10 0.1\n100 1\n").mass.tolist() == [10, 100]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1e22 1\n1e28 1\n", "no black hole"),
+        ("# M [1e15 g]  f\n1 0.1\n10 1\n", "Convert it"),
+        ("# Masses in units of 10^15 g\n1 0.1\n10 1\n", "Convert it"),
+        ("# M [M_moon]  f\n1 0.1\n10 1\n", "Convert it"),
+        ("# log10(M/g)  f\n15 0.1\n17 1\n", "logarithms"),
+        ("# M [g]  beta\n1e15 1e-25\n1e17 1e-20\n", "Convert it to f_PBH"),
+        ("# M [g]  f\n1e-15 0.1\n1e-12 1\n", "speaks of grams"),
+        ("# k [h/Mpc]  P_R\n1 0.1\n10 1\n", "1/Mpc"),
+        ("# kind: firm\n1 0.1\n10 1\n", "Choose from"),
+    ],
+)
+def test_what_could_be_misread_is_refused(bound, text, message):
+    with pytest.raises(js.JaxstochError, match=message):
+        bound(text)
+
+
+@pytest.mark.parametrize(
+    ("name", "header", "kind", "quantity"),
+    [
+        ("A", "Forecast for a telescope", "projection", "f_PBH"),
+        ("mine_proj", "", "projection", "f_PBH"),
+        ("A", "Binaries at a projected separation; not a forecast", "established", "f_PBH"),
+        ("A", "The favored region", "favoured region", "f_PBH"),
+        ("A", "The disfavoured region", "established", "f_PBH"),
+        ("WD", "", "discredited", "f_PBH"),
+        ("WD", "Kind: established", "established", "f_PBH"),
+        ("WD", "From arXiv:2501.00001", "established", "f_PBH"),
+        ("PTA", "", "established", "f_PBH"),
+        ("A", "k [1/Mpc]  P_R", "established", "P_R"),
+        ("A", "From the power spectrum P_R\n# M [Msun]  f_PBH", "established", "f_PBH"),
+    ],
+)
+def test_the_name_or_header_gives_the_kind(bound, name, header, kind, quantity):
+    curve = bound(f"# {header}\n1 0.1\n10 0.1\n", name)
+    assert (curve.kind, curve.quantity) == (kind, quantity)
+    counts = (kind, quantity) == ("established", "f_PBH")
+    assert verdict(3, 0.5, [curve]) == (f"excluded by {name}" if counts else "not covered")
+
+
+def test_evaporated_black_holes_are_no_dark_matter(bound):
+    early = [bound("# M [g]  f\n1e10 1e-3\n1e11 1e-3\n")]
+    assert verdict(1e12 / GRAMS, 50.0, early) == "evaporated"
+    assert verdict(3e10 / GRAMS, 0.5, early) == "excluded by A; evaporated"
+    with pytest.raises(js.JaxstochError, match="read_bounds"):
+        verdict(1.0, 0.5, "A.txt")
+
+
+def test_an_unreadable_readme_does_no_harm(bound, tmp_path):
+    (tmp_path / "README.md").touch()
+    assert bound("1 0.1\n10 0.1\n").kind == "established"
+
+
+def test_users_own_files(shared):
+    in_grams = read_bound(shared / "inputs" / "limit_in_grams.txt")
+    assert verdict(1e16 / GRAMS, 0.5, [in_grams]) == "excluded by limit_in_grams"
+    with pytest.raises(js.JaxstochError, match="no black hole"):
+        read_bound(shared / "inputs" / "limit_without_units.txt")

@@ -1,0 +1,44 @@
+import argparse
+import json
+
+import numpy as np
+from pytest import approx
+
+from jaxstoch.cli.limits import limits_section, power_limits_section, single_mass_section
+from jaxstoch.cli.report import Report
+from jaxstoch.collapse.delta_n import Abundance
+from jaxstoch.collapse.limits import Bounds, LeftOut
+
+from ..handmade import log_normal, power_law
+
+
+def report_in(folder):
+    return Report(argparse.Namespace(command="run", json=False, out=str(folder)), [])
+
+
+def test_the_sections(tmp_path, capsys):
+    limits = (
+        power_law(1e-3, 1e3, 0.5, name="$\\firm"),
+        power_law(1e-3, 1e3, 0.1, name="soon", kind="projection"),
+        power_law(1, 10, 1e-4, name="power", quantity="P_R"),
+    )
+    report, bounds = report_in(tmp_path), Bounds(limits, (LeftOut("lost", "no such file"),))
+    limits_section(report, log_normal(), bounds)
+    power_limits_section(report, [1.0, 10.0], [1e-9, 1e-3], bounds)
+    single_mass_section(report, Abundance(*np.array([1.0, 0, -1, 0, 0, 1, 1, 1, 1, 0, 0])), bounds)
+    report.finish()
+    summary, text = json.loads((tmp_path / "summary.json").read_text()), capsys.readouterr().out
+    assert summary["mass_function"]["verdict"] == "excluded by $\\firm"
+    assert [each["integral"] for each in summary["mass_function"]["limits"]] == approx([10, 2])
+    assert summary["power_limits"]["verdict"] == "excluded by power"
+    assert summary["verdict"] == "allowed" and [each["limit"] for each in summary["bounds"]] == approx([0.5, 0.1])
+    assert text.count("a projection: soon") == text.count("no such file: lost") == 1
+    assert {path.name for path in tmp_path.glob("*.png")} == {"mass_function.png", "abundance.png"}
+
+
+def test_without_limits_there_is_a_figure_and_evaporation_is_told(tmp_path, capsys):
+    limits_section(report := report_in(tmp_path), log_normal(1e-22), [])
+    power_limits_section(report, [1.0, 10.0], [1e-9, 1e-3], [])
+    report.finish()
+    assert "evaporated" in capsys.readouterr().out and (tmp_path / "mass_function.png").exists()
+    assert "power_limits" not in report.summary
