@@ -18,6 +18,7 @@ SHAPE = "Each limit on P_R was derived for some shape of spectrum, so comparing 
 LIGHT_TAIL = "No limit is violated without the lightest 1% of f_PBH."
 SMALL_RADII = " That tail comes from radii far below r_m, for which the threshold was not derived: do not rely on it."
 _SLIGHT = 0.01  # a verdict does not mention a smaller share
+_MARGINAL = 1.1  # a digitised band of P_R, whose confidence level is not given, is no sharper than this
 _FLOOR = 700.0  # ln df/dln M is followed this far below its peak
 _CRITICAL = 2.0  # critical collapse gives a light tail of slope 1 + 1/γ; a shallower one comes from small radii
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -214,4 +215,6 @@ def confront_spectrum(k: ArrayLike, power: ArrayLike, bounds: Iterable[Bound]) -
     else:
         words = "allowed, but the peak is not covered" if counted else "not covered"
     notes = (f"{SHAPE}.",) * any(each.ratio > 0.1 for each in counted)
+    if against and counted[0].ratio < _MARGINAL:
+        notes += (f"This is marginal: P_R is at most {counted[0].ratio - 1:.1%} beyond a limit.",)
     return Confrontation(words, against, tuple(outcomes), bounds.not_counted(P_R), notes, float(reached.mean()))

@@ -101,6 +101,7 @@ def test_a_spectrum():
     assert on_power(1, 100, 1e-6).limits[0].ratio == approx(2)  # at the limit's end, between the spectrum's rows
     assert on_power(1e3, 1e9, 1e-3).limits[0][1:] == approx((2, 0.5))
     assert on_power(1e3, 1e9, 1e-3).verdict == on_power(0.1, 1, 3e-9, lower=True).verdict == "excluded by A"
+    assert "at most 2.0%" in on_power(0.1, 1, 2.04e-9, lower=True).notes[-1]
     assert on_power(1e3, 1e9, 1e-2).verdict == "allowed"
     assert on_power(0.1, 1, 1e-9, lower=True).verdict == "allowed, but the peak is not covered"
     assert on_power(1e3, 1e9, 1e-5, kind="projection").verdict == on_power(1e7, 1e9, 1e-12).verdict == "not covered"
