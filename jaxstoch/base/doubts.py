@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .failures import Status, warn
+from .printing import printable
 from .tracing import is_concrete
 
 
@@ -32,7 +33,7 @@ class Doubt(enum.IntFlag):
     @property
     def message(self) -> str:
         """The cause and the remedy of each flag."""
-        return " ".join(_MESSAGES[flag] for flag in self)
+        return printable(" ".join(_MESSAGES[flag] for flag in self))
 
 
 # With these there is no peak to count black holes from. Each has a status of its name, which `tune` gives its trials.

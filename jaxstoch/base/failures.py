@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .printing import printable
 from .tracing import is_concrete
 
 T = TypeVar("T")
@@ -33,9 +34,19 @@ class JaxstochError(ValueError):
         super().__init__(message)
         self.status, self.settings = status, settings
 
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+class WriteError(JaxstochError):
+    """A file could not be written. If it is a checkpoint, the run goes on."""
+
 
 class JaxstochWarning(UserWarning):
     """A result that needs a second look."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class Status(enum.IntEnum):
@@ -73,7 +84,7 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         """The cause and the remedy."""
-        return _MESSAGES[self]
+        return printable(_MESSAGES[self])
 
 
 _MESSAGES = {

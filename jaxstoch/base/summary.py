@@ -7,18 +7,19 @@ import numpy as np
 
 from .doubts import Doubt
 from .failures import Status
+from .printing import in_ascii
 from .tracing import is_concrete
 
 
 class Summarised:
-    """Shows the attributes named in `_shown`, one per line."""
+    """Shows the attributes named in `_shown`, one per line, in ASCII, which any stream or file takes."""
 
     _shown: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         width = max(map(len, self._shown))
         rows = [f"  {name:<{width}}  {_format(name, getattr(self, name))}" for name in self._shown]
-        return "\n".join([type(self).__name__, *rows])
+        return in_ascii("\n".join([type(self).__name__, *rows]))
 
 
 def _format(name: str, value: Any) -> str:

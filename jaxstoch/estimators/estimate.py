@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..base.arguments import as_scalar, require_count
 from ..base.devices import width
-from ..base.failures import JaxstochError, warn
+from ..base.failures import JaxstochError, WriteError, warn
 from ..base.summary import Summarised
 from ..base.tracing import is_eager, static
 from ..numerics.tally import NOTHING, Kernel, Tally, add, tally_runs
@@ -167,7 +167,10 @@ def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan)
         while not _good_enough(estimate, index, plan) and (block := next(more, None)) is not None:
             estimate = _added(estimate, index, block)
             if plan.progress is not None:
-                plan.progress(estimate)
+                try:
+                    plan.progress(estimate)
+                except WriteError as error:
+                    warn(f"A checkpoint was not saved, and the run goes on. {error}")
     _warn_about(estimate, plan)
     return estimate
 
