@@ -3,15 +3,16 @@
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 from functools import cache
 from typing import Any
 
 import jax
+import jax.experimental
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 _ACCELERATOR_FACTOR = 32  # an accelerator wants wider batches than a CPU's cache holds
+_enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]  # older JAX has it there
 
 
 def width(on_cpu: int) -> int:
@@ -33,7 +34,7 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any
 
     def finish(item: Any) -> Any:
         # A caller who scoped float64 did so for their own thread only.
-        with jax.enable_x64(True) if hasattr(jax, "enable_x64") else nullcontext():
+        with _enable_x64(True):
             return jax.block_until_ready(function(item))
 
     with ThreadPoolExecutor(workers()) as pool:

@@ -3,16 +3,16 @@ Out: a printed report, a folder of results and an exit status.
 """
 
 import gc
-import os
 import re
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 import jax
 
 from ..base.failures import JaxstochError, JaxstochWarning
+from ..base.printing import SPELL_OUT
+from ..files.cache import use_cache
 from . import commands, run, sampling
 from .arguments import parse
 from .report import Report
@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0, 1 for a target not reached, or 2 for bad input."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy code page has no Δ
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors=SPELL_OUT)
     gc.set_threshold(200_000)  # tracing makes many short-lived objects, and collecting them slows it
     try:
         arguments = parse(sys.argv[1:] if argv is None else argv)
@@ -61,15 +61,7 @@ def _flags_for(settings: Sequence[str]) -> str:
 
 def _set_up_jax(distributed: str | None) -> None:
     jax.config.update("jax_enable_x64", True)
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        try:
-            home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-            (folder := Path(home) / "jaxstoch").mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-        except (OSError, RuntimeError):
-            pass  # without a cache, every run compiles: slower, but right
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    use_cache()
     if distributed is not None:
         _join(distributed)
 

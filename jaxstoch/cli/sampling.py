@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.failures import JaxstochError
+from ..base.failures import JaxstochError, warn
 from ..estimators import estimate as estimates
 from ..estimators.estimate import Estimate
 from ..files.estimates import read_estimate, save_estimate
@@ -28,19 +28,24 @@ def resumable(
     report: Report, name: str, total: int | None, resume: Estimate | None, sampler: Callable[..., Estimate]
 ) -> Estimate:
     """Run a sampler with a progress bar, keeping a checkpoint until the command has finished."""
-    saved = time.monotonic()
+    due = time.monotonic() + _CHECKPOINT_SECONDS
 
-    def save(estimate: Estimate) -> None:
-        if report.writes:
-            report.spent.append(report.path(f"checkpoint-{name}.json"))
-            save_estimate(estimate, report.spent[-1])
+    def save(estimate: Estimate) -> bool:
+        try:
+            if report.writes:
+                report.spent.append(report.path(f"checkpoint-{name}.json"))
+                save_estimate(estimate, report.spent[-1])
+        except JaxstochError as error:
+            warn(f"A checkpoint was not saved, and the run went on. {error}")
+            return False
+        return True
 
     def progress(estimate: Estimate) -> None:
-        nonlocal saved
+        nonlocal due
         bar.update(int(np.sum(np.asarray(estimate.runs))) - bar.n)
-        if time.monotonic() - saved > _CHECKPOINT_SECONDS:
-            save(estimate)
-            saved = time.monotonic()
+        if time.monotonic() >= due:
+            wait = _CHECKPOINT_SECONDS * (1 if save(estimate) else 10)  # a failure takes time
+            due = time.monotonic() + wait
 
     with report.progress(f"{name} sampling", total) as bar:
         try:

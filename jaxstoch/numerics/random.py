@@ -27,10 +27,18 @@ def key_words(key: Any) -> Array:
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
         words = jax.random.key_data(key)
-        return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+        return words if words.shape == (2,) else _two_words(key)
     if dtype == np.uint32 and key.shape == (2,):
         return jnp.asarray(key)
+    if dtype == np.uint32 and key.shape == (4,):  # a raw key of one of the rbg generators
+        unsafe = jax.config.values["jax_default_prng_impl"] == "unsafe_rbg"
+        return _two_words(jax.random.wrap_key_data(jnp.asarray(key), impl="unsafe_rbg" if unsafe else "rbg"))
     raise JaxstochError(f"key must be one JAX key, such as jax.random.key(0); got {key!r}.")
+
+
+@jax.custom_batching.sequential_vmap  # a batch of rbg keys would draw from its first key alone
+def _two_words(key: Array) -> Array:
+    return jax.random.bits(key, (2,), jnp.uint32)
 
 
 def threefry(words: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
