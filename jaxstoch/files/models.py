@@ -1,6 +1,7 @@
 """Open any file that holds a model: a table, a set of one-column files, or a saved model."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from .tables import table_model
 from .text import PathLike, TextTable, parse_table, read_table, read_text
 
 _PAIR = {"field_values": "potential", "potential": "field_values"}  # InflationEasy's input files
-_SIBLING = "φ and V come from InflationEasy's field_values and potential files, found side by side."
+_SIBLING = "phi and V come from InflationEasy's field_values and potential files, found side by side."
 
 
 def read_model(
@@ -45,7 +46,8 @@ def read_model(
         files = _named_files(files[0])
     if len(files) == 1:
         text = read_text(files[0])
-        if text.lstrip().startswith(("{", "[")) and (files[0].suffix == ".json" or '":' in text[:200]):
+        is_json = text.lstrip().startswith(("{", "[")) and (files[0].suffix == ".json" or '":' in text[:200])
+        if is_json and not re.match(r'\s*\[\s*\[\s*[-\d"]', text):  # a list of rows is a table
             if columns is not None:
                 raise JaxstochError(f"{files[0]} is a saved model and has no columns. Leave columns out.")
             return parse_model(text, str(files[0]), overrides)

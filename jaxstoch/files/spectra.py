@@ -27,6 +27,11 @@ _POWER = re.compile(
 )
 _PER_MPC = re.compile(r"(?:in)?(?:[*·/]?(?:1|per|inv)?/?mpc(?:\^?-1|\*\*-1|⁻¹|inv)?)?")
 _H_PER_MPC = re.compile(r"(?<![a-z])h\s*(?:/\s*mpc|[ *]?mpc\W{0,3}-1|\s*mpc⁻¹)")
+_OTHER_UNIT = re.compile(
+    r"\bk (?:is )?(?:given )?in (?:units of )?((?:reduced )?planck|m_?pl?\b|[gm]?ev|hz|k_?[*\w]|1/[kg]?pc)"
+)
+_VOLUME = re.compile(r"(?i)mpc(?:/h)?\W{0,4}[3³]")
+_TITLE = re.compile(r"(?i)(?:power|scalar|primordial|curvature) spectrum|[a-z]+ \d+|sep=.*")
 _REMEDY = "Name them in order, as in --columns k,P or log10k,log10P, or by number, as in k=1,P=3 (columns= in Python)."
 
 
@@ -70,7 +75,10 @@ def _label(name: str) -> _Label:
 def _find(table: TextTable, columns: Columns) -> dict[str, tuple[int, _Label]]:
     """The place of k and of P_R, and what the user and the header say of each."""
     width, given = table.values.shape[1], parse_columns(columns)
-    names = max(table.headers, key=lambda row: sum(bool(_label(name).role) for name in row), default=[""] * width)
+    # A title can have as many words as the table has columns, and "ln k" is two words for one.
+    spaced = [re.sub(r"(?i)\b(ln|lg|log|log_?10) +", r"\1", line).split() for line in table.preamble[-1:]]
+    headers = [row for row in (*table.headers, *spaced) if len(row) == width and not _TITLE.fullmatch(" ".join(row))]
+    names = max(headers, key=lambda row: sum(bool(_label(name).role) for name in row), default=[""] * width)
     labels = [_label(name) for name in names]
     if isinstance(given, Mapping):
         said = [(column_index(where, table.headers, width, table.path), str(name)) for name, where in given.items()]
@@ -80,6 +88,8 @@ def _find(table: TextTable, columns: Columns) -> dict[str, tuple[int, _Label]]:
         raise JaxstochError(f"columns has {len(given)} names, but {table.path} has {width}. Give one for each.")
     else:
         said = [(index, name) for index, name in enumerate(given) if _label(name).role]
+        if not said:
+            raise JaxstochError(f"columns names neither k nor P. {_REMEDY}")
     found = {}
     for index, name in said:
         mine, theirs = _label(name), labels[index]
@@ -87,7 +97,7 @@ def _find(table: TextTable, columns: Columns) -> dict[str, tuple[int, _Label]]:
         found[str(mine.role)] = index, _Label(mine.role, mine.logarithm or theirs.logarithm, unit)
     if len({index for index, _ in found.values()}) < len(said):
         raise JaxstochError("columns names one column or quantity twice. Give each its own.", settings=("columns",))
-    if width == 2 and not said and not table.headers:
+    if width == 2 and not said and not headers:
         return _unnamed(table)
     taken = [index for index, _ in said]
     for role in sorted({"k", "P"} - found.keys()):
@@ -124,6 +134,8 @@ def _unnamed(table: TextTable) -> dict[str, tuple[int, _Label]]:
 
 def _values(table: TextTable, index: int, label: _Label) -> np.ndarray:
     values, name = table.column(index), "k" if label.role == "k" else "P_R"
+    if name == "P_R" and any(_VOLUME.search(row[index]) for row in table.headers):
+        raise JaxstochError(f"P in {table.path} has units of volume. Give the dimensionless P_R = k³P/(2π²).")
     if label.logarithm == "log":
         raise JaxstochError(
             f"{table.path} is ambiguous: log {name} may be to base 10 or e. Say which, as in "
@@ -134,7 +146,7 @@ def _values(table: TextTable, index: int, label: _Label) -> np.ndarray:
             values = np.exp(values) if label.logarithm in ("ln", "loge") else 10.0**values
     if len(bad := np.flatnonzero(~np.isfinite(values) | (values <= 0 if name == "k" else values < 0))):
         raise JaxstochError(
-            f"{table.path}, line {table.lines[bad[0]]}: {name} = {values[bad[0]]:g} is not a positive number. "
+            f"{table.place(bad[0], index)}: {name} = {values[bad[0]]:g} is not a positive number. "
             f"Correct it, or say whether the column is a logarithm. {_REMEDY}"
         )
     return values
@@ -144,9 +156,12 @@ def _unit_of_k(table: TextTable, index: int, label: _Label) -> float:
     """The unit in 1/Mpc: from k's name, or else a row of units, or else the comments."""
     below = (row[index].lower() for row in table.headers if not _label(row[index]).role)
     units = (cell for cell in below if re.search(r"pc|hz|ev\b|m_?\{?pl?\b", cell))
+    comments = " ".join(table.preamble).lower()
     unit = label.unit or re.sub(r"[][()]", "", _MARKUP.sub("", next(units, "")))
+    if not unit and (other := _OTHER_UNIT.search(comments)):
+        unit = other[1]
     with_h = re.fullmatch(r"(?:in|/)?h(.*)", unit)
-    if (with_h and _PER_MPC.fullmatch(with_h[1])) or (not unit and _H_PER_MPC.search(" ".join(table.preamble).lower())):
+    if (with_h and _PER_MPC.fullmatch(with_h[1])) or (not unit and _H_PER_MPC.search(comments)):
         warn(f"k in {table.path} is in h/Mpc, and is converted with h = {LITTLE_H}. For another h, give k in 1/Mpc.")
         return LITTLE_H
     if not _PER_MPC.fullmatch(unit):

@@ -11,7 +11,7 @@ from ..base.failures import JaxstochError, Status, warn
 from ..models.base import N_CMB, PIVOTS, Assumption, Model
 from ..models.hubble_flow import HubbleFlow
 from ..models.potential import Potential
-from ..models.table import MIN_ROWS, Curve, fit_curve, inflating_rows, slopes, tabulated
+from ..models.table import MIN_ROWS, Curve, first_rolling_row, fit_curve, inflating_rows, slopes, tabulated
 from ..numerics.spline import last_digit
 from .quality import checked, duration
 
@@ -37,6 +37,7 @@ _START = Assumption(
 )
 _SLOPE = "The table has several slopes, and the one with the most inflation is used; phi_start picks another."
 _COUNTDOWN = "H grows with the table's N, so N is taken to count the e-folds left, and its sign is reversed."
+_FROM_REST = "The field starts from rest, so the table is read from N = {:.6g}, where it is rolling."
 _FORWARD = "N is taken to grow with time; if it counts the e-folds left, name its column N_left in columns."
 
 
@@ -156,6 +157,9 @@ def _flow(data: Data, source: str, given: dict[str, float], notes: list[str]) ->
             )
         notes.append(_FORWARD)
     rows = _ordered(n, eps1, "N", source)
+    if first := first_rolling_row(n[rows], eps1[rows]):
+        rows = rows[first:]
+        notes.append(_FROM_REST.format(n[rows[0]]))
     rows = rows[inflating_rows(n[rows], eps1[rows])]
     n, eps1 = n[rows], eps1[rows]
     if not (eps1 > 0).all():

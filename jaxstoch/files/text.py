@@ -5,12 +5,13 @@ import csv
 import os
 import re
 from array import array
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ..base.failures import JaxstochError
+from .layouts import LEAST_ACROSS, MOST_ACROSS, from_nested_lists, from_rows_of_quantities
 
 MAX_BYTES = 256 * 2**20
 MAX_LINES = 2_000_000
@@ -31,8 +32,11 @@ _PLAIN = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\x1a": "", "\xa
 _HASH = r"#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]\s*[-+.\d])"
 _COMMENT = re.compile(rf'"?(?:{_HASH}|[%!]|//)')
 _REMARK = re.compile(rf"\s{_HASH}.*")
+_WORD = re.compile(r'[^\s,;|"]+')
 _NUMERIC = re.compile(r"[-+]?(?:[.,]?\d|(?:nan|inf|infinity)$)", re.IGNORECASE)
-_NUMBER = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:(?:[eEdD]|\*\^)([-+]?\d+)|([-+]\d{3}))?")
+_EXPONENT = r"(?:[eEdD]|\*\^| ?[*×x] ?10\^)([-+]?\d+)|([-+]\d{3})"
+_NUMBER = re.compile(rf"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:``?[\d.]*)?(?:{_EXPONENT})?")
+_FRACTION = re.compile(r"([-+]?\d{1,300})/(\d{1,300})")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(?:,\d+)?(?:[eEdD][-+]?\d+)?")
 # A spreadsheet that did not split a row at its spaces saves it as one cell.
 _ONE_CELL = re.compile(r'(?=.*\d +[-+.\d])(?:"[^",;]*"[,;]*|[^",;]*[,;]+)')
@@ -50,6 +54,7 @@ class TextTable:
         preamble: The titles and comments above the rows, without comment marks.
         headers: The lines just above the rows that have one cell for each column, nearest first.
         faults: For each column that has one, the text of the first cell that is not a finite number.
+        across: If the file has a row for each quantity, and is turned over here, the line of each.
     """
 
     path: str
@@ -58,6 +63,13 @@ class TextTable:
     preamble: list[str]
     headers: list[list[str]]
     faults: dict[int, str]
+    across: tuple[int, ...] = ()
+
+    def place(self, row: int, index: int) -> str:
+        """Where a cell stands in the file, for messages."""
+        if self.across:
+            return f"{self.path}, line {self.across[index]}, number {row + 1}"
+        return f"{self.path}, line {self.lines[row]}, column {index + 1}"
 
     def column(self, index: int) -> np.ndarray:
         """A column, refused unless every cell is a finite number."""
@@ -65,7 +77,7 @@ class TextTable:
         if len(bad := np.flatnonzero(~np.isfinite(column))):
             cell = self.faults.get(index, str(column[bad[0]]))
             raise JaxstochError(
-                f"{self.path}, line {self.lines[bad[0]]}, column {index + 1}: "
+                f"{self.place(bad[0], index)}: "
                 f"{repr(cell[:40]) if cell else 'an empty cell'} is not a finite number. "
                 "Correct it, or start the line with # to leave it out."
             )
@@ -118,33 +130,78 @@ def parse_table(text: str, path: str, one_column: bool = False) -> TextTable:
     """The table in a text from `read_text`. Only blank lines, comments and titles are passed over."""
     if text.count("\n") > MAX_LINES:
         raise JaxstochError(f"{path} is over the limit of {MAX_LINES:,} lines. Keep fewer rows.")
-    lines = text.split("\n")
-    if max(map(len, lines)) > MAX_LINE_LENGTH:
+    listed = from_nested_lists(text, path, MAX_LINES, _COMMENT.match)
+    lines = listed.lines if listed else text.split("\n")
+    line_numbers = np.array(listed.numbers) if listed else np.arange(1, len(lines) + 1)
+    content = [i for i, line in enumerate(lines) if line.strip(' \t\f\v,;|"') and not _COMMENT.match(line.lstrip())]
+    if across := _rows_of_quantities(lines, content, one_column):
+        return _transposed(lines, across, line_numbers[across].tolist(), path)
+    if max(map(len, lines), default=0) > MAX_LINE_LENGTH:
         raise JaxstochError(
             f"{path} has a line of over {MAX_LINE_LENGTH:,} characters. Write one row to a line, "
             "with each quantity in a column."
         )
-    content = [i for i, line in enumerate(lines) if line.strip(' \t\f\v,;|"') and not _COMMENT.match(line.lstrip())]
     start = _first_row([lines[i] for i in content[: 5 * _SAMPLE]])
     if start is None:
         raise JaxstochError(
             f"{path} holds no table of numbers, only text. Leave it out, or give a file with a row to a line."
         )
     rows = [_REMARK.sub("", lines[i]) if "#" in lines[i] else lines[i] for i in content[start:]]
-    numbers = np.array(content[start:]) + 1
+    numbers = line_numbers[content[start:]]
     above = [line for line in lines[: content[start]] if line.strip(' \t,;|"')]
     sample = rows[:: max(len(rows) // _SAMPLE, 1)]
     if all(_ONE_CELL.fullmatch(row) for row in sample):
         rows, above, sample = ([line.strip('",;') for line in part] for part in (rows, above, sample))
     separator = _separator(sample, above[-1] if above else "", path, one_column)
+    return _table(rows, numbers, above, separator, path)
+
+
+def _table(rows: list[str], numbers: np.ndarray, above: list[str], separator: str | None, path: str) -> TextTable:
     values, faults, filled = _values(rows, numbers, separator, path)
     preamble = [_uncommented(line) for line in above]
     headers = [names for line in preamble[:-4:-1] if (names := _names(line, separator, filled))]
     return TextTable(path, values, numbers, [line.strip(" \t,;") for line in preamble], headers, faults)
 
 
+def _rows_of_quantities(lines: list[str], content: list[int], one_column: bool) -> list[int]:
+    """The lines of a table that is far wider than long and has no name above each column; or else none."""
+    if len(content) > MOST_ACROSS:
+        return []
+    words = {i: _WORD.findall(_REMARK.sub("", line[:MAX_LINE_LENGTH])) for i, line in enumerate(lines[:_SAMPLE])}
+    counts = {i: sum(bool(_NUMERIC.match(word)) for word in line) for i, line in words.items()}
+    rows = [i for i in content if 2 * counts.get(i, 0) > len(words.get(i, ())) + 1]
+    if len(rows) < 2 - one_column or content[-1] >= _SAMPLE:
+        return []
+    rows = content[content.index(rows[0]) :]
+    width = counts[rows[0]] // (2 if _has_decimal_commas(lines[rows[0]]) else 1)
+    headed = any(len(words[i]) >= width for i in range(max(rows[0] - 3, 0), rows[0]))
+    named = not any(_NUMERIC.match(words[i][0]) for i in rows if words[i])
+    return rows if width >= max(LEAST_ACROSS, 2 * len(rows)) and (named or width > 100 or not headed) else []
+
+
+def _has_decimal_commas(line: str) -> bool:
+    sample = line[:MAX_LINE_LENGTH]
+    return "." not in sample and bool(re.search(r'\d,\d[\deE+-]*[\s;|"]+[-+\d,]', sample))
+
+
+def _transposed(lines: list[str], across: list[int], numbers: list[int], path: str) -> TextTable:
+    rows = [_REMARK.sub("", lines[i]) if "#" in lines[i] else lines[i] for i in across]
+    if all(_ONE_CELL.fullmatch(row[:200] + row[200:][-50:]) for row in rows):
+        rows = [row.strip('",;') for row in rows]
+    separator = _separator([row[len(row) // 4 :][:1000].replace('"', "") for row in rows], ",", path, False)
+    if separator is None and all('","' in row for row in rows):
+        separator = ","
+    for row in rows:
+        if len(row.split(separator, MAX_LINES + 1)) > MAX_LINES + 1:
+            raise JaxstochError(f"{path} is over the limit of {MAX_LINES:,} numbers to a quantity. Keep fewer.")
+    names, columns = from_rows_of_quantities([_split(row, separator) for row in rows], numbers, _NUMERIC.match, path)
+    above = [line[:MAX_LINE_LENGTH] for line in lines[: across[0]] if line.strip(' \t,;|"')]
+    above += [";".join(names)] * bool(names)
+    return replace(_table(columns, np.full(len(columns), numbers[0]), above, ";", path), across=tuple(numbers))
+
+
 def _first_row(lines: list[str]) -> int | None:
-    words = [re.findall(r'[^\s,;|"]+', _REMARK.sub("", line)) for line in lines]
+    words = [_WORD.findall(_REMARK.sub("", line)) for line in lines]
     shares = [sum(bool(_NUMERIC.match(word)) for word in line) / max(len(line), 1) for line in words]
     if max(shares, default=0) < 0.5:
         return None
@@ -194,7 +251,8 @@ def _values(
 ) -> tuple[np.ndarray, dict[int, str], list[bool]]:
     """The numbers, each column's first bad cell, and which of the file's columns are not empty."""
     try:
-        values = np.loadtxt(rows, delimiter=separator, comments=None, quotechar='"', ndmin=2)
+        plain = [row.replace("*^", "e") for row in rows] if "*^" in rows[0] + rows[-1] else rows
+        values = np.loadtxt(plain, delimiter=separator, comments=None, quotechar='"', ndmin=2)
         if len(values) == len(rows):  # an open quote would swallow lines
             return values, {}, [True] * values.shape[1]
     except ValueError:
@@ -228,9 +286,11 @@ def _values(
 
 
 def _number(cell: str) -> float:
-    """Also 1,5 and 1.5D-3; 1.5-100, as Fortran shortens it; and Mathematica's 1.5*^-3."""
-    match = _NUMBER.fullmatch(cell.replace(",", "."))
-    return float(f"{match[1]}e{match[2] or match[3] or 0}") if match else np.nan
+    """Also 1,5 and 1.5D-3; 1.5-100, as Fortran shortens it; and Mathematica's 1.5`*^-3 and 3/2."""
+    if match := _NUMBER.fullmatch(cell.replace(",", ".")):
+        return float(f"{match[1]}e{match[2] or match[3] or 0}")
+    match = _FRACTION.fullmatch(cell)
+    return int(match[1]) / int(match[2]) if match and int(match[2]) else np.nan
 
 
 def _uncommented(line: str) -> str:

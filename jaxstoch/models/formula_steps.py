@@ -96,14 +96,17 @@ class Node:
     `large` and `small` say whether it may overflow and underflow.
     """
 
+    operation: str
+    value: Any
+    large: bool
+    small: bool
+
     def __init__(self, operation: str, *arguments: "Node", value: Any = None) -> None:
         operation = "log" if operation == "ln" else operation.replace("arc", "a")
         if operation in _ARITHMETIC and all(x.operation == "number" for x in arguments):
             with np.errstate(all="ignore"):  # 1/0 is inf, which the solver reports
                 value, operation, arguments = _ARITHMETIC[operation](*(x.value for x in arguments)), "number", ()
         self.operation, self.arguments, self.value = operation, arguments, value
-        self.large: bool
-        self.small: bool
         self.large, self.small = self._range()
 
     def _range(self) -> tuple[bool, bool]:

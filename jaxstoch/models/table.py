@@ -13,6 +13,7 @@ from .base import LAST_EPS1
 
 MIN_ROWS = 12
 _MAX_SLOPES = 32
+_SETTLING = 3.0  # e-folds; the memory of a start from rest fades as e^−3N
 
 
 def tabulated(x: Array, spline: Spline) -> Array:
@@ -96,6 +97,23 @@ def _above_zero(rows: np.ndarray, v: np.ndarray) -> np.ndarray:
     rows = rows[np.logical_and.accumulate(v[rows] > 0)]
     gentle = np.flatnonzero(np.diff(np.log(v[rows])) > -1.5)
     return rows[: gentle[-1] + 2 if len(gentle) else 1]
+
+
+def first_rolling_row(n: np.ndarray, eps1: np.ndarray) -> int:
+    """The first row on the attractor, if the field starts at rest or turns round just after; or else 0.
+
+    ln ε₁ is singular where the field is at rest. Unlike the end of ultra-slow roll, the speed there rises from
+    nothing at once, and has levelled off an e-fold later.
+    """
+    early = np.flatnonzero(n[:-2] < n[0] + _SETTLING)
+    if not len(early) or (eps1 < 0).any():
+        return 0
+    speed = np.sqrt(eps1)
+    rest = early[np.flatnonzero(speed[early] == speed[early].min())[-1]]
+    soon, later, settled = np.interp(n[rest] + np.array([0.25, 1.0, 2.0]), n, speed)
+    sudden = speed[rest] < 0.2 * soon and settled < 1.5 * later
+    first = int(np.searchsorted(n, n[rest] + _SETTLING - 1e-9))
+    return first if (speed[rest] == 0 or sudden) and first < len(n) else 0
 
 
 def inflating_rows(n: np.ndarray, eps1: np.ndarray) -> slice:
