@@ -10,10 +10,8 @@ LEAST_ACROSS = 12  # numbers in a row before it can be taken for a quantity
 MOST_ACROSS = 64  # lines of such a table
 
 _REMARK = re.compile(r"\(\*(?:(?!\(\*).){0,2000}?\*\)", re.DOTALL)
-_OPENING = re.compile(
-    r"""^[ \t]*(?:\w+[ \t]*=\s*)?(?:(?:np\.)?array\()?(?=[{\[(](?:\s*[{\[(]){0,60}\s*(?:[-+.\d"']|np\.float))""",
-    re.MULTILINE,
-)
+_ASSIGNMENT = r"^[ \t]*(?:\w+[ \t]*=\s*)?(?:(?:np\.)?array\()?"
+_OPENING = re.compile(_ASSIGNMENT + r"""(?=[{\[(](?:\s*[{\[(]){0,60}\s*(?:[-+.\d"']|np\.float))""", re.MULTILINE)
 _ROWS = {
     "{": re.compile(r"\{([^{}]*+)\}"),
     "[": re.compile(r'\[((?:[^][()"]++|"[^"\n]*+")*+)\]|\(([^][()]*+)\)'),
