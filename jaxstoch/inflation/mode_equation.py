@@ -22,6 +22,7 @@ from .background import Background, log_horizon, log_hubble_pivot, state_at
 _VACUUM = 1e5  # a mode stays in the vacuum until k/aH falls to this
 _DEPTH = 15.0  # the least k/aH at the start of the track at which the vacuum is good to 1e-4
 _LEAD = 16.0  # e-folds before the pivot at which the mesh starts, if the track reaches that far back
+_LEAST_LEAD = 5.0  # of them, that a steady mesh keeps
 _BLOCK = 128  # cells whose matrices are found at once, or skipped at once if no mode needs them
 _BATCH = 256
 _STEEP = 20.0  # an ε₂ above this takes twice the cells, as ripples do
@@ -72,17 +73,22 @@ def _rippled(bg: Background) -> Array:
     return jnp.clip(turns.sum() / _TURNS - 1, 0, 1)
 
 
-def _mesh(bg: Background, rippled: Array, cells: Array, size: int) -> Array:
-    """Nodes that crowd where ε₁ and ε₂ change, followed by empty cells up to `size`."""
-    curve = bg.curve
-    n = jnp.clip(curve.x, mesh_start(bg), bg.n_end)
+def _mesh(bg: Background, rippled: Array, cells: Array, size: int, steady: ArrayLike) -> Array:
+    """Nodes that crowd where ε₁ and ε₂ change, followed by empty cells up to `size`.
+
+    The mesh leaves a ripple of 1e-5 in P_R. A `steady` one has a rounded start and step, so that on the plateau
+    it does not slide as the model changes, and the ripple stays out of small derivatives.
+    """
+    curve, start = bg.curve, mesh_start(bg)
+    n = jnp.clip(curve.x, jnp.where(steady & (start < -_LEAST_LEAD), jnp.ceil(start), start), bg.n_end)
     change = 0.5 * jnp.abs(jnp.diff(curve.y[:, 0])) + 3 * jnp.abs(jnp.diff(jnp.arcsinh(curve.dy[:, 0] / 2)))
     # Weak ripples change little, but need cells within each period. The background's own steps follow them.
     shortened = lax.stop_gradient(1 - jnp.diff(n) / bg.precision.max_step)
     change = jnp.where(jnp.diff(n) > 0, (1 - rippled) * change + rippled * 0.3 * shortened, 0.0)
     change /= jnp.maximum(1, change.sum() / ((2 + rippled) * (n[-1] - n[0])))  # they must not starve the rest
     effort = jnp.append(0.0, jnp.cumsum(jnp.diff(n) + change))
-    return jnp.interp(effort[-1] * jnp.minimum(jnp.arange(size + 1), cells) / cells, effort, n)
+    whole = jnp.where(steady, 2 ** (jnp.ceil(4 * jnp.log2(effort[-1])) / 4), effort[-1])
+    return jnp.interp(whole * jnp.minimum(jnp.arange(size + 1), cells) / cells, effort, n)
 
 
 def _cells(bg: Background, start: Array, stop: Array) -> _Cells:
@@ -116,15 +122,17 @@ def _matrix(cell: _Cells, k: Array, active: Array) -> list[Array]:
     return [jnp.where(active, m + weight * c, identity) for m, c, identity in entries]
 
 
-def mode_functions(bg: Background, log_k: Array, n: Array, coarse: ArrayLike = False) -> tuple[Array, Array]:
+def mode_functions(
+    bg: Background, log_k: Array, n: Array, coarse: ArrayLike = False, steady: ArrayLike = False
+) -> tuple[Array, Array]:
     """Solve the mode equation (eq. 2.4) from the Bunch–Davies vacuum (eq. 2.5).
 
     Gives u and (du/dη)/aH of each mode ln(k/k_pivot) at its own time N; both arguments are vectors.
     """
     cells, rippled = 2 * -(-bg.precision.mode_cells // _BLOCK) * _BLOCK, _rippled(bg)
     hard = (rippled > 0) | (jnp.where(bg.curve.x < bg.n_end, bg.curve.dy[:, 0], 0.0).max() > _STEEP)
-    used = jnp.where(hard, cells, cells // 2) // jnp.where(coarse, 2, 1)
-    mesh = _mesh(bg, rippled, used, cells)
+    used = jnp.where(hard | steady, cells, cells // 2) // jnp.where(coarse, 2, 1)
+    mesh = _mesh(bg, rippled, used, cells, steady)
     final = locate(mesh, n, used)
     every = _cells(bg, jnp.append(mesh[:-1], mesh[final]), jnp.append(mesh[1:], n))
     horizon = jnp.exp(log_horizon(bg, jnp.append(mesh[:-1], n)))
@@ -154,14 +162,14 @@ def mode_functions(bg: Background, log_k: Array, n: Array, coarse: ArrayLike = F
     return lax.complex(a, b), lax.complex(da / horizon[cells:], db / horizon[cells:])
 
 
-def solve_modes(bg: Background, log_k: ArrayLike, n: ArrayLike, coarse: bool = False) -> Mode:
+def solve_modes(bg: Background, log_k: ArrayLike, n: ArrayLike, coarse: bool = False, steady: bool = False) -> Mode:
     """Each mode ln(k/k_pivot) at its own time N, unchecked. The arguments have one shape."""
-    return in_batches(_solve_modes, (bg, coarse), (log_k, n), _BATCH)
+    return in_batches(_solve_modes, (bg, coarse, steady), (log_k, n), _BATCH)
 
 
 @jax.jit
-def _solve_modes(bg: Background, coarse: Array, log_k: Array, n: Array) -> Mode:
-    u, du = mode_functions(bg, log_k, n, coarse)
+def _solve_modes(bg: Background, coarse: Array, steady: Array, log_k: Array, n: Array) -> Mode:
+    u, du = mode_functions(bg, log_k, n, coarse, steady)
     state = state_at(bg, n)
     size = u.real**2 + u.imag**2
     field_power = jnp.exp(2 * (log_k + log_hubble_pivot(bg) - n)) * size / (4 * math.pi**2)
