@@ -17,3 +17,19 @@ ELECTRON_MASS_MEV = 0.510999  # the same
 NEUTRINOS = 3.046  # N_eff of the Standard Model (arXiv:1807.06209)
 K_EQUALITY = 0.01  # 1/Mpc: re-enters at matter-radiation equality (the same)
 EVAPORATED_GRAMS = 5e14  # lighter black holes have evaporated by today (arXiv:0912.5297)
+
+CMB_TEMPERATURE_GEV = 2.7255 * 8.617333e-14  # 2.7255 K (Fixsen, arXiv:0911.1955)
+ENTROPY_G_TODAY = 3.931  # degrees of freedom in today's entropy (arXiv:1803.01038)
+MPC_METRES = 3.0856776e22  # Particle Data Group
+HBAR_C_GEV_METRES = 1.9732698e-16  # the same
+YEAR_SECONDS = 365.25 * 86400
+HUBBLE_100 = 1e5 / MPC_METRES  # H₀/h, in 1/s
+HERTZ_MPC = 1.546e-15  # today's frequency of a wave with k = 1/Mpc: c/2π, to the digits that papers use
+# h²Ω_r today, times 0.39 for the species that have annihilated since g = 106.75 (arXiv:2109.01398)
+WAVE_DILUTION = 0.39 * 4.2e-5
+
+# Measurements at the pivot, each with its standard deviation.
+PLANCK = {"log_a_s": (3.044, 0.014), "n_s": (0.9649, 0.0042), "running": (-0.0045, 0.0067)}  # arXiv:1807.06211
+ACT = {"n_s": (0.9743, 0.0034)}  # with Planck, lensing and BAO (arXiv:2503.14452)
+R_LIMIT = 0.036  # BICEP/Keck, at 95% (arXiv:2110.00483)
+MU_LIMIT = 9e-5  # COBE/FIRAS, at 95% (arXiv:astro-ph/9605054)

@@ -1,0 +1,179 @@
+"""Where the pivot lies, given how the universe reheats."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..base.arguments import as_scalar
+from ..base.constants import (
+    CMB_TEMPERATURE_GEV,
+    ENTROPY_G_TODAY,
+    HBAR_C_GEV_METRES,
+    K_PIVOT,
+    MPC_METRES,
+    PLANCK_MASS_GEV,
+    STANDARD_MODEL_G,
+)
+from ..base.failures import Status, first_failure, nan_unless, raise_on_failure
+from ..base.precision import DEFAULT, Precision
+from ..base.tracing import is_concrete
+from ..models.base import Model, in_float64
+from ..models.hubble_flow import HubbleTailored
+from ..numerics.roots import cell_before, crossing
+from .background import LOG_EPS1, LOG_HUBBLE, Background, log_hubble_pivot, state_at
+from .background_solver import solve_background
+
+M = TypeVar("M", bound=Model)
+
+_COLDEST = 1e-3  # GeV: nucleosynthesis begins here
+_ALL_BUT_ENDED = 0.9  # a table whose last ε₁ is above this was stopped at the end of inflation
+_NEAR_END = 0.01  # an n_cmb that every model can hold
+_LOG_T0_OVER_K = math.log(CMB_TEMPERATURE_GEV * MPC_METRES / (K_PIVOT * HBAR_C_GEV_METRES))
+
+
+class Reheating(NamedTuple):
+    """Checked settings: the temperature in GeV at which it ends (None: instant), its w, and g = g_s then."""
+
+    temperature: Any = None
+    w: Any = 0.0
+    g: Any = STANDARD_MODEL_G
+
+
+def as_reheating(
+    temperature: ArrayLike | None = None, w: ArrayLike = 0.0, g: ArrayLike = STANDARD_MODEL_G
+) -> Reheating:
+    """Check that the settings are numbers. Their range shows in the status of what is solved with them."""
+    known = None if temperature is None else as_scalar("temperature", temperature)
+    return Reheating(known, as_scalar("w", w), as_scalar("g", g))
+
+
+def reheated(
+    model: M,
+    temperature: ArrayLike | None = None,
+    w: ArrayLike = 0.0,
+    *,
+    g: ArrayLike = STANDARD_MODEL_G,
+    precision: Precision = DEFAULT,
+) -> M:
+    """The model with its pivot where this reheating puts it (Liddle and Leach, arXiv:astro-ph/0305263):
+
+        n_cmb = ln(H_pivot/k_pivot) − ln(ρ_end/ρ_re)/(3(1 + w)) − ln[(g/g_s0)^(1/3) T/T₀],
+
+    with ρ_end = 3H_end² and ρ_re = (π²/30) g T⁴. A model with `a_s` keeps that amplitude at the new pivot.
+    `HubbleTailored` has its pivot at N = 0, so there `n1` and `n2` move together. Under `jit` a failure gives NaN.
+
+    Args:
+        model: One in which inflation ends. Its own pivot plays no part.
+        temperature: T at the end of reheating, in GeV. By default reheating is instant.
+        w: The constant equation of state until then, above −1/3 and at most 1.
+        g: The degrees of freedom at T.
+        precision: The numerical settings.
+    """
+    reheating = as_reheating(temperature, w, g)
+    bg, shift = _solved(in_float64(model), reheating, precision)
+    return _moved(model, bg, shift)
+
+
+def reheated_background(model: M, reheating: Reheating, precision: Precision) -> tuple[M, Background]:
+    """As `reheated`, for a model from `in_float64`; and that model's background, from the same solution."""
+    bg, shift = _solved(model, reheating, precision)
+    return _moved(model, bg, shift), bg
+
+
+def most_efolds(bg: Background) -> Array:
+    """The n_cmb of instant reheating at this background's H. No w ≤ 1/3 gives more. NaN if inflation goes on."""
+    end = state_at(bg, bg.n_end)
+    return nan_unless(_ends(bg, end.log_eps1), _efolds(log_hubble_pivot(bg), end.log_hubble, Reheating()))
+
+
+def _solved(model: Model, reheating: Reheating, precision: Precision) -> tuple[Background, Array]:
+    """The background with the new pivot, and that pivot's N from the one solved with."""
+    placed = model if isinstance(model, HubbleTailored) else model.replace(n_cmb=np.float64(_NEAR_END))
+    bg, shift, (wanted, hottest) = _repivoted(
+        solve_background(placed, precision), model.target_a_s() is not None, reheating
+    )
+    if is_concrete(bg.status, wanted, hottest) and bg.status:
+        details = {
+            Status.TOO_FEW_EFOLDS: f"This reheating needs about {wanted:.1f} e-folds after the pivot.",
+            Status.BAD_REHEATING: f"Instant reheating has T = {hottest:.4g} GeV here."
+            if np.isfinite(hottest)
+            else "This model stops before ε₁ reaches 1: let it run further, or place the pivot yourself.",
+        }
+        raise_on_failure(bg.status, details.get(Status(int(bg.status)), ""))
+    return bg, shift
+
+
+def _moved(model: M, bg: Background, shift: Array) -> M:
+    n_cmb, later = (np.float64(x) if is_concrete(x) else x for x in (bg.n_end, shift))
+    if isinstance(model, HubbleTailored):
+        return model.replace(n1=model.n1 - later, n2=model.n2 - later)
+    return model.replace(n_cmb=n_cmb)
+
+
+def _ends(bg: Background, log_eps1_end: Array) -> Array:
+    return bg.ended | (log_eps1_end > math.log(_ALL_BUT_ENDED))
+
+
+def _log_hottest(log_hubble_end: Array, g: ArrayLike) -> Array:
+    """ln(T/M_Pl) of instant reheating."""
+    return log_hubble_end / 2 + jnp.log(90 / (math.pi**2 * g)) / 4
+
+
+def _efolds(log_hubble_pivot: Array, log_hubble_end: Array, reheating: Reheating) -> Array:
+    """The right-hand side of the equation in `reheated`."""
+    temperature, w, g = reheating
+    hottest = _log_hottest(log_hubble_end, g)
+    log_t = hottest if temperature is None else jnp.log(temperature / PLANCK_MASS_GEV)
+    during = 4 * (hottest - log_t) / (3 * (1 + w))
+    return log_hubble_pivot + _LOG_T0_OVER_K - during - log_t - jnp.log(g / ENTROPY_G_TODAY) / 3
+
+
+@jax.jit
+def _repivoted(bg: Background, rescaled: Array, reheating: Reheating) -> tuple[Background, Array, tuple[Array, Array]]:
+    """Move the pivot along the track. Also gives the e-folds wanted and the highest temperature, for messages."""
+    curve, end = bg.curve, state_at(bg, bg.n_end)
+
+    def gain(y: Array) -> Array:
+        """The change of ln H that keeps A_s, were the pivot at this point."""
+        return jnp.where(rescaled, (jnp.log(8 * math.pi**2 * bg.a_s) + y[..., LOG_EPS1]) / 2 - y[..., LOG_HUBBLE], 0.0)
+
+    def past_pivot(n: Array, y: Array) -> Array:
+        return n - bg.n_end + _efolds(y[:, LOG_HUBBLE] + gain(y), end.log_hubble + gain(y), reheating)
+
+    # With a_s there can be more roots, where ε₁ plunges. The first is the one on the plateau.
+    past, slope = jax.jvp(past_pivot, (curve.x, curve.y), (jnp.ones_like(curve.x), curve.dy))
+    shift = crossing(curve.x, past, slope, cell_before(past >= 0))
+    y, dy = curve(shift)
+    hottest = PLANCK_MASS_GEV * jnp.exp(_log_hottest(end.log_hubble + gain(y), reheating.g))
+    temperature = hottest if reheating.temperature is None else reheating.temperature
+    ends = _ends(bg, end.log_eps1)
+    status = first_failure(
+        (bg.status != 0, bg.status),
+        (~(reheating.g > 0), Status.BAD_COSMOLOGY),
+        (~(ends & (reheating.w > -1 / 3) & (reheating.w <= 1) & (temperature >= _COLDEST)), Status.BAD_REHEATING),
+        (past[0] > 0, Status.TOO_FEW_EFOLDS),
+        (~(temperature <= hottest * (1 + 1e-3)), Status.BAD_REHEATING),  # as printed, to four digits, it passes
+        (~((past >= 0).any() & (shift < bg.n_end)), Status.BAD_PIVOT),
+    )
+    eps1 = jnp.exp(y[LOG_EPS1])
+    moved = replace(
+        bg,
+        n_start=bg.n_start - shift,
+        n_end=bg.n_end - shift,
+        n_s=1 - 2 * eps1 - dy[LOG_EPS1],
+        r=16 * eps1,
+        a_s=jnp.exp(2 * (y[LOG_HUBBLE] + gain(y))) / (8 * math.pi**2 * eps1),
+        usr=(bg.usr[0] - shift, bg.usr[1] - shift),
+        n_hilltop=bg.n_hilltop - shift,
+        rescaling=bg.rescaling * jnp.exp(2 * gain(y)),
+        status=status,
+        curve=curve.shifted(-shift, jnp.zeros(3).at[LOG_HUBBLE].set(gain(y))),
+    )
+    facts = past[0] - curve.x[0] + bg.n_end, jnp.where(ends, hottest, jnp.nan)
+    return *nan_unless(status == 0, (moved, shift)), jax.lax.stop_gradient(facts)

@@ -1,0 +1,121 @@
+"""What the CMB measures of a model, from its modes."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..base.constants import ACT, PLANCK
+from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
+from ..base.summary import Summarised
+from ..base.tracing import is_concrete
+from ..inflation.background import Background, require_background
+from ..inflation.background_solver import background
+from ..inflation.mode_equation import solve_modes
+from ..inflation.power_spectrum import log_k_range
+from ..inflation.reheating import most_efolds
+from ..inflation.tensor_modes import tensor_power
+from ..models.base import Model
+
+# The solver's error ripples in ln k at 1e-5, which differences would amplify. A tapered fit to many modes does not.
+_LOG_K = np.linspace(-0.5, 0.5, 97)
+_TAPER = 1 - (_LOG_K / 0.51) ** 2
+_DEGREE = 4
+SMOOTH = 1e-4  # the largest error of n_s or the running that passes without a word
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Cmb(Summarised):
+    """The spectra at the pivot, k = 0.05/Mpc, at the end of inflation.
+
+    Attributes:
+        a_s: P_R.
+        n_s: 1 + d ln P_R/d ln k.
+        running: d n_s/d ln k.
+        r: P_T/P_R.
+        n_t: d ln P_T/d ln k.
+        error: An estimate for n_s and the running, the larger of the two.
+        n_cmb: E-folds from the pivot to the end.
+        max_n_cmb: The most that any reheating with w ≤ 1/3 allows. NaN if the model stops while it inflates.
+        status: A `Status` code. Unless it is 0, everything else is NaN.
+    """
+
+    a_s: Array
+    n_s: Array
+    running: Array
+    r: Array
+    n_t: Array
+    error: Array
+    n_cmb: Array
+    max_n_cmb: Array
+    status: Array
+
+    _shown = ("a_s", "n_s", "running", "r", "n_t", "n_cmb", "max_n_cmb", "status")
+
+    def distances(self) -> dict[str, dict[str, Any]]:
+        """(model − measured)/σ of each figure alone: Planck's ln(1e10 A_s), n_s and running, and ACT's n_s."""
+        log = np.log if is_concrete(self.a_s) else jnp.log
+        own = {"log_a_s": log(self.a_s) + math.log(1e10), "n_s": self.n_s, "running": self.running}
+        return {
+            experiment: {name: (own[name] - mean) / sigma for name, (mean, sigma) in measured.items()}
+            for experiment, measured in (("planck", PLANCK), ("act", ACT))
+        }
+
+
+def cmb(bg: Background | Model) -> Cmb:
+    """A_s, n_s, its running and r, from the scalar and tensor modes of a background or a model.
+
+    Those of `Background` are first order in slow roll, and differ from these by per cents.
+    """
+    bg = background(bg) if isinstance(bg, Model) else bg
+    require_background(bg)
+    result = cmb_of(bg)
+    raise_on_failure(result.status, "The CMB's modes need 3.3 e-folds before the pivot, and 4 after it.")
+    if is_concrete(result.error) and result.error > SMOOTH:
+        warn(
+            f"P_R is not smooth at the pivot, so n_s and the running are uncertain by {result.error:.1g}. Start the "
+            "model earlier; or, if it has a feature there, fit its whole spectrum with jaxstoch.cobaya."
+        )
+    return result
+
+
+def cmb_of(bg: Background) -> Cmb:
+    """As `cmb`, unchecked. It raises nothing and warns of nothing."""
+    n_end = np.full(_LOG_K.shape, bg.n_end) if is_concrete(bg.n_end) else jnp.full(_LOG_K.shape, bg.n_end)
+    return _fitted(bg, solve_modes(bg, _LOG_K, n_end, steady=True).power, tensor_power(bg, _LOG_K, n_end))
+
+
+def _derivatives(values: Array, degree: int) -> Array:
+    """The value and two derivatives at the pivot, by least squares."""
+    rows = np.linalg.pinv(_TAPER[:, None] * np.vander(_LOG_K, degree + 1, increasing=True))[:3] * _TAPER
+    return (rows * np.array([[1], [1], [2]])) @ values
+
+
+@jax.jit
+def _fitted(bg: Background, scalar: Array, tensor: Array) -> Cmb:
+    middle, (low, high) = _LOG_K.size // 2, log_k_range(bg)
+    log_scalar, log_tensor = jnp.log(scalar / scalar[middle]), jnp.log(tensor / tensor[middle])
+    fit, tensor_fit = _derivatives(log_scalar, _DEGREE), _derivatives(log_tensor, _DEGREE)
+    status = first_failure(
+        (bg.status != 0, bg.status),
+        (low > _LOG_K[0], Status.TOO_FEW_EFOLDS),
+        (high < _LOG_K[-1], Status.BAD_PIVOT),
+        (~jnp.isfinite(log_scalar + log_tensor).all(), Status.NOT_FINITE),
+    )
+    result = Cmb(
+        a_s=scalar[middle] * jnp.exp(fit[0]),
+        n_s=1 + fit[1],
+        running=fit[2],
+        r=tensor[middle] / scalar[middle] * jnp.exp(tensor_fit[0] - fit[0]),
+        n_t=tensor_fit[1],
+        error=lax.stop_gradient(jnp.abs(_derivatives(log_scalar, _DEGREE + 2) - fit)[1:].max()),
+        n_cmb=bg.n_end,
+        max_n_cmb=lax.stop_gradient(most_efolds(bg)),
+        status=status,
+    )
+    return nan_unless(status == 0, result)

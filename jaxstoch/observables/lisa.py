@@ -1,0 +1,71 @@
+"""LISA's noise, and the signal-to-noise ratio of the induced waves in it."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..base.arguments import as_scalar
+from ..base.constants import HERTZ_MPC, HUBBLE_100, YEAR_SECONDS
+from ..base.failures import JaxstochError, nan_unless
+from ..base.precision import Precision
+from ..base.tracing import is_concrete
+from ..inflation.sources import Source, as_source
+from .power_lattice import checked_lattice
+from .waves import checked_g, warn_unresolved, waves_of, waves_on
+
+YEARS = 4.0  # the nominal mission
+BAND = np.geomspace(1e-5, 1.0, 512)  # Hz
+REACH = (1e-4 / HERTZ_MPC, 0.1 / HERTZ_MPC)  # 1/Mpc: the modes that matter
+_ARM, _TRANSFER = 2.5e9, 19.09e-3  # metres; Hz
+
+
+def lisa_noise(frequency: np.ndarray) -> np.ndarray:
+    """h²Ω_noise = 4π² f³ S_n/(3 (H₀/h)²), with the instrument's S_n of Robson, Cornish and Liu (arXiv:1803.01944)."""
+    f = frequency
+    metrology = 1.5e-11**2 * (1 + (2e-3 / f) ** 4)
+    acceleration = 3e-15**2 * (1 + (4e-4 / f) ** 2) * (1 + (f / 8e-3) ** 4)
+    one_channel = (metrology + 2 * (1 + np.cos(f / _TRANSFER) ** 2) * acceleration / (2 * math.pi * f) ** 4) / _ARM**2
+    strain = 10 / 3 * one_channel * (1 + 0.6 * (f / _TRANSFER) ** 2)
+    return 4 * math.pi**2 * f**3 * strain / (3 * HUBBLE_100**2)
+
+
+def lisa_snr(
+    source: Any, years: ArrayLike = YEARS, g: ArrayLike | None = None, *, precision: Precision | None = None
+) -> Array:
+    """The signal-to-noise ratio of `induced_waves` in LISA: SNR² = T ∫ df (Ω/Ω_noise)², from 1e-5 to 1 Hz.
+
+    Ω_noise = 4π² f³ S_n/3H₀², with S_n from arXiv:1803.01944 and no foregrounds. Papers that write 2π² get twice
+    this ratio. It is the weak-signal formula, so far above 1000 it says only that the signal is loud.
+
+    Args:
+        source: As for `induced_waves`.
+        years: T, the time observed.
+        g: As for `induced_waves`.
+        precision: The numerical settings, unless the source is a background.
+    """
+    years, g = as_scalar("years", years), checked_g(g)
+    if is_concrete(years) and not float(years) > 0:
+        raise JaxstochError(f"years must be a positive number; got {years}.")
+    lattice = checked_lattice(as_source(source, precision), "LISA's signal", REACH)
+    warn_unresolved(lattice)
+    return snr_in_band(waves_on(lattice, BAND, g), years)
+
+
+def lisa_snr_of(source: Source, years: ArrayLike = YEARS, g: Array | None = None) -> Array:
+    """As `lisa_snr`, from the samples as they are. It raises and warns of nothing: a failure is NaN."""
+    return snr_in_band(waves_of(source, BAND, g), years)
+
+
+@jax.jit
+def snr_in_band(waves: Array, years: ArrayLike) -> Array:
+    """The ratio, from h²Ω at the frequencies of `BAND`."""
+    widths = BAND * math.log(BAND[1] / BAND[0])
+    widths[[0, -1]] /= 2
+    square = (waves / lisa_noise(BAND)) ** 2 @ widths * years * YEAR_SECONDS
+    silent = square == 0  # where the root has no slope
+    return nan_unless(jnp.asarray(years) > 0, jnp.where(silent, 0.0, jnp.sqrt(jnp.where(silent, 1.0, square))))

@@ -1,0 +1,96 @@
+"""A spectrum as weights on one fixed lattice in ln k, which the waves and the distortion share."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..base.doubts import Doubt
+from ..base.failures import nan_unless, warn
+from ..base.tracing import is_concrete
+from ..inflation.sources import Samples, Source
+from ..numerics.lattice import weights_of
+from .refinement import refined
+from .wave_kernel import cardinal
+
+FIRST, SPAN = -21, 98  # ln(k Mpc) of the first point, and the e-folds that follow
+COARSE = 8  # points in an e-fold, for P²
+_FINEST = 512
+_ROUGH = 0.1  # the error of ln P_R between two modes that is worth a warning
+
+
+class Lattice(NamedTuple):
+    """The weights, for any g that is smooth in ln k.
+
+    Attributes:
+        power: ∫ dln k P g = Σ power · g, over points even in ln k.
+        square: ∫ dln k P² k⁻³ g = Σ square · g, over fewer points.
+        missed: The share of ∫ dln k P² that is in features too narrow for `power`.
+    """
+
+    power: Array
+    square: Array
+    missed: Array
+
+    @property
+    def per_efold(self) -> int:
+        """Points of `power` in an e-fold."""
+        return self.power.shape[0] // SPAN
+
+
+def points(per_efold: int) -> np.ndarray:
+    """ln(k Mpc) of a lattice."""
+    return FIRST + np.arange(SPAN * per_efold) / per_efold
+
+
+def lattice_of(source: Source) -> Lattice:
+    """The source on a lattice twice as fine as that of the mass function. NaN if the source has failed."""
+    return _lattice(source.samples, min(COARSE * -(-2 * source.precision.k_per_efold // COARSE), _FINEST))
+
+
+@partial(jax.jit, static_argnums=1)
+def _lattice(samples: Samples, per_efold: int) -> Lattice:
+    x, y, log_k = samples.log_k, samples.log_power, points(per_efold)
+    weigh = partial(weights_of, x, first=jnp.asarray(float(FIRST)), spacing=1 / per_efold, size=log_k.size)
+    power, square = jax.vmap(weigh)(jnp.stack([y, 2 * y - 3 * x]))
+    kept = per_efold * (power @ power) / (square @ np.exp(3 * log_k))
+    ratio = per_efold // COARSE
+    shares = square.reshape(-1, ratio) @ np.stack(cardinal(np.arange(ratio) / ratio), 1)
+    square = sum((jnp.roll(shares[:, column], column - 1) for column in (0, 2, 3)), shares[:, 1])
+    return nan_unless(samples.status == 0, Lattice(power, square, lax.stop_gradient(1 - kept)))
+
+
+def checked_lattice(source: Source, what: str, reach: tuple[float, float] | None) -> Lattice:
+    """The lattice, with more modes where a model needs them. Warns of what is amiss with P_R over this range of k."""
+    source, roughness = refined(source)
+    if reach is not None and source.background is not None and is_concrete(source):
+        _warn_of_modes(source, np.asarray(roughness), what, reach)
+    return lattice_of(source)
+
+
+def covers(source: Source, reach: tuple[float, float]) -> bool:
+    """Whether P_R is known over this range of k. After inflation has ended, no more modes come."""
+    first, last = np.asarray(source.samples.log_k)[[0, -1]]
+    ended = source.background is not None and bool(source.background.ended)
+    return bool(first <= math.log(reach[0]) and (ended or last >= math.log(reach[1])))
+
+
+def _warn_of_modes(source: Source, roughness: np.ndarray, what: str, reach: tuple[float, float]) -> None:
+    bg, log_k, (low, high) = source.background, np.asarray(source.samples.log_k), reach
+    assert bg is not None
+    if not bg.ended and float(bg.usr[1]) > float(bg.n_end) - 1:
+        warn(Doubt.NOT_FROZEN.message)
+    if not covers(source, reach):
+        warn(
+            f"{what} needs P_R from k = {low:.2g} to {high:.2g} /Mpc. The model has it from {math.exp(log_k[0]):.2g} "
+            f"to {math.exp(log_k[-1]):.2g}, and the rest is left out. Start it earlier, or let it run further."
+        )
+    if (rough := (roughness > _ROUGH) & (log_k[1:] > math.log(low)) & (log_k[1:] < math.log(high))).any():
+        warn(
+            f"{what} is not converged: from k = {math.exp(log_k[rough.argmax()]):.2g} /Mpc, P_R oscillates faster than "
+            f"its {log_k.size} modes follow. Raise Precision(peak_modes=...), or smooth the model."
+        )

@@ -1,0 +1,110 @@
+"""The gravitational waves that a spectrum of curvature induces at second order."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..base.arguments import as_real, as_scalar
+from ..base.constants import HERTZ_MPC, HORIZON_MASS, WAVE_DILUTION
+from ..base.failures import JaxstochError, nan_unless, warn
+from ..base.precision import Precision
+from ..base.tracing import is_concrete
+from ..collapse.thermal_history import epoch
+from ..inflation.sources import Source, as_source
+from ..numerics.batches import in_batches
+from .power_lattice import COARSE, FIRST, Lattice, checked_lattice, lattice_of, points
+from .wave_kernel import ABOVE, BELOW, Blocks, blocks, cardinal, infrared
+
+CAVEAT = "The induced waves take the curvature as Gaussian."
+LOWEST, HIGHEST = 1e-20, 1e15  # Hz: what the lattice holds
+_RADIATION = 1e-17  # Hz: slower waves enter the horizon after equality
+_RESOLVED = 3e-3  # the largest share of ∫P² that the lattice may miss
+_SHIFT = 6  # points of the interpolation from the lattice to one through k
+_BATCH = 256
+
+
+def induced_waves(
+    source: Any, frequency: ArrayLike, g: ArrayLike | None = None, *, precision: Precision | None = None
+) -> Array:
+    """h²Ω today of the waves induced in the radiation era (Kohri and Terada, arXiv:1804.08577):
+
+        h²Ω(f) = 0.39 · 4.2e-5 (g/106.75) (g_s/106.75)^(−4/3) ∫∫ du dv K(u, v) P_R(ku) P_R(kv),
+
+    at f = 1.546e-15 Hz · k Mpc. It takes the curvature as Gaussian, and w = 1/3 while the modes re-enter.
+
+    Args:
+        source: A model, a background, a pair of arrays (k, power) with k in 1/Mpc and no power outside them, or
+            what `read_spectrum` gives.
+        frequency: In Hz; of any shape.
+        g: Constant degrees of freedom. By default, the Standard Model's when each wave enters the horizon.
+        precision: The numerical settings, unless the source is a background.
+    """
+    frequency, g = as_real("frequency", frequency), checked_g(g)
+    known = np.asarray(frequency) if is_concrete(frequency) else np.zeros(0)
+    if (outside := known[(known < LOWEST) | (known > HIGHEST)]).size:
+        raise JaxstochError(
+            f"A frequency must lie from {LOWEST:g} to {HIGHEST:g} Hz; got {outside[0]:g}. "
+            f"For k in 1/Mpc it is {HERTZ_MPC:g} k."
+        )
+    reach = (known.min() / HERTZ_MPC / 3, known.max() / HERTZ_MPC * 3) if known.size else None
+    lattice = checked_lattice(as_source(source, precision), "Ω at these frequencies", reach)
+    warn_unresolved(lattice)
+    if (known < _RADIATION).any():
+        warn(f"Waves below {_RADIATION:g} Hz enter the horizon after the radiation era, where this Ω does not hold.")
+    return waves_on(lattice, frequency, g)
+
+
+def checked_g(g: ArrayLike | None) -> Array | None:
+    """The degrees of freedom: None, or a positive number."""
+    checked = None if g is None else as_scalar("g", g)
+    if checked is not None and is_concrete(checked) and not float(checked) > 0:
+        raise JaxstochError(f"g must be a positive number; got {g}. Leave it out for the Standard Model's history.")
+    return checked
+
+
+def warn_unresolved(lattice: Lattice) -> None:
+    """Warn if the spectrum has features too narrow for the lattice."""
+    if is_concrete(lattice.missed) and float(lattice.missed) > _RESOLVED:
+        warn(
+            f"The induced waves are not converged: {float(lattice.missed):.1%} of P_R² is in features narrower than "
+            f"the step of 1/{lattice.per_efold} in ln k. Raise Precision(k_per_efold=...), up to 256."
+        )
+
+
+def waves_of(source: Source, frequency: ArrayLike, g: Array | None = None) -> Array:
+    """As `induced_waves`, from the samples as they are. It raises and warns of nothing: a failure is NaN."""
+    return waves_on(lattice_of(source), frequency, g)
+
+
+def waves_on(lattice: Lattice, frequency: ArrayLike, g: Array | None) -> Array:
+    """As `waves_of`, from the source's lattice."""
+    return in_batches(_waves, (lattice, blocks(lattice.per_efold), g), (frequency,), _BATCH)
+
+
+@jax.jit
+def _waves(lattice: Lattice, matrix: Blocks, g: Array | None, frequency: Array) -> Array:
+    inside = (frequency >= LOWEST) & (frequency <= HIGHEST)
+    log_k = jnp.log(jnp.where(inside, frequency, 1.0) / HERTZ_MPC)
+    # M_H k² ∝ g^(1/2) g_s^(−2/3), so its square is the factor that the waves need.
+    history = jnp.exp(2 * (epoch(log_k, g).log_mass + 2 * log_k - math.log(HORIZON_MASS)))
+    return nan_unless(inside, WAVE_DILUTION * history * _in_radiation(lattice, matrix, log_k))
+
+
+def _in_radiation(lattice: Lattice, matrix: Blocks, log_k: Array) -> Array:
+    """Ω while radiation dominates."""
+    size = int((BELOW + ABOVE) * lattice.per_efold)
+    position = (log_k - BELOW - FIRST) * lattice.per_efold
+    whole = jnp.floor(position)
+    starts = whole.astype(jnp.int32) + 1 - _SHIFT // 2
+    near = jax.vmap(lambda start: lax.dynamic_slice_in_dim(lattice.power, start, size + _SHIFT - 1))(starts)
+    shares = cardinal((position - whole)[:, None], _SHIFT)
+    power: Any = sum(share * near[:, m : m + size] for m, share in enumerate(shares))
+    tiles = power.reshape(log_k.size, -1, matrix.values.shape[1]).swapaxes(0, 1)
+    core = ((tiles[matrix.rows] @ matrix.values) * tiles[matrix.columns]).sum((0, 2))
+    tail = jnp.exp(3 * log_k) * (infrared(points(COARSE)[None] - log_k[:, None]) @ lattice.square)
+    return jnp.maximum(core + tail, 0.0)  # cubics undershoot just beyond a sharp edge
