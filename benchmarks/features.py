@@ -24,6 +24,10 @@ def _gauss(x):
     return cmath.exp(-x * x / 2)
 
 
+def _ripples(x):
+    return cmath.cos(12 * x) * _gauss(x)
+
+
 # The formula in x, the function, φ at the start and at the end.
 BASES = {
     "KKLT": ("7.9e-11*(x)^2/(0.25+(x)^2)", lambda x: 7.9e-11 * x * x / (0.25 + x * x), 3.4, None),
@@ -37,16 +41,24 @@ FACTORS = {
     "upward step": ("1+A*(1-tanh(u))/2", lambda a, u, sw: 1 + a * (1 - cmath.tanh(u)) / 2),
     "downward step": ("1-A*(1-tanh(u))/2", lambda a, u, sw: 1 - a * (1 - cmath.tanh(u)) / 2),
     "inflection": ("1-A*s*w*tanh(u)", lambda a, u, sw: 1 - a * sw * cmath.tanh(u)),
-    "resonance": ("1+A*cos(12*u)*exp(-u^2/2)", lambda a, u, sw: 1 + a * cmath.cos(12 * u) * _gauss(u)),
-}
-KINETIC = {  # the spike of arXiv:2001.05909, rounded at its top
-    "kinetic spike": ("1+A/sqrt(1+u^2)", lambda a, u, gap: 1 + a / math.hypot(1, u)),
+    "resonance": ("1+A*cos(12*u)*exp(-u^2/2)", lambda a, u, sw: 1 + a * _ripples(u)),
     "two peaks": (
-        "1+A/sqrt(1+u^2)+0.8*A/sqrt(1+(u-s/w)^2)",
-        lambda a, u, gap: 1 + a / math.hypot(1, u) + 0.8 * a / math.hypot(1, u - gap),
+        "1+A*(cos(12*u)*exp(-u^2/2)+cos(12*(u+20))*exp(-(u+20)^2/2))",
+        lambda a, u, sw: 1 + a * (_ripples(u) + _ripples(u + 20)),
     ),
 }
-TRAPPING = ("bump", "dip", "upward step", "inflection", "flat well")
+KINETIC = {
+    "kinetic spike": ("1+A/cosh(u)^2", lambda a, u: 1 + a / math.cosh(min(abs(u), 300)) ** 2),
+    # The spike of arXiv:2001.05909, rounded at its top. The field nears it with a constant ε₂.
+    "constant roll": ("1+A/sqrt(1+u^2)", lambda a, u: 1 + a / math.hypot(1, u)),
+}
+TRAPPING = ("bump", "dip", "upward step", "inflection", "flat well", "kinetic spike")
+WIDTHS = {
+    "resonance": (0.15, 0.6),
+    "two peaks": (0.25, 0.4),
+    "kinetic spike": (1e-6, 4e-6),
+    "constant roll": (2e-9, 1e-8),
+}
 KINDS = (*FACTORS, *KINETIC, "flat well")
 
 
@@ -55,7 +67,7 @@ class Feature(NamedTuple):
     base: str
     p: float  # where it lies
     w: float  # its width
-    s: float  # the base's slope there; for two peaks, the distance between them
+    s: float  # the base's slope there
     weakest: float  # a strength at which it makes no peak
 
     def keywords(self, strength):
@@ -66,7 +78,7 @@ class Feature(NamedTuple):
         kinetic = KINETIC[self.kind][0] if self.kind in KINETIC else ""
         formula, kinetic = (x.replace("u", "((phi-p)/w)") for x in (formula, kinetic))
         used = {"A", "p"} | ({"w"} if self.kind != "flat well" else set())
-        used |= {"s"} if self.kind in ("inflection", "two peaks") else set()
+        used |= {"s"} if self.kind == "inflection" else set()
         params = {name: x for name, x in (self._asdict() | {"A": strength}).items() if name in used}
         ends = {"phi_start": phi_start, "phi_end": phi_end, "n_cmb": N_CMB}
         return {"formula": formula, "params": params, "kinetic": kinetic or None, **ends}
@@ -81,9 +93,9 @@ class Feature(NamedTuple):
             return base(p + x) * (FACTORS[kind][1](a, x / w, s * w) if kind in FACTORS else 1)
 
         def kinetic(x):
-            return KINETIC[kind][1](a, x / w, s / w) if kind in KINETIC else 1.0
+            return KINETIC[kind][1](a, x / w) if kind in KINETIC else 1.0
 
-        front = {"flat well": (a, w), "kinetic spike": (0.0, 1e7 * w), "two peaks": (s, 1e7 * w)}.get(kind, (0.0, w))
+        front = {"flat well": (a, w), "constant roll": (0.0, s / 20)}.get(kind, (0.0, w))
         return Track(potential, phi_start - p, N_CMB, -math.inf if phi_end is None else phi_end - p, kinetic, front)
 
 
@@ -94,37 +106,34 @@ def _plain(base):
 
 
 def feature(seed):
-    """Feature number `seed`: 14 to 24 e-folds before the end, with a width of a random number of e-folds."""
+    """Feature number `seed`: some 20 e-folds before the end, with a width of a random number of e-folds."""
     rng = np.random.default_rng(seed)
     kind, base = KINDS[seed % len(KINDS)], list(BASES)[seed // len(KINDS) % 3]
     track = _plain(base)
-    n = track.n_end - rng.uniform(14, 24)
+    n = track.n_end - rng.uniform(14, 24) + 9 * (kind == "constant roll") - 5 * (kind == "two peaks")
     p, speed = (float(np.interp(n, track.n, x)) for x in (track.phi, -track.pi))
-    widths = {"resonance": (0.15, 0.6), "kinetic spike": (3e-8, 1.5e-7), "two peaks": (3e-8, 6e-8)}.get(
-        kind, (0.05, 0.8)
-    )
-    w = speed * math.exp(rng.uniform(*np.log(widths)))
-    weakest = {"inflection": 0.3, "flat well": speed / 30, "resonance": speed**2 / 100}.get(kind, speed**2 / 30)
-    s = speed * rng.uniform(6, 9) if kind == "two peaks" else speed
-    return Feature(kind, base, p, w, s, 1e4 if kind in KINETIC else weakest)
+    w = speed * math.exp(rng.uniform(*np.log(WIDTHS.get(kind, (0.05, 0.8)))))
+    weakest = {"inflection": 0.3, "flat well": speed / 30, "resonance": speed**2 / 100, "two peaks": speed**2 / 100}
+    weakest |= {"kinetic spike": (speed / w / 12) ** 2, "constant roll": 0.3 * speed / w}
+    return Feature(kind, base, p, w, speed, weakest.get(kind, speed**2 / 30))
 
 
 def strength_for_peak(each):
     """The strength at which the peak is 0.01, at k > 1/Mpc; None if there is none."""
     low = high = each.weakest
     for _ in range(14):  # up to where the field is trapped, or the peak is high
-        low, high = high, 4 * high
+        low, high = high, (1.15 if each.kind == "constant roll" else 1.5 if each.kind in KINETIC else 4) * high
         if each.kind == "downward step" and high > 0.3:
             return None
         if (track := each.track(high)).outcome == "trapped" or (
-            each.kind not in TRAPPING and high > 50 * each.weakest and track.peak(*ROUGH)[1] > PEAK
+            each.kind not in TRAPPING and track.peak(*ROUGH)[1] > PEAK
         ):
             break
     else:
         return None
-    wall = 4 * high
+    wall = 2 * high - low
     if track.outcome == "trapped":
-        for _ in range(28):
+        for _ in range(15 if each.kind in KINETIC else 28):
             middle = (low + high) / 2
             low, high = (low, middle) if each.track(middle).outcome == "trapped" else (middle, high)
         wall = low
@@ -133,12 +142,12 @@ def strength_for_peak(each):
     def miss(t):
         return math.log(each.track(wall / (1 + math.exp(-t))).peak(*ROUGH)[1] / PEAK)
 
-    t, step = (5.0, 3.0) if track.outcome == "trapped" else (-1.1, 1.5)
+    t, step = (5.0, 3.0) if track.outcome == "trapped" else (math.log(high / (high - low)), 0.7)
     step *= -1 if miss(t) > 0 else 1
     while miss(t) * miss(t + step) > 0:
         if abs(t := t + step) > 17:
             return None
-    strength = wall / (1 + math.exp(-brentq(miss, t, t + step, xtol=0.05)))
+    strength = wall / (1 + math.exp(-brentq(miss, t, t + step, xtol=0.02)))
     track = each.track(strength)
     k, power = track.peak(*ROUGH)
     return strength if track.outcome == "ends" and k > 1 and abs(math.log(power / PEAK)) < 0.3 else None

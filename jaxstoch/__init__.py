@@ -15,9 +15,10 @@ from .checks.comparison import Comparison, Pairing, check
 from .checks.diagnostics import Diagnostics, diagnose
 from .checks.first_passage import first_passage
 from .checks.full_sampling import full_importance, full_response, full_sample
+from .collapse.confrontation import Confrontation, confront, confront_spectrum
 from .collapse.criterion import MassFunction
 from .collapse.delta_n import Abundance, abundance
-from .collapse.limits import Bound, verdict
+from .collapse.limits import Bound, Bounds, verdict
 from .collapse.mass_function import mass_function
 from .collapse.theory_error import TheoryError, theory_error
 from .collapse.thermal_history import horizon_mass
@@ -27,10 +28,12 @@ from .estimators.estimate import Estimate, merge
 from .estimators.importance_sampling import NoiseAverage, importance, noise_average
 from .estimators.line_sampling import sample_tail
 from .estimators.walk import sample
+from .files.bound_collections import read_bounds
 from .files.bounds import read_bound
 from .files.estimates import read_estimate, save_estimate
 from .files.models import read_model
 from .files.saved import save_model
+from .files.spectra import read_spectrum
 from .inflation.background import Background
 from .inflation.background_solver import background
 from .inflation.mode_equation import Mode
@@ -50,7 +53,9 @@ __all__ = [
     "Abundance",
     "Background",
     "Bound",
+    "Bounds",
     "Comparison",
+    "Confrontation",
     "Continuum",
     "Diagnostics",
     "Distribution",
@@ -80,6 +85,8 @@ __all__ = [
     "background",
     "catalogue",
     "check",
+    "confront",
+    "confront_spectrum",
     "continuum",
     "diagnose",
     "direct",
@@ -102,8 +109,10 @@ __all__ = [
     "power_spectrum",
     "process",
     "read_bound",
+    "read_bounds",
     "read_estimate",
     "read_model",
+    "read_spectrum",
     "sample",
     "sample_tail",
     "save_estimate",

@@ -10,7 +10,7 @@ from scipy.integrate import ode, solve_ivp
 
 
 class Track:
-    """A falling field's background. `outcome` is "ends", "too short", or "trapped": slowed a millionfold."""
+    """A falling field's background. `outcome` is "ends", "too short", or "trapped": not over in 125 e-folds."""
 
     def __init__(self, potential, phi_start, n_cmb, phi_end=-math.inf, kinetic=lambda phi: 1.0, feature=(0.0, 1.0)):
         self.potential, self.kinetic, self.n_cmb = potential, kinetic, n_cmb
@@ -20,9 +20,11 @@ class Track:
             rows.extend([(n, *y)] * (n > rows[-1][0]))
             return -int(y[1] ** 2 > 5 or y[0] < max(phi_end, mark) or y[1] > 1e-6 * rows[0][2])
 
-        # Short steps near the feature, so that it cannot be stepped over.
+        # Ever shorter steps towards the feature, so that it cannot be stepped over.
+        speed = self.slope(centre + 30 * width)
+        near = [(centre + 8 * width + 1.5 * h * speed, h) for h in 0.2 * 0.1 ** np.arange(6) if h * speed > 4 * width]
         for mark, step in (
-            (centre + 8 * width + 0.3 * self.slope(centre + 8 * width), 0.2),
+            *(near or [(centre + 8 * width + 0.3 * speed, 0.2)]),
             (centre + width, None),
             (-math.inf, 0.3),
         ):
@@ -31,12 +33,12 @@ class Track:
                 "dop853", rtol=1e-11, atol=1e-15, nsteps=20_000, max_step=step or min(0.2, 4 * width / abs(y[1]))
             )
             solver.set_solout(record)
-            solver.set_initial_value(y, n).integrate(200)
+            solver.set_initial_value(y, n).integrate(125)
             if rows[-1][1] > mark:
                 break
         self.n, self.phi, self.pi = np.array(rows).T
         self.n_feature, last = self.n[np.argmax(self.phi < centre + 2 * width)], np.flatnonzero(self.pi**2 < 2)[-1]
-        self.n_end = self.n[-1]
+        self.n_end, self.n_front = self.n[-1], self.n[np.argmax(self.phi < centre + 12 * width)]
         if last + 1 < self.n.size:
             self.n_end = np.interp(math.log(2), np.log(self.pi[last : last + 2] ** 2), self.n[last : last + 2])
         if self.phi[-1] < phi_end:
@@ -79,7 +81,7 @@ class Track:
             dr = hubble / (2 * math.pi * pi) * -1j * x**2 - r * self.rate(n, (phi, pi))[1] / pi
             old = y[2:].reshape(2, -1)
             y, started = np.concatenate([y[:2], old[0], r, old[1], dr]), np.exp(2 * log_k[: started.size + x.size])
-            later, own = min(n + 1, stop), np.arange(y.size) < 2
+            later, own = min(n + 1, stop, self.n_front if n < self.n_front else stop), np.arange(y.size) < 2
             rtol, atol = np.where(own, 1e-12, 1e-5), np.where(own, 1e-16, 1e-40)
             y = solve_ivp(rate, (n, later), y, "DOP853", rtol=rtol, atol=atol, max_step=0.25).y[:, -1]
             n = later
@@ -90,5 +92,7 @@ class Track:
         slowest = self.n[np.argmin(np.where(self.n >= self.n_feature, np.abs(self.pi), np.inf))]
         exits = max(self.n_feature - 2, 3), min(max(slowest, self.n_feature) + 5, self.n_feature + 20, self.n_end - 3)
         k = np.exp(np.arange(*np.interp(exits, self.n, self.log_ah), spacing) - self.log_pivot)
+        if not k.size:  # inflation ends at the feature
+            return math.nan, 1e-300
         power = self.power(k, depth)
         return k[np.argmax(power)], power.max()

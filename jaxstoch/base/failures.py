@@ -80,6 +80,7 @@ class Status(enum.IntEnum):
     PEAK_OUTSIDE = 25
     BAD_REHEATING = 26
     NO_PROFILE = 27
+    TOO_MANY_EFOLDS = 28
 
     @property
     def message(self) -> str:
@@ -136,6 +137,8 @@ _MESSAGES = {
     "or give eps2 for the constant-roll map.",
     Status.BAD_REHEATING: "Reheating needs an end of inflation, w above −1/3 and at most 1, and a temperature (in GeV) "
     "between that of nucleosynthesis and that of instant reheating. Leave the temperature out for instant reheating.",
+    Status.TOO_MANY_EFOLDS: "Inflation goes on for hundreds of e-folds after the pivot, more than the modes can span. "
+    "Stop it sooner with phi_end, or place the pivot with n_cmb.",
     Status.NO_PROFILE: "No path along the classical track reaches a collapsing profile: the window holds too little "
     "power at these radii. Leave n_ini and n_c out, or move them to the peak of P_R.",
 }
@@ -156,6 +159,7 @@ _SETTINGS = {
     Status.WINDOW_INTERRUPTED: ("n_ini",),
     Status.UNRESOLVED: ("precision",),
     Status.AFTER_EQUALITY: ("n_cmb",),
+    Status.TOO_MANY_EFOLDS: ("phi_end", "n_cmb"),
     Status.NO_MAP: ("precision", "eps2"),
 }
 

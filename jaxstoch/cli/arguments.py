@@ -14,11 +14,13 @@ from ..base.failures import JaxstochError
 from ..base.precision import SIGMA, STEPS, Precision
 from ..base.version import __version__
 from ..collapse.delta_n import GAMMA, THRESHOLD
+from ..collapse.mass_function import CRITERIA
 from ..files.models import read_model
 from ..models.base import Model
 from ..models.catalogue import CATALOGUE, catalogue
 from ..models.formula import from_formula
 from ..stochastic.process import KICKS, MATCHINGS
+from ..tuning.tune import TUNABLE
 
 DEFAULT_MODEL = "hubble-tailored"
 _MODEL_FLAGS = {
@@ -53,7 +55,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
             joined[-1] += f"={word}"
         else:
             joined.append(word)
-    return _parser().parse_args(joined)
+    arguments = _parser().parse_args(joined)
+    flags = (word[2:].partition("=")[0].replace("-", "_") for word in joined if word.startswith("--"))
+    arguments.given = sorted(set(flags) & vars(arguments).keys() - {"json", "out"})
+    return arguments
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -85,12 +90,28 @@ def _parser() -> argparse.ArgumentParser:
         default="clock",
         help="what the noise moves (default %(default)s, as in the paper); check tests both",
     )
-    add("--threshold", type=number, default=THRESHOLD, metavar="X", help="on Delta N (default %(default)s)")
+    add(
+        "--threshold", type=number, default=THRESHOLD, metavar="X",
+        help="on Delta N (default %(default)s); with another --criterion or --spectrum, on the compaction",
+    )  # fmt: skip
 
     add = pbh.add_argument_group("black holes").add_argument
-    add("--gamma", type=number, default=GAMMA, help="share of the horizon mass that collapses (default %(default)s)")
-    add("--g", type=number, default=STANDARD_MODEL_G, help="degrees of freedom at re-entry (default %(default)s)")
-    add("--bounds", nargs="+", action="extend", default=[], metavar="FILE", help="limits on f_PBH against mass")
+    add(
+        "--gamma", type=number, default=GAMMA,
+        help="share of the horizon mass that collapses (default %(default)s); with another --criterion or --spectrum, "
+        "the exponent of critical collapse (default 0.36)",
+    )  # fmt: skip
+    add(
+        "--g", type=number, default=STANDARD_MODEL_G,
+        help="constant degrees of freedom at re-entry (default: %(default)s for Delta N, else the Standard Model's)",
+    )  # fmt: skip
+    add("--eps2", type=number, metavar="X", help="for the tail of constant roll; 0 is Gaussian (default: the model's)")
+    add("--critical-k", type=number, metavar="K", help="the factor of critical collapse (default 4)")
+    add("--no-transfer", action="store_true", help="leave out radiation's transfer function")
+    add(
+        "--bounds", nargs="+", action="extend", default=[], metavar="FILE",
+        help="limits: files, a clone of PBHbounds, or one of its lists",
+    )  # fmt: skip
 
     seed.add_argument("--seed", type=int, default=0, metavar="S", help="of the random numbers (default 0)")
     seed.add_argument(
@@ -107,7 +128,9 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, text: str, *parents: _Parser) -> Any:
         return commands.add_parser(name, help=text, description=text, parents=list(parents)).add_argument
 
-    add = command("run", "p(Delta N) with error bars, and the abundance", model, process, pbh, seed, output)
+    add = command("run", "the mass function, and p(Delta N) with error bars", model, process, pbh, seed, output)
+    add("--spectrum", metavar="FILE", help="start from a table of k and P_R, in place of a model")
+    add("--criterion", choices=CRITERIA, default="compaction", help="for the mass function (default %(default)s)")
     add(
         "--runs",
         type=number,
@@ -120,6 +143,7 @@ def _parser() -> argparse.ArgumentParser:
     add = command("tune", "tune parameters to targets", model, process, pbh, output)
     add("--free", nargs="+", action="extend", required=True, metavar="NAME", help="the parameters to change")
     add("--target", required=True, help="f_pbh, mass (solar masses, or grams as 1e20g), n_s, a_s", **pairs)
+    add("--criterion", choices=TUNABLE, default="delta_n", help="for f_pbh and mass (default %(default)s)")
     add("--max-solves", type=int, default=60, metavar="K", help="the most models to solve (default %(default)s)")
     add = command("check", "the reduced process against the full theory", model, process, seed, output)
     add("--runs", type=number, default=10_000, metavar="R", help="at each of four thresholds (default %(default)s)")
@@ -189,3 +213,41 @@ def process_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `process`."""
     options = {name: getattr(arguments, name) for name in ("n_ini", "n_c", "sigma", "matching", "kicks")}
     return options | {"steps": require_count("--steps", arguments.steps, least=2)}
+
+
+def delta_n_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those of `abundance`, less the process's. The threshold and γ are its own unless another is named."""
+    own = not _names_compaction(arguments)
+    numbers = {"threshold": arguments.threshold if own else THRESHOLD, "gamma": arguments.gamma if own else GAMMA}
+    return numbers | {"g": arguments.g}
+
+
+def criterion_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those of `mass_function`. The flags that it shares with the ΔN criterion reach it only where it is named."""
+    own = {"eps2": arguments.eps2, "K": arguments.critical_k, "transfer": False if arguments.no_transfer else None}
+    if arguments.criterion == "delta_n":
+        refuse_flags(arguments, ("eps2", "critical_k", "no_transfer"), "the ΔN criterion. Add --criterion compaction")
+        return delta_n_keywords(arguments) | process_keywords(arguments)
+    values = vars(arguments) | process_keywords(arguments)
+    shared = ("g", "sigma")
+    shared += ("threshold", "gamma", *process_keywords(arguments)) if _names_compaction(arguments) else ()
+    return own | {name: values[name] for name in shared if name in arguments.given}
+
+
+def _names_compaction(arguments: argparse.Namespace) -> bool:
+    return arguments.criterion != "delta_n" and bool({"criterion", "spectrum"} & set(arguments.given))
+
+
+def refuse_flags(arguments: argparse.Namespace, names: Iterable[str], what: str) -> None:
+    """Refuse flags that would change nothing, rather than let the user think that they had."""
+    for name in names:
+        if name in arguments.given:
+            raise JaxstochError(f"--{name.replace('_', '-')} has no meaning for {what}, or leave it out.")
+
+
+def refuse_model(arguments: argparse.Namespace) -> None:
+    """Refuse what describes a model or its process, beside --spectrum."""
+    if arguments.model:
+        raise JaxstochError(f"Give either a MODEL ({arguments.model[0]}) or --spectrum, not both.")
+    names = ("set", "potential", "kinetic", *_MODEL_FLAGS, *process_keywords(arguments), "runs", "rtol")
+    refuse_flags(arguments, names, "a bare spectrum. Give a model instead")

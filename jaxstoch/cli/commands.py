@@ -10,12 +10,15 @@ from ..base.failures import JaxstochError
 from ..base.summary import power_of_ten
 from ..checks import comparison
 from ..checks.diagnostics import diagnose
-from ..files.bounds import read_bound
+from ..collapse.delta_n import delta_n_criterion
+from ..files.bound_collections import read_bounds
 from ..files.saved import save_model
+from ..inflation.sources import source_of
 from ..models.catalogue import CATALOGUE
 from ..stochastic.process import KICKS
 from ..tuning import tune as tuning
-from .arguments import assignments, model_from, precision_from, process_keywords
+from .arguments import assignments, criterion_keywords, model_from, precision_from
+from .mass_function import mass_function_section
 from .report import Report
 from .sections import abundance_section, background_section, key_from, process_section, spectrum_section
 
@@ -46,29 +49,39 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
     targets = assignments("--target", [text[:-1] if text in in_grams else text for text in arguments.target])
     if in_grams:
         targets["mass"] /= SOLAR_MASS_GRAMS
-    bounds = [read_bound(path) for path in arguments.bounds]
-    criteria = {name: getattr(arguments, name) for name in ("threshold", "gamma", "g", "max_solves")}
+    bounds = read_bounds(*arguments.bounds)
+    keywords = criterion_keywords(arguments)
     with report.progress("tuning (the first solve also compiles)", None, " solves") as bar:
         result = tuning.tune(
             model_from(arguments),
             arguments.free,
             targets,
+            criterion=arguments.criterion,
+            max_solves=arguments.max_solves,
             progress=lambda _: bar.update(),
             precision=precision_from(arguments),
-            **criteria,
-            **process_keywords(arguments),
+            **keywords,
         )
     if report.writes:
         save_model(result.model, report.path("model.json"))
     bg = background_section(report, arguments, result.model)
-    spectrum_section(report, bg, arguments.sigma)
-    if not result.abundance.status:  # a model tuned to n_s or A_s alone need not make black holes
-        proc = process_section(report, arguments, bg)
+    spectrum_section(report, bg, arguments.sigma, bounds)
+    # A model tuned to n_s or A_s alone need not make black holes.
+    if arguments.criterion == "delta_n" and not result.abundance.status:
+        proc = process_section(report, arguments, source_of(bg))
         diagnose(proc, arguments.threshold)
-        abundance_section(report, arguments, proc, result.abundance, bounds)
+        abundance_section(report, delta_n_criterion(**keywords), proc, result.abundance, bounds)
+    with report.results():
+        _tuning_section(report, result, targets)
+        if arguments.criterion != "delta_n" and not result.mass_function.status:
+            mass_function_section(report, result.mass_function, arguments.eps2, bounds)
+    return 0 if result.converged else 1
+
+
+def _tuning_section(report: Report, result: tuning.Tuning, targets: dict[str, float]) -> None:
     history = [{"parameters": each.parameters, **each.values, "status": each.status.name} for each in result.history]
     report.add(targets=targets, converged=result.converged, reason=result.reason, solves=result.solves)
-    report.add(tuned=result.parameters, fine_tuning=result.fine_tuning, history=history)
+    report.add(tuned=result.parameters, fine_tuning=result.fine_tuning, history=history, probes=result.probes)
     report.say(
         f"Tuning      {'converged' if result.converged else 'NOT converged'} after {result.solves} solves. "
         f"{result.reason}",
@@ -77,7 +90,6 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
             for name, x in result.parameters.items()
         ),
     )
-    return 0 if result.converged else 1
 
 
 def check(arguments: argparse.Namespace, report: Report) -> None:
@@ -87,7 +99,7 @@ def check(arguments: argparse.Namespace, report: Report) -> None:
         raise JaxstochError("--threshold must be positive: the check is of the upper tail.")
     bg = background_section(report, arguments, model_from(arguments))
     spectrum_section(report, bg, arguments.sigma)
-    proc = process_section(report, arguments, bg)
+    proc = process_section(report, arguments, source_of(bg))
     thresholds = arguments.threshold * np.arange(1, 5) / 4
     with report.progress("full theory", runs * thresholds.size) as bar:
         result = comparison.check(

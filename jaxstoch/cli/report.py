@@ -1,6 +1,7 @@
 """What a command prints and writes."""
 
 import argparse
+import contextlib
 import io
 import json
 import math
@@ -8,7 +9,7 @@ import os
 import platform
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,7 @@ class Report:
         self.leads = jax.process_index() == 0
         self.folder = None if getattr(arguments, "out", None) is None else Path(os.path.expanduser(arguments.out))
         self._lines: list[str] = []
+        self._results: list[str] = []
         self.summary: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "command": arguments.command,
@@ -74,6 +76,15 @@ class Report:
     def say(self, *lines: str) -> None:
         """Add lines to the text that stands in for the summary."""
         self._lines += lines
+
+    @contextlib.contextmanager
+    def results(self) -> Iterator[None]:
+        """What is said inside this is printed before the rest."""
+        rest, self._lines = self._lines, self._results
+        try:
+            yield
+        finally:
+            self._lines = rest
 
     def progress(self, what: str, total: int | None, unit: str = " runs") -> tqdm:
         """A progress bar on standard error, which shows once the work has taken a second."""
@@ -125,7 +136,8 @@ class Report:
                 checkpoint.unlink(missing_ok=True)
             self.say(f"Files are in {self.folder}.")
         if self.leads:
-            print(text if self._json else "".join(line + "\n" for line in self._lines), end="", flush=True)
+            lines = self._results + [""] * bool(self._results and self._lines) + self._lines
+            print(text if self._json else "".join(line + "\n" for line in lines), end="", flush=True)
             for message in dict.fromkeys(str(each.message) for each in self._caught):
                 print(f"warning: {message}", file=sys.stderr)
 

@@ -1,152 +1,68 @@
-"""`jaxstoch run`: from the model to p(ΔN) and the abundance."""
+"""`jaxstoch run`: from a model, or a bare spectrum, to its black holes."""
 
 import argparse
-import math
-from functools import partial
-from typing import NamedTuple
 
-import jax
-import numpy as np
-
-from ..base.arguments import require_count
-from ..base.failures import JaxstochError
-from ..base.summary import power_of_ten
-from ..checks.diagnostics import diagnose
-from ..collapse.delta_n import Abundance, delta_n_criterion
-from ..collapse.gate import announce
-from ..estimators.density import Distribution, distribution, log_density
-from ..estimators.direct_sampling import direct
-from ..estimators.estimate import Estimate
-from ..estimators.importance_sampling import importance
-from ..files.bounds import read_bound
-from ..inflation.sources import source_of
-from ..stochastic.most_probable_paths import most_probable_path
-from ..stochastic.process import KICKS, Process, rebuilt
-from .arguments import model_from
+from ..base.failures import JaxstochError, Status
+from ..collapse.compaction import Compaction
+from ..collapse.criterion import Criterion
+from ..collapse.delta_n import DeltaN, delta_n_criterion
+from ..collapse.limits import Bounds
+from ..collapse.mass_function import checked_black_holes, criterion_named
+from ..collapse.theory_error import error_of
+from ..files.bound_collections import read_bounds
+from ..inflation.sources import Source, as_source, source_of
+from .arguments import criterion_keywords, delta_n_keywords, model_from, precision_from, process_keywords, refuse_model
+from .density import density_section, runs_from
+from .mass_function import mass_function_section, no_mass_function, theory_error_section
 from .report import Report
-from .sampling import checkpoints, resumable, sampling_section
-from .sections import abundance_section, background_section, key_from, process_section, spectrum_section
-
-_RUNS = 10**6
-_POINTS = 20
-_WHY = (
-    "They differ because the noise really moves φ, and changing to the clock Ñ(φ) adds an Itô drift that "
-    "the paper's equation leaves out."
-)
-
-
-def _rounded(x: float) -> float:
-    """Two digits, so that bins are the same on every machine and their runs can be merged."""
-    return float(f"{x:.2g}")
-
-
-def _span(proc: Process, threshold: float) -> tuple[float, float]:
-    """The range of ΔN worth showing: from −4 to +10 Gaussian widths, bent as in constant roll."""
-    width, rate = math.sqrt(proc.variance), max(float(proc.eps2) / 2, 1e-9)
-    low = max(-math.log1p(4 * rate * width) / rate, 0.8 * float(proc.n_c - proc.background.n_end))
-    high = min(-math.log1p(-min(10 * rate * width, 0.999)) / rate, 2.4)
-    high = max(high, 1.1 * threshold) if threshold < 2 * high else high
-    return low, min(high, 0.9 * float(proc.n_c - proc.n_ini - proc.chain.earliest))
-
-
-class _Layout(NamedTuple):
-    curve: np.ndarray  # where the noise-free curves are given
-    points: np.ndarray  # the centres and widths of importance sampling's bins
-    widths: np.ndarray
-    edges: np.ndarray  # of direct sampling's bins
-
-
-def _layout(proc: Process, threshold: float) -> _Layout:
-    low, high = _span(proc, threshold)
-    spacing = _rounded((high - low) / (_POINTS - 1))
-    points = np.round(spacing * (math.ceil(low / spacing) + np.arange(_POINTS)), 12)
-    curve = np.linspace(points[0] - spacing / 4, points[-1] + spacing / 4, 200)
-    # Bins so narrow that their average is within about 0.5% of p at their centre.
-    guess = log_density(proc, curve, "constant-roll" if proc.matching == "efold" else "gaussian")
-    slopes = np.abs(np.interp(points, curve, np.gradient(np.asarray(guess), curve)))
-    width = _rounded(math.sqrt(proc.variance) / 8)
-    widths = np.array([_rounded(0.35 / max(slope, 0.35 / width)) for slope in slopes])
-    edges = width * (np.arange(math.floor(curve[0] / width), math.ceil(curve[-1] / width) + 2) - 0.5)
-    return _Layout(curve, points, widths, edges)
-
-
-def _noise_free(
-    arguments: argparse.Namespace, proc: Process, layout: _Layout
-) -> tuple[dict[str, Abundance], dict[str, Distribution]]:
-    """The abundance, and the law on the curve and then at the points, for each kind of kick."""
-    pbh, laws, criterion = {}, {}, delta_n_criterion(arguments.threshold, arguments.gamma, arguments.g)
-    for kicks in KICKS:
-        kicked = rebuilt(proc, kicks=kicks)
-        announce(result := criterion.abundance(source_of(proc.background), kicked))
-        pbh[kicks] = result
-        laws[kicks] = jax.device_get(distribution(kicked, np.append(layout.curve, layout.points)))
-    return pbh, laws
+from .sampling import checkpoints
+from .sections import abundance_section, background_section, process_section, spectrum_section, table_section
 
 
 def run(arguments: argparse.Namespace, report: Report) -> None:
     """`jaxstoch run`."""
-    runs = require_count("--runs", _RUNS if arguments.runs is None else arguments.runs)
-    if arguments.rtol is not None and arguments.rtol <= 0:
-        raise JaxstochError("--rtol must be a positive relative error, such as 0.01.")
-    key, left = key_from(arguments), checkpoints(report)
-    bounds = [read_bound(path) for path in arguments.bounds]
-    with report.progress("solving (the first run also compiles)", 5, " stage") as bar:
+    runs_from(arguments)
+    criterion = criterion_named(arguments.criterion, criterion_keywords(arguments))
+    by_delta_n = delta_n_criterion(**delta_n_keywords(arguments), **process_keywords(arguments))
+    bounds = read_bounds(*arguments.bounds)
+    if arguments.spectrum is not None:
+        refuse_model(arguments)
+        source = as_source(table_section(report, arguments, bounds), precision_from(arguments))
+        _black_holes(report, arguments, criterion, by_delta_n, source, bounds)
+        return
+
+    left = checkpoints(report)
+    with report.progress("solving (the first run also compiles)", 4, " stage") as bar:
         bg = background_section(report, arguments, model_from(arguments))
         bar.update()
-        spectrum_section(report, bg, arguments.sigma)
+        spectrum_section(report, bg, arguments.sigma, bounds)
+        source = source_of(bg)
         bar.update()
-        proc = process_section(report, arguments, bg)
-        layout = _layout(proc, arguments.threshold)
+        proc = process_section(report, arguments, source, left.values())
         bar.update()
-        pbh, laws = _noise_free(arguments, proc, layout)
-        bar.update()
-        diagnostics = diagnose(proc, arguments.threshold)
-    sampler = partial(direct, proc, key, runs, layout.edges, dtype=arguments.dtype)
-    histogram = resumable(report, "direct", runs, left.get("direct"), sampler)
-    each = None if arguments.rtol else min(max(runs // 10, 10**4), 10**6)
-    sampler = partial(
-        importance, proc, key, each, layout.points, layout.widths, rtol=arguments.rtol, dtype=arguments.dtype
-    )
-    weighted = resumable(report, "importance", each and each * _POINTS, left.get("importance"), sampler)
-
-    curve, own = layout.curve, laws[proc.kicks]
-    gaussian = np.exp(log_density(proc, own.delta_n, "gaussian"))
-    exact = {"p_grid": np.exp(own.log_density[curve.size :]), "p_gaussian": gaussian[curve.size :]}
-    sampling_section(report, histogram, weighted, **exact)
-    columns = {"delta_n": curve, "p_gaussian": gaussian[: curve.size]}
-    for kicks, law in laws.items():
-        for name in ("log_density", "density_error", "log_tail", "tail_error"):
-            columns[f"{name}_{kicks}"] = getattr(law, name)[: curve.size]
-    report.table("curves.csv", columns)
-    if report.writes:
-        _figures(report, proc, layout, (histogram, weighted))
-
-    report.add(
-        seed=arguments.seed,
-        log_tail={kicks: each.log_beta for kicks, each in pbh.items()},
-        log_f_pbh_by_kicks={kicks: each.log_f_pbh for kicks, each in pbh.items()},
-        left_grid=own.left_grid,
-        trapped=diagnostics.trapped,
-        diagnostics={name: x for name, x in vars(diagnostics).items() if name != "matching"},
-    )
-    report.summary["errors"]["log_density"] = float(np.max(own.density_error))
-    clock, inflaton = (power_of_ten(float(pbh[kicks].log_beta)) for kicks in KICKS)
-    report.say(
-        f"Tail        P(ΔN > {arguments.threshold:g}) = {clock} with the paper's clock kicks, "
-        f"{inflaton} with inflaton kicks.",
-        f"            {_WHY}",
-        f"            Trapped behind the hilltop, by the constant-roll law: {diagnostics.trapped:.2g}",
-    )
-    abundance_section(report, arguments, proc, pbh[proc.kicks], bounds)
+        try:
+            _black_holes(report, arguments, criterion, by_delta_n, source, bounds)
+        except JaxstochError as error:  # p(ΔN) can be studied in a model that has no mass function
+            if error.status not in (Status.NO_PEAK, Status.NO_MAP) or "criterion" in arguments.given:
+                raise
+            with report.results():
+                no_mass_function(report, error.status)
+    pbh = density_section(report, arguments, by_delta_n, source, proc, left)
+    abundance_section(report, by_delta_n, proc, pbh, bounds)
 
 
-def _figures(report: Report, proc: Process, layout: _Layout, estimates: tuple[Estimate, Estimate]) -> None:
-    curve, path = layout.curve, most_probable_path(proc, layout.points[[0, 9, 14, 19]])
-    report.figure(
-        "density.png",
-        lambda plot, ax: plot.density(proc, curve, ax, estimates=estimates),
-        lambda plot, ax: plot.tails(proc, curve[curve >= 0], ax),
-    )
-    report.figure(
-        "paths.png", lambda plot, ax: plot.paths(proc, path, ax), lambda plot, ax: plot.path_noise(proc, path, ax)
-    )
+def _black_holes(
+    report: Report,
+    arguments: argparse.Namespace,
+    criterion: Criterion,
+    by_delta_n: DeltaN,
+    source: Source,
+    bounds: Bounds,
+) -> None:
+    with report.results():
+        if isinstance(criterion, Compaction):
+            error = error_of(criterion, source, by_delta_n)
+            mass_function_section(report, error.mass_function, arguments.eps2, bounds)
+            theory_error_section(report, error)
+        else:
+            mass_function_section(report, checked_black_holes(criterion, source), arguments.eps2, bounds)

@@ -3,24 +3,31 @@
 import argparse
 import hashlib
 import os
+from collections.abc import Iterable
 
 import jax
 import numpy as np
 
-from ..base.arguments import as_real, require_count
+from ..base.arguments import require_count
+from ..base.doubts import Doubt
 from ..base.summary import power_of_ten
-from ..collapse.delta_n import Abundance
-from ..collapse.limits import Bound, verdict
+from ..collapse.delta_n import Abundance, DeltaN
+from ..collapse.limits import P_R, Bound, Bounds, as_bounds
 from ..estimators.density import tail_step_error
+from ..estimators.estimate import Estimate
 from ..files.saved import model_record
+from ..files.spectra import read_spectrum
 from ..inflation.background import Background
 from ..inflation.background_solver import background
-from ..inflation.power_spectrum import spectrum
+from ..inflation.power_spectrum import Spectrum, spectrum
+from ..inflation.sources import Source
 from ..models.base import Model
 from ..models.catalogue import CATALOGUE
 from ..numerics.spline import Spline
-from ..stochastic.process import Process, process
+from ..stochastic.process import Process, build_process, process_options
+from ..stochastic.window import after_usr
 from .arguments import DEFAULT_MODEL, precision_from, process_keywords
+from .limits import power_limits_section, single_mass_section
 from .report import Report
 
 
@@ -68,15 +75,16 @@ def _digest(path: str) -> str:
         return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def spectrum_section(report: Report, bg: Background, sigma: float) -> None:
+def spectrum_section(report: Report, bg: Background, sigma: float, bounds: Iterable[Bound] = ()) -> None:
     """The power spectrum, with its table and figure and those of the background."""
     result = spectrum(bg, sigma=sigma)
     error = float(np.max(np.asarray(result.error)))
     report.add(sigma=sigma, peak_power=result.peak_power, peak_k=result.peak_k)
     report.summary["errors"]["power"] = error
+    report.add(has_peak=(has_peak := not int(result.doubts) & Doubt.NO_PEAK))
     report.say(
-        f"Spectrum    peak P_R = {result.peak_power:.6g} at k = {result.peak_k:.6g} /Mpc; "
-        f"relative error under {error:.1g}"
+        f"Spectrum    {'peak' if has_peak else 'no peak: the highest is'} P_R = {result.peak_power:.6g} "
+        f"at k = {result.peak_k:.6g} /Mpc; relative error under {error:.1g}"
     )
     columns = ("k", "power", "n_exit", "coarse_grained")
     report.table("spectrum.csv", {name: getattr(result, name) for name in columns} | {"relative_error": result.error})
@@ -85,16 +93,47 @@ def spectrum_section(report: Report, bg: Background, sigma: float) -> None:
         track = {"phi": bg.phi, "eps1": bg.eps1, "eps2": bg.eps2, "H": bg.hubble, "V": bg.potential}
         report.table("background.csv", {"N": n} | {name: function(n) for name, function in track.items()})
     report.figure("background.png", lambda plot, ax: plot.eps1(bg, ax), lambda plot, ax: plot.potential(bg, ax))
-    report.figure("spectrum.png", lambda plot, ax: plot.spectrum(result, ax))
+    _against_limits(report, result, bounds)
 
 
-def process_section(report: Report, arguments: argparse.Namespace, bg: Background) -> Process:
+def _against_limits(report: Report, result: Spectrum, bounds: Iterable[Bound]) -> None:
+    limits = as_bounds(bounds).on(P_R)
+    power_limits_section(report, result.k, result.power, limits)
+    height = 3.5 if limits else 2.8
+    report.figure("spectrum.png", lambda plot, ax: plot.spectrum(result, ax, bounds=limits), height=height)
+
+
+def table_section(report: Report, arguments: argparse.Namespace, bounds: Bounds) -> Spectrum:
+    """Read a bare spectrum, and report it."""
+    path = os.path.expanduser(arguments.spectrum)
+    table = read_spectrum(path, arguments.columns)
+    report.add(files={arguments.spectrum: _digest(path)}, precision=vars(precision_from(arguments)))
+    report.add(peak_power=table.peak_power, peak_k=table.peak_k)
+    report.say(
+        f"Spectrum    {arguments.spectrum}: {table.k.size} rows, k from {table.k[0]:.4g} to {table.k[-1]:.4g} /Mpc",
+        f"            peak P_R = {table.peak_power:.6g} at k = {table.peak_k:.6g} /Mpc",
+    )
+    _against_limits(report, table, bounds)
+    return table
+
+
+def process_section(
+    report: Report, arguments: argparse.Namespace, source: Source, checkpoints: Iterable[Estimate] = ()
+) -> Process:
     """Build the process, and report its window."""
-    proc = process(bg, **process_keywords(arguments))
+    bg, keywords = source.background, process_keywords(arguments)
+    assert bg is not None
+    how = " (automatic)"
+    for n_ini, n_c in (each.signature[:2].tolist() for each in checkpoints):
+        # A checkpoint keeps the paper's window, also where the peak of P_R would now place another.
+        if arguments.n_c is None and abs(n_c - after_usr(bg, arguments.sigma)) < 1e-4:
+            keywords |= {"n_c": n_c, "n_ini": n_ini if arguments.n_ini is None else arguments.n_ini}
+            how = " (the checkpoint's)"
+    proc = build_process(bg, process_options(**keywords), source)
     fields = ("n_ini", "n_c", "steps", "sigma", "matching", "kicks", "k_c", "variance", "eps2")
     report.add(**{field: getattr(proc, field) for field in fields})
     report.summary["errors"]["variance"] = float(proc.variance_error)
-    start, stop = (" (automatic)" if given is None else "" for given in (arguments.n_ini, arguments.n_c))
+    start, stop = (how if given is None else "" for given in (arguments.n_ini, arguments.n_c))
     report.say(
         f"Process     N_ini = {proc.n_ini:.5f}{start}, N_c = {proc.n_c:.5f}{stop}, {proc.steps} steps",
         f"            σ = {proc.sigma:g}, {proc.matching} matching, {proc.kicks} kicks; "
@@ -103,10 +142,8 @@ def process_section(report: Report, arguments: argparse.Namespace, bg: Backgroun
     return proc
 
 
-def abundance_section(
-    report: Report, arguments: argparse.Namespace, proc: Process, result: Abundance, bounds: list[Bound]
-) -> None:
-    """The mass and the abundance, against any bounds."""
+def abundance_section(report: Report, criterion: DeltaN, proc: Process, result: Abundance, bounds: Bounds) -> None:
+    """The mass and the abundance by the ΔN criterion, against any bounds."""
     fields = (
         "mass",
         "mass_grams",
@@ -118,28 +155,17 @@ def abundance_section(
         "log_f_pbh_gaussian",
         "caveat",
     )
-    bias = float(tail_step_error(proc, as_real("threshold", arguments.threshold), result.log_beta))
+    bias = float(tail_step_error(proc, criterion.threshold, result.log_beta))
     report.summary["errors"]["log_f_pbh_from_steps"] = bias
-    report.add(threshold=arguments.threshold, gamma=arguments.gamma, g=arguments.g)
+    report.add(threshold=criterion.threshold, gamma=criterion.gamma, g=criterion.g)
     report.add(**{field: getattr(result, field) for field in fields})
     beta, f_pbh, gaussian = (
         power_of_ten(float(x)) for x in (result.log_beta, result.log_f_pbh, result.log_f_pbh_gaussian)
     )
     report.say(
-        f"Black holes mass {result.mass:.4g} M☉ = {result.mass_grams:.4g} g",
-        f"            β = P(ΔN > {arguments.threshold:g}) = {beta}, f_PBH = {f_pbh} (Gaussian guess: {gaussian})",
+        f"By ΔN       mass {result.mass:.4g} M☉ = {result.mass_grams:.4g} g",
+        f"            β = P(ΔN > {criterion.threshold:g}) = {beta}, f_PBH = {f_pbh} (Gaussian guess: {gaussian})",
         f"            Smaller steps would multiply both by about {power_of_ten(-bias)}: see --steps.",
         f"            {result.caveat}",
     )
-    if bounds:
-        outcome = verdict(float(result.mass), float(result.f_pbh), bounds)
-        limits = [
-            {"name": each.name, "credit": each.credit, "notes": each.notes, "limit": each.limit_at(float(result.mass))}
-            for each in bounds
-        ]
-        report.add(verdict=outcome, bounds=limits)
-        report.say(
-            f"Bounds      {outcome}", *(f"  Note      {each.name}: {note}" for each in bounds for note in each.notes)
-        )
-    height = 3.1 + sum(0.09 * (1 + min(len(each.credit), 240) // 65) for each in bounds)
-    report.figure("abundance.png", lambda plot, ax: plot.abundance(result, ax, bounds=bounds), height=height)
+    single_mass_section(report, result, bounds)

@@ -15,7 +15,8 @@ from ..inflation.spectrum_doubts import spectrum_doubts
 from ..stochastic.process import Process
 
 FROZEN = 0.05  # the largest |R′/R| of the modes as they kick, weighted by variance
-_SHARPEST = 30.0  # the largest ε₂ while a peak's modes cross the horizon; docs/physics.md has the evidence
+# With a larger ε₂, ε₁ is back from its minimum before the peak's modes kick. docs/physics.md has the evidence.
+_SHARPEST = 3.0
 
 
 def process_doubts(proc: Process) -> Array:

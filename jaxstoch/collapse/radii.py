@@ -147,7 +147,7 @@ def sum_over_radii(
         radius=jnp.exp(shape.log_radius),
         log_mass_range=lax.stop_gradient(jnp.stack([lightest - 1.5, heaviest + 0.2])),
         log_heaviest=shells.log_heaviest,
-        log_density=log_weight - jnp.log(jnp.gradient(shells.log_heaviest) / step)[None],
+        log_density=log_weight - jnp.log(jnp.asarray(jnp.gradient(shells.log_heaviest)) / step)[None],
     )
 
 

@@ -124,6 +124,6 @@ def _solved(bg: Background, log_k: Array, power: Array) -> Samples:
     status = first_failure(
         (bg.status != 0, bg.status),
         (~(log_k[-1] > log_k[0]), Status.TOO_FEW_EFOLDS),
-        (~(power > 0).all(), Status.NOT_FINITE),
+        (~(power > 0).all(), jnp.where(bg.n_end > 200, Status.TOO_MANY_EFOLDS, Status.NOT_FINITE)),
     )
     return nan_unless(status == 0, Samples(log_k + math.log(K_PIVOT), jnp.log(power), status))

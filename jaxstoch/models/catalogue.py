@@ -1,18 +1,18 @@
 """Published models, each with its source."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..base.arguments import require_choice
+from . import features
 from .base import Model
+from .features import Params
 from .hubble_flow import HubbleTailored
 from .potential import Potential
-
-Params = Mapping[str, Array]
 
 
 class Entry(NamedTuple):
@@ -46,6 +46,34 @@ def _starobinsky_linear(phi: Array, p: Params) -> Array:
     slope = 3 * p["H0"] ** 3 / (2 * math.pi * jnp.sqrt(p["P0"]))
     return 3 * p["H0"] ** 2 + jnp.where(phi > 0, slope, slope / p["ratio"]) * phi
 
+
+def _polynomial(phi: Array, p: Params) -> Array:
+    x = phi / p["Lambda"]
+    return p["V0"] * (1 + p["c1"] * x + p["c3"] * x**3 / 6 + p["c4"] * x**4 / 24 + p["c5"] * x**5 / 120)
+
+
+def _running(phi: Array, p: Params) -> tuple[Array, Array]:
+    """The Higgs self-coupling λ and its coupling to gravity ξ, as they run."""
+    log = jnp.log(phi**2 / p["mu2"]) / 2
+    return p["lam0"] + p["b"] * log**2, p["xi0"] + p["b_xi"] * log
+
+
+def _critical_higgs(phi: Array, p: Params) -> Array:
+    lam, xi = _running(phi, p)
+    return lam * phi**4 / (4 * (1 + xi * phi**2) ** 2)
+
+
+def _critical_higgs_kinetic(phi: Array, p: Params) -> Array:
+    xi = _running(phi, p)[1]
+    return (1 + xi * phi**2 + 6 * phi**2 * (xi + p["b_xi"] / 2) ** 2) / (1 + xi * phi**2) ** 2
+
+
+def _on_kklt(potential: Callable[[Array, Params], Array], params: dict[str, float], **fields: Any) -> Potential:
+    fields = {"phi_start": 3.4, "a_s": 2.1e-9} | ({} if "phi_pivot" in fields else {"n_cmb": 55.0}) | fields
+    return Potential(potential, {"V0": 7.9e-11, "M": 0.5} | params, **fields)
+
+
+_OURS = "The slope and all parameters are ours"
 
 CATALOGUE = {
     "hubble-tailored": Entry(
@@ -93,6 +121,63 @@ CATALOGUE = {
         ),
         "Two straight slopes that meet at a kink",
         "Starobinsky's model, with the values of the STOLAS code's example",
+    ),
+    "dip": Entry(
+        lambda: _on_kklt(features.dip, {"A": 2.205e-3, "phi0": 2.175, "Delta": 0.01742}),
+        "KKLT inflation with a Gaussian dip; A is tuned to f_PBH = 1",
+        "Mishra and Sahni, arXiv:1911.00057. M, phi0 and Delta are theirs; A (there 2.205e-3) and the pivot are ours",
+    ),
+    "upward-step": Entry(
+        lambda: _on_kklt(features.upward_step, {"A": 1.0e-3, "phi0": 2.2, "Delta": 0.01}),
+        "A step that the field barely climbs; A is tuned to f_PBH = 1",
+        f"After Cai, Ma, Sasaki, Wang and Zhou, arXiv:2112.13836. {_OURS}",
+    ),
+    "downward-step": Entry(
+        lambda: _on_kklt(
+            features.downward_step,
+            {"A": 7e-3, "phi0": 2.2, "Delta": 0.002, "ratio": 1000.0},
+            phi_pivot=3.04,
+            phi_end=2.1296,
+        ),
+        "A fall onto a gentler slope, which stops at phi_end; ratio is tuned to f_PBH = 1",
+        f"After Inomata, McDonough and Hu, arXiv:2104.03972. {_OURS}",
+    ),
+    "flat-well": Entry(
+        lambda: _on_kklt(features.flat_well, {"width": 0.0144, "phi0": 2.2}),
+        "A flat between two kinks; width is tuned to f_PBH = 1",
+        f"After Pattison, Vennin, Wands and Assadullahi, arXiv:2101.05741. {_OURS}",
+    ),
+    "kinetic-spike": Entry(
+        lambda: _on_kklt(features.kklt, {"A": 6.46e7, "phi0": 1.9, "Delta": 6.4e-10}, kinetic=features.kinetic_spike),
+        "A spike in the kinetic term, rounded at its top; A is tuned to f_PBH = 1",
+        f"After Lin, Gao, Gong, Lu, Zhang and Zhang, arXiv:2001.05909. {_OURS}",
+    ),
+    "resonance": Entry(
+        lambda: _on_kklt(features.resonance, {"A": 3e-4, "phi0": 2.2, "Delta": 0.02, "f": 1e-3}),
+        "Ripples that amplify modes inside the horizon; A is tuned to f_PBH = 1",
+        f"After Cai, Guo, Liu, Liu and Yang, arXiv:1912.10437. {_OURS}",
+    ),
+    "polynomial": Entry(
+        lambda: Potential(
+            _polynomial,
+            {"V0": 1e-14, "Lambda": 0.3, "c1": -5e-5, "c3": -0.52, "c4": 1.0, "c5": -0.6407},
+            phi_start=-1e-3,
+            phi_pivot=9e-4,
+            a_s=2.1e-9,
+        ),
+        "A quintic hilltop with a near-inflection point; c5 is tuned to f_PBH = 1",
+        "After Hertzberg and Yamada, arXiv:1712.09750. c1, c5 and the pivot are ours",
+    ),
+    "critical-higgs": Entry(
+        lambda: Potential(
+            _critical_higgs,
+            {"lam0": 2.23e-7, "b": 1.2e-6, "xi0": 7.55, "b_xi": 11.5, "mu2": 0.102},
+            phi_start=4.0,
+            n_cmb=55.0,
+            kinetic=_critical_higgs_kinetic,
+        ),
+        "Higgs inflation with running couplings; φ is the Jordan-frame field",
+        "Ezquiaga, García-Bellido and Ruiz Morales, arXiv:1705.04861",
     ),
 }
 

@@ -2,7 +2,7 @@
 Out: the axes, with the result drawn on them; a new figure is one journal column wide.
 """
 
-from .collapse import abundance
+from .collapse import abundance, mass_function
 from .inflation import eps1, eps2, mode_power, mode_squeezing, potential, spectrum
 from .stochastic import comparison, density, estimate, noise_average, path_noise, paths, tails
 
@@ -13,6 +13,7 @@ __all__ = [
     "eps1",
     "eps2",
     "estimate",
+    "mass_function",
     "mode_power",
     "mode_squeezing",
     "noise_average",

@@ -26,6 +26,7 @@ _STRONG = (
     Status.TRAPPED,
     Status.STOPS_ON_FLAT,
     Status.NO_END,
+    Status.TOO_MANY_EFOLDS,
     Status.NOT_PERTURBATIVE,
     Status.AFTER_EQUALITY,
     Status.PEAK_OUTSIDE,

@@ -49,7 +49,7 @@ def test_run(command, tmp_path):
     assert np.abs((density["p"] - density["p_grid"]) / density["error"]).max() < 4
     assert table(tmp_path / "out" / "spectrum.csv")["power"].max() == approx(summary["peak_power"], rel=1e-2)
     figures = {path.stem for path in (tmp_path / "out").glob("*.png")}
-    assert figures == {"background", "spectrum", "paths", "density", "abundance"}
+    assert figures == {"background", "spectrum", "paths", "density", "abundance", "mass_function"}
 
 
 def test_text_and_the_papers_window(capsys):

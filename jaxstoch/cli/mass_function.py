@@ -1,0 +1,71 @@
+"""The part of a report that leads it: the mass function, and the theory's error."""
+
+import math
+
+import numpy as np
+
+from ..base.constants import SOLAR_MASS_GRAMS
+from ..base.doubts import Doubt
+from ..base.failures import Status
+from ..base.summary import power_of_ten
+from ..collapse.criterion import MassFunction
+from ..collapse.limits import Bounds
+from ..collapse.theory_error import TheoryError
+from .limits import limits_section
+from .report import Report
+
+_OVERPRODUCED = math.log(1.01)  # a model tuned to f_PBH = 1 lands within this
+_CRITERIA = {"delta_n": "the ΔN criterion", "compaction": "the compaction function", "profiles": "stochastic profiles"}
+_FIELDS = (
+    *("criterion", "f_pbh", "log_f_pbh", "mean_mass", "mean_mass_grams", "width", "threshold", "radius"),
+    *("areal_mean_mass", "trapped", "small_radii", "large_curvature", "peak_k", "peak_power", "window"),
+)
+_CHOICES = {
+    "factor": "compaction",
+    "gaussian": "Gaussian tail",
+    "higher_threshold": "C_th + 5%",
+    "lower_threshold": "C_th − 5%",
+    "delta_n": "ΔN criterion",
+}
+
+
+def mass_function_section(report: Report, result: MassFunction, eps2: float | None, bounds: Bounds) -> None:
+    """f_PBH and the masses, with their table, and their figure over the limits."""
+    over = bool(result.log_f_pbh > _OVERPRODUCED)
+    summary = {name: getattr(result, name) for name in _FIELDS}
+    summary |= {"overproduced": over, "doubts": [flag.name for flag in Doubt(int(result.doubts))], "status": "OK"}
+    report.add(mass_function=summary)
+    tail = "the model's own tail" if result.window is not None else "a Gaussian tail"
+    tail = f"the tail of constant roll with ε₂ = {eps2:g}" if eps2 else tail
+    report.say(
+        f"Black holes f_PBH = {power_of_ten(float(result.log_f_pbh))}{' (overproduction)' * over}, "
+        f"by {_CRITERIA[result.criterion]} with {tail}",
+        f"            mean mass {result.mean_mass:.4g} M☉ = {result.mean_mass_grams:.4g} g "
+        f"({result.areal_mean_mass / result.mean_mass:.2g} times that with the areal factor), "
+        f"width {result.width:.2g} in ln M",
+        f"            threshold {result.threshold:.4g} at r = {result.radius:.3g} Mpc; "
+        f"trapped share of patches {result.trapped:.2g}",
+    )
+    limits_section(report, result, bounds)
+    mass, log_density = np.asarray(result.mass), np.asarray(result.log_df_dlnm)
+    columns = {"mass": mass, "mass_grams": mass * SOLAR_MASS_GRAMS, "df_dlnm": np.exp(log_density)}
+    report.table("mass_function.csv", columns | {"log_df_dlnm": np.where(log_density > -1e20, log_density, -np.inf)})
+
+
+def no_mass_function(report: Report, status: Status) -> None:
+    """For a process that the user placed by hand, in a model that makes no black holes."""
+    report.add(mass_function=dict.fromkeys(_FIELDS) | {"status": status.name})
+    report.say(f"Black holes no mass function. {status.message}")
+
+
+def theory_error_section(report: Report, error: TheoryError, **more: float) -> None:
+    """The factor on P_R that f_PBH = 1 needs, under each choice."""
+    factors = {name: getattr(error, name) for name in _CHOICES} | more
+    report.add(theory_error=factors)
+    shown = {_CHOICES.get(name, name): x for name, x in factors.items() if math.isfinite(x) or name == "factor"}
+    peak = float(error.mass_function.peak_power)
+    report.say(
+        f"Theory      {'for f_PBH = 1':<15}" + "".join(f"{name:>15}" for name in shown),
+        f"            {'factor on P_R':<15}" + "".join(f"{x:15.3f}" for x in shown.values()),
+        f"            {'peak P_R':<15}" + "".join(f"{x * peak:15.3g}" for x in shown.values()),
+    )
