@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from itertools import compress, zip_longest
 from typing import NamedTuple
 
 from ..base.failures import JaxstochError
@@ -69,11 +70,11 @@ def from_rows_of_quantities(
 ) -> tuple[list[str], list[str]]:
     """The names, if the rows start with them, and a line of cells between semicolons for each column."""
     names = []
-    for cells in series:
-        while len(cells) > 1 and not cells[-1]:
-            cells.pop()
+    if not all(map(all, series)):  # a spreadsheet's empty columns
+        filled = [any(column) for column in zip_longest(*series)]
+        series = [list(compress(cells, filled)) for cells in series]
     # A name may be several words, as "phi [Mpl]". But a row that starts with a bad cell is not a named one.
-    named = not any(is_number(cells[0]) for cells in series)
+    named = not any(cells and is_number(cells[0]) for cells in series)
     for cells in series if named else ():
         first = next((i for i, cell in enumerate(cells[:4]) if is_number(cell)), 1)
         names.append(" ".join(cells[:first]))

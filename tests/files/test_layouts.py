@@ -48,6 +48,7 @@ NAMED = {
     "python": repr([["phi", "V"], *ROWS.tolist()]),
     "comment": "# phi V\n" + braces(ROWS),
     "rows": across(","),
+    "rows with empty columns": across(",,").replace("phi", ",phi").replace("V", ",V") + ",",
     "rows under a title": "Run 7\n\n" + across("\t") + "\n",
     "rows under a header": "# phi V\n" + across(" ", ()),
     "rows with units": across(" ", ("phi [Mpl]", "V [Mpl^4]")),
