@@ -15,8 +15,13 @@ from .compaction import compaction_criterion
 from .criterion import Criterion, MassFunction
 from .delta_n import delta_n_criterion
 from .gate import announce
+from .profile_criterion import profiles_criterion
 
-CRITERIA: dict[str, Callable[..., Criterion]] = {"compaction": compaction_criterion, "delta_n": delta_n_criterion}
+CRITERIA: dict[str, Callable[..., Criterion]] = {
+    "compaction": compaction_criterion,
+    "delta_n": delta_n_criterion,
+    "profiles": profiles_criterion,
+}
 
 
 def criterion_named(name: str, keywords: Mapping[str, Any]) -> Criterion:
@@ -56,7 +61,8 @@ def mass_function(
     Args:
         source: A model, a background, a pair of arrays (k, power) with k in 1/Mpc and no power outside them, or
             what `read_spectrum` gives.
-        criterion: "compaction", or "delta_n" for the single mass of `abundance`, with that function's keywords.
+        criterion: "compaction"; "delta_n" for the single mass of `abundance`, with that function's keywords; or
+            "profiles", which samples each patch's radial profile and gives a `SampledMassFunction`.
         eps2: A number for the constant-roll map, 0 for a Gaussian. By default F is the model's own, from the
             grid with inflaton kicks; a bare spectrum is taken as Gaussian.
         threshold: C_th at every radius. By default it follows the peak's shape and, without `g`, the QCD crossover.
@@ -64,6 +70,9 @@ def mass_function(
         precision: The numerical settings, unless the source is a background.
         **keywords: `K` (4) and `gamma` (0.36) of critical collapse. `transfer`: True for radiation's transfer
             function, False for none, or a function T(x) of an array of x = kr. Those of `process`, for the map.
+            "profiles" needs a `key`, and takes `runs`, `rtol`, `resume`, `progress`, `dtype` and `chunk` as `direct`
+            does; `rtol` is that of f_PBH, and 0.01 if no `runs` are given. It also takes `radii`, the number at which
+            the largest C_l is looked for, and `biased=False` for a plain count of patches.
     """
     settings = criterion_named(criterion, {"eps2": eps2, "threshold": threshold, "g": g} | keywords)
     return checked_black_holes(settings, as_source(source, precision))

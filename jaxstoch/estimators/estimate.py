@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ from ..numerics.tally import NOTHING, Kernel, Tally, add, tally_runs
 from ..stochastic.process import KICKS, MATCHINGS, Process
 
 _FULL_THEORY = ("full", "full, fixed modes")
-METHODS = ("direct", "importance", "line", *_FULL_THEORY)
+PROFILE_TAIL, PROFILE_SUMS = "profile tail", "profiles"
+METHODS = ("direct", "importance", "line", *_FULL_THEORY, PROFILE_TAIL, PROFILE_SUMS)
 _BLOCK = 2**22  # runs per device between reports of progress
 _FIRST_LOOK = 2**13  # runs before the first look at the error
 _MOST_RUNS = 10**9  # where only a relative error is asked for
@@ -100,6 +101,21 @@ class Estimate(Summarised):
         return x.reshape(x.shape + (1,) * (self.hits.ndim - x.ndim))
 
 
+@runtime_checkable
+class Sampled(Protocol):
+    """A result that is worked out from the sums in an estimate."""
+
+    @property
+    def estimate(self) -> Estimate:
+        """Those sums."""
+
+    def with_estimate(self, estimate: Estimate) -> Self:
+        """The result for other sums of the same kind."""
+
+
+Merged = TypeVar("Merged", bound=Estimate | Sampled)
+
+
 class Plan(NamedTuple):
     """How much to sample, and whom to tell."""
 
@@ -125,17 +141,23 @@ def make_plan(runs: Any, rtol: Any, chunk: int, resume: Estimate | None, progres
     return Plan(_MOST_RUNS if runs is None else require_count("runs", runs), rtol, chunk, resume, progress)
 
 
+def empty_tally(method: str, shape: tuple[int, ...]) -> Tally:
+    """A sampler's sums before any run, on the host. Some samplers have one stream of runs for all their values."""
+    counts, sums = np.zeros(() if method in ("direct", PROFILE_SUMS) else shape, np.int64), np.zeros(shape)
+    unit = np.full(() if method == "direct" else shape, NOTHING)
+    return Tally._make((counts, np.zeros(shape, np.int64), counts, unit, sums, sums))
+
+
+def signature_of(proc: Process) -> Array:
+    """Numbers that tell one process from another."""
+    kind = (proc.steps, MATCHINGS.index(proc.matching), KICKS.index(proc.kicks))
+    return jnp.array([proc.n_ini, proc.n_c, proc.sigma, proc.variance, proc.eps2, *kind])
+
+
 def blank(method: str, proc: Process, words: Array, delta_n: Array, bin_width: Array, valid: Any = True) -> Estimate:
     """An estimate with no runs yet."""
-    shape = delta_n.shape
-    per_stream = () if method == "direct" else shape
-    counts, sums = np.zeros(per_stream, np.int64), np.zeros(shape)
-    tally = Tally(
-        *jax.device_put((counts, np.zeros(shape, np.int64), counts, np.full(per_stream, NOTHING), sums, sums))
-    )
-    kind = (proc.steps, MATCHINGS.index(proc.matching), KICKS.index(proc.kicks))
-    signature = jnp.array([proc.n_ini, proc.n_c, proc.sigma, proc.variance, proc.eps2, *kind])
-    return Estimate(delta_n, bin_width, tally, words[None], signature, (proc.status == 0) & valid, method)
+    tally = jax.device_put(empty_tally(method, delta_n.shape))
+    return Estimate(delta_n, bin_width, tally, words[None], signature_of(proc), (proc.status == 0) & valid, method)
 
 
 def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan) -> Estimate:
@@ -198,23 +220,30 @@ def _added(estimate: Estimate, index: tuple, more: Tally) -> Estimate:
     return replace(estimate, tally=jax.device_put(tally))
 
 
+def _judged(estimate: Estimate, index: tuple) -> tuple:
+    """The values that rtol is about. Of the sums behind a mass function, the first is f_PBH."""
+    return (0,) if estimate.method == PROFILE_SUMS else index
+
+
 def _good_enough(estimate: Estimate, index: tuple, plan: Plan) -> bool:
     if plan.rtol is None:
         return False
+    index = _judged(estimate, index)
     error, hits = np.asarray(estimate.relative_error)[index], np.asarray(estimate.hits)[index]
     return bool(np.all((error <= plan.rtol) & (hits >= _FEW_HITS) | np.isnan(error)))
 
 
 def _warn_about(estimate: Estimate, plan: Plan) -> None:
-    if estimate.method not in _FULL_THEORY:  # there, being trapped is an outcome like any other
+    if estimate.method not in (*_FULL_THEORY, PROFILE_SUMS):  # there, being trapped is an outcome like any other
         warn_off_track(int(np.sum(np.asarray(estimate.off_track))), int(np.sum(np.asarray(estimate.runs))))
     if plan.rtol is not None and not _good_enough(estimate, (...,), plan):
-        worst = np.nanmax(estimate.relative_error)
+        worst = np.nanmax(np.asarray(estimate.relative_error)[_judged(estimate, (...,))])
         warn(f"After {plan.runs:,} runs the relative error is still {worst:.2g}, not {plan.rtol:g}: allow more runs.")
-    if estimate.method != "direct" and (few := np.asarray(estimate.hits) < _FEW_HITS).any():
+    if estimate.method not in ("direct", PROFILE_SUMS) and (few := np.asarray(estimate.hits) < _FEW_HITS).any():
+        what, remedy = ("C", "") if estimate.method == PROFILE_TAIL else ("ΔN", " or a wider bin")
         warn(
-            f"Under {_FEW_HITS} runs hit ΔN = {np.asarray(estimate.delta_n)[few]}, too few for an error bar "
-            "(with none, p is NaN). Take more runs or a wider bin."
+            f"Under {_FEW_HITS} runs hit {what} = {np.asarray(estimate.delta_n)[few]}, too few for an error bar "
+            f"(with none, p is NaN). Take more runs{remedy}."
         )
 
 
@@ -234,11 +263,22 @@ def _require_alike(a: Estimate, b: Estimate) -> None:
     if not (isinstance(b, Estimate) and a.method == b.method and same(a.delta_n, b.delta_n) and same(a.width, b.width)):
         raise MismatchError("These estimates differ in their method or their bins, so their runs cannot be added.")
     if not same(a.signature, b.signature):
-        raise MismatchError("These estimates are of different processes, so their runs cannot be added.")
+        what = "processes or settings" if a.method in (PROFILE_TAIL, PROFILE_SUMS) else "processes"
+        raise MismatchError(f"These estimates are of different {what}, so their runs cannot be added.")
 
 
-def merge(first: Estimate, *others: Estimate) -> Estimate:
-    """One estimate from several of the same process and bins, drawn with different keys."""
+def sums_of(result: Any) -> Any:
+    """The estimate behind a sampled mass function; anything else as it is."""
+    return result.estimate if isinstance(result, Sampled) else result
+
+
+def merge(first: Merged, *others: Merged) -> Merged:
+    """One estimate, or sampled mass function, from several of the same process and bins, drawn with different keys."""
+    merged: Any = _merged(*map(sums_of, (first, *others)))
+    return first.with_estimate(merged) if isinstance(first, Sampled) else merged
+
+
+def _merged(first: Estimate, *others: Estimate) -> Estimate:
     if not isinstance(first, Estimate):
         raise JaxstochError(
             f"merge takes estimates, as in merge(a, b) or merge(*estimates); got a {type(first).__name__}."

@@ -23,9 +23,14 @@ CHUNK = 16384  # runs at a time on a CPU: the state stays in cache
 
 def sampling_chain(proc: Process, dtype: DTypeLike) -> Chain:
     """The process's chain in a sampler's precision."""
+    return _for_sampling(proc.chain, sampling_dtype(dtype))
+
+
+def sampling_dtype(dtype: DTypeLike) -> np.dtype:
+    """A sampler's precision, checked."""
     if dtype not in ("float32", "float64", np.float32, np.float64, jnp.float32, jnp.float64, float):
         raise JaxstochError(f"dtype must be float32 or float64; got {dtype!r}.")
-    return _for_sampling(proc.chain, jnp.dtype(dtype))
+    return jnp.dtype(dtype)
 
 
 _for_sampling = jax.jit(Chain.for_sampling, static_argnums=1)
@@ -60,6 +65,24 @@ def final_delay(chain: Chain, words: Array, run: Array) -> Array:
     return walk(chain, words, run, start, lambda delay, i, xi: chain.step(i, delay, xi))
 
 
+def all_delays(chain: Chain, noise: Array) -> Array:
+    """ΔN after each step, for noise of shape (steps, runs)."""
+
+    def advance(delay: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        delay = chain.step(row[0], delay, row[1])
+        return delay, delay
+
+    return lax.scan(advance, jnp.zeros_like(noise[0]), (jnp.arange(chain.steps, dtype=jnp.int32), noise))[1]
+
+
+def step_bias(proc: Process, bias: ArrayLike | None) -> Array | None:
+    """A mean for the noise of each step, checked."""
+    bias = None if bias is None else as_real("bias", bias)
+    if bias is not None and bias.shape != (proc.steps,):
+        raise JaxstochError(f"bias needs one value for each of the {proc.steps} steps; got shape {bias.shape}.")
+    return bias
+
+
 def sample(
     proc: Process,
     key: Array,
@@ -85,10 +108,7 @@ def sample(
     require_process(proc)
     runs, chunk = require_count("runs", runs, most=2**31), chunk_size(chunk, CHUNK)
     after, valid = (None, True) if n_c is None else steps_until(proc, as_real("n_c", n_c))
-    bias = None if bias is None else as_real("bias", bias)
-    if bias is not None and bias.shape != (proc.steps,):
-        raise JaxstochError(f"bias needs one value for each of the {proc.steps} steps; got shape {bias.shape}.")
-    arguments = (sampling_chain(proc, dtype), key_words(key), after, bias, valid & (proc.status == 0))
+    arguments = (sampling_chain(proc, dtype), key_words(key), after, step_bias(proc, bias), valid & (proc.status == 0))
     result = collect(_sample, arguments, runs, chunk)
     if is_concrete(result):
         warn_off_track(int(np.isinf(np.asarray(result)).reshape(runs, -1).any(1).sum()), runs)
