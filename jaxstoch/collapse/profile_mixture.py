@@ -91,7 +91,7 @@ def mixture_for(chain: Chain, goals: Goals, dtype: Any) -> tuple[Mixture, Likeli
     closeness = jnp.log(share)[:, None] + product(exact, exact.T) - action[:, None] - action[None]
     best = jnp.argmax(scores[0])
     return (
-        Mixture(bias, jnp.cumsum(share)[:-1] / share.sum(), closeness.astype(dtype), action),
+        Mixture(bias, jnp.cumsum(share)[:-1] / share.sum(), jnp.maximum(closeness, -1e30).astype(dtype), action),
         Likeliest(scores[0][best], index[best], paths.delay[best], paths.xi[best]),
     )
 
@@ -118,6 +118,7 @@ def mixed_noise(chain: Chain, words: Array, run: Array, mixture: Mixture | None)
     low, high = counters(run)
     uniform = (threefry(words, low, high | np.uint32(MAX_PAIRS - 1))[0] + 0.5) * 2.0**-32  # a pair that no step uses
     path = jnp.searchsorted(mixture.bounds, uniform, method="scan_unrolled")
+    chosen = jax.nn.one_hot(path, mixture.action.size, dtype=noise.dtype, axis=0)  # a product is faster than a gather
     # Measured from the run's own path the exponents are small, and keep their digits in float32.
-    exponents = mixture.closeness[:, path] + product(mixture.bias, noise)
-    return noise + mixture.bias.T[:, path], -mixture.action[path] - logsumexp(exponents, 0).astype(float)
+    exponents = product(mixture.closeness, chosen) + product(mixture.bias, noise)
+    return noise + product(mixture.bias.T, chosen), -mixture.action[path] - logsumexp(exponents, 0).astype(float)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 from ..base.arguments import as_real, require_count
 from ..base.failures import JaxstochError, nan_unless
 from ..base.tracing import is_concrete
+from ..numerics.interpolation import Table, horner, take
 from ..numerics.random import counters, key_words, normal_pair
 from ..numerics.tally import collect
 from ..stochastic.euler_chain import Chain
@@ -65,8 +66,24 @@ def final_delay(chain: Chain, words: Array, run: Array) -> Array:
     return walk(chain, words, run, start, lambda delay, i, xi: chain.step(i, delay, xi))
 
 
+class _UnfusedTable(Table):
+    """A table whose look-ups XLA cannot fuse with the arithmetic around them, which a CPU can then vectorise."""
+
+    def __call__(self, x: Array) -> Array:  # type: ignore[override]
+        cells = self.coefficients[0].shape[0]
+        u = jnp.clip((x - self.start) * self.per_unit, 0, cells)
+        i = jnp.clip(u.astype(jnp.int32), 0, cells - 1)
+        t = u - i.astype(u.dtype)
+        # Fusion goes through an optimization_barrier, but not through a branch. Only a NaN takes the second.
+        return lax.cond(self.per_unit > 0, lambda: horner([take(c, i) for c in self.coefficients], t), lambda: t)
+
+
 def all_delays(chain: Chain, noise: Array) -> Array:
     """ΔN after each step, for noise of shape (steps, runs)."""
+    if chain.field is not None and jax.default_backend() == "cpu":
+        chain = jax.tree.map(
+            lambda x: _UnfusedTable(*x) if isinstance(x, Table) else x, chain, is_leaf=lambda x: isinstance(x, Table)
+        )
 
     def advance(delay: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         delay = chain.step(row[0], delay, row[1])
