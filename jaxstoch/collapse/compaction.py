@@ -151,12 +151,13 @@ def compaction_criterion(
     numbers = {name: None if x is None else as_scalar(name, x) for name, x in given.items()}
     physics = Physics(numbers["threshold"], numbers["g"], as_scalar("K", K), as_scalar("gamma", gamma))
     criterion = Compaction(physics, numbers["eps2"], process_options(kicks=kicks, **process_keywords), transfer)
-    raise_on_failure(_settings_status(criterion))
+    raise_on_failure(settings_status(criterion))
     return criterion
 
 
 @jax.jit
-def _settings_status(criterion: Compaction) -> Array:
+def settings_status(criterion: Compaction) -> Array:
+    """Whether the settings are in range."""
     physics, sigma = criterion.physics, criterion.options.sigma
     positive = jnp.array([x for x in (physics.threshold, physics.g, physics.K, physics.gamma) if x is not None])
     good = ((positive > 0) & jnp.isfinite(positive)).all() & (physics.threshold is None or physics.threshold < 2 / 3)
@@ -196,7 +197,7 @@ def _combined(
         # On a plateau the lightest black holes win, so f_PBH is set by where the modes end.
         ((source.background is not None) & (sums.log_k[main] > source.samples.log_k[-1] - 4), Doubt.PEAK_OUTSIDE),
     )
-    settings = _settings_status(criterion)
+    settings = settings_status(criterion)
     status = first_failure(
         (settings != 0, settings), (tails.status.any(), tails.status.max()), (~jnp.isfinite(log_f), Status.NO_MAP)
     )

@@ -20,7 +20,7 @@ from ..inflation.sources import Source
 from ..numerics.batches import each_present
 from ..numerics.random import key_words
 from ..stochastic.process import process_between
-from .compaction import CRITICAL_GAMMA, CRITICAL_K, Compaction, _settings_status, compaction_criterion
+from .compaction import CRITICAL_GAMMA, CRITICAL_K, Compaction, compaction_criterion, settings_status
 from .criterion import MassFunction
 from .moments import Transfer, kernels
 from .profile_count import tally_patches
@@ -68,7 +68,7 @@ class StochasticProfiles:
             return prepare(proc, place, shared.physics, transfer, words, self.radii, self.dtype)
 
         each = each_present(one, places, present)
-        layout = layout_of(source, each, present, peaks.more, _settings_status(shared), self.biased)
+        layout = layout_of(source, each, present, peaks.more, settings_status(shared), self.biased)
         raise_on_failure(layout.setting.status)
         return Ready(each, layout)
 

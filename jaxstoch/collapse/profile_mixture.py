@@ -55,7 +55,7 @@ class Likeliest(NamedTuple):
     """The path with most weight in f_PBH: roughly ln of that, its place among the radii, and its delays and noise."""
 
     log_weight: Array
-    index: Array
+    place: Array
     delay: Array
     xi: Array
 
@@ -79,7 +79,7 @@ def mixture_for(chain: Chain, goals: Goals, dtype: Any) -> tuple[Mixture, Likeli
         paths, scores = solve(places)
         return [_respaced(*each) for each in zip(places, scores, strict=True)], (places[0], paths, scores)
 
-    ends = (0, radii - 1), (0, radii - 1), (first_trap, chain.steps - 1)
+    ends: Any = (0, radii - 1), (0, radii - 1), (first_trap, chain.steps - 1)
     even = [jnp.linspace(*span, count) for span, count in zip(ends, _PATHS, strict=True)]
     index, paths, scores = jax.tree.map(lambda x: x[-1], lax.scan(one_round, even, None, length=_ROUNDS)[1])
 

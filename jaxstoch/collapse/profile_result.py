@@ -31,7 +31,7 @@ class Setting(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SampledMassFunction(MassFunction):
     """A `MassFunction` from stochastic profiles. It can be resumed, merged and saved, as an `Estimate` can.
 

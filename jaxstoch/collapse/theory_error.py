@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from jax import Array
+
 from ..base.failures import JaxstochError, unreported
 from ..base.precision import Precision
 from ..base.summary import Summarised
@@ -17,8 +19,10 @@ from .criterion import MassFunction
 from .curvature_map import CurvatureMap
 from .delta_n import DeltaN, delta_n_criterion
 from .mass_function import checked_black_holes, criterion_named
+from .profile_criterion import StochasticProfiles
 
 _THRESHOLD_CHANGE = 0.05
+_PATCHES = 2**15  # at each trial factor: 2% of f_PBH is under 0.1% of P_R
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +38,7 @@ class TheoryError(Summarised):
         lower_threshold: With C_th 5% lower.
         delta_n: By the ΔN criterion, with the defaults of `abundance`. NaN for a bare spectrum.
         mass_function: The result as asked. Its `areal_mean_mass` gives the error of the mass.
+        profiles: By stochastic profiles. NaN unless a key is given.
     """
 
     factor: float
@@ -42,20 +47,29 @@ class TheoryError(Summarised):
     lower_threshold: float
     delta_n: float
     mass_function: MassFunction
+    profiles: float = math.nan
 
-    _shown = ("factor", "gaussian", "higher_threshold", "lower_threshold", "delta_n")
+    _shown = ("factor", "gaussian", "higher_threshold", "lower_threshold", "delta_n", "profiles")
 
 
-def theory_error(source: Any, *, precision: Precision | None = None, **keywords: Any) -> TheoryError:
+def theory_error(
+    source: Any, *, key: Array | None = None, precision: Precision | None = None, **keywords: Any
+) -> TheoryError:
     """The theory's error on a mass function, with the arguments of `mass_function`.
 
-    P_R is scaled as a whole, with the shapes of the spectrum and of the map F held fixed.
+    P_R is scaled as a whole, with the shapes of the spectrum and of the map F held fixed. With a JAX `key`,
+    stochastic profiles are sampled too, with the same settings and the model's own tail.
     """
     criterion, source = criterion_named("compaction", keywords), as_source(source, precision)
     if not is_eager(source, criterion):
         raise JaxstochError("theory_error steers from Python: call it outside jit, vmap and grad.")
     assert isinstance(criterion, Compaction)
-    return error_of(criterion, source, delta_n_criterion(sigma=criterion.options.sigma))
+    own = {name: x for name, x in keywords.items() if name not in ("eps2", "steps")}
+    sampled = None if key is None else criterion_named("profiles", own | {"key": key})
+    error = error_of(criterion, source, delta_n_criterion(sigma=criterion.options.sigma))
+    if not isinstance(sampled, StochasticProfiles):
+        return error
+    return replace(error, profiles=by_profiles(sampled, source, float(error.mass_function.peak_power)))
 
 
 def error_of(criterion: Compaction, source: Source, by_delta_n: DeltaN) -> TheoryError:
@@ -81,6 +95,14 @@ def _by_delta_n(criterion: DeltaN, source: Source, guess: float) -> float:
     with unreported():
         proc = criterion.process(source)
         return needed_factor(lambda x: float(criterion.abundance(source, louder(proc, x)).log_f_pbh), guess / 2)
+
+
+def by_profiles(criterion: StochasticProfiles, source: Source, peak_power: float) -> float:
+    """The factor on P_R that gives f_PBH = 1. Each trial has the same noise, and paths of its own."""
+    plan = criterion.plan._replace(runs=_PATCHES, rtol=None, resume=None, progress=None)
+    trial = replace(criterion, plan=plan, biased=True)
+    with unreported():
+        return needed_factor(lambda x: float(trial.scaled(x).black_holes(source).log_f_pbh), 0.006 / peak_power)
 
 
 def needed_factor(log_f: Callable[[float], float], guess: float) -> float:

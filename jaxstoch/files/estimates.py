@@ -7,9 +7,12 @@ import jax
 import numpy as np
 
 from ..base.arguments import require_x64
+from ..base.doubts import Doubt
 from ..base.failures import JaxstochError
 from ..base.tracing import is_concrete
-from ..estimators.estimate import METHODS, Estimate
+from ..collapse.profile_count import BINS, SUMS
+from ..collapse.profile_result import SampledMassFunction, Setting, from_sums
+from ..estimators.estimate import METHODS, PROFILE_SUMS, Estimate, empty_tally, sums_of
 from ..numerics.tally import Tally
 from .atomic import write_whole
 from .text import PathLike, read_text
@@ -26,17 +29,20 @@ _TYPES: dict[str, Any] = {
 }
 
 
-def save_estimate(estimate: Estimate, path: PathLike) -> None:
-    """Save an estimate with its raw sums, for `read_estimate`. As a `progress` callback, this is a checkpoint."""
+def save_estimate(estimate: Estimate | SampledMassFunction, path: PathLike) -> None:
+    """Save an estimate or a sampled mass function, with its raw sums. As a `progress` callback, it is a checkpoint."""
+    setting, estimate = estimate.setting if isinstance(estimate, SampledMassFunction) else None, sums_of(estimate)
     if not (isinstance(estimate, Estimate) and is_concrete(estimate) and estimate.signature.ndim == 1):
         raise JaxstochError("save_estimate takes one estimate from a sampler, outside jit and vmap.")
     arrays = vars(estimate) | estimate.tally._asdict()
     record = {"format_version": FORMAT_VERSION, "kind": "estimate", "method": estimate.method}
+    if setting is not None:
+        record["setting"] = {name: np.asarray(x).tolist() for name, x in setting._asdict().items()}
     write_whole(path, json.dumps(record | {name: np.asarray(arrays[name]).tolist() for name in _TYPES}).encode())
 
 
-def read_estimate(path: PathLike) -> Estimate:
-    """The estimate that `save_estimate` wrote."""
+def read_estimate(path: PathLike) -> Any:
+    """The `Estimate` or `SampledMassFunction` that `save_estimate` wrote."""
     require_x64()
     text = read_text(path)
     try:
@@ -47,6 +53,7 @@ def read_estimate(path: PathLike) -> Estimate:
         arrays = {} if newer else {name: _array(record[name], kind) for name, kind in _TYPES.items()}
         if not newer and not _consistent(arrays, record["method"]):
             raise ValueError
+        setting = None if newer or "setting" not in record else _setting(record)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
         raise JaxstochError(f"{path} is damaged, or is not a saved estimate. Restore it, or sample again.") from None
     if newer:
@@ -55,7 +62,17 @@ def read_estimate(path: PathLike) -> Estimate:
             "Upgrade jaxstoch."
         )
     tally = Tally(*(arrays.pop(name) for name in Tally._fields))
-    return jax.device_put(Estimate(tally=tally, method=record["method"], **arrays))
+    estimate = jax.device_put(Estimate(tally=tally, method=record["method"], **arrays))
+    return estimate if setting is None else from_sums(jax.device_put(setting), estimate)
+
+
+def _setting(record: dict[str, Any]) -> Setting:
+    saved, codes = record["setting"], ("doubts", "status")
+    arrays = {name: _array(saved[name], np.int32 if name in codes else float) for name in Setting._fields}
+    fine = all(x.shape == ((2,) if name == "window" else ()) and np.isfinite(x).all() for name, x in arrays.items())
+    if not (fine and record["method"] == PROFILE_SUMS and saved["status"] == 0 and 0 <= saved["doubts"] <= sum(Doubt)):
+        raise ValueError
+    return Setting(**arrays)
 
 
 def _array(value: Any, kind: Any) -> Any:
@@ -67,10 +84,10 @@ def _array(value: Any, kind: Any) -> Any:
 
 def _consistent(arrays: dict[str, np.ndarray], method: str) -> bool:
     shape = arrays["delta_n"].shape
-    per_stream = () if method == "direct" else shape
     return bool(
-        all(arrays[name].shape == shape for name in ("width", "hits", "total", "square"))
-        and all(arrays[name].shape == per_stream for name in ("runs", "off_track", "log_unit"))
+        arrays["width"].shape == shape
+        and (method != PROFILE_SUMS or shape == (len(SUMS) + BINS,))
+        and all(arrays[name].shape == x.shape for name, x in empty_tally(method, shape)._asdict().items())
         and all(np.isfinite(arrays[name]).all() for name in ("delta_n", "width", "signature", "total", "square"))
         and arrays["valid"].shape in ((), shape)
         and arrays["seeds"].shape[1:] == (2,)
