@@ -80,7 +80,7 @@ def mixture_for(chain: Chain, goals: Goals, dtype: Any) -> tuple[Mixture, Likeli
         return [_respaced(*each) for each in zip(places, scores, strict=True)], (places[0], paths, scores)
 
     ends: Any = (0, radii - 1), (0, radii - 1), (first_trap, chain.steps - 1)
-    even = [jnp.linspace(*span, count) for span, count in zip(ends, _PATHS, strict=True)]
+    even = [jnp.linspace(span[0], span[1], count) for span, count in zip(ends, _PATHS, strict=True)]
     index, paths, scores = jax.tree.map(lambda x: x[-1], lax.scan(one_round, even, None, length=_ROUNDS)[1])
 
     share = jnp.concatenate([part * _shares(score) for part, score in zip(_SHARES, scores, strict=True)])
