@@ -33,16 +33,18 @@ class FieldMap(NamedTuple):
         return jnp.where(jnp.abs(jump) < _SMALL_KICK, jump * (1 - bend / 2 + bend**2 / 3), moved)
 
 
-def field_map(clock: Array, eps1: Array, eps2: Array) -> FieldMap:
-    """The map for a track given at even steps of the clock."""
+def field_map(clock: Array, eps1: Array, eps2: Array, near: Array | bool = False) -> FieldMap:
+    """The map for a track given at even steps of the clock. `near` marks the part that makes the largest kicks."""
     start, stop, h = clock[0], clock[-1], clock[1] - clock[0]
     speed = cubic_table(start, stop, math.sqrt(2) * jnp.sqrt(eps1))
     rolled = h * sum(c / (power + 1) for power, c in enumerate(speed.coefficients))
-    # Distances run outwards from the slowest point, where they need the most digits.
-    after = jnp.arange(rolled.shape[0]) >= jnp.argmin(eps1)
+    # Distances run outwards from the slowest point, where they need the most digits: of several, the kicks' own.
+    own = near & (eps1 < jnp.roll(eps1, 1)) & (eps1 <= jnp.roll(eps1, -1))
+    slowest = jnp.argmin(jnp.where(own | ~own.any(), eps1, jnp.inf))
+    after = jnp.arange(rolled.shape[0]) >= slowest
     forward, backward = (jnp.cumsum(jnp.where(after, rolled, 0)), lax.cumsum(jnp.where(after, 0, rolled), reverse=True))
     chi = jnp.append(0.0, forward) - jnp.append(backward, 0.0)
-    distance, unit = cubic_table(start, stop, chi), lax.stop_gradient(jnp.sqrt(eps1.min()))
+    distance, unit = cubic_table(start, stop, chi), lax.stop_gradient(jnp.sqrt(eps1[slowest]))
     ends = jnp.arcsinh(chi[0] / unit), jnp.arcsinh(chi[-1] / unit)
     wanted = unit * jnp.sinh(jnp.linspace(*ends, clock.shape[0]))
     inverse = lax.stop_gradient(jnp.interp(wanted, chi, clock))

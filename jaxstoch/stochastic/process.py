@@ -270,11 +270,13 @@ def _assemble(
         size = field_matched(jnp.exp(log_power), eps1_of_clock, dn)
     response = jnp.broadcast_to(size.response, clock.shape)
     on_field = options.kicks == "inflaton" and matching != "gaussian"  # in the linear limit the two kinds are one
+    lag = dn * jnp.argmax(gaussian.amplitude) - clock  # before the largest kick, whose mode left the horizon at −ln σ
+    near = (lag > 0) & (lag < 2 - jnp.log(options.sigma))
     chain = Chain(
         dn=dn,
         amplitude=jnp.broadcast_to(size.amplitude, (steps,)),
         response=cubic_table(earliest, latest, response),
-        field=field_map(clock, eps1_of_clock, track.eps2[steps:]) if on_field else None,
+        field=field_map(clock, eps1_of_clock, track.eps2[steps:], near) if on_field else None,
         earliest=earliest,
         latest=latest,
         strongest=lax.stop_gradient(clock[jnp.argmax(response)]),
