@@ -61,7 +61,8 @@ class StochasticProfiles:
             raise JaxstochError("Stochastic profiles are sampled: give a key, such as key=jax.random.key(0).")
         peaks, transfer = find_peaks(source.samples, precision), transfer_table(shared.transfer)
         taps = kernels(shared.transfer, precision.k_per_efold, lattice_spacing(precision, False))
-        places, present = places_of(bg, peaks, taps, shared.options)
+        given = jnp.array([np.nan if n is None else n for n in (shared.options.n_ini, shared.options.n_c)], float)
+        places, present = places_of(bg, peaks, taps, given, shared.options.sigma)
 
         def one(place: Place) -> Prepared:
             proc = process_between(bg, replace(shared.options, n_ini=place.window[0], n_c=place.window[1]))

@@ -5,6 +5,7 @@ Three families of paths lead to the threshold at some radius, to type II at some
 some step. The choice of paths changes only the error bars.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -60,6 +61,7 @@ class Likeliest(NamedTuple):
     xi: Array
 
 
+@partial(jax.jit, static_argnums=2)
 def mixture_for(chain: Chain, goals: Goals, dtype: Any) -> tuple[Mixture, Likeliest]:
     """Choose the paths and their shares."""
     chain, goals = lax.stop_gradient((chain, goals))

@@ -18,7 +18,8 @@ from ..inflation.sources import Source
 from ..numerics.random import substream
 from ..numerics.roots import last_true
 from ..numerics.tally import NOTHING
-from ..stochastic.process import Process, ProcessOptions, louder
+from ..stochastic.euler_chain import Chain
+from ..stochastic.process import Process, louder
 from ..stochastic.window import on_track
 from .gate import passed, process_doubts
 from .moments import moments
@@ -51,11 +52,14 @@ class Place(NamedTuple):
 
 
 @jax.jit
-def places_of(bg: Background, peaks: Peaks, taps: Array, options: ProcessOptions) -> tuple[Place, Array]:
-    """Each peak's place, with those first that are to be sampled, and which these are."""
+def places_of(bg: Background, peaks: Peaks, taps: Array, given: Array, sigma: Array) -> tuple[Place, Array]:
+    """Each peak's place, with those first that are to be sampled, and which these are.
+
+    `given` holds the user's N_ini and N_c, or NaN for either.
+    """
 
     def kick_time(log_k: Array) -> Array:
-        return exit_time(bg, jnp.minimum(log_k - jnp.log(K_PIVOT * options.sigma), log_horizon(bg, bg.n_end)))
+        return exit_time(bg, jnp.minimum(log_k - jnp.log(K_PIVOT * sigma), log_horizon(bg, bg.n_end)))
 
     def one(row: tuple) -> tuple[Place, Array]:
         peak, number = row
@@ -67,15 +71,12 @@ def places_of(bg: Background, peaks: Peaks, taps: Array, options: ProcessOptions
         times = kick_time(jnp.stack([jnp.maximum(earliest, early - 3), last, peak.log_k_peak, own[0], own[1]]))
         favoured = -peak.log_k[jnp.argmax(integrals.yy)]
         small = jnp.where(favoured > shape.log_radius - 1, shape.log_radius, favoured) - 1
-        window = on_track(bg, times[:2], options.sigma)
+        window = on_track(bg, times[:2], sigma)
         return Place(window, peak.log_k_peak, peak.height, shape.threshold, shape.log_radius, small, number), times[2:]
 
     places, times = jax.lax.map(one, (peaks.each, jnp.arange(peaks.present.size)))
-    (n_ini, n_c), present = places.window.T, peaks.present
-    if options.n_ini is not None:
-        n_ini, present = jnp.full_like(n_ini, options.n_ini), present & (times[:, 0] > options.n_ini)
-    if options.n_c is not None:
-        n_c, present = jnp.full_like(n_c, options.n_c), present & (times[:, 0] < options.n_c)
+    n_ini, n_c = jnp.where(jnp.isnan(given)[None], places.window, given[None]).T
+    present = peaks.present & ~(times[:, 0] < given[0]) & ~(times[:, 0] > given[1])
     # No peak's window may take in the modes of another.
     apart = present & (peaks.present.sum() > 1)
     window = jnp.stack([jnp.maximum(n_ini, times[:, 1]), jnp.minimum(n_c, times[:, 2])], 1)
@@ -94,11 +95,27 @@ class Prepared(NamedTuple):
     signature: Array
 
 
-@partial(jax.jit, static_argnums=(5, 6))
 def prepare(
-    proc: Process, place: Place, physics: Physics, transfer: Array, words: Array, count: int, dtype: Any
+    proc: Process, place: Place, physics: Physics, transfer: Any, words: Array, count: int, dtype: Any
 ) -> Prepared:
     """The patches of one peak, at this many radii."""
+    chain, goals, prepared = _unbiased(proc, place, physics, transfer, words, count, dtype)
+    mixture, likeliest = mixture_for(chain, goals, dtype)
+    setting = prepared.setting._replace(doubts=_unresolved(prepared.setting.doubts, likeliest.xi))
+    return prepared._replace(patches=prepared.patches._replace(mixture=mixture), likeliest=likeliest, setting=setting)
+
+
+@jax.jit
+def _unresolved(doubts: Array, xi: Array) -> Array:
+    """Doubt a path whose action would differ much if every other shell stood for two."""
+    change = jnp.abs(xi**2 @ (-1.0) ** jnp.arange(xi.size)) / 2
+    return doubts | flags((change > jnp.maximum(0.2, 0.003 * xi @ xi), Doubt.COARSE_SHELLS))
+
+
+@partial(jax.jit, static_argnums=(5, 6))
+def _unbiased(
+    proc: Process, place: Place, physics: Physics, transfer: Array, words: Array, count: int, dtype: Any
+) -> tuple[Chain, Goals, Prepared]:
     proc, shells = louder(proc, physics.power_factor), shells_of(proc, transfer)
     first, last = shells.log_k[0], shells.log_k[-1]
     log_radius = jnp.linspace(math.log(_RADII_X[0]) - last, math.log(_RADII_X[1]) - first, count)
@@ -113,11 +130,10 @@ def prepare(
     behind = proc.n[1:] - last_hilltop(proc.background, peak_kicks)
     hilltop = jnp.where((behind > 1) & (proc.chain.field is not None), behind, jnp.inf)
     goals = Goals(rows, level_of(radii.threshold, radii.phi), radii.log_growth, hilltop)
-    mixture, likeliest = mixture_for(proc.chain, goals, dtype)
     patches = Patches(
         chain=proc.chain.for_sampling(dtype),
         words=jnp.where(place.number == 0, words, substream(words, place.number)),
-        mixture=mixture,
+        mixture=None,
         rows=jnp.concatenate([2 * radii.phi[:, None] * rows, zeta_rows[::ZETA_STRIDE]]).astype(dtype),
         radii=radii,
         hilltop=hilltop,
@@ -127,18 +143,17 @@ def prepare(
         gamma=physics.gamma,
     )
 
-    # The action that every other shell alone would give differs by this much.
-    uneven = jnp.abs(likeliest.xi**2 @ (-1.0) ** jnp.arange(proc.steps)) / 2
     coarse = ((last - first) / proc.steps > _LONGEST_STEP) | (log_radius[1] - log_radius[0] > _WIDEST_GAP)
     doubts = process_doubts(proc) | flags(
         ((place.log_k < first) | (place.log_k > last), Doubt.PEAK_NOT_IN_WINDOW),
-        (coarse | (uneven > jnp.maximum(0.2, 0.003 * (likeliest.xi**2).sum())), Doubt.COARSE_SHELLS),
+        (coarse, Doubt.COARSE_SHELLS),
         (undamped(transfer), Doubt.NO_TRANSFER),
     )
     window, top = jnp.stack([proc.n_ini, proc.n_c]), jnp.exp(place.log_k)
     setting = Setting(threshold[-1], jnp.exp(place.log_radius), top, place.height, window, doubts, proc.status)
     numbers = (radii.threshold.sum(), radii.log_mass[0], physics.K, physics.gamma, transfer.sum(), count)
-    return Prepared(patches, shells, likeliest, setting, jnp.append(signature_of(proc), jnp.array(numbers)))
+    signature, unknown = jnp.append(signature_of(proc), jnp.array(numbers)), Likeliest(*jnp.zeros(4))
+    return proc.chain, goals, Prepared(patches, shells, unknown, setting, signature)
 
 
 class Layout(NamedTuple):
