@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .failures import JaxstochError, raise_on_failure
+from .errors import JaxstochError
+from .failures import raise_on_failure
 from .tracing import is_concrete
 
 

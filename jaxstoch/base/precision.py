@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 
 from .arguments import require_count
-from .failures import JaxstochError
-
-STEPS = 100  # Euler steps of the stochastic process, as in the paper
-SIGMA = 0.01  # modes kick at k = σaH
+from .errors import JaxstochError
 
 
 @dataclass(frozen=True)

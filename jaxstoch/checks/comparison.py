@@ -13,6 +13,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_values, require_choice, require_count
+from ..base.choices import KICKS
+from ..base.compiled import stage
 from ..base.failures import nan_unless
 from ..base.summary import Summarised
 from ..estimators.estimate import Plan, blocks, chunk_size
@@ -20,7 +22,7 @@ from ..estimators.importance_sampling import bias_towards, streams
 from ..numerics.random import key_words
 from ..numerics.tally import Tally, add, collect, weighted
 from ..stochastic.euler_chain import Chain
-from ..stochastic.process import KICKS, Process, rebuilt
+from ..stochastic.process import Process, rebuilt
 from .full_sampling import CHUNK, biased_noise, checked_system
 from .full_theory import FullSystem, simulate
 
@@ -184,7 +186,7 @@ def _paired(job: _Job, run: Array, counts: Array) -> Tally:
     return tally._replace(hits=(events & counts[None]).sum(1))
 
 
-@jax.jit
+@stage
 def _compare(threshold: Array, tally: Tally, differences: Array) -> Comparison:
     total, square, hits = (_Events(*x) for x in (tally.total, tally.square, tally.hits))
 

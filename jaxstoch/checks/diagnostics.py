@@ -8,7 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_scalar
-from ..base.failures import JaxstochError, warn
+from ..base.compiled import stage
+from ..base.errors import JaxstochError
+from ..base.failures import warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, static
 from ..collapse.gate import FROZEN, unfrozen
@@ -95,7 +97,7 @@ def diagnose(proc: Process, delta_n: ArrayLike = 1.0) -> Diagnostics:
     return result
 
 
-@jax.jit
+@stage
 def _measure(proc: Process, path: Path) -> Diagnostics:
     bg, by_variance = proc.background, proc.chain.gaussian**2 / proc.variance
     by_action = path.xi**2 + 1e-20 * by_variance

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real, require_count
-from ..base.failures import JaxstochError, warn
+from ..base.compiled import stage
+from ..base.errors import JaxstochError
+from ..base.failures import warn
 from ..base.tracing import is_concrete, is_eager
 from ..estimators.estimate import Estimate, blank, chunk_size, draw, make_plan, warn_off_track
 from ..estimators.importance_sampling import bias_towards, log_weight, positive_width, streams
@@ -36,7 +37,7 @@ def checked_system(proc: Process, backreaction: bool) -> FullSystem:
     return system
 
 
-_simulate = jax.jit(simulate)
+_simulate = stage(simulate)
 
 
 def full_response(proc: Process, xi: ArrayLike, *, backreaction: bool = True) -> Array:

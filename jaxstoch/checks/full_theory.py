@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..base.compiled import stage
 from ..inflation.background import log_horizon, log_hubble_pivot, state_at
 from ..inflation.mode_equation import mode_functions
 from ..numerics.interpolation import Table, cubic_table
@@ -40,7 +41,7 @@ class FullSystem(NamedTuple):
     noiseless: Array  # each step's P_φ and δφ′/δφ on the classical track
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(stage, static_argnums=1)
 def build(proc: Process, backreaction: bool) -> FullSystem:
     """The full system over the window of a process, with the same modes and steps."""
     bg, chain = proc.background, proc.chain

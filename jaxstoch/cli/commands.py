@@ -1,25 +1,31 @@
-"""The commands `spectrum`, `tune`, `check` and `models`."""
+"""The commands `spectrum`, `tune`, `check`, `merge` and `models`."""
 
 import argparse
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..base.arguments import require_count
-from ..base.constants import SOLAR_MASS_GRAMS
-from ..base.failures import JaxstochError
+from ..base.choices import KICKS
+from ..base.errors import JaxstochError
 from ..base.summary import power_of_ten
 from ..checks import comparison
 from ..checks.diagnostics import diagnose
 from ..collapse.delta_n import delta_n_criterion
+from ..collapse.limits import as_bounds
+from ..estimators import estimate as estimates
 from ..files.bound_collections import read_bounds
+from ..files.estimates import read_estimate
 from ..files.saved import save_model
 from ..inflation.sources import source_of
 from ..models.catalogue import CATALOGUE
-from ..stochastic.process import KICKS
 from ..tuning import tune as tuning
-from .arguments import assignments, criterion_keywords, model_from, precision_from
+from .arguments import criterion_keywords, model_as_given, model_from, precision_from, reheating_from, targets_from
 from .mass_function import mass_function_section
+from .profiles import merged_profiles
 from .report import Report
+from .sampling import TABLES, sampling_section
 from .sections import abundance_section, background_section, key_from, process_section, spectrum_section
 
 
@@ -45,18 +51,17 @@ def models(arguments: argparse.Namespace, report: Report) -> None:
 
 def tune(arguments: argparse.Namespace, report: Report) -> int:
     """`jaxstoch tune`."""
-    in_grams = [text for text in arguments.target if text.startswith("mass=") and text.endswith("g")]
-    targets = assignments("--target", [text[:-1] if text in in_grams else text for text in arguments.target])
-    if in_grams:
-        targets["mass"] /= SOLAR_MASS_GRAMS
+    targets = targets_from(arguments)
     bounds = read_bounds(*arguments.bounds)
     keywords = criterion_keywords(arguments)
     with report.progress("tuning (the first solve also compiles)", None, " solves") as bar:
         result = tuning.tune(
-            model_from(arguments),
+            model_as_given(arguments),
             arguments.free,
             targets,
             criterion=arguments.criterion,
+            reheating=reheating_from(arguments),
+            frequency=arguments.frequency,
             max_solves=arguments.max_solves,
             progress=lambda _: bar.update(),
             precision=precision_from(arguments),
@@ -78,10 +83,16 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
     return 0 if result.converged else 1
 
 
-def _tuning_section(report: Report, result: tuning.Tuning, targets: dict[str, float]) -> None:
+def _tuning_section(report: Report, result: tuning.Tuning, targets: dict[str, Any]) -> None:
     history = [{"parameters": each.parameters, **each.values, "status": each.status.name} for each in result.history]
     report.add(targets=targets, converged=result.converged, reason=result.reason, solves=result.solves)
-    report.add(tuned=result.parameters, fine_tuning=result.fine_tuning, history=history, probes=result.probes)
+    report.add(
+        values=result.values,
+        tuned=result.parameters,
+        fine_tuning=result.fine_tuning,
+        history=history,
+        probes=result.probes,
+    )
     report.say(
         f"Tuning      {'converged' if result.converged else 'NOT converged'} after {result.solves} solves. "
         f"{result.reason}",
@@ -89,6 +100,7 @@ def _tuning_section(report: Report, result: tuning.Tuning, targets: dict[str, fl
             f"  {name:<9} {x!r}   (d ln f / d ln p = {result.fine_tuning[name]:.4g})"
             for name, x in result.parameters.items()
         ),
+        "  Gives     " + ", ".join(f"{name} = {x:.6g}" for name, x in result.values.items()),
     )
 
 
@@ -120,3 +132,22 @@ def check(arguments: argparse.Namespace, report: Report) -> None:
         tail = power_of_ten(float(result.log_tail[i]))
         report.say(f"  {threshold:9.4g}  {tail:>10}  {clock:>18}  {inflaton:>18}  {result.trapped_runs[i]:12d}")
     report.say(result.verdict)
+
+
+def merge(arguments: argparse.Namespace, report: Report) -> None:
+    """`jaxstoch merge`."""
+    folders = [Path(folder).expanduser() for folder in arguments.folders]
+    if report.folder is not None and report.folder.resolve() in [folder.resolve() for folder in folders]:
+        raise JaxstochError("--out is one of the folders to merge, whose results would be lost. Choose a new folder.")
+    direct, importance = (
+        estimates.merge(*(read_estimate(folder / f"{name}.json") for folder in folders)) for name in TABLES
+    )
+    if (patches := merged_profiles(report, folders)) is not None:
+        mass_function_section(report, patches, None, as_bounds(()))
+    sampling_section(report, direct, importance)
+    rows = zip(*(np.asarray(x) for x in (importance.delta_n, importance.p, importance.error)), strict=True)
+    report.say(
+        f"            {'ΔN':>10}  {'p(ΔN)':>10}  {'error':>8}",
+        *(f"            {x:10.4g}  {p:10.4g}  {error:8.2g}" for x, p, error in rows),
+    )
+    report.figure("density.png", lambda plot, ax: plot.estimate(importance, plot.estimate(direct, ax)))

@@ -9,28 +9,26 @@ import jax
 import numpy as np
 
 from ..base.arguments import require_count
-from ..base.failures import JaxstochError
+from ..base.choices import KICKS
+from ..base.errors import JaxstochError
 from ..base.summary import power_of_ten
-from ..checks.diagnostics import diagnose
+from ..checks.diagnostics import Diagnostics, diagnose
 from ..collapse.delta_n import Abundance, DeltaN
 from ..collapse.gate import announce
-from ..estimators.density import Distribution, distribution, log_density
+from ..estimators.density import Distribution, distribution, log_density, log_tail
 from ..estimators.direct_sampling import direct
 from ..estimators.estimate import Estimate
 from ..estimators.importance_sampling import importance
 from ..inflation.sources import Source
 from ..stochastic.most_probable_paths import most_probable_path
-from ..stochastic.process import KICKS, Process, rebuilt
+from ..stochastic.process import Process, rebuilt
 from .report import Report
 from .sampling import resumable, sampling_section
 from .sections import key_from
 
 _RUNS = 10**6
 _POINTS = 20
-_WHY = (
-    "They differ because the noise really moves φ, and changing to the clock Ñ(φ) adds an Itô drift that "
-    "the paper's equation leaves out."
-)
+_WHY = "The noise really moves φ. Changing to the clock Ñ(φ) adds an Itô drift that the paper leaves out."
 
 
 def _rounded(x: float) -> float:
@@ -68,17 +66,24 @@ def _layout(proc: Process, threshold: float) -> _Layout:
     return _Layout(curve, points, widths, edges)
 
 
-def _noise_free(
-    criterion: DeltaN, source: Source, proc: Process, layout: _Layout
-) -> tuple[dict[str, Abundance], dict[str, Distribution]]:
-    """The abundance, and the law on the curve and then at the points, for each kind of kick."""
-    pbh, laws = {}, {}
+class NoiseFree(NamedTuple):
+    """For each kind of kick, the abundance, and the law on the curve and then at the points."""
+
+    layout: _Layout
+    pbh: dict[str, Abundance]
+    laws: dict[str, Distribution]
+    diagnostics: Diagnostics
+
+
+def noise_free(criterion: DeltaN, source: Source, proc: Process) -> NoiseFree:
+    """All that comes before sampling."""
+    layout, pbh, laws = _layout(proc, threshold := float(criterion.threshold)), {}, {}
     for kicks in KICKS:
         kicked = rebuilt(proc, kicks=kicks)
         pbh[kicks] = criterion.abundance(source, kicked)
         announce(pbh[kicks])
         laws[kicks] = jax.device_get(distribution(kicked, np.append(layout.curve, layout.points)))
-    return pbh, laws
+    return NoiseFree(layout, pbh, laws, diagnose(proc, threshold))
 
 
 def runs_from(arguments: argparse.Namespace) -> int:
@@ -93,15 +98,13 @@ def density_section(
     report: Report,
     arguments: argparse.Namespace,
     criterion: DeltaN,
-    source: Source,
     proc: Process,
+    known: NoiseFree,
     left: dict[str, Estimate],
 ) -> Abundance:
     """p(ΔN) with its tables and figures, going on from the checkpoints `left`. Gives the abundance by ΔN."""
     runs, key, threshold = runs_from(arguments), key_from(arguments), float(criterion.threshold)
-    layout = _layout(proc, threshold)
-    pbh, laws = _noise_free(criterion, source, proc, layout)
-    diagnostics = diagnose(proc, threshold)
+    layout, pbh, laws, diagnostics = known
     sampler = partial(direct, proc, key, runs, layout.edges, dtype=arguments.dtype)
     histogram = resumable(report, "direct", runs, left.get("direct"), sampler)
     each = None if arguments.rtol else min(max(runs // 10, 10**4), 10**6)
@@ -120,7 +123,7 @@ def density_section(
             columns[f"{name}_{kicks}"] = getattr(law, name)[: curve.size]
     report.table("curves.csv", columns)
     if report.writes:
-        _figures(report, proc, layout, (histogram, weighted))
+        _figures(report, proc, known, gaussian[: curve.size], (histogram, weighted))
 
     report.add(
         seed=arguments.seed,
@@ -135,17 +138,21 @@ def density_section(
     report.say(
         f"Tail        P(ΔN > {threshold:g}) = {clock} with the paper's clock kicks, {inflaton} with inflaton kicks.",
         f"            {_WHY}",
-        f"            Trapped behind the hilltop, by the constant-roll law: {diagnostics.trapped:.2g}",
     )
     return pbh[proc.kicks]
 
 
-def _figures(report: Report, proc: Process, layout: _Layout, estimates: tuple[Estimate, Estimate]) -> None:
-    curve, path = layout.curve, most_probable_path(proc, layout.points[[0, 9, 14, 19]])
+def _figures(
+    report: Report, proc: Process, known: NoiseFree, gaussian: np.ndarray, estimates: tuple[Estimate, Estimate]
+) -> None:
+    curve, path = known.layout.curve, most_probable_path(proc, known.layout.points[[0, 9, 14, 19]])
+    p, upper = np.exp(known.laws[proc.kicks].log_density[: curve.size]), np.flatnonzero(curve >= 0)
+    tails = np.exp([known.laws[kicks].log_tail[upper] for kicks in KICKS])
+    gaussian_tail = np.exp(log_tail(proc, curve, "gaussian"))[upper]
     report.figure(
         "density.png",
-        lambda plot, ax: plot.density(proc, curve, ax, estimates=estimates),
-        lambda plot, ax: plot.tails(proc, curve[curve >= 0], ax),
+        lambda plot, ax: plot.stochastic.draw_density(curve, p, gaussian, ax, estimates),
+        lambda plot, ax: plot.stochastic.draw_tails(curve[upper], tails, gaussian_tail, ax),
     )
     report.figure(
         "paths.png", lambda plot, ax: plot.paths(proc, path, ax), lambda plot, ax: plot.path_noise(proc, path, ax)

@@ -26,6 +26,7 @@ _CHOICES = {
     "higher_threshold": "C_th + 5%",
     "lower_threshold": "C_th − 5%",
     "delta_n": "ΔN criterion",
+    "profiles": "profiles",
 }
 
 
@@ -35,6 +36,7 @@ def mass_function_section(report: Report, result: MassFunction, eps2: float | No
     summary = {name: getattr(result, name) for name in _FIELDS}
     summary |= {"overproduced": over, "doubts": [flag.name for flag in Doubt(int(result.doubts))], "status": "OK"}
     report.add(mass_function=summary)
+    report.cited.add(result.criterion)
     tail = "the model's own tail" if result.window is not None else "a Gaussian tail"
     tail = f"the tail of constant roll with ε₂ = {eps2:g}" if eps2 else tail
     report.say(
@@ -58,14 +60,14 @@ def no_mass_function(report: Report, status: Status) -> None:
     report.say(f"Black holes no mass function. {status.message}")
 
 
-def theory_error_section(report: Report, error: TheoryError, **more: float) -> None:
+def theory_error_section(report: Report, error: TheoryError) -> None:
     """The factor on P_R that f_PBH = 1 needs, under each choice."""
-    factors = {name: getattr(error, name) for name in _CHOICES} | more
+    factors = {name: getattr(error, name) for name in _CHOICES}
     report.add(theory_error=factors)
     shown = {_CHOICES.get(name, name): x for name, x in factors.items() if math.isfinite(x) or name == "factor"}
     peak = float(error.mass_function.peak_power)
     report.say(
-        f"Theory      {'for f_PBH = 1':<15}" + "".join(f"{name:>15}" for name in shown),
-        f"            {'factor on P_R':<15}" + "".join(f"{x:15.3f}" for x in shown.values()),
-        f"            {'peak P_R':<15}" + "".join(f"{x * peak:15.3g}" for x in shown.values()),
+        f"Theory      {'for f_PBH = 1':<15}" + "".join(f"{name:>14}" for name in shown),
+        f"            {'factor on P_R':<15}" + "".join(f"{x:14.3f}" for x in shown.values()),
+        f"            {'peak P_R':<15}" + "".join(f"{x * peak:14.3g}" for x in shown.values()),
     )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arguments import require_count
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from ..collapse.gate import announce
 from ..collapse.mass_function import criterion_named
 from ..collapse.profile_criterion import StochasticProfiles

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import copy
 import io
 import json
 import math
@@ -10,6 +11,7 @@ import platform
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -18,7 +20,8 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from ..base.failures import JaxstochError, JaxstochWarning
+from ..base.devices import as_the_caller, placement
+from ..base.errors import JaxstochError, JaxstochWarning
 from ..base.version import __version__
 from ..files.atomic import write_whole
 
@@ -31,6 +34,8 @@ class Report:
     def __init__(self, arguments: argparse.Namespace, caught: list[warnings.WarningMessage]) -> None:
         self._caught, self._json = caught, arguments.json
         self._files: dict[str, bytes] = {}
+        self._figures: list[Callable[[], None]] = []
+        self.cited: set[str] = set()  # the methods that were used
         self.spent: list[Path] = []  # checkpoints to remove once the results are safe
         self.leads = jax.process_index() == 0
         self.folder = None if getattr(arguments, "out", None) is None else Path(os.path.expanduser(arguments.out))
@@ -47,6 +52,7 @@ class Report:
             },
             "backend": jax.default_backend(),
             "devices": jax.device_count(),
+            "placement": {"serial": str(placement().serial), "bulk": [str(each) for each in placement().bulk]},
         }
         if self.folder is not None:  # fail now, not after the work
             nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if os.path.exists(path))
@@ -86,17 +92,34 @@ class Report:
         finally:
             self._lines = rest
 
+    @contextlib.contextmanager
+    def beside(self, section: Callable[["Report"], Any]) -> Iterator[None]:
+        """Make a section in another thread, as most of its time is XLA's. It is printed with the results."""
+        branch = copy.copy(self)
+        branch._lines = branch._results = []
+        branch.summary = {}
+        with ThreadPoolExecutor(1) as pool:
+            work = pool.submit(as_the_caller(section), branch)
+            try:
+                yield
+            finally:
+                work.result()
+        self._results += branch._results
+        self.summary |= branch.summary
+
     def progress(self, what: str, total: int | None, unit: str = " runs") -> tqdm:
-        """A progress bar on standard error, which shows once the work has taken a second."""
+        """A bar on a terminal, once the work has taken a second. A log gets a line a minute, of long sampling only."""
+        terminal = sys.stderr.isatty()
         return tqdm(
             desc=what,
             total=total,
             unit=unit,
             unit_scale=unit == " runs",
-            delay=1.0,
+            delay=1.0 if terminal else 60.0,
             leave=False,
-            disable=not self.leads,
-            mininterval=0.2 if sys.stderr.isatty() else 10.0,
+            disable=not self.leads or not (terminal or unit == " runs"),
+            mininterval=0.2 if terminal else 60.0,
+            maxinterval=600.0,
         )
 
     def file(self, name: str, data: bytes) -> None:
@@ -113,21 +136,37 @@ class Report:
 
     def figure(self, name: str, *panels: Callable[[Any, Any], Any], height: float = 2.8) -> None:
         """Add a figure; each panel is called with the `plot` module and its axes."""
-        if self.writes:
+
+        def draw(plot: Any, figure: Any) -> None:
+            for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+                panel(plot, ax)
+
+        self.drawing([name], (3.6 * len(panels), height), draw)
+
+    def drawing(self, names: list[str], size: tuple[float, float], draw: Callable[[Any, Any], Any]) -> None:
+        """Add a figure in the format of each name. It is drawn at the end, as matplotlib wants one thread."""
+
+        def make() -> None:
+            from matplotlib import rc_context
             from matplotlib.figure import Figure
 
             from .. import plot
 
-            figure = Figure(figsize=(3.6 * len(panels), height), layout="constrained")
-            for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
-                panel(plot, ax)
-            figure.savefig(image := io.BytesIO(), format="png", dpi=200)
-            self._files[name] = image.getvalue()
+            draw(plot, figure := Figure(figsize=size, layout="constrained"))
+            for name in names:
+                with rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
+                    figure.savefig(image := io.BytesIO(), format=name.rpartition(".")[2], dpi=200)
+                self._files[name] = image.getvalue()
+
+        if self.writes:
+            self._figures.append(make)
 
     def finish(self) -> None:
         """Write the files, the summary last, and print."""
+        for make in self._figures:
+            make()
         ours = [str(each.message) for each in self._caught if each.category is JaxstochWarning]
-        self.add(warnings=list(dict.fromkeys(ours)))
+        self.add(warnings=sorted(set(ours)))
         text = json.dumps(_plain(self.summary), indent=1, allow_nan=False) + "\n"
         if self.writes:
             for name, data in (self._files | {"summary.json": text.encode()}).items():
@@ -138,7 +177,7 @@ class Report:
         if self.leads:
             lines = self._results + [""] * bool(self._results and self._lines) + self._lines
             print(text if self._json else "".join(line + "\n" for line in lines), end="", flush=True)
-            for message in dict.fromkeys(str(each.message) for each in self._caught):
+            for message in sorted({str(each.message) for each in self._caught}):
                 print(f"warning: {message}", file=sys.stderr)
 
 

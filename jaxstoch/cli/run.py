@@ -1,19 +1,26 @@
-"""`jaxstoch run`: from a model, or a bare spectrum, to its black holes."""
+"""`jaxstoch run`: from a model, or a bare spectrum, to its black holes and observables."""
 
 import argparse
+from dataclasses import replace
+from typing import Any
 
-from ..base.failures import JaxstochError, Status
+from ..base.devices import placement
+from ..base.errors import JaxstochError
+from ..base.failures import Status
 from ..collapse.compaction import Compaction
-from ..collapse.criterion import Criterion
+from ..collapse.criterion import Criterion, MassFunction
 from ..collapse.delta_n import DeltaN, delta_n_criterion
-from ..collapse.limits import Bounds
+from ..collapse.limits import ESTABLISHED, Bounds
 from ..collapse.mass_function import checked_black_holes, criterion_named
 from ..collapse.theory_error import error_of
 from ..files.bound_collections import read_bounds
+from ..files.citations import bibtex
 from ..inflation.sources import Source, as_source, source_of
 from .arguments import criterion_keywords, delta_n_keywords, model_from, precision_from, process_keywords, refuse_model
-from .density import density_section, runs_from
+from .density import density_section, noise_free, runs_from
 from .mass_function import mass_function_section, no_mass_function, theory_error_section
+from .observables import cmb_section, signals_section
+from .profiles import profiles_section
 from .report import Report
 from .sampling import checkpoints
 from .sections import abundance_section, background_section, process_section, spectrum_section, table_section
@@ -22,33 +29,48 @@ from .sections import abundance_section, background_section, process_section, sp
 def run(arguments: argparse.Namespace, report: Report) -> None:
     """`jaxstoch run`."""
     runs_from(arguments)
-    criterion = criterion_named(arguments.criterion, criterion_keywords(arguments))
+    criterion = criterion_named(arguments.criterion, keywords := criterion_keywords(arguments))
     by_delta_n = delta_n_criterion(**delta_n_keywords(arguments), **process_keywords(arguments))
-    bounds = read_bounds(*arguments.bounds)
+    bounds, found = read_bounds(*arguments.bounds), dict[str, Any]()
+
+    def results(report: Report) -> None:
+        found["pbh"] = _black_holes(report, arguments, criterion, by_delta_n, source, bounds)
+        found["cmb"] = None if source.background is None else cmb_section(report, model, source.background)
+        found["seen"] = signals_section(report, source, keywords.get("g") if "g" in arguments.given else None)
+
     if arguments.spectrum is not None:
         refuse_model(arguments)
-        source = as_source(table_section(report, arguments, bounds), precision_from(arguments))
-        _black_holes(report, arguments, criterion, by_delta_n, source, bounds)
-        return
-
-    left = checkpoints(report)
-    with report.progress("solving (the first run also compiles)", 4, " stage") as bar:
-        bg = background_section(report, arguments, model_from(arguments))
-        bar.update()
-        spectrum_section(report, bg, arguments.sigma, bounds)
-        source = source_of(bg)
-        bar.update()
-        proc = process_section(report, arguments, source, left.values())
-        bar.update()
-        try:
-            _black_holes(report, arguments, criterion, by_delta_n, source, bounds)
-        except JaxstochError as error:  # p(ΔN) can be studied in a model that has no mass function
-            if error.status not in (Status.NO_PEAK, Status.NO_MAP) or "criterion" in arguments.given:
-                raise
+        source = as_source(power := table_section(report, arguments, bounds), precision_from(arguments))
+        with report.results():
+            results(report)
+    else:
+        left = checkpoints(report)
+        with report.progress("solving (the first run also compiles)", 4, " stage") as bar:
+            source = source_of(bg := background_section(report, arguments, model := model_from(arguments)))
+            bar.update()
+            power = spectrum_section(report, bg, arguments.sigma, bounds)
+            proc = process_section(report, arguments, source, left.values())
+            bar.update()
+            with report.beside(results if arguments.criterion != "profiles" else lambda _: None):
+                known = noise_free(by_delta_n, source, proc)
+                bar.update()
+        if arguments.criterion == "profiles":  # it samples, so it must be open to an interrupt
             with report.results():
-                no_mass_function(report, error.status)
-    pbh = density_section(report, arguments, by_delta_n, source, proc, left)
-    abundance_section(report, by_delta_n, proc, pbh, bounds)
+                results(report)
+        abundance_section(
+            report, by_delta_n, proc, density_section(report, arguments, by_delta_n, proc, known, left), bounds
+        )
+        report.cited |= {"stochastic", *["reheating"] * (arguments.reheating is not None)}
+        _devices_section(report)
+
+    report.drawing(
+        ["overview.pdf", "overview.png"],
+        (7.0, 5.4 + 0.8 * bool(bounds)),
+        lambda plot, figure: plot.observables.draw_overview(figure.subplots(2, 2), power=power, bounds=bounds, **found),
+    )
+    used = [each for each in bounds if each.kind == ESTABLISHED]
+    methods = report.cited | {*["limits"] * bool(used), *["compaction"] * ("profiles" in report.cited)}
+    report.file("references.bib", bibtex(methods, used, report.summary.get("source", "")).encode())
 
 
 def _black_holes(
@@ -58,11 +80,31 @@ def _black_holes(
     by_delta_n: DeltaN,
     source: Source,
     bounds: Bounds,
-) -> None:
-    with report.results():
-        if isinstance(criterion, Compaction):
-            error = error_of(criterion, source, by_delta_n)
-            mass_function_section(report, error.mass_function, arguments.eps2, bounds)
-            theory_error_section(report, error)
+) -> MassFunction | None:
+    error, keywords = None, criterion_keywords(arguments)
+    result: MassFunction
+    try:
+        if arguments.criterion == "profiles":
+            result, factor = profiles_section(report, arguments, source, keywords)
+            local = criterion_named("compaction", keywords | {"steps": None})
+            assert isinstance(local, Compaction)
+            error = replace(error_of(local, source, by_delta_n), profiles=factor)
+        elif isinstance(criterion, Compaction):
+            result = (error := error_of(criterion, source, by_delta_n)).mass_function
         else:
-            mass_function_section(report, checked_black_holes(criterion, source), arguments.eps2, bounds)
+            result = checked_black_holes(criterion, source)
+    except JaxstochError as failure:  # p(ΔN) can be studied in a model that has no mass function
+        if failure.status not in (Status.NO_PEAK, Status.NO_MAP) or "criterion" in arguments.given:
+            raise
+        no_mass_function(report, failure.status)
+        return None
+    mass_function_section(report, result, arguments.eps2, bounds)
+    if error is not None:
+        theory_error_section(report, error)
+    return result
+
+
+def _devices_section(report: Report) -> None:
+    serial, bulk = placement()
+    others = f"{len(bulk)} × " * (len(bulk) > 1) + f"{bulk[0].device_kind} ({bulk[0]})"
+    report.say(f"Devices     one model's stages ran on {serial.device_kind} ({serial}), the samplers on {others}")

@@ -1,26 +1,25 @@
-"""Sampling from the command line: progress, checkpoints and merging."""
+"""Sampling from the command line: progress and checkpoints."""
 
-import argparse
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..base.failures import JaxstochError, warn
+from ..base.errors import JaxstochError
+from ..base.failures import warn
 from ..estimators import estimate as estimates
 from ..estimators.estimate import Estimate
 from ..files.estimates import read_estimate, save_estimate
 from .report import Report
 
 _CHECKPOINT_SECONDS = 2.0
-_TABLES = {"direct": "direct.csv", "importance": "density.csv"}
+TABLES = {"direct": "direct.csv", "importance": "density.csv"}
 
 
 def checkpoints(report: Report) -> dict[str, Estimate]:
     """What an interrupted run left. All are read before any process can write one."""
-    paths = {} if report.folder is None else {name: report.folder / f"checkpoint-{name}.json" for name in _TABLES}
+    paths = {} if report.folder is None else {name: report.folder / f"checkpoint-{name}.json" for name in TABLES}
     return {name: read_estimate(path) for name, path in paths.items() if path.exists()}
 
 
@@ -66,7 +65,7 @@ def sampling_section(report: Report, direct: Estimate, importance: Estimate, **m
     """The samplers' tables and raw sums."""
     for name, estimate in (("direct", direct), ("importance", importance)):
         columns = {field: getattr(estimate, field) for field in ("delta_n", "p", "error", "width", "hits", "runs")}
-        report.table(_TABLES[name], columns | (more_columns if name == "importance" else {}))
+        report.table(TABLES[name], columns | (more_columns if name == "importance" else {}))
         if report.writes:
             save_estimate(estimate, report.path(f"{name}.json"))
     off_track = int(direct.off_track) + int(np.sum(np.asarray(importance.off_track)))
@@ -79,19 +78,5 @@ def sampling_section(report: Report, direct: Estimate, importance: Estimate, **m
     )
     report.say(
         f"Sampling    {int(direct.runs):,} direct and {int(np.sum(np.asarray(importance.runs))):,} importance runs; "
-        f"{off_track:,} left the track",
-        f"            {'ΔN':>10}  {'p(ΔN)':>10}  {'error':>8}",
-        *(f"            {row[0]:10.4g}  {row[1]:10.4g}  {row[2]:8.2g}" for row in zip(x, p, error, strict=True)),
+        f"{off_track:,} left the track; p(ΔN) down to {np.nanmin(p):.2g}"
     )
-
-
-def merge(arguments: argparse.Namespace, report: Report) -> None:
-    """`jaxstoch merge`."""
-    folders = [Path(folder).expanduser() for folder in arguments.folders]
-    if report.folder is not None and report.folder.resolve() in [folder.resolve() for folder in folders]:
-        raise JaxstochError("--out is one of the folders to merge, whose results would be lost. Choose a new folder.")
-    direct, importance = (
-        estimates.merge(*(read_estimate(folder / f"{name}.json") for folder in folders)) for name in _TABLES
-    )
-    sampling_section(report, direct, importance)
-    report.figure("density.png", lambda plot, ax: plot.estimate(importance, plot.estimate(direct, ax)))

@@ -26,7 +26,8 @@ from ..models.catalogue import CATALOGUE
 from ..numerics.spline import Spline
 from ..stochastic.process import Process, build_process, process_options
 from ..stochastic.window import after_usr
-from .arguments import DEFAULT_MODEL, precision_from, process_keywords
+from .arguments import precision_from, process_keywords
+from .flags import DEFAULT_MODEL
 from .limits import power_limits_section, single_mass_section
 from .report import Report
 
@@ -61,10 +62,9 @@ def background_section(report: Report, arguments: argparse.Namespace, model: Mod
     report.say(
         f"Model       {name}" + (f": {entry.description} ({entry.source})" if entry else ""),
         *(f"  Note      {note}" for note in model.notes),
-        f"  Start     N = {bg.n_start:.4f}, φ = {phi[0]:.6g}, {direction} with √(2ε₁) = {speed:.4g}",
-        f"  Pivot     N = 0, φ = {phi[1]:.6g}: n_s = {bg.n_s:.6f}, r = {bg.r:.6g}, A_s = {bg.a_s:.5g}"
+        f"  Start     N = {bg.n_start:.4f}, φ = {phi[0]:.6g}, {direction} with √(2ε₁) = {speed:.4g}; USR: {usr}",
+        f"  Pivot     N = 0, φ = {phi[1]:.6g}: in slow roll, n_s = {bg.n_s:.6f}, r = {bg.r:.6g}, A_s = {bg.a_s:.5g}"
         + (f" (V rescaled by {bg.rescaling:.6g})" if hasattr(model, "V") and model.a_s is not None else ""),
-        f"  USR       {usr}",
         f"  End       N = {bg.n_end:.5f}, φ = {phi[2]:.6g}, " + ("at ε₁ = 1" if bg.ended else "where the model stops"),
     )
     return bg
@@ -75,7 +75,7 @@ def _digest(path: str) -> str:
         return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def spectrum_section(report: Report, bg: Background, sigma: float, bounds: Iterable[Bound] = ()) -> None:
+def spectrum_section(report: Report, bg: Background, sigma: float, bounds: Iterable[Bound] = ()) -> Spectrum:
     """The power spectrum, with its table and figure and those of the background."""
     result = spectrum(bg, sigma=sigma)
     error = float(np.max(np.asarray(result.error)))
@@ -94,6 +94,7 @@ def spectrum_section(report: Report, bg: Background, sigma: float, bounds: Itera
         report.table("background.csv", {"N": n} | {name: function(n) for name, function in track.items()})
     report.figure("background.png", lambda plot, ax: plot.eps1(bg, ax), lambda plot, ax: plot.potential(bg, ax))
     _against_limits(report, result, bounds)
+    return result
 
 
 def _against_limits(report: Report, result: Spectrum, bounds: Iterable[Bound]) -> None:
@@ -155,6 +156,7 @@ def abundance_section(report: Report, criterion: DeltaN, proc: Process, result: 
         "log_f_pbh_gaussian",
         "caveat",
     )
+    report.cited.add("delta_n")
     bias = float(tail_step_error(proc, criterion.threshold, result.log_beta))
     report.summary["errors"]["log_f_pbh_from_steps"] = bias
     report.add(threshold=criterion.threshold, gamma=criterion.gamma, g=criterion.g)
@@ -163,9 +165,10 @@ def abundance_section(report: Report, criterion: DeltaN, proc: Process, result: 
         power_of_ten(float(x)) for x in (result.log_beta, result.log_f_pbh, result.log_f_pbh_gaussian)
     )
     report.say(
-        f"By ΔN       mass {result.mass:.4g} M☉ = {result.mass_grams:.4g} g",
-        f"            β = P(ΔN > {criterion.threshold:g}) = {beta}, f_PBH = {f_pbh} (Gaussian guess: {gaussian})",
-        f"            Smaller steps would multiply both by about {power_of_ten(-bias)}: see --steps.",
-        f"            {result.caveat}",
+        f"ΔN > {criterion.threshold:<6g} by that rough criterion, f_PBH = {f_pbh} "
+        f"at {result.mass:.4g} M☉ = {result.mass_grams:.4g} g",
+        f"            (Gaussian guess: {gaussian}); β = {beta}; more --steps would multiply both by about "
+        f"{power_of_ten(-bias)}",
+        *([] if "mass_function" in report.summary else [f"            {result.caveat}"]),
     )
     single_mass_section(report, result, bounds)

@@ -13,8 +13,10 @@ from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_scalar
+from ..base.compiled import stage
 from ..base.doubts import Doubt, flags
-from ..base.failures import JaxstochError, Status, first_failure, nan_unless, raise_on_failure, warn
+from ..base.errors import JaxstochError
+from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
 from ..base.precision import Precision
 from ..base.tracing import static
 from ..inflation.peaks import Peak, Peaks, find_peaks, lattice_spacing
@@ -155,7 +157,7 @@ def compaction_criterion(
     return criterion
 
 
-@jax.jit
+@stage
 def settings_status(criterion: Compaction) -> Array:
     """Whether the settings are in range."""
     physics, sigma = criterion.physics, criterion.options.sigma
@@ -165,24 +167,24 @@ def settings_status(criterion: Compaction) -> Array:
     return first_failure((~good, Status.BAD_COLLAPSE), (~((sigma > 0) & (sigma < 1)), Status.BAD_SIGMA))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(stage, static_argnums=1)
 def _same_for_all(eps2: Array | None, count: int) -> Tails:
     one = Tails(gaussian_map() if eps2 is None else constant_roll_map(eps2), None, jnp.int32(0), jnp.int32(0))
     return jax.tree.map(lambda x: jnp.stack([x] * count), one)
 
 
-@jax.jit
+@stage
 def _judged(proc: Process, curvature: CurvatureMap, good: Array) -> Tails:
     status = first_failure((proc.status != 0, proc.status), (~good, Status.NO_MAP))
     return Tails(curvature, jnp.stack([proc.n_ini, proc.n_c]), process_doubts(proc), status)
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(stage, static_argnums=1)
 def _masses(ranges: Array, count: int) -> Array:
     return jnp.linspace(ranges.min(), ranges.max(), count)
 
 
-@jax.jit
+@stage
 def _combined(
     criterion: Compaction, source: Source, peaks: Peaks, tails: Tails, sums: Sums, log_mass: Array, curves: Array
 ) -> MassFunction:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.failures import JaxstochError, Status
+from ..base.errors import JaxstochError
+from ..base.failures import Status
 from ..base.tracing import is_concrete
 from .criterion import MassFunction
 from .limits import DARK_MATTER, EVAPORATED_MASS, F_PBH, OVERPRODUCED, P_R, Bound, LeftOut, as_bounds, by_reason

@@ -87,7 +87,7 @@ class MassFunction(Summarised):
 
 
 class Criterion(Protocol):
-    """A pytree of checked settings. `mass_function.CRITERIA` has the function that makes each."""
+    """A pytree of checked settings. `mass_function.py` has the function that makes each."""
 
     def black_holes(self, source: Source) -> MassFunction:
         """A pure function of the source. It raises nothing and warns of nothing: the result has that."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..base.compiled import stage
 from ..estimators.density import grids_of
 from ..estimators.grid import Grid
 from ..inflation.background import last_hilltop
@@ -50,7 +51,7 @@ def _constant_roll_x(zeta: Array, eps2: Array) -> Array:
     return -jnp.expm1(-rate * zeta) / rate
 
 
-@jax.jit
+@stage
 def constant_roll_map(eps2: Array) -> CurvatureMap:
     """F = −(2/ε₂) ln(1 − ε₂X/2). Its pieces only serve to tell ζ apart."""
     zeta = jnp.array([0.0, 1.0, 2.0, LARGE_CURVATURE]) / jnp.maximum(1, jnp.abs(lax.stop_gradient(eps2)) / 12)
@@ -73,7 +74,7 @@ def own_map(proc: Process, coarse: bool = False) -> tuple[CurvatureMap, Array]:
     return _matched(grids_of(proc, reach, jnp.int32(proc.steps), coarse), proc.variance, zeta, at_hilltop)
 
 
-@jax.jit
+@stage
 def _curvatures(proc: Process) -> tuple[Array, Array, Array]:
     """The ζ of the pieces' ends, over all X that matter; the ΔN that the grid must reach; if the hilltop ends them."""
     chain, width, rate = proc.chain, jnp.sqrt(proc.variance), jnp.clip(proc.eps2 / 2, 1e-3, 3.0)
@@ -90,7 +91,7 @@ def _curvatures(proc: Process) -> tuple[Array, Array, Array]:
     return 0.5 * jnp.sinh(even), ends, at_hilltop
 
 
-@jax.jit
+@stage
 def _matched(grids: Grid, variance: Array, zeta: Array, at_hilltop: Array) -> tuple[CurvatureMap, Array]:
     grid = jax.tree.map(lambda x: x[-1], grids)
     both = jax.tree.map(lambda *x: jnp.stack(x), grid, grid.mirrored())

@@ -10,9 +10,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real, as_scalar
+from ..base.choices import GAMMA, THRESHOLD
+from ..base.compiled import stage
 from ..base.constants import K_EQUALITY, K_PIVOT, SOLAR_MASS_GRAMS, STANDARD_MODEL_G
 from ..base.doubts import Doubt, flags, has
-from ..base.failures import JaxstochError, Status, first_failure, nan_unless
+from ..base.errors import JaxstochError
+from ..base.failures import Status, first_failure, nan_unless
 from ..base.precision import DEFAULT, Precision
 from ..base.summary import Summarised
 from ..base.tracing import static
@@ -29,8 +32,6 @@ from .curvature_map import LARGE_CURVATURE
 from .gate import announce, passed, process_doubts
 from .thermal_history import log_growth, mass_at_reentry
 
-THRESHOLD = 1.0
-GAMMA = 0.2
 _SPIKE = 1e-3  # the half-width in ln M that stands for a single mass
 CAVEAT = (
     "This is the ΔN criterion: a threshold on ΔN at one scale, which is rough. mass_function, and "
@@ -175,7 +176,7 @@ def abundance(
     return result
 
 
-@jax.jit
+@stage
 def _abundance(source: Source, proc: Process, threshold: Array, gamma: Array, g: Array, log_beta: Array) -> Abundance:
     horizon = mass_at_reentry(proc.k_c, g, g)
     log_ratio = jnp.log(gamma) + log_growth(horizon, g, g)  # f_PBH/β
@@ -211,7 +212,7 @@ def _abundance(source: Source, proc: Process, threshold: Array, gamma: Array, g:
     return nan_unless(status == 0, result)
 
 
-@jax.jit
+@stage
 def _spike(source: Source, proc: Process, pbh: Abundance, threshold: Array) -> MassFunction:
     best, zero = jnp.argmax(source.samples.log_power), 0 * pbh.mass
     return MassFunction(

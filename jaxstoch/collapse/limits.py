@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.constants import EVAPORATED_GRAMS, SOLAR_MASS_GRAMS
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 
 F_PBH, P_R = "f_PBH", "P_R"
 ESTABLISHED, PROJECTION, DISCREDITED, FAVOURED, CONDITIONAL, GUIDE = KINDS = (

@@ -7,6 +7,7 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from ..base.arguments import require_choice
+from ..base.choices import CRITERIA
 from ..base.precision import Precision
 from ..base.tracing import is_eager
 from ..inflation.sources import Source, as_source
@@ -17,17 +18,15 @@ from .delta_n import delta_n_criterion
 from .gate import announce
 from .profile_criterion import profiles_criterion
 
-CRITERIA: dict[str, Callable[..., Criterion]] = {
-    "compaction": compaction_criterion,
-    "delta_n": delta_n_criterion,
-    "profiles": profiles_criterion,
-}
+_MAKERS: dict[str, Callable[..., Criterion]] = dict(
+    zip(CRITERIA, (compaction_criterion, delta_n_criterion, profiles_criterion), strict=True)
+)
 
 
 def criterion_named(name: str, keywords: Mapping[str, Any]) -> Criterion:
     """Check a criterion's name and settings. A setting that is None takes the criterion's default."""
     require_choice("criterion", name, CRITERIA)
-    make, given = CRITERIA[name], {key: x for key, x in keywords.items() if x is not None}
+    make, given = _MAKERS[name], {key: x for key, x in keywords.items() if x is not None}
     known = [
         p.name
         for f in (make, process_options)

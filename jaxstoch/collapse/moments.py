@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from ..numerics.lattice import band_limited, correlate
 
 Transfer = bool | Callable[[Any], Any]

@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ..base.arguments import require_count
-from ..base.failures import JaxstochError, raise_on_failure
+from ..base.errors import JaxstochError
+from ..base.failures import raise_on_failure
 from ..base.tracing import is_eager
 from ..estimators.estimate import PROFILE_SUMS, Estimate, Plan, chunk_size, draw, empty_tally, make_plan, sums_of
 from ..estimators.walk import sampling_dtype

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..base.arguments import require_count
+from ..base.compiled import stage
 from ..base.failures import nan_unless
 from ..base.precision import Precision
 from ..inflation.sources import as_source
@@ -48,7 +49,7 @@ def collapsing_profiles(
     return examples(ready, count)
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(stage, static_argnums=1)
 def examples(ready: Ready, count: int) -> CollapsingProfiles:
     """As `collapsing_profiles`, from what the criterion has prepared."""
     patches, shells, likeliest, *_ = jax.tree.map(lambda x: x[ready.layout.main], ready.each)

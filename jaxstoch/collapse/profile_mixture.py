@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from ..base.compiled import stage
 from ..numerics.interpolation import lagrange
 from ..numerics.random import MAX_PAIRS, counters, normals, threefry
 from ..numerics.tally import NOTHING
@@ -61,7 +62,7 @@ class Likeliest(NamedTuple):
     xi: Array
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(stage, static_argnums=2)
 def mixture_for(chain: Chain, goals: Goals, dtype: Any) -> tuple[Mixture, Likeliest]:
     """Choose the paths and their shares."""
     chain, goals = lax.stop_gradient((chain, goals))

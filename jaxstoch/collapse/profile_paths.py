@@ -10,7 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real
-from ..base.failures import JaxstochError, nan_unless, warn
+from ..base.compiled import stage
+from ..base.errors import JaxstochError
+from ..base.failures import nan_unless, warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete
 from ..numerics.batches import in_batches
@@ -112,7 +114,7 @@ def _recurrence(source: Array, factor: Array, reverse: bool = False) -> Array:
     return lax.scan(lambda y, row: (row[0] + row[1] * y,) * 2, 0 * source[0], (source, factor), reverse=reverse)[1]
 
 
-@jax.jit
+@stage
 def _collapsing(chain: Chain, shells: Shells, radius: Array, threshold: Array) -> tuple[Paths, Array, Array]:
     rows = shells.rows(jnp.log(radius))[1]
     level = nan_unless((threshold > 0) & (threshold <= PHI), level_of(threshold))
@@ -160,7 +162,7 @@ def most_probable_profile(
     return _described(shells, radius, paths)
 
 
-@jax.jit
+@stage
 def _described(shells: Shells, radius: Array, paths: Paths) -> ProfilePath:
     radii, mesh = radial_mesh(shells, None)
     delay, xi = nan_unless(paths.converged[..., None], (paths.delay, paths.xi))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.compiled import stage
 from ..base.doubts import Doubt, flags
 from ..base.failures import nan_unless
 from ..estimators.estimate import Estimate
@@ -86,7 +87,7 @@ class SampledMassFunction(MassFunction):
         return from_sums(self.setting, estimate)
 
 
-@jax.jit
+@stage
 def from_sums(setting: Setting, estimate: Estimate) -> SampledMassFunction:
     """Work out the mass function."""
     tally, count = estimate.tally, len(SUMS)

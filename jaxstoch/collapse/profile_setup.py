@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt, flags
 from ..base.failures import Status, first_failure
@@ -51,7 +52,7 @@ class Place(NamedTuple):
     number: Array
 
 
-@jax.jit
+@stage
 def places_of(bg: Background, peaks: Peaks, taps: Array, given: Array, sigma: Array) -> tuple[Place, Array]:
     """Each peak's place, with those first that are to be sampled, and which these are.
 
@@ -105,14 +106,14 @@ def prepare(
     return prepared._replace(patches=prepared.patches._replace(mixture=mixture), likeliest=likeliest, setting=setting)
 
 
-@jax.jit
+@stage
 def _unresolved(doubts: Array, xi: Array) -> Array:
     """Doubt a path whose action would differ much if every other shell stood for two."""
     change = jnp.abs(xi**2 @ (-1.0) ** jnp.arange(xi.size)) / 2
     return doubts | flags((change > jnp.maximum(0.2, 0.003 * xi @ xi), Doubt.COARSE_SHELLS))
 
 
-@partial(jax.jit, static_argnums=(5, 6))
+@partial(stage, static_argnums=(5, 6))
 def _unbiased(
     proc: Process, place: Place, physics: Physics, transfer: Array, words: Array, count: int, dtype: Any
 ) -> tuple[Chain, Goals, Prepared]:
@@ -169,7 +170,7 @@ class Layout(NamedTuple):
     widths: Array
 
 
-@jax.jit
+@stage
 def layout_of(source: Source, each: Prepared, present: Array, more: Array, status: Array, biased: bool) -> Layout:
     """Join the peaks, and pass the gate. `status` is that of the settings."""
     score = jnp.where(present, each.likeliest.log_weight, NOTHING)

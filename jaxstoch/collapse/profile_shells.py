@@ -10,16 +10,17 @@ Both are linear in the run's delays, so many runs at many radii are one matrix p
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_values
+from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt
-from ..base.failures import JaxstochError, warn
+from ..base.errors import JaxstochError
+from ..base.failures import warn
 from ..base.tracing import is_concrete
 from ..inflation.background import log_horizon
 from ..numerics.interpolation import cubic_table
@@ -48,7 +49,7 @@ def _by_parts(kernel: Array) -> Array:
     return -jnp.diff(kernel, axis=1, append=0.0)
 
 
-@jax.jit
+@stage
 def shells_of(proc: Process, transfer: Array) -> Shells:
     """The shells of a process, with a table from `transfer_table`."""
     return Shells(jnp.log(K_PIVOT * proc.sigma) + log_horizon(proc.background, proc.n[:-1]), transfer)

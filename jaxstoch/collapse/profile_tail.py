@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from ..base.compiled import stage
 from ..base.failures import warn
 from ..base.tracing import is_concrete
 from ..estimators.estimate import PROFILE_TAIL, Estimate, blank, chunk_size, draw, make_plan
@@ -56,7 +56,7 @@ def profile_tail(
     return draw(_weights, sampling_chain(proc, dtype), each, estimate, plan)
 
 
-@jax.jit
+@stage
 def _signed(signature: Array, radius: Array, transfer: Array) -> Array:
     return jnp.concatenate([signature, transfer.sum()[None], jnp.log(radius).ravel()])
 

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from ..base.arguments import require_count
-from ..base.failures import JaxstochError
+from ..base.compiled import stage
+from ..base.errors import JaxstochError
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete
 from ..estimators.estimate import chunk_size, warn_off_track
@@ -108,7 +109,7 @@ def _chosen(runs: Any) -> tuple[int, Array | None]:
 Mesh = tuple[Array, Array, Array, Array]  # ascending ln r; the rows of ζ and of C_l/2Φ; where the wanted radii lie
 
 
-@jax.jit
+@stage
 def radial_mesh(shells: Shells, radius: Array | None) -> tuple[Array, Mesh]:
     """The radii wanted, among enough others for the integral in C̄ however few they are."""
     own = jnp.linspace(-shells.log_k[-1] - 1.5, -shells.log_k[0] + 2, _RADII)
@@ -134,7 +135,7 @@ def on_mesh(mesh: Mesh, delays: Array) -> Array:
     return jnp.moveaxis(jnp.stack([zeta, linear, inside / volume])[:, wanted], -1, 0)
 
 
-@jax.jit
+@stage
 def as_profiles(radius: Array, values: Array) -> Profiles:
     """From what `on_mesh` gives."""
     return Profiles(radius, values[:, 0], values[:, 1], values[:, 2])

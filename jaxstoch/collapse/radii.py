@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtr
 from jax.typing import ArrayLike
 
+from ..base.compiled import stage
 from ..base.precision import Precision
 from ..inflation.peaks import Peak
 from ..numerics.interpolation import Table, lagrange, limited_parabola
@@ -87,7 +88,7 @@ def _shells(
     return _Shell(own, log_factor, now.log_mass + log_share, c_th)
 
 
-@partial(jax.jit, static_argnums=5)
+@partial(stage, static_argnums=5)
 def sum_over_radii(
     peak: Peak, taps: Array, curvature: CurvatureMap, physics: Physics, coarse: Array, precision: Precision
 ) -> Sums:
@@ -151,7 +152,7 @@ def sum_over_radii(
     )
 
 
-@jax.jit
+@stage
 def mass_curve(log_heaviest: Array, log_density: Array, gamma: Array, log_mass: Array) -> Array:
     """ln df/dln M of one peak: for each s, the one radius that gives this mass."""
     last = log_heaviest.size - 1

@@ -7,7 +7,8 @@ from typing import Any
 
 from jax import Array
 
-from ..base.failures import JaxstochError, unreported
+from ..base.errors import JaxstochError
+from ..base.failures import unreported
 from ..base.precision import Precision
 from ..base.summary import Summarised
 from ..base.tracing import is_eager

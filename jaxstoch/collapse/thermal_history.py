@@ -19,7 +19,8 @@ from ..base.constants import (
     SOLAR_MASS_GRAMS,
     STANDARD_MODEL_G,
 )
-from ..base.failures import JaxstochError, nan_unless
+from ..base.errors import JaxstochError
+from ..base.failures import nan_unless
 from ..base.tracing import is_concrete
 from ..numerics.interpolation import cubic_table
 

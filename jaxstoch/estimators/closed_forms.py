@@ -1,21 +1,21 @@
 """The Gaussian limit (eq. 3.7), and the law of inflaton kicks in constant roll."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 from jax.scipy.stats import norm
 
+from ..base.compiled import stage
 from ..stochastic.process import Process
 
 
-@jax.jit
+@stage
 def gaussian_density(proc: Process, delta_n: Array) -> Array:
     """ln p of the Gaussian limit, whose variance is the sum of the kicks' (eq. 3.7)."""
     return norm.logpdf(delta_n, scale=jnp.sqrt(proc.variance))
 
 
-@jax.jit
+@stage
 def gaussian_tail(proc: Process, threshold: Array) -> Array:
     """ln P(ΔN > threshold)."""
     return log_ndtr(-threshold / jnp.sqrt(proc.variance))
@@ -27,13 +27,13 @@ def _gaussian_variable(proc: Process, delta_n: Array) -> Array:
     return -jnp.expm1(-rate * delta_n) / rate
 
 
-@jax.jit
+@stage
 def constant_roll_density(proc: Process, delta_n: Array) -> Array:
     """ln p. It integrates to Φ(2/(ε₂s)): the rest is trapped behind the hilltop."""
     return gaussian_density(proc, _gaussian_variable(proc, delta_n)) - proc.eps2 * delta_n / 2
 
 
-@jax.jit
+@stage
 def constant_roll_tail(proc: Process, threshold: Array) -> Array:
     """ln P(ΔN > threshold), with what is trapped."""
     return gaussian_tail(proc, _gaussian_variable(proc, threshold))

@@ -12,8 +12,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real, as_values, require_choice
+from ..base.compiled import stage
 from ..base.constants import K_PIVOT
-from ..base.devices import in_threads, wide_jit
+from ..base.devices import in_threads
 from ..base.failures import Status, nan_unless, raise_on_failure, unreported, warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, is_eager
@@ -97,15 +98,14 @@ class _Values(NamedTuple):
     trapped: Array
 
 
-_depth_for = jax.jit(depth_for)
-_propagate = jax.jit(propagate, static_argnums=2)
+_depth_for = stage(depth_for)
+_propagate = stage(propagate, 2, wide=True)
 
 
 def grids_of(proc: Process, reach: Array, steps: Array, coarse: bool = False) -> Grid:
     """The grid after each step, deep enough for every ΔN in `reach` after these steps."""
     points, ends = proc.background.precision.grid_points, _ends(reach)
-    compiled = wide_jit(propagate, 2) if is_eager(proc, ends, steps) else _propagate
-    return compiled(proc.chain, _depth_for(proc.chain, ends, steps), points * 3 // 4 if coarse else points)
+    return _propagate(proc.chain, _depth_for(proc.chain, ends, steps), points * 3 // 4 if coarse else points)
 
 
 def on_grid(proc: Process, delta_n: Array, steps: Any, reach: Array | None = None, coarse: bool = False) -> _Values:
@@ -119,12 +119,12 @@ def on_grid(proc: Process, delta_n: Array, steps: Any, reach: Array | None = Non
     return lax.map(after, steps) if steps.ndim else after(steps)
 
 
-@jax.jit
+@stage
 def _ends(delta_n: Array) -> Array:
     return jnp.stack([jnp.nanmin(delta_n, initial=0.0), jnp.nanmax(delta_n, initial=0.0)])
 
 
-@jax.jit
+@stage
 def _values(grids: Grid, steps: Array, hilltop: Array, delta_n: Array) -> _Values:
     grid = jax.tree.map(lambda x: x[steps - 1], grids)
     bounds = jnp.clip(jnp.append(jnp.minimum(delta_n, hilltop), jnp.stack([hilltop, -jnp.inf])), -1e6, 1e6)
@@ -138,7 +138,7 @@ def _values(grids: Grid, steps: Array, hilltop: Array, delta_n: Array) -> _Value
     return nan_unless((jnp.abs(total - 1) < _LEAK_FAILS) & ~jnp.isnan(delta_n), values)
 
 
-@jax.jit
+@stage
 def _gap(a: Array, b: Array) -> Array:
     return lax.stop_gradient(jnp.where(a == b, 0.0, jnp.abs(a - b)))
 
@@ -226,7 +226,7 @@ def law_of(proc: Process, delta_n: Array, n_c: Array) -> Distribution:
     return result
 
 
-@jax.jit
+@stage
 def _distribution(
     proc: Process, delta_n: Array, steps: Array, inside: Array, fine: _Values, coarse: _Values
 ) -> Distribution:

@@ -7,13 +7,13 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ..base.arguments import as_real
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from ..base.tracing import is_concrete
 from ..numerics.random import key_words
 from ..numerics.tally import Tally
 from ..stochastic.process import Process, require_process
 from .estimate import Estimate, blank, chunk_size, draw, make_plan
-from .walk import CHUNK, final_delay, sampling_chain
+from .walk import CHUNK, final_delay, stepper
 
 
 def direct(
@@ -48,12 +48,12 @@ def direct(
     if is_concrete(ascending) and not ascending:
         raise JaxstochError("edges must be two or more ascending numbers, such as jnp.linspace(-1, 3, 81).")
     estimate = blank("direct", proc, words, (edges[1:] + edges[:-1]) / 2, edges[1:] - edges[:-1], ascending)
-    return draw(_histogram, (sampling_chain(proc, dtype), words, edges), None, estimate, plan)
+    return draw(_histogram, (stepper(proc, dtype), words, edges), None, estimate, plan)
 
 
 def _histogram(arguments: tuple, run: Array, counts: Array) -> Tally:
     (chain, words, edges), _ = arguments
-    delay = final_delay(chain, words, run)
+    delay = final_delay(chain, words, run)[0]
     slot = jnp.where(counts, jnp.searchsorted(edges, delay.astype(float), side="right", method="scan_unrolled"), 0)
     hits = jnp.zeros(edges.size + 1, jnp.int64).at[slot].add(1, mode="promise_in_bounds")[1:-1]
     off_track = (jnp.isinf(delay) & counts).sum()

@@ -11,12 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.arguments import as_scalar, require_count
-from ..base.devices import width
-from ..base.failures import JaxstochError, WriteError, warn
+from ..base.choices import KICKS, MATCHINGS
+from ..base.compiled import stage
+from ..base.devices import on_serial, placement, width
+from ..base.errors import JaxstochError, WriteError
+from ..base.failures import warn
 from ..base.summary import Summarised
 from ..base.tracing import is_eager, static
 from ..numerics.tally import NOTHING, Kernel, Tally, add, tally_runs
-from ..stochastic.process import KICKS, MATCHINGS, Process
+from ..stochastic.process import Process
 
 _FULL_THEORY = ("full", "full, fixed modes")
 PROFILE_TAIL, PROFILE_SUMS = "profile tail", "profiles"
@@ -68,7 +71,7 @@ class Estimate(Summarised):
         return self.tally.off_track
 
     @property
-    @jax.jit
+    @stage
     def log_p(self) -> Array:
         """ln p, which does not underflow."""
         mean = self.tally.total / self._each(self.runs) / jnp.where(self.width > 0, self.width, 1.0)
@@ -77,20 +80,20 @@ class Estimate(Summarised):
         return jnp.where(known, jnp.log(mean) + self._each(self.tally.log_unit), jnp.nan)
 
     @property
-    @jax.jit
+    @stage
     def p(self) -> Array:
         """The density averaged over each bin, or the tail probability."""
         return jnp.exp(self.log_p)
 
     @property
-    @jax.jit
+    @stage
     def relative_error(self) -> Array:
         """error/p; ∞ in an empty bin."""
         spread = jnp.maximum(self.tally.square / self.tally.total**2 - 1 / self._each(self.runs), 0.0)
         return jnp.where(self._each(self.valid), jnp.where(self.hits > 0, jnp.sqrt(spread), jnp.inf), jnp.nan)
 
     @property
-    @jax.jit
+    @stage
     def error(self) -> Array:
         """The standard error of p (eq. B.2, eq. B.4). An empty bin gets that of a single run."""
         one_run = 1 / (self._each(self.runs) * self.width)
@@ -156,7 +159,7 @@ def signature_of(proc: Process) -> Array:
 
 def blank(method: str, proc: Process, words: Array, delta_n: Array, bin_width: Array, valid: Any = True) -> Estimate:
     """An estimate with no runs yet."""
-    tally = jax.device_put(empty_tally(method, delta_n.shape))
+    tally = on_serial(empty_tally(method, delta_n.shape))
     return Estimate(delta_n, bin_width, tally, words[None], signature_of(proc), (proc.status == 0) & valid, method)
 
 
@@ -206,7 +209,7 @@ def blocks(kernel: Kernel, arguments: Any, done: int, plan: Plan) -> Iterator[Ta
         if not is_eager(arguments):
             size = plan.runs
         elif plan.rtol is None:
-            size = width(plan.block) * jax.device_count()
+            size = width(plan.block) * len(placement().bulk)
         else:
             size = min(max(done // 4, _FIRST_LOOK), plan.block)
         first, done = done, min(done + size, plan.runs)
@@ -217,7 +220,7 @@ def _added(estimate: Estimate, index: tuple, more: Tally) -> Estimate:
     tally = jax.tree.map(np.array, estimate.tally)
     for whole, part in zip(tally, add(Tally(*(x[index] for x in tally)), more), strict=True):
         whole[index] = part
-    return replace(estimate, tally=jax.device_put(tally))
+    return replace(estimate, tally=on_serial(tally))
 
 
 def _judged(estimate: Estimate, index: tuple) -> tuple:

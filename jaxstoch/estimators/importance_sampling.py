@@ -10,15 +10,18 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ..base.arguments import as_real, as_scalar, require_count
-from ..base.failures import JaxstochError, nan_unless, warn
-from ..base.tracing import is_concrete
+from ..base.compiled import stage
+from ..base.errors import JaxstochError
+from ..base.failures import nan_unless, warn
+from ..base.tracing import is_concrete, is_eager
 from ..numerics.random import key_words, normals, substream
 from ..numerics.tally import Tally, tally_runs, weighted
 from ..stochastic.euler_chain import Chain
+from ..stochastic.fitted_chain import FittedChain, fitted
 from ..stochastic.most_probable_paths import Minima, find_minima
 from ..stochastic.process import Process, require_process
 from .estimate import Estimate, blank, chunk_size, draw, make_plan
-from .walk import CHUNK, sampling_chain, walk
+from .walk import CHUNK, exact_chain, final_delay, sampling_chain, sampling_dtype
 
 # Minima come in families, one for each step of leaping, so one of this share stands for some 5%.
 _RIVAL_SHARE = 5e-3
@@ -56,7 +59,7 @@ def bias_towards(proc: Process, delta_n: Array) -> tuple[Array, Array]:
     return xi, found
 
 
-@jax.jit
+@stage
 def _heaviest(minima: Minima) -> tuple[Array, Array, Array]:
     weight = jnp.where(minima.found, minima.log_prefactor - minima.action, -jnp.inf)
     xi = jnp.take_along_axis(minima.xi, jnp.argmax(weight, -1)[..., None, None], -2)[..., 0, :]
@@ -66,7 +69,7 @@ def _heaviest(minima: Minima) -> tuple[Array, Array, Array]:
     )
 
 
-@jax.jit
+@stage
 def streams(words: Array, *per_value: Array) -> tuple[Array, ...]:
     """A key of its own for each value of the first array, and all the arrays with those axes flattened."""
     shape, size = per_value[0].shape, per_value[0].size
@@ -102,29 +105,35 @@ def importance(
     """
     require_process(proc)
     plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)
-    delta_n, words, chain = as_real("delta_n", delta_n), key_words(key), sampling_chain(proc, dtype)
+    delta_n, words, dtype = as_real("delta_n", delta_n), key_words(key), sampling_dtype(dtype)
     width = positive_width(width, delta_n.shape)
     bias, found = bias_towards(proc, delta_n)
     estimate = blank("importance", proc, words, delta_n, width, found & (width > 0))
-    return draw(_weights, chain, streams(words, delta_n, width, bias), estimate, plan)
+    each = streams(words, delta_n, width, bias)
+    if dtype == jnp.float64:
+        return draw(_weights, proc.chain, (each, None), estimate, plan)
+    return draw(_weights, sampling_chain(proc, dtype), (each, _fits(proc.chain, each[-1])), estimate, plan)
 
 
-def _biased(chain: Chain, own: tuple, run: Array) -> tuple[Array, Array, Array]:
+def _fits(chain: Chain, biases: Array) -> tuple:
+    """The polynomials around each bias, stacked."""
+    if not is_eager(chain, biases):
+        return jax.lax.map(lambda bias: fitted(chain, bias)[1:], biases)
+    return jax.tree.map(lambda *x: np.stack(x), *(fitted(chain, bias)[1:] for bias in np.asarray(biases)))
+
+
+def _biased(chain: Chain | FittedChain, own: tuple, run: Array) -> tuple[Array, Array, Array]:
     """Whether each run hits the bin, whether it leaves the track, and ln of its weight."""
     words, centre, width, bias = own
-    bias = bias.astype(chain.dn.dtype)  # the weights must use the bias as it is applied
-
-    def advance(state: tuple[Array, Array], i: Array, xi: Array) -> tuple[Array, Array]:
-        return chain.step(i, state[0], bias[i] + xi), state[1] + bias[i].astype(float) * xi.astype(float)
-
-    delay, overlap = walk(chain, words, run, (jnp.zeros(run.shape, bias.dtype), jnp.zeros(run.shape)), advance)
+    bias = bias.astype(exact_chain(chain).dn.dtype)  # the weights must use the bias as it is applied
+    delay, overlap = final_delay(chain, words, run, bias)
     hit = jnp.abs(delay.astype(float) - centre) < width / 2
-    return hit, jnp.isinf(delay), log_weight(bias, overlap)
+    return hit, jnp.isinf(delay), log_weight(bias, overlap.astype(float))
 
 
 def _weights(arguments: tuple, run: Array, counts: Array) -> Tally:
-    chain, own = arguments
-    return weighted(counts, *_biased(chain, own, run))
+    chain, (own, fits) = arguments
+    return weighted(counts, *_biased(chain if fits is None else FittedChain(chain, *fits), own, run))
 
 
 def noise_average(
@@ -147,7 +156,7 @@ def _moments(arguments: tuple, run: Array, counts: Array) -> Tally:
     return weighted(counts, *_biased(chain, own, run), jnp.concatenate([jnp.ones_like(xi[:1]), xi, xi**2]))
 
 
-@jax.jit
+@stage
 def _averages(tally: Tally, valid: Any) -> NoiseAverage:
     mean, square = (tally.total[1:] / tally.total[0]).reshape(2, -1)
     spread, effective = jnp.sqrt(square - mean**2), tally.total[0] ** 2 / tally.square[0]

@@ -1,10 +1,10 @@
 """Densities from the most probable path alone."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from ..base.compiled import stage
 from ..base.failures import nan_unless
 from ..stochastic.most_probable_paths import Minima, find_minima
 from ..stochastic.process import Process
@@ -15,7 +15,7 @@ def paper_density(proc: Process, delta_n: Array) -> Array:
     return _paper(proc.variance, delta_n, find_minima(proc.chain, delta_n))
 
 
-@jax.jit
+@stage
 def _paper(variance: Array, delta_n: Array, minima: Minima) -> Array:
     action, tiny = minima.action[..., 0], delta_n**2 < 1e-14 * variance
     slope_squared = jnp.where(tiny, 1 / variance, 2 * action / jnp.where(tiny, 1.0, delta_n**2))
@@ -27,7 +27,7 @@ def one_loop_density(proc: Process, delta_n: Array) -> Array:
     return _one_loop(find_minima(proc.chain, delta_n))
 
 
-@jax.jit
+@stage
 def _one_loop(minima: Minima) -> Array:
     terms = jnp.where(minima.found, minima.log_prefactor - minima.action, -jnp.inf)
     return nan_unless(minima.found[..., 0], logsumexp(terms, -1))

@@ -10,16 +10,22 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from ..base.arguments import as_real, require_count
-from ..base.failures import JaxstochError, nan_unless
+from ..base.compiled import stage
+from ..base.devices import placement, width
+from ..base.errors import JaxstochError
+from ..base.failures import nan_unless
 from ..base.tracing import is_concrete
+from ..numerics.batches import in_any
 from ..numerics.interpolation import Table, horner, take
 from ..numerics.random import counters, key_words, normal_pair
 from ..numerics.tally import collect
 from ..stochastic.euler_chain import Chain
+from ..stochastic.fitted_chain import FittedChain, fitted
 from ..stochastic.process import Process, require_process, steps_until
 from .estimate import chunk_size, warn_off_track
 
 CHUNK = 16384  # runs at a time on a CPU: the state stays in cache
+_AGAIN = 128
 
 
 def sampling_chain(proc: Process, dtype: DTypeLike) -> Chain:
@@ -34,7 +40,7 @@ def sampling_dtype(dtype: DTypeLike) -> np.dtype:
     return jnp.dtype(dtype)
 
 
-_for_sampling = jax.jit(Chain.for_sampling, static_argnums=1)
+_for_sampling = stage(Chain.for_sampling, static_argnums=1)
 
 
 Advance = Callable[[Any, Array, Array], Any]  # (state, step i, its ξ) → the next state
@@ -60,10 +66,68 @@ def walk(chain: Chain, words: Array, run: Array, state: Any, advance: Advance) -
     return state
 
 
-def final_delay(chain: Chain, words: Array, run: Array) -> Array:
-    """ΔN of these runs."""
-    start = jnp.zeros(run.shape, chain.dn.dtype)
-    return walk(chain, words, run, start, lambda delay, i, xi: chain.step(i, delay, xi))
+def stepper(proc: Process, dtype: DTypeLike, bias: Array | None = None) -> Chain | FittedChain:
+    """What `final_delay` takes. Float64 keeps to the tables, and their digits."""
+    if sampling_dtype(dtype) == jnp.float64:
+        return proc.chain
+    return fitted(proc.chain, np.zeros(proc.steps) if bias is None else bias)
+
+
+def exact_chain(chain: Chain | FittedChain) -> Chain:
+    """The chain with its tables."""
+    return chain.exact if isinstance(chain, FittedChain) else chain
+
+
+def final_delay(chain: Chain | FittedChain, words: Array, run: Array, bias: Array | None = None) -> tuple[Array, Any]:
+    """ΔN of these runs; and with a bias, which has the chain's precision, its overlap with their own noise."""
+    exact = exact_chain(chain)
+
+    def through(step: Callable[[Array, Array, Array], Array], run: Array) -> tuple[Array, Any]:
+        zero = jnp.zeros(run.shape, exact.dn.dtype)
+        if bias is None:
+            return walk(exact, words, run, zero, lambda x, i, xi: step(i, x, xi)), None
+
+        def advance(state: Any, i: Array, xi: Array) -> Any:
+            x, overlap = _unpacked(state)
+            return _packed(step(i, x, bias[i] + xi), overlap + bias[i] * xi)
+
+        return _unpacked(walk(exact, words, run, _packed(zero, zero), advance))
+
+    if not isinstance(chain, FittedChain):
+        return through(exact.step, run)
+    x, overlap = through(chain.step, run)
+    return _mended(chain.delay(exact.steps, x), lambda index: through(exact.step, run[index])[0]), overlap
+
+
+def _packed(first: Array, second: Array) -> Any:
+    """Two float32 arrays as one. XLA's loops on a CPU have one output, so each would draw the noise again."""
+    if first.dtype != jnp.float32:
+        return first, second
+    low, high = (lax.bitcast_convert_type(x, jnp.uint32).astype(jnp.uint64) for x in (first, second))
+    return low | high << np.uint64(32)
+
+
+def _unpacked(state: Any) -> tuple[Array, Array]:
+    if isinstance(state, tuple):
+        return state
+    low, high = (lax.bitcast_convert_type(x.astype(jnp.uint32), jnp.float32) for x in (state, state >> np.uint64(32)))
+    return low, high
+
+
+def _mended(delay: Array, again: Callable[[Array], Array]) -> Array:
+    """Take the runs that are NaN again, a few at a time."""
+    lost, size = jnp.isnan(delay), min(width(_AGAIN, 2**12), delay.size)
+
+    def mend() -> Array:
+        rank = jnp.cumsum(lost, dtype=jnp.int32)
+
+        def some(batch: Array, delay: Array) -> Array:
+            index = jnp.searchsorted(rank, batch * size + jnp.arange(1, size + 1, dtype=jnp.int32))
+            return delay.at[index].set(again(jnp.minimum(index, delay.size - 1)), mode="drop")
+
+        return lax.fori_loop(jnp.int32(0), -(-rank[-1] // size), some, delay)
+
+    return lax.cond(in_any(lost.any()), mend, lambda: delay)
 
 
 class _UnfusedTable(Table):
@@ -80,7 +144,7 @@ class _UnfusedTable(Table):
 
 def all_delays(chain: Chain, noise: Array) -> Array:
     """ΔN after each step, for noise of shape (steps, runs)."""
-    if chain.field is not None and jax.default_backend() == "cpu":
+    if chain.field is not None and not placement().accelerated:
         chain = jax.tree.map(
             lambda x: _UnfusedTable(*x) if isinstance(x, Table) else x, chain, is_leaf=lambda x: isinstance(x, Table)
         )
@@ -125,7 +189,9 @@ def sample(
     require_process(proc)
     runs, chunk = require_count("runs", runs, most=2**31), chunk_size(chunk, CHUNK)
     after, valid = (None, True) if n_c is None else steps_until(proc, as_real("n_c", n_c))
-    arguments = (sampling_chain(proc, dtype), key_words(key), after, step_bias(proc, bias), valid & (proc.status == 0))
+    bias = step_bias(proc, bias)
+    chain = stepper(proc, dtype, bias) if after is None else sampling_chain(proc, dtype)
+    arguments = (chain, key_words(key), after, bias, valid & (proc.status == 0))
     result = collect(_sample, arguments, runs, chunk)
     if is_concrete(result):
         warn_off_track(int(np.isinf(np.asarray(result)).reshape(runs, -1).any(1).sum()), runs)
@@ -134,11 +200,14 @@ def sample(
 
 def _sample(arguments: tuple, run: Array) -> Array:
     chain, words, after, bias, valid = arguments
+    bias = None if bias is None else bias.astype(exact_chain(chain).dn.dtype)
+    if after is None:
+        return nan_unless(valid, final_delay(chain, words, run, bias)[0].astype(float))
 
-    def advance(state: tuple[Array, Any], i: Array, xi: Array) -> tuple[Array, Any]:
-        delay = chain.step(i, state[0], xi if bias is None else xi + bias[i].astype(xi.dtype))
-        return delay, None if after is None else jnp.where(after.reshape(-1, 1) == i + 1, delay[None], state[1])
+    def advance(state: tuple[Array, Array], i: Array, xi: Array) -> tuple[Array, Array]:
+        delay = chain.step(i, state[0], xi if bias is None else xi + bias[i])
+        return delay, jnp.where(after.reshape(-1, 1) == i + 1, delay[None], state[1])
 
     start = jnp.zeros(run.size, chain.dn.dtype)
-    delay, kept = walk(chain, words, run, (start, None if after is None else jnp.tile(start, (after.size, 1))), advance)
-    return nan_unless(valid, (delay if after is None else kept.T.reshape(run.size, *after.shape)).astype(float))
+    kept = walk(chain, words, run, (start, jnp.tile(start, (after.size, 1))), advance)[1]
+    return nan_unless(valid, kept.T.reshape(run.size, *after.shape).astype(float))

@@ -7,7 +7,7 @@ import shutil
 import time
 from pathlib import Path
 
-from ..base.failures import WriteError
+from ..base.errors import WriteError
 
 _WAITS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds between attempts to replace a file
 

@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from ..collapse.limits import Bound, Bounds, LeftOut, by_reason
 from .bound_kinds import POWER_FOLDER, plain, readme_marks
 from .bounds import bound_of

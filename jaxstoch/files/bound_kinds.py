@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from ..collapse.limits import CONDITIONAL, DISCREDITED, ESTABLISHED, F_PBH, FAVOURED, GUIDE, KINDS, P_R, PROJECTION
 from .text import read_text
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base.constants import SOLAR_MASS_GRAMS
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from ..collapse.limits import ESTABLISHED, F_PBH, Bound
 from .bound_kinds import from_mergers, identify, readme_marks
 from .text import PathLike, TextTable, read_table

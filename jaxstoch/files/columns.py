@@ -4,7 +4,7 @@ import numbers
 import re
 from collections.abc import Mapping, Sequence
 
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 
 Columns = Mapping[str, str | int] | Sequence[str] | str | None
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.arguments import require_x64
 from ..base.doubts import Doubt
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from ..base.tracing import is_concrete
 from ..collapse.profile_count import BINS, SUMS
 from ..collapse.profile_result import SampledMassFunction, Setting, from_sums

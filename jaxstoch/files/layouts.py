@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import compress, zip_longest
 from typing import NamedTuple
 
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 
 LEAST_ACROSS = 12  # numbers in a row before it can be taken for a quantity
 MOST_ACROSS = 64  # lines of such a table

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arguments import require_x64
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from ..models.base import Model
 from .columns import Columns, find_columns, role_of
 from .saved import parse_model

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.failures import JaxstochError, Status, unreported, warn
+from ..base.errors import JaxstochError
+from ..base.failures import Status, unreported, warn
 from ..inflation.background_solver import background
 from ..inflation.power_spectrum import spectrum
 from ..models.base import Model

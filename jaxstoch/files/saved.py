@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base.failures import JaxstochError, warn
+from ..base.errors import JaxstochError
+from ..base.failures import warn
 from ..base.tracing import is_concrete
 from ..models.base import Assumption, Model, in_float64
 from ..models.catalogue import CATALOGUE, catalogue

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from ..base.arguments import require_x64
-from ..base.failures import JaxstochError, warn
+from ..base.errors import JaxstochError
+from ..base.failures import warn
 from ..inflation.power_spectrum import Spectrum
 from .columns import Columns, column_index, parse_columns
 from .text import PathLike, TextTable, read_table
@@ -55,7 +56,11 @@ def read_spectrum(path: PathLike, columns: Columns = None) -> Spectrum:
     table = read_table(path)
     found = _find(table, columns)
     k, power = (_values(table, *found[role]) for role in "kP")
-    k, power = _ordered(k * _unit_of_k(table, *found["k"]), power, table.path)
+    return as_table(*_ordered(k * _unit_of_k(table, *found["k"]), power, table.path))
+
+
+def as_table(k: np.ndarray, power: np.ndarray) -> Spectrum:
+    """P_R at ascending k, as a spectrum without a model."""
     unknown = np.full(len(k), np.nan)
     k, power, unknown, peak_k, peak_power = jax.device_put((k, power, unknown, *_peak(k, power)))
     return Spectrum(

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..base.arguments import as_scalar, require_choice
-from ..base.failures import JaxstochError, Status, warn
+from ..base.errors import JaxstochError
+from ..base.failures import Status, warn
 from ..models.base import N_CMB, PIVOTS, Assumption, Model
 from ..models.hubble_flow import HubbleFlow
 from ..models.potential import Potential

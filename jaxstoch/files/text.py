@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from .layouts import LEAST_ACROSS, MOST_ACROSS, from_nested_lists, from_rows_of_quantities
 
 MAX_BYTES = 256 * 2**20

@@ -11,8 +11,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real, require_result
+from ..base.compiled import stage
 from ..base.constants import K_PIVOT
-from ..base.failures import JaxstochError, nan_unless
+from ..base.errors import JaxstochError
+from ..base.failures import nan_unless
 from ..base.precision import Precision
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, static
@@ -124,7 +126,7 @@ def state_at(bg: Background, n: Array) -> State:
     return State(values[..., LOG_EPS1], slopes[..., LOG_EPS1], values[..., LOG_HUBBLE], values[..., PHI])
 
 
-@jax.jit
+@stage
 def _state_on_track(bg: Background, n: Array) -> tuple[State, Array]:
     inside = (n >= bg.n_start - 1e-9) & (n <= bg.n_end + 1e-9)
     return nan_unless(inside, state_at(bg, n)), inside

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..base.compiled import stage
 from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
 from ..base.precision import DEFAULT, Precision
 from ..base.tracing import is_concrete
@@ -63,7 +64,7 @@ def solve_background(model: Model, precision: Precision) -> Background:
     return replace(bg, errors=errors)
 
 
-@jax.jit
+@stage
 def _compare(bg: Background, loose: Background) -> tuple[Errors, Array]:
     bg, loose = lax.stop_gradient((bg, loose))
     # Among ripples the two may pick different spans of USR. Then it is ε₁ at the ends of this one that must agree.
@@ -79,7 +80,7 @@ def _compare(bg: Background, loose: Background) -> tuple[Errors, Array]:
     return nan_unless(bg.status == 0, errors), worst
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(stage, static_argnums=1)
 def _traces(model: Model, precision: Precision) -> tuple[_Trace, _Trace]:
     solutions = solve(model, precision.tolerance, precision.max_step, precision.max_steps)
     both = jax.vmap(partial(_trace, model))(jax.tree.map(lambda *x: jnp.stack(x), *solutions))
@@ -113,7 +114,7 @@ def _trace(model: Model, solution: Solution) -> _Trace:
     )
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(stage, static_argnums=1)
 def _measure(trace: _Trace, precision: Precision) -> tuple[Background, tuple[Array, Array]]:
     """Find the end and the pivot, and count N from the pivot. Also says where the solution stopped."""
     curve, n = trace.curve, trace.curve.x

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..base.compiled import stage
 from ..numerics.batches import in_any, in_batches
 from ..numerics.interpolation import locate
 from ..numerics.oscillator import Matrix, Wave, apply, transfer
@@ -167,7 +168,7 @@ def solve_modes(bg: Background, log_k: ArrayLike, n: ArrayLike, coarse: bool = F
     return in_batches(_solve_modes, (bg, coarse, steady), (log_k, n), _BATCH)
 
 
-@jax.jit
+@stage
 def _solve_modes(bg: Background, coarse: Array, steady: Array, log_k: Array, n: Array) -> Mode:
     u, du = mode_functions(bg, log_k, n, coarse, steady)
     state = state_at(bg, n)

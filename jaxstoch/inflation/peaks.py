@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..base.compiled import stage
 from ..base.precision import Precision
 from ..numerics.lattice import correlate, weights_of
 from ..numerics.roots import last_true
@@ -68,7 +69,7 @@ def lattice_spacing(precision: Precision, coarse: bool) -> float:
     return (1 + coarse) / precision.k_per_efold
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(stage, static_argnums=(3, 4))
 def _find_peaks(samples: Samples, spacing: Array, coarse: Array, size: int, most: int) -> Peaks:
     rows = jnp.minimum(jnp.arange(samples.log_k.size) * (1 + coarse), samples.log_k.size - 1)
     x, y = lax.stop_gradient((samples.log_k, samples.log_power))

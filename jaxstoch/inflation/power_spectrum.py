@@ -12,10 +12,12 @@ from jax.typing import ArrayLike
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base.arguments import as_real, as_scalar, require_count
+from ..base.choices import SIGMA
+from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt, warn_of
-from ..base.failures import JaxstochError, Status, nan_unless, raise_on_failure, warn
-from ..base.precision import SIGMA
+from ..base.errors import JaxstochError
+from ..base.failures import Status, nan_unless, raise_on_failure, warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete
 from .background import Background, exit_time, log_horizon, require_background
@@ -60,7 +62,7 @@ def log_k_range(bg: Background) -> tuple[Array, Array]:
     return smallest_log_k(bg), log_horizon(bg, bg.n_end) + math.log(_OUTSIDE)
 
 
-@jax.jit
+@stage
 def relative_error(value: Array, coarse: Array) -> Array:
     """The error estimate that a second resolution gives."""
     return lax.stop_gradient(jnp.abs(coarse / value - 1))
@@ -105,7 +107,7 @@ def power_spectrum(bg: Background, k: ArrayLike) -> Array:
     return nan_unless(inside, power)
 
 
-@jax.jit
+@stage
 def _to_the_end(bg: Background, k: Array) -> tuple[Array, Array, Array, Array]:
     limits = K_PIVOT * jnp.exp(jnp.stack(log_k_range(bg)))
     inside = (k >= limits[0] * (1 - 1e-9)) & (k <= limits[1] * (1 + 1e-9))
@@ -144,7 +146,7 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
     return result
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(stage, static_argnums=1)
 def _layout(bg: Background, points: int, sigma: Array) -> tuple[Array, Array, Array, Array]:
     low, high = log_k_range(bg)
     log_k = nan_unless(high > low, jnp.linspace(low, high, points))
@@ -153,13 +155,13 @@ def _layout(bg: Background, points: int, sigma: Array) -> tuple[Array, Array, Ar
     return log_k, jnp.full(points, bg.n_end), n_exit, jnp.where(kicks, n_kick, bg.n_end)
 
 
-@jax.jit
+@stage
 def _around_peak(log_k: Array, power: Array, n_end: Array) -> tuple[Array, Array]:
     close = log_k[jnp.argmax(power)] + (log_k[1] - log_k[0]) * jnp.arange(-17.0, 18.0) / 16
     return jnp.clip(close, log_k[0], log_k[-1]), jnp.full(close.shape, n_end)
 
 
-@jax.jit
+@stage
 def _peak(log_k: Array, close: Array, power: Array) -> tuple[Array, Array]:
     """The peak's k and P_R, from a parabola through the highest of the modes `close` to it."""
     log_power = jnp.log(power)
@@ -183,7 +185,7 @@ def mode(bg: Background, k: ArrayLike, n: ArrayLike) -> Mode:
     return nan_unless(inside, solve_modes(bg, log_k, n))
 
 
-@jax.jit
+@stage
 def _mode_arguments(bg: Background, k: Array, n: Array) -> tuple[Array, Array, Array]:
     log_k, n = jnp.broadcast_arrays(jnp.log(k / K_PIVOT), n)
     return log_k, n, (log_k >= smallest_log_k(bg) - 1e-9) & (n >= mesh_start(bg)) & (n <= bg.n_end + 1e-9)

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_scalar
+from ..base.compiled import stage
 from ..base.constants import (
     CMB_TEMPERATURE_GEV,
     ENTROPY_G_TODAY,
@@ -134,7 +135,7 @@ def _efolds(log_hubble_pivot: Array, log_hubble_end: Array, reheating: Reheating
     return log_hubble_pivot + _LOG_T0_OVER_K - during - log_t - jnp.log(g / ENTROPY_G_TODAY) / 3
 
 
-@jax.jit
+@stage
 def _repivoted(bg: Background, rescaled: Array, reheating: Reheating) -> tuple[Background, Array, tuple[Array, Array]]:
     """Move the pivot along the track. Also gives the e-folds wanted and the highest temperature, for messages."""
     curve, end = bg.curve, state_at(bg, bg.n_end)

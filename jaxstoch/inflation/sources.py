@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..base.arguments import as_real
+from ..base.compiled import stage
 from ..base.constants import K_PIVOT
-from ..base.failures import JaxstochError, Status, first_failure, nan_unless, raise_on_failure
+from ..base.errors import JaxstochError
+from ..base.failures import Status, first_failure, nan_unless, raise_on_failure
 from ..base.precision import DEFAULT, Precision
 from ..base.tracing import static
 from ..models.base import Model
@@ -70,7 +72,7 @@ def as_source(source: Any, precision: Precision | None = None) -> Source:
     return Source(samples, None, precision or DEFAULT)
 
 
-@jax.jit
+@stage
 def _tabulated(k: Array, power: Array) -> Samples:
     order = jnp.argsort(k)
     k, power = k[order], power[order]
@@ -102,12 +104,12 @@ def _final_power(bg: Background, log_k: Array, coarse: bool = False) -> Array:
     return solve_modes(bg, log_k, jnp.broadcast_to(bg.n_end, log_k.shape), coarse).power
 
 
-@jax.jit
+@stage
 def _scan(bg: Background) -> Array:
     return jnp.linspace(*log_k_range(bg), _SCAN)
 
 
-@jax.jit
+@stage
 def _crowded(bg: Background, scan: Array, power: Array) -> Array:
     """Only the ends have derivatives: where the others lie changes no result."""
     distance = (scan[:, None] - scan[None]) / 0.4
@@ -119,7 +121,7 @@ def _crowded(bg: Background, scan: Array, power: Array) -> Array:
     return jnp.concatenate([low[None], inner, high[None]])
 
 
-@jax.jit
+@stage
 def _solved(bg: Background, log_k: Array, power: Array) -> Samples:
     status = first_failure(
         (bg.status != 0, bg.status),

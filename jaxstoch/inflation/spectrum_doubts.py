@@ -2,10 +2,10 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..base.compiled import stage
 from ..base.constants import K_EQUALITY, K_PIVOT
 from ..base.doubts import Doubt, flags
 from .background import LOG_EPS1, Background, exit_time
@@ -14,7 +14,7 @@ _RISE = 3.0  # over the longest mode's P_R, for a model to have a peak
 _PERTURBATIVE = 0.2
 
 
-@jax.jit
+@stage
 def spectrum_doubts(log_k: Array, log_power: Array, bg: Background | None) -> Array:
     """Whether the highest peak is there at all, whole, perturbative and early enough. k is in 1/Mpc."""
     x, y = lax.stop_gradient((log_k, log_power))

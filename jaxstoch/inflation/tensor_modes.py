@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..base.compiled import stage
 from .background import LOG_EPS1, Background
 from .mode_equation import solve_modes
 
@@ -15,7 +15,7 @@ def tensor_power(bg: Background, log_k: ArrayLike, n: ArrayLike) -> Array:
     return 8 * solve_modes(_with_constant_eps1(bg), log_k, n, steady=True).field_power
 
 
-@jax.jit
+@stage
 def _with_constant_eps1(bg: Background) -> Background:
     """The same expansion, with z ∝ a. The shapes stay, so the scalar modes' compilation serves."""
     flat = {name: getattr(bg.curve, name).at[..., LOG_EPS1].set(0.0) for name in ("y", "dy", "ddy", "pieces")}

@@ -9,7 +9,7 @@ from typing import Any
 from jax import Array
 
 from ..base.arguments import require_choice
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from .formula_parser import MAX_NESTING, parse
 from .formula_steps import FUNCTIONS, evaluate, steps_of
 from .formula_words import CONSTANTS, from_mathematica, function_named, spellings

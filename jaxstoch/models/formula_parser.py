@@ -5,7 +5,7 @@ import re
 from functools import reduce
 from typing import NoReturn
 
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from .formula_steps import COMPARISONS, Node
 from .formula_words import from_mathematica, function_named, function_names, number, tokens_of
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..base.constants import MEASURED_A_S
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from ..base.tracing import static
 from .base import Model, require_scalar_function
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from ..base.tracing import static
 from .base import N_CMB, Model, require_scalar_function
 from .landmarks import approach, landmarks

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from ..numerics.spline import Fit, Spline, fit, last_digit, scatter
 from .base import LAST_EPS1
 

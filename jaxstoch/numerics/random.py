@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.failures import JaxstochError
+from ..base.errors import JaxstochError
 from .interpolation import horner
 
 MAX_PAIRS = 2**16  # of normals in a run; the counter's other 48 bits number the runs

@@ -1,14 +1,14 @@
 """Roots of tabulated functions, differentiable with respect to the table."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..base.compiled import stage
 from .interpolation import horner
 
 
-@jax.jit
+@stage
 def crossing(x: Array, y: Array, dy: Array, cell: Array, level: ArrayLike = 0.0) -> Array:
     """Where the Hermite cubic through (x, y, dy) reaches `level`, between nodes `cell` and `cell + 1`.
 

@@ -9,9 +9,12 @@ import numpy as np
 from jax import lax
 
 from ..base.arguments import require_count, require_x64
-from ..base.devices import on_all_devices, width
-from ..base.failures import JaxstochError
+from ..base.compiled import compiler_options
+from ..base.devices import in_threads, on_all_devices, placement, width
+from ..base.errors import JaxstochError
 from ..base.tracing import is_eager
+
+_MODELS = 256  # at a time on an accelerator
 
 
 def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | None = None) -> Any:
@@ -23,7 +26,7 @@ def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | Non
         function: A pure function of one element, such as `abundance`. Define it once: a new one recompiles.
         inputs: An array or a pytree of arrays, such as a model, with the elements along the first axis.
             Plain numbers among its leaves are shared by all elements.
-        batch: Elements that each device takes at a time. By default 1 on a CPU and 32 elsewhere.
+        batch: Elements that each device takes at a time. By default 1 on a CPU, and up to 256 elsewhere.
     """
     require_x64()
     if not is_eager(inputs):
@@ -32,21 +35,26 @@ def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | Non
     if len(sizes) != 1 or 0 in sizes:
         raise JaxstochError("inputs must hold arrays, not lists, and all of one length above 0 along their first axis.")
     (size,) = sizes
-    stride = (width(1) if batch is None else require_count("batch", batch)) * jax.device_count()
+    devices = placement().bulk
+    each = min(width(1, _MODELS), 1 << (-(-size // len(devices)) - 1).bit_length())
+    stride = (each if batch is None else require_count("batch", batch)) * len(devices)
     inputs = jax.tree.map(lambda x: np.asarray(x) if np.ndim(x) else np.full(size, x), inputs)
-    parts = []
-    for first in range(0, size, stride):
+
+    def part(first: int) -> Any:
         rows = np.minimum(np.arange(first, first + stride), size - 1)
-        parts.append(jax.device_get(_spread(function)(jax.tree.map(lambda x: x[rows], inputs))))  # noqa: B023
+        return jax.device_get(_spread(function, devices)(jax.tree.map(lambda x: x[rows], inputs)))
+
+    each_of: Any = in_threads if len(devices) == 1 else map  # several devices must take their turns in step
+    parts = [part(0), *each_of(part, range(stride, size, stride))]
     return jax.tree.map(lambda *x: np.concatenate(x)[:size], *parts)
 
 
 @lru_cache(maxsize=32)
-def _spread(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def _spread(function: Callable[[Any], Any], devices: tuple) -> Callable[[Any], Any]:
     def share(inputs: Any) -> Any:
         # Each device picks its own rows, so that every process can pass the same host arrays.
         rank = lax.axis_index("devices")
-        own = jax.tree.map(lambda x: x.reshape(jax.device_count(), -1, *x.shape[1:])[rank], inputs)
+        own = jax.tree.map(lambda x: x.reshape(len(devices), -1, *x.shape[1:])[rank], inputs)
         return lax.all_gather(jax.vmap(function)(own), "devices", tiled=True)
 
-    return on_all_devices(share)
+    return on_all_devices(share, devices, compiler_options=compiler_options(devices[0].platform, True))

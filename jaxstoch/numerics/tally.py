@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.devices import in_threads, on_all_devices, wide_jit, workers
-from ..base.failures import JaxstochError
+from ..base.compiled import compiler_options, stage
+from ..base.devices import in_threads, on_all_devices, on_serial, placement, workers
+from ..base.errors import JaxstochError
 from ..base.tracing import is_eager
 
 NOTHING = -1e300  # ln of an empty sum, finite so that differences are too
@@ -39,7 +40,7 @@ class Tally(NamedTuple):
         )
 
 
-add = jax.jit(Tally.__add__)
+add = stage(Tally.__add__)
 
 # (arguments, 64-bit run numbers, which of them count) → their tally
 Kernel = Callable[[Any, Array, Array], Tally]
@@ -72,14 +73,23 @@ def tally_runs(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int
     """
     if not is_eager(arguments):
         return _tally_share(kernel, chunk, _without_gradient(arguments), first, stop, 0, 1)
-    if jax.device_count() > 1:
+    chunk, devices = _fitting(chunk, stop - first), placement().bulk
+    if len(devices) > 1:
         # Host arrays are taken as replicated, also when the devices belong to several processes.
-        return jax.device_get(_shared_tally(kernel, chunk)(jax.device_get(arguments), first, stop))
-    share, threads = partial(wide_jit(_tally_share, 0, 1), kernel, chunk, arguments, first), workers()
+        return jax.device_get(_shared_tally(kernel, chunk, devices)(jax.device_get(arguments), first, stop))
+    share, threads = partial(_tally_share, kernel, chunk, arguments, first), workers()
     nothing = share(first, 0, threads)  # compiles once, before the threads start
     return reduce(add, in_threads(lambda rank: share(stop, rank, threads), range(threads)), nothing)
 
 
+def _fitting(chunk: int, runs: int) -> int:
+    """An accelerator's wide chunk, cut by factors of 8 for a few runs: few sizes compile, and little is padding."""
+    while placement().accelerated and chunk % 512 == 0 and chunk >= 8 * runs:
+        chunk //= 8
+    return chunk
+
+
+@partial(stage, static_argnums=(0, 1), bulk=True)
 def _tally_share(kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: Any, rank: Any, stride: Any) -> Tally:
     """Every `stride`th chunk, from number `rank` on."""
 
@@ -95,26 +105,27 @@ def _tally_share(kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: A
 
 def collect(function: Callable[[Any, Array], Array], arguments: Any, runs: int, chunk: int) -> Array:
     """function(arguments, run numbers) for the first `runs` runs, a chunk at a time."""
-    firsts = range(0, runs, chunk)
+    firsts = range(0, runs, chunk := _fitting(chunk, runs))
     if is_eager(arguments):
-        one = partial(wide_jit(_one_chunk, 0, 1), function, chunk, arguments)
-        return jax.device_put(np.concatenate([one(0), *in_threads(one, firsts[1:])])[:runs])
+        one = partial(_one_chunk, function, chunk, arguments)
+        return on_serial(np.concatenate([one(0), *in_threads(one, firsts[1:])])[:runs])
     values = lax.map(partial(_one_chunk, function, chunk, arguments), np.array(firsts))
     return values.reshape(-1, *values.shape[2:])[:runs]
 
 
+@partial(stage, static_argnums=(0, 1), bulk=True)
 def _one_chunk(function: Callable[[Any, Array], Array], chunk: int, arguments: Any, first: Any) -> Array:
     return function(arguments, first + jnp.arange(chunk, dtype=jnp.int64))
 
 
 @cache
-def _shared_tally(kernel: Kernel, chunk: int) -> Callable[..., Tally]:
+def _shared_tally(kernel: Kernel, chunk: int, devices: tuple) -> Callable[..., Tally]:
     def share(arguments: Any, first: Array, stop: Array) -> Tally:
         rank = lax.axis_index("devices").astype(jnp.int64)
-        own = _tally_share(kernel, chunk, arguments, first, stop, rank, jax.device_count())
+        own = _tally_share(kernel, chunk, arguments, first, stop, rank, len(devices))
         unit = lax.pmax(own.log_unit, "devices")
         factor = jnp.exp(own.log_unit - unit)
         own = own._replace(total=factor * own.total, square=factor**2 * own.square)
         return lax.psum(own, "devices")._replace(log_unit=unit)
 
-    return on_all_devices(share)
+    return on_all_devices(share, devices, compiler_options=compiler_options(devices[0].platform, True))

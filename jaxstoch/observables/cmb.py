@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..base.compiled import stage
 from ..base.constants import ACT, PLANCK
 from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
 from ..base.summary import Summarised
@@ -26,6 +27,10 @@ _LOG_K = np.linspace(-0.5, 0.5, 97)
 _TAPER = 1 - (_LOG_K / 0.51) ** 2
 _DEGREE = 4
 SMOOTH = 1e-4  # the largest error of n_s or the running that passes without a word
+ROUGH = (
+    "P_R is not smooth at the pivot, so n_s and the running are uncertain by {:.1g}. Start the model earlier; or, "
+    "if it has a feature there, fit its whole spectrum with jaxstoch.cobaya."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -55,7 +60,16 @@ class Cmb(Summarised):
     max_n_cmb: Array
     status: Array
 
-    _shown = ("a_s", "n_s", "running", "r", "n_t", "n_cmb", "max_n_cmb", "status")
+    _shown = ("a_s", "n_s", "running", "r", "n_t", "n_cmb", "max_n_cmb", "note", "status")
+
+    @property
+    def note(self) -> str:
+        """Says so if n_cmb is more than any reheating with w ≤ 1/3 allows. Otherwise, and for a batch, it is empty."""
+        if not is_concrete(self.n_cmb) or np.ndim(self.n_cmb) or not float(self.n_cmb) > float(self.max_n_cmb) + 0.01:
+            return ""
+        return (
+            f"n_cmb = {self.n_cmb:.2f} is more than any reheating with w ≤ 1/3 allows, which is {self.max_n_cmb:.2f}."
+        )
 
     def distances(self) -> dict[str, dict[str, Any]]:
         """(model − measured)/σ of each figure alone: Planck's ln(1e10 A_s), n_s and running, and ACT's n_s."""
@@ -77,10 +91,7 @@ def cmb(bg: Background | Model) -> Cmb:
     result = cmb_of(bg)
     raise_on_failure(result.status, "The CMB's modes need 3.3 e-folds before the pivot, and 4 after it.")
     if is_concrete(result.error) and result.error > SMOOTH:
-        warn(
-            f"P_R is not smooth at the pivot, so n_s and the running are uncertain by {result.error:.1g}. Start the "
-            "model earlier; or, if it has a feature there, fit its whole spectrum with jaxstoch.cobaya."
-        )
+        warn(ROUGH.format(float(result.error)))
     return result
 
 
@@ -96,7 +107,7 @@ def _derivatives(values: Array, degree: int) -> Array:
     return (rows * np.array([[1], [1], [2]])) @ values
 
 
-@jax.jit
+@stage
 def _fitted(bg: Background, scalar: Array, tensor: Array) -> Cmb:
     middle, (low, high) = _LOG_K.size // 2, log_k_range(bg)
     log_scalar, log_tensor = jnp.log(scalar / scalar[middle]), jnp.log(tensor / tensor[middle])

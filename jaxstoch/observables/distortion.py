@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.compiled import stage
 from ..base.precision import Precision
-from ..inflation.sources import Source, as_source
-from .power_lattice import Lattice, checked_lattice, lattice_of, points
+from ..inflation.sources import as_source
+from .power_lattice import Lattice, checked_lattice, points
 
 WINDOW = (10.0, 3e4)  # 1/Mpc: the modes that give 99% of μ for a flat spectrum
 
@@ -27,15 +27,13 @@ def mu_distortion(source: Any, *, precision: Precision | None = None) -> Array:
     return mu_on(checked_lattice(as_source(source, precision), "μ", WINDOW))
 
 
-def mu_of(source: Source) -> Array:
-    """As `mu_distortion`, from the samples as they are. It raises and warns of nothing: a failure is NaN."""
-    return mu_on(lattice_of(source))
-
-
-@jax.jit
+@stage
 def mu_on(lattice: Lattice) -> Array:
-    """As `mu_of`, from the source's lattice."""
+    """As `mu_distortion`, from the source's lattice."""
     log_k = points(lattice.per_efold)
-    k = np.exp(log_k)
-    window = np.exp(-((k / 1360) ** 2) / (1 + (k / 260) ** 0.3 + k / 340)) - np.exp(-((k / 32) ** 2))
-    return jnp.maximum(lattice.power @ (2.27 * window * np.heaviside(log_k, 0.5)), 0.0)
+    return jnp.maximum(lattice.power @ (window(np.exp(log_k)) * np.heaviside(log_k, 0.5)), 0.0)
+
+
+def window(k: np.ndarray) -> np.ndarray:
+    """The μ that P_R = 1 gives, in an e-fold of k."""
+    return 2.27 * (np.exp(-((k / 1360) ** 2) / (1 + (k / 260) ** 0.3 + k / 340)) - np.exp(-((k / 32) ** 2)))

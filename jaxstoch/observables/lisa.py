@@ -3,20 +3,21 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_scalar
+from ..base.compiled import stage
 from ..base.constants import HERTZ_MPC, HUBBLE_100, YEAR_SECONDS
-from ..base.failures import JaxstochError, nan_unless
+from ..base.errors import JaxstochError
+from ..base.failures import nan_unless
 from ..base.precision import Precision
 from ..base.tracing import is_concrete
-from ..inflation.sources import Source, as_source
+from ..inflation.sources import as_source
 from .power_lattice import checked_lattice
-from .waves import checked_g, warn_unresolved, waves_of, waves_on
+from .waves import checked_g, warn_unresolved, waves_on
 
 YEARS = 4.0  # the nominal mission
 BAND = np.geomspace(1e-5, 1.0, 512)  # Hz
@@ -56,12 +57,7 @@ def lisa_snr(
     return snr_in_band(waves_on(lattice, BAND, g), years)
 
 
-def lisa_snr_of(source: Source, years: ArrayLike = YEARS, g: Array | None = None) -> Array:
-    """As `lisa_snr`, from the samples as they are. It raises and warns of nothing: a failure is NaN."""
-    return snr_in_band(waves_of(source, BAND, g), years)
-
-
-@jax.jit
+@stage
 def snr_in_band(waves: Array, years: ArrayLike) -> Array:
     """The ratio, from h²Ω at the frequencies of `BAND`."""
     widths = BAND * math.log(BAND[1] / BAND[0])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..base.compiled import stage
 from ..base.doubts import Doubt
 from ..base.failures import nan_unless, warn
 from ..base.tracing import is_concrete
@@ -52,7 +53,7 @@ def lattice_of(source: Source) -> Lattice:
     return _lattice(source.samples, min(COARSE * -(-2 * source.precision.k_per_efold // COARSE), _FINEST))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(stage, static_argnums=1)
 def _lattice(samples: Samples, per_efold: int) -> Lattice:
     x, y, log_k = samples.log_k, samples.log_power, points(per_efold)
     weigh = partial(weights_of, x, first=jnp.asarray(float(FIRST)), spacing=1 / per_efold, size=log_k.size)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.tracing import is_eager
 from ..inflation.background import Background
@@ -58,7 +59,7 @@ def refined(source: Source) -> tuple[Source, Array | None]:
     return replace(source, samples=now.samples), now.roughness
 
 
-@jax.jit
+@stage
 def _even(bg: Background) -> tuple[Array, Array]:
     """Whole steps of ln(k/k_pivot) between the longest mode and the shortest, which is repeated; and their last N."""
     (low, high), step = log_k_range(bg), _SPAN / bg.precision.peak_modes
@@ -66,7 +67,7 @@ def _even(bg: Background) -> tuple[Array, Array]:
     return jnp.where(log_k > high - step / 2, high, log_k), jnp.full(log_k.shape, bg.n_end)
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(stage, static_argnums=3)
 def _padded(log_k: Array, power: Array, status: Array, room: int) -> Samples:
     x, y = (jnp.append(x, jnp.full(room, x[-1])) for x in (log_k + math.log(K_PIVOT), jnp.log(power)))
     return Samples(x, y, status)
@@ -85,7 +86,7 @@ def _all_rounds(bg: Background, samples: Samples, rounds: int) -> _Round:
     return lax.scan(one, _planned(samples), None, length=rounds)[0]
 
 
-@jax.jit
+@stage
 def _merged(samples: Samples, log_k: Array, power: Array, wanted: Array) -> _Round:
     """Put in the wanted modes ln(k/k_pivot), in place of as many repeats of the last row."""
     x = jnp.append(samples.log_k, jnp.where(wanted, log_k + math.log(K_PIVOT), samples.log_k[-1]))

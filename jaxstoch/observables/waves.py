@@ -10,14 +10,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real, as_scalar
+from ..base.compiled import stage
 from ..base.constants import HERTZ_MPC, HORIZON_MASS, WAVE_DILUTION
-from ..base.failures import JaxstochError, nan_unless, warn
+from ..base.errors import JaxstochError
+from ..base.failures import nan_unless, warn
 from ..base.precision import Precision
 from ..base.tracing import is_concrete
 from ..collapse.thermal_history import epoch
-from ..inflation.sources import Source, as_source
+from ..inflation.sources import as_source
 from ..numerics.batches import in_batches
-from .power_lattice import COARSE, FIRST, Lattice, checked_lattice, lattice_of, points
+from .power_lattice import COARSE, FIRST, Lattice, checked_lattice, points
 from .wave_kernel import ABOVE, BELOW, Blocks, blocks, cardinal, infrared
 
 CAVEAT = "The induced waves take the curvature as Gaussian."
@@ -76,17 +78,12 @@ def warn_unresolved(lattice: Lattice) -> None:
         )
 
 
-def waves_of(source: Source, frequency: ArrayLike, g: Array | None = None) -> Array:
-    """As `induced_waves`, from the samples as they are. It raises and warns of nothing: a failure is NaN."""
-    return waves_on(lattice_of(source), frequency, g)
-
-
 def waves_on(lattice: Lattice, frequency: ArrayLike, g: Array | None) -> Array:
-    """As `waves_of`, from the source's lattice."""
+    """As `induced_waves`, from the source's lattice. It raises and warns of nothing: a failure is NaN."""
     return in_batches(_waves, (lattice, blocks(lattice.per_efold), g), (frequency,), _BATCH)
 
 
-@jax.jit
+@stage
 def _waves(lattice: Lattice, matrix: Blocks, g: Array | None, frequency: Array) -> Array:
     inside = (frequency >= LOWEST) & (frequency <= HIGHEST)
     log_k = jnp.log(jnp.where(inside, frequency, 1.0) / HERTZ_MPC)

@@ -4,10 +4,13 @@ Out: the axes, with the result drawn on them; a new figure is one journal column
 
 from .collapse import abundance, mass_function
 from .inflation import eps1, eps2, mode_power, mode_squeezing, potential, spectrum
+from .observables import overview, waves
+from .profiles import collapsing_profiles
 from .stochastic import comparison, density, estimate, noise_average, path_noise, paths, tails
 
 __all__ = [
     "abundance",
+    "collapsing_profiles",
     "comparison",
     "density",
     "eps1",
@@ -17,9 +20,11 @@ __all__ = [
     "mode_power",
     "mode_squeezing",
     "noise_average",
+    "overview",
     "path_noise",
     "paths",
     "potential",
     "spectrum",
     "tails",
+    "waves",
 ]

@@ -1,14 +1,15 @@
 """Figures of the background and the modes."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..base.choices import SIGMA
 from ..base.constants import K_PIVOT
-from ..base.precision import SIGMA
 from ..collapse.limits import ESTABLISHED, P_R, Bound, as_bounds
 from ..inflation.background import Background, exit_time
 from ..inflation.mode_equation import mesh_start
@@ -66,6 +67,11 @@ def spectrum(result: Spectrum, ax: Axes | None = None, *, bounds: Iterable[Bound
     ax.set_ylim(min(max(ax.get_ylim()[0], 1e-13), 1e-10, peak / 100), max(1.0, 3 * peak))
     legend_below(ax, draw_limits(ax, sorted(limits, key=lambda bound: bound.kind != ESTABLISHED), name_all=True))
     return ax
+
+
+def final_spectrum(result: Spectrum, ax: Axes, bounds: Iterable[Bound]) -> Axes:
+    """As `spectrum`, without the power at coarse-graining."""
+    return spectrum(replace(result, coarse_grained=np.full(1, np.nan)), ax, bounds=bounds)  # type: ignore[arg-type]
 
 
 def _mode_history(ax: Axes, bg: Background, k: float, sigma: float, quantity: str) -> Axes:

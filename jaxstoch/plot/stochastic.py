@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from ..base.choices import KICKS
 from ..checks.comparison import AGREEMENT, Comparison
 from ..estimators.density import log_density, log_tail
 from ..estimators.estimate import Estimate
 from ..estimators.importance_sampling import NoiseAverage
 from ..stochastic.most_probable_paths import Path
-from ..stochastic.process import KICKS, Process, rebuilt
+from ..stochastic.process import Process, rebuilt
 from .style import BLUE, DELTA_N_LABEL, GREEN, GREY, N_LABEL, ORANGE, RED, SKY, labelled_axes, line_style, with_legend
 
 _KICK_LABELS = {"clock": "clock kicks (paper)", "inflaton": "inflaton kicks"}
@@ -71,9 +72,14 @@ def _keep_to(ax: Axes, x: np.ndarray, values: np.ndarray) -> Axes:
 def density(proc: Process, delta_n: ArrayLike, ax: Axes | None = None, *, estimates: Iterable[Estimate] = ()) -> Axes:
     """The noise-free p(ΔN) beside the Gaussian, through any sampled estimates."""
     x = np.asarray(delta_n, float)
-    ax, p = labelled_axes(ax, DELTA_N_LABEL, r"$p(\Delta N)$", "log"), np.exp(log_density(proc, x))
+    return draw_density(x, np.exp(log_density(proc, x)), np.exp(log_density(proc, x, "gaussian")), ax, estimates)
+
+
+def draw_density(x: np.ndarray, p: Any, gaussian: Any, ax: Axes | None, estimates: Iterable[Estimate]) -> Axes:
+    """As `density`, from its values."""
+    ax = labelled_axes(ax, DELTA_N_LABEL, r"$p(\Delta N)$", "log")
     ax.plot(x, p, label="noise-free", **line_style(0))
-    ax.plot(x, np.exp(log_density(proc, x, "gaussian")), "--", color=GREY, linewidth=1, label="Gaussian")
+    ax.plot(x, gaussian, "--", color=GREY, linewidth=1, label="Gaussian")
     for each in estimates:
         estimate(each, ax)
     return _keep_to(ax, x, p)
@@ -81,11 +87,17 @@ def density(proc: Process, delta_n: ArrayLike, ax: Axes | None = None, *, estima
 
 def tails(proc: Process, threshold: ArrayLike, ax: Axes | None = None) -> Axes:
     """P(ΔN > threshold) for both kinds of kick, beside the Gaussian."""
-    x, ax = np.asarray(threshold, float), labelled_axes(ax, r"threshold $x$ [e-folds]", r"$P(\Delta N > x)$", "log")
+    x = np.asarray(threshold, float)
     curves = np.exp([log_tail(rebuilt(proc, kicks=kicks), x) for kicks in KICKS])
+    return draw_tails(x, curves, np.exp(log_tail(proc, x, "gaussian")), ax)
+
+
+def draw_tails(x: np.ndarray, curves: np.ndarray, gaussian: Any, ax: Axes | None) -> Axes:
+    """As `tails`, from its values."""
+    ax = labelled_axes(ax, r"threshold $x$ [e-folds]", r"$P(\Delta N > x)$", "log")
     for kicks, curve, style in zip(KICKS, curves, (0, 2), strict=True):
         ax.plot(x, curve, label=_KICK_LABELS[kicks], **line_style(style))
-    ax.plot(x, np.exp(log_tail(proc, x, "gaussian")), "--", color=GREY, linewidth=1, label="Gaussian")
+    ax.plot(x, gaussian, "--", color=GREY, linewidth=1, label="Gaussian")
     return _keep_to(ax, x, curves)
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-COLUMN = (3.5, 2.7)  # inches
+COLUMN, PAGE = (3.5, 2.7), (7.0, 5.4)  # inches
 BLUE, RED, GREEN, ORANGE, PINK, SKY = COLOURS = (
     "#0072B2",
     "#D55E00",
@@ -35,9 +35,9 @@ def labelled_axes(ax: Axes | None, xlabel: str, ylabel: str, yscale: str = "line
     return ax
 
 
-def with_legend(ax: Axes, **options: Any) -> Axes:
+def with_legend(ax: Axes, opaque: bool = False, **options: Any) -> Axes:
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize=7, frameon=False, **options)
+        ax.legend(fontsize=7, frameon=opaque, framealpha=0.9, edgecolor="none", **options)
     return ax
 
 

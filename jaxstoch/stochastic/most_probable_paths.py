@@ -11,7 +11,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real
-from ..base.failures import JaxstochError, nan_unless, warn
+from ..base.compiled import stage
+from ..base.errors import JaxstochError
+from ..base.failures import nan_unless, warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete
 from ..inflation.background import log_horizon, state_at
@@ -75,7 +77,7 @@ class PathLimits(NamedTuple):
     xi_squared_large: Array
 
 
-@jax.jit
+@stage
 def noise_of(chain: Chain, delay: Array) -> Array:
     """The noise that gives a path of steps + 1 delays."""
     return chain.noise(jnp.arange(chain.steps), delay[:-1], delay[1:])
@@ -167,7 +169,7 @@ def _minimum(chain: Chain, delta_n: Array, guess: Array) -> Minima:
     return Minima(delay, xi, least, prefactor, found)
 
 
-@jax.jit
+@stage
 def _minima(chain: Chain, delta_n: Array) -> Minima:
     guesses = jax.vmap(_guesses, (None, 0))(*lax.stop_gradient((chain, delta_n)))
     ends = jnp.repeat(delta_n, guesses.shape[1])
@@ -216,7 +218,7 @@ def lowest_path(proc: Process, delta_n: Array) -> Path:
     return _lowest(proc.n, delta_n, find_minima(proc.chain, delta_n))
 
 
-@jax.jit
+@stage
 def _lowest(n: Array, delta_n: Array, minima: Minima) -> Path:
     found, xi_squared = minima.found[..., 0], 2 * minima.action
     return Path(

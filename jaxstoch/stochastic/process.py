@@ -12,9 +12,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_scalar, require_choice, require_count, require_result
+from ..base.choices import KICKS, MATCHINGS, SIGMA, STEPS
+from ..base.compiled import stage
 from ..base.constants import K_PIVOT
-from ..base.failures import JaxstochError, Status, first_failure, nan_unless, raise_on_failure, warn
-from ..base.precision import SIGMA, STEPS
+from ..base.errors import JaxstochError
+from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, static
 from ..inflation.background import Background, log_horizon, require_background, state_at
@@ -27,8 +29,6 @@ from .field_map import field_map
 from .kicks import efold_matched, field_matched, gaussian_limit
 from .window import default_window, earliest_kick
 
-MATCHINGS = ("efold", "field", "gaussian")
-KICKS = ("clock", "inflaton")
 _COARSE = 0.2  # the paper finds that results drift below 50 steps, where this figure is 0.15
 _MARGIN = 15.0  # e-folds of track kept on each side of the window
 
@@ -96,7 +96,7 @@ def steps_until(proc: Process, n_c: Array) -> tuple[Array, Array]:
     return jnp.clip(steps, 1, proc.steps), inside
 
 
-@jax.jit
+@stage
 def trapping_delay(proc: Process, steps: ArrayLike) -> Array:
     """The ΔN beyond which a kicked inflaton lies behind the hilltop after these steps; ∞ for clock kicks."""
     delay = proc.n_ini + steps * proc.chain.dn - proc.background.n_hilltop
@@ -230,7 +230,7 @@ def rebuilt(proc: Process, **changes: Any) -> Process:
     return build_process(proc.background, ProcessOptions(proc.n_ini, proc.n_c, proc.sigma, **settings | changes))
 
 
-@partial(jax.jit, static_argnums=(5, 6))
+@partial(stage, static_argnums=(5, 6))
 def _layout(
     bg: Background, n_ini: Array, n_c: Array, sigma: Array, found: Array, steps: int, field_modes: int
 ) -> _Layout:
@@ -250,7 +250,7 @@ def _layout(
     return _Layout(status, n, log_horizon(bg, n) + jnp.log(sigma), jnp.stack([start, stop]))
 
 
-@jax.jit
+@stage
 def _assemble(
     bg: Background, options: ProcessOptions, layout: _Layout, modes: Mode, coarse_power: Array
 ) -> tuple[Process, Array]:
@@ -305,7 +305,7 @@ def _assemble(
     return replace(nan_unless(layout.status == 0, proc), background=bg), lax.stop_gradient(error / variance)
 
 
-@jax.jit
+@stage
 def louder(proc: Process, factor: ArrayLike) -> Process:
     """The process with the power of every mode multiplied by this factor."""
     root, chain = jnp.sqrt(factor), proc.chain

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt, has
 from ..inflation.background import Background, exit_time, log_horizon
@@ -51,7 +51,7 @@ def default_window(source: Source, n_ini: Array | None, n_c: Array | None, sigma
     return _latest_negligible(by_usr, window, n, solve_modes(bg, log_k, n).power)
 
 
-@jax.jit
+@stage
 def _candidates(
     bg: Background, peak: Peak, doubts: Array, n_c: Array | None, sigma: Array
 ) -> tuple[Array, Window, Array, Array]:
@@ -77,7 +77,7 @@ def _kick_times(bg: Background, log_k: Array, sigma: Array) -> Array:
     return exit_time(bg, jnp.minimum(log_k - jnp.log(K_PIVOT * sigma), log_horizon(bg, bg.n_end)))
 
 
-@jax.jit
+@stage
 def _latest_negligible(by_usr: Array, window: Window, n: Array, power: Array) -> Window:
     """Start at the latest time from which one more e-fold adds a negligible share of the variance."""
     h = n[1] - n[0]
@@ -90,20 +90,20 @@ def _latest_negligible(by_usr: Array, window: Window, n: Array, power: Array) ->
     return window._replace(n_ini=jnp.where(by_usr, n_ini, window.n_ini), settled=negligible.any() | ~by_usr)
 
 
-@jax.jit
+@stage
 def window_holding(bg: Background, peak: Peak, sigma: Array) -> Array:
     """N_ini and N_c between which nearly all of a peak's variance kicks."""
     return _kick_times(bg, peak.quantile(jnp.array([1e-3, 0.9])), sigma)
 
 
-@jax.jit
+@stage
 def on_track(bg: Background, window: Array, sigma: Array) -> Array:
     """The nearest window that the background can hold."""
     n_c = jnp.minimum(window[1], bg.n_end - 1)
     return jnp.stack([jnp.maximum(jnp.minimum(window[0], n_c - 1), earliest_kick(bg, sigma) + 1e-6), n_c])
 
 
-@jax.jit
+@stage
 def after_usr(bg: Background, sigma: Array) -> Array:
     """The paper's N_c: when the mode that left the Hubble radius at the end of ultra-slow roll kicks."""
     return _kick_times(bg, log_horizon(bg, bg.usr[1]) + math.log(K_PIVOT), sigma)

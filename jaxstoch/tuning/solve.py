@@ -2,41 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..base.constants import PBH_GROWTH
-from ..base.doubts import FATAL, has
-from ..base.failures import Status, first_failure
+from ..base.failures import Status
 from ..base.precision import Precision
 from ..collapse.criterion import Criterion
-from ..inflation.background import Background
-from ..inflation.background_solver import solve_background
-from ..inflation.sources import Source, source_of
-from ..inflation.spectrum_doubts import spectrum_doubts
+from ..inflation.reheating import Reheating
 from ..models.base import Model, in_float64
+from .slopes import background_slopes, black_hole_slopes, cmb_slopes, lattice_slopes, real_parts, source_slopes
+from .targets import TARGETS, Goal
 
-
-class Target(NamedTuple):
-    """How close counts as reached, the mismatch that weighs as 1 against the others, and what it takes."""
-
-    tolerance: float
-    weight: float
-    logarithmic: bool = True
-    needs_peak: bool = False
-
-
-TARGETS = {
-    "f_pbh": Target(1e-3, 2.0, needs_peak=True),
-    "mass": Target(1e-3, 1.0, needs_peak=True),
-    "n_s": Target(1e-5, 3e-3, logarithmic=False),
-    "a_s": Target(1e-4, 0.3),
-}
+LANES = 4  # derivatives come in multiples of this, so that another choice of free parameters compiles nothing
 
 
 class Trial(NamedTuple):
@@ -44,7 +24,7 @@ class Trial(NamedTuple):
 
     Attributes:
         parameters: The free parameters.
-        values: log_f_pbh, mass, n_s and a_s; NaN if the solve failed.
+        values: log_f_pbh, mass, n_s, a_s and any other target; NaN if the solve failed.
         status: Why it failed, or `Status.OK`. A peak that is missing, misplaced or not perturbative is a failure.
     """
 
@@ -74,18 +54,26 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """What to tune. `goals` are logarithms where the target is compared so."""
+    """What to tune. `frequency` and `g` are those of the waves; `lanes` is the number of derivatives in a pass."""
 
     model: Model
     free: tuple[str, ...]
-    goals: dict[str, float]
+    goals: dict[str, Goal]
     criterion: Criterion
     precision: Precision
+    reheating: Reheating | None
+    frequency: Any
+    g: Any
+    lanes: int
+
+    def needs(self, stage: str) -> bool:
+        """Whether some target comes from this stage."""
+        return any(TARGETS[name].stage == stage for name in self.goals)
 
     @property
     def needs_peak(self) -> bool:
         """Whether a target is about black holes."""
-        return any(TARGETS[name].needs_peak for name in self.goals)
+        return self.needs("black holes")
 
     @property
     def start(self) -> np.ndarray:
@@ -99,29 +87,24 @@ class Problem:
     def solve(self, x: np.ndarray, depth: float = 0.0) -> Point:
         """Solve a model. `depth` is that of the first point; see `_straightened`."""
         model = jax.device_get(in_float64(self.at(x)))
-        zero = jax.tree.map(
-            lambda leaf: np.zeros(np.shape(leaf), float if leaf.dtype.kind == "f" else jax.dtypes.float0), model
-        )
-        tangents = []
-        for name in self.free:
-            bg, d_bg = _background_jvp(model, zero.replace(**{name: np.ones(())}), self.precision)
-            values, slopes, status = jax.device_get(self._outputs(bg, d_bg))
-            tangents.append(slopes)
-        slopes = {name: np.array([each[name] for each in tangents]) for name in values}
+        passes = [self._outputs(model, self.free[i : i + self.lanes]) for i in range(0, x.size, self.lanes)]
+        values, _, status = passes[0]
+        slopes = {name: np.concatenate([each[1][name] for each in passes])[: x.size] for name in values}
 
         residual, jacobian, reached = [], [], True
         for name, goal in self.goals.items():
-            miss, slope, target = values[name] - goal, slopes[name], TARGETS[name]
-            reached &= bool(abs(miss) < target.tolerance)
+            aim, weight = goal.aim(values[name]), TARGETS[name].weight
+            miss, reached = values[name] - aim, reached and goal.met_by(values[name])
+            slope = slopes[name] * (miss != 0 or goal.low == goal.high)  # inside a range, any step will do
             if name == "f_pbh":
                 # −ln β at the target. It is kept fixed, so that closer always means closer in f_PBH.
-                depth = depth or max(1 + math.log(PBH_GROWTH) - values["mass"] / 2 - goal, 10.0)
+                depth = depth or max(1 + math.log(PBH_GROWTH) - values["mass"] / 2 - aim, 10.0)
                 miss, slope = _straightened(miss, slope, depth)
-            residual.append(miss / target.weight)
-            jacobian.append(slope / target.weight)
+            residual.append(miss / weight)
+            jacobian.append(slope / weight)
         shown = {
-            name: float(np.exp(values[name]) if each.logarithmic else values[name])
-            for name, each in TARGETS.items()
+            name: float(np.exp(values[name]) if TARGETS[name].logarithmic else values[name])
+            for name in ("mass", "n_s", "a_s", *self.goals)
             if name != "f_pbh"
         }
         trial = Trial(
@@ -131,47 +114,35 @@ class Problem:
         )
         return Point(x, trial, values, slopes, np.array(residual), np.array(jacobian), reached and not status, depth)
 
-    def _outputs(self, bg: Background, d_bg: Background) -> tuple[dict[str, Any], dict[str, Any], Any]:
+    def _outputs(self, model: Model, names: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any], Any]:
         """Values, slopes and status. The costly stages are left out where an earlier one has failed."""
-        values = {"n_s": bg.n_s, "a_s": np.log(bg.a_s)} | dict.fromkeys(("f_pbh", "mass", "peak"), math.nan)
-        slopes, status = values | {"n_s": d_bg.n_s, "a_s": d_bg.a_s / np.asarray(bg.a_s)}, bg.status
-        if not status:
-            source, d_source, status = _source_jvp(bg, d_bg)
-            if not status:
-                more, more_slopes, status = _black_holes_jvp(source, d_source, self.criterion)
-                values, slopes = values | more, slopes | more_slopes
-        return values, slopes, status if self.needs_peak else bg.status
+        seeds = jax.tree.map(lambda leaf: np.zeros((self.lanes, *leaf.shape)), real_parts(model))
+        seeds = seeds.replace(**dict(zip(names, np.eye(self.lanes), strict=False)))
+        bg, d_bg = background_slopes(model, seeds, self.reheating, self.precision)
+        values: dict[str, Any] = dict.fromkeys((*TARGETS, "peak"), math.nan)
+        slopes: dict[str, Any] = dict.fromkeys(values, np.full(self.lanes, math.nan))
+
+        def take(outputs: Any) -> int:
+            (more, status), (more_slopes, _) = jax.device_get(outputs)
+            values.update(more)
+            slopes.update(more_slopes)
+            return int(status)
+
+        if bg.status:
+            return values, slopes, int(bg.status)
+        values |= {"n_s": float(bg.n_s), "a_s": math.log(bg.a_s)}
+        slopes |= {"n_s": np.asarray(d_bg.n_s), "a_s": np.asarray(d_bg.a_s) / float(bg.a_s)}
+        source, d_source, peak = source_slopes(bg, d_bg)
+        peak = int(peak) or take(black_hole_slopes(source, d_source, self.criterion))
+        status = peak if self.needs_peak or (self.needs("lattice") and peak == Status.NOT_PERTURBATIVE) else 0
+        if self.needs("cmb"):
+            status = status or take(cmb_slopes(bg, d_bg))
+        if self.needs("lattice"):
+            status = status or take(lattice_slopes(source, d_source, self.frequency, self.g))
+        return values, slopes, status
 
 
 def _straightened(miss: float, slope: np.ndarray, depth: float) -> tuple[float, np.ndarray]:
     """−ln β goes as 1/variance, so its logarithm is nearly linear in the parameters, even at f_PBH = 1e-200."""
     left = max(depth - miss, 0.5)
     return math.log(depth / left) + (miss - depth + left) / left, slope / left
-
-
-def peak_status(source: Source) -> Array:
-    """Why a spectrum's peak is no progress, or OK."""
-    log_k, log_power, status = source.samples
-    doubts = spectrum_doubts(log_k, log_power, source.background)
-    return first_failure((status != 0, status), *((has(doubts, flag), Status[str(flag.name)]) for flag in FATAL))
-
-
-@partial(jax.jit, static_argnums=2)
-def _background_jvp(model: Model, tangent: Model, precision: Precision) -> tuple[Background, Background]:
-    return jax.jvp(partial(solve_background, precision=precision), (model,), (tangent,))
-
-
-@jax.jit
-def _source_jvp(bg: Background, tangent: Background) -> tuple[Source, Source, Array]:
-    """From here on, one compilation serves every model."""
-    source, d_source = jax.jvp(source_of, (bg,), (tangent,))
-    return source, d_source, peak_status(source)
-
-
-@jax.jit
-def _black_holes_jvp(source: Source, tangent: Source, criterion: Criterion) -> tuple[dict, dict, Array]:
-    def outputs(source: Source) -> tuple[dict[str, Array], Array]:
-        pbh = criterion.black_holes(source)
-        return {"f_pbh": pbh.log_f_pbh, "mass": jnp.log(pbh.mean_mass), "peak": jnp.log(pbh.peak_power)}, pbh.status
-
-    return jax.jvp(outputs, (source,), (tangent,), has_aux=True)

@@ -11,23 +11,27 @@ import numpy as np
 from jax import Array
 
 from ..base.arguments import Default, as_scalar, require_choice, require_count, unless_default
+from ..base.choices import GAMMA, THRESHOLD, TUNABLE
 from ..base.constants import STANDARD_MODEL_G
-from ..base.failures import JaxstochError, Status, raise_on_failure, unreported, warn
+from ..base.errors import JaxstochError
+from ..base.failures import Status, raise_on_failure, unreported, warn
 from ..base.precision import DEFAULT, Precision
 from ..base.summary import Summarised
 from ..base.tracing import is_eager
 from ..collapse.criterion import MassFunction
-from ..collapse.delta_n import CAVEAT, GAMMA, THRESHOLD, Abundance, DeltaN, delta_n_criterion
+from ..collapse.delta_n import CAVEAT, Abundance, DeltaN, delta_n_criterion
 from ..collapse.mass_function import checked_black_holes, criterion_named
 from ..inflation.background_solver import background
+from ..inflation.reheating import Reheating, as_reheating, reheated
 from ..inflation.sources import source_of
-from ..models.base import Model, in_float64
+from ..models.base import PIVOTS, Model, in_float64
+from ..observables.waves import HIGHEST, LOWEST, checked_g
 from .newton import Search, descend, helpful_parameters
-from .solve import TARGETS, Point, Problem, Trial
+from .solve import LANES, Point, Problem, Trial
+from .targets import goals_of
 from .way_in import probes_along, started_earlier, way_in
 
 _THRESHOLD, _GAMMA, _G = map(Default, (THRESHOLD, GAMMA, STANDARD_MODEL_G))
-TUNABLE = ("delta_n", "compaction")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +43,7 @@ class Tuning(Summarised):
         converged: Whether it meets every target.
         reason: Why the search ended.
         parameters: Its free parameters.
-        values: Its log_f_pbh, mass, n_s and a_s.
+        values: Its log_f_pbh, mass, n_s, a_s and any other target.
         abundance: Its abundance by the ΔN criterion: with that criterion's defaults, if another was tuned.
         fine_tuning: d ln f_PBH / d ln p for each free parameter p.
         history: Every solve, in order.
@@ -79,9 +83,11 @@ class Tuning(Summarised):
 def tune(
     model: Model,
     free: str | Sequence[str],
-    targets: Mapping[str, float],
+    targets: Mapping[str, float | tuple[float | None, float | None]],
     *,
     criterion: str = "delta_n",
+    reheating: Mapping[str, Any] | str | None = None,
+    frequency: float | None = None,
     max_solves: int = 60,
     progress: Callable[[Trial], None] | None = None,
     threshold: float | None = _THRESHOLD,
@@ -102,8 +108,13 @@ def tune(
     Args:
         model: Where to start.
         free: Fields of the model, or keys of its `params`.
-        targets: Any of "f_pbh" and "mass" (in solar masses), each met to 0.1%; "n_s", to 1e-5; "a_s", to 0.01%.
+        targets: Values, or ranges (low, high) with None for an open end. "f_pbh" and "mass" (in solar masses);
+            "n_s" and "a_s" in slow roll; "cmb_n_s", "cmb_a_s", "running" and "r" of `cmb`; "mu"; "lisa_snr"; and
+            "omega_gw", which is h²Ω at `frequency`. A value is met to 0.1%; but n_s to 1e-5, A_s to 0.01%, and
+            the running to 2e-6.
         criterion: "delta_n", the paper's; or "compaction", for which "mass" is the mean mass.
+        reheating: "instant", or a dict of the keywords of `reheated`. It then places the pivot of every trial.
+        frequency: That of the target "omega_gw", in Hz.
         max_solves: The most models to solve with their derivatives.
         progress: Called with each trial.
     """
@@ -114,7 +125,10 @@ def tune(
     require_choice("criterion to tune by", criterion, TUNABLE)
     own = {"threshold": threshold, "gamma": gamma, "g": g, "method": None if method == "grid" else method}
     settings = criterion_named(criterion, {name: unless_default(x) for name, x in own.items()} | process_keywords)
-    problem = Problem(model, _free(model, free), _goals(targets), settings, precision)
+    free, goals = _free(model, free), goals_of(targets)
+    waves = _frequency(frequency, "omega_gw" in goals), checked_g(unless_default(g))
+    lanes = LANES * math.ceil(len(free) / LANES)
+    problem = Problem(model, free, goals, settings, precision, _reheating(reheating, free), *waves, lanes)
     if isinstance(settings, DeltaN) and settings.threshold.ndim:
         raise JaxstochError("threshold must be one number to tune by.")
     budget, history = require_count("max_solves", max_solves), []
@@ -144,6 +158,8 @@ def tune(
     assert search is not None
 
     best, tuned = search.best, problem.at(search.best.x)
+    if problem.reheating is not None:
+        tuned = reheated(tuned, *problem.reheating[:2], g=problem.reheating.g, precision=precision)
     abundance, mass_function = _results(problem, tuned)
     reason = "Every target is met." if best.reached else _shortfall(problem, search)
     if "phi_start" not in problem.free and (moved := vars(tuned).get("phi_start")) is not vars(model).get("phi_start"):
@@ -154,7 +170,7 @@ def tune(
         model=tuned,
         converged=best.reached,
         reason=reason,
-        parameters=best.trial.parameters,
+        parameters={name: float(tuned.parameters()[name]) for name in free},
         values=best.trial.values,
         abundance=abundance,
         fine_tuning=dict(zip(problem.free, (best.slopes["f_pbh"] * best.x).tolist(), strict=True)),
@@ -173,20 +189,26 @@ def _free(model: Model, free: str | Sequence[str]) -> tuple[str, ...]:
     return names
 
 
-def _goals(targets: Mapping[str, float]) -> dict[str, float]:
-    if not isinstance(targets, Mapping) or not targets:
-        raise JaxstochError('targets must name at least one value, as in {"f_pbh": 1.0}.')
-    goals = {}
-    for name, target in targets.items():
-        require_choice("target", name, TARGETS)
-        if (value := float(as_scalar(f"The target {name}", target))) <= 0:
-            raise JaxstochError(f"The target {name} must be positive; got {value}.")
-        if name == "mass" and value > 1e12:
-            raise JaxstochError(
-                f"The target mass is in solar masses, and {value:g} looks like grams: divide it by 1.988e33."
-            )
-        goals[name] = math.log(value) if TARGETS[name].logarithmic else value
-    return goals
+def _reheating(reheating: Mapping[str, Any] | str | None, free: tuple[str, ...]) -> Reheating | None:
+    if reheating is None:
+        return None
+    if reheating != "instant" and not isinstance(reheating, Mapping):
+        raise JaxstochError('reheating must be "instant", or keywords of `reheated` such as {"temperature": 1e10}.')
+    if placed := PIVOTS.intersection(free):
+        raise JaxstochError(f"Reheating places the pivot, so {placed.pop()} cannot be free. Leave one of them out.")
+    keywords = dict(reheating) if isinstance(reheating, Mapping) else {}
+    for name in keywords:
+        require_choice("keyword of reheating", name, Reheating._fields)
+    return as_reheating(**keywords)
+
+
+def _frequency(frequency: float | None, wanted: bool) -> np.float64:
+    if wanted != (frequency is not None):
+        raise JaxstochError("The target omega_gw and a frequency go together: give both.", settings=("frequency",))
+    value = 1.0 if frequency is None else float(as_scalar("frequency", frequency))
+    if not LOWEST <= value <= HIGHEST:
+        raise JaxstochError(f"frequency must lie from {LOWEST:g} to {HIGHEST:g} Hz; got {value:g}.")
+    return np.float64(value)
 
 
 def _usable_start(problem: Problem, status: Status, required: bool) -> tuple[Problem | None, int]:

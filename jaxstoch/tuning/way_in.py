@@ -9,15 +9,15 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from ..base.compiled import stage
 from ..base.failures import Status, unreported
-from ..inflation.background_solver import background
 from ..inflation.sources import source_of
 from ..models.base import N_CMB, in_float64
 from ..models.potential import Potential
-from .solve import Problem, peak_status
+from .slopes import peak_status, solved
+from .solve import Problem
 
 _PEAK = (3e-3, 3e-2)  # a P_R from which Newton's steps reach any f_PBH of interest
 _OFFSETS = (2e-3, 0.01, 0.05, 0.2, 0.7, 1.6, 3.0, 5.0, 8.0, 12.0)  # in ln of the parameter
@@ -50,14 +50,14 @@ class Probe(NamedTuple):
 
 def _probe(problem: Problem, name: str, value: float) -> Probe:
     with unreported():
-        bg = background(problem.model.replace(**{name: value}), problem.precision)
+        bg = solved(in_float64(problem.model.replace(**{name: value})), problem.reheating, problem.precision)
         if bg.status or not problem.needs_peak:
             return Probe(value, Status(int(bg.status)), _PEAK[0])
         source = source_of(bg)
     return Probe(value, Status(int(_peak_status(source))), math.exp(np.max(np.asarray(source.samples.log_power))))
 
 
-_peak_status = jax.jit(peak_status)
+_peak_status = stage(peak_status)
 
 
 def probes_along(problem: Problem, name: str) -> list[Probe]:

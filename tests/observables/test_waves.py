@@ -11,7 +11,8 @@ import jaxstoch as js
 from jaxstoch.inflation.sources import source_of
 from jaxstoch.observables.distortion import mu_distortion
 from jaxstoch.observables.lisa import lisa_noise, lisa_snr
-from jaxstoch.observables.waves import induced_waves, waves_of
+from jaxstoch.observables.power_lattice import lattice_of
+from jaxstoch.observables.waves import induced_waves, waves_on
 from tests.reference_waves import HERTZ, TODAY, log_normal, omega
 
 ROWS = 512  # of every table here, so that they share one compilation
@@ -71,7 +72,7 @@ def test_the_oscillations_after_a_kink(solved):
     k = np.array([0.2, 3.0, 20.0])
     expected = omega(lambda k: np.exp(curve(np.log(k).clip(-8, 5.5))), k, step=0.02, s_panels=20, t_max=300)
     np.testing.assert_allclose(in_radiation(bg, k), expected, rtol=3e-4)
-    unrefined = np.asarray(waves_of(source_of(bg), HERTZ * k, np.float64(106.75))) / TODAY
+    unrefined = np.asarray(waves_on(lattice_of(source_of(bg)), HERTZ * k, np.float64(106.75))) / TODAY
     assert np.abs(unrefined / expected - 1).max() > 5e-4
     with pytest.warns(js.JaxstochWarning, match="let it run further"):
         lisa_snr(bg)

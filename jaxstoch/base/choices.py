@@ -1,0 +1,10 @@
+"""The defaults and the named choices of the physics. They need no JAX, so that `--help` is quick."""
+
+STEPS = 100  # Euler steps of the stochastic process, as in the paper
+SIGMA = 0.01  # modes kick at k = σaH
+MATCHINGS = ("efold", "field", "gaussian")
+KICKS = ("clock", "inflaton")
+
+THRESHOLD, GAMMA = 1.0, 0.2  # of the ΔN criterion: on ΔN, and the share of the horizon mass that collapses
+CRITERIA = ("compaction", "delta_n", "profiles")
+TUNABLE = ("delta_n", "compaction")

@@ -1,0 +1,180 @@
+"""A Cobaya theory: any model's scalar and tensor spectra for CAMB, and its black holes as derived parameters.
+
+It needs the extra `jaxstoch[cobaya]`. examples/cobaya.yaml is a whole input.
+"""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from cobaya.log import LoggedError
+from cobaya.theory import Theory
+
+from .base.arguments import require_choice, require_count
+from .base.choices import TUNABLE
+from .base.errors import JaxstochError, JaxstochWarning
+from .base.failures import Status, unreported
+from .base.precision import Precision
+from .base.version import __version__
+from .collapse.mass_function import criterion_named
+from .files.cache import use_cache
+from .files.models import read_model
+from .inflation.background import Background
+from .inflation.background_solver import background
+from .inflation.reheating import reheated
+from .inflation.sources import source_of
+from .models.base import Model
+from .models.catalogue import CATALOGUE, catalogue
+from .models.formula import from_formula
+from .observables.cmb import cmb_of
+from .observables.distortion import mu_on
+from .observables.power_lattice import lattice_of
+from .observables.primordial import K_RANGE, MODES, long_background, primordial
+from .observables.refinement import refined
+
+__all__ = ["Inflation"]
+
+_CMB = {"cmb_a_s": "a_s", "cmb_n_s": "n_s", "cmb_running": "running", "cmb_r": "r", "cmb_n_t": "n_t"}
+_BLACK_HOLES = ("log_f_pbh", "mean_mass", "pbh_doubts")
+_REHEATING = {"reheating_temperature": "temperature", "reheating_w": "w"}
+_NONE = -1e10  # ln f_PBH of a model without a peak; Cobaya's statistics cannot take −∞
+
+
+class Inflation(Theory):
+    """Provides `primordial_scalar_pk` and `primordial_tensor_pk`. A model that fails is a rejected point.
+
+    Any parameter of the model can be fixed or sampled under its own name, and so can `reheating_temperature` (GeV)
+    and `reheating_w`. Derived parameters, each computed only if asked for: `log_f_pbh`, `mean_mass` (M☉),
+    `pbh_doubts` (the `Doubt` flags), `mu`, `cmb_a_s`, `cmb_n_s`, `cmb_running`, `cmb_r`, `cmb_n_t` and `efolds`,
+    from the pivot to the end. Without a peak, `log_f_pbh` is −1e10 and `mean_mass` is 0.
+
+    Attributes:
+        model: A catalogue name, a model's file, a `Model`, or a dict of the arguments of `from_formula`.
+        reheating: "instant", or a dict of the keywords of `reheated`. By default the model keeps its own pivot.
+        mass_function: Keywords of `mass_function`.
+        precision: Keywords of `Precision`.
+        rename: For a name that another component has too: Cobaya's name, and the model's.
+        modes: How many wavenumbers to solve, from 1e-6 to 1e3/Mpc.
+        cache: Whether to call `use_cache`.
+    """
+
+    model: Any = None
+    reheating: Any = None
+    mass_function: Any = None
+    precision: Any = None
+    rename: Any = None
+    modes: int = MODES
+    cache: bool = True
+    speed = 5.0
+
+    def initialize(self) -> None:
+        """Check the options. Cobaya owns the process, so float64 is set here."""
+        jax.config.update("jax_enable_x64", True)
+        if self.cache:
+            use_cache()
+        try:
+            self._model, self._precision = _model_of(self.model), Precision(**self.precision or {})
+            keywords = dict(self.mass_function or {})
+            require_choice("criterion for a chain", name := keywords.pop("criterion", "compaction"), TUNABLE)
+            self._criterion, self._modes = criterion_named(name, keywords), require_count("modes", self.modes, 16)
+            if self.reheating not in (None, "instant") and not isinstance(self.reheating, Mapping):
+                raise JaxstochError('reheating must be "instant", or keywords such as {temperature: 1.0e+10, w: 0}.')
+            for name in self.reheating if isinstance(self.reheating, Mapping) else ():
+                require_choice("keyword of reheating", name, ("temperature", "w", "g"))
+            own = [*self._model.parameters(), *(name for name in ("n_cmb", "a_s") if hasattr(self._model, name))]
+            for name in (self.rename or {}).values():
+                require_choice("parameter", name, own)
+        except (JaxstochError, TypeError) as error:
+            raise LoggedError(self.log, "%s", error) from None
+        self._names = {name: name for name in own if name not in (self.rename or {}).values()} | (self.rename or {})
+        self._k_max, self._said = K_RANGE[1], set[Any]()
+
+    def get_version(self) -> str:
+        """jaxstoch's."""
+        return __version__
+
+    def get_can_support_params(self) -> list[str]:
+        """The model's parameters, and those of reheating."""
+        return [*self._names, *_REHEATING]
+
+    def get_can_provide_params(self) -> list[str]:
+        """The derived parameters."""
+        return [*_CMB, *_BLACK_HOLES, "mu", "efolds"]
+
+    def must_provide(self, **requirements: Any) -> None:
+        """Reach as far in k as CAMB does."""
+        super().must_provide(**requirements)
+        self._k_max = max(self._k_max, 2 * ((requirements.get("primordial_scalar_pk") or {}).get("kmax") or 0))
+
+    def calculate(self, state: dict, want_derived: bool = True, **values: float) -> bool:
+        """Solve one point. Each kind of failure or warning is logged the first time."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", JaxstochWarning)
+            try:
+                self._solve(state, values)
+            except JaxstochError as error:
+                self._once(error.status, f"A point is rejected, as are all like it. {error}")
+                return False
+        for each in caught:
+            self._once(str(each.message)[:30], str(each.message))
+        return True
+
+    def get_primordial_scalar_pk(self) -> dict[str, Any]:
+        """P_R, as CAMB takes it."""
+        return self.current_state["primordial_scalar_pk"]
+
+    def get_primordial_tensor_pk(self) -> dict[str, Any]:
+        """P_T, as CAMB takes it."""
+        return self.current_state["primordial_tensor_pk"]
+
+    def _once(self, kind: Any, message: str) -> None:
+        (self.log.debug if kind in self._said else self.log.warning)("%s", message)
+        self._said.add(kind)
+
+    def _solve(self, state: dict, values: dict[str, float]) -> None:
+        model = self._model.replace(**{self._names[name]: x for name, x in values.items() if name in self._names})
+        reheating = {_REHEATING[name]: x for name, x in values.items() if name in _REHEATING}
+        if reheating or self.reheating is not None:
+            fixed = dict(self.reheating) if isinstance(self.reheating, Mapping) else {}
+            model = reheated(model, **fixed | reheating, precision=self._precision)
+        bg = long_background(model, background(model, self._precision))
+        spectra = primordial(bg, (K_RANGE[0], self._k_max), self._modes)
+        if not np.isfinite([spectra.scalar, spectra.tensor]).all():
+            raise JaxstochError(Status.NOT_FINITE.message, status=Status.NOT_FINITE)
+        if spectra.extrapolation:
+            self._once("extrapolation", spectra.extrapolation)
+        span = {"kmin": spectra.k[0], "kmax": spectra.k[-1], "log_regular": True}
+        state["primordial_scalar_pk"] = span | {"Pk": spectra.scalar, "effective_ns_for_nonlinear": float(bg.n_s)}
+        state["primordial_tensor_pk"] = span | {"Pk": spectra.tensor}
+        state["derived"] = self._derived(bg, set(self.output_params))
+
+    def _derived(self, bg: Background, wanted: set[str]) -> dict[str, float]:
+        derived: dict[str, Any] = {"efolds": bg.n_end}
+        if wanted & _CMB.keys():
+            cmb = cmb_of(bg)
+            derived |= {name: getattr(cmb, field) for name, field in _CMB.items()}
+        if wanted & {"mu", *_BLACK_HOLES}:
+            source = source_of(bg)
+        if "mu" in wanted:
+            derived["mu"] = mu_on(lattice_of(refined(source)[0]))
+        if wanted.intersection(_BLACK_HOLES):
+            with unreported():
+                pbh = self._criterion.black_holes(source)
+            if (status := Status(int(pbh.status))) not in (Status.OK, Status.NO_PEAK):
+                raise JaxstochError(status.message, status=status)
+            figures = (_NONE, 0.0) if status else (max(float(pbh.log_f_pbh), _NONE), pbh.mean_mass)
+            derived |= dict(zip(_BLACK_HOLES, (*figures, pbh.doubts), strict=True))
+        return {name: float(derived.get(name, math.nan)) for name in wanted}
+
+
+def _model_of(given: Any) -> Model:
+    if isinstance(given, Model):
+        return given
+    if isinstance(given, Mapping):
+        return from_formula(**given)
+    if not isinstance(given, str):
+        raise JaxstochError("Give a model: a catalogue name, a file, or formula, params and phi_start.")
+    return catalogue(given) if given in CATALOGUE else read_model(given)

@@ -1,0 +1,56 @@
+"""BibTeX for the methods and the limits behind a result."""
+
+import re
+from collections.abc import Iterable
+
+from ..base.version import __version__
+from ..collapse.limits import Bound
+
+# Each method's papers: the arXiv number, the authors, and what is taken from it.
+_PAPERS = {
+    "stochastic": [("2210.17441", "Tomberg", "the stochastic equation")],
+    "compaction": [
+        ("2211.01728", "Ferrante and others", "threshold statistics on the compaction"),
+        ("2011.03014", "Musco and others", "the threshold from the shape of the peak"),
+        ("1606.07494", "Borsanyi and others", "degrees of freedom of the Standard Model"),
+        ("2503.10805", "", "the threshold across the QCD crossover, as tabulated there"),
+    ],
+    "profiles": [
+        ("2312.12911", 'Raatikainen and R{\\"a}s{\\"a}nen and Tomberg', "stochastic profiles"),
+        ("2510.09303", 'Raatikainen and R{\\"a}s{\\"a}nen and Tomberg', "stochastic profiles"),
+    ],
+    "cmb": [
+        ("1807.06211", "{Planck Collaboration}", "the measured amplitude, tilt and running"),
+        ("2503.14452", "{ACT Collaboration}", "the measured tilt"),
+        ("2110.00483", "{BICEP/Keck Collaboration}", "the limit on tensor modes"),
+    ],
+    "reheating": [("astro-ph/0305263", "Liddle and Leach", "the pivot from reheating")],
+    "waves": [
+        ("1804.08577", "Kohri and Terada", "induced gravitational waves"),
+        ("1803.01944", "Robson and Cornish and Liu", "the noise of LISA"),
+    ],
+    "distortion": [
+        ("1505.01834", "Chluba and others", "the spectral distortion"),
+        ("astro-ph/9605054", "Fixsen and others", "the limit of FIRAS"),
+    ],
+    "limits": [("1705.05567", "Carr and others", "limits on an extended mass function")],
+}
+_ARXIV = re.compile(r"(?<![\d.])\d\d(?:0[1-9]|1[0-2])\.\d{4,5}(?![\d.]*\d)|\b[a-z]{2,5}-[a-z]{2}/\d{7}\b")
+
+
+def bibtex(methods: Iterable[str], limits: Iterable[Bound], model_source: str = "") -> str:
+    """Entries by arXiv number, from which INSPIRE gives the rest. A limit's numbers are those in its header."""
+    methods, entries, unknown = set(methods), {}, []
+    papers = [paper for method, each in _PAPERS.items() if method in methods for paper in each]
+    papers += [(number, "", "the model") for number in _ARXIV.findall(model_source)]
+    for bound in limits:
+        name = re.sub(r"[^A-Za-z0-9.-]+", " ", bound.name).strip()  # nothing that TeX would act on
+        numbers = _ARXIV.findall(bound.credit) if "arxiv" in bound.credit.lower() else []
+        papers += [(number, "", f"the limit {name}") for number in numbers]
+        unknown += [f"% The limit {name} names no arXiv number: see its file.\n"] * (not numbers)
+    for number, authors, use in papers:
+        fields = {"author": authors, "eprint": number, "archivePrefix": "arXiv", "note": f"Used for {use}"}
+        lines = "".join(f"  {name} = {{{text}}},\n" for name, text in fields.items() if text)
+        entries.setdefault(number, f"@misc{{arXiv:{number},\n{lines}}}\n")
+    own = f"@misc{{jaxstoch,\n  title = {{jaxstoch}},\n  note = {{Version {__version__}}},\n}}\n"
+    return "\n".join(["% format_version 1\n", own, *entries.values(), *unknown])

@@ -1,0 +1,40 @@
+"""Results in the forms that other codes read."""
+
+import math
+import os
+
+import numpy as np
+
+from ..base.constants import HUBBLE_100
+from ..base.failures import warn
+from ..base.precision import DEFAULT, Precision
+from ..inflation.background_solver import background
+from ..models.base import Model
+from ..observables.primordial import Primordial, long_background, primordial
+from .atomic import write_whole
+
+
+def save_class_spectrum(model: Model, path: str | os.PathLike[str], precision: Precision = DEFAULT) -> None:
+    """Write rows of k, P_R and P_T, from 1e-6 to 1e3/Mpc, in the external format of CLASS (arXiv:1104.2933).
+
+    Give CLASS `Pk_ini_type = external_Pk` and `command = cat PATH`. The model is started earlier if it needs to be.
+    If it cannot be, the longest modes are extrapolated, with a warning.
+    """
+    spectra = primordial(long_background(model, background(model, precision)))
+    if spectra.extrapolation:
+        warn(spectra.extrapolation)
+    write_whole(path, class_table(spectra))
+
+
+def class_table(spectra: Primordial) -> bytes:
+    """The file's contents. CLASS takes no header, but passes over the end of a row."""
+    rows = [" ".join(f"{x:.12e}" for x in row) for row in zip(*spectra[:3], strict=True)]
+    rows[0] += " # k [1/Mpc], P_R, P_T; format_version 1"
+    return "".join(row + "\n" for row in rows).encode()
+
+
+def wave_columns(frequency: np.ndarray, omega: np.ndarray) -> dict[str, np.ndarray]:
+    """h²Ω with the two forms that pulsar timing uses: h_c² = 3H₀²Ω/(2π²f²), and the residuals' h_c²/(12π²f³)."""
+    square = 3 * HUBBLE_100**2 * omega / (2 * math.pi**2 * frequency**2)
+    timing = square / (12 * math.pi**2 * frequency**3)
+    return {"frequency": frequency, "h2_omega": omega, "characteristic_strain": np.sqrt(square), "timing_psd": timing}

@@ -1,0 +1,147 @@
+"""Every public name. `jaxstoch` offers them as its own."""
+
+from .base.doubts import Doubt
+from .base.errors import JaxstochError, JaxstochWarning
+from .base.failures import Status
+from .base.precision import Precision
+from .base.version import __version__
+from .checks.comparison import Comparison, Pairing, check
+from .checks.diagnostics import Diagnostics, diagnose
+from .checks.first_passage import first_passage
+from .checks.full_sampling import full_importance, full_response, full_sample
+from .collapse.confrontation import Confrontation, confront, confront_spectrum
+from .collapse.criterion import MassFunction
+from .collapse.delta_n import Abundance, abundance
+from .collapse.limits import Bound, Bounds, verdict
+from .collapse.mass_function import mass_function
+from .collapse.profile_examples import CollapsingProfiles, collapsing_profiles
+from .collapse.profile_paths import ProfilePath, most_probable_profile
+from .collapse.profile_result import SampledMassFunction
+from .collapse.profile_tail import profile_tail
+from .collapse.profiles import Profiles, profiles
+from .collapse.theory_error import TheoryError, theory_error
+from .collapse.thermal_history import horizon_mass
+from .estimators.density import Continuum, Distribution, continuum, distribution, log_density, log_tail
+from .estimators.direct_sampling import direct
+from .estimators.estimate import Estimate, merge
+from .estimators.importance_sampling import NoiseAverage, importance, noise_average
+from .estimators.line_sampling import sample_tail
+from .estimators.walk import sample
+from .files.bound_collections import read_bounds
+from .files.bounds import read_bound
+from .files.cache import use_cache
+from .files.estimates import read_estimate, save_estimate
+from .files.exports import save_class_spectrum
+from .files.models import read_model
+from .files.saved import save_model
+from .files.spectra import read_spectrum
+from .inflation.background import Background
+from .inflation.background_solver import background
+from .inflation.mode_equation import Mode
+from .inflation.power_spectrum import Spectrum, mode, power_spectrum, spectrum
+from .inflation.reheating import reheated
+from .models.base import Model
+from .models.catalogue import catalogue
+from .models.formula import from_formula
+from .models.hubble_flow import HubbleFlow, HubbleTailored
+from .models.potential import Potential
+from .numerics.spread import scan_models
+from .observables.cmb import Cmb, cmb
+from .observables.distortion import mu_distortion
+from .observables.lisa import lisa_snr
+from .observables.waves import induced_waves
+from .stochastic.most_probable_paths import Path, PathLimits, most_probable_path, path_limits
+from .stochastic.process import Process, process
+from .tuning.solve import Trial
+from .tuning.tune import Tuning, tune
+
+__all__ = [
+    "Abundance",
+    "Background",
+    "Bound",
+    "Bounds",
+    "Cmb",
+    "CollapsingProfiles",
+    "Comparison",
+    "Confrontation",
+    "Continuum",
+    "Diagnostics",
+    "Distribution",
+    "Doubt",
+    "Estimate",
+    "HubbleFlow",
+    "HubbleTailored",
+    "JaxstochError",
+    "JaxstochWarning",
+    "MassFunction",
+    "Mode",
+    "Model",
+    "NoiseAverage",
+    "Pairing",
+    "Path",
+    "PathLimits",
+    "Potential",
+    "Precision",
+    "Process",
+    "ProfilePath",
+    "Profiles",
+    "SampledMassFunction",
+    "Spectrum",
+    "Status",
+    "TheoryError",
+    "Trial",
+    "Tuning",
+    "__version__",
+    "abundance",
+    "background",
+    "catalogue",
+    "check",
+    "cmb",
+    "collapsing_profiles",
+    "confront",
+    "confront_spectrum",
+    "continuum",
+    "diagnose",
+    "direct",
+    "distribution",
+    "first_passage",
+    "from_formula",
+    "full_importance",
+    "full_response",
+    "full_sample",
+    "horizon_mass",
+    "importance",
+    "induced_waves",
+    "lisa_snr",
+    "log_density",
+    "log_tail",
+    "mass_function",
+    "merge",
+    "mode",
+    "most_probable_path",
+    "most_probable_profile",
+    "mu_distortion",
+    "noise_average",
+    "path_limits",
+    "power_spectrum",
+    "process",
+    "profile_tail",
+    "profiles",
+    "read_bound",
+    "read_bounds",
+    "read_estimate",
+    "read_model",
+    "read_spectrum",
+    "reheated",
+    "sample",
+    "sample_tail",
+    "save_class_spectrum",
+    "save_estimate",
+    "save_model",
+    "scan_models",
+    "spectrum",
+    "theory_error",
+    "tune",
+    "use_cache",
+    "verdict",
+]

@@ -1,0 +1,65 @@
+"""The scalar and tensor spectra over the range that Boltzmann codes ask for."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.compiled import stage
+from ..base.constants import K_PIVOT
+from ..base.failures import Status, raise_on_failure
+from ..inflation.background import Background
+from ..inflation.earlier import started_before
+from ..inflation.mode_equation import solve_modes
+from ..inflation.power_spectrum import log_k_range
+from ..inflation.tensor_modes import tensor_power
+from ..models.base import Model
+
+K_RANGE = (1e-6, 1e3)  # 1/Mpc
+MODES = 1022  # with two for the slopes at the ends, whole batches
+_LEAD = 3.2  # e-folds that a mode needs inside the horizon
+
+
+class Primordial(NamedTuple):
+    """P_R and P_T at k even in ln k. Outside the range `solved` they are power laws."""
+
+    k: np.ndarray
+    scalar: np.ndarray
+    tensor: np.ndarray
+    solved: tuple[float, float]
+
+    @property
+    def extrapolation(self) -> str:
+        """What was extrapolated, in words; empty if nothing was."""
+        if self.solved[0] <= self.k[0] * (1 + 1e-9) and self.solved[1] >= self.k[-1] * (1 - 1e-9):
+            return ""
+        return (
+            f"The model holds the modes from k = {self.solved[0]:.2g} to {self.solved[1]:.2g} /Mpc, and cannot be "
+            f"started earlier. From {self.k[0]:.2g} to {self.k[-1]:.2g} the rest is extrapolated as a power law."
+        )
+
+
+_range = stage(log_k_range)
+
+
+def long_background(model: Model, bg: Background, k: float = K_RANGE[0]) -> Background:
+    """The background, started early enough for this k if the model allows it."""
+    return started_before(model, bg, math.log(k / K_PIVOT) - _LEAD)
+
+
+def primordial(bg: Background, k_range: tuple[float, float] = K_RANGE, modes: int = MODES) -> Primordial:
+    """The spectra of a `long_background`, outside a trace."""
+    k, (low, high) = np.geomspace(*k_range, modes), (float(x) for x in _range(bg))
+    if not high - low > 2:
+        raise_on_failure(Status.TOO_FEW_EFOLDS)
+    wanted = np.log(k / K_PIVOT)
+    inside, n_end = np.clip(wanted, low, high), np.full(modes + 2, bg.n_end)
+    log_k = np.append(inside, [low + 1, high - 1])
+
+    def continued(power: np.ndarray) -> np.ndarray:
+        own, (after_low, before_high) = np.log(power[:-2]), np.log(power[-2:])
+        return np.exp(own + (wanted - inside) * np.where(wanted < low, after_low - own[0], own[-1] - before_high))
+
+    scalar, tensor = solve_modes(bg, log_k, n_end, steady=True).power, tensor_power(bg, log_k, n_end)
+    solved = K_PIVOT * math.exp(low), K_PIVOT * math.exp(high)
+    return Primordial(k, continued(np.asarray(scalar)), continued(np.asarray(tensor)), solved)

@@ -1,0 +1,42 @@
+"""The waves and the distortion of one source together, from one sampling of its spectrum."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..base.constants import HERTZ_MPC
+from ..inflation.sources import Source
+from .distortion import WINDOW, mu_on
+from .lisa import BAND, REACH, YEARS, snr_in_band
+from .power_lattice import checked_lattice, covers
+from .waves import HIGHEST, warn_unresolved, waves_on
+
+_PER_DECADE = 48
+_DECADES = (-10, 4)  # of Hz: from pulsar timing to ground-based detectors
+
+
+class Signals(NamedTuple):
+    """h²Ω over the detectors' bands and its own peak; LISA's ratio; μ; and whether P_R is known for those two."""
+
+    frequency: np.ndarray
+    omega: np.ndarray
+    lisa_snr: float
+    mu: float
+    covers_lisa: bool
+    covers_mu: bool
+
+
+def signals(source: Source, g: Array | None = None) -> Signals:
+    """Outside a trace."""
+    log_k, log_power, _ = (np.asarray(x) for x in source.samples)
+    peak = log_k[log_power.argmax()]
+    reach = np.exp(np.clip([peak - 4, peak + 4], log_k[0] + 1e-9, log_k[-1] - 1e-9))
+    warn_unresolved(lattice := checked_lattice(source, "Ω", (reach[0], reach[1])))
+    decade = math.log10(HERTZ_MPC) + peak / math.log(10)
+    low, high = min(_DECADES[0], max(math.floor(decade) - 3, -17)), max(_DECADES[1], math.ceil(decade) + 2)
+    frequency = np.minimum(10 ** (np.arange(low * _PER_DECADE, high * _PER_DECADE + 1) / _PER_DECADE), HIGHEST)
+    in_band, omega = np.split(np.asarray(waves_on(lattice, np.append(BAND, frequency), g)), [BAND.size])
+    snr, mu = float(snr_in_band(in_band, YEARS)), float(mu_on(lattice))
+    return Signals(frequency, omega, snr, mu, covers(source, REACH), covers(source, WINDOW))

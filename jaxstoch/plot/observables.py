@@ -1,0 +1,120 @@
+"""Figures of the CMB and the induced waves, and the four panels of a paper."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
+from numpy.typing import ArrayLike
+
+from ..base.constants import ACT, K_PIVOT, MU_LIMIT, PLANCK, R_LIMIT
+from ..base.errors import JaxstochError
+from ..collapse.criterion import MassFunction
+from ..collapse.limits import Bound, as_bounds
+from ..collapse.mass_function import checked_black_holes, criterion_named
+from ..files.spectra import as_table
+from ..inflation.power_spectrum import Spectrum
+from ..inflation.power_spectrum import spectrum as spectrum_of
+from ..inflation.sources import as_source
+from ..observables.cmb import Cmb, cmb_of
+from ..observables.distortion import WINDOW, window
+from ..observables.lisa import BAND, YEARS, lisa_noise
+from ..observables.signals import Signals, signals
+from . import collapse, inflation
+from .style import BLUE, GREEN, GREY, ORANGE, PAGE, RED, labelled_axes, with_legend
+
+_PULSARS = (2e-9, 6e-8)  # Hz: what fifteen years of timing reach
+
+
+def waves(frequency: ArrayLike, omega: ArrayLike, ax: Axes | None = None) -> Axes:
+    """h²Ω from `induced_waves`, beside LISA's noise and the band of pulsar timing.
+
+    Years of observation see a signal well below the noise: `lisa_snr` says how well.
+    """
+    frequency, omega = np.asarray(frequency, float), np.asarray(omega, float)
+    if frequency.ndim != 1 or frequency.shape != omega.shape:
+        raise JaxstochError("frequency and omega must be vectors of one length, as `induced_waves` takes and gives.")
+    ax = labelled_axes(ax, "$f$ [Hz]", r"$h^2\Omega_\mathrm{GW}$", "log")
+    ax.set_xscale("log")
+    ax.plot(frequency, np.where(omega > 0, omega, np.nan), color="black", linewidth=1.5, zorder=5, label="induced")
+    ax.plot(BAND, lisa_noise(BAND), "--", color=BLUE, linewidth=1.2, label="LISA's noise")
+    ax.axvspan(*_PULSARS, color=ORANGE, alpha=0.25, linewidth=0, label="pulsar timing")
+    top = float(np.nanmax(omega, initial=1e-30))
+    ax.set(xlim=(frequency.min(), frequency.max()), ylim=(min(1e-17, top / 1e4), max(1e-3, 1e4 * top)))
+    ax.xaxis.set_major_locator(LogLocator(numticks=6))
+    return with_legend(
+        ax, loc="upper left", ncols=3, columnspacing=0.8, handlelength=1.4, handletextpad=0.4, opaque=True
+    )
+
+
+def _cmb(result: Cmb | None, ax: Axes) -> None:
+    labelled_axes(ax, "$n_s$", "$r$", "log")
+    for (mean, sigma), colour, hatch, name in ((PLANCK["n_s"], BLUE, "", "Planck"), (ACT["n_s"], GREEN, "///", "ACT")):
+        style: dict[str, Any] = {
+            "facecolor": colour,
+            "edgecolor": "white",
+            "alpha": 0.2,
+            "linewidth": 0,
+            "hatch": hatch,
+        }
+        ax.axvspan(mean - 2 * sigma, mean + 2 * sigma, label=rf"{name}, 1 and 2$\sigma$", **style)
+        ax.axvspan(mean - sigma, mean + sigma, **style)
+    ax.axhline(R_LIMIT, color=RED, linestyle="--", linewidth=1.2, label="BICEP/Keck limit")
+    n_s, r = (0.965, R_LIMIT) if result is None else (float(result.n_s), float(result.r))
+    ax.set(xlim=(min(0.945, n_s - 0.005), max(0.99, n_s + 0.005)), ylim=(min(1e-4, r / 100), max(0.2, 3 * r)))
+    if result is None:
+        ax.set_title("no modes at the pivot", fontsize=8)
+    else:
+        ax.plot(n_s, r, "*", color="black", markersize=9, zorder=5)
+        ax.set_title(rf"$n_s$ = {n_s:.4f}, $r$ = {r:.2g}, $10^9 A_s$ = {1e9 * float(result.a_s):.3g}", fontsize=8)
+    with_legend(ax, loc="lower left", opaque=True)
+
+
+def draw_overview(
+    axes: Any, cmb: Cmb | None, power: Spectrum, pbh: MassFunction | None, seen: Signals, bounds: Iterable[Bound]
+) -> Any:
+    """As `overview`, from its results."""
+    (first, second, third, fourth), bounds = np.ravel(axes), as_bounds(bounds)
+    _cmb(cmb, first)
+    inflation.final_spectrum(power, second, bounds)
+    if not second.get_legend():  # what limits there are without any file
+        second.plot(K_PIVOT, np.exp(PLANCK["log_a_s"][0]) / 1e10, "o", color=BLUE, markersize=4, label="Planck")
+        k = np.geomspace(1, WINDOW[1], 100)
+        second.plot(k, MU_LIMIT / window(k), "--", color=RED, linewidth=1.2, label="FIRAS, for one e-fold")
+        second.set_ylim(top=max(second.get_ylim()[1], 1.0))
+        with_legend(second, loc="upper left")
+    mu = rf", $\mu$ = {seen.mu:.2g}" if seen.covers_mu else ""
+    second.set_title(f"peak {float(power.peak_power):.3g} at {float(power.peak_k):.2g}/Mpc{mu}", fontsize=8)
+    if pbh is None:
+        third.set_axis_off()
+        third.text(0.5, 0.5, "no mass function", ha="center", color=GREY, fontsize=9)
+    else:
+        collapse.mass_function(pbh, third, bounds=bounds)
+    waves(seen.frequency, seen.omega, fourth)
+    fourth.set_title(f"signal-to-noise ratio in {YEARS:g} years of LISA: {seen.lisa_snr:.2g}", fontsize=8)
+    return axes
+
+
+def overview(source: Any, axes: Any = None, *, bounds: Iterable[Bound] = (), **keywords: Any) -> Any:
+    """The four panels of a paper: the CMB, the spectrum, the mass function and the induced waves.
+
+    It takes four axes, or makes a figure as wide as a journal's page, and returns them. `source` and the keywords
+    are those of `mass_function`.
+    """
+    checked = as_source(source, keywords.pop("precision", None))
+    pbh = checked_black_holes(criterion_named(keywords.pop("criterion", "compaction"), keywords), checked)
+    if axes is None:
+        import matplotlib.pyplot as plt  # only here, as it picks a display backend
+
+        axes = plt.subplots(
+            2, 2, figsize=(PAGE[0], PAGE[1] + 0.8 * bool(bounds := as_bounds(bounds))), layout="constrained"
+        )[1]
+    if np.size(axes) != 4:
+        raise JaxstochError("overview needs four axes, as from plt.subplots(2, 2).")
+    if (bg := checked.background) is None:
+        cmb, power = None, as_table(*np.exp(checked.samples[:2]))
+    else:
+        cmb, power = cmb_of(bg), spectrum_of(bg)
+    seen = signals(checked, None if keywords.get("g") is None else np.float64(keywords["g"]))
+    return draw_overview(axes, None if cmb is None or cmb.status else cmb, power, pbh, seen, bounds)

@@ -1,0 +1,85 @@
+"""What a model can be tuned to: a value, or a range."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arguments import as_scalar, require_choice
+from ..base.errors import JaxstochError
+
+
+class Target(NamedTuple):
+    """How close counts as reached, the mismatch that weighs as 1 against the others, and what it is computed from."""
+
+    tolerance: float
+    weight: float
+    stage: str
+    logarithmic: bool = True
+
+
+TARGETS = {
+    "f_pbh": Target(1e-3, 2.0, "black holes"),
+    "mass": Target(1e-3, 1.0, "black holes"),
+    "n_s": Target(1e-5, 3e-3, "background", logarithmic=False),
+    "a_s": Target(1e-4, 0.3, "background"),
+    "cmb_n_s": Target(1e-5, 3e-3, "cmb", logarithmic=False),
+    "cmb_a_s": Target(1e-4, 0.3, "cmb"),
+    "running": Target(2e-6, 1e-3, "cmb", logarithmic=False),
+    "r": Target(1e-3, 0.3, "cmb"),
+    "mu": Target(1e-3, 1.0, "lattice"),
+    "lisa_snr": Target(1e-3, 1.0, "lattice"),
+    "omega_gw": Target(1e-3, 1.0, "lattice"),
+}
+
+
+class Goal(NamedTuple):
+    """The ends of a range, which are equal for one value. They are logarithms where the target is compared so."""
+
+    low: float
+    high: float
+    tolerance: float
+
+    def aim(self, value: float) -> float:
+        """The nearest value that will do. It lies a little inside a range, so that steps do not stop short of it."""
+        margin = min(2 * self.tolerance, (self.high - self.low) / 2)
+        return float(np.clip(value, self.low + margin, self.high - margin))
+
+    def met_by(self, value: float) -> bool:
+        """Whether the value is close enough, or inside the range."""
+        return bool(abs(value - self.low) < self.tolerance if self.low == self.high else self.low <= value <= self.high)
+
+
+def goals_of(targets: Mapping[str, Any]) -> dict[str, Goal]:
+    """Check the user's targets."""
+    if not isinstance(targets, Mapping) or not targets:
+        raise JaxstochError('targets must name at least one value, as in {"f_pbh": 1.0}.')
+    goals = {}
+    for name, target in targets.items():
+        require_choice("target", name, TARGETS)
+        if isinstance(target, Sequence) and not isinstance(target, str):
+            if len(target) != 2:
+                raise JaxstochError(f"A range for {name} is (low, high), with None for an open end; got {target!r}.")
+            low, high = _end(name, target[0], -math.inf), _end(name, target[1], math.inf)
+            if low > high or low == -high == -math.inf:
+                raise JaxstochError(f"A range for {name} needs an end, and low before high; got {target!r}.")
+        else:
+            low = high = _compared(name, target)
+        goals[name] = Goal(low, high, TARGETS[name].tolerance)
+    return goals
+
+
+def _end(name: str, value: Any, unbounded: float) -> float:
+    at_zero = unbounded < 0 and TARGETS[name].logarithmic and np.ndim(value) == 0 and value == 0
+    return unbounded if value is None or at_zero or value == unbounded else _compared(name, value)
+
+
+def _compared(name: str, target: Any) -> float:
+    if (value := float(as_scalar(f"The target {name}", target))) <= 0 and name != "running":
+        raise JaxstochError(f"The target {name} must be positive; got {value}.")
+    if name == "mass" and value > 1e12:
+        raise JaxstochError(
+            f"The target mass is in solar masses, and {value:g} looks like grams: divide it by 1.988e33."
+        )
+    return math.log(value) if TARGETS[name].logarithmic else value
