@@ -17,9 +17,9 @@ from .tracing import is_eager
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# These halve the time to compile on a CPU, and the code runs no slower.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-_WIDE = {"xla_cpu_prefer_vector_width": 512}
+# On a CPU these halve the time to compile. Serial code runs no slower, but the older emitters vectorise no long loop.
+_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_WIDE = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
 
 
 class Store(Protocol):
@@ -38,7 +38,7 @@ store: Store | None = None
 @cache
 def compiler_options(platform: str, wide: bool = False) -> dict[str, Any]:
     """Those of the options for a CPU that this XLA knows."""
-    wanted = (_QUICK | (_WIDE if wide else {})) if platform == "cpu" else {}
+    wanted = (_WIDE if wide else _QUICK) if platform == "cpu" else {}
     return wanted if _known(wanted) else {name: x for name, x in wanted.items() if _known({name: x})}
 
 

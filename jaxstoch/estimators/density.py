@@ -99,7 +99,7 @@ class _Values(NamedTuple):
 
 
 _depth_for = stage(depth_for)
-_propagate = stage(propagate, 2, wide=True)
+_propagate = stage(propagate, 2)
 
 
 def grids_of(proc: Process, reach: Array, steps: Array, coarse: bool = False) -> Grid:

@@ -17,7 +17,7 @@ from ..base.tracing import is_concrete, is_eager
 from ..numerics.random import key_words, normals, substream
 from ..numerics.tally import Tally, tally_runs, weighted
 from ..stochastic.euler_chain import Chain
-from ..stochastic.fitted_chain import FittedChain, fitted
+from ..stochastic.fitted_chain import FittedChain, fitted, size_terms
 from ..stochastic.most_probable_paths import Minima, find_minima
 from ..stochastic.process import Process, require_process
 from .estimate import Estimate, blank, chunk_size, draw, make_plan
@@ -112,14 +112,15 @@ def importance(
     each = streams(words, delta_n, width, bias)
     if dtype == jnp.float64:
         return draw(_weights, proc.chain, (each, None), estimate, plan)
-    return draw(_weights, sampling_chain(proc, dtype), (each, _fits(proc.chain, each[-1])), estimate, plan)
+    return draw(_weights, sampling_chain(proc, dtype), (each, _fits(proc, each[-1])), estimate, plan)
 
 
-def _fits(chain: Chain, biases: Array) -> tuple:
+def _fits(proc: Process, biases: Array) -> tuple:
     """The polynomials around each bias, stacked."""
+    chain, terms = proc.chain, size_terms(proc)
     if not is_eager(chain, biases):
-        return jax.lax.map(lambda bias: fitted(chain, bias)[1:], biases)
-    return jax.tree.map(lambda *x: np.stack(x), *(fitted(chain, bias)[1:] for bias in np.asarray(biases)))
+        return jax.lax.map(lambda bias: fitted(chain, bias, terms)[1:], biases)
+    return jax.tree.map(lambda *x: np.stack(x), *(fitted(chain, bias, terms)[1:] for bias in np.asarray(biases)))
 
 
 def _biased(chain: Chain | FittedChain, own: tuple, run: Array) -> tuple[Array, Array, Array]:

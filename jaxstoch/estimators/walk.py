@@ -17,15 +17,15 @@ from ..base.failures import nan_unless
 from ..base.tracing import is_concrete
 from ..numerics.batches import in_any
 from ..numerics.interpolation import Table, horner, take
-from ..numerics.random import counters, key_words, normal_pair
+from ..numerics.random import counters, key_words, normal_pair, normals
 from ..numerics.tally import collect
 from ..stochastic.euler_chain import Chain
-from ..stochastic.fitted_chain import FittedChain, fitted
+from ..stochastic.fitted_chain import FittedChain, fitted, size_terms
 from ..stochastic.process import Process, require_process, steps_until
 from .estimate import chunk_size, warn_off_track
 
 CHUNK = 16384  # runs at a time on a CPU: the state stays in cache
-_AGAIN = 128
+_AGAIN = 64, 512  # runs to take again at a time: of unbiased clock kicks, which lose few, and of others
 
 
 def sampling_chain(proc: Process, dtype: DTypeLike) -> Chain:
@@ -70,7 +70,7 @@ def stepper(proc: Process, dtype: DTypeLike, bias: Array | None = None) -> Chain
     """What `final_delay` takes. Float64 keeps to the tables, and their digits."""
     if sampling_dtype(dtype) == jnp.float64:
         return proc.chain
-    return fitted(proc.chain, np.zeros(proc.steps) if bias is None else bias)
+    return fitted(proc.chain, np.zeros(proc.steps) if bias is None else bias, size_terms(proc))
 
 
 def exact_chain(chain: Chain | FittedChain) -> Chain:
@@ -96,7 +96,12 @@ def final_delay(chain: Chain | FittedChain, words: Array, run: Array, bias: Arra
     if not isinstance(chain, FittedChain):
         return through(exact.step, run)
     x, overlap = through(chain.step, run)
-    return _mended(chain.delay(exact.steps, x), lambda index: through(exact.step, run[index])[0]), overlap
+
+    def again(index: Array) -> Array:
+        noise = normals(words, run[index], exact.steps, exact.dn.dtype)
+        return all_delays(exact, noise if bias is None else noise + bias[:, None])[-1]
+
+    return _mended(chain.delay(exact.steps, x), again, _AGAIN[bias is not None or exact.field is not None]), overlap
 
 
 def _packed(first: Array, second: Array) -> Any:
@@ -114,15 +119,15 @@ def _unpacked(state: Any) -> tuple[Array, Array]:
     return low, high
 
 
-def _mended(delay: Array, again: Callable[[Array], Array]) -> Array:
+def _mended(delay: Array, again: Callable[[Array], Array], batch: int) -> Array:
     """Take the runs that are NaN again, a few at a time."""
-    lost, size = jnp.isnan(delay), min(width(_AGAIN, 2**12), delay.size)
+    lost, size = jnp.isnan(delay), min(width(batch, 2**12), delay.size)
 
     def mend() -> Array:
         rank = jnp.cumsum(lost, dtype=jnp.int32)
 
-        def some(batch: Array, delay: Array) -> Array:
-            index = jnp.searchsorted(rank, batch * size + jnp.arange(1, size + 1, dtype=jnp.int32))
+        def some(number: Array, delay: Array) -> Array:
+            index = jnp.searchsorted(rank, number * size + jnp.arange(1, size + 1, dtype=jnp.int32))
             return delay.at[index].set(again(jnp.minimum(index, delay.size - 1)), mode="drop")
 
         return lax.fori_loop(jnp.int32(0), -(-rank[-1] // size), some, delay)

@@ -6,6 +6,7 @@ Hubble radius, early enough to feel a sharp feature, at no extra cost.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -168,7 +169,7 @@ def solve_modes(bg: Background, log_k: ArrayLike, n: ArrayLike, coarse: bool = F
     return in_batches(_solve_modes, (bg, coarse, steady), (log_k, n), _BATCH)
 
 
-@stage
+@partial(stage, wide=True)
 def _solve_modes(bg: Background, coarse: Array, steady: Array, log_k: Array, n: Array) -> Mode:
     u, du = mode_functions(bg, log_k, n, coarse, steady)
     state = state_at(bg, n)

@@ -6,6 +6,7 @@ checked against it, over the widest range around the expected path in which it h
 turns NaN, and is for `Chain` to take again.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,14 +16,14 @@ from jax import Array, lax
 from ..base.compiled import stage
 from ..numerics.interpolation import horner
 from .euler_chain import Chain
+from .process import Process
 
-_TERMS = 10
-_TOLERANCE = 5e-7  # of a step, over the width of ΔN: about float32's rounding
-# Candidate ranges of the delay, in standard deviations below and above the expected path.
-_RANGES = np.array([(5, 12), (5, 9), (4.5, 7), (4.5, 5.5), (4, 4.5), (3.5, 3.7), (3, 3), (3, 2.3), (2, 1.5), (1, 1)])
+_TERMS, _DRIFT_TERMS = 10, 8
+_TOLERANCE = 3e-6, 3e-5  # of a step, over the width of ΔN: about that of float32 tables, for each kind of kick
+_REACH = 4.8  # standard deviations of the noise on each side of the expected path
+# Candidate ranges, as shares of that reach towards a lower and a higher delay.
+_RANGES = np.stack([np.minimum(1, 0.92 ** np.arange(-8, 16)), 0.9 ** np.arange(24)], 1)
 _NODES = np.cos(np.pi * (np.arange(64) + 0.5) / 64)
-_POWERS = np.vander(_NODES, _TERMS, increasing=True)
-_FIT = np.linalg.pinv(_POWERS)
 
 
 class Polynomials(NamedTuple):
@@ -41,12 +42,12 @@ class FittedChain(NamedTuple):
     """A float32 chain, and its polynomials. `drift` gives the change of x, which keeps more digits than x itself."""
 
     exact: Chain
-    size: Polynomials
+    stiffness: Polynomials  # 1/size, which has no pole near the slowest point
     drift: Polynomials | None
 
     def step(self, i: Array, x: Array, xi: Array) -> Array:
         """x after step i."""
-        x = x + self.size(i, x) * xi
+        x = x + xi / self.stiffness(i, x)
         return x if self.drift is None else x + self.drift(i, x)
 
     def delay(self, i: Array | int, x: Array) -> Array:
@@ -66,9 +67,14 @@ def _delay(chain: Chain, i: Array | int, x: Array) -> Array:
     return -x if chain.field is None else -chain.field.move(chain.clock(i, jnp.zeros_like(x)), x)
 
 
-@stage
-def fitted(chain: Chain, bias: Array) -> FittedChain:
-    """For noise with this mean."""
+def size_terms(proc: Process) -> int:
+    """A kick in φ of the time's own mode has all but a constant size."""
+    return 4 if proc.chain.field is not None and proc.matching == "efold" else _TERMS
+
+
+@partial(stage, static_argnums=2)
+def fitted(chain: Chain, bias: Array, terms: int) -> FittedChain:
+    """For noise with this mean, and with so many terms in the size of a kick."""
     chain, bias = lax.stop_gradient((chain, bias))
     steps = jnp.arange(chain.steps)
 
@@ -79,8 +85,13 @@ def fitted(chain: Chain, bias: Array) -> FittedChain:
 
     zero = jnp.zeros(())
     path, spread = (jnp.append(zero, x) for x in lax.scan(expected, (zero, zero), steps)[1])
-    ends = path[:, None, None] + jnp.maximum(spread, 1e-3 * spread.max())[:, None, None] * (_RANGES * [-1, 1])[None]
-    i, tolerance = steps[:, None, None], _TOLERANCE * jnp.linalg.norm(chain.gaussian)
+    # The spread is bent as in constant roll, at the rate at which kicks grow with the delay.
+    near = jnp.arange(chain.steps + 1).clip(max=chain.steps - 1)[None], path[None] + jnp.array([[0.0], [0.1]])
+    size = chain.width(*near) if chain.field is None else 1 / chain.stretch(*near)
+    rate = jnp.clip(10 * jnp.log(size[1] / size[0]), 1e-3, 3)[:, None, None]
+    reach = rate * jnp.maximum(spread, 1e-3 * spread.max())[:, None, None] * np.array([[[-_REACH, _REACH]]])
+    ends = path[:, None, None] - jnp.log1p(-jnp.minimum(reach, 0.97)) / rate * _RANGES[None]
+    i, tolerance = steps[:, None, None], _TOLERANCE[chain.field is not None] * jnp.linalg.norm(chain.gaussian)
 
     def fit(ends: Array, kicked: bool) -> Polynomials:
         """Along the axes (step, candidate, node)."""
@@ -88,9 +99,10 @@ def fitted(chain: Chain, bias: Array) -> FittedChain:
         centre, half = (high + low) / 2, (high - low) / 2
         delay = _delay(chain, i, x := centre + half * _NODES[None, None])
         per_efold = chain.stretch(i, delay) / chain.stretch(i, 0 * delay)
-        values = _ahead(chain, i + 1, delay) - x if kicked else chain.width(i, delay) * per_efold
-        coefficients = values @ _FIT.T
-        error = (jnp.abs(coefficients @ _POWERS.T - values) / per_efold).max(-1)
+        values = _ahead(chain, i + 1, delay) - x if kicked else 1 / (chain.width(i, delay) * per_efold)
+        powers = np.vander(_NODES, _DRIFT_TERMS if kicked else terms, increasing=True)
+        coefficients = values @ np.linalg.pinv(powers).T
+        error = (jnp.abs(coefficients @ powers.T - values) / per_efold / (1 if kicked else values**2)).max(-1)
         good = (error < tolerance) & (chain.on_track(i, ends) & chain.on_track(i + kicked, ends)).all(-1)
         best = steps, jnp.argmax(good, 1)
         scale = jnp.where(good.any(1), 1 / half[best][:, 0], jnp.nan)
