@@ -8,14 +8,12 @@ import platform
 import secrets
 import sys
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
-import numpy as np
-import optax
-import scipy
 
 from ..base import compiled
 from ..base.errors import JaxstochError
@@ -91,7 +89,7 @@ def machine_key() -> str:
 @cache
 def code_key() -> str:
     """Stands for the package's source, and the libraries that it traces through."""
-    digest = hashlib.sha256(repr([each.__version__ for each in (np, scipy, optax)]).encode())
+    digest = hashlib.sha256(repr([metadata.version(each) for each in ("numpy", "scipy", "optax")]).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -122,6 +121,8 @@ def _descend(chain: Chain, guess: Array) -> Array:
     @jax.jit  # traced once, however often the line search calls it
     def objective(w: Array) -> Array:
         return jnp.log1p(action(chain, delays(w)))
+
+    import optax  # slow to import, and needed only to trace
 
     solver = optax.lbfgs(memory_size=8)
 

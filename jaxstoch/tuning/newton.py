@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.failures import Status
 from .solve import Point, Problem
+from .valley import returned
 
 _LONGEST = 0.5  # no step changes a parameter by more than this share of its size
 _SHORTEST = 1e-4  # give up once only this share of Newton's step is trusted
@@ -30,7 +31,7 @@ def _newton_step(residual: np.ndarray, jacobian: np.ndarray, size: np.ndarray) -
     return -unit * np.linalg.lstsq(jacobian * unit, residual, rcond=1e-7)[0]
 
 
-def descend(evaluate: Callable[[np.ndarray], Point], best: Point, budget: int) -> Search:
+def descend(problem: Problem, evaluate: Callable[[np.ndarray], Point], best: Point, budget: int) -> Search:
     """Step from a usable point until the targets are met, no step helps, or the solves run out."""
     least_size = np.where(best.x == 0, 1.0, 1e-3 * np.abs(best.x))
 
@@ -47,11 +48,11 @@ def descend(evaluate: Callable[[np.ndarray], Point], best: Point, budget: int) -
             return Search(best, True, obstacle if trust < _SHORTEST else Status.OK)
         if budget <= 0:
             break
-        point, budget = evaluate(best.x + trust * step), budget - 1
+        point, budget = evaluate(returned(problem, best, best.x + trust * step)), budget - 1
         obstacle = point.trial.status or obstacle
         if best.mismatch <= point.mismatch < math.inf and len(point.residual) > 1 and budget > 0:
-            # Tuned models lie in a narrow, curved valley. A step along it leaves it, and the next returns.
-            point, budget = evaluate(point.x + trust * step_from(point)), budget - 1
+            # A long step along the valley can miss in another way, which the next one mends.
+            point, budget = evaluate(returned(problem, point, point.x + trust * step_from(point))), budget - 1
         if point.mismatch < best.mismatch:
             best, trust = point, min(1.0, 2 * trust)
         else:

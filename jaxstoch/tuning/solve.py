@@ -1,7 +1,7 @@
 """One model of a tuning: its targets' values and slopes, and how far it is from them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from ..models.base import Model, in_float64
 from .slopes import background_slopes, black_hole_slopes, cmb_slopes, lattice_slopes, real_parts, source_slopes
 from .targets import TARGETS, Goal
 
-LANES = 4  # derivatives come in multiples of this, so that another choice of free parameters compiles nothing
+LANES = 2  # derivatives come in multiples of this, so that another choice of free parameters compiles nothing
 
 
 class Trial(NamedTuple):
@@ -65,6 +65,7 @@ class Problem:
     frequency: Any
     g: Any
     lanes: int
+    probed: list[float] = field(default_factory=list)  # an item for each probe, of this problem and its copies
 
     def needs(self, stage: str) -> bool:
         """Whether some target comes from this stage."""

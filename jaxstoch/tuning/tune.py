@@ -48,7 +48,7 @@ class Tuning(Summarised):
         fine_tuning: d ln f_PBH / d ln p for each free parameter p.
         history: Every solve, in order.
         mass_function: Its black holes by the criterion that was tuned.
-        probes: The models tried without derivatives, to find a start that works. They are not in `history`.
+        probes: The models tried without derivatives, to find a start or mend a step. They are not in `history`.
     """
 
     model: Model
@@ -139,17 +139,17 @@ def tune(
             progress(point.trial)
         return point
 
-    search, probes = None, 0
+    search = None
     start = evaluate(problem, problem.start)
     if start.mismatch < math.inf:
-        search = descend(partial(evaluate, problem, depth=start.depth), start, budget - 1)
+        search = descend(problem, partial(evaluate, problem, depth=start.depth), start, budget - 1)
     # Slopes can also stall on a ripple of a weak feature, far below the target.
     if search is None or (search.stuck and "f_pbh" in problem.goals and search.best.values["f_pbh"] < -1e3):
-        found, probes = _usable_start(problem, start.trial.status, required=search is None)
+        found = _usable_start(problem, start.trial.status, required=search is None)
         if found is not None and (search is None or len(history) < budget):
             again = evaluate(found, found.start)
             if again.mismatch < math.inf:
-                second = descend(partial(evaluate, found, depth=again.depth), again, budget - len(history))
+                second = descend(found, partial(evaluate, found, depth=again.depth), again, budget - len(history))
                 if search is None or second.best.values["f_pbh"] > search.best.values["f_pbh"]:
                     problem, search = found, second
             elif search is None:
@@ -176,7 +176,7 @@ def tune(
         fine_tuning=dict(zip(problem.free, (best.slopes["f_pbh"] * best.x).tolist(), strict=True)),
         history=tuple(history),
         mass_function=mass_function,
-        probes=probes,
+        probes=len(problem.probed),
     )
 
 
@@ -211,17 +211,16 @@ def _frequency(frequency: float | None, wanted: bool) -> np.float64:
     return np.float64(value)
 
 
-def _usable_start(problem: Problem, status: Status, required: bool) -> tuple[Problem | None, int]:
-    """A start from which slopes lead on, and the probes that it took. If one is required, raise for lack of it."""
-    found, probes = way_in(problem)
+def _usable_start(problem: Problem, status: Status, required: bool) -> Problem | None:
+    """A start from which slopes lead on. If one is required, raise for lack of it."""
+    found = way_in(problem)
     if found is None and status == Status.TOO_FEW_EFOLDS and (longer := started_earlier(problem)):
-        found, more = way_in(longer)
-        probes += more
+        found = way_in(longer)
     if found is None and required:
         others = (name for name in problem.model.parameters() if name not in problem.free)
         helpful = list(itertools.islice((name for name in others if probes_along(problem, name)[-1].side == 0), 3))
         raise_on_failure(status or Status.NO_PEAK, f"{_alone(problem)} mend that. {_advice(helpful)}")
-    return found, probes
+    return found
 
 
 def _alone(problem: Problem) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 from ..base.compiled import stage
 from ..base.failures import Status, unreported
 from ..inflation.sources import source_of
-from ..models.base import N_CMB, in_float64
+from ..models.base import N_CMB, Model, in_float64
 from ..models.potential import Potential
 from .slopes import peak_status, solved
 from .solve import Problem
@@ -48,13 +48,19 @@ class Probe(NamedTuple):
         return int(self.peak > _PEAK[1]) - int(self.peak < _PEAK[0])
 
 
-def _probe(problem: Problem, name: str, value: float) -> Probe:
+def probe(problem: Problem, model: Model, value: float = math.nan) -> Probe:
+    """Solve a model as far as its peak, without derivatives."""
+    problem.probed.append(value)
     with unreported():
-        bg = solved(in_float64(problem.model.replace(**{name: value})), problem.reheating, problem.precision)
+        bg = solved(in_float64(model), problem.reheating, problem.precision)
         if bg.status or not problem.needs_peak:
             return Probe(value, Status(int(bg.status)), _PEAK[0])
         source = source_of(bg)
     return Probe(value, Status(int(_peak_status(source))), math.exp(np.max(np.asarray(source.samples.log_power))))
+
+
+def _probe(problem: Problem, name: str, value: float) -> Probe:
+    return probe(problem, problem.model.replace(**{name: value}), value)
 
 
 _peak_status = stage(peak_status)
@@ -87,26 +93,18 @@ def probes_along(problem: Problem, name: str) -> list[Probe]:
     return probes
 
 
-class WayIn(NamedTuple):
-    """The problem with a start that works, or None; and the probes that it took."""
-
-    problem: Problem | None
-    probes: int
-
-
-def way_in(problem: Problem) -> WayIn:
-    """Try each free parameter. Failing a model that is about right, take the usable one whose peak comes closest."""
-    usable, count = [], 0
+def way_in(problem: Problem) -> Problem | None:
+    """The problem with a start that works. Failing one that is about right, the one whose peak comes closest."""
+    usable = []
     for name in problem.free:
         probes = probes_along(problem, name)
-        usable += [(name, probe) for probe in probes if not probe.status]
-        count += len(probes)
+        usable += [(name, each) for each in probes if not each.status]
         if probes[-1].side == 0:
             break
     if not usable:
-        return WayIn(None, count)
-    name, probe = min(usable, key=lambda pair: (pair[1].side != 0, abs(math.log(pair[1].peak / 0.01))))
-    return WayIn(replace(problem, model=problem.model.replace(**{name: probe.value})), count)
+        return None
+    name, best = min(usable, key=lambda pair: (pair[1].side != 0, abs(math.log(pair[1].peak / 0.01))))
+    return replace(problem, model=problem.model.replace(**{name: best.value}))
 
 
 def started_earlier(problem: Problem) -> Problem | None:
