@@ -12,6 +12,9 @@ import jaxstoch as js
 
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "Agg"
+# What the tests jit themselves compiles as quickly as the package's own stages. XLA aborts on a flag it does not know.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false")
 
 # Compilation takes most of the time, so workers, subprocesses and notebooks share one cache.
 CACHE = os.environ.setdefault(

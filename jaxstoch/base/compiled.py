@@ -12,14 +12,14 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from .devices import machine, placement
+from .devices import placement
 from .tracing import is_eager
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # On a CPU these halve the time to compile. Serial code runs no slower, but the older emitters vectorise no long loop.
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-_WIDE = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+_WIDE = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": True, "xla_cpu_prefer_vector_width": 512}
 
 
 class Store(Protocol):
@@ -87,7 +87,7 @@ def stage(function: F, static_argnums: int | tuple[int, ...] = (), *, wide: bool
             return nested(*arguments)
         devices = placement()
         device = devices.local_bulk if bulk else devices.serial
-        if len(machine().bulk) == 1 and not machine().accelerated:  # the one device that there is
+        if devices.bulk == (devices.serial,):  # it is JAX's default already
             return run(arguments, leaves, tree, device)
         with jax.default_device(device):
             return run(arguments, leaves, tree, device)

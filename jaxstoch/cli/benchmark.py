@@ -45,7 +45,13 @@ def _jobs() -> list[_Job]:
     bg, key, edges = background(model := HubbleTailored(n2=34.8)), jax.random.key(0), np.linspace(-0.2, 0.2, 3)
     clock, inflaton = (process(bg, 35.0, 42.0, kicks=kicks) for kicks in ("clock", "inflaton"))
     return [
-        _Job("model to mass function", "model", 1, lambda n: [mass_function(model).f_pbh for _ in range(n)], False),
+        _Job(
+            "model to mass function, with its checks",
+            "model",
+            1,
+            lambda n: [mass_function(model).f_pbh for _ in range(n)],
+            False,
+        ),
         _Job("direct, clock kicks", "run", 2**18, lambda n: direct(clock, key, n, edges).p),
         _Job("direct, inflaton kicks", "run", 2**18, lambda n: direct(inflaton, key, n, edges).p),
         _Job("importance", "run", 2**18, lambda n: importance(clock, key, n, 1.0, 0.1).p),
@@ -95,7 +101,7 @@ def benchmark(arguments: argparse.Namespace, report: Report) -> int:
         for job in jobs:
             rows[job.name] = row = _measured(job, arguments.seconds)
             each, gap = row["seconds_each"], row["difference_from_cpu"]
-            speed = f"{each * 1e6:.3g} µs" if job.unit == "run" else f"{each * 1e3:.3g} ms"
+            speed = f"{each * 1e6:.3g} µs" if job.unit == "run" else f"{each * 1e3:.1f} ms"
             said = "ran on the CPU" if gap is None else f"{gap:.1e}" + ", TOO LARGE" * (not gap < _AGREES)
             device = bulk[0] if job.bulk else serial
             report.say(f"| {job.name} | {device} | {row['first_call']:.1f} s | {speed} a {job.unit} | {said} |")

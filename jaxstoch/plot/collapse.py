@@ -14,6 +14,7 @@ from ..collapse.confrontation import confront, curve_of
 from ..collapse.criterion import MassFunction
 from ..collapse.delta_n import Abundance
 from ..collapse.limits import ESTABLISHED, EVAPORATED_MASS, F_PBH, Bound, as_bounds, verdict
+from ..collapse.profile_result import SampledMassFunction
 from .limits import draw_limits, headline, legend_below, reaching
 from .style import GREY, PLAIN_TEXT, labelled_axes
 
@@ -24,6 +25,8 @@ _LN10 = math.log(10)
 
 def mass_function(result: MassFunction, ax: Axes | None = None, *, bounds: Iterable[Bound] = ()) -> Axes:
     """df/dln M, over those of `bounds` that limit f_PBH, with the verdict. A single mass is a star at its f_PBH.
+
+    A sampled result has a band of 1σ.
 
     The limits are for a single mass, so it is the verdict that decides, not where the curves cross. A curve too far
     from them to share their axes is multiplied by a power of ten, which the legend gives.
@@ -42,6 +45,10 @@ def mass_function(result: MassFunction, ax: Axes | None = None, *, bounds: Itera
     height = 10 ** np.maximum(log_curve + shift, -300)
     mass, style = (np.exp(x), "*") if single else (np.asarray(result.mass), "-")
     ax.plot(mass, height, style, color="black", linewidth=1.5, markersize=9, zorder=5, label=name if shift else None)
+    if isinstance(result, SampledMassFunction):
+        error = np.asarray(result.df_dlnm_error) / np.maximum(np.asarray(result.df_dlnm), 1e-300)
+        band = height * np.maximum(1 - error, 1e-3), height * (1 + np.minimum(error, 1))
+        ax.fill_between(mass, *band, color="black", alpha=0.25, linewidth=0, zorder=4)
     if (added := x.size - mass.size) > 0:  # the light tail, as `confront` continues it
         ax.plot(np.exp(x[: added + 1]), height.max() * np.exp(y[: added + 1]), color="black", linewidth=0.7, zorder=5)
     body, tallest = np.exp(x[y > -6 * _LN10]), float(height.max())

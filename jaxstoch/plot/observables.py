@@ -82,8 +82,9 @@ def draw_overview(
         second.plot(K_PIVOT, np.exp(PLANCK["log_a_s"][0]) / 1e10, "o", color=BLUE, markersize=4, label="Planck")
         k = np.geomspace(1, WINDOW[1], 100)
         second.plot(k, MU_LIMIT / window(k), "--", color=RED, linewidth=1.2, label="FIRAS, for one e-fold")
-        second.set_ylim(top=max(second.get_ylim()[1], 1.0))
-        with_legend(second, loc="upper left")
+        second.lines[0].set_color("black")
+        second.set_ylim(min(second.get_ylim()[0], 1e-13), max(second.get_ylim()[1], 1.0))
+        with_legend(second, loc="lower left", opaque=True)
     mu = rf", $\mu$ = {seen.mu:.2g}" if seen.covers_mu else ""
     second.set_title(f"peak {float(power.peak_power):.3g} at {float(power.peak_k):.2g}/Mpc{mu}", fontsize=8)
     if pbh is None:

@@ -40,6 +40,7 @@ def finish(job):
         job.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["four devices", "two processes"])
 def test_the_same_counts_on_any_layout(paper, key, layout):
     if layout == "four devices":
@@ -56,6 +57,7 @@ def test_the_same_counts_on_any_layout(paper, key, layout):
         np.testing.assert_allclose(scan, [js.background(js.HubbleTailored(n2=x)).n_end for x in np.linspace(34, 35, 5)])
 
 
+@pytest.mark.slow
 def test_everything_lowers_for_accelerators(key):
     def everything(model):
         bg = js.background(model)
@@ -71,7 +73,16 @@ def test_everything_lowers_for_accelerators(key):
             js.log_density(proc, 1.0),
             js.full_sample(proc, key, 10),
             js.first_passage(proc, key, 10),
-            jax.grad(lambda model: js.abundance(model).log_f_pbh)(model),
+            jax.grad(lambda model: js.abundance(model).log_f_pbh + js.mass_function(model).log_f_pbh)(model),
+            js.mass_function(bg, "profiles", key=key, runs=1000),
+            js.collapsing_profiles(bg, key),
+            js.profiles(proc, key, 10),
+            js.most_probable_profile(proc, 1e-13, 0.55),
+            js.profile_tail(proc, key, 1000, 1e-13, 0.55),
+            js.cmb(js.reheated(model)),
+            js.induced_waves(bg, 1e-3),
+            js.lisa_snr(bg),
+            js.mu_distortion(bg),
         )
 
     traced = jax.jit(everything).trace(js.HubbleTailored())

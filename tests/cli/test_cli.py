@@ -38,7 +38,22 @@ def test_run(command, tmp_path):
     bound.write_text("# Made up for a test: $\\notTeX$\n1e-15 1e-7\n1e-10 1e-7\n")
     summary = command("run", "mishra-sahni", "--out", tmp_path / "out", "--bounds", bound)
     assert summary == json.loads((tmp_path / "out" / "summary.json").read_text())
-    assert summary["format_version"] == 1 and summary["warnings"] == []
+    assert summary["format_version"] == 1
+    assert len(summary["warnings"]) == 1 and "0.3 times sigma" in summary["warnings"][0]
+    assert summary["cmb"]["n_s"] == approx(0.964650, abs=1e-4) and "55.44" in summary["cmb"]["note"]
+    assert summary["cmb"]["distances"]["act"]["n_s"] == approx((0.96465 - 0.9743) / 0.0034, abs=0.03)
+    assert summary["distortion"]["firas"] == "allowed" and summary["waves"]["lisa_snr"] > 1e3
+    waves, masses = (table(tmp_path / "out" / f"{name}.csv") for name in ("waves", "mass_function"))
+    assert waves["h2_omega"].max() == summary["waves"]["peak_h2_omega"]
+    strain = 1.263e-18 / waves["frequency"] * np.sqrt(waves["h2_omega"])  # Maggiore's h_c
+    np.testing.assert_allclose(waves["characteristic_strain"], strain, rtol=1e-3)
+    assert np.trapezoid(masses["df_dlnm"], np.log(masses["mass"])) == approx(
+        summary["mass_function"]["f_pbh"], rel=1e-2
+    )
+    assert (tmp_path / "out" / "overview.pdf").read_bytes().startswith(b"%PDF")
+    cited = (tmp_path / "out" / "references.bib").read_text()
+    assert all(f"eprint = {{{number}}}" in cited for number in ("2210.17441", "2211.01728", "1911.00057", "1705.05567"))
+    assert "$" not in cited and "2312.12911" not in cited
     assert summary["peak_power"] == approx(5.08881e-3, rel=1e-4)
     assert summary["f_pbh"] == approx(js.abundance(js.read_model(tmp_path / "out" / "summary.json")).f_pbh)
     limit = js.continuum(js.process(js.background(js.catalogue("mishra-sahni"))), 1.0)
@@ -49,7 +64,7 @@ def test_run(command, tmp_path):
     assert np.abs((density["p"] - density["p_grid"]) / density["error"]).max() < 4
     assert table(tmp_path / "out" / "spectrum.csv")["power"].max() == approx(summary["peak_power"], rel=1e-2)
     figures = {path.stem for path in (tmp_path / "out").glob("*.png")}
-    assert figures == {"background", "spectrum", "paths", "density", "abundance", "mass_function"}
+    assert figures == {"background", "spectrum", "paths", "density", "abundance", "mass_function", "overview"}
 
 
 def test_text_and_the_papers_window(capsys):
@@ -62,6 +77,34 @@ def test_text_and_the_papers_window(capsys):
         "compaction",
     ):
         assert words in text
+
+
+def test_a_bare_spectrum(command, tmp_path):
+    x = np.linspace(-12, 12, 2001)
+    np.savetxt(path := tmp_path / "P.txt", np.c_[1e13 * np.exp(x), 0.016 * np.exp(-2 * x**2) / np.sqrt(np.pi / 2)])
+    summary = command("run", "--spectrum", path, "--eps2", 0.8, "--threshold", 0.55, "--g", 106.75)
+    assert summary["mass_function"]["f_pbh"] == approx(3458.54, rel=1e-3)
+    assert summary["distortion"]["firas"] == "not covered" and "cmb" not in summary
+
+
+@pytest.mark.slow
+def test_profiles_and_their_merge(command, tmp_path):
+    flags = ["run", "--set", "n2=34.8", "--criterion", "profiles", "--threshold", 0.55, "--g", 106.75, "--runs", 2e4]
+    first, _ = (command(*flags, "--seed", seed, "--out", tmp_path / str(seed)) for seed in (0, 1))
+    assert first["theory_error"]["profiles"] < first["theory_error"]["factor"] < first["theory_error"]["gaussian"]
+    merged = command("merge", tmp_path / "0", tmp_path / "1")
+    assert merged["profiles"]["runs"] == 4e4 and merged["mass_function"]["f_pbh"] == approx(8.6e7, rel=0.06)
+
+
+def test_reheating(command):
+    summary = command("spectrum", "mishra-sahni", "--reheating", "1e10", "--reheating-w", 0)
+    assert summary["n_end"] == approx(51.294, abs=0.02)
+
+
+def test_help_imports_no_jax():
+    script = "import sys; from jaxstoch.cli import main\ntry: main(['run', '--help'])\nfinally: print(sys.modules)"
+    text = subprocess.run([sys.executable, "-c", script], capture_output=True, encoding="utf-8").stdout
+    assert "--criterion" in text and "'jaxstoch.cli'" in text and "'jax'" not in text and "'numpy'" not in text
 
 
 def test_a_formula_gives_the_catalogues_results(command):
@@ -77,6 +120,7 @@ def test_a_table_needs_no_flag(command, shared):
     assert "pivot" in " ".join(summary["notes"])
 
 
+@pytest.mark.slow
 def test_tune_saves_a_model_that_opens(command, tmp_path):
     summary = command("tune", "--free", "n1", "n2", "--target", "f_pbh=1", "mass=1e20g", "--out", tmp_path)
     assert summary["converged"] and summary["mass_grams"] == approx(1e20, rel=2e-3)
@@ -94,25 +138,26 @@ def test_models(command):
     assert "stand-in" in command("models")["models"]["higgs-like"]["description"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_seeds_merge(command, capsys, tmp_path):
-    arguments = ["run", "--runs", "3e7", "--rtol", "0.05", "--out", str(tmp_path / "a")]
+    arguments = ["run", "--runs", "5e7", "--rtol", "0.05", "--out", str(tmp_path / "a")]
     checkpoint = tmp_path / "a" / "checkpoint-direct.json"
     with subprocess.Popen([sys.executable, "-m", "jaxstoch", *arguments], stderr=subprocess.DEVNULL) as job:
         while not checkpoint.exists() and job.poll() is None:
             time.sleep(0.05)
         job.kill()
-    assert 0 < js.read_estimate(checkpoint).runs < 3e7
+    assert 0 < js.read_estimate(checkpoint).runs < 5e7
     assert main([*arguments, "--seed", "1"]) == 2
     assert "unfinished run with other settings" in capsys.readouterr().err
     command(*arguments)
     resumed = js.read_estimate(tmp_path / "a" / "direct.json")
     edges = np.append(resumed.delta_n - resumed.width / 2, resumed.delta_n[-1] + resumed.width[-1] / 2)
-    whole = js.direct(js.process(js.background(js.HubbleTailored())), jax.random.key(0), 3e7, edges)
+    whole = js.direct(js.process(js.background(js.HubbleTailored())), jax.random.key(0), 5e7, edges)
     np.testing.assert_array_equal(resumed.hits, whole.hits)
     assert not checkpoint.exists()
 
     command("run", "--runs", 1e5, "--seed", 1, "--out", tmp_path / "b")
-    assert command("merge", tmp_path / "a", tmp_path / "b", "--out", tmp_path / "c")["runs"] == 30_100_000
+    assert command("merge", tmp_path / "a", tmp_path / "b", "--out", tmp_path / "c")["runs"] == 50_100_000
     a, b, c = (table(tmp_path / name / "density.csv") for name in "abc")
     np.testing.assert_allclose(c["p"], (a["p"] * a["runs"] + b["p"] * b["runs"]) / c["runs"])
 
@@ -133,6 +178,10 @@ def test_a_killed_run_resumes_and_seeds_merge(command, capsys, tmp_path):
         (["spectrum", "--potential", "phi^2"], "needs --phi-start"),
         (["spectrum", "--potential", "m*phi^2", "--phi-start", "-1.7e1"], "--set"),
         (["spectrum", "--precision", "cells=1"], "Unknown numerical setting"),
+        (["spectrum", "--reheating", "instant", "--n-cmb", "50"], "both place the pivot"),
+        (["spectrum", "--reheating-w", "0.2"], "Give a temperature"),
+        (["tune", "--free", "n2", "--target", "r=1:2:3"], "LOW:HIGH"),
+        (["run", "--spectrum", "P.txt", "--set", "A=1"], "no meaning for a bare spectrum"),
         (["merge", "no-such-folder"], "no-such-folder"),
         ([], "COMMAND"),
     ],

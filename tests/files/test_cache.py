@@ -1,40 +1,81 @@
-import os
-from types import SimpleNamespace
+"""The store of compiled stages."""
 
+import os
+import subprocess
+import sys
+
+import jax
 import pytest
 
+import jaxstoch as js
+from jaxstoch.base import compiled
 from jaxstoch.files import cache
 
-THRESHOLD, FOLDER = "jax_persistent_cache_min_compile_time_secs", "jax_compilation_cache_dir"
+SCRIPT = """
+import jax, jaxstoch as js
+jax.config.update("jax_enable_x64", True)
+js.use_cache()
+traced = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **k: traced.append(str(k.get("fun_name"))))
+print(float(js.background(js.from_formula("m*phi^{}", {{"m": 1e-11}}, 25.0)).n_s), *traced)
+"""
 
 
-@pytest.fixture
-def settings(tmp_path, monkeypatch):
-    """JAX's defaults, apart from the settings that the other tests run with; and a cache of three entries."""
-    values = {THRESHOLD: 1.0, FOLDER: None, "jax_enable_compilation_cache": True, "jax_compilation_cache_max_size": -1}
-    assert values.keys() <= cache.jax.config.values.keys()
-    config = SimpleNamespace(values=values, update=values.__setitem__)
-    monkeypatch.setattr(cache, "jax", SimpleNamespace(config=config))
-    monkeypatch.setattr(cache, "MAX_BYTES", 250)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.delenv(THRESHOLD.upper())
-    (tmp_path / "jaxstoch").mkdir()
-    for name, read, written in [("read-cache", 9, 1), ("stale-cache", 2, 2), ("new-cache", 0, 8), ("notes", 0, 0)]:
-        (tmp_path / "jaxstoch" / name).write_bytes(bytes(100))
-        os.utime(tmp_path / "jaxstoch" / name, (read, written))
-    return values
+def test_a_second_process_traces_no_stage_and_rebuilds_what_is_damaged(tmp_path):
+    environment = {name: x for name, x in os.environ.items() if "CACHE" not in name} | {"XDG_CACHE_HOME": str(tmp_path)}
+
+    def run(power):
+        done = subprocess.run([sys.executable, "-c", SCRIPT.format(power)], env=environment, capture_output=True)
+        assert done.returncode == 0, done.stderr
+        return float(done.stdout.split()[0]), [name for name in ("_traces", "_measure") if name.encode() in done.stdout]
+
+    n_s, traced = run(2)
+    assert traced == ["_traces", "_measure"] and n_s == pytest.approx(0.96356, abs=1e-5)
+    assert run(2) == (n_s, [])
+    assert run(4) == (pytest.approx(1 - 3 / 56, abs=1e-3), ["_traces"])  # a new formula, and only what depends on it
+    for index, path in enumerate(sorted((tmp_path / "jaxstoch").glob("*-stage"))):
+        data = path.read_bytes()
+        path.write_bytes([data[: len(data) // 2], data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], b""][index % 3])
+    assert run(2) == (n_s, traced)
 
 
-def test_the_entry_used_longest_ago_goes(settings, tmp_path):
-    cache.use_cache()
-    assert (settings[FOLDER], settings[THRESHOLD]) == (str(tmp_path / "jaxstoch"), 0)
-    assert set(os.listdir(settings[FOLDER])) == {"read-cache", "new-cache", "notes"}
+def test_an_entry_serves_only_its_own_code_and_machine(tmp_path, monkeypatch):
+    cache.Folder(tmp_path).save("call", True, 1)
+    cache.Folder(tmp_path).save("program", False, 2)
+
+    def found():
+        return cache.Folder(tmp_path).load("call", True), cache.Folder(tmp_path).load("program", False)
+
+    assert found() == (1, 2)
+    monkeypatch.setattr(cache, "code_key", lambda: "edited")
+    assert found() == (None, 2)
+    monkeypatch.setattr(cache, "machine_key", lambda: "another CPU")
+    assert found() == (None, None)
 
 
-@pytest.mark.parametrize("threshold", [1.0, 5.0])
-def test_the_users_own_settings_stay(settings, tmp_path, monkeypatch, threshold):
-    settings |= {THRESHOLD: threshold, FOLDER: str(tmp_path / "jaxstoch")}
-    if threshold == 1:  # as JAX's default, so only the environment shows that it was chosen
-        monkeypatch.setenv(THRESHOLD.upper(), "1")
-    cache.use_cache()
-    assert settings[THRESHOLD] == threshold and len(os.listdir(settings[FOLDER])) == 4
+def test_a_users_function_is_never_taken_by_its_name(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiled, "store", cache.Folder(tmp_path))
+    assert js.background(js.Potential(lambda phi, m: m * phi**2, 1e-11, 25.0)).status == 0
+    assert not any(b"_traces" in path.read_bytes() for path in tmp_path.iterdir())
+
+
+def test_the_entry_used_longest_ago_goes(tmp_path):
+    for name, read, written in [("read-stage", 9, 1), ("stale-cache", 2, 2), ("new-stage", 0, 8), ("notes", 0, 0)]:
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (read, written))
+    cache.prune(tmp_path, 250)
+    assert set(os.listdir(tmp_path)) == {"read-stage", "new-stage", "notes"}
+
+
+def test_the_users_own_settings_stay(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiled, "store", None)
+    before = dict(jax.config.values)
+    assert js.use_cache(tmp_path / "mine") == tmp_path / "mine" and jax.config.values == before
+    (tmp_path / "file").touch()
+    with pytest.raises(js.JaxstochError, match="can be written to"):
+        js.use_cache(tmp_path / "file")
+
+
+def test_a_store_that_cannot_be_written_loses_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiled, "store", cache.Folder(tmp_path / "gone"))
+    assert js.background(js.from_formula("2*m*phi^2", {"m": 1e-11}, 25.0)).n_s == pytest.approx(0.96356, abs=1e-5)

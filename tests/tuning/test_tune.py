@@ -68,7 +68,9 @@ def test_out_of_reach(free, targets, reason):
         (js.HubbleTailored(), ["n2"], {"fpbh": 1}, "Unknown target"),
         (js.HubbleTailored(), ["n2"], {"f_pbh": 0}, "positive"),
         (js.HubbleTailored(), ["n2"], {"mass": 1e20}, "looks like grams"),
-        (js.catalogue("mishra-sahni").replace(A=1.2e-3), ["A"], {"f_pbh": 1}, "trapped"),
+        (js.catalogue("mishra-sahni").replace(A=1.2e-3), ["V0"], {"f_pbh": 1}, r"trapped.*help to free"),
+        (js.HubbleTailored(), ["n2"], {"r": (0.1, 0.01)}, "low before high"),
+        (js.HubbleTailored(), ["n2"], {"omega_gw": 1e-9}, "a frequency go together"),
     ],
 )
 def test_bad_input(model, free, targets, words):

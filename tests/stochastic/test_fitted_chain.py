@@ -1,0 +1,33 @@
+"""The polynomial step against the tables that it stands for, in float64."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxstoch as js
+from jaxstoch.estimators.walk import stepper, walk
+
+
+def lost_share(proc, key, runs=20_000):
+    fit, words = stepper(proc, "float32"), jax.random.key_data(key)
+    x = walk(fit.exact, words, np.arange(runs), np.zeros(runs, "float32"), lambda x, i, xi: fit.step(i, x, xi))
+    return np.isnan(x).mean()
+
+
+@pytest.mark.parametrize("keywords", [{}, {"kicks": "inflaton"}, {"matching": "field"}], ids=str)
+@pytest.mark.filterwarnings("ignore:The clock left")
+def test_it_takes_most_runs_and_the_tables_take_the_rest(paper, key, keywords):
+    proc = paper(**keywords)
+    assert 0 < lost_share(proc, key) < 0.03
+    single, double = (np.asarray(js.sample(proc, key, 20_000, dtype=dtype)) for dtype in ("float32", "float64"))
+    assert not np.isnan(single).any() and np.array_equal(np.isinf(single), np.isinf(double))
+    assert np.abs(single - double)[np.isfinite(double)].mean() < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore::jaxstoch.JaxstochWarning")
+@pytest.mark.parametrize("kicks", ["clock", "inflaton"])
+def test_kicks_that_straddle_a_kink(solved, key, kicks):
+    bg = solved("starobinsky-linear")
+    proc = js.process(bg, bg.usr[0] - 1, bg.usr[1] + 4, kicks=kicks, sigma=0.2)
+    single, double = (np.asarray(js.sample(proc, key, 20_000, dtype=dtype)) for dtype in ("float32", "float64"))
+    assert np.percentile(np.abs(single - double), 99) < 3e-3 * np.sqrt(proc.variance)

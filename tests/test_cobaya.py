@@ -1,0 +1,85 @@
+"""The theory class in real Cobaya with real CAMB, and the table for real CLASS."""
+
+import logging
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxstoch as js
+from tests.tolerance import approx
+
+COSMOLOGY = {"H0": 67.4, "ombh2": 0.0224, "omch2": 0.12, "tau": 0.054}
+PLATEAU = {"formula": "V0*(1-exp(-0.8165*phi))^2", "params": {"V0": 1.2e-10}, "phi_start": 5.45}  # a late start
+
+
+def cobaya_model(options, params, camb=True):
+    get_model = pytest.importorskip("cobaya.model").get_model
+    theory = {} if options is None else {"jaxstoch.cobaya.Inflation": options}
+    if camb:
+        extra = {"lens_potential_accuracy": 0, "WantTensors": True}
+        theory["camb"] = {"external_primordial_pk": options is not None, "extra_args": extra}
+    model = get_model({"theory": theory, "likelihood": {"one": None}, "params": params | (COSMOLOGY if camb else {})})
+    model.add_requirements({"Cl": {"tt": 2000, "ee": 2000, "bb": 2000}} if camb else {"primordial_scalar_pk": None})
+    return model
+
+
+@pytest.mark.slow
+def test_a_featureless_model_gives_cambs_own_spectra():
+    names = ("cmb_a_s", "cmb_n_s", "cmb_running", "cmb_r", "cmb_n_t", "log_f_pbh")
+    ours = cobaya_model({"model": PLATEAU}, {"V0": 1.25e-10} | dict.fromkeys(names))
+    *figures, log_f = ours.logposterior({}).derived
+    theirs = cobaya_model(None, dict(zip(("As", "ns", "nrun", "r", "nt"), figures, strict=True)))
+    theirs.logposterior({})
+    a, b = (each.provider.get_Cl() for each in (ours, theirs))
+    for name in ("tt", "ee", "bb"):
+        np.testing.assert_allclose(a[name][2:], b[name][2:], rtol=2e-3)
+    assert log_f == -1e10
+
+
+@pytest.mark.slow
+def test_a_failed_point_is_rejected_and_a_new_one_compiles_nothing(caplog):
+    params = {"A": {"prior": {"min": 0, "max": 1}}, "log_f_pbh": None, "mean_mass": None, "mu": None}
+    model = cobaya_model({"model": "mishra-sahni"}, params, camb=False)
+    model.logposterior([1.17e-3])
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        trapped, good = model.logposterior([1.2e-3]), model.logposterior([1.17005e-3])
+    assert trapped.logpost == -np.inf and "trapped" in caplog.text and "Compiling" not in caplog.text
+    with pytest.warns(js.JaxstochWarning, match="sigma"):
+        pbh = js.mass_function(own := js.catalogue("mishra-sahni").replace(A=1.17005e-3))
+    np.testing.assert_allclose(good.derived, [pbh.log_f_pbh, pbh.mean_mass, js.mu_distortion(own)], rtol=3e-3)
+
+
+@pytest.mark.slow
+def test_the_example_runs_as_it_is(tmp_path):
+    pytest.importorskip("cobaya")
+    example = Path(__file__).resolve().parents[1] / "examples" / "cobaya.yaml"
+    subprocess.run([sys.executable, "-m", "cobaya", "run", example], cwd=tmp_path, check=True)
+    chain = np.loadtxt(tmp_path / "chains" / "jaxstoch.1.txt")
+    assert len(chain) >= 30 and np.isfinite(chain).all()
+
+
+def test_the_table_starts_the_model_earlier_or_says_that_it_cannot(tmp_path):
+    js.save_class_spectrum(model := js.from_formula(**PLATEAU), tmp_path / "P.dat")
+    k, scalar, tensor = np.loadtxt(tmp_path / "P.dat").T
+    early = js.background(model.replace(phi_start=6.0))
+    np.testing.assert_allclose(scalar, js.power_spectrum(early, k), rtol=1e-4)
+    assert np.interp(0.05, k, tensor / scalar) == approx(js.cmb(early).r, rel=1e-3)
+    with pytest.warns(js.JaxstochWarning, match="extrapolated"):
+        js.save_class_spectrum(model.replace(phi_start=5.55, velocity=-0.0177), tmp_path / "Q.dat")
+    np.testing.assert_allclose(np.loadtxt(tmp_path / "Q.dat")[:, 1], scalar, rtol=0.02)
+
+
+def test_class_reads_the_table(tmp_path):
+    classy = pytest.importorskip("classy")
+    js.save_class_spectrum(model := js.from_formula(**PLATEAU | {"phi_start": 6.0}), tmp_path / "P.dat")
+    cmb, spectra = js.cmb(model), []
+    own = {"A_s": cmb.a_s, "n_s": cmb.n_s, "alpha_s": cmb.running, "r": cmb.r, "n_t": cmb.n_t}
+    for given in ({"Pk_ini_type": "external_Pk", "command": f"cat {tmp_path / 'P.dat'}"}, jax.tree.map(float, own)):
+        (code := classy.Class()).set({"output": "tCl,pCl", "modes": "s,t", "l_max_scalars": 600} | given)
+        code.compute()
+        spectra.append([code.raw_cl(400)[name][2:] for name in ("tt", "bb")])
+    np.testing.assert_allclose(*spectra, rtol=2e-3)
