@@ -19,14 +19,6 @@ def paper_process():
     return js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
 
 
-def paper():
-    """The paper's Hubble-tailored job."""
-    proc, key = paper_process(), jax.random.key(0)
-    js.direct(proc, key, 10**7, EDGES)
-    js.importance(proc, key, 10**5, np.linspace(-1.4, 2.4, 20), 0.05).p.block_until_ready()
-    return {}
-
-
 def _after_warm_up(sampler, runs):
     sampler(1000)
     start = time.perf_counter()
@@ -44,6 +36,11 @@ def full(runs):
     return _after_warm_up(lambda runs: js.full_importance(proc, jax.random.key(0), runs, 1.0, 0.05), runs)
 
 
+def patches(runs):
+    bg, keywords = js.background(js.HubbleTailored()), {"key": jax.random.key(0), "biased": False}
+    return _after_warm_up(lambda runs: js.mass_function(bg, "profiles", runs=runs, **keywords), runs)
+
+
 def passage(runs):
     """First passage in m²φ²/2, over 8 e-folds in steps of 0.01."""
     bg = js.background(js.Potential(lambda phi, m: (m * phi) ** 2 / 2, 1e-2, 17.0, phi_pivot=6.0))
@@ -56,7 +53,7 @@ def passage(runs):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", js.JaxstochWarning)
-    job = {"paper": paper, "direct": direct, "full": full, "passage": passage}[sys.argv[1]]
+    job = {"patches": patches, "direct": direct, "full": full, "passage": passage}[sys.argv[1]]
     result = job(*(int(float(x)) for x in sys.argv[2:]))
     # Linux keeps ru_maxrss across exec, so there it would include the parent's memory.
     try:

@@ -96,6 +96,52 @@ def pyfpt(mass, phi_start, phi_end, step, runs):
     return {"steps_per_second": float(np.sum(efolds)) / step / seconds, "mean": float(np.mean(efolds))}
 
 
+def sigway_waves(frequency, s_points, t_points):
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import jax.numpy as jnp
+    from sigway.kernels import RadiationKernel
+    from sigway.perturbations import AnalyticPerturbations
+    from sigway.spectrum import OmegaGW
+
+    def power(k, amplitude):  # k is 2πf
+        return amplitude / jnp.sqrt(np.pi / 2) * jnp.exp(-2 * jnp.log(k / (2 * np.pi * 1.546e-3)) ** 2)
+
+    s, t = jnp.linspace(0, 1, s_points), jnp.geomspace(1e-5, 1e3, t_points)
+    model = OmegaGW(AnalyticPerturbations(power, ("A",)), RadiationKernel(), s=s, t=t)
+    omega, seconds = timed(lambda: np.asarray(model(jnp.asarray(frequency), 0.016)), 2)
+    return {"omega": omega.tolist(), "seconds": seconds}
+
+
+def pbhstat(k, power, threshold):
+    """The time of its Press–Schechter mass function as it is; and that function under our conventions."""
+    from pbhstat import constants
+    from pbhstat.collapse_stats import PressSchechterModel
+    from pbhstat.mass_variance import MassVariance
+    from pbhstat.power_spectrum import PowerSpectrum
+
+    k = np.array(k)
+    spectrum = PowerSpectrum("custom", k_values=k, P_k_values=np.array(power))
+
+    class Damped(MassVariance):
+        def window_function(self, k, radius):
+            return super().window_function(k, radius) * super().window_function(k, radius / np.sqrt(3))
+
+    class Quadratic(PressSchechterModel):
+        def P(self, compaction, variance):
+            root = np.sqrt(np.maximum(1 - 1.5 * compaction, 1e-12))
+            return np.where(compaction < 2 / 3, super().P(4 / 3 * (1 - root), variance) / root, 0.0)
+
+    plain = PressSchechterModel(spectrum, MassVariance("realtophat", spectrum, "press"), 4, 0.77)
+    seconds = timed(lambda: plain.evaluate(k, 50), 3)[1]
+    mass, density = Quadratic(spectrum, Damped("realtophat", spectrum, "press"), 4, threshold).evaluate(k, 2000)
+    f, heavier = np.trapezoid(density, np.log(mass)), constants.Meq * constants.keq**2 / 1.40e13
+    more = np.sqrt(constants.Meq / heavier) / constants.OmegaCDM / 3.76e8
+    mean = np.exp(np.trapezoid(density * np.log(mass), np.log(mass)) / f)
+    return {"seconds": seconds, "f_pbh": f / more, "mean_mass": mean / heavier}
+
+
 if __name__ == "__main__":
-    peer = {"sigway": sigway, "primpy": primpy, "pyfpt": pyfpt}[sys.argv[1]]
+    peer = {each.__name__: each for each in (sigway, sigway_waves, primpy, pyfpt, pbhstat)}[sys.argv[1]]
     print(json.dumps(peer(**json.load(sys.stdin))))

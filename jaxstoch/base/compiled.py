@@ -15,7 +15,7 @@ from jax.experimental import serialize_executable
 from .devices import placement
 from .tracing import is_eager
 
-F = TypeVar("F", bound=Callable[..., Any])
+R = TypeVar("R")
 
 # On a CPU these halve the time to compile. Serial code runs no slower, but the older emitters vectorise no long loop.
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
@@ -50,7 +50,9 @@ def _known(options: dict[str, Any]) -> bool:
     return True
 
 
-def stage(function: F, static_argnums: int | tuple[int, ...] = (), *, wide: bool = False, bulk: bool = False) -> F:
+def stage(
+    function: Callable[..., R], static_argnums: int | tuple[int, ...] = (), *, wide: bool = False, bulk: bool = False
+) -> Callable[..., R]:
     """Inside a trace, the jitted function. Outside, it runs on its own device, from the store if there is one.
 
     Args:
@@ -60,7 +62,8 @@ def stage(function: F, static_argnums: int | tuple[int, ...] = (), *, wide: bool
         bulk: Whether it gains from an accelerator.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
-    nested, loaded, lock = jax.jit(function, static_argnums=static), {}, threading.Lock()
+    nested, lock = jax.jit(function, static_argnums=static), threading.Lock()
+    loaded: dict[tuple, Any] = {}
 
     @cache
     def outermost(platform: str) -> Callable[..., Any]:
@@ -92,7 +95,7 @@ def stage(function: F, static_argnums: int | tuple[int, ...] = (), *, wide: bool
         with jax.default_device(device):
             return run(arguments, leaves, tree, device)
 
-    return call  # type: ignore[return-value]
+    return call
 
 
 class _UnnamedError(Exception):

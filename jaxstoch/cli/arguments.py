@@ -139,7 +139,7 @@ def criterion_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         refuse_flags(arguments, ("eps2", "critical_k", "no_transfer"), "the ΔN criterion. Add --criterion compaction")
         return delta_n_keywords(arguments) | process_keywords(arguments)
     values = vars(arguments) | process_keywords(arguments)
-    shared = ("g", "sigma")
+    shared: tuple[str, ...] = ("g", "sigma")
     shared += ("threshold", "gamma", *process_keywords(arguments)) if _names_compaction(arguments) else ()
     return own | {name: values[name] for name in shared if name in arguments.given}
 

@@ -32,7 +32,7 @@ _AGREES = 1e-3  # the same runs, rounded differently in float32
 class _Job(NamedTuple):
     name: str
     unit: str
-    count: int  # to compare with the CPU
+    size: int  # to compare with the CPU
     work: Callable[[int], Any]  # gives some positive numbers
     bulk: bool = True
 
@@ -66,12 +66,10 @@ def _timed(job: _Job, count: int) -> tuple[np.ndarray, float]:
 
 
 def _measured(job: _Job, seconds: float) -> dict[str, Any]:
-    values, first = _timed(job, job.count)
+    values, first = _timed(job, job.size)
     with jax.default_device(placement().serial):
-        gap = (
-            np.abs(values / _timed(job, job.count)[0] - 1).max() if job.bulk and placement().bulk != _alone() else None
-        )
-    count, took = job.count, _timed(job, job.count)[1]
+        gap = np.abs(values / _timed(job, job.size)[0] - 1).max() if job.bulk and placement().bulk != _alone() else None
+    count, took = job.size, _timed(job, job.size)[1]
     while took < seconds / 3:  # twice, as an accelerator compiles again for a wider batch
         count *= min(math.ceil(seconds / 2 / took), 16)
         took = min(_timed(job, count)[1] for _ in range(1 + placement().accelerated))

@@ -81,7 +81,8 @@ class StochasticProfiles:
         if is_eager(ready):
             kept = np.flatnonzero(present)
             patches, present = jax.device_put(jax.tree.map(lambda x: np.asarray(x)[kept], (patches, present)))
-        if (tell := plan.progress) is not None:
+        tell: Any = plan.progress
+        if tell is not None:
             plan = plan._replace(progress=lambda sums: tell(from_sums(layout.setting, sums)))
         assert self.words is not None
         tally, valid = jax.device_put(empty_tally(PROFILE_SUMS, layout.centres.shape)), layout.setting.status == 0

@@ -40,7 +40,7 @@ _ARXIV = re.compile(r"(?<![\d.])\d\d(?:0[1-9]|1[0-2])\.\d{4,5}(?![\d.]*\d)|\b[a-
 
 def bibtex(methods: Iterable[str], limits: Iterable[Bound], model_source: str = "") -> str:
     """Entries by arXiv number, from which INSPIRE gives the rest. A limit's numbers are those in its header."""
-    methods, entries, unknown = set(methods), {}, []
+    methods, entries, unknown = set(methods), dict[str, str](), []
     papers = [paper for method, each in _PAPERS.items() if method in methods for paper in each]
     papers += [(number, "", "the model") for number in _ARXIV.findall(model_source)]
     for bound in limits:

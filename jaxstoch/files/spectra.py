@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -59,7 +59,7 @@ def read_spectrum(path: PathLike, columns: Columns = None) -> Spectrum:
     return as_table(*_ordered(k * _unit_of_k(table, *found["k"]), power, table.path))
 
 
-def as_table(k: np.ndarray, power: np.ndarray) -> Spectrum:
+def as_table(k: Any, power: Any) -> Spectrum:
     """P_R at ascending k, as a spectrum without a model."""
     unknown = np.full(len(k), np.nan)
     k, power, unknown, peak_k, peak_power = jax.device_put((k, power, unknown, *_peak(k, power)))

@@ -123,19 +123,21 @@ CATALOGUE = {
         "Starobinsky's model, with the values of the STOLAS code's example",
     ),
     "dip": Entry(
-        lambda: _on_kklt(features.dip, {"A": 2.205e-3, "phi0": 2.175, "Delta": 0.01742}),
-        "KKLT inflation with a Gaussian dip; A is tuned to f_PBH = 1",
+        lambda: _on_kklt(
+            features.dip, {"A": 1.600107084621512e-3, "phi0": 2.175, "Delta": 0.01742}, n_cmb=50.385648392
+        ),
+        "KKLT inflation with a Gaussian dip; A and n_cmb are tuned to f_PBH = 1 at 1e20 g",
         "Mishra and Sahni, arXiv:1911.00057. M, phi0 and Delta are theirs; A (there 2.205e-3) and the pivot are ours",
     ),
     "upward-step": Entry(
-        lambda: _on_kklt(features.upward_step, {"A": 1.0e-3, "phi0": 2.2, "Delta": 0.01}),
-        "A step that the field barely climbs; A is tuned to f_PBH = 1",
+        lambda: _on_kklt(features.upward_step, {"A": 7.694248071677894e-4, "phi0": 2.3515658378384625, "Delta": 0.01}),
+        "A step that the field barely climbs; A and phi0 are tuned to f_PBH = 1 at 1e20 g",
         f"After Cai, Ma, Sasaki, Wang and Zhou, arXiv:2112.13836. {_OURS}",
     ),
     "downward-step": Entry(
         lambda: _on_kklt(
             features.downward_step,
-            {"A": 7e-3, "phi0": 2.2, "Delta": 0.002, "ratio": 1000.0},
+            {"A": 7e-3, "phi0": 2.2, "Delta": 0.002, "ratio": 1338.24},
             phi_pivot=3.04,
             phi_end=2.1296,
         ),
@@ -143,29 +145,35 @@ CATALOGUE = {
         f"After Inomata, McDonough and Hu, arXiv:2104.03972. {_OURS}",
     ),
     "flat-well": Entry(
-        lambda: _on_kklt(features.flat_well, {"width": 0.0144, "phi0": 2.2}),
-        "A flat between two kinks; width is tuned to f_PBH = 1",
+        lambda: _on_kklt(features.flat_well, {"width": 0.01051177773676333, "phi0": 2.468517291182135}),
+        "A flat between two kinks; width and phi0 are tuned to f_PBH = 1 at 1e20 g",
         f"After Pattison, Vennin, Wands and Assadullahi, arXiv:2101.05741. {_OURS}",
     ),
     "kinetic-spike": Entry(
-        lambda: _on_kklt(features.kklt, {"A": 6.46e7, "phi0": 1.9, "Delta": 6.4e-10}, kinetic=features.kinetic_spike),
-        "A spike in the kinetic term, rounded at its top; A is tuned to f_PBH = 1",
+        lambda: _on_kklt(
+            features.kklt,
+            {"A": 60508815.5, "phi0": 1.9225861987621158, "Delta": 6.4e-10},
+            kinetic=features.kinetic_spike,
+        ),
+        "A spike in the kinetic term, rounded at its top; A and phi0 are tuned to f_PBH = 1 at 1e20 g",
         f"After Lin, Gao, Gong, Lu, Zhang and Zhang, arXiv:2001.05909. {_OURS}",
     ),
     "resonance": Entry(
-        lambda: _on_kklt(features.resonance, {"A": 3e-4, "phi0": 2.2, "Delta": 0.02, "f": 1e-3}),
-        "Ripples that amplify modes inside the horizon; A is tuned to f_PBH = 1",
+        lambda: _on_kklt(
+            features.resonance, {"A": 1.56515723e-4, "phi0": 2.5260302078838945, "Delta": 0.02, "f": 1e-3}
+        ),
+        "Ripples that amplify modes inside the horizon; A and phi0 are tuned to f_PBH = 1 at 1e20 g",
         f"After Cai, Guo, Liu, Liu and Yang, arXiv:1912.10437. {_OURS}",
     ),
     "polynomial": Entry(
         lambda: Potential(
             _polynomial,
-            {"V0": 1e-14, "Lambda": 0.3, "c1": -5e-5, "c3": -0.52, "c4": 1.0, "c5": -0.6407},
+            {"V0": 1e-14, "Lambda": 0.3, "c1": -7.3295819822482e-5, "c3": -0.52, "c4": 1.0, "c5": -0.6407248991942718},
             phi_start=-1e-3,
             phi_pivot=9e-4,
             a_s=2.1e-9,
         ),
-        "A quintic hilltop with a near-inflection point; c5 is tuned to f_PBH = 1",
+        "A quintic hilltop with a near-inflection point; c1 and c5 are tuned to f_PBH = 1 at 1e20 g",
         "After Hertzberg and Yamada, arXiv:1712.09750. c1, c5 and the pivot are ours",
     ),
     "critical-higgs": Entry(

@@ -21,6 +21,7 @@ from ..observables.cmb import Cmb, cmb_of
 from ..observables.distortion import WINDOW, window
 from ..observables.lisa import BAND, YEARS, lisa_noise
 from ..observables.signals import Signals, signals
+from ..observables.waves import checked_g
 from . import collapse, inflation
 from .style import BLUE, GREEN, GREY, ORANGE, PAGE, RED, labelled_axes, with_legend
 
@@ -117,5 +118,5 @@ def overview(source: Any, axes: Any = None, *, bounds: Iterable[Bound] = (), **k
         cmb, power = None, as_table(*np.exp(checked.samples[:2]))
     else:
         cmb, power = cmb_of(bg), spectrum_of(bg)
-    seen = signals(checked, None if keywords.get("g") is None else np.float64(keywords["g"]))
+    seen = signals(checked, checked_g(keywords.get("g")))
     return draw_overview(axes, None if cmb is None or cmb.status else cmb, power, pbh, seen, bounds)

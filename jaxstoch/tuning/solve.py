@@ -133,8 +133,8 @@ class Problem:
             return values, slopes, int(bg.status)
         values |= {"n_s": float(bg.n_s), "a_s": math.log(bg.a_s)}
         slopes |= {"n_s": np.asarray(d_bg.n_s), "a_s": np.asarray(d_bg.a_s) / float(bg.a_s)}
-        source, d_source, peak = source_slopes(bg, d_bg)
-        peak = int(peak) or take(black_hole_slopes(source, d_source, self.criterion))
+        source, d_source, of_peak = source_slopes(bg, d_bg)
+        peak = int(of_peak) or take(black_hole_slopes(source, d_source, self.criterion))
         status = peak if self.needs_peak or (self.needs("lattice") and peak == Status.NOT_PERTURBATIVE) else 0
         if self.needs("cmb"):
             status = status or take(cmb_slopes(bg, d_bg))

@@ -1,0 +1,79 @@
+"""Timing, the baseline, and the peers in an environment of their own."""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from functools import cache
+from pathlib import Path
+
+import jax
+
+from .peers import timed
+
+HERE = Path(__file__).resolve().parent
+PEERS = {"sigway": "sigway==1.0.1", "primpy": "primpy", "pyfpt": "pyfpt==1.0.2", "pbhstat": "pbhstat==0.0.6"}
+ONE_CORE = ["taskset", "-c", "0"] if shutil.which("taskset") else None
+COLD = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+SETTINGS = argparse.Namespace()  # baseline, peers and scratch, as `__main__` sets them
+
+
+class UnavailableError(Exception):
+    """Something to compare with is missing on this machine."""
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def seconds(function, repeats=5):
+    return timed(lambda: jax.block_until_ready(function()), repeats)[1]
+
+
+def output(command, **options):
+    """What a command prints, and how long it takes."""
+    start = time.perf_counter()
+    done = subprocess.run([str(x) for x in command], capture_output=True, text=True, cwd=HERE.parent, **options)
+    if done.returncode:
+        raise UnavailableError(f"{Path(command[0]).name} failed: {done.stderr.strip().splitlines()[-1:]}")
+    return done.stdout, time.perf_counter() - start
+
+
+def job(*arguments, one_core=False):
+    if one_core and not ONE_CORE:
+        raise UnavailableError("no taskset to pin a core with")
+    text, wall = output(
+        [*(ONE_CORE if one_core else []), sys.executable, "-m", "benchmarks.jobs", *arguments], env=COLD
+    )
+    return json.loads(text) | {"wall": wall}
+
+
+@cache
+def baseline_program():
+    if not (SETTINGS.baseline.exists() and shutil.which("g++")):
+        raise UnavailableError("it needs g++ and --baseline")
+    output(["g++", "-O3", "-march=native", "-o", SETTINGS.scratch / "baseline", SETTINGS.baseline])
+    return [SETTINGS.scratch / "baseline", SETTINGS.baseline.parent / "reference" / "hubble_tailored_noise.txt"]
+
+
+def baseline(runs=2 * 10**6):
+    """Seconds per run. It is measured again beside each figure, as shared machines drift."""
+    return float(output([*baseline_program(), runs])[0].split()[1])
+
+
+@cache
+def peer_python(name):
+    python = SETTINGS.peers / "bin" / "python"
+    if not python.exists():
+        output([sys.executable, "-m", "venv", SETTINGS.peers])
+    output([python, "-m", "pip", "install", PEERS[name.partition("_")[0]]])
+    return python
+
+
+def peer(name, one_core=False, **options):
+    command = [*((ONE_CORE or []) if one_core else []), peer_python(name), HERE / "peers.py", name]
+    text = output(command, input=json.dumps(options), env=COLD | {"PYTHONPATH": str(HERE.parent / "tests")})[0]
+    return json.loads(text.splitlines()[-1])

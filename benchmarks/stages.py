@@ -1,0 +1,91 @@
+"""The sections of `python -m benchmarks` on the mass function, the profiles and the waves."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import jax
+import numpy as np
+
+import jaxstoch as js
+from jaxstoch.base.devices import workers
+from jaxstoch.collapse.mass_function import criterion_named
+from jaxstoch.inflation.sources import as_source
+from tests.reference_waves import HERTZ, TODAY, log_normal, omega
+
+from .harness import baseline, job, peer, row, seconds
+
+TUNED = 1.17006036e-3  # the A of mishra-sahni that gives f_PBH = 1
+
+
+def mass_function():
+    model, jitted = js.catalogue("mishra-sahni").replace(A=TUNED), jax.jit(js.mass_function)
+    took = seconds(partial(jitted, model), 15)
+    row("`mishra-sahni` to `mass_function`, jitted", f"{took:.3f} s", f"{took / baseline():,.0f} baseline runs")
+    took = seconds(partial(js.mass_function, model))
+    row("the same outside `jit`, with its checks", f"{took:.3f} s", f"{took / baseline():,.0f} baseline runs")
+
+    heights, batch = np.linspace(1.1695e-3, 1.1703e-3, 256), jax.jit(jax.vmap(lambda a: jitted(model.replace(A=a))))
+    took, result = seconds(partial(batch, heights), 1) / 256, batch(heights)
+    counts = {js.Status(code).name: int((result.status == code).sum()) for code in np.unique(result.status).tolist()}
+    assert np.array_equal(np.isnan(result.log_f_pbh), result.status != 0)
+    row(f"a `vmap` over 256 ({counts})", f"{took:.3f} s a model", f"{took / baseline():,.0f} baseline runs")
+
+    k = 1e12 * np.exp(np.linspace(-6, 6, 2000))
+    bare = partial(jax.jit(partial(js.mass_function, threshold=0.55, g=106.75)), (k, log_normal(k, 0.016, 0.5)))
+    ours, took = bare(), seconds(bare, 50)
+    theirs = peer("pbhstat", k=k.tolist(), power=log_normal(k, 0.016, 0.5).tolist(), threshold=0.55)
+    gaps = f"f_PBH {ours.f_pbh / theirs['f_pbh'] - 1:+.1e}, mass {ours.mean_mass / theirs['mean_mass'] - 1:+.1e}"
+    row(f"a table of 2,000 rows, jitted ({gaps})", f"{took * 1e3:.1f} ms", f"{theirs['seconds'] / took:.0f} × pbhstat")
+
+
+def numpy_patches(patches, seed, runs=2048):
+    """The largest C_l of each patch: the same steps and sums, in plain NumPy."""
+    chain, field = patches.chain, patches.chain.field
+
+    def look_up(table, x):
+        u = np.clip((x - table.start) * table.per_unit, 0, table.coefficients[0].size - 1e-3)
+        return table.coefficients[0][cell := u.astype(np.int32)] + table.coefficients[1][cell] * (u - np.floor(u))
+
+    delays = np.random.default_rng(seed).standard_normal((chain.amplitude.size, runs), np.float32)
+    delay = np.zeros(runs, np.float32)
+    for i, amplitude in enumerate(chain.amplitude):
+        clock = i * chain.dn - delay
+        jump = amplitude * look_up(chain.response, clock) * delays[i]
+        moved = look_up(field.distance, clock) + look_up(field.speed, clock) * jump
+        delays[i] = delay = i * chain.dn - look_up(field.clock, np.arcsinh(moved / field.unit))
+    return (patches.rows @ delays)[: patches.radii.phi.size].max(0)
+
+
+def profiles():
+    model, key = js.catalogue("mishra-sahni").replace(A=TUNED), jax.random.key(0)
+    sampled = partial(js.mass_function, model, "profiles", key=key, rtol=0.05)
+    took, error = seconds(sampled), sampled().relative_error
+    row(f"profiles: `mishra-sahni` to f_PBH ± {error:.1%}", f"{took:.2f} s", f"{took / baseline():,.0f} baseline runs")
+
+    few, many = job("patches", 1e5), job("patches", 1e7)
+    ready = criterion_named("profiles", {"key": key, "biased": False}).ready(as_source(js.HubbleTailored()))
+    plain, times = partial(numpy_patches, jax.tree.map(lambda x: np.asarray(x)[0], ready.each.patches)), []
+    for threads in (1, workers()):
+        with ThreadPoolExecutor(threads) as pool:
+            start = time.perf_counter()
+            list(pool.map(plain, range(48)))
+            times.append((time.perf_counter() - start) / 48 / 2048)
+    each = many["seconds"] / many["runs"]
+    row("an unbiased patch", f"{each * 1e6:.2f} µs", f"{min(times) / each:.1f} × NumPy")
+    row("memory of 1e7 patches", f"{many['megabytes']:.0f} MB", f"{many['megabytes'] / few['megabytes']:.2f} × 1e5")
+
+
+def waves():
+    k, frequency = 1e12 * np.exp(np.linspace(-6, 6, 2000)), HERTZ * 1e12 * np.geomspace(0.01, 4, 200)
+    truth = TODAY * omega(lambda k: log_normal(k, 0.016, 0.5), frequency[::8] / HERTZ)
+    ours = partial(js.induced_waves, (k, log_normal(k, 0.016, 0.5)), frequency, 106.75)
+
+    def error(values):
+        return f"worst error {np.abs(np.asarray(values)[::8] / truth - 1).max():.1e}"
+
+    row(f"waves at 200 frequencies ({error(ours())})", f"{(took := seconds(ours, 30)) * 1e3:.1f} ms", "")
+    for s, t in ((10, 800), (20, 4000), (40, 8000)):
+        theirs = peer("sigway_waves", frequency=frequency.tolist(), s_points=s, t_points=t)
+        what = f"SIGWAY on {s} × {t:,} points ({error(theirs['omega'])})"
+        row(what, f"{theirs['seconds']:.2f} s", f"{theirs['seconds'] / took:.0f} × ours")
