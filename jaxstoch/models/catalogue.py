@@ -179,13 +179,21 @@ CATALOGUE = {
     "critical-higgs": Entry(
         lambda: Potential(
             _critical_higgs,
-            {"lam0": 2.23e-7, "b": 1.2e-6, "xi0": 7.55, "b_xi": 11.5, "mu2": 0.102},
+            {
+                "lam0": 2.23e-7,
+                "b": 1.2000003482888977e-6,
+                "xi0": 7.731591291961925,
+                "b_xi": 11.5,
+                "mu2": 0.0999536788768207,
+            },
             phi_start=4.0,
             n_cmb=55.0,
+            a_s=2.1e-9,
             kinetic=_critical_higgs_kinetic,
         ),
-        "Higgs inflation with running couplings; φ is the Jordan-frame field",
-        "Ezquiaga, García-Bellido and Ruiz Morales, arXiv:1705.04861",
+        "Higgs inflation with running couplings, in the Jordan frame; xi0 and mu2 are tuned to f_PBH = 1 at 1 M☉",
+        "Ezquiaga, García-Bellido and Ruiz Morales, arXiv:1705.04861. "
+        "xi0 (there 7.55), mu2 (there 0.102), the last digits of b, the pivot and the amplitude are ours",
     ),
 }
 

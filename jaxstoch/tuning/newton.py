@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from .valley import returned
 
 _LONGEST = 0.5  # no step changes a parameter by more than this share of its size
 _SHORTEST = 1e-4  # give up once only this share of Newton's step is trusted
+_BISECTIONS = 16
 # What must be held still to get past each obstacle.
 _HELD = {Status.AFTER_EQUALITY: "mass", Status.PEAK_OUTSIDE: "mass", Status.NOT_PERTURBATIVE: "peak"}
 
@@ -31,7 +33,37 @@ def _newton_step(residual: np.ndarray, jacobian: np.ndarray, size: np.ndarray) -
     return -unit * np.linalg.lstsq(jacobian * unit, residual, rcond=1e-7)[0]
 
 
-def descend(problem: Problem, evaluate: Callable[[np.ndarray], Point], best: Point, budget: int) -> Search:
+def search_from(problem: Problem, evaluate: Callable[[np.ndarray], Point], start: Point, budget: int) -> Search:
+    """Descend. Where one parameter sticks on a ripple or a jump, try between any two trials on either side."""
+    points = [start]
+
+    def kept(x: np.ndarray) -> Point:
+        points.append(evaluate(x))
+        return points[-1]
+
+    search = _descend(problem, kept, start, budget)
+    if search.stuck and start.x.size == start.residual.size == 1:
+        usable = sorted((each for each in points if each.mismatch < math.inf), key=lambda each: each.x[0])
+        pairs = [pair for pair in pairwise(usable) if pair[0].residual[0] * pair[1].residual[0] < 0]
+        for low, high in sorted(pairs, key=lambda pair: pair[0].values["peak"] + pair[1].values["peak"]):
+            if found := _between(kept, low, high, min(_BISECTIONS, budget + 1 - len(points))):
+                return Search(found, False, Status.OK)
+    return search
+
+
+def _between(evaluate: Callable[[np.ndarray], Point], low: Point, high: Point, budget: int) -> Point | None:
+    """Newton's steps from the nearer end while they stay inside, and else halves."""
+    for _ in range(budget):
+        near = min(low, high, key=lambda each: each.mismatch)
+        x = near.x - near.residual / (near.jacobian[0, 0] or math.nan)
+        point = evaluate(x if low.x < x < high.x else (low.x + high.x) / 2)
+        if point.reached or point.mismatch == math.inf:
+            return point if point.reached else None
+        low, high = (point, high) if point.residual[0] * low.residual[0] > 0 else (low, point)
+    return None
+
+
+def _descend(problem: Problem, evaluate: Callable[[np.ndarray], Point], best: Point, budget: int) -> Search:
     """Step from a usable point until the targets are met, no step helps, or the solves run out."""
     least_size = np.where(best.x == 0, 1.0, 1e-3 * np.abs(best.x))
 

@@ -26,7 +26,7 @@ from ..inflation.reheating import Reheating, as_reheating, reheated
 from ..inflation.sources import source_of
 from ..models.base import PIVOTS, Model, in_float64
 from ..observables.waves import HIGHEST, LOWEST, checked_g
-from .newton import Search, descend, helpful_parameters
+from .newton import Search, helpful_parameters, search_from
 from .solve import LANES, Point, Problem, Trial
 from .targets import goals_of
 from .way_in import probes_along, started_earlier, way_in
@@ -142,14 +142,14 @@ def tune(
     search = None
     start = evaluate(problem, problem.start)
     if start.mismatch < math.inf:
-        search = descend(problem, partial(evaluate, problem, depth=start.depth), start, budget - 1)
+        search = search_from(problem, partial(evaluate, problem, depth=start.depth), start, budget - 1)
     # Slopes can also stall on a ripple of a weak feature, far below the target.
     if search is None or (search.stuck and "f_pbh" in problem.goals and search.best.values["f_pbh"] < -1e3):
         found = _usable_start(problem, start.trial.status, required=search is None)
         if found is not None and (search is None or len(history) < budget):
             again = evaluate(found, found.start)
             if again.mismatch < math.inf:
-                second = descend(found, partial(evaluate, found, depth=again.depth), again, budget - len(history))
+                second = search_from(found, partial(evaluate, found, depth=again.depth), again, budget - len(history))
                 if search is None or second.best.values["f_pbh"] > search.best.values["f_pbh"]:
                     problem, search = found, second
             elif search is None:

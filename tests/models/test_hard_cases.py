@@ -100,7 +100,7 @@ def test_the_slope_across_a_kink():
 
 def printed_higgs(b):
     fields = {"lam0": 2.23e-7, "b": b, "xi0": 7.55, "b_xi": 11.5, "mu2": 0.102, "phi_start": 4.0, "n_cmb": 55.0}
-    return js.catalogue("critical-higgs").replace(**fields)
+    return js.catalogue("critical-higgs").replace(a_s=None, **fields)
 
 
 @pytest.mark.slow
