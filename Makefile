@@ -2,13 +2,28 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test lint benchmark
+.PHONY: run test test-slow test-oldest lint docs gallery benchmark
 
 run: $(VENV)/run-ready
-	$(BIN)/python -m jaxstoch run --out results
+	$(BIN)/python -m jaxstoch run examples/dark_matter.json --out results
 
 test: $(VENV)/test-ready
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/test-ready
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
+
+# The main job, and the tests of float64 and the store, on Colab's JAX.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install --quiet --editable . jax==0.7.2 jaxlib==0.7.2 pytest hypothesis
+	$(VENV)-oldest/bin/python -m pytest -q tests/cli/test_cli.py::test_run tests/base/test_platform.py tests/files/test_cache.py
+
+docs: $(VENV)/docs-ready
+	$(BIN)/python docs/site/build.py
+
+gallery: $(VENV)/run-ready
+	$(BIN)/python docs/site/gallery.py
 
 lint: $(VENV)/lint-ready
 	$(BIN)/ruff check .
@@ -26,6 +41,6 @@ $(VENV)/run-ready: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/test-ready $(VENV)/lint-ready: $(VENV)/%-ready: pyproject.toml | $(BIN)/python
+$(VENV)/test-ready $(VENV)/lint-ready $(VENV)/docs-ready: $(VENV)/%-ready: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -1,12 +1,18 @@
-"""The notebooks at reduced size, and the examples of the README and the guide."""
+"""The notebooks at reduced size; and the examples of the docs and docstrings, with what they print."""
 
+import contextlib
+import doctest
+import io
 import re
 import shlex
 import warnings
+from decimal import Decimal
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
 
@@ -14,8 +20,56 @@ import jaxstoch as js
 from jaxstoch.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
+NUMBER = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)")
+BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DOTALL)
+WITH_EXAMPLES = [name for name in js.__all__ if ">>>" in (getattr(js, name).__doc__ or "")]
 
 
+def alike(shown, printed):
+    """The same text, but that rounding may change the last digit of a decimal number by one."""
+    shown, printed = NUMBER.split(shown), NUMBER.split(printed)
+    units = [10.0 ** Decimal(x).as_tuple().exponent for x in shown[1::2]]
+    pairs = zip(shown[1::2], printed[1::2], units, strict=False)
+    return shown[::2] == printed[::2] and all(abs(float(a) - float(b)) < 1.5 * unit for a, b, unit in pairs)
+
+
+def printed_by(code, names):
+    """With the first words of each warning."""
+    with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(io.StringIO()) as text:
+        warnings.simplefilter("always", js.JaxstochWarning)
+        exec(code, names)
+    plt.close("all")
+    ours = dict.fromkeys(
+        re.split(r"[:.] ", str(each.message))[0] for each in caught if each.category is js.JaxstochWarning
+    )
+    return text.getvalue() + "".join(f"JaxstochWarning: {start} ...\n" for start in ours)
+
+
+def test_a_wrong_number_is_told_from_rounding():
+    assert alike("f = 1.25e-07\n", "f = 1.26e-07\n") and not alike("f = 1.25e-07\n", "f = 1.27e-07\n")
+    assert not alike("0.5 2", "0.5 3") and not alike("", "0.1\n")
+
+
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "tune")) for x in WITH_EXAMPLES])
+def test_docstring(name):
+    names = {"js": js, "jax": jax, "np": np}
+    for example in doctest.DocTestParser().get_examples(getattr(js, name).__doc__):
+        assert alike(example.want, printed := printed_by(example.source, names)), printed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+def test_page(page, tmp_path, monkeypatch):
+    text, names = (ROOT / page).read_text(encoding="utf-8"), {}
+    monkeypatch.chdir(tmp_path)
+    for code, shown in BLOCK.findall(text):
+        assert alike(shown, printed := printed_by(code, names)), printed
+    assert "js" in names
+    for line in re.findall(r"^jaxstoch (.*)", text.replace("\\\n", " "), re.MULTILINE):
+        assert main(shlex.split(line, comments=True)) == 0, line
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXSTOCH_QUICK", "1")
@@ -24,18 +78,11 @@ def test_notebook(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
-def test_examples(page, tmp_path, monkeypatch):
-    text, names = (ROOT / page).read_text(encoding="utf-8"), {}
-    monkeypatch.chdir(tmp_path)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", js.JaxstochWarning)
-        for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-            exec(block, names)
-    plt.close("all")
-    assert "js" in names
-    for line in re.findall(r"^jaxstoch (.*)", text.replace("\\\n", " "), re.MULTILINE):
-        assert main(shlex.split(line, comments=True)) == 0, line
+def test_the_first_impression_is_a_viable_model():
+    model = js.read_model(ROOT / "examples" / "dark_matter.json")
+    pbh, cmb = js.mass_function(model), js.cmb(model)
+    np.testing.assert_allclose([pbh.f_pbh, pbh.mean_mass_grams], [1, 1e20], rtol=5e-3)
+    assert max(map(abs, cmb.distances()["planck"].values())) < 1 and not cmb.note
 
 
 def test_the_interface_page_names_every_export():

@@ -156,6 +156,8 @@ def abundance(
 ) -> Abundance:
     """The PBH mass and abundance of a model, as a pure function of it.
 
+    f_PBH = 3.76e8 γ P(ΔN > threshold) (M_H/M☉)^(−1/2) (g/106.75)^(−1/4), with the tail of arXiv:2210.17441.
+
     This is the paper's criterion, a threshold on ΔN at one scale. It is rough, and depends on N_c: `mass_function`
     uses the compaction function instead. Gradients include the motion of the end of inflation, the pivot and the
     default window. Deep in the tail, 100 steps can be a factor 2 from the limit of small steps; `continuum`
@@ -169,6 +171,9 @@ def abundance(
         method: That of `log_tail`.
         precision: That of `background`.
         **process_keywords: n_ini, n_c, steps, sigma, matching and kicks, as for `process`.
+
+    Example:
+        >>> print(f"{js.abundance(js.HubbleTailored(n2=34.72)).f_pbh:.3g}")
     """
     criterion = delta_n_criterion(threshold, gamma, g, method, **process_keywords)
     source = source_of(background(model, precision))

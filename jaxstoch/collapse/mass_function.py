@@ -72,6 +72,10 @@ def mass_function(
             "profiles" needs a `key`, and takes `runs`, `rtol`, `resume`, `progress`, `dtype` and `chunk` as `direct`
             does; `rtol` is that of f_PBH, and 0.01 if no `runs` are given. It also takes `radii`, the number at which
             the largest C_l is looked for, and `biased=False` for a plain count of patches.
+
+    Example:
+        >>> mf = js.mass_function(js.HubbleTailored(n2=34.8), threshold=0.55, g=106.75)
+        >>> print(f"{mf.f_pbh:.3g} at {mf.mean_mass:.3g}")
     """
     settings = criterion_named(criterion, {"eps2": eps2, "threshold": threshold, "g": g} | keywords)
     return checked_black_holes(settings, as_source(source, precision))

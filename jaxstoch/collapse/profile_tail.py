@@ -44,6 +44,11 @@ def profile_tail(
     Each radius, in Mpc, has `runs` runs of its own, biased along its `most_probable_profile` (eq. 4.4). In the
     Gaussian limit the answer is erfc(C_l/√(2⟨Y²⟩))/2. The estimate's `delta_n` holds the thresholds. `transfer` is
     that of `profiles`, and the other arguments are those of `direct`.
+
+    Example:
+        >>> proc = js.process(js.background(js.HubbleTailored(n2=34.8)), 34.2, 42.9, 256, kicks="inflaton")
+        >>> result = js.profile_tail(proc, jax.random.key(0), 20_000, 1.2e-13, 0.55)
+        >>> print(f"{result.p:.2g}")
     """
     plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)._replace(block=_BLOCK)
     words = key_words(key)

@@ -65,6 +65,8 @@ def profiles(
 ) -> Profiles:
     """ζ(r), C(r) and C̄(r) of the runs that `sample` gives, each of shape (runs, radii).
 
+    Step i adds Δζ_i at k_i = σaH, and ζ(r) = Σ Δζ_i T(k_i r) sin(k_i r)/(k_i r) (arXiv:2312.12911).
+
     Args:
         proc: The process. Its window should hold the modes from k = 0.1/r to 20/r.
         key: A JAX key.
@@ -75,6 +77,10 @@ def profiles(
         bias: A mean to add to the noise of each step, such as the `xi` of `most_probable_profile`.
         dtype: The precision of the noise and the steps.
         chunk: Runs at a time. It changes the speed only.
+
+    Example:
+        >>> proc = js.process(js.background(js.HubbleTailored(n2=34.8)), 34.2, 42.9, 256, kicks="inflaton")
+        >>> print(f"{js.profiles(proc, jax.random.key(0), 100).compaction.max():.2f}")
     """
     require_process(proc)
     table, radius = transfer_table(transfer), None if radius is None else as_radii(radius)

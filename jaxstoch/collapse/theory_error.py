@@ -60,6 +60,10 @@ def theory_error(
 
     P_R is scaled as a whole, with the shapes of the spectrum and of the map F held fixed. With a JAX `key`,
     stochastic profiles are sampled too, with the same settings and the model's own tail.
+
+    Example:
+        >>> error = js.theory_error(js.HubbleTailored(n2=34.8))
+        >>> print(f"{error.factor:.3f} {error.gaussian:.3f}")
     """
     criterion, source = criterion_named("compaction", keywords), as_source(source, precision)
     if not is_eager(source, criterion):

@@ -176,11 +176,17 @@ def checked_on_grid(proc: Process, delta_n: Array, tail: bool) -> Array:
 def log_density(proc: Process, delta_n: ArrayLike, method: str = "grid") -> Array:
     """ln p(ΔN).
 
+    The grid carries p_(i+1)(x) = ∫ dy p_i(y) p(x | y) through the steps of eq. 3.4 of arXiv:2210.17441.
+
     Args:
         proc: The process.
         delta_n: A number or an array.
         method: "grid", the chain's exact law; "one-loop", the saddle point with its determinant; "paper",
             eq. 3.15; "gaussian", eq. 3.7; or "constant-roll", the closed form for inflaton kicks.
+
+    Example:
+        >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
+        >>> print(f"{np.exp(js.log_density(proc, 1.0)):.4f}")
     """
     require_process(proc)
     require_choice("method", method, ["grid", *_DENSITIES])
@@ -189,7 +195,14 @@ def log_density(proc: Process, delta_n: ArrayLike, method: str = "grid") -> Arra
 
 
 def log_tail(proc: Process, threshold: ArrayLike, method: str = "grid") -> Array:
-    """ln P(ΔN > threshold), by the method "grid", "gaussian" or "constant-roll". Trapped runs are included."""
+    """ln P(ΔN > threshold), by the method "grid", "gaussian" or "constant-roll". Trapped runs are included.
+
+    It is the integral of `log_density`.
+
+    Example:
+        >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
+        >>> print(f"{np.exp(js.log_tail(proc, 1.0)):.4f}")
+    """
     require_process(proc)
     require_tail_method(method)
     return tail_by(proc, as_real("threshold", threshold), method)

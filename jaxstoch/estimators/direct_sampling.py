@@ -30,6 +30,8 @@ def direct(
 ) -> Estimate:
     """The histogram of the runs that `sample` gives, as a density with errors (eq. 4.1), on all of JAX's devices.
 
+    In each bin p = hits/(runs · width), as in section 4 of arXiv:2210.17441.
+
     Args:
         proc: The process.
         key: A JAX key.
@@ -40,6 +42,11 @@ def direct(
         chunk: Runs at a time on each device. It changes the speed only.
         resume: An unfinished estimate from the same arguments, to go on from.
         progress: Called with the estimate so far, after each block of runs.
+
+    Example:
+        >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
+        >>> result = js.direct(proc, jax.random.key(0), 100_000, [0.975, 1.025])
+        >>> print(f"{result.p[0]:.3f} ± {result.error[0]:.3f}")
     """
     require_process(proc)
     plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)

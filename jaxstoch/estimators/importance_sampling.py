@@ -100,8 +100,15 @@ def importance(
 ) -> Estimate:
     """p averaged over a bin of this width around each ΔN, from `runs` runs biased towards it (eq. 4.4).
 
+    A run with the noise ξ̄ + δξ has the weight exp(−|ξ̄|²/2 − ξ̄·δξ), as in section 4 of arXiv:2210.17441.
+
     Each ΔN has independent runs. In a steep tail a wide bin's average lies above p at its centre. The
     other arguments are those of `direct`.
+
+    Example:
+        >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
+        >>> result = js.importance(proc, jax.random.key(0), 100_000, 1.0, 0.05)
+        >>> print(f"{result.p:.4f} ± {result.error:.4f}")
     """
     require_process(proc)
     plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)

@@ -42,7 +42,13 @@ class _Trace(NamedTuple):
 def background(model: Model, precision: Precision = DEFAULT) -> Background:
     """Solve the classical equations (eq. 2.3 without noise), with steps that follow the model.
 
+    For the canonical field, φ″ + (3 − ε₁)(φ′ + V_φ/V) = 0, with ε₁ = φ′²/2 (arXiv:2210.17441).
+
     Warns if a second resolution disagrees by more than 1e-3.
+
+    Example:
+        >>> bg = js.background(js.catalogue("mishra-sahni"))
+        >>> print(f"{bg.n_s:.4f} {bg.r:.5f}")
     """
     return solve_background(in_float64(model), precision)
 

@@ -90,7 +90,14 @@ def _final_power(bg: Background, log_k: Array, n_end: Array) -> Array:
 
 
 def power_spectrum(bg: Background, k: ArrayLike) -> Array:
-    """P_R at the end of inflation, for k in 1/Mpc. Warns where a second resolution disagrees."""
+    """P_R at the end of inflation, for k in 1/Mpc. Warns where a second resolution disagrees.
+
+    P_R = k³|δφ_k|²/(4π²ε₁), from the Bunch–Davies vacuum (eqs. 2.4 and 2.9 of arXiv:2210.17441).
+
+    Example:
+        >>> bg = js.background(js.catalogue("mishra-sahni"))
+        >>> print(f"{js.power_spectrum(bg, 0.05):.4g}")
+    """
     require_background(bg)
     k = as_real("k", k)
     log_k, n_end, inside, limits = _to_the_end(bg, k)
@@ -115,7 +122,14 @@ def _to_the_end(bg: Background, k: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Spectrum:
-    """P_R at the end and at coarse-graining over the whole range of k, with its peak."""
+    """P_R at the end and at coarse-graining over the whole range of k, with its peak.
+
+    It is that of `power_spectrum`.
+
+    Example:
+        >>> result = js.spectrum(js.background(js.catalogue("mishra-sahni")))
+        >>> print(f"{result.peak_power:.4g} at {result.peak_k:.3g}")
+    """
     require_background(bg)
     sigma = as_scalar("sigma", sigma)
     if is_concrete(sigma) and not 0 < float(sigma) < 1:

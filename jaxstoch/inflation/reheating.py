@@ -75,6 +75,9 @@ def reheated(
         w: The constant equation of state until then, above −1/3 and at most 1.
         g: The degrees of freedom at T.
         precision: The numerical settings.
+
+    Example:
+        >>> print(f"{js.reheated(js.catalogue('mishra-sahni'), 1e10).n_cmb:.2f}")
     """
     reheating = as_reheating(temperature, w, g)
     bg, shift = _solved(in_float64(model), reheating, precision)

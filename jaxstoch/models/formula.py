@@ -77,6 +77,10 @@ def from_formula(
     """The `Potential` with V(φ), and the kinetic factor K(φ) if any, given as text.
 
     `params` holds the value of every other name in them. The keywords are `Potential`'s, such as `n_cmb`.
+
+    Example:
+        >>> model = js.from_formula("m^2*phi^2/2", {"m": 6e-6}, phi_start=17.0, n_cmb=55.0)
+        >>> print(f"{js.background(model).n_s:.4f}")
     """
     potential, factor = Formula(formula), None if kinetic is None else Formula(kinetic)
     if not isinstance(params, Mapping):

@@ -84,7 +84,13 @@ class Cmb(Summarised):
 def cmb(bg: Background | Model) -> Cmb:
     """A_s, n_s, its running and r, from the scalar and tensor modes of a background or a model.
 
+    At k = 0.05/Mpc, A_s = P_R, n_s = 1 + dln P_R/dln k and r = P_T/P_R, as Planck has them (arXiv:1807.06211).
+
     Those of `Background` are first order in slow roll, and differ from these by per cents.
+
+    Example:
+        >>> result = js.cmb(js.catalogue("mishra-sahni"))
+        >>> print(f"{result.a_s:.4g} {result.n_s:.5f} {result.r:.4g}")
     """
     bg = background(bg) if isinstance(bg, Model) else bg
     require_background(bg)

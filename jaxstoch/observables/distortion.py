@@ -23,6 +23,10 @@ def mu_distortion(source: Any, *, precision: Precision | None = None) -> Array:
         source: A model, a background, a pair of arrays (k, power) with k in 1/Mpc and no power outside them, or
             what `read_spectrum` gives.
         precision: The numerical settings, unless the source is a background.
+
+    Example:
+        >>> k = np.geomspace(0.1, 1e6, 100)
+        >>> print(f"{js.mu_distortion((k, 2.1e-9 * (k / 0.05) ** -0.035)):.4g}")
     """
     return mu_on(checked_lattice(as_source(source, precision), "μ", WINDOW))
 

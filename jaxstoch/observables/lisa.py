@@ -48,6 +48,9 @@ def lisa_snr(
         years: T, the time observed.
         g: As for `induced_waves`.
         precision: The numerical settings, unless the source is a background.
+
+    Example:
+        >>> print(f"{js.lisa_snr(js.HubbleTailored(n2=34.8)):.3g}")
     """
     years, g = as_scalar("years", years), checked_g(g)
     if is_concrete(years) and not float(years) > 0:

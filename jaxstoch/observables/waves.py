@@ -45,6 +45,10 @@ def induced_waves(
         frequency: In Hz; of any shape.
         g: Constant degrees of freedom. By default, the Standard Model's when each wave enters the horizon.
         precision: The numerical settings, unless the source is a background.
+
+    Example:
+        >>> flat = np.geomspace(1e6, 1e18, 100), np.full(100, 0.01)
+        >>> print(f"{js.induced_waves(flat, 1e-3, g=106.75):.4g}")
     """
     frequency, g = as_real("frequency", frequency), checked_g(g)
     known = np.asarray(frequency) if is_concrete(frequency) else np.zeros(0)

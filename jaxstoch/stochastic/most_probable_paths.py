@@ -209,6 +209,10 @@ def most_probable_path(proc: Process, delta_n: ArrayLike) -> Path:
     The action is minimised directly, so one method serves every matching. As dN → 0 the path obeys the
     Euler–Lagrange equation: eq. 3.22 for e-fold matching, and eq. 3.11 for field matching. The latter has the
     first integral Ñ′ = √(1 − cP̃(Ñ)) (eq. 3.12), with c set by ΔN (eq. 3.13).
+
+    Example:
+        >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
+        >>> print(f"{js.most_probable_path(proc, 1.0).xi_squared:.3f}")
     """
     require_process(proc)
     return lowest_path(proc, as_real("delta_n", delta_n))

@@ -114,6 +114,8 @@ def process(
 ) -> Process:
     """Build the Euler chain whose end gives ΔN.
 
+    Each step is dÑ = dN + √(P̃ dN) ξ, and ΔN = N − Ñ (eqs. 3.4 and 3.5 of arXiv:2210.17441).
+
     Args:
         bg: The background.
         n_ini: When the kicks start. By default, early enough that one more e-fold would change the variance
@@ -125,6 +127,10 @@ def process(
         matching: Which mode kicks: that of the time N ("efold", eq. 3.20), that of the clock Ñ ("field",
             eq. 3.8), or the linear limit ("gaussian", eq. 3.6).
         kicks: What the noise moves: Ñ ("clock", the paper's eq. 3.4) or φ ("inflaton", eq. 3.3).
+
+    Example:
+        >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
+        >>> print(f"{proc.variance:.5f}")
     """
     require_background(bg)
     return build_process(bg, process_options(n_ini, n_c, steps, sigma, matching, kicks))

@@ -117,6 +117,10 @@ def tune(
         frequency: That of the target "omega_gw", in Hz.
         max_solves: The most models to solve with their derivatives.
         progress: Called with each trial.
+
+    Example:
+        >>> tuned = js.tune(js.HubbleTailored(), "n2", {"f_pbh": 1.0}, criterion="compaction")
+        >>> print(f"{tuned.model.n2:.4f}")
     """
     if not is_eager(in_float64(model)):
         raise JaxstochError(

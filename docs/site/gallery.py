@@ -1,0 +1,48 @@
+"""Write docs/gallery.md and its figures from the catalogue: make gallery."""
+
+import re
+import warnings
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jaxstoch as js
+from jaxstoch.models.catalogue import CATALOGUE
+
+DOCS = Path(__file__).resolve().parents[1]
+HEAD = """# Gallery
+
+Every model of `js.catalogue`, as it comes. `make gallery` writes this page, and `jaxstoch models` lists the \
+parameters. The first six keep their sources' values, which were not tuned by this criterion.
+"""
+
+
+def section(name, entry):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", js.JaxstochWarning)
+        bg = js.background(js.catalogue(name))
+        power, pbh = js.spectrum(bg), js.mass_function(bg)
+    frequency = 1.546e-15 * float(power.peak_k) * np.geomspace(1e-4, 1e3, 300)
+    figure, axes = plt.subplots(2, 2, figsize=(7.0, 4.8), layout="constrained")
+    js.plot.potential(bg, axes[0, 0])
+    js.plot.spectrum(power, axes[0, 1])
+    js.plot.mass_function(pbh, axes[1, 0])
+    js.plot.waves(frequency, js.induced_waves(bg, frequency), axes[1, 1])
+    figure.savefig(DOCS / "gallery" / f"{name}.png", dpi=100)
+    plt.close(figure)
+    doubts = dict.fromkeys(re.split(r"\. ", str(each.message))[0] for each in caught)
+    holds = "".join(f"\n- {doubt}." for doubt in doubts)
+    return (
+        f"\n## {name}\n\n{entry.description}. {entry.source}.\n\n"
+        f"![The potential, spectrum, mass function and waves of {name}](gallery/{name}.png)\n\n"
+        + (f"**The method is in doubt here:**\n{holds}\n" if doubts else "**The method holds:** no doubt is raised.\n")
+    )
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    js.use_cache()
+    (DOCS / "gallery").mkdir(exist_ok=True)
+    (DOCS / "gallery.md").write_text(HEAD + "".join(section(*each) for each in CATALOGUE.items()), encoding="utf-8")
