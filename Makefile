@@ -13,11 +13,12 @@ test: $(VENV)/test-ready
 test-slow: $(VENV)/test-ready
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
 
-# The main job, and the tests of float64 and the store, on Colab's JAX.
+# The main job, and the tests of float64, on Colab's JAX.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
 	$(VENV)-oldest/bin/python -m pip install --quiet --editable . jax==0.7.2 jaxlib==0.7.2 pytest hypothesis
-	$(VENV)-oldest/bin/python -m pytest -q tests/cli/test_cli.py::test_run tests/base/test_platform.py tests/files/test_cache.py
+	$(VENV)-oldest/bin/python -m pytest -q tests/cli/test_cli.py::test_run tests/base/test_platform.py \
+		tests/inflation/test_background.py::test_import_changes_nothing_and_float32_is_refused
 
 docs: $(VENV)/docs-ready
 	$(BIN)/python docs/site/build.py

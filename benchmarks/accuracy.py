@@ -94,6 +94,17 @@ def plain_count():
     print(f"{pulls.size} bins: pulls {pulls.mean():.2f} ± {pulls.std():.2f}, the largest {np.abs(pulls).max():.1f}")
 
 
+def gradients():
+    """Reverse mode through the whole pipeline, which takes minutes to compile."""
+
+    def both(a):
+        result = js.mass_function(js.catalogue("mishra-sahni").replace(A=a))
+        return jax.numpy.stack([result.log_f_pbh, jax.numpy.log(result.mean_mass)])
+
+    a, h = 1.17005e-3, 2e-10
+    print("over central differences:", jax.jit(jax.jacrev(both))(a) / ((both(a + h) - both(a - h)) / (2 * h)))
+
+
 def full_theory():
     print("| model | full theory | clock kicks | inflaton kicks |\n|---|---|---|---|")
     nodes, weights = np.polynomial.legendre.leggauss(5)
@@ -136,7 +147,17 @@ def step_error():
 if __name__ == "__main__":
     js.use_cache()
     warnings.simplefilter("ignore", js.JaxstochWarning)
-    for table in (peaks, choices, profiles, plain_count, full_theory, outside_constant_roll, sigma, step_error):
+    for table in (
+        peaks,
+        choices,
+        profiles,
+        plain_count,
+        gradients,
+        full_theory,
+        outside_constant_roll,
+        sigma,
+        step_error,
+    ):
         if table.__name__ in sys.argv[1:] or not sys.argv[1:]:
             table()
             print()

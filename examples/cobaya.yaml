@@ -23,7 +23,7 @@ params:
   ombh2: 0.0224
   omch2: 0.12
   tau: 0.054
-  log_f_pbh: {latex: \ln f_\mathrm{PBH}}
+  log_f_pbh:
   mean_mass:
   mu:
   cmb_n_s:

@@ -22,9 +22,9 @@ def cobaya_model(options, params, camb=True):
     if camb:
         extra = {"lens_potential_accuracy": 0, "WantTensors": True}
         theory["camb"] = {"external_primordial_pk": options is not None, "extra_args": extra}
-    model = get_model({"theory": theory, "likelihood": {"one": None}, "params": params | (COSMOLOGY if camb else {})})
-    model.add_requirements({"Cl": {"tt": 2000, "ee": 2000, "bb": 2000}} if camb else {"primordial_scalar_pk": None})
-    return model
+    needs = {"Cl": {"tt": 2000, "ee": 2000, "bb": 2000}} if camb else {"primordial_scalar_pk": None}
+    likelihood = {"flat": {"external": lambda _self=None: 0.0, "requires": needs}}
+    return get_model({"theory": theory, "likelihood": likelihood, "params": params | (COSMOLOGY if camb else {})})
 
 
 @pytest.mark.slow

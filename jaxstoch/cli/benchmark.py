@@ -67,17 +67,15 @@ def _timed(job: _Job, count: int) -> tuple[np.ndarray, float]:
 
 def _measured(job: _Job, seconds: float) -> dict[str, Any]:
     values, first = _timed(job, job.size)
-    with jax.default_device(placement().serial):
-        gap = np.abs(values / _timed(job, job.size)[0] - 1).max() if job.bulk and placement().bulk != _alone() else None
+    gap, (serial, bulk) = None, placement()
+    if job.bulk and bulk != (serial,):
+        with jax.default_device(serial):
+            gap = np.abs(values / _timed(job, job.size)[0] - 1).max()
     count, took = job.size, _timed(job, job.size)[1]
     while took < seconds / 3:  # twice, as an accelerator compiles again for a wider batch
         count *= min(math.ceil(seconds / 2 / took), 16)
         took = min(_timed(job, count)[1] for _ in range(1 + placement().accelerated))
     return {"unit": job.unit, "first_call": first, "seconds_each": took / count, "difference_from_cpu": gap}
-
-
-def _alone() -> tuple[Any, ...]:
-    return (placement().serial,)
 
 
 def benchmark(arguments: argparse.Namespace, report: Report) -> int:

@@ -17,7 +17,7 @@ from ..base.devices import on_serial, placement, width
 from ..base.errors import JaxstochError, WriteError
 from ..base.failures import warn
 from ..base.summary import Summarised
-from ..base.tracing import is_eager, static
+from ..base.tracing import is_concrete, is_eager, static
 from ..numerics.tally import NOTHING, Kernel, Tally, add, tally_runs
 from ..stochastic.process import Process
 
@@ -137,7 +137,9 @@ def chunk_size(chunk: int | None, on_cpu: int) -> int:
 
 def make_plan(runs: Any, rtol: Any, chunk: int, resume: Estimate | None, progress: Any) -> Plan:
     """Check a sampler's arguments."""
-    if rtol is not None and not float(as_scalar("rtol", rtol)) > 0:
+    if rtol is not None:
+        as_scalar("rtol", rtol)
+    if rtol is not None and is_concrete(rtol) and not float(rtol) > 0:
         raise JaxstochError(f"rtol must be a positive relative error, such as 0.01; got {rtol}.")
     if runs is None and rtol is None:
         raise JaxstochError("Give a number of runs, or a relative error to reach as rtol.")
@@ -172,7 +174,9 @@ def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan)
     shape = np.shape(estimate.runs)
     if not is_eager(shared, each):
         if plan.rtol is not None or plan.resume is not None or plan.progress is not None:
-            raise JaxstochError("rtol, resume and progress need Python's control: use them outside jit and vmap.")
+            raise JaxstochError(
+                "rtol, resume and progress need Python's control: use them outside jit and vmap, or give runs alone."
+            )
         if each is None:
             return replace(estimate, tally=tally_runs(kernel, (shared, None), 0, plan.runs, plan.chunk))
         tallies = lax.map(lambda own: tally_runs(kernel, (shared, own), 0, plan.runs, plan.chunk), each)

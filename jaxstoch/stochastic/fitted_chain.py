@@ -75,7 +75,7 @@ def size_terms(proc: Process) -> int:
 @partial(stage, static_argnums=2)
 def fitted(chain: Chain, bias: Array, terms: int) -> FittedChain:
     """For noise with this mean, and with so many terms in the size of a kick."""
-    chain, bias = lax.stop_gradient((chain, bias))
+    exact, (chain, bias) = chain.for_sampling(jnp.float32), lax.stop_gradient((chain, bias))
     steps = jnp.arange(chain.steps)
 
     def expected(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -109,4 +109,4 @@ def fitted(chain: Chain, bias: Array, terms: int) -> FittedChain:
         return Polynomials(*(x.astype(jnp.float32) for x in (centre[best][:, 0], scale, coefficients[best])))
 
     drift = None if chain.field is None else fit(ends[1:], True)
-    return FittedChain(chain.for_sampling(jnp.float32), fit(ends[:-1], False), drift)
+    return FittedChain(exact, fit(ends[:-1], False), drift)

@@ -16,7 +16,7 @@ from ..models.base import Model, in_float64
 from .slopes import background_slopes, black_hole_slopes, cmb_slopes, lattice_slopes, real_parts, source_slopes
 from .targets import TARGETS, Goal
 
-LANES = 2  # derivatives come in multiples of this, so that another choice of free parameters compiles nothing
+LANES = 4  # derivatives come in multiples of this, so that another choice of free parameters compiles nothing
 
 
 class Trial(NamedTuple):

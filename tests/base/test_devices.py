@@ -20,6 +20,7 @@ jax.config.update("jax_enable_x64", True)
 if sys.argv[1:]:
     jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), cluster_detection_method="deactivate")
 import jaxstoch as js
+js.use_cache()
 proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
 hits = js.direct(proc, jax.random.key(2210), 300_001, np.linspace(-1, 3, 41)).hits
 tail = js.sample_tail(proc, jax.random.key(2210), 3000, 1.0).p

@@ -10,6 +10,7 @@ FINER = js.Precision(
 )
 
 
+@pytest.mark.slow
 def test_defaults_are_converged():
     results = []
     for precision in (js.Precision(), FINER):

@@ -27,6 +27,7 @@ def test_the_formula(higgs):
 
 
 @pytest.mark.parametrize("model", [js.HubbleTailored(n2=34.7), js.catalogue("mishra-sahni")], ids=["tailored", "bump"])
+@pytest.mark.slow
 def test_gradient_against_central_differences(model):
     def log_f(model):
         return js.abundance(model).log_f_pbh
@@ -46,6 +47,7 @@ def test_a_slope_far_below_underflow():
     assert value < -1000 and 1e3 < slope.n2 < 1e6
 
 
+@pytest.mark.slow
 def test_vmap_compiles_once_and_isolates_trapped_models():
     traces = []
 

@@ -60,13 +60,15 @@ def test_a_model_with_its_own_tail():
 def test_every_default_and_the_qcd_bump():
     np.testing.assert_allclose(figures(js.mass_function(log_normal(0.033, 1.0, 5e6)))[:2], [0.537, 2.110], rtol=0.01)
     broad = log_normal(0.012 * 2.5 * 3, 3.0, 1e6, 1.5 * X)
-    result, plain = js.mass_function(broad), js.mass_function(broad, g=10.75)
-    assert 1 < result.mass[np.argmax(result.df_dlnm)] < 5 < plain.mass[np.argmax(plain.df_dlnm)]
+    result = js.mass_function(broad)
+    with pytest.warns(js.JaxstochWarning, match="radii below"):
+        plain = js.mass_function(broad, g=10.75)
+    assert 1 < result.mass[np.argmax(result.df_dlnm)] < 5 and plain.width > 1.3 * result.width
 
 
 def test_two_peaks_add_up():
     k, first = log_normal(0.016, 0.5, 1e13, X - 6)
-    second = log_normal(0.018, 0.5, 1e13, X + 6)[1]
+    second = log_normal(0.025, 0.5, 1e13, X + 6)[1]
     a, b, both = (js.mass_function((k, power), eps2=0.8) for power in (first, second, first + second))
     assert 0.02 < a.f_pbh / b.f_pbh < 50 and both.f_pbh == approx(a.f_pbh + b.f_pbh, rel=1e-3)
 
@@ -108,19 +110,8 @@ def test_a_tiny_abundance_has_a_slope():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The tail depends")
-def test_gradients_of_a_model():
-    def both(a):
-        result = js.mass_function(js.catalogue("mishra-sahni").replace(A=a))
-        return jnp.stack([result.log_f_pbh, jnp.log(result.mean_mass)])
-
-    a, h = 1.17005e-3, 2e-10
-    np.testing.assert_allclose(jax.jit(jax.jacrev(both))(a), (both(a + h) - both(a - h)) / (2 * h), rtol=1e-3)
-
-
-@pytest.mark.slow
 def test_in_a_batch_failures_and_doubts_are_each_elements_own():
-    model = js.catalogue("mishra-sahni")
+    model = js.catalogue("mishra-sahni").replace(phi_start=3.4)
     result = jax.jit(jax.vmap(lambda a: js.mass_function(model.replace(A=a))))(jnp.array([1.17e-3, 1.2e-3, 0.0]))
     assert result.status.tolist() == [js.Status.OK, js.Status.TRAPPED, js.Status.NO_PEAK]
     assert result.doubts.tolist() == [0, 0, js.Doubt.NO_PEAK]

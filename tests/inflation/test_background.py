@@ -137,9 +137,11 @@ def test_under_vmap_only_the_faulty_model_is_nan():
         js.process(batch)
 
 
-def test_a_kink_gives_no_gradient_rather_than_a_wrong_one():
-    model = js.catalogue("starobinsky-linear")
-    assert np.isnan(jax.jvp(lambda ratio: js.background(model.replace(ratio=ratio)).n_end, (1700.0,), (1.0,))[1])
+def test_the_gradient_across_a_kink():
+    def n_end(ratio):
+        return js.background(js.catalogue("starobinsky-linear").replace(ratio=ratio)).n_end
+
+    assert jax.jvp(n_end, (1700.0,), (1.0,))[1] == approx((n_end(1701.0) - n_end(1699.0)) / 2, rel=1e-4)
 
 
 @pytest.mark.parametrize(

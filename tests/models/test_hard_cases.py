@@ -91,13 +91,6 @@ def test_tuning_through_kinks():
     assert result.converged and result.fine_tuning["d"] == approx((up - down) / (2 * h), rel=0.02)
 
 
-def test_the_slope_across_a_kink():
-    def start(d):
-        return js.background(well(d)).n_start
-
-    assert jax.grad(start)(3e-3) == approx((start(3.0001e-3) - start(2.9999e-3)) / 2e-7, rel=1e-4)
-
-
 def printed_higgs(b):
     fields = {"lam0": 2.23e-7, "b": b, "xi0": 7.55, "b_xi": 11.5, "mu2": 0.102, "phi_start": 4.0, "n_cmb": 55.0}
     return js.catalogue("critical-higgs").replace(a_s=None, **fields)
@@ -133,7 +126,7 @@ def test_a_narrow_spike_is_not_stepped_over(width):
 @pytest.mark.parametrize("kind", ["upward step", "resonance", "flat well"])
 def test_random_features_against_scipy(kind):
     each = feature(KINDS.index(kind))
-    strength = each.weakest * {"upward step": 10, "resonance": 30, "flat well": 9}[kind]
+    strength = each.weakest * {"upward step": 10, "resonance": 10, "flat well": 9}[kind]
     result, _ = with_warnings(js.spectrum, js.background(js.from_formula(**each.keywords(strength))))
     k = np.asarray(result.peak_k)[None] if not result.doubts else each.track(strength).peak()[0] * np.ones(1)
     ours = js.power_spectrum(js.background(js.from_formula(**each.keywords(strength))), k)

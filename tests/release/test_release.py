@@ -82,6 +82,7 @@ def test_run_gives_the_released_summary_and_tables(tmp_path):
 
 
 @pytest.mark.parametrize(("command", "flags"), [("tune", "--free n2 --target f_pbh=1"), ("check", "--runs 200")])
+@pytest.mark.slow
 def test_other_summaries_keep_their_keys(command, flags, capsys):
     assert main([command, *flags.split(), "--json"]) == 0
     old, new = stored(f"{command}/summary.json"), json.loads(capsys.readouterr().out)

@@ -8,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstoch as js
+from jaxstoch.collapse.mass_function import criterion_named
+from jaxstoch.tuning.solve import LANES, Problem
 from jaxstoch.tuning.targets import goals_of
 from tests.tolerance import approx
 
@@ -47,3 +49,14 @@ def test_waves_as_targets_and_ranges():
     assert js.tune(quiet.model, "n2", {"lisa_snr": (1.0, 100.0)}).solves == 1
     both = js.tune(model, ["n2", "a_s"], {"omega_gw": 1e-10, "mu": 2e-8}, frequency=0.03)
     np.testing.assert_allclose([js.induced_waves(both.model, 0.03), js.mu_distortion(both.model)], [1e-10, 2e-8], 2e-3)
+
+
+@pytest.mark.slow
+def test_the_slopes_of_the_mass_function():
+    def figures(n2):
+        result = js.mass_function(js.HubbleTailored(n2=n2))
+        return np.log([result.f_pbh, result.mean_mass])
+
+    fixed = criterion_named("compaction", {}), js.Precision(), None, np.float64(1), None, LANES
+    slopes = Problem(js.HubbleTailored(), ("n2",), goals_of({"f_pbh": 1}), *fixed).solve(np.array([34.7])).slopes
+    np.testing.assert_allclose([*slopes["f_pbh"], *slopes["mass"]], (figures(34.701) - figures(34.699)) / 2e-3, 1e-3)

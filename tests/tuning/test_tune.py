@@ -5,6 +5,7 @@ import pytest
 import jaxstoch as js
 from tests.tolerance import approx
 
+pytestmark = pytest.mark.slow
 JOINT = {"f_pbh": 1.0, "mass": 1e20 / 1.98841e33, "n_s": 0.965}
 
 
