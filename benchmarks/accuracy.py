@@ -89,7 +89,8 @@ def plain_count():
     pulls = np.asarray((biased.df_dlnm - plain.df_dlnm) / np.hypot(biased.df_dlnm_error, plain.df_dlnm_error))
     pulls = pulls[np.asarray(plain.hits) >= 30]
     print(
-        f"{plain.collapsed:.2g} collapse; f_PBH differs by {biased.f_pbh / plain.f_pbh - 1:+.2%} ± {plain.relative_error:.2%}"
+        f"{plain.collapsed:.2g} collapse; f_PBH differs by {biased.f_pbh / plain.f_pbh - 1:+.2%}",
+        f"± {np.hypot(plain.relative_error, biased.relative_error):.2%}",
     )
     print(f"{pulls.size} bins: pulls {pulls.mean():.2f} ± {pulls.std():.2f}, the largest {np.abs(pulls).max():.1f}")
 

@@ -174,9 +174,7 @@ def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan)
     shape = np.shape(estimate.runs)
     if not is_eager(shared, each):
         if plan.rtol is not None or plan.resume is not None or plan.progress is not None:
-            raise JaxstochError(
-                "rtol, resume and progress need Python's control: use them outside jit and vmap, or give runs alone."
-            )
+            raise JaxstochError("rtol, resume and progress need Python's control: under jit and vmap, give runs alone.")
         if each is None:
             return replace(estimate, tally=tally_runs(kernel, (shared, None), 0, plan.runs, plan.chunk))
         tallies = lax.map(lambda own: tally_runs(kernel, (shared, own), 0, plan.runs, plan.chunk), each)

@@ -23,7 +23,7 @@ from .background import LOG_EPS1, LOG_HUBBLE, PHI, USR_EPS2, Background, Errors,
 _CONVERGED = 1e-3  # the looser solution is itself some 14 times further off than the one returned
 
 
-class _Trace(NamedTuple):
+class Trace(NamedTuple):
     """All that depends on the kind of model, so that what follows is compiled once for every kind."""
 
     curve: Quintic
@@ -55,13 +55,13 @@ def background(model: Model, precision: Precision = DEFAULT) -> Background:
 
 def solve_background(model: Model, precision: Precision) -> Background:
     """As `background`, for a model from `in_float64`."""
-    fine, loose = _traces(model, precision)
-    bg, (n_stop, phi_stop) = _measure(fine, precision)
+    fine, loose = traces(model, precision)
+    bg, (n_stop, phi_stop) = measured(fine, precision)
     if is_concrete(bg.status) and bg.status:
         known = is_concrete(n_stop, phi_stop)
         where = f"The solution stopped at φ = {phi_stop:.6g}, {n_stop:.2f} e-folds after its start." if known else ""
         raise_on_failure(bg.status, where)
-    errors, worst = _compare(bg, _measure(loose, precision)[0])
+    errors, worst = _compare(bg, measured(loose, precision)[0])
     if is_concrete(worst) and not worst < _CONVERGED:
         warn(
             f"The background is not converged: a second resolution differs by {worst:.1e}. "
@@ -87,13 +87,13 @@ def _compare(bg: Background, loose: Background) -> tuple[Errors, Array]:
 
 
 @partial(stage, static_argnums=1)
-def _traces(model: Model, precision: Precision) -> tuple[_Trace, _Trace]:
+def traces(model: Model, precision: Precision) -> tuple[Trace, Trace]:
     solutions = solve(model, precision.tolerance, precision.max_step, precision.max_steps)
     both = jax.vmap(partial(_trace, model))(jax.tree.map(lambda *x: jnp.stack(x), *solutions))
     return jax.tree.map(lambda x: x[0], both), lax.stop_gradient(jax.tree.map(lambda x: x[1], both))
 
 
-def _trace(model: Model, solution: Solution) -> _Trace:
+def _trace(model: Model, solution: Solution) -> Trace:
     curve = _observed(model, solution)
     n, phi, first = curve.x, curve.y[:, PHI], solution.y[0]
 
@@ -101,9 +101,9 @@ def _trace(model: Model, solution: Solution) -> _Trace:
         return jax.jvp(jax.vmap(function), (n, phi), (jnp.ones_like(n), curve.dy[:, PHI]))
 
     limit, zero, a_s = with_slope(model.past_limit), jnp.zeros(()), model.target_a_s()
-    return _Trace(
+    return Trace(
         curve=curve,
-        limit=limit,
+        limit=lax.optimization_barrier(limit),  # it can be a constant, which XLA takes seconds to search
         pivot=with_slope(lambda n, phi: model.past_pivot(n, phi, zero)),
         from_end=jax.grad(model.past_pivot, 2)(zero, zero, zero) != 0,
         a_s=jnp.asarray(1.0 if a_s is None else a_s, jnp.float64),
@@ -121,7 +121,7 @@ def _trace(model: Model, solution: Solution) -> _Trace:
 
 
 @partial(stage, static_argnums=1)
-def _measure(trace: _Trace, precision: Precision) -> tuple[Background, tuple[Array, Array]]:
+def measured(trace: Trace, precision: Precision) -> tuple[Background, tuple[Array, Array]]:
     """Find the end and the pivot, and count N from the pivot. Also says where the solution stopped."""
     curve, n = trace.curve, trace.curve.x
     # Inflation ends when ε₁ last rises through 1: before that it may pause and resume.

@@ -84,10 +84,14 @@ def reheated(
     return _moved(model, bg, shift)
 
 
-def reheated_background(model: M, reheating: Reheating, precision: Precision) -> tuple[M, Background]:
-    """As `reheated`, for a model from `in_float64`; and that model's background, from the same solution."""
-    bg, shift = _solved(model, reheating, precision)
-    return _moved(model, bg, shift), bg
+def reheated_background(model: Model, reheating: Reheating, precision: Precision) -> Background:
+    """The background of `reheated`, for a model from `in_float64`, from one solution."""
+    return _solved(model, reheating, precision)[0]
+
+
+def unplaced(model: M) -> M:
+    """The model with a pivot that it can hold, whatever its own was."""
+    return model if isinstance(model, HubbleTailored) else model.replace(n_cmb=np.float64(_NEAR_END))
 
 
 def most_efolds(bg: Background) -> Array:
@@ -98,9 +102,8 @@ def most_efolds(bg: Background) -> Array:
 
 def _solved(model: Model, reheating: Reheating, precision: Precision) -> tuple[Background, Array]:
     """The background with the new pivot, and that pivot's N from the one solved with."""
-    placed = model if isinstance(model, HubbleTailored) else model.replace(n_cmb=np.float64(_NEAR_END))
-    bg, shift, (wanted, hottest) = _repivoted(
-        solve_background(placed, precision), model.target_a_s() is not None, reheating
+    bg, shift, (wanted, hottest) = repivoted(
+        solve_background(unplaced(model), precision), model.target_a_s() is not None, reheating
     )
     if is_concrete(bg.status, wanted, hottest) and bg.status:
         details = {
@@ -139,7 +142,7 @@ def _efolds(log_hubble_pivot: Array, log_hubble_end: Array, reheating: Reheating
 
 
 @stage
-def _repivoted(bg: Background, rescaled: Array, reheating: Reheating) -> tuple[Background, Array, tuple[Array, Array]]:
+def repivoted(bg: Background, rescaled: Array, reheating: Reheating) -> tuple[Background, Array, tuple[Array, Array]]:
     """Move the pivot along the track. Also gives the e-folds wanted and the highest temperature, for messages."""
     curve, end = bg.curve, state_at(bg, bg.n_end)
 

@@ -24,6 +24,7 @@ _STAGES = (
 _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 _MIN_STEP = 1e-12  # a step this short is taken whatever its error, so that a kink can be crossed
 _KINK_STEP = 1e-5  # a jump in the rate that matters forces a shorter step than this
+_LAST_DIGITS = 1e-15
 _BLOCK = 128  # steps between looks at the loop's condition, which under vmap copies the buffers
 _LONGER = 1.7  # the second resolution's steps, relative to the first's; no whole number, so they sample elsewhere
 
@@ -97,7 +98,9 @@ def _integrate(system: System, tolerance: Array, max_step: Array, max_steps: int
         ratio = jnp.max(jnp.abs(error) / (allowed + 1e-300))
         finite = jnp.isfinite(ratio) & jnp.isfinite(new).all()
         shortest = h <= 2 * _MIN_STEP
-        accept = finite & ((ratio <= 1) | shortest) & ~now.done
+        # A slow field can come within its last digit of a kink, where no shorter step would move it at all.
+        creeping = (h < _KINK_STEP) & (jnp.abs(new[0] - now.y[0]) < _LAST_DIGITS * jnp.abs(now.y[0]))
+        accept = finite & ((ratio <= 1) | shortest | creeping) & ~now.done
         t, y, last = jnp.where(accept, now.t + h, now.t), jnp.where(accept, new, now.y), now.last + accept
         factor = jnp.where(finite, jnp.clip(0.85 * ratio**-0.2, 0.2, 4.0), 0.2)
         stuck = now.stuck | (~finite & shortest & ~now.done)

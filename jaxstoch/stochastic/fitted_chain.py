@@ -68,7 +68,9 @@ def _delay(chain: Chain, i: Array | int, x: Array) -> Array:
 
 
 def size_terms(proc: Process) -> int:
-    """A kick in φ of the time's own mode has all but a constant size."""
+    """A kick in φ of the time's own mode has all but a constant size. One of the clock's follows the peak."""
+    if proc.matching == "field":
+        return 16
     return 4 if proc.chain.field is not None and proc.matching == "efold" else _TERMS
 
 

@@ -17,8 +17,8 @@ from ..base.failures import Status, first_failure
 from ..base.precision import Precision
 from ..collapse.criterion import Criterion
 from ..inflation.background import Background
-from ..inflation.background_solver import solve_background
-from ..inflation.reheating import Reheating, reheated_background
+from ..inflation.background_solver import Trace, measured, traces
+from ..inflation.reheating import Reheating, repivoted
 from ..inflation.sources import Source, source_of
 from ..inflation.spectrum_doubts import spectrum_doubts
 from ..models.base import Model
@@ -56,13 +56,6 @@ def _forward(function: Callable[[Any], Any], x: Any, slopes: Any) -> tuple[Any, 
     return jax.vmap(along, out_axes=(None, 0))(*jax.tree.leaves(slopes))
 
 
-def solved(model: Model, reheating: Reheating | None, precision: Precision) -> Background:
-    """The background of a model from `in_float64`, with the pivot of this reheating if there is one."""
-    return (
-        solve_background(model, precision) if reheating is None else reheated_background(model, reheating, precision)[1]
-    )
-
-
 def peak_status(source: Source) -> Array:
     """Why a spectrum's peak is no progress, or OK."""
     log_k, log_power, status = source.samples
@@ -70,10 +63,21 @@ def peak_status(source: Source) -> Array:
     return first_failure((status != 0, status), *((has(doubts, flag), Status[str(flag.name)]) for flag in FATAL))
 
 
+@partial(stage, static_argnums=2)
+def trace_slopes(model: Model, slopes: Model, precision: Precision) -> tuple[Trace, Trace]:
+    """All that depends on the kind of model. From here on, one compilation serves every kind."""
+    return _forward(lambda model: traces(model, precision)[0], model, slopes)
+
+
 @partial(stage, static_argnums=3)
-def background_slopes(model: Model, slopes: Model, reheating: Reheating | None, precision: Precision) -> tuple:
-    """The background. From here on, one compilation serves every model."""
-    return _forward(lambda model: solved(model, reheating, precision), model, slopes)
+def background_slopes(trace: Trace, slopes: Trace, reheating: Reheating | None, precision: Precision) -> tuple:
+    """The background, with the pivot of this reheating if there is one."""
+
+    def solved(trace: Trace) -> Background:
+        bg = measured(trace, precision)[0]
+        return bg if reheating is None else repivoted(bg, trace.rescaled, reheating)[0]
+
+    return _forward(solved, trace, slopes)
 
 
 @stage

@@ -11,9 +11,17 @@ from ..base.constants import PBH_GROWTH
 from ..base.failures import Status
 from ..base.precision import Precision
 from ..collapse.criterion import Criterion
-from ..inflation.reheating import Reheating
+from ..inflation.reheating import Reheating, unplaced
 from ..models.base import Model, in_float64
-from .slopes import background_slopes, black_hole_slopes, cmb_slopes, lattice_slopes, real_parts, source_slopes
+from .slopes import (
+    background_slopes,
+    black_hole_slopes,
+    cmb_slopes,
+    lattice_slopes,
+    real_parts,
+    source_slopes,
+    trace_slopes,
+)
 from .targets import TARGETS, Goal
 
 LANES = 4  # derivatives come in multiples of this, so that another choice of free parameters compiles nothing
@@ -87,7 +95,7 @@ class Problem:
 
     def solve(self, x: np.ndarray, depth: float = 0.0) -> Point:
         """Solve a model. `depth` is that of the first point; see `_straightened`."""
-        model = jax.device_get(in_float64(self.at(x)))
+        model = jax.device_get(in_float64(self.at(x) if self.reheating is None else unplaced(self.at(x))))
         passes = [self._outputs(model, self.free[i : i + self.lanes]) for i in range(0, x.size, self.lanes)]
         values, _, status = passes[0]
         slopes = {name: np.concatenate([each[1][name] for each in passes])[: x.size] for name in values}
@@ -119,7 +127,7 @@ class Problem:
         """Values, slopes and status. The costly stages are left out where an earlier one has failed."""
         seeds = jax.tree.map(lambda leaf: np.zeros((self.lanes, *leaf.shape)), real_parts(model))
         seeds = seeds.replace(**dict(zip(names, np.eye(self.lanes), strict=False)))
-        bg, d_bg = background_slopes(model, seeds, self.reheating, self.precision)
+        bg, d_bg = background_slopes(*trace_slopes(model, seeds, self.precision), self.reheating, self.precision)
         values: dict[str, Any] = dict.fromkeys((*TARGETS, "peak"), math.nan)
         slopes: dict[str, Any] = dict.fromkeys(values, np.full(self.lanes, math.nan))
 

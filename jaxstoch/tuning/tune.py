@@ -29,7 +29,7 @@ from ..observables.waves import HIGHEST, LOWEST, checked_g
 from .newton import Search, helpful_parameters, search_from
 from .solve import LANES, Point, Problem, Trial
 from .targets import goals_of
-from .way_in import probes_along, started_earlier, way_in
+from .way_in import FAINT, probes_along, started_earlier, way_in
 
 _THRESHOLD, _GAMMA, _G = map(Default, (THRESHOLD, GAMMA, STANDARD_MODEL_G))
 
@@ -147,14 +147,17 @@ def tune(
     start = evaluate(problem, problem.start)
     if start.mismatch < math.inf:
         search = search_from(problem, partial(evaluate, problem, depth=start.depth), start, budget - 1)
-    # Slopes can also stall on a ripple of a weak feature, far below the target.
-    if search is None or (search.stuck and "f_pbh" in problem.goals and search.best.values["f_pbh"] < -1e3):
-        found = _usable_start(problem, start.trial.status, required=search is None)
+    # Slopes can also stall: on a ripple of a weak feature, far below the target, or on a plateau above it.
+    miss = 0.0
+    if search is not None and search.stuck and "f_pbh" in goals:
+        miss = search.best.values["f_pbh"] - goals["f_pbh"].aim(search.best.values["f_pbh"])
+    if search is None or not -1e3 < miss < 1:
+        found = way_in(problem, FAINT) if miss > 0 else _usable_start(problem, start.trial.status, search is None)
         if found is not None and (search is None or len(history) < budget):
-            again = evaluate(found, found.start)
+            again = evaluate(found, found.start, 0.0 if search is None else start.depth)
             if again.mismatch < math.inf:
                 second = search_from(found, partial(evaluate, found, depth=again.depth), again, budget - len(history))
-                if search is None or second.best.values["f_pbh"] > search.best.values["f_pbh"]:
+                if search is None or second.best.mismatch < search.best.mismatch:
                     problem, search = found, second
             elif search is None:
                 raise_on_failure(again.trial.status, "Tuning found no start that works.")

@@ -13,13 +13,16 @@ import numpy as np
 
 from ..base.compiled import stage
 from ..base.failures import Status, unreported
+from ..inflation.background_solver import background
+from ..inflation.reheating import reheated_background
 from ..inflation.sources import source_of
 from ..models.base import N_CMB, Model, in_float64
 from ..models.potential import Potential
-from .slopes import peak_status, solved
+from .slopes import peak_status
 from .solve import Problem
 
 _PEAK = (3e-3, 3e-2)  # a P_R from which Newton's steps reach any f_PBH of interest
+FAINT = (2e-4, 1.5e-3)  # one from which they still do where f_PBH levels off above its target
 _OFFSETS = (2e-3, 0.01, 0.05, 0.2, 0.7, 1.6, 3.0, 5.0, 8.0, 12.0)  # in ln of the parameter
 _WEAK = (Status.NO_PEAK, Status.TOO_FEW_EFOLDS)
 _STRONG = (
@@ -34,54 +37,60 @@ _STRONG = (
 
 
 class Probe(NamedTuple):
-    """A parameter's value, why that model cannot be used, and its peak."""
+    """A parameter's value, why that model cannot be used, its peak, and the range wanted of that."""
 
     value: float
     status: Status
     peak: float
+    wanted: tuple[float, float]
 
     @property
     def side(self) -> int | None:
         """−1 if too weak, 0 if about right, 1 if too strong; None for a failure that tells neither."""
         if self.status:
             return -1 if self.status in _WEAK else 1 if self.status in _STRONG else None
-        return int(self.peak > _PEAK[1]) - int(self.peak < _PEAK[0])
+        return int(self.peak > self.wanted[1]) - int(self.peak < self.wanted[0])
 
 
-def probe(problem: Problem, model: Model, value: float = math.nan) -> Probe:
+def probe(problem: Problem, model: Model, value: float = math.nan, wanted: tuple[float, float] = _PEAK) -> Probe:
     """Solve a model as far as its peak, without derivatives."""
     problem.probed.append(value)
     with unreported():
-        bg = solved(in_float64(model), problem.reheating, problem.precision)
+        if problem.reheating is None:
+            bg = background(model, problem.precision)
+        else:
+            bg = reheated_background(in_float64(model), problem.reheating, problem.precision)
         if bg.status or not problem.needs_peak:
-            return Probe(value, Status(int(bg.status)), _PEAK[0])
+            return Probe(value, Status(int(bg.status)), wanted[0], wanted)
         source = source_of(bg)
-    return Probe(value, Status(int(_peak_status(source))), math.exp(np.max(np.asarray(source.samples.log_power))))
-
-
-def _probe(problem: Problem, name: str, value: float) -> Probe:
-    return probe(problem, problem.model.replace(**{name: value}), value)
+    return Probe(
+        value, Status(int(_peak_status(source))), math.exp(np.max(np.asarray(source.samples.log_power))), wanted
+    )
 
 
 _peak_status = stage(peak_status)
 
 
-def probes_along(problem: Problem, name: str) -> list[Probe]:
+def probes_along(problem: Problem, name: str, wanted: tuple[float, float] = _PEAK) -> list[Probe]:
     """Every probe of one parameter. If a model that is about right was found, it is the last."""
+
+    def at(value: float) -> Probe:
+        return probe(problem, problem.model.replace(**{name: value}), value, wanted)
+
     origin = float(problem.model.parameters()[name])
-    probes = [start := _probe(problem, name, origin)]
+    probes = [start := at(origin)]
     nearest = {1: start, -1: start}
     for offset, sign in itertools.product(_OFFSETS, nearest):
         if probes[-1].side == 0:
             break
         value = origin * math.exp(sign * offset) if origin else sign * 1e-6 * math.expm1(1.2 * offset)
-        probes.append(outer := _probe(problem, name, value))
+        probes.append(outer := at(value))
         inner, nearest[sign] = nearest[sign], outer
         if outer.side in (0, inner.side):
             continue
         # Past a failure that tells nothing, as where V turns negative, the other side may still come first.
         for _ in range(45):
-            probes.append(middle := _probe(problem, name, (inner.value + outer.value) / 2))
+            probes.append(middle := at((inner.value + outer.value) / 2))
             if middle.side == 0 or (
                 None in (inner.side, outer.side) and abs(middle.value - inner.value) < 0.02 * abs(inner.value)
             ):
@@ -93,17 +102,19 @@ def probes_along(problem: Problem, name: str) -> list[Probe]:
     return probes
 
 
-def way_in(problem: Problem) -> Problem | None:
+def way_in(problem: Problem, wanted: tuple[float, float] = _PEAK) -> Problem | None:
     """The problem with a start that works. Failing one that is about right, the one whose peak comes closest."""
     usable = []
     for name in problem.free:
-        probes = probes_along(problem, name)
+        probes = probes_along(problem, name, wanted)
         usable += [(name, each) for each in probes if not each.status]
         if probes[-1].side == 0:
             break
     if not usable:
         return None
-    name, best = min(usable, key=lambda pair: (pair[1].side != 0, abs(math.log(pair[1].peak / 0.01))))
+    name, best = min(
+        usable, key=lambda pair: (pair[1].side != 0, abs(math.log(pair[1].peak / math.sqrt(wanted[0] * wanted[1]))))
+    )
     return replace(problem, model=problem.model.replace(**{name: best.value}))
 
 
@@ -116,8 +127,6 @@ def started_earlier(problem: Problem) -> Problem | None:
     for _ in range(60):
         phi = float(model.phi_start - 4 * model.rate(*model.start())[0])
         model = model.replace(phi_start=np.float64(phi))
-        if (
-            status := _probe(replace(problem, model=model, goals={}), "phi_start", phi).status
-        ) != Status.TOO_FEW_EFOLDS:
+        if (status := probe(replace(problem, goals={}), model).status) != Status.TOO_FEW_EFOLDS:
             return None if status else replace(problem, model=problem.model.replace(phi_start=phi))
     return None

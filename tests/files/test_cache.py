@@ -27,12 +27,12 @@ def test_a_second_process_traces_no_stage_and_rebuilds_what_is_damaged(tmp_path)
     def run(power):
         done = subprocess.run([sys.executable, "-c", SCRIPT.format(power)], env=environment, capture_output=True)
         assert done.returncode == 0, done.stderr
-        return float(done.stdout.split()[0]), [name for name in ("_traces", "_measure") if name.encode() in done.stdout]
+        return float(done.stdout.split()[0]), [name for name in ("traces", "measured") if name.encode() in done.stdout]
 
     n_s, traced = run(2)
-    assert traced == ["_traces", "_measure"] and n_s == pytest.approx(0.96356, abs=1e-5)
+    assert traced == ["traces", "measured"] and n_s == pytest.approx(0.96356, abs=1e-5)
     assert run(2) == (n_s, [])
-    assert run(4) == (pytest.approx(1 - 3 / 56, abs=1e-3), ["_traces"])  # a new formula, and only what depends on it
+    assert run(4) == (pytest.approx(1 - 3 / 56, abs=1e-3), ["traces"])  # a new formula, and only what depends on it
     for index, path in enumerate(sorted((tmp_path / "jaxstoch").glob("*-stage"))):
         data = path.read_bytes()
         path.write_bytes([data[: len(data) // 2], data[:-9] + bytes([data[-9] ^ 1]) + data[-8:], b""][index % 3])
@@ -56,7 +56,7 @@ def test_an_entry_serves_only_its_own_code_and_machine(tmp_path, monkeypatch):
 def test_a_users_function_is_never_taken_by_its_name(tmp_path, monkeypatch):
     monkeypatch.setattr(compiled, "store", cache.Folder(tmp_path))
     assert js.background(js.Potential(lambda phi, m: m * phi**2, 1e-11, 25.0)).status == 0
-    assert not any(b"_traces" in path.read_bytes() for path in tmp_path.iterdir())
+    assert not any(b"traces" in path.read_bytes() for path in tmp_path.iterdir())
 
 
 def test_the_entry_used_longest_ago_goes(tmp_path):

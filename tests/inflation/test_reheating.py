@@ -47,8 +47,8 @@ def test_the_models_own_pivot_plays_no_part():
 
 
 def test_one_solution_gives_the_new_background():
-    model, bg = reheated_background(in_float64(MODEL.replace(a_s=2.1e-9)), as_reheating(1e8, 0.1), DEFAULT)
-    again = js.background(model)
+    bg = reheated_background(in_float64(model := MODEL.replace(a_s=2.1e-9)), as_reheating(1e8, 0.1), DEFAULT)
+    again = js.background(reheated(model, 1e8, 0.1))
     for name in ("n_start", "n_end", "n_s", "r", "a_s", "usr", "n_hilltop", "rescaling"):
         np.testing.assert_allclose(getattr(bg, name), getattr(again, name), rtol=1e-9, err_msg=name)
     assert bg.wavenumber(30.0) == pytest.approx(float(again.wavenumber(30.0)), rel=1e-9)
@@ -80,5 +80,5 @@ def test_a_failure_in_a_batch_is_nan_alone():
     n_cmb = jax.vmap(lambda temperature: reheated(MODEL, temperature).n_cmb)(np.array([1e10, 1e17]))
     assert n_cmb[0] == pytest.approx(51.294, abs=1e-3) and np.isnan(n_cmb[1])
     with unreported():
-        _, bg = reheated_background(in_float64(MODEL), as_reheating(1e17), DEFAULT)
+        bg = reheated_background(in_float64(MODEL), as_reheating(1e17), DEFAULT)
     assert bg.status == js.Status.BAD_REHEATING

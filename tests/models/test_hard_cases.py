@@ -83,6 +83,11 @@ def test_a_flat_well():
         js.background(well(3.4e-3))
 
 
+def test_a_slow_field_crosses_a_kink_far_from_the_origin():
+    moved = js.from_formula(WELL.replace("phi", "(phi-40)"), {"d": 3.33e-3}, 40.6, phi_end=39.8, n_cmb=50.0)
+    assert js.background(moved).n_start == approx(js.background(well(3.33e-3)).n_start, abs=1e-3)
+
+
 @pytest.mark.slow
 def test_tuning_through_kinks():
     result, _ = with_warnings(js.tune, well(3.3e-3), "d", ONE)

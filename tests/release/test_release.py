@@ -58,7 +58,9 @@ def test_saved_estimates_open_whole(name, tmp_path):
 
 def assert_kept(old, new, where=""):
     """Every key is there, with its value. Error estimates are differences of roundings, and may move."""
-    if isinstance(old, dict):
+    if where == "/warnings":  # new results may bring new ones
+        assert set(old) <= set(new)
+    elif isinstance(old, dict):
         for key in old:
             assert key in new, f"{where}/{key}"
             if key not in ("versions", "errors", "caveat", "left_grid"):
