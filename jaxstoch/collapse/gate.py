@@ -20,8 +20,11 @@ _SHARPEST = 3.0
 
 
 def process_doubts(proc: Process) -> Array:
-    """Whether the modes are frozen when they kick."""
-    return flags((unfrozen(proc) > FROZEN, Doubt.NOT_FROZEN))
+    """Whether the modes are frozen when they kick, and whether the field meets a sharp turn meanwhile."""
+    curve = proc.background.curve
+    during = (curve.x > proc.n_ini) & (curve.x < proc.n_c + 1) & (curve.y[:, LOG_EPS1] < math.log(0.1))
+    sharp = (during & (curve.dy[:, LOG_EPS1] > _SHARPEST)).any()
+    return flags((unfrozen(proc) > FROZEN, Doubt.NOT_FROZEN), (sharp, Doubt.TOO_SHARP))
 
 
 def unfrozen(proc: Process) -> Array:

@@ -14,7 +14,7 @@ from .valley import returned
 
 _LONGEST = 0.5  # no step changes a parameter by more than this share of its size
 _SHORTEST = 1e-4  # give up once only this share of Newton's step is trusted
-_BISECTIONS = 16
+_BISECTIONS = 25
 # What must be held still to get past each obstacle.
 _HELD = {Status.AFTER_EQUALITY: "mass", Status.PEAK_OUTSIDE: "mass", Status.NOT_PERTURBATIVE: "peak"}
 
@@ -25,6 +25,7 @@ class Search(NamedTuple):
     best: Point
     stuck: bool
     obstacle: Status
+    noisy: bool = False  # the target is met only to ten times its tolerance, as the model's values are no smoother
 
 
 def _newton_step(residual: np.ndarray, jacobian: np.ndarray, size: np.ndarray) -> np.ndarray:
@@ -34,37 +35,55 @@ def _newton_step(residual: np.ndarray, jacobian: np.ndarray, size: np.ndarray) -
 
 
 def search_from(problem: Problem, evaluate: Callable[[np.ndarray], Point], start: Point, budget: int) -> Search:
-    """Descend. Where one parameter sticks on a ripple or a jump, try between any two trials on either side."""
+    """Descend. Where one parameter falters on a ripple or a jump, close in between two trials on either side."""
     points = [start]
 
     def kept(x: np.ndarray) -> Point:
         points.append(evaluate(x))
         return points[-1]
 
-    search = _descend(problem, kept, start, budget)
-    if search.stuck and start.x.size == start.residual.size == 1:
+    def brackets() -> list[tuple[Point, Point]]:
+        """The one with the lowest peaks first."""
         usable = sorted((each for each in points if each.mismatch < math.inf), key=lambda each: each.x[0])
         pairs = [pair for pair in pairwise(usable) if pair[0].residual[0] * pair[1].residual[0] < 0]
-        for low, high in sorted(pairs, key=lambda pair: pair[0].values["peak"] + pair[1].values["peak"]):
-            if found := _between(kept, low, high, min(_BISECTIONS, budget + 1 - len(points))):
-                return Search(found, False, Status.OK)
-    return search
+        pairs.sort(key=lambda pair: pair[0].values["peak"] + pair[1].values["peak"])
+        return pairs if start.x.size == start.residual.size == 1 else []
+
+    search = _descend(problem, kept, start, budget, lambda: bool(brackets()))
+    if not (search.stuck and (pairs := brackets())):
+        return search
+    for low, high in pairs:
+        if _close_in(kept, low, high, min(_BISECTIONS, budget + 1 - len(points))):
+            break
+    best = min(points, key=lambda each: (not each.reached, each.mismatch))
+    if best.nearly and not best.reached:
+        return Search(best, False, Status.OK, noisy=True)
+    return Search(best, not best.reached and len(points) <= budget, search.obstacle)
 
 
-def _between(evaluate: Callable[[np.ndarray], Point], low: Point, high: Point, budget: int) -> Point | None:
-    """Newton's steps from the nearer end while they stay inside, and else halves."""
-    for _ in range(budget):
-        near = min(low, high, key=lambda each: each.mismatch)
+def _close_in(evaluate: Callable[[np.ndarray], Point], low: Point, high: Point, budget: int) -> bool:
+    """Newton's steps from the nearer end while they stay inside and pay; else chords and halves by turns."""
+    paid, failed = True, 0
+    for count in range(budget):
+        near, width = min(low, high, key=lambda each: each.mismatch), high.x - low.x
         x = near.x - near.residual / (near.jacobian[0, 0] or math.nan)
-        point = evaluate(x if low.x < x < high.x else (low.x + high.x) / 2)
-        if point.reached or point.mismatch == math.inf:
-            return point if point.reached else None
-        low, high = (point, high) if point.residual[0] * low.residual[0] > 0 else (low, point)
-    return None
+        if failed or not (paid and low.x < x < high.x):
+            share = 0.5 if count % 2 else low.residual / (low.residual - high.residual)
+            x = low.x + width * ((0.5 + 0.382 * failed) % 1 if failed else share)
+        if (point := evaluate(x)).reached or failed > 3 or abs(width) < 1e-12 * abs(x):
+            return point.reached
+        if near.nearly and point.mismatch > near.mismatch:  # what is left is the noise of the solvers
+            return True
+        if point.mismatch < math.inf:
+            low, high = (point, high) if point.residual[0] * low.residual[0] > 0 else (low, point)
+        paid, failed = point.mismatch < near.mismatch / 2, (failed + 1) * (point.mismatch == math.inf)
+    return False
 
 
-def _descend(problem: Problem, evaluate: Callable[[np.ndarray], Point], best: Point, budget: int) -> Search:
-    """Step from a usable point until the targets are met, no step helps, or the solves run out."""
+def _descend(
+    problem: Problem, evaluate: Callable[[np.ndarray], Point], best: Point, budget: int, bracketed: Callable[[], bool]
+) -> Search:
+    """Step until the targets are met, the solves run out, no step helps, or one fails beside a bracket."""
     least_size = np.where(best.x == 0, 1.0, 1e-3 * np.abs(best.x))
 
     def step_from(point: Point) -> np.ndarray:
@@ -87,6 +106,8 @@ def _descend(problem: Problem, evaluate: Callable[[np.ndarray], Point], best: Po
             point, budget = evaluate(returned(problem, point, point.x + trust * step_from(point))), budget - 1
         if point.mismatch < best.mismatch:
             best, trust = point, min(1.0, 2 * trust)
+        elif bracketed():
+            return Search(best, True, obstacle)
         else:
             trust /= 3
     return Search(best, False, obstacle)

@@ -51,6 +51,7 @@ class Point(NamedTuple):
     residual: np.ndarray
     jacobian: np.ndarray
     reached: bool
+    nearly: bool  # within ten times the tolerances
     depth: float
 
     @property
@@ -121,7 +122,11 @@ class Problem:
             {"log_f_pbh": float(values["f_pbh"])} | shown,
             Status(int(status)),
         )
-        return Point(x, trial, values, slopes, np.array(residual), np.array(jacobian), reached and not status, depth)
+        nearly = all(
+            abs(values[name] - goal.aim(values[name])) < 10 * goal.tolerance for name, goal in self.goals.items()
+        )
+        met = reached and not status, nearly and not status
+        return Point(x, trial, values, slopes, np.array(residual), np.array(jacobian), *met, depth)
 
     def _outputs(self, model: Model, names: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any], Any]:
         """Values, slopes and status. The costly stages are left out where an earlier one has failed."""

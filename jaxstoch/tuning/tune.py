@@ -31,6 +31,7 @@ from .solve import LANES, Point, Problem, Trial
 from .targets import goals_of
 from .way_in import FAINT, probes_along, started_earlier, way_in
 
+_NOISY = "The target is met to ten times the usual tolerance, as this model's values are no smoother than that."
 _THRESHOLD, _GAMMA, _G = map(Default, (THRESHOLD, GAMMA, STANDARD_MODEL_G))
 
 
@@ -151,8 +152,12 @@ def tune(
     miss = 0.0
     if search is not None and search.stuck and "f_pbh" in goals:
         miss = search.best.values["f_pbh"] - goals["f_pbh"].aim(search.best.values["f_pbh"])
-    if search is None or not -1e3 < miss < 1:
-        found = way_in(problem, FAINT) if miss > 0 else _usable_start(problem, start.trial.status, search is None)
+    if search is None or (miss and len(goals) == 1) or not -1e3 < miss < 1:
+        found = (
+            way_in(problem, FAINT)
+            if search is not None and miss > -1e3
+            else _usable_start(problem, start.trial.status, search is None)
+        )
         if found is not None and (search is None or len(history) < budget):
             again = evaluate(found, found.start, 0.0 if search is None else start.depth)
             if again.mismatch < math.inf:
@@ -168,14 +173,15 @@ def tune(
     if problem.reheating is not None:
         tuned = reheated(tuned, *problem.reheating[:2], g=problem.reheating.g, precision=precision)
     abundance, mass_function = _results(problem, tuned)
-    reason = "Every target is met." if best.reached else _shortfall(problem, search)
+    converged = best.reached or search.noisy
+    reason = "Every target is met." if best.reached else _NOISY if converged else _shortfall(problem, search)
     if "phi_start" not in problem.free and (moved := vars(tuned).get("phi_start")) is not vars(model).get("phi_start"):
         reason += f" The start was moved back to phi_start = {moved:.6g}, as the model had too few e-folds."
-    if not best.reached:
+    if not converged:
         warn(f"The targets were not reached; this is the closest model found. {reason}")
     return Tuning(
         model=tuned,
-        converged=best.reached,
+        converged=converged,
         reason=reason,
         parameters={name: float(tuned.parameters()[name]) for name in free},
         values=best.trial.values,
