@@ -46,7 +46,8 @@ def reference():
         text = f"{name}\n{'=' * len(name)}\n\n.. currentmodule:: {module}\n\n"
         text += f".. auto{'class' if is_type else 'function'}:: {short}\n"
         if value in (js.Status, js.Doubt):
-            text += "".join(f"\n``{each.name}`` = {each.value}\n    {each.message}\n" for each in value)
+            rows = "".join(f"\n``{each.name}`` = {each.value}\n    {each.message}\n" for each in value)
+            text += rows.replace("|", r"\|")
         elif value is js.Model:
             text += "   :members: parameters, replace\n"
         elif is_type and not issubclass(value, js.Model | Exception | type):

@@ -31,9 +31,11 @@ def as_plain_text(app, what, name, value, options, lines):
 
 
 def without_constructor(app, what, name, value, options, signature, returns):
+    if signature is None:
+        return None
     if inspect.isclass(value) and value not in _MADE_BY_USERS:
         return "", None
-    return signature and re.sub(r"Precision\(.*?\)", "Precision()", signature), None
+    return re.sub(r"Precision\(.*?\)", "Precision()", signature), None
 
 
 def inline(writer, node):
