@@ -50,7 +50,8 @@ def choices():
             return abs(js.theory_error(model, **keywords).factor / base - 1)
 
         first, last = np.asarray(error.mass_function.window)
-        ends = max(change(n_ini=first + a, n_c=last + b) for a, b in ((-1, 0), (1, 0), (0, -1), (0, 1)))
+        shifts = [(-1, 0), (0, 1), *[(1, 0), (0, -1)] * bool(last - first > 1.2)]
+        ends = max(change(n_ini=first + a, n_c=last + b) for a, b in shifts)
         cells = " | ".join(f"{x:.2%}" for x in (change(precision=finer, steps=200), ends, change(sigma=0.003)))
         print(f"| `{name}` | {cells} | {'yes' if caught else 'no'} |", flush=True)
 

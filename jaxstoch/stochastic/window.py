@@ -93,7 +93,9 @@ def _latest_negligible(by_usr: Array, window: Window, n: Array, power: Array) ->
 @stage
 def window_holding(bg: Background, peak: Peak, sigma: Array) -> Array:
     """N_ini and N_c between which nearly all of a peak's variance kicks."""
-    return _kick_times(bg, peak.quantile(jnp.array([1e-3, 0.9])), sigma)
+    earliest, early, last = peak.quantile(jnp.array([1e-3, 0.05, 0.9]))
+    # Under a weak peak the plateau holds more than 0.1%, and would stretch the steps over all of inflation.
+    return _kick_times(bg, jnp.stack([jnp.maximum(earliest, early - 4.5), last]), sigma)
 
 
 @stage
