@@ -174,6 +174,7 @@ def abundance(
 
     Example:
         >>> print(f"{js.abundance(js.HubbleTailored(n2=34.72)).f_pbh:.3g}")
+        3.91
     """
     criterion = delta_n_criterion(threshold, gamma, g, method, **process_keywords)
     source = source_of(background(model, precision))

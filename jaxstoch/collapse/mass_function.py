@@ -76,6 +76,7 @@ def mass_function(
     Example:
         >>> mf = js.mass_function(js.HubbleTailored(n2=34.8), threshold=0.55, g=106.75)
         >>> print(f"{mf.f_pbh:.3g} at {mf.mean_mass:.3g}")
+        2.71e+06 at 4.01e-14
     """
     settings = criterion_named(criterion, {"eps2": eps2, "threshold": threshold, "g": g} | keywords)
     return checked_black_holes(settings, as_source(source, precision))

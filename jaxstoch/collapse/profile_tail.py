@@ -49,6 +49,7 @@ def profile_tail(
         >>> proc = js.process(js.background(js.HubbleTailored(n2=34.8)), 34.2, 42.9, 256, kicks="inflaton")
         >>> result = js.profile_tail(proc, jax.random.key(0), 20_000, 1.2e-13, 0.55)
         >>> print(f"{result.p:.2g}")
+        4.6e-09
     """
     plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)._replace(block=_BLOCK)
     words = key_words(key)

@@ -81,6 +81,7 @@ def profiles(
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored(n2=34.8)), 34.2, 42.9, 256, kicks="inflaton")
         >>> print(f"{js.profiles(proc, jax.random.key(0), 100).compaction.max():.2f}")
+        0.30
     """
     require_process(proc)
     table, radius = transfer_table(transfer), None if radius is None else as_radii(radius)

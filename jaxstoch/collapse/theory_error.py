@@ -64,6 +64,7 @@ def theory_error(
     Example:
         >>> error = js.theory_error(js.HubbleTailored(n2=34.8))
         >>> print(f"{error.factor:.3f} {error.gaussian:.3f}")
+        0.553 0.989
     """
     criterion, source = criterion_named("compaction", keywords), as_source(source, precision)
     if not is_eager(source, criterion):

@@ -187,6 +187,7 @@ def log_density(proc: Process, delta_n: ArrayLike, method: str = "grid") -> Arra
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
         >>> print(f"{np.exp(js.log_density(proc, 1.0)):.4f}")
+        0.0781
     """
     require_process(proc)
     require_choice("method", method, ["grid", *_DENSITIES])
@@ -202,6 +203,7 @@ def log_tail(proc: Process, threshold: ArrayLike, method: str = "grid") -> Array
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
         >>> print(f"{np.exp(js.log_tail(proc, 1.0)):.4f}")
+        0.0291
     """
     require_process(proc)
     require_tail_method(method)

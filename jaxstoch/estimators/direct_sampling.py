@@ -47,6 +47,7 @@ def direct(
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
         >>> result = js.direct(proc, jax.random.key(0), 100_000, [0.975, 1.025])
         >>> print(f"{result.p[0]:.3f} ± {result.error[0]:.3f}")
+        0.082 ± 0.004
     """
     require_process(proc)
     plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)

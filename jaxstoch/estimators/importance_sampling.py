@@ -109,6 +109,7 @@ def importance(
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
         >>> result = js.importance(proc, jax.random.key(0), 100_000, 1.0, 0.05)
         >>> print(f"{result.p:.4f} ± {result.error:.4f}")
+        0.0798 ± 0.0016
     """
     require_process(proc)
     plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)

@@ -49,6 +49,7 @@ def background(model: Model, precision: Precision = DEFAULT) -> Background:
     Example:
         >>> bg = js.background(js.catalogue("mishra-sahni"))
         >>> print(f"{bg.n_s:.4f} {bg.r:.5f}")
+        0.9640 0.00265
     """
     return solve_background(in_float64(model), precision)
 

@@ -97,6 +97,7 @@ def power_spectrum(bg: Background, k: ArrayLike) -> Array:
     Example:
         >>> bg = js.background(js.catalogue("mishra-sahni"))
         >>> print(f"{js.power_spectrum(bg, 0.05):.4g}")
+        2.013e-09
     """
     require_background(bg)
     k = as_real("k", k)
@@ -129,6 +130,7 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
     Example:
         >>> result = js.spectrum(js.background(js.catalogue("mishra-sahni")))
         >>> print(f"{result.peak_power:.4g} at {result.peak_k:.3g}")
+        0.005089 at 8.86e+11
     """
     require_background(bg)
     sigma = as_scalar("sigma", sigma)

@@ -78,6 +78,7 @@ def reheated(
 
     Example:
         >>> print(f"{js.reheated(js.catalogue('mishra-sahni'), 1e10).n_cmb:.2f}")
+        51.29
     """
     reheating = as_reheating(temperature, w, g)
     bg, shift = _solved(in_float64(model), reheating, precision)

@@ -81,6 +81,7 @@ def from_formula(
     Example:
         >>> model = js.from_formula("m^2*phi^2/2", {"m": 6e-6}, phi_start=17.0, n_cmb=55.0)
         >>> print(f"{js.background(model).n_s:.4f}")
+        0.9636
     """
     potential, factor = Formula(formula), None if kinetic is None else Formula(kinetic)
     if not isinstance(params, Mapping):

@@ -91,6 +91,7 @@ def cmb(bg: Background | Model) -> Cmb:
     Example:
         >>> result = js.cmb(js.catalogue("mishra-sahni"))
         >>> print(f"{result.a_s:.4g} {result.n_s:.5f} {result.r:.4g}")
+        2.013e-09 0.96465 0.002579
     """
     bg = background(bg) if isinstance(bg, Model) else bg
     require_background(bg)

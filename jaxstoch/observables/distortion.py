@@ -27,6 +27,7 @@ def mu_distortion(source: Any, *, precision: Precision | None = None) -> Array:
     Example:
         >>> k = np.geomspace(0.1, 1e6, 100)
         >>> print(f"{js.mu_distortion((k, 2.1e-9 * (k / 0.05) ** -0.035)):.4g}")
+        1.807e-08
     """
     return mu_on(checked_lattice(as_source(source, precision), "μ", WINDOW))
 

@@ -51,6 +51,7 @@ def lisa_snr(
 
     Example:
         >>> print(f"{js.lisa_snr(js.HubbleTailored(n2=34.8)):.3g}")
+        2.76e+03
     """
     years, g = as_scalar("years", years), checked_g(g)
     if is_concrete(years) and not float(years) > 0:

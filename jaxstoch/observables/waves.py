@@ -49,6 +49,7 @@ def induced_waves(
     Example:
         >>> flat = np.geomspace(1e6, 1e18, 100), np.full(100, 0.01)
         >>> print(f"{js.induced_waves(flat, 1e-3, g=106.75):.4g}")
+        1.347e-09
     """
     frequency, g = as_real("frequency", frequency), checked_g(g)
     known = np.asarray(frequency) if is_concrete(frequency) else np.zeros(0)

@@ -213,6 +213,7 @@ def most_probable_path(proc: Process, delta_n: ArrayLike) -> Path:
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
         >>> print(f"{js.most_probable_path(proc, 1.0).xi_squared:.3f}")
+        2.716
     """
     require_process(proc)
     return lowest_path(proc, as_real("delta_n", delta_n))

@@ -131,6 +131,7 @@ def process(
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
         >>> print(f"{proc.variance:.5f}")
+        0.17677
     """
     require_background(bg)
     return build_process(bg, process_options(n_ini, n_c, steps, sigma, matching, kicks))

@@ -122,6 +122,7 @@ def tune(
     Example:
         >>> tuned = js.tune(js.HubbleTailored(), "n2", {"f_pbh": 1.0}, criterion="compaction")
         >>> print(f"{tuned.model.n2:.4f}")
+        34.7357
     """
     if not is_eager(in_float64(model)):
         raise JaxstochError(
