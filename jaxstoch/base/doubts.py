@@ -59,7 +59,7 @@ _MESSAGES = {
     Doubt.COARSE_SHELLS: "The shells or the radii lie too far apart to resolve the profiles. Raise steps and radii, or "
     "narrow the window.",
     Doubt.NO_TRANSFER: "Without the transfer function profiles are spiky, and the result depends on the shortest "
-    "shell: it grows with n_c, and has no limit. Leave transfer out for one that converges.",
+    "shell: it grows with n_c while there is power. Leave transfer out for one that converges.",
 }
 
 
