@@ -32,12 +32,12 @@ def section(name, entry):
     js.plot.waves(frequency, js.induced_waves(bg, frequency), axes[1, 1])
     figure.savefig(DOCS / "gallery" / f"{name}.png", dpi=100)
     plt.close(figure)
-    doubts = dict.fromkeys(re.split(r"\. ", str(each.message))[0] for each in caught)
-    holds = "".join(f"\n- {doubt}." for doubt in doubts)
+    said = dict.fromkeys(re.split(r"\. ", str(each.message))[0] for each in caught)
+    verdict = "The method is in doubt here." if pbh.doubts else "The method holds: no doubt is flagged."
     return (
         f"\n## {name}\n\n{entry.description}. {entry.source}.\n\n"
         f"![The potential, spectrum, mass function and waves of {name}](gallery/{name}.png)\n\n"
-        + (f"**The method is in doubt here:**\n{holds}\n" if doubts else "**The method holds:** no doubt is raised.\n")
+        f"**{verdict}**{' Warnings:' * bool(said)}\n" + "".join(f"\n- {each}." for each in said) + "\n" * bool(said)
     )
 
 

@@ -110,8 +110,8 @@ class Compaction:
         if result.window is not None and self.options.n_ini is None and self.options.n_c is None:
             later = replace(self, options=replace(self.options, sigma=0.3 * self.options.sigma))
             for choice, other, shift in (
-                ("a window two e-folds longer", self, (-1.0, 1.0)),
-                ("a window two e-folds shorter", self, (1.0, -1.0)),
+                ("a window one e-fold longer at each end", self, (-1.0, 1.0)),
+                ("a window one e-fold shorter at each end", self, (1.0, -1.0)),
                 ("0.3 times sigma", later, (0.0, 0.0)),
             ):
                 gaps[choice] = other.log_f(precision, peaks, other.tails(source, peaks, shift).curvature) - float(

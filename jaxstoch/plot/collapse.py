@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
 from ..base.constants import SOLAR_MASS_GRAMS
+from ..base.doubts import Doubt
 from ..base.summary import power_of_ten
 from ..collapse.confrontation import confront, curve_of
 from ..collapse.criterion import MassFunction
@@ -16,7 +17,7 @@ from ..collapse.delta_n import Abundance
 from ..collapse.limits import ESTABLISHED, EVAPORATED_MASS, F_PBH, Bound, as_bounds, verdict
 from ..collapse.profile_result import SampledMassFunction
 from .limits import draw_limits, headline, legend_below, reaching
-from .style import GREY, PLAIN_TEXT, labelled_axes
+from .style import GREY, PLAIN_TEXT, RED, labelled_axes
 
 MOST_CREDITS = 6
 _MASS_LABEL = r"$M_\mathrm{PBH}$ [$M_\odot$]"
@@ -67,6 +68,9 @@ def mass_function(result: MassFunction, ax: Axes | None = None, *, bounds: Itera
     summary = f"f = {power_of_ten(float(result.log_f_pbh))}, mean mass {float(result.mean_mass_grams):.2g} g"
     said = limits or outcome.overproduced or "evaporated" in outcome.verdict
     headline(ax, summary, outcome.verdict if said else "")
+    if doubts := Doubt(int(result.doubts)):
+        words = "\n".join(str(flag.name).lower().replace("_", " ") for flag in doubts)
+        ax.text(0.03, 0.97, f"in doubt:\n{words}", transform=ax.transAxes, va="top", color=RED, fontsize=7, zorder=6)
     return ax
 
 

@@ -102,7 +102,7 @@ def overview(source: Any, axes: Any = None, *, bounds: Iterable[Bound] = (), **k
     """The four panels of a paper: the CMB, the spectrum, the mass function and the induced waves.
 
     It takes four axes, or makes a figure as wide as a journal's page, and returns them. `source` and the keywords
-    are those of `mass_function`.
+    are those of `jaxstoch.mass_function`. The last panel is that of `waves`.
     """
     checked = as_source(source, keywords.pop("precision", None))
     pbh = checked_black_holes(criterion_named(keywords.pop("criterion", "compaction"), keywords), checked)

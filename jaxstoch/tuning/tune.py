@@ -44,7 +44,7 @@ class Tuning(Summarised):
         converged: Whether it meets every target.
         reason: Why the search ended.
         parameters: Its free parameters.
-        values: Its log_f_pbh, mass, n_s, a_s and any other target.
+        values: Its log_f_pbh and mass, its n_s and a_s in slow roll, and any other target.
         abundance: Its abundance by the ΔN criterion: with that criterion's defaults, if another was tuned.
         fine_tuning: d ln f_PBH / d ln p for each free parameter p.
         history: Every solve, in order.
