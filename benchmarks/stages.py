@@ -26,7 +26,9 @@ def mass_function():
     row("the same outside `jit`, with its checks", f"{took:.3f} s", f"{took / baseline():,.0f} baseline runs")
 
     heights, batch = np.linspace(1.1695e-3, 1.1703e-3, 256), jax.jit(jax.vmap(lambda a: jitted(model.replace(A=a))))
-    took, result = seconds(partial(batch, heights), 1) / 256, batch(heights)
+    batch, start = batch.lower(heights).compile(), time.perf_counter()
+    result = jax.block_until_ready(batch(heights))
+    took = (time.perf_counter() - start) / 256
     counts = {js.Status(code).name: int((result.status == code).sum()) for code in np.unique(result.status).tolist()}
     assert np.array_equal(np.isnan(result.log_f_pbh), result.status != 0)
     row(f"a `vmap` over 256 ({counts})", f"{took:.3f} s a model", f"{took / baseline():,.0f} baseline runs")

@@ -44,7 +44,8 @@ _MESSAGES = {
     Doubt.NOT_FROZEN: "The modes are not frozen when they kick, or when the model stops, so the process does not "
     "stand for them. Lower sigma, or let the model run further.",
     Doubt.TOO_SHARP: "The transition is too sharp for the method: non-Gaussianity made while modes cross the "
-    "horizon is outside it, so the tail may be far off. P_R itself holds. Make the feature half as wide again, and tune it anew.",
+    "horizon is outside it, so the tail may be far off. P_R itself holds. "
+    "Make the feature half as wide again, and tune it anew.",
     Doubt.PEAK_NOT_IN_WINDOW: "The window ends before the peak of P_R kicks, or starts after it. Leave n_ini and n_c "
     "out, or move them.",
     Doubt.SMALL_RADII: "Most of f_PBH comes from radii below r_m/e, for which the threshold was not derived and "
