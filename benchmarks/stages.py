@@ -87,7 +87,7 @@ def waves():
         return f"worst error {np.abs(np.asarray(values)[::8] / truth - 1).max():.1e}"
 
     row(f"waves at 200 frequencies ({error(ours())})", f"{(took := seconds(ours, 30)) * 1e3:.1f} ms", "")
-    for s, t in ((10, 800), (20, 4000), (40, 8000)):
+    for s, t in ((10, 800), (40, 8000)):
         theirs = peer("sigway_waves", frequency=frequency.tolist(), s_points=s, t_points=t)
         what = f"SIGWAY on {s} × {t:,} points ({error(theirs['omega'])})"
         row(what, f"{theirs['seconds']:.2f} s", f"{theirs['seconds'] / took:.0f} × ours")

@@ -17,9 +17,9 @@ from .tracing import is_eager
 
 R = TypeVar("R")
 
-# On a CPU these halve the time to compile. Serial code runs no slower, but the older emitters vectorise no long loop.
+# On a CPU these halve the time to compile. Serial code runs about as fast, but wide loops 3 to 5 times slower.
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-_WIDE = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": True, "xla_cpu_prefer_vector_width": 512}
+_WIDE = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True, "xla_cpu_prefer_vector_width": 512}
 
 
 class Store(Protocol):

@@ -12,8 +12,8 @@ from ..base.tracing import is_concrete
 from ..numerics.random import key_words
 from ..numerics.tally import Tally
 from ..stochastic.process import Process, require_process
-from .estimate import Estimate, blank, chunk_size, draw, make_plan
-from .walk import CHUNK, final_delay, stepper
+from .estimate import Estimate, blank, draw, make_plan
+from .walk import chunk_for, final_delay, stepper
 
 
 def direct(
@@ -50,7 +50,7 @@ def direct(
         0.082 ± 0.004
     """
     require_process(proc)
-    plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)
+    plan = make_plan(runs, rtol, chunk_for(chunk, runs, rtol), resume, progress)
     edges, words = as_real("edges", edges), key_words(key)
     ascending = edges.ndim == 1 and edges.size > 1 and (edges[1:] > edges[:-1]).all()
     if is_concrete(ascending) and not ascending:

@@ -21,7 +21,7 @@ from ..stochastic.fitted_chain import FittedChain, fitted, size_terms
 from ..stochastic.most_probable_paths import Minima, find_minima
 from ..stochastic.process import Process, require_process
 from .estimate import Estimate, blank, chunk_size, draw, make_plan
-from .walk import CHUNK, exact_chain, final_delay, sampling_chain, sampling_dtype
+from .walk import CHUNK, chunk_for, exact_chain, final_delay, sampling_chain, sampling_dtype
 
 # Minima come in families, one for each step of leaping, so one of this share stands for some 5%.
 _RIVAL_SHARE = 5e-3
@@ -112,7 +112,7 @@ def importance(
         0.0798 ± 0.0016
     """
     require_process(proc)
-    plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)
+    plan = make_plan(runs, rtol, chunk_for(chunk, runs, rtol), resume, progress)
     delta_n, words, dtype = as_real("delta_n", delta_n), key_words(key), sampling_dtype(dtype)
     width = positive_width(width, delta_n.shape)
     bias, found = bias_towards(proc, delta_n)

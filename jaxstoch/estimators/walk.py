@@ -1,5 +1,6 @@
 """Runs of the chain: a scan over the steps, with the generator fused into it."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,12 @@ from .estimate import chunk_size, warn_off_track
 
 CHUNK = 16384  # runs at a time on a CPU: the state stays in cache
 _AGAIN = 64, 512  # runs to take again at a time: of unbiased clock kicks, which lose few, and of others
+
+
+def chunk_for(chunk: int | None, runs: object, rtol: object) -> int:
+    """Very many runs go in wider chunks, which fill the batches of those that are taken again."""
+    many = rtol is None and isinstance(runs, numbers.Real) and float(runs) >= 32 * CHUNK
+    return chunk_size(chunk, 4 * CHUNK if many else CHUNK)
 
 
 def sampling_chain(proc: Process, dtype: DTypeLike) -> Chain:
