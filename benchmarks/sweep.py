@@ -30,7 +30,7 @@ def random_strength(seed, each, tuned):
 
 
 def is_true(status, track):
-    """Whether SciPy finds the cause of a refusal."""
+    """Whether SciPy finds the cause of a refusal. It cannot confirm a failure of our own grid, so that is wrong."""
     if status in (S.TRAPPED, S.STOPS_ON_FLAT, S.NO_END) or track.outcome != "ends":
         return track.outcome == ("too short" if status == S.TOO_FEW_EFOLDS else "trapped")
     k, peak = track.peak()
