@@ -16,8 +16,8 @@ test-slow: $(VENV)/test-ready
 # The main job, and the tests of float64, on Colab's JAX.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
-	$(VENV)-oldest/bin/python -m pip install --quiet --editable . jax==0.7.2 jaxlib==0.7.2 pytest hypothesis
-	$(VENV)-oldest/bin/python -m pytest -q tests/cli/test_cli.py::test_run tests/base/test_platform.py \
+	$(VENV)-oldest/bin/python -m pip install --quiet jax==0.7.2 jaxlib==0.7.2 optax scipy matplotlib tqdm pytest hypothesis
+	$(VENV)-oldest/bin/python -m pytest -q -p no:cacheprovider tests/cli/test_cli.py::test_run tests/base/test_platform.py \
 		tests/inflation/test_background.py::test_import_changes_nothing_and_float32_is_refused
 
 docs: $(VENV)/docs-ready

@@ -128,6 +128,7 @@ def test_tune_saves_a_model_that_opens(command, tmp_path):
     assert not command("tune", "--free", "a_s", "--target", "n_s=0.9", status=1)["converged"]
 
 
+@pytest.mark.slow
 def test_check(command, tmp_path):
     summary = command("check", "--runs", 1500, "--out", tmp_path)
     assert summary["outcome"] == {"clock": "fails", "inflaton": "holds"}

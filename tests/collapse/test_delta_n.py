@@ -42,6 +42,7 @@ def test_gradient_against_central_differences(model):
         assert slope == approx(difference, rel=1e-4), name
 
 
+@pytest.mark.slow
 def test_a_slope_far_below_underflow():
     value, slope = jax.value_and_grad(lambda model: js.abundance(model).log_f_pbh)(js.HubbleTailored(n2=34.3))
     assert value < -1000 and 1e3 < slope.n2 < 1e6

@@ -93,6 +93,7 @@ def test_other_summaries_keep_their_keys(command, flags, capsys):
 
 
 @pytest.mark.parametrize(("stage", "flags"), [("direct", "--runs 4.5e6 --rtol 0.05"), ("importance", "--runs 1e5")])
+@pytest.mark.slow
 def test_a_released_checkpoint_resumes_to_the_counts_of_an_unbroken_run(stage, flags, tmp_path, capsys):
     shutil.copytree(DATA / f"killed_in_{stage}", tmp_path / "resumed")
     for folder in ("resumed", "unbroken"):
