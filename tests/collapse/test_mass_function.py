@@ -62,7 +62,7 @@ def test_every_default_and_the_qcd_bump():
     broad = log_normal(0.012 * 2.5 * 3, 3.0, 1e6, 1.5 * X)
     with pytest.warns(js.JaxstochWarning, match="radii below"):  # r_m of so broad a peak lies far outside
         result, plain = js.mass_function(broad), js.mass_function(broad, g=10.75)
-    assert 1 < result.mass[np.argmax(result.df_dlnm)] < 5 and plain.width > 1.3 * result.width
+    assert 1 < result.mass[np.argmax(result.df_dlnm)] < 5 and result.f_pbh > 5 * plain.f_pbh
 
 
 def test_two_peaks_add_up():
