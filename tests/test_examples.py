@@ -65,9 +65,7 @@ def test_page(page, tmp_path, monkeypatch):
     for code, shown in BLOCK.findall(text):
         assert alike(shown, printed := printed_by(code, names)), printed
     assert "js" in names
-    for line in re.findall(
-        r"^jaxstoch ((?:run|spectrum|tune|check) .*)", text.replace("\\\n", " "), re.MULTILINE
-    ):
+    for line in re.findall(r"^jaxstoch ((?:run|spectrum|tune|check) .*)", text.replace("\\\n", " "), re.MULTILINE):
         assert main(shlex.split(line, comments=True)) == 0, line
 
 
