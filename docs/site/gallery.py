@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxstoch as js
+from jaxstoch.base.constants import HERTZ_MPC
 from jaxstoch.models.catalogue import CATALOGUE
 
 DOCS = Path(__file__).resolve().parents[1]
@@ -24,7 +25,7 @@ def section(name, entry):
         warnings.simplefilter("always", js.JaxstochWarning)
         bg = js.background(js.catalogue(name))
         power, pbh = js.spectrum(bg), js.mass_function(bg)
-    frequency = 1.546e-15 * float(power.peak_k) * np.geomspace(1e-4, 1e3, 300)
+    frequency = HERTZ_MPC * float(power.peak_k) * np.geomspace(1e-4, 1e3, 300)
     figure, axes = plt.subplots(2, 2, figsize=(7.0, 4.8), layout="constrained")
     js.plot.potential(bg, axes[0, 0])
     js.plot.spectrum(power, axes[0, 1])

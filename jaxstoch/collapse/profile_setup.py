@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..base.compiled import stage
-from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt, flags
 from ..base.failures import Status, first_failure
 from ..estimators.estimate import signature_of
-from ..inflation.background import Background, exit_time, last_hilltop, log_horizon
+from ..inflation.background import Background, last_hilltop
 from ..inflation.peaks import Peaks
 from ..inflation.sources import Source
 from ..numerics.random import substream
@@ -21,7 +20,7 @@ from ..numerics.roots import last_true
 from ..numerics.tally import NOTHING
 from ..stochastic.euler_chain import Chain
 from ..stochastic.process import Process, louder
-from ..stochastic.window import on_track
+from ..stochastic.window import kick_times, on_track
 from .gate import passed, process_doubts
 from .moments import moments
 from .profile_count import BINS, SUMS, ZETA_STRIDE, Patches, Radii
@@ -59,9 +58,6 @@ def places_of(bg: Background, peaks: Peaks, taps: Array, given: Array, sigma: Ar
     `given` holds the user's N_ini and N_c, or NaN for either.
     """
 
-    def kick_time(log_k: Array) -> Array:
-        return exit_time(bg, jnp.minimum(log_k - jnp.log(K_PIVOT * sigma), log_horizon(bg, bg.n_end)))
-
     def one(row: tuple) -> tuple[Place, Array]:
         peak, number = row
         integrals = moments(peak.weights, taps)
@@ -69,7 +65,7 @@ def places_of(bg: Background, peaks: Peaks, taps: Array, given: Array, sigma: Ar
         earliest, early = peak.quantile(jnp.array([3e-4, 0.05]))
         last = peak.log_k[last_true(integrals.yy > integrals.yy.max() / 4)] + math.log(_LAST_X)
         own = peak.log_k[jnp.stack([jnp.argmax(held), last_true(held)])]
-        times = kick_time(jnp.stack([jnp.maximum(earliest, early - 3), last, peak.log_k_peak, own[0], own[1]]))
+        times = kick_times(bg, jnp.stack([jnp.maximum(earliest, early - 3), last, peak.log_k_peak, *own]), sigma)
         favoured = -peak.log_k[jnp.argmax(integrals.yy)]
         small = jnp.where(favoured > shape.log_radius - 1, shape.log_radius, favoured) - 1
         window = on_track(bg, times[:2], sigma)

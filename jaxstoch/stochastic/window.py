@@ -61,7 +61,7 @@ def _candidates(
     log_k_usr = log_horizon(bg, usr_end) + math.log(K_PIVOT)
     first, most, nearly_all = peak.quantile(jnp.array([1e-4, 0.9, 0.999]))
     last = jnp.where(most > peak.log_k_peak + 0.1, most, nearly_all)
-    ends = _kick_times(bg, jnp.stack([first, last, log_k_usr]), sigma)
+    ends = kick_times(bg, jnp.stack([first, last, log_k_usr]), sigma)
     own = on_track(bg, ends[:2] if n_c is None else ends[:2].at[1].set(n_c + 1e-3), sigma)
     holds = (log_k_usr > peak.log_k_peak) & (log_k_usr < nearly_all + 1) & (ends[2] < bg.n_end - 1e-6)
     by_usr = has_usr & (holds | ~has_peak | (n_c is not None))
@@ -72,7 +72,7 @@ def _candidates(
     return by_usr, window, n, log_horizon(bg, n) + jnp.log(sigma)
 
 
-def _kick_times(bg: Background, log_k: Array, sigma: Array) -> Array:
+def kick_times(bg: Background, log_k: Array, sigma: Array) -> Array:
     """When each ln(k Mpc) is coarse-grained; the end of inflation, if that comes first."""
     return exit_time(bg, jnp.minimum(log_k - jnp.log(K_PIVOT * sigma), log_horizon(bg, bg.n_end)))
 
@@ -95,7 +95,7 @@ def window_holding(bg: Background, peak: Peak, sigma: Array) -> Array:
     """N_ini and N_c between which nearly all of a peak's variance kicks."""
     earliest, early, last = peak.quantile(jnp.array([1e-3, 0.05, 0.9]))
     # Under a weak peak the plateau holds more than 0.1%, and would stretch the steps over all of inflation.
-    return _kick_times(bg, jnp.stack([jnp.maximum(earliest, early - 4.5), last]), sigma)
+    return kick_times(bg, jnp.stack([jnp.maximum(earliest, early - 4.5), last]), sigma)
 
 
 @stage
@@ -108,4 +108,4 @@ def on_track(bg: Background, window: Array, sigma: Array) -> Array:
 @stage
 def after_usr(bg: Background, sigma: Array) -> Array:
     """The paper's N_c: when the mode that left the Hubble radius at the end of ultra-slow roll kicks."""
-    return _kick_times(bg, log_horizon(bg, bg.usr[1]) + math.log(K_PIVOT), sigma)
+    return kick_times(bg, log_horizon(bg, bg.usr[1]) + math.log(K_PIVOT), sigma)
