@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
     bounds, found = read_bounds(*arguments.bounds), dict[str, Any]()
 
     def results(report: Report) -> None:
-        found["pbh"] = _black_holes(report, arguments, criterion, by_delta_n, source, bounds)
+        found["pbh"] = _black_holes(report, arguments, criterion, keywords, by_delta_n, source, bounds)
         found["cmb"] = None if source.background is None else cmb_section(report, model, source.background)
         found["seen"] = signals_section(report, source, keywords.get("g") if "g" in arguments.given else None)
 
@@ -77,11 +77,12 @@ def _black_holes(
     report: Report,
     arguments: argparse.Namespace,
     criterion: Criterion,
+    keywords: dict[str, Any],
     by_delta_n: DeltaN,
     source: Source,
     bounds: Bounds,
 ) -> MassFunction | None:
-    error, keywords = None, criterion_keywords(arguments)
+    error = None
     result: MassFunction
     try:
         if arguments.criterion == "profiles":
