@@ -83,6 +83,7 @@ def _flags():
 def surface(results):
     """The lines, given the types of results by name."""
     lines = [f"Status.{status.name} = {status.value}" for status in js.Status]
+    lines += [f"Doubt.{doubt.name} = {doubt.value}" for doubt in js.Doubt]
     lines += [f"{kind.__name__} is a {kind.__base__.__name__}" for kind in (js.JaxstochError, js.JaxstochWarning)]
     names = {name: getattr(js, name) for name in js.__all__ if name not in results}
     names |= {f"plot.{name}": getattr(js.plot, name) for name in js.plot.__all__}
