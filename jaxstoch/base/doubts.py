@@ -2,9 +2,8 @@
 
 import enum
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .failures import Status, warn
@@ -66,7 +65,8 @@ _MESSAGES = {
 
 def flags(*checks: tuple[ArrayLike, Doubt]) -> Array:
     """The flags of those (doubtful, flag) pairs that are doubtful."""
-    return sum((jnp.where(doubtful, jnp.int32(flag), 0) for doubtful, flag in checks), jnp.zeros((), jnp.int32))
+    first, *rest = (lax.select(doubtful, np.int32(flag), np.int32(0)) for doubtful, flag in checks)
+    return sum(rest, first)
 
 
 def warn_of(doubts: ArrayLike) -> None:

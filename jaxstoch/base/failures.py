@@ -7,12 +7,12 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .errors import JaxstochError, JaxstochWarning
@@ -140,9 +140,9 @@ _SETTINGS = {
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
     """The status of the first (failed, status) pair that failed, or OK."""
-    status = jnp.asarray(0, jnp.int32)
+    status: Any = np.int32(0)
     for failed, code in reversed(checks):
-        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
+        status = lax.select(failed, np.int32(code) if isinstance(code, int) else jnp.asarray(code, jnp.int32), status)
     return status
 
 

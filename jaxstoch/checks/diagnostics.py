@@ -106,7 +106,7 @@ def _measure(proc: Process, path: Path) -> Diagnostics:
     fallen = jnp.minimum(bg.usr[1] - path.clock, proc.n - bg.usr[1])
     return Diagnostics(
         delta_n=path.delta_n,
-        growth=unfrozen(proc),
+        growth=unfrozen(proc.chain.gaussian, proc.modes.growth),
         squeezing=by_variance @ proc.modes.squeezing,
         eps2_spread=jnp.sqrt(by_action @ (strays**2).max(0)),
         usr_depth=jnp.where(jnp.isnan(bg.usr[1]), 0.0, jnp.maximum(fallen.max(), 0.0)),

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ..base.compiled import stage
 from ..inflation.background import log_horizon, log_hubble_pivot, state_at
-from ..inflation.mode_equation import mode_functions
+from ..inflation.mode_equation import mesh_of, mode_functions
 from ..numerics.interpolation import Table, cubic_table
 from ..numerics.oscillator import Wave, apply, transfer
 from ..numerics.runge_kutta import dormand_prince
@@ -67,7 +67,7 @@ def build(proc: Process, backreaction: bool) -> FullSystem:
     horizon = log_horizon(bg, proc.n[:-1])
     log_k, wave = horizon + jnp.log(proc.sigma), None
     if backreaction:
-        u, du = mode_functions(bg, log_k, jnp.full_like(log_k, proc.n_ini))
+        u, du = mode_functions(bg, mesh_of(bg), log_k, jnp.full_like(log_k, proc.n_ini))
         wave = (u.real, u.imag), (du.real, du.imag)
     return FullSystem(
         dn=chain.dn,

@@ -24,7 +24,8 @@ from ..inflation.sources import Source
 from ..models.base import Model
 from ..models.catalogue import CATALOGUE
 from ..numerics.spline import Spline
-from ..stochastic.process import Process, build_process, process_options
+from ..stochastic.process import Process, build_process
+from ..stochastic.steps import process_options
 from ..stochastic.window import after_usr
 from .arguments import precision_from, process_keywords
 from .flags import DEFAULT_MODEL

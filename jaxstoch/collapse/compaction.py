@@ -3,13 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import logsumexp
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_scalar
@@ -19,30 +18,23 @@ from ..base.doubts import Doubt, flags
 from ..base.errors import JaxstochError
 from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
 from ..base.precision import Precision
-from ..base.tracing import static
-from ..inflation.peaks import Peak, Peaks, find_peaks, lattice_spacing
+from ..base.tracing import is_eager, static
+from ..inflation.peaks import Peaks, find_peaks, lattice_spacing
 from ..inflation.sources import Source, with_coarse_modes
+from ..numerics.arrays import take
 from ..numerics.batches import each_present
+from ..numerics.quadrature import log_sum
 from ..numerics.tally import NOTHING
-from ..stochastic.process import Process, ProcessOptions, process_between, process_options
-from ..stochastic.window import on_track, window_holding
+from ..stochastic.steps import ProcessOptions, process_options
 from .criterion import MassFunction
-from .curvature_map import CurvatureMap, constant_roll_map, gaussian_map, own_map
-from .gate import passed, process_doubts
+from .curvature_map import CurvatureMap, constant_roll_map, gaussian_map
+from .gate import passed
 from .moments import Transfer, kernels
+from .own_map import Tails, own_tails
 from .radii import Physics, Sums, mass_curve, sum_over_radii
 
 CRITICAL_K, CRITICAL_GAMMA = 4.0, 0.36  # M = K M_H (C − C_th)^γ, as in arXiv:2211.01728
 _RESOLVED, _SETTLED = 0.005, 0.02  # how far a second resolution, or another window or σ, may move the P_R needed
-
-
-class Tails(NamedTuple):
-    """The map of each peak, along a leading axis, with the window, doubts and status of its process."""
-
-    curvature: CurvatureMap
-    window: Array | None
-    doubts: Array
-    status: Array
 
 
 @jax.tree_util.register_dataclass
@@ -65,33 +57,21 @@ class Compaction:
         sums = self.sums(source.precision, peaks, tails.curvature)
         log_mass = _masses(sums.log_mass_range, source.precision.radii)
         rows = sums.log_heaviest, sums.log_density
-        curves = each_present(lambda row: mass_curve(*row, self.physics.gamma, log_mass), rows, peaks.present)
-        return _combined(self, source, peaks, tails, sums, log_mass, curves)
+        curves = each_present(lambda *row: mass_curve(*row, self.physics.gamma, log_mass), rows, peaks.present)
+        return _combined(
+            settings_status(self.physics, self.eps2, self.options.sigma), source, peaks, tails, sums, log_mass, curves
+        )
 
     def tails(self, source: Source, peaks: Peaks, shift: Any = (0.0, 0.0), coarse: bool = False) -> Tails:
         """Each peak's map. `shift` moves the ends of the automatic window."""
-        bg, options, count = source.background, self.options, source.precision.peaks
-        if bg is None or self.eps2 is not None:
-            return _same_for_all(self.eps2, count)
-
-        def one(peak: Peak) -> Tails:
-            window = on_track(bg, window_holding(bg, peak, options.sigma) + np.asarray(shift), options.sigma)
-            n_ini, n_c = (
-                own if given is None else given for own, given in zip(window, (options.n_ini, options.n_c), strict=True)
-            )
-            proc = process_between(bg, replace(options, n_ini=n_ini, n_c=n_c))
-            return _judged(proc, *own_map(proc, coarse))
-
-        return each_present(one, peaks.each, peaks.present)
+        if source.background is None or self.eps2 is not None:
+            return _same_for_all(self.eps2, source.precision.peaks)
+        return own_tails(source, peaks, self.options, np.asarray(shift, float), coarse)
 
     def sums(self, precision: Precision, peaks: Peaks, curvature: CurvatureMap, coarse: bool = False) -> Sums:
         """Each peak's black holes."""
         taps = kernels(self.transfer, precision.k_per_efold, lattice_spacing(precision, coarse))
-
-        def one(row: tuple[Peak, CurvatureMap]) -> Sums:
-            return sum_over_radii(row[0], taps, row[1], self.physics, np.asarray(coarse), precision)
-
-        return each_present(one, (peaks.each, curvature), peaks.present)
+        return sum_over_radii(peaks, taps, curvature, self.physics, np.asarray(coarse), precision)
 
     def log_f(self, precision: Precision, peaks: Peaks, curvature: CurvatureMap, coarse: bool = False) -> float:
         """ln f_PBH alone, outside a trace."""
@@ -161,18 +141,19 @@ def compaction_criterion(
     given = {"eps2": eps2, "threshold": threshold, "g": g}
     numbers = {name: None if x is None else as_scalar(name, x) for name, x in given.items()}
     physics = Physics(numbers["threshold"], numbers["g"], as_scalar("K", K), as_scalar("gamma", gamma))
-    criterion = Compaction(physics, numbers["eps2"], process_options(kicks=kicks, **process_keywords), transfer)
-    raise_on_failure(settings_status(criterion))
-    return criterion
+    options = process_options(kicks=kicks, **process_keywords)
+    if is_eager(physics, numbers, options):
+        raise_on_failure(settings_status(physics, numbers["eps2"], options.sigma))
+    # What is computed from a user's T is kept for this call only: T may read a global that has changed by the next.
+    return Compaction(physics, numbers["eps2"], options, partial(transfer) if callable(transfer) else transfer)
 
 
 @stage
-def settings_status(criterion: Compaction) -> Array:
+def settings_status(physics: Physics, eps2: Array | None, sigma: Array) -> Array:
     """Whether the settings are in range."""
-    physics, sigma = criterion.physics, criterion.options.sigma
     positive = jnp.array([x for x in (physics.threshold, physics.g, physics.K, physics.gamma) if x is not None])
     good = ((positive > 0) & jnp.isfinite(positive)).all() & (physics.threshold is None or physics.threshold < 2 / 3)
-    good &= criterion.eps2 is None or jnp.isfinite(criterion.eps2)
+    good &= eps2 is None or jnp.isfinite(eps2)
     return first_failure((~good, Status.BAD_COLLAPSE), (~((sigma > 0) & (sigma < 1)), Status.BAD_SIGMA))
 
 
@@ -182,52 +163,45 @@ def _same_for_all(eps2: Array | None, count: int) -> Tails:
     return jax.tree.map(lambda x: jnp.stack([x] * count), one)
 
 
-@stage
-def _judged(proc: Process, curvature: CurvatureMap, good: Array) -> Tails:
-    status = first_failure((proc.status != 0, proc.status), (~good, Status.NO_MAP))
-    return Tails(curvature, jnp.stack([proc.n_ini, proc.n_c]), process_doubts(proc), status)
-
-
 @partial(stage, static_argnums=1)
 def _masses(ranges: Array, count: int) -> Array:
-    return jnp.linspace(ranges.min(), ranges.max(), count)
+    return ranges.min() + (ranges.max() - ranges.min()) * np.linspace(0, 1, count)
 
 
 @stage
 def _combined(
-    criterion: Compaction, source: Source, peaks: Peaks, tails: Tails, sums: Sums, log_mass: Array, curves: Array
+    settings: Array, source: Source, peaks: Peaks, tails: Tails, sums: Sums, log_mass: Array, curves: Array
 ) -> MassFunction:
     log_fs = jnp.where(peaks.present, sums.log_f, NOTHING)
-    log_f, share, main = logsumexp(log_fs), jax.nn.softmax(log_fs), jnp.argmax(log_fs)
+    log_f, main = log_sum(log_fs), partial(take, index=lax.argmax(log_fs, 0, jnp.int32))
+    share, log_k_peak, log_k_made = jnp.exp(log_fs - log_f), main(peaks.each.log_k_peak), main(sums.log_k)
     mean = share @ sums.log_mass
     small_radii, large_curvature = share @ sums.small_radii, share @ sums.large_curvature
-    doubts = tails.doubts[main] | flags(
+    doubts = main(tails.doubts) | flags(
         (small_radii > 0.5, Doubt.SMALL_RADII),
         (large_curvature > 0.5, Doubt.LARGE_CURVATURE),
         (peaks.more, Doubt.MORE_PEAKS),
         # On a plateau the lightest black holes win, so f_PBH is set by where the modes end.
-        ((source.background is not None) & (sums.log_k[main] > source.samples.log_k[-1] - 4), Doubt.PEAK_OUTSIDE),
+        ((source.background is not None) & (log_k_made > source.samples.log_k[-1:][0] - 4), Doubt.PEAK_OUTSIDE),
     )
-    settings = settings_status(criterion)
-    status = first_failure(
-        (settings != 0, settings), (tails.status.any(), tails.status.max()), (~jnp.isfinite(log_f), Status.NO_MAP)
-    )
-    doubts, status = passed(source, peaks.each.log_k_peak[main], doubts, status, log_k_made=sums.log_k[main])
+    worst = tails.status.max()
+    status = first_failure((settings != 0, settings), (worst != 0, worst), (~jnp.isfinite(log_f), Status.NO_MAP))
+    doubts, status = passed(source, log_k_peak, doubts, status, log_k_made=log_k_made)
     result = MassFunction(
         mass=jnp.exp(log_mass),
-        log_df_dlnm=logsumexp(jnp.where(peaks.present[:, None], curves, NOTHING), 0),
+        log_df_dlnm=log_sum(jnp.where(peaks.present[:, None], curves, NOTHING)),
         log_f_pbh=log_f,
         mean_mass=jnp.exp(mean),
         width=jnp.sqrt(share @ (sums.log_mass_variance + (sums.log_mass - mean) ** 2)),
-        threshold=sums.threshold[main],
-        radius=sums.radius[main],
+        threshold=main(sums.threshold),
+        radius=main(sums.radius),
         areal_mean_mass=jnp.exp(mean + 2 * share @ sums.zeta),
-        trapped=sums.trapped[main],
+        trapped=main(sums.trapped),
         small_radii=small_radii,
         large_curvature=large_curvature,
-        peak_k=jnp.exp(peaks.each.log_k_peak[main]),
-        peak_power=peaks.each.height[main],
-        window=None if tails.window is None else tails.window[main],
+        peak_k=jnp.exp(log_k_peak),
+        peak_power=main(peaks.each.height),
+        window=None if tails.window is None else main(tails.window),
         doubts=doubts,
         status=status,
         criterion="compaction",

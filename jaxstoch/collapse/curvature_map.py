@@ -4,6 +4,8 @@ F is kept as pieces on which G = 1/F′ is linear in X. That is exact in constan
 piece's integral over X is in closed form, however closely X and Y are correlated.
 """
 
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,17 +15,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.compiled import stage
-from ..estimators.density import grids_of
-from ..estimators.grid import Grid
-from ..inflation.background import last_hilltop
-from ..numerics.normal import LOG_ROOT_2PI, mills, quantile, truncated
-from ..stochastic.process import Process
+from ..numerics.arrays import at_least, columns, split, within
+from ..numerics.batches import first_for_absent, where_needed
+from ..numerics.normal import LOG_ROOT_2PI, truncated
 
 LARGE_CURVATURE = 3.0  # the reduced process is not to be trusted beyond this ζ
 _FAR = 1e3  # an X that stands for infinity
-_MOST_CURVATURE = 8.0
-_LEAK = 5e-2  # how far from 1 the grid's total probability may be
-_WEAK = 1e-5  # or this over the variance: a weak peak's grid spans hundreds of σ, and its ln f_PBH is −0.1/variance
+_GROUP = 384  # points at a time: they stay in the cache, and XLA compiles their loop once for all its uses
 
 
 class CurvatureMap(NamedTuple):
@@ -57,84 +55,61 @@ def _constant_roll_x(zeta: Array, eps2: Array) -> Array:
 def constant_roll_map(eps2: Array) -> CurvatureMap:
     """F = −(2/ε₂) ln(1 − ε₂X/2). Its pieces only serve to tell ζ apart."""
     zeta = jnp.array([0.0, 1.0, 2.0, LARGE_CURVATURE]) / jnp.maximum(1, jnp.abs(lax.stop_gradient(eps2)) / 12)
-    return _continued(CurvatureMap(_constant_roll_x(zeta, eps2), jnp.exp(-eps2 * zeta / 2), zeta), False)
+    return continued(CurvatureMap(_constant_roll_x(zeta, eps2), jnp.exp(-eps2 * zeta / 2), zeta), False)
 
 
-def _continued(inner: CurvatureMap, at_hilltop: ArrayLike) -> CurvatureMap:
+def continued(inner: CurvatureMap, at_hilltop: ArrayLike) -> CurvatureMap:
     """One more piece at each end, straight on until G reaches 0. At a hilltop the map ends instead."""
-    ends, before, side = jnp.array([0, -1]), jnp.array([1, -2]), jnp.array([-1.0, 1.0])
-    x, g, zeta = (column[ends] for column in inner)
-    fall = (inner.g[before] - g) / jnp.abs(inner.x[before] - x)
-    length = g / jnp.maximum(fall, g / _FAR) * jnp.stack([1.0, jnp.where(at_hilltop, 1e-9, 1 - 1e-13)])
-    outer = CurvatureMap(x + side * length, jnp.maximum(g - fall * length, 0.0), zeta + side * length / g)
-    return jax.tree.map(lambda a, b: jnp.concatenate([b[:1], a, b[1:]]), inner, outer)
+    table, size, side = jnp.stack(inner), inner.x.size, np.array([[-1.0, 1.0]])
+    (x, g, zeta), (x_before, g_before, _) = split(table[:, :: size - 1], 0), split(table[:, 1 : -1 : size - 3], 0)
+    fall = (g_before - g) / (side * (x - x_before))
+    reach = jnp.where(at_hilltop, np.array([[1.0, 1e-9]]), np.array([[1.0, 1 - 1e-13]])) / at_least(fall, g / _FAR)
+    outer = jnp.concatenate([x + side * reach * g, at_least(g - fall * reach * g, 0.0), zeta + side * reach])
+    return CurvatureMap(*columns(jnp.concatenate([outer[:, :1], table, outer[:, 1:]], 1), 0))
 
 
-def own_map(proc: Process, coarse: bool = False) -> tuple[CurvatureMap, Array]:
-    """F from P(ΔN > F(X)) = P(Gaussian > X) on the grid (compare arXiv:2211.08348), and whether that held."""
-    zeta, reach, at_hilltop = _curvatures(proc)
-    return _matched(grids_of(proc, reach, jnp.int32(proc.steps), coarse), proc.variance, zeta, at_hilltop)
+def law(maps: CurvatureMap, points: Array, present: Array) -> Law:
+    """p(C_l) = ∫ dX p(X, Y = C_l G) G, for each peak that is present, along the first axis.
+
+    Along the second axis, `points` holds ⟨X²⟩, ⟨XY⟩, ⟨Y²⟩ and C_l.
+    """
+    count, shape = len(points), points.shape[2:]
+    groups, points = -(-(size := math.prod(shape)) // _GROUP), points.reshape(count, 4, -1)
+    points = jnp.concatenate([points, points[..., np.zeros(groups * _GROUP - size, int)]], 2)
+    points = points.reshape(count, 4, groups, _GROUP).swapaxes(1, 2).reshape(-1, 4, _GROUP)
+    pieces, needed = (jnp.repeat(x, groups, 0) for x in (jnp.stack(maps, 1), present))
+    laws = where_needed(_law_of_group, (pieces, points), needed)
+    return first_for_absent(Law(*(x.reshape(count, -1)[:, :size].reshape(count, *shape) for x in laws)), present)
 
 
-@stage
-def _curvatures(proc: Process) -> tuple[Array, Array, Array]:
-    """The ζ of the pieces' ends, over all X that matter; the ΔN that the grid must reach; if the hilltop ends them."""
-    chain, width, rate = proc.chain, jnp.sqrt(proc.variance), jnp.clip(proc.eps2 / 2, 1e-3, 3.0)
-    span = proc.n_c - proc.n_ini
-    low = jnp.maximum(-jnp.log1p(rate * (0.15 + 2 * width)) / rate, 0.5 * (span - chain.latest))
-    high = -jnp.log(jnp.maximum(1 - rate * (1 + 3 * width), jnp.exp(-rate * _MOST_CURVATURE))) / rate
-    high = jnp.minimum(high, 0.8 * (span - chain.earliest))
-    hilltop = proc.n_c - last_hilltop(proc.background, proc.n_c)
-    at_hilltop = (hilltop < high) & (chain.field is not None)
-    ends = jnp.stack([low, jnp.where(at_hilltop, hilltop, high)])
-    even = jnp.linspace(
-        jnp.arcsinh(ends[0] / 0.5), jnp.arcsinh(ends[1] / 0.5), proc.background.precision.map_pieces + 1
-    )
-    return 0.5 * jnp.sinh(even), ends, at_hilltop
-
-
-@stage
-def _matched(grids: Grid, variance: Array, zeta: Array, at_hilltop: Array) -> tuple[CurvatureMap, Array]:
-    grid = jax.tree.map(lambda x: x[-1], grids)
-    both = jax.tree.map(lambda *x: jnp.stack(x), grid, grid.mirrored())
-    above, below = jax.vmap(Grid.log_tail)(both, jnp.stack([zeta, -zeta]))
-    total, tail = jnp.logaddexp(above, below), jnp.minimum(above, below)
-    z, width = quantile(tail - total), jnp.sqrt(variance)
-    # G is the ratio of the two densities. Through p over its own tail it keeps its digits, however deep that is.
-    g = width * mills(z)[0] * jnp.exp(grid.log_density(zeta) - tail)
-    x = width * jnp.where(above < below, z, -z)
-    leak = jnp.clip(_WEAK / variance, _LEAK, 0.5)
-    good = (jnp.abs(total) < leak).all() & (jnp.diff(x) > 0).all() & (g > 0).all() & jnp.isfinite(g).all()
-    return _continued(CurvatureMap(x, g, zeta), at_hilltop), good
-
-
-def law(curvature: CurvatureMap, xx: Array, xy: Array, yy: Array, c: Array) -> Law:
-    """p(C_l) = ∫ dX p(X, Y = C_l G) G, for variances and values of C_l that broadcast."""
-    x, g, zeta = (column.reshape(-1, *[1] * c.ndim) for column in curvature)
-    xx, xy, yy, c = (jnp.broadcast_to(v, c.shape)[None] for v in (xx, xy, yy, c))
-    e = -jnp.diff(g, axis=0) / jnp.diff(x, axis=0)
+@partial(jax.checkpoint, prevent_cse=False)
+@jax.jit
+def _law_of_group(pieces: Array, points: Array) -> Law:
+    (x0, g0, zeta0), (x1, g1, zeta1) = (columns(ends[..., None], 0) for ends in (pieces[:, :-1], pieces[:, 1:]))
+    xx, xy, yy, c = split(points, 0)
+    e, determinant, per_xx = (g0 - g1) / (x1 - x0), xx * yy - xy**2, 1 / xx
     # On a piece Y + e C_l X is fixed, at `level`. X given that is normal, about `centre`.
-    anchor = jnp.clip(0.0, x[:-1], x[1:])
-    g_anchor = jnp.where(anchor == x[1:], g[1:], g[:-1] - e * (anchor - x[:-1]))
-    level, determinant = c * (g_anchor + e * anchor), xx * yy - xy**2
-    variance = (determinant + (xy + e * c * xx) ** 2) / xx
-    centre, spread = level * (xy + e * c * xx) / variance, jnp.sqrt(determinant / variance)
-    gap, mass, shift = truncated((x[:-1] - centre) / spread, (x[1:] - centre) / spread)
-    mean = jnp.clip(centre, x[:-1], x[1:]) + spread * shift
-    g_mean = jnp.maximum(g_anchor - e * (mean - anchor), 1e-15 * g_anchor)
+    anchor = within(0.0, x0, x1)
+    g_anchor = lax.select(anchor == x1, g1, g0 - e * (anchor - x0))
+    level, covariance = c * (g_anchor + e * anchor), xy + e * c * xx
+    precision = lax.rsqrt((determinant + covariance**2) * per_xx)  # 1/σ of Y + e C_l X
+    centre, spread = level * covariance * precision**2, jnp.sqrt(determinant) * precision
+    gap, mass, shift = truncated((jnp.stack([x0, x1]) - centre[None]) * (1 / spread)[None])
+    mean = within(centre, x0, x1) + spread * shift
+    g_mean = at_least(g_anchor - e * (mean - anchor), 1e-15 * g_anchor)
 
-    exponent = -(level**2 / variance + gap**2) / 2
-    top = lax.stop_gradient(exponent.max(0))
-    weight = jnp.exp(exponent - top[None]) * mass * g_mean * spread  # XLA would not vectorise 1/√variance
+    exponent = -0.5 * ((level * precision) ** 2 + gap**2)
+    top = lax.stop_gradient(exponent).max(0)
+    weight = jnp.exp(exponent - top[None]) * mass * g_mean * precision
     total = weight.sum(0)
     # ζ at the mean, from the piece's end nearer to 0: F′ = 1/G, with G's logarithmic mean on the way.
-    zeta_anchor = jnp.where(anchor == x[1:], zeta[1:], jnp.where(anchor == x[:-1], zeta[:-1], 0.0))
+    zeta_anchor = lax.select(anchor == x1, zeta1, zeta0 * (anchor == x0))
     ratio = g_mean / g_anchor
     near = jnp.abs(ratio - 1) < 1e-4
     stretch = jnp.where(near, 1.0, jnp.log(ratio) / jnp.where(near, 1.0, ratio - 1))
     zeta_mean = zeta_anchor + (mean - anchor) / g_anchor * stretch
     return Law(
-        top + jnp.log(total) - jnp.log(determinant[0]) / 2 - 2 * LOG_ROOT_2PI,
+        top + jnp.log(total) - 2 * LOG_ROOT_2PI,
         (weight * zeta_mean).sum(0) / total,
         jnp.where(zeta_mean > LARGE_CURVATURE, weight, 0.0).sum(0) / total,
     )

@@ -22,11 +22,12 @@ from ..base.tracing import static
 from ..estimators.closed_forms import gaussian_tail, trapped_share
 from ..estimators.density import require_tail_method, tail_by
 from ..inflation.background import log_horizon
-from ..inflation.background_solver import background
+from ..inflation.background_solver import solve_background
 from ..inflation.sources import Source, source_of
 from ..models.base import Model
 from ..numerics.tally import NOTHING
-from ..stochastic.process import Process, ProcessOptions, build_process, process_options
+from ..stochastic.process import Process, build_process
+from ..stochastic.steps import ProcessOptions, process_options
 from .criterion import MassFunction
 from .curvature_map import LARGE_CURVATURE
 from .gate import announce, passed, process_doubts
@@ -177,7 +178,7 @@ def abundance(
         3.91
     """
     criterion = delta_n_criterion(threshold, gamma, g, method, **process_keywords)
-    source = source_of(background(model, precision))
+    source = source_of(solve_background(model, precision))
     announce(result := criterion.abundance(source, criterion.process(source)))
     return result
 

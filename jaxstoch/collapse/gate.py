@@ -1,6 +1,7 @@
 """The one gate that every abundance passes: whether the method holds for this spectrum and this process."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from ..base.failures import Status, first_failure, raise_on_failure
 from ..inflation.background import LOG_EPS1, Background, exit_time
 from ..inflation.sources import Source
 from ..inflation.spectrum_doubts import spectrum_doubts
+from ..numerics.arrays import take
 from ..stochastic.process import Process
 
 FROZEN = 0.05  # the largest |R′/R| of the modes as they kick, weighted by variance
@@ -20,29 +22,33 @@ _SHARPEST = 3.0
 
 
 def process_doubts(proc: Process) -> Array:
+    """The `window_doubts` of a process."""
+    return window_doubts(proc.background, proc.n_ini, proc.n_c, unfrozen(proc.chain.gaussian, proc.modes.growth))
+
+
+def window_doubts(bg: Background, n_ini: Array, n_c: Array, growth: Array) -> Array:
     """Whether the modes are frozen when they kick, and whether the field meets a sharp turn meanwhile."""
-    curve = proc.background.curve
-    during = (curve.x > proc.n_ini) & (curve.x < proc.n_c + 1) & (curve.y[:, LOG_EPS1] < math.log(0.1))
-    sharp = (during & (curve.dy[:, LOG_EPS1] > _SHARPEST)).any()
-    return flags((unfrozen(proc) > FROZEN, Doubt.NOT_FROZEN), (sharp, Doubt.TOO_SHARP))
+    n, y, dy, n_c = lax.stop_gradient((*bg.curve[:3], n_c))
+    sharp = (n > n_ini) & (n < n_c + 1) & (y[:, LOG_EPS1] < math.log(0.1)) & (dy[:, LOG_EPS1] > _SHARPEST)
+    return flags((growth > FROZEN, Doubt.NOT_FROZEN), (sharp.any(), Doubt.TOO_SHARP))
 
 
-def unfrozen(proc: Process) -> Array:
-    """|R′/R| of the modes as they kick, capped at 1 and weighted by variance."""
-    return proc.chain.gaussian**2 @ jnp.minimum(proc.modes.growth, 1.0) / proc.variance
+def unfrozen(kicks: Array, growth: Array) -> Array:
+    """|R′/R| of the modes as they kick, capped at 1 and weighted by the variance of each kick."""
+    variances = kicks**2
+    return variances @ jnp.minimum(growth, 1.0) / variances.sum()
 
 
-def sharpness(bg: Background, log_k_peak: Array) -> Array:
-    """The largest ε₂ from just before the peak's mode leaves the horizon until well after."""
-    n, eps2 = bg.curve.x, bg.curve.dy[:, LOG_EPS1]
-    leaves = exit_time(bg, log_k_peak - math.log(K_PIVOT))
-    return jnp.where((n > leaves - 3) & (n < jnp.minimum(leaves + 4, bg.n_end)), eps2, 0.0).max()
+def _sharp(bg: Background, log_k_peak: Array) -> Array:
+    """Whether ε₂ is too large, from just before the peak's mode leaves the horizon until well after."""
+    n, leaves = bg.curve.x, exit_time(bg, log_k_peak - math.log(K_PIVOT))
+    return ((n > leaves - 3) & (n < jnp.minimum(leaves + 4, bg.n_end)) & (bg.curve.dy[:, LOG_EPS1] > _SHARPEST)).any()
 
 
 def _outdone(source: Source, log_k_peak: Array, log_k_made: Array) -> Array:
     """Whether the black holes come from a model's longest modes, or a lower peak after equality, not the highest."""
-    log_k, log_power = lax.stop_gradient(source.samples[:2])
-    highest = log_k[jnp.argmax(log_power)]
+    log_k, log_power, _ = source.samples
+    highest = take(log_k, lax.argmax(log_power, 0, jnp.int32))
     plateau = (source.background is not None) & (log_k_made < log_k[0] + 4) & (highest > log_k[0] + 8)
     late = (log_k_peak < math.log(K_EQUALITY)) & (log_k_peak < highest - 1) & ~plateau
     return flags((plateau, Doubt.NO_PEAK), (late, Doubt.AFTER_EQUALITY))
@@ -60,11 +66,12 @@ def passed(
 
     `log_k_peak` is that of the part of P_R which makes the black holes, and `log_k_made` their mean ln(1/r), if known.
     """
+    source, log_k_peak, log_k_made = lax.stop_gradient((replace(source, mesh=None), log_k_peak, log_k_made))
     bg = source.background
     doubts |= spectrum_doubts(source.samples.log_k, source.samples.log_power, bg)
     doubts |= _outdone(source, log_k_peak, log_k_peak if log_k_made is None else log_k_made)
     if bg is not None:
-        sharp = (sharpness(lax.stop_gradient(bg), log_k_peak) > _SHARPEST) & ~has(doubts, Doubt.NO_PEAK)
+        sharp = _sharp(bg, log_k_peak) & ~has(doubts, Doubt.NO_PEAK)
         doubts |= flags((sharp, Doubt.TOO_SHARP), (~bg.ended & (bg.usr[1] > bg.n_end - 1), Doubt.NOT_FROZEN))
     failed = source.samples.status
     status = first_failure(

@@ -11,7 +11,7 @@ from ..base.choices import CRITERIA
 from ..base.precision import Precision
 from ..base.tracing import is_eager
 from ..inflation.sources import Source, as_source
-from ..stochastic.process import process_options
+from ..stochastic.steps import process_options
 from .compaction import compaction_criterion
 from .criterion import Criterion, MassFunction
 from .delta_n import delta_n_criterion

@@ -14,30 +14,23 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.errors import JaxstochError
-from ..numerics.lattice import band_limited, correlate
+from ..numerics.arrays import running_sum, split
+from ..numerics.lattice import band_limited, correlate, sliding
 
 Transfer = bool | Callable[[Any], Any]
 _LOG_X = (-15, 7)  # outside this range every kernel is constant
 
 
-class Moments(NamedTuple):
-    """Each is ∫ dln k T² P times a kernel, at the radii 1/k of the peak's lattice. Y is in units of 2Φ.
+# The columns of `moments`: ⟨X²⟩, ⟨XY⟩ and ⟨Y²⟩; one that vanishes where the mean profile's compaction peaks; and those
+# of the kernels x² cos x and x sin x, which give its curvature there.
+XX, XY, YY, TURN, COSINE, SINE = range(6)
 
-    Attributes:
-        xx: ⟨X²⟩.
-        xy: ⟨XY⟩.
-        yy: ⟨Y²⟩.
-        turn: It vanishes where the mean profile's compaction peaks.
-        cosine: The kernel x² cos x, and
-        sine: x sin x, which give its curvature there.
-    """
 
-    xx: Array
-    xy: Array
-    yy: Array
-    turn: Array
-    cosine: Array
-    sine: Array
+class Kernels(NamedTuple):
+    """The kernels as the matrices of `correlate`; and the constants that ⟨X²⟩ and ⟨Y²⟩ keep at small and at large x."""
+
+    matrices: np.ndarray
+    limits: np.ndarray
 
 
 def top_hat(x: np.ndarray) -> np.ndarray:
@@ -58,8 +51,8 @@ def transfer_function(transfer: Transfer, x: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def kernels(transfer: Transfer, per_efold: int, spacing: float) -> np.ndarray:
-    """The kernels of `Moments` on a lattice of this spacing."""
+def kernels(transfer: Transfer, per_efold: int, spacing: float) -> Kernels:
+    """The kernels of `moments` on a lattice of this spacing."""
 
     def exact(log_x: np.ndarray) -> np.ndarray:
         x = np.exp(np.minimum(log_x, _LOG_X[1] + 2))
@@ -73,14 +66,13 @@ def kernels(transfer: Transfer, per_efold: int, spacing: float) -> np.ndarray:
     x = np.linspace(300, 500, 4001)
     taps[:, far] = 0
     taps[2, far] = np.mean(transfer_function(transfer, x) ** 2) / 2
-    return taps
+    return Kernels(sliding(taps), np.array([taps[XX, 0] * np.eye(6)[XX], taps[YY, -1] * np.eye(6)[YY]]))
 
 
-def moments(weights: Array, taps: Array) -> Moments:
-    """The integrals for a peak's weights, with the taps from `kernels`."""
-    first = taps.shape[1] // (_LOG_X[1] - _LOG_X[0]) * _LOG_X[0]
-    stop = first + taps.shape[1]
-    inner = Moments(*correlate(weights, taps, first))
-    longer = jnp.pad(jnp.cumsum(weights), (1 - first, 0))[: weights.size]
-    shorter = jnp.pad(lax.cumsum(weights, reverse=True), (0, stop))[stop:]
-    return inner._replace(xx=inner.xx + taps[0, 0] * longer, yy=inner.yy + taps[2, -1] * shorter)
+def moments(weights: Array, taps: Kernels, per_efold: int) -> Array:
+    """∫ dln k T² P times each kernel, with a row for each radius 1/k of a peak's lattice. Y is in units of 2Φ."""
+    first, stop = (per_efold * end for end in _LOG_X)
+    longer, shorter = split(running_sum(jnp.stack([weights, weights[::-1]])).T, 1)
+    longer = lax.pad(longer, 0.0, [(1 - first, first - 1, 0), (0, 0, 0)])
+    shorter = lax.pad(shorter[::-1], 0.0, [(-stop, stop, 0), (0, 0, 0)])
+    return correlate(weights, taps.matrices, first) + longer * taps.limits[:1] + shorter * taps.limits[1:]

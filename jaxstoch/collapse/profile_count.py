@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..estimators.walk import all_delays
+from ..numerics.arrays import take
 from ..numerics.batches import each_present
-from ..numerics.interpolation import take
 from ..numerics.tally import NOTHING, Tally
 from ..stochastic.euler_chain import Chain
 from .curvature_map import LARGE_CURVATURE
@@ -122,7 +122,7 @@ def fates(patches: Patches, run: Array) -> tuple[Fates, Array]:
 def tally_patches(arguments: tuple, run: Array, counts: Array) -> Tally:
     """The `SUMS` and the bins. A run is one patch of each peak that is present; ln M counts from the first edge."""
     (patches, present, first, width), _ = arguments
-    fate: Fates = each_present(lambda each: fates(each, run)[0], patches, present)
+    fate: Fates = each_present(lambda each: fates(each, run)[0], (patches,), present, costly=True)
     counted = present[:, None] & counts[None]
     log_f = jnp.where(counted, fate.log_f, NOTHING)
     collapsed, unit = fate.collapsed & counted, log_f.max()

@@ -66,11 +66,13 @@ class StochasticProfiles:
         places, present = places_of(bg, peaks, taps, given, shared.options.sigma)
 
         def one(place: Place) -> Prepared:
-            proc = process_between(bg, replace(shared.options, n_ini=place.window[0], n_c=place.window[1]))
+            proc = process_between(source, replace(shared.options, n_ini=place.window[0], n_c=place.window[1]))
             return prepare(proc, place, shared.physics, transfer, words, self.radii, self.dtype)
 
-        each = each_present(one, places, present)
-        layout = layout_of(source, each, present, peaks.more, settings_status(shared), self.biased)
+        each = each_present(one, (places,), present, costly=True)
+        layout = layout_of(
+            source, each, present, peaks.more, settings_status(shared.physics, None, shared.options.sigma), self.biased
+        )
         raise_on_failure(layout.setting.status)
         return Ready(each, layout)
 

@@ -15,14 +15,14 @@ from ..estimators.estimate import signature_of
 from ..inflation.background import Background, last_hilltop
 from ..inflation.peaks import Peaks
 from ..inflation.sources import Source
+from ..numerics.arrays import last_true
 from ..numerics.random import substream
-from ..numerics.roots import last_true
 from ..numerics.tally import NOTHING
 from ..stochastic.euler_chain import Chain
 from ..stochastic.process import Process, louder
-from ..stochastic.window import kick_times, on_track
+from ..stochastic.window import earliest_kick, kick_times, on_track
 from .gate import passed, process_doubts
-from .moments import moments
+from .moments import YY, Kernels, moments
 from .profile_count import BINS, SUMS, ZETA_STRIDE, Patches, Radii
 from .profile_mixture import Goals, Likeliest, mixture_for
 from .profile_result import Setting
@@ -52,7 +52,7 @@ class Place(NamedTuple):
 
 
 @stage
-def places_of(bg: Background, peaks: Peaks, taps: Array, given: Array, sigma: Array) -> tuple[Place, Array]:
+def places_of(bg: Background, peaks: Peaks, taps: Kernels, given: Array, sigma: Array) -> tuple[Place, Array]:
     """Each peak's place, with those first that are to be sampled, and which these are.
 
     `given` holds the user's N_ini and N_c, or NaN for either.
@@ -60,14 +60,14 @@ def places_of(bg: Background, peaks: Peaks, taps: Array, given: Array, sigma: Ar
 
     def one(row: tuple) -> tuple[Place, Array]:
         peak, number = row
-        integrals = moments(peak.weights, taps)
+        integrals = moments(peak.weights, taps, bg.precision.k_per_efold)
         shape, held = shape_of(peak, integrals), peak.weights != 0
         earliest, early = peak.quantile(jnp.array([3e-4, 0.05]))
-        last = peak.log_k[last_true(integrals.yy > integrals.yy.max() / 4)] + math.log(_LAST_X)
+        last = peak.log_k[last_true(integrals[:, YY] > integrals[:, YY].max() / 4)] + math.log(_LAST_X)
         own = peak.log_k[jnp.stack([jnp.argmax(held), last_true(held)])]
         times = kick_times(bg, jnp.stack([jnp.maximum(earliest, early - 3), last, peak.log_k_peak, *own]), sigma)
-        small = small_radius(peak, integrals.yy, shape.log_radius)
-        window = on_track(bg, times[:2], sigma)
+        small = small_radius(peak, integrals[:, YY], shape.log_radius)
+        window = jnp.stack(on_track(bg, times[0], times[1], earliest_kick(bg, sigma)))
         return Place(window, peak.log_k_peak, peak.height, shape.threshold, shape.log_radius, small, number), times[2:]
 
     places, times = jax.lax.map(one, (peaks.each, jnp.arange(peaks.present.size)))
@@ -78,7 +78,8 @@ def places_of(bg: Background, peaks: Peaks, taps: Array, given: Array, sigma: Ar
     window = jnp.stack([jnp.maximum(n_ini, times[:, 1]), jnp.minimum(n_c, times[:, 2])], 1)
     places = places._replace(window=jnp.where(apart[:, None], window, jnp.stack([n_ini, n_c], 1)))
     order = jnp.argsort(~present, stable=True)
-    return jax.tree.map(lambda x: x[order], places), present[order].at[0].set(True)
+    rows = jnp.where(present[order], order, order[0])
+    return jax.tree.map(lambda x: x[rows], places), present[order].at[0].set(True)
 
 
 class Prepared(NamedTuple):

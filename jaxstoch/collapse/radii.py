@@ -5,23 +5,23 @@ runs from 0 at the threshold to 1 at 2Φ, so that C − C_th = (Φ − C_th) s (
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import logsumexp, ndtr
 from jax.typing import ArrayLike
 
 from ..base.compiled import stage
 from ..base.precision import Precision
-from ..inflation.peaks import Peak
-from ..numerics.interpolation import Table, lagrange, limited_parabola
-from ..numerics.roots import last_true
+from ..inflation.peaks import Peak, Peaks
+from ..numerics.arrays import at_least, columns, first_true, last_true, take, within
+from ..numerics.interpolation import lagrange, linear, look_up, parabola_rows, place, polynomial
+from ..numerics.quadrature import log_sum
 from ..numerics.tally import NOTHING
 from .curvature_map import CurvatureMap, Law, law
-from .moments import moments
+from .moments import XX, YY, Kernels, moments
 from .thermal_history import epoch
 from .threshold import shape_of
 
@@ -29,6 +29,7 @@ _S = 1 / (1 + np.exp(-np.arange(-24.0, 10.1, 1 / 3)))  # even in logit s: any st
 _LOG_DS = np.log(_S * (1 - _S) / 3)
 _LOG_EXCESS = np.log(_S * (2 - _S))
 _NEGLIGIBLE = 25.0  # radii whose ln weight lies this far below the largest are left out
+_LOOK = 4  # a first look takes every fourth radius of the lattice
 _SMALLEST = 11.0  # e-folds below the peak's shortest modes; the sum can converge as slowly as r
 
 
@@ -61,114 +62,130 @@ class Sums(NamedTuple):
     log_density: Array  # ln of df/dln M for each s, by radius
 
 
-class _Shell(NamedTuple):
-    law: Law
+class _Shells(NamedTuple):
+    """What each radius 1/k gives."""
+
+    log_k: Array
+    points: Array  # of `law`, at each s
     log_factor: Array  # the rest of ln df/(dln r ds), without (s (2 − s))^γ
     log_heaviest: Array
+
+
+class _Peak(NamedTuple):
+    """A peak with its ⟨X²⟩, ⟨XY⟩ and ⟨Y²⟩ at each radius, the floor that they are kept above, and its shape."""
+
+    peak: Peak
+    variances: Array
+    floor: Array
+    log_radius: Array
     threshold: Array
 
 
 def small_radius(peak: Peak, variance: Array, log_radius: Array) -> Array:
     """The ln r below which radii count as small, from the linear compaction's `variance` at each 1/k and ln r_m."""
     # The first root of a broad spectrum can lie far outside the radii that even a Gaussian favours.
-    favoured = -peak.log_k[jnp.argmax(variance)]
-    return jnp.where(favoured > log_radius - 1, log_radius, favoured) - 1
+    favoured = -take(peak.log_k, lax.argmax(variance, 0, jnp.int32))
+    return lax.select(favoured > log_radius - 1, log_radius, favoured) - 1
 
 
-def _shells(
-    log_radius: Array, variances: Array, s: Array, c_th: Array, curvature: CurvatureMap, physics: Physics
-) -> _Shell:
-    """What each radius gives, at each s."""
-    now, later = (epoch(-log_radius - shift, physics.g) for shift in (-1e-3, 1e-3))
-    mass_slope = (later.log_mass - now.log_mass) / 2e-3
-    now = jax.tree.map(lambda a, b: (a + b) / 2, now, later)
-    c_th = c_th * (now.softening if physics.threshold is None else jnp.ones_like(log_radius))
-    room = jnp.maximum(now.phi - c_th, 1e-12)
-    span = 2 * jnp.sqrt(room * now.phi)  # of C_l
-    xx, xy, yy = variances
+def _measured(taps: Kernels, physics: Physics, per_efold: int, peak: Peak) -> _Peak:
+    peak = peak._replace(weights=peak.weights * physics.power_factor)
+    integrals = moments(peak.weights, taps, per_efold)
+    shape, floor = shape_of(peak, integrals), 1e-28 * lax.stop_gradient(integrals)[:, YY].max()
+    c_th = (shape.threshold if physics.threshold is None else physics.threshold) * physics.threshold_factor
+    return _Peak(peak, integrals[:, XX : YY + 1], floor, shape.log_radius, c_th)
+
+
+def _shells(physics: Physics, s: Any, own: _Peak, log_k: Array, variances: Array) -> _Shells:
+    now, (xx, xy, yy) = epoch(log_k, physics.g), columns(variances)
+    room = at_least(now.phi - own.threshold * (now.softening if physics.threshold is None else 1.0), 1e-12)
+    span = jnp.sqrt(room / now.phi)  # of C_l, which here is in units of 2Φ, as Y is
+    xx, yy = at_least(xx, own.floor), at_least(yy, own.floor)
     bound = jnp.sqrt(xx * yy) * (1 - 1e-7)
-    # Y is in units of 2Φ, and so is C_l here.
-    c = 1 - (span / (2 * now.phi))[None] * (1 - s[:, None])
-    own = law(curvature, xx[None], jnp.clip(xy, -bound, bound)[None], yy[None], c)
+    c, rest = 1 - span[None] * (1 - s[:, None]), jnp.stack([xx, within(xy, -bound, bound), yy])
+    points = jnp.concatenate([jnp.broadcast_to(rest[:, None], (3, *c.shape)), c[None]])
     log_share = jnp.log(physics.K) + physics.gamma * jnp.log(room)  # of M_H that collapses at s = 1
-    log_factor = now.log_growth + log_share + jnp.log(mass_slope * span / (2 * now.phi))
-    return _Shell(own, log_factor, now.log_mass + log_share, c_th)
+    return _Shells(log_k, points, now.log_growth + log_share + jnp.log(now.mass_slope * span), now.log_mass + log_share)
+
+
+def _that_count(physics: Physics, nodes: Array, count: int, own: _Peak, log_weight: Array) -> _Shells:
+    """So many shells over the radii that count, by the weights that a first look found."""
+    lattice = own.peak.log_k
+    log_weight = jnp.where(lattice[::_LOOK] < own.peak.log_k_last + _SMALLEST, log_weight, -jnp.inf)
+    counts = log_weight > log_weight.max() - _NEGLIGIBLE
+    smallest, largest = jnp.minimum(last_true(counts) + 1, counts.size - 1), jnp.maximum(first_true(counts) - 1, 0)
+    index = _LOOK * (smallest + (largest - smallest) * np.linspace(0, 1, count))
+    return _shells(physics, nodes, own, lattice[0] + (lattice[1] - lattice[0]) * index, lagrange(own.variances, index))
 
 
 @partial(stage, static_argnums=5, effort="hot")
 def sum_over_radii(
-    peak: Peak, taps: Array, curvature: CurvatureMap, physics: Physics, coarse: Array, precision: Precision
+    peaks: Peaks, taps: Kernels, maps: CurvatureMap, physics: Physics, coarse: Array, precision: Precision
 ) -> Sums:
-    """A peak's black holes. `coarse` takes every other radius and compaction."""
-    integrals = moments(peak.weights * physics.power_factor, taps)
-    shape, spacing = shape_of(peak, integrals), peak.log_k[1] - peak.log_k[0]
-    c_th = (shape.threshold if physics.threshold is None else physics.threshold) * physics.threshold_factor
-    table, floor = jnp.stack([integrals.xx, integrals.xy, integrals.yy]), 1e-28 * lax.stop_gradient(integrals.yy.max())
-
-    def positive(variances: Array) -> Array:
-        return jnp.maximum(variances, floor * jnp.array([[1.0], [-jnp.inf], [1.0]]))
+    """The black holes of each peak, along a leading axis. `coarse` takes every other radius and compaction."""
+    each = jax.vmap(partial(_measured, taps, physics, precision.k_per_efold))(peaks.each)
 
     # A first look, at the threshold alone, finds the radii that count.
-    log_k = peak.log_k[::4]
-    look = _shells(*lax.stop_gradient((-log_k, positive(table[:, ::4]), jnp.zeros(1), c_th, curvature, physics)))
-    guess = jnp.where(log_k < peak.log_k_last + _SMALLEST, look.law.log_p[0] + look.log_factor, -jnp.inf)
-    counts = guess > guess.max() - _NEGLIGIBLE
-    ends = 4.0 * jnp.clip(jnp.stack([last_true(counts) + 1, jnp.argmax(counts) - 1]), 0, log_k.size - 1)
-    index = jnp.linspace(ends[0], ends[1], precision.radii)
-    log_radius = -peak.log_k[0] - spacing * index
-    step = log_radius[1] - log_radius[0]
+    frozen, frozen_maps, fixed = lax.stop_gradient((each, maps, physics))
+    look = jax.vmap(partial(_shells, fixed, np.zeros(1)))(
+        frozen, frozen.peak.log_k[:, ::_LOOK], frozen.variances[:, ::_LOOK]
+    )
+    log_weight = law(frozen_maps, look.points, peaks.present).log_p[:, 0] + look.log_factor
 
-    cells = precision.compactions
-    nodes = jnp.minimum(jnp.arange(cells + 1) * (1 + coarse), cells) / cells
-    variances = positive(jax.vmap(lagrange, (0, None))(table, index))
-    shells = _shells(log_radius, variances, nodes**2, c_th, curvature, physics)
-    cell = jnp.floor(np.sqrt(_S) * cells / (1 + coarse)).astype(jnp.int32)
-    log_p = limited_parabola(nodes**2, shells.law.log_p, cell, jnp.asarray(_S))
+    cells, stride = precision.compactions, 1 + coarse.astype(jnp.int32)
+    nodes = (jnp.minimum(np.arange(cells + 1) * stride, cells) / cells) ** 2
+    shells = jax.vmap(partial(_that_count, physics, nodes, precision.radii))(each, log_weight)
+    laws = law(maps, shells.points, peaks.present)
+    return jax.vmap(partial(_summed, physics, nodes, stride))(each, shells, laws, maps.x[:, maps.x.shape[1] - 1])
+
+
+def _summed(physics: Physics, nodes: Array, stride: Array, own: _Peak, shells: _Shells, at: Law, last_x: Array) -> Sums:
+    log_k, cell = shells.log_k, (np.sqrt(_S) * (nodes.size - 1)).astype(np.int32) // stride
+    step, log_p = log_k[0] - log_k[1], polynomial(take(parabola_rows(nodes, at.log_p), cell), _S - take(nodes, cell))
     log_excess = physics.gamma * _LOG_EXCESS[:, None]
-    log_weight = log_p + shells.log_factor[None] + log_excess + _LOG_DS[:, None]
+    log_weight = log_p + shells.log_factor[None] + (log_excess + _LOG_DS[:, None])
 
-    top = lax.stop_gradient(log_weight.max())
-    weight = jnp.exp(log_weight - top) * jnp.where(coarse, 2.0 * (jnp.arange(precision.radii) % 2), 1.0)[None]
+    top = lax.stop_gradient(log_weight).max()
+    weight = jnp.exp(log_weight - top) * (1 + (stride - 1) * (-1.0) ** np.arange(1, log_k.size + 1))[None]
     total = weight.sum()
     weight, log_mass = weight / total, shells.log_heaviest[None] + log_excess
     by_radius, mean = weight.sum(0), (weight * log_mass).sum()
 
     def average(values: Array) -> Array:
-        return (weight * (values[cell] + values[cell + 1])).sum() / 2
+        return (weight * take(values[1:] + values[:-1], cell)).sum() / 2
 
-    small = small_radius(peak, integrals.yy, shape.log_radius)
-    lightest = jnp.where(weight > 1e-5 * weight.max(), log_mass, jnp.inf).min()
-    heaviest = jnp.where(weight > 1e-11 * weight.max(), log_mass, -jnp.inf).max()
-    softening = epoch(-shape.log_radius, physics.g).softening if physics.threshold is None else 1.0
+    small = small_radius(own.peak, own.variances[:, YY], own.log_radius)
+    share, masses = lax.stop_gradient((weight, log_mass))
+    lightest = jnp.where(share > 1e-5 * share.max(), masses, jnp.inf).min()
+    heaviest = jnp.where(share > 1e-11 * share.max(), masses, -jnp.inf).max()
+    softening = epoch(-own.log_radius, physics.g).softening if physics.threshold is None else 1.0
+    rises = jnp.diff(shells.log_heaviest)
+    rises = jnp.concatenate([rises[:1], (rises[1:] + rises[:-1]) / 2, rises[-1:]])
     return Sums(
         log_f=top + jnp.log(total * step),
         log_mass=mean,
         log_mass_variance=(weight * (log_mass - mean) ** 2).sum(),
-        zeta=average(shells.law.zeta),
-        large_curvature=average(shells.law.large),
-        small_radii=by_radius @ jnp.clip((small - log_radius) / step + 0.5, 0, 1),
-        log_k=-by_radius @ log_radius,
-        trapped=ndtr(-curvature.x[-1] / jnp.sqrt(peak.weights.sum() * physics.power_factor)),
-        threshold=c_th * softening,
-        radius=jnp.exp(shape.log_radius),
-        log_mass_range=lax.stop_gradient(jnp.stack([lightest - 1.5, heaviest + 0.2])),
+        zeta=average(at.zeta),
+        large_curvature=average(at.large),
+        small_radii=by_radius @ within((small + log_k) / step + 0.5, 0.0, 1.0),
+        log_k=by_radius @ log_k,
+        trapped=lax.erfc(last_x * lax.rsqrt(2 * own.peak.weights.sum())) / 2,
+        threshold=own.threshold * softening,
+        radius=jnp.exp(own.log_radius),
+        log_mass_range=jnp.stack([lightest - 1.5, heaviest + 0.2]),
         log_heaviest=shells.log_heaviest,
-        log_density=log_weight - jnp.log(jnp.asarray(jnp.gradient(shells.log_heaviest)) / step)[None],
+        log_density=log_weight - jnp.log(rises / step)[None],
     )
 
 
 @stage
 def mass_curve(log_heaviest: Array, log_density: Array, gamma: Array, log_mass: Array) -> Array:
     """ln df/dln M of one peak: for each s, the one radius that gives this mass."""
-    last = log_heaviest.size - 1
-    even = jnp.linspace(log_heaviest[0], log_heaviest[-1], last + 1)
-    place = Table(even[0], 1 / (even[1] - even[0]), _straight(jnp.interp(even, log_heaviest, jnp.arange(last + 1.0))))
-    wanted = log_mass[None] - gamma * _LOG_EXCESS[:, None]
-    index, nodes = place(wanted), jnp.arange(last + 1.0)
-    cell = jnp.clip(index.astype(jnp.int32), 0, last - 1)
-    terms = jax.vmap(limited_parabola, (None, 0, 0, 0))(nodes, log_density, cell, index)
-    return logsumexp(jnp.where((wanted > even[0]) & (wanted < even[-1]), terms, NOTHING), 0)
-
-
-def _straight(values: Array) -> tuple[Array, Array]:
-    return values[:-1], jnp.diff(values)
+    cells, nodes = log_heaviest.size - 1, np.arange(log_heaviest.size, dtype=float)
+    low, high = columns(log_heaviest[::cells])
+    places = linear(low + (high - low) * nodes / cells, log_heaviest, nodes)  # of even steps in ln M
+    wanted = (log_mass[None] - gamma * _LOG_EXCESS[:, None] - low) * (cells / (high - low))
+    cell, t = place(look_up(jnp.stack([places[:-1], places[1:] - places[:-1]], 1), wanted), cells)
+    rows = parabola_rows(nodes, log_density.T).transpose(2, 0, 1).reshape(-1, 3)
+    terms = polynomial(take(rows, cell + cells * np.arange(_S.size, dtype=np.int32)[:, None]), t)
+    return log_sum(jnp.where((wanted > 0) & (wanted < cells), terms, NOTHING))

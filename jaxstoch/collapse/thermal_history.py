@@ -22,7 +22,8 @@ from ..base.constants import (
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..base.tracing import is_concrete
-from ..numerics.interpolation import cubic_table
+from ..numerics.arrays import columns
+from ..numerics.interpolation import cubic_pieces, look_up
 
 
 def horizon_mass(k: ArrayLike, g: ArrayLike = STANDARD_MODEL_G) -> Array:
@@ -38,9 +39,10 @@ def mass_at_reentry(k: Any, g: Any, g_s: Any) -> Any:
     return HORIZON_MASS / k**2 * (g / STANDARD_MODEL_G) ** (1 / 2) * (g_s / STANDARD_MODEL_G) ** (-2 / 3)
 
 
-def log_growth(mass: Array, g: Array, g_s: Array) -> Array:
+def log_growth(mass: Any, g: Any, g_s: Any) -> Array:
     """ln of f_PBH over the share of the density that collapses at this M_H: black holes dilute as matter."""
-    return jnp.log(PBH_GROWTH * mass ** (-1 / 2) * (g / STANDARD_MODEL_G) ** (3 / 4) * STANDARD_MODEL_G / g_s)
+    log = np.log if isinstance(mass, np.ndarray) else jnp.log
+    return log(PBH_GROWTH * mass ** (-1 / 2) * (g / STANDARD_MODEL_G) ** (3 / 4) * STANDARD_MODEL_G / g_s)
 
 
 class Epoch(NamedTuple):
@@ -51,26 +53,27 @@ class Epoch(NamedTuple):
         log_growth: See `log_growth`.
         phi: Φ in the compaction function; 2/3 in pure radiation.
         softening: The threshold of collapse, over that in pure radiation.
+        mass_slope: −d ln M_H/d ln k.
     """
 
     log_mass: Array
     log_growth: Array
     phi: Array
     softening: Array
+    mass_slope: Array
 
 
 def epoch(log_k: Array, g: Array | None) -> Epoch:
     """The epoch of ln(k Mpc): in pure radiation with g degrees of freedom, or for None in the Standard Model."""
     if g is None:
-        log_g, log_g_s, phi, softening = (cubic_table(*_LOG_K_RANGE, column)(log_k) for column in _standard_model())
-        g, g_s = jnp.exp(log_g), jnp.exp(log_g_s)
+        log_mass, growth, *rest = columns(look_up(_standard_model(), (log_k - _LOG_K_RANGE[0]) * _CELLS_PER_EFOLD))
     else:
-        g_s, phi, softening = g, jnp.full_like(log_k, 2 / 3), jnp.ones_like(log_k)
-    mass = mass_at_reentry(jnp.exp(log_k), g, g_s)
-    return Epoch(jnp.log(mass), log_growth(mass, g, g_s), phi, softening)
+        mass, rest = mass_at_reentry(1.0, g, g), [jnp.full_like(log_k, x) for x in (2 / 3, 1.0, 2.0)]
+        log_mass, growth = jnp.log(mass), log_growth(mass, g, g)
+    return Epoch(log_mass - 2 * log_k, growth + log_k, *rest)
 
 
-_LOG_K_RANGE = (5.0, 25.0)  # nothing changes outside
+_LOG_K_RANGE, _CELLS_PER_EFOLD = (5, 25), 50  # nothing changes outside
 
 # Borsanyi et al., arXiv:1606.07494: log₁₀ T/MeV, g and g/g_s.
 _DEGREES_OF_FREEDOM = (
@@ -100,7 +103,10 @@ def _annihilation(log_t: np.ndarray) -> np.ndarray:
 
 @cache
 def _standard_model() -> np.ndarray:
-    """ln g, ln g_s, Φ and the softening, at even steps of ln k. Each table joins its limit within a decade."""
+    """The cubic pieces of `Epoch` on even cells of ln k, without its powers of k.
+
+    Each published table joins its limit within a decade.
+    """
     from scipy.interpolate import PchipInterpolator  # slow to import
 
     def monotone(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -116,5 +122,9 @@ def _standard_model() -> np.ndarray:
     before, after = ([masses, [_RADIATION_THRESHOLD] * 2, [2 / 3] * 2] for masses in ([1e-5, 1e-4], [1e5, 1e6]))
     table = np.hstack([before, _CROSSOVER, after])
     threshold, phi = monotone(np.log(table[0]), table[1:], np.log(mass))
-    columns = np.log(g), np.log(g / ratio), phi, threshold / _RADIATION_THRESHOLD
-    return np.array([np.interp(np.linspace(*_LOG_K_RANGE, 1001), log_k, column) for column in columns])
+    at_unit_k = mass_at_reentry(1.0, g, g / ratio)
+    fields = np.log(at_unit_k), log_growth(at_unit_k, g, g / ratio), phi, threshold / _RADIATION_THRESHOLD
+    nodes = np.linspace(*_LOG_K_RANGE, (_LOG_K_RANGE[1] - _LOG_K_RANGE[0]) * _CELLS_PER_EFOLD + 1)
+    rows = np.stack(cubic_pieces(np.stack([np.interp(nodes, log_k, field) for field in fields], 1)), 1)
+    slope = 2 * np.eye(4)[0] - _CELLS_PER_EFOLD * rows[..., 0] @ np.diag([1.0, 2.0, 3.0], -1)
+    return np.concatenate([rows, slope[..., None]], 2)

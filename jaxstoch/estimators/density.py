@@ -20,9 +20,11 @@ from ..base.summary import Summarised
 from ..base.tracing import is_concrete, is_eager
 from ..inflation.background import log_horizon
 from ..numerics.batches import in_batches
+from ..stochastic.euler_chain import Chain
 from ..stochastic.process import Process, in_pairs, rebuilt, require_process, steps_until, trapping_delay
+from ..stochastic.transition import Transition, chain_transition
 from . import closed_forms, saddle
-from .grid import Grid, depth_for, propagate
+from .grid import Grid, depth_for, points_of, propagate
 
 _Law = Callable[[Process, Array], Array]
 _DENSITIES: dict[str, _Law] = {
@@ -98,22 +100,22 @@ class _Values(NamedTuple):
     trapped: Array
 
 
-_depth_for = stage(depth_for)
-grid_of_each_step = stage(propagate, 3, effort="hot")
-
-
-def grids_of(proc: Process, reach: Array, steps: Array, coarse: bool = False) -> Grid:
-    """The grid after each step, deep enough for every ΔN in `reach` after these steps."""
-    points, ends = proc.background.precision.grid_points, _ends(reach)
-    return grid_of_each_step(
-        proc.chain, _depth_for(proc.chain, ends, steps), points * 3 // 4 if coarse else points, points
-    )
+@stage
+def _transition(chain: Chain, ends: Array, steps: Array) -> tuple[Transition, Array]:
+    """What the grid needs to reach every ΔN between two ends, after any of these steps."""
+    return (kicks := chain_transition(chain)), depth_for(kicks, ends, steps.min())
 
 
 def on_grid(proc: Process, delta_n: Array, steps: Any, reach: Array | None = None, coarse: bool = False) -> _Values:
     """The grid's values at each ΔN after its number of steps, unchecked; NaN if probability is not kept."""
     steps = jnp.asarray(steps, jnp.int32)
-    grids = grids_of(proc, delta_n if reach is None else reach, steps, coarse)
+    kicks, depth = _transition(proc.chain, _ends(delta_n if reach is None else reach), steps)
+    grids = propagate(
+        kicks,
+        depth,
+        np.int32(np.max(np.asarray(steps))) if is_concrete(steps) else steps.max(),
+        *points_of(proc.background.precision, coarse),
+    )[1]
 
     def after(steps: Array) -> _Values:
         return in_batches(_values, (grids, steps, trapping_delay(proc, steps)), (delta_n,), _BATCH)
@@ -130,10 +132,10 @@ def _ends(delta_n: Array) -> Array:
 def _values(grids: Grid, steps: Array, hilltop: Array, delta_n: Array) -> _Values:
     grid = jax.tree.map(lambda x: x[steps - 1], grids)
     bounds = jnp.clip(jnp.append(jnp.minimum(delta_n, hilltop), jnp.stack([hilltop, -jnp.inf])), -1e6, 1e6)
-    tails = grid.log_tail(bounds)
-    total = jnp.exp(tails[-1]) + jnp.exp(grid.log_ahead)
+    tails, lost = grid.log_tails(bounds)[1], jnp.exp(grid.log_lost)
+    total = jnp.exp(tails[-1]) + lost[0]
     trapped = jnp.where(jnp.isfinite(hilltop), jnp.exp(tails[-2]), 0.0)
-    whole = (jnp.exp(grid.log_ahead) + jnp.exp(grid.log_behind), total, trapped)
+    whole = (lost.sum(), total, trapped)
     values = _Values(
         grid.log_density(delta_n), jnp.minimum(tails[:-2], 0.0), *(jnp.full(delta_n.shape, x) for x in whole)
     )

@@ -15,21 +15,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.scipy.special import erfc, logsumexp
-from jax.typing import ArrayLike
 
-from ..numerics.interpolation import lagrange
+from ..base.compiled import stage
+from ..base.precision import Precision
+from ..numerics.arrays import at_least, at_most, clip, columns, running_sum, split, take, within
+from ..numerics.batches import in_any
+from ..numerics.interpolation import horner, lagrange, polynomial, quintic_cell, quintic_rows
 from ..numerics.normal import LOG_ROOT_2PI
-from ..numerics.quadrature import log_integral
+from ..numerics.quadrature import log_integral, log_sum
 from ..numerics.tally import NOTHING
-from ..stochastic.euler_chain import Chain
-from ..stochastic.most_probable_paths import linear_path, noise_of
+from ..stochastic.transition import Transition
 
 _CORE = 1.5  # the grid is even within this many Gaussian widths of 0, and logarithmic outside
 _CLIFF_OFFSET, _CLIFF_WIDTH = 0.7, 0.7  # e-folds before the strongest kicks, and ℓ
 _WIDE = 1.15  # kick over spacing at which the two rules share a source equally
 _SHARPNESS = 18  # of that partition
-_HERMITE = 16
+_NODES, _WEIGHTS = (x[:, None] for x in np.polynomial.hermite_e.hermegauss(16))
+_SIDES = np.array([[1.0], [-1.0]])  # towards negative ΔN, where the clock is ahead, and towards large ΔN
+_POINT = 1e-30  # the spacing of the grid before the first step, which stands for a delay of exactly 0
+# A reverse derivative computes each step again, but for what has this name.
+_KEPT = "kept"
+_recomputed = partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(_KEPT))
 
 
 class Grid(NamedTuple):
@@ -46,8 +52,7 @@ class Grid(NamedTuple):
     spacing: Array
     last: Array
     log_p: Array
-    log_behind: Array  # ln of the probability that has left the grid towards large ΔN
-    log_ahead: Array  # and towards negative ΔN
+    log_lost: Array  # ln of the probability that has left the grid, on each of `_SIDES`
 
     def position(self, delay: Array) -> Array:
         """The fractional index of a delay."""
@@ -69,173 +74,190 @@ class Grid(NamedTuple):
 
     def points(self) -> Array:
         """The delays of the points."""
-        return self.delay(jnp.minimum(jnp.arange(self.log_p.shape[0]), self.last).astype(float))
+        return self.delay(self.indices())
+
+    def indices(self) -> Array:
+        """The indices of the points."""
+        return jnp.minimum(lax.iota(jnp.int32, self.log_p.shape[0]), self.last).astype(float)
+
+    def log_weights(self, cells: Array) -> Array:
+        """ln of each point's probability by the trapezoid rule, given the spacing at each."""
+        index = lax.iota(jnp.int32, cells.size)
+        inside = self.log_p + jnp.log(cells * (1 - 0.5 * ((index == 0) | (index == self.last))))
+        return jnp.where(index > self.last, NOTHING, inside)
 
     def log_density(self, delay: Array) -> Array:
         """ln p; −∞ outside the grid."""
         index, last = self.position(delay), self.last
-        return jnp.where((index < 0) | (index > last), -jnp.inf, lagrange(self.log_p, jnp.clip(index, 0, last), last))
+        return jnp.where((index < 0) | (index > last), -jnp.inf, lagrange(self.log_p, within(index, 0, last.astype(float)), last))
 
-    def log_tail(self, threshold: Array) -> Array:
-        """ln P(delay > threshold), with what left the grid on that side."""
-        cells = self.log_p.shape[0] - 1
+    def log_tails(self, threshold: Array) -> Array:
+        """ln P(delay < threshold) and ln P(delay > threshold) of a vector, each with what left the grid on that side."""
+        size, last, index = self.log_p.shape[0], self.last.astype(float), self.position(threshold)
+        inner = within(index, 1e-9, last - 1e-9)
+        own = lax.floor(lax.stop_gradient(inner))
+        # Every cell, and then the part of each threshold's cell on either side of it.
+        whole = jnp.minimum(np.arange(size - 1.0), last - 1)
+        cell, start = quintic_cell(jnp.concatenate([whole, own, inner]), self.last)
+        length = jnp.concatenate([np.ones(size - 1), inner - own + 1e-30, own + 1 - inner])
+        rows = quintic_rows(self.log_p + jnp.log(self.cell(self.points())), cell)[None]
+        pieces = log_integral(lambda t: horner(columns(rows), t), start, length)
 
-        def integrand(index: Array) -> Array:
-            return lagrange(self.log_p, index, self.last) + jnp.log(self.cell(self.delay(index)))
-
-        index = self.position(threshold).ravel()
-        inner = jnp.clip(index, 0, self.last - 1e-9)
-        edges = jnp.append(jnp.minimum(jnp.arange(cells), self.last - 1).astype(float), inner)
-        pieces = log_integral(integrand, edges, jnp.floor(lax.stop_gradient(edges)) + 1)
-        whole = jnp.where(jnp.arange(cells) < self.last, pieces[:cells], NOTHING)
-        above = lax.cumlogsumexp(jnp.append(whole, self.log_behind), reverse=True)
-        tail = jnp.logaddexp(pieces[cells:], above[jnp.floor(inner).astype(int) + 1])
-        return jnp.where(index > self.last, self.log_behind, tail).reshape(threshold.shape)
-
-    def mirrored(self) -> "Grid":
-        """The density of −delay."""
-        start = -self.start - self.spacing * self.last
-        log_p = self.log_p[jnp.maximum(self.last - jnp.arange(self.log_p.shape[0]), 0)]
-        return Grid(self.scale, -self.cliff, start, self.spacing, self.last, log_p, self.log_ahead, self.log_behind)
+        (ahead, behind), (whole, parts) = split(self.log_lost, 0), lax.split(pieces, (size - 1, 2 * threshold.size))
+        masses = jnp.concatenate([ahead, jnp.where(np.arange(size - 1) < last, whole, NOTHING), behind])
+        parts = jnp.where(jnp.stack([index < 0, index > last]), NOTHING, parts.reshape(2, -1))
+        side = _SIDES[..., None] * (own[:, None] - np.arange(-1.0, size)[None])[None]
+        return log_sum(jnp.where(side > 0, masses[None, None], jnp.where(side == 0, parts[..., None], NOTHING)), 2)
 
 
-def depth_for(chain: Chain, ends: Array, steps: Array) -> Array:
-    """How far down in ln p the grid must reach, for ΔN between two ends after the least of these steps.
+def depth_for(kicks: Transition, ends: Array, steps: Array) -> Array:
+    """How far down in ln p the grid must reach, for ΔN between two ends after so many steps.
 
-    The action of any path bounds that of the best one.
+    The action of any path bounds that of the best one. This takes the most probable path of the Gaussian limit.
     """
-    steps = jnp.min(steps)
-    share, taken = linear_path(chain, jnp.ones(())), jnp.arange(chain.steps) < steps
-    low, high = steps * chain.dn - chain.latest, steps * chain.dn - chain.earliest
-    ends = jnp.clip(ends, low, high)
-    noise = jax.vmap(lambda end: noise_of(chain, end * share / share[steps]))(ends)
-    action = jnp.where(taken[None], noise**2 / 2, 0.0).sum(1).max()
-    return lax.stop_gradient(jnp.minimum(1.1 * action + 50, 1e12))
-
-
-def _next_grid(chain: Chain, i: Array, old: Grid, delay: Array, log_weight: Array, depth: Array) -> Grid:
-    """The old grid's points, laid over all that step i can reach from these sources with a weight above e^−depth."""
-    spare = depth + log_weight - log_weight.max()
-    reach = jnp.sqrt(2 * jnp.maximum(spare, 0)) * jnp.array([[1.0], [-1.0]])
-    # One point beyond the last that counts, so that the range cannot creep inwards.
-    counts = spare > 0
-    counts |= jnp.append(counts[1:], False) | jnp.append(False, counts[:-1])
-    low, high = jnp.where(counts[None], chain.step(i, delay[None], reach), 0.0)
-    now = (i + 1) * chain.dn
-    low, high = jnp.maximum(low.min(), now - chain.latest), jnp.minimum(high.max(), now - chain.earliest)
-    scale = _CORE * jnp.sqrt(jnp.cumsum(chain.gaussian**2)[i])
-    grid = old._replace(
-        scale=scale, cliff=now - chain.strongest + _CLIFF_OFFSET, start=jnp.zeros(()), spacing=jnp.ones(())
+    kicks, ends = lax.stop_gradient((kicks, ends))
+    index = np.arange(kicks.amplitude.size)
+    shares = (index < steps) * kicks.gaussian**2
+    ends = clip(ends, steps * kicks.dn - kicks.latest, steps * kicks.dn - kicks.earliest)
+    path = (running_sum(shares)[None] - np.array([[1.0], [0.0]]) * shares[None]) / shares.sum()
+    (before, after), (stretch, _), (response, _) = (
+        split(x, 0) for x in kicks.at((index * kicks.dn)[None, None] - path[:, None] * ends[None, :, None])
     )
-    start, stop = grid.position(jnp.stack([low, high]))
-    return lax.stop_gradient(grid._replace(start=start, spacing=(stop - start) / old.last))
+    noise = (after - before) / (kicks.amplitude[None, None] * response * stretch)
+    return jnp.minimum(1.1 * (noise**2 / 2).sum(2).max() + 50, 1e12)
+
+
+def _next_grid(kicks: Transition, old: Grid, step: tuple[Array, ...], depth: Array) -> Grid:
+    """The old grid's points, laid over all that a step can reach from its sources with a weight above e^−depth."""
+    (now, amplitude, scale), source = step, old.points()
+    kicked, stretch, response = kicks.at(now - source)
+    log_weight = old.log_weights(old.cell(source))
+    spare = depth + log_weight - log_weight.max()
+    # One point beyond the last that counts, so that the range cannot creep inwards.
+    counts = lax.pad(spare > 0, False, [(1, 1, 0)])
+    counts = counts[2:] | counts[1:-1] | counts[:-2]
+    reach = _SIDES * kicked[None] + (amplitude * response * stretch * jnp.sqrt(2 * jnp.maximum(spare, 0)))[None]
+    ends = now - kicks.clock_at(_SIDES[:, 0] * jnp.where(counts[None], reach, -jnp.inf).max(1))
+    later = now + kicks.dn
+    ends = clip(ends * (ends * _SIDES[:, 0] < 0), later - kicks.latest, later - kicks.earliest)
+    grid = old._replace(scale=scale, cliff=later - kicks.strongest + _CLIFF_OFFSET, start=0.0, spacing=1.0)  # type: ignore[arg-type]
+    start, stop = columns(grid.position(ends))
+    return grid._replace(start=start, spacing=(stop - start) / old.last)
+
+
+def _interpolated(grid: Grid, rows: Array, index: Array) -> Array:
+    """ln p from its `quintic_rows`. Beyond the grid it goes straight on, or level where that would rise."""
+    inside = clip(index, 0.0, grid.last.astype(float))
+    cell, t = quintic_cell(inside, grid.last)
+    ends = take(
+        lax.stop_gradient(grid.log_p), np.array([0, 1, 0, -1], np.int32) + np.array([0, 0, 1, 1], np.int32) * grid.last
+    )
+    first, second, final, before = columns(ends)
+    slope = jnp.where(index < 0, jnp.maximum(second - first, 0), jnp.minimum(final - before, 0))
+    return polynomial(take(rows, cell - 2), t) + slope * (index - inside)
+
+
+def _saddles(kicks: Transition, grid: Grid, now: Array, amplitude: Array, target: Array) -> tuple[Array, Array]:
+    """The centre and the width, in the grid's index, of the sources from which narrow kicks reach each target."""
+    rows, (goal, _, response) = quintic_rows(grid.log_p), kicks.at(now - target)
+    width = jnp.minimum(amplitude * response / grid.cell(target), 2 * _WIDE)[None]
+
+    def toward_saddle(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        centre, spread = state
+        index = centre + spread * np.array([[-1.0], [0.0], [1.0]])
+        kicked, stretch, response = kicks.at(now - grid.delay(index))
+        xi = (goal[None] - kicked) / (amplitude * response * stretch)
+        left, middle, right = split(_interpolated(grid, rows, index) - xi**2 / 2, 0)
+        bend = jnp.maximum(2 * middle - left - right, (spread / width) ** 2)
+        return (centre + clip(spread * (right - left) / (2 * bend), -32, 32), spread * lax.rsqrt(bend)), None
+
+    return lax.scan(toward_saddle, (grid.position(target)[None], width), None, length=2)[0]
 
 
 def _log_normal_tail(x: Array) -> Array:
     """ln P(ξ > x), to about 1% beyond x = 25: it only weighs what leaves the grid."""
-    near, far = jnp.minimum(x, 25.0), jnp.maximum(x, 25.0)
-    return jnp.where(x < 25, jnp.log(erfc(near / math.sqrt(2)) / 2), -(far**2) / 2 - jnp.log(far) - LOG_ROOT_2PI)
-
-
-def _with_losses(chain: Chain, i: Array, old: Grid, new: Grid, delay: Array, log_weight: Array) -> Grid:
-    """Add what step i throws over the new grid's edges."""
-    ends = new.delay(new.last * jnp.array([[0.0], [1.0]]))
-    xi = chain.noise(i, delay[None], ends)
-    ahead, behind = logsumexp(log_weight[None] + _log_normal_tail(xi * jnp.array([[1.0], [-1.0]])), 1)
-    return new._replace(log_ahead=jnp.logaddexp(old.log_ahead, ahead), log_behind=jnp.logaddexp(old.log_behind, behind))
-
-
-def _wideness(chain: Chain, i: Array, grid: Grid, delay: Array) -> Array:
-    """The odds that a source goes to the trapezoid rule."""
-    ratio = lax.stop_gradient(chain.width(i, delay) / (_WIDE * grid.cell(delay)))
-    return jnp.clip(ratio, 1e-12, 1e12) ** _SHARPNESS
-
-
-def _narrow_kicks(chain: Chain, i: Array, grid: Grid, target: Array) -> Array:
-    """The integral runs over the source's index: that needs no logarithms, which are slow on a CPU."""
-
-    def exponent(chain: Chain, grid: Grid, index: Array, size: Array | None = None) -> Array:
-        inside = jnp.clip(index, 0, grid.last)
-        slope = jnp.where(index < 0, grid.log_p[0] - grid.log_p[1], grid.log_p[-1] - grid.log_p[grid.last - 1])
-        log_p = lagrange(grid.log_p, inside, grid.last) + jnp.minimum(slope, 0) * jnp.abs(index - inside)
-        return log_p - chain.noise(i, grid.delay(index), target[None], size) ** 2 / 2
-
-    frozen = lax.stop_gradient((chain, grid))
-    width = jnp.minimum(frozen[0].width(i, target) / grid.cell(target), 2 * _WIDE)
-
-    def toward_saddle(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        centre, spread = state
-        left, middle, right = exponent(*frozen, centre[None] + spread[None] * jnp.array([[-1.0], [0.0], [1.0]]))
-        bend = jnp.maximum(2 * middle - left - right, (spread / width) ** 2)
-        return centre + jnp.clip(spread * (right - left) / (2 * bend), -32, 32), spread * jnp.sqrt(bend) / bend
-
-    centre, spread = lax.stop_gradient(lax.fori_loop(0, 2, toward_saddle, (grid.position(target), width)))
-    centre, spread = checkpoint_name((centre, spread), "saddle")
-    nodes, weights = (x[:, None] for x in np.polynomial.hermite_e.hermegauss(_HERMITE))
-    index = centre[None] + spread[None] * nodes
-    source = grid.delay(index)
-    size = chain.spread(i, source)
-    exponents = exponent(chain, grid, index, size) + (np.log(weights) + nodes**2 / 2)
-    factors = grid.cell(source) / (size * (1 + _wideness(chain, i, grid, source)))
-    top = lax.stop_gradient(exponents.max(0))
-    return top + jnp.log(spread * (factors * jnp.exp(exponents - top[None])).sum(0))
+    far = at_least(x, 25.0)
+    tail = lax.select(x < 25, lax.erfc(at_most(x, 25.0) / math.sqrt(2)) / 2, math.exp(-LOG_ROOT_2PI) / far)
+    return jnp.log(tail) - (x >= 25) * far**2 / 2
 
 
 @jax.custom_jvp
 def _wide_kicks(log_weight: Array, source: Array, steepness: Array, target: Array) -> Array:
     """ln Σ exp(log_weight − ξ²/2) over the sources, with ξ = (target − source) · steepness."""
-    return logsumexp(log_weight[:, None] - ((target[None] - source[:, None]) * steepness[:, None]) ** 2 / 2, 0)
+    return log_sum(log_weight[:, None] - ((target[None] - source[:, None]) * steepness[:, None]) ** 2 / 2)
 
 
 @_wide_kicks.defjvp
 def _wide_slopes(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """As products of matrices, which all directions share."""
+    """The change of each term is a parabola in the target, so products with one matrix of weights give them all."""
     (log_weight, source, steepness, target), (d_weight, d_source, d_steepness, d_target) = primals, tangents
-    xi = (target[None] - source[:, None]) * steepness[:, None]
-    terms = log_weight[:, None] - xi**2 / 2
-    top = lax.stop_gradient(terms.max(0))
-    weight = jnp.exp(terms - top[None])
-    total, pull = weight.sum(0), weight * xi
-    slope = d_weight @ weight + (steepness * d_source + d_steepness * source) @ pull
-    return top + jnp.log(total), (slope - target * (d_steepness @ pull) - d_target * (steepness @ pull)) / total
+    log_p = checkpoint_name(_wide_kicks(*primals), _KEPT)
+    share = jnp.exp(
+        log_weight[:, None] - log_p[None] - ((target[None] - source[:, None]) * steepness[:, None]) ** 2 / 2
+    )
+    # Counting from the most probable source keeps the digits.
+    origin = take(lax.stop_gradient(source), lax.argmax(log_weight, 0, jnp.int32))
+    source, target, square, stretching = source - origin, target - origin, steepness**2, steepness * d_steepness
+    pull = square * d_source + stretching * source
+    parabola = jnp.stack([d_weight - pull * source, pull + stretching * source, -stretching]) @ share
+    weighted, moment = columns(jnp.stack([square, square * source]) @ share, 0)
+    return log_p, horner(columns(parabola, 0), target) + (moment - weighted * target) * d_target
 
 
-def _advance(chain: Chain, depth: Array, grid: Grid, i: Array) -> Grid:
-    index, source = jnp.arange(grid.log_p.shape[0]), grid.points()
-    width = grid.cell(source) * jnp.where((index == 0) | (index == grid.last), 0.5, 1.0)
-    log_weight = jnp.where(index > grid.last, NOTHING, grid.log_p + jnp.log(width))
-    new = _next_grid(*lax.stop_gradient((chain, i)), grid, source, lax.stop_gradient(log_weight), depth)
-    target = new.points()
-    size = chain.spread(i, source)
-    share = -jnp.log((1 + 1 / _wideness(chain, i, grid, source)) * size)
-    wide = _wide_kicks(log_weight + share, chain.kicked(i, source), 1 / size, chain.kicked(i, target))
-    log_p = jnp.logaddexp(wide, _narrow_kicks(chain, i, grid, target))
-    return _with_losses(
-        chain,
-        i,
-        grid,
-        new._replace(log_p=log_p + jnp.log(chain.stretch(i, target)) - LOG_ROOT_2PI),
-        source,
-        log_weight,
+@_recomputed
+@jax.jit
+def _carried(
+    kicks: Transition, old: Grid, now: Array, amplitude: Array, target: Array, centre: Array, spread: Array
+) -> tuple[Array, Array]:
+    """ln p at the targets after a step, and `log_lost`. Where the points and the nodes lie has no derivative."""
+    # The rows are the Gauss–Hermite nodes of each target, then the old grid's points, then the targets.
+    index = centre + spread * _NODES
+    source = old.delay(jnp.concatenate([index, old.indices()[None]]))
+    (kicked, goal), (stretch, stretch_there), (response, _) = (
+        lax.split(x, (len(source), 1)) for x in kicks.at(now - jnp.concatenate([source, target]))
+    )
+    width, cells = amplitude * response, old.cell(source)
+    odds = clip(lax.stop_gradient(width) / (_WIDE * cells), 1e-12, 1e12) ** _SHARPNESS  # for the trapezoid rule
+    (kicked, at_points), (steepness, steep), (cells, spacing), (odds, wideness) = (
+        (x[:-1], x[len(_NODES)]) for x in (kicked, 1 / (width * stretch), cells, odds)
     )
 
+    # The integral runs over the source's index: that needs no logarithms, which are slow on a CPU.
+    exponents = _interpolated(old, quintic_rows(old.log_p), index) - ((goal - kicked) * steepness) ** 2 / 2
+    narrow = log_sum(exponents + (np.log(_WEIGHTS) + _NODES**2 / 2), 0, steepness * (spread * cells / (1 + odds)))
+    log_weight = old.log_weights(spacing)
+    wide = _wide_kicks(log_weight + jnp.log(steep * (wideness / (1 + wideness))), at_points, steep, goal[0])
+    log_p = jnp.logaddexp(wide, jnp.where(old.spacing == _POINT, NOTHING, narrow)) + jnp.log(stretch_there[0])
 
-def propagate(chain: Chain, depth: Array, used: ArrayLike, points: int) -> Grid:
-    """The grid after each step, stacked along a leading axis, with `used` of its points."""
-    zero, first, nothing = jnp.zeros(1), jnp.asarray(0), jnp.asarray(NOTHING, float)
-    empty = Grid(nothing, nothing, nothing, nothing, jnp.int32(used) - 1, jnp.zeros(points), nothing, nothing)
-    grid = _next_grid(lax.stop_gradient(chain), first, empty, zero, zero, depth)
-    log_p = (
-        jnp.log(chain.stretch(0, grid.points()) / chain.spread(0, zero))
-        - chain.noise(0, zero, grid.points()) ** 2 / 2
-        - LOG_ROOT_2PI
-    )
-    grid = _with_losses(chain, first, grid, grid._replace(log_p=log_p), zero, zero)
+    edges = goal[:, :: target.size - 1].T
+    lost = log_weight[None] + _log_normal_tail(_SIDES * (edges - at_points[None]) * steep[None])
+    return log_p - LOG_ROOT_2PI, log_sum(jnp.concatenate([lost, old.log_lost[:, None]], 1), 1)
 
-    @partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names("saddle"))
-    def step(grid: Grid, i: Array) -> tuple[Grid, Grid]:
-        grid = _advance(chain, depth, grid, i)
-        return grid, grid
 
-    _, later = lax.scan(step, grid, jnp.arange(1, chain.steps))
-    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), grid, later)
+def points_of(precision: Precision, coarse: bool) -> tuple[np.int32, int]:
+    """The last two arguments of `propagate`. The second resolution uses three quarters of the points."""
+    return np.int32(precision.grid_points * 3 // 4 if coarse else precision.grid_points), precision.grid_points
+
+
+@partial(stage, static_argnums=4, effort="hot")
+def propagate(kicks: Transition, depth: Array, steps: Array, used: Array, points: int) -> tuple[Grid, Grid]:
+    """The grid after so many steps; and after each, stacked along a leading axis. It has `used` of its points."""
+
+    def advance(old: Grid, *row: Array) -> Grid:
+        grid, step = lax.stop_gradient((old, row))
+        new = _next_grid(frozen, grid, step, depth)
+        target = new.points()
+        nodes = checkpoint_name(jnp.concatenate([target[None], *_saddles(frozen, grid, *step[:2], target)]), _KEPT)
+        log_p, log_lost = _carried(kicks, old, *row[:2], *split(nodes, 0))
+        return new._replace(log_p=log_p, log_lost=log_lost)
+
+    @_recomputed
+    def if_wanted(old: Grid, row: tuple[Array, ...]) -> tuple[Grid, Grid]:
+        # The branch also keeps XLA from fusing the loop's counter into the step, which then would not vectorise.
+        return (new := lax.cond(in_any(row[0] < steps), advance, lambda old, *_: old, old, *row[1:])), new
+
+    frozen, last, index = lax.stop_gradient(kicks), jnp.asarray(used - 1, jnp.int32), np.arange(kicks.amplitude.size)
+    log_p = jnp.full(points, -jnp.log(_POINT * _CLIFF_WIDTH / 2 * last))
+    first = Grid(*np.array([_CLIFF_WIDTH, 0, 0, _POINT]), last, log_p, np.full(2, NOTHING))  # type: ignore[call-arg, arg-type]
+    scales = _CORE * jnp.sqrt(running_sum(frozen.gaussian**2))
+    return lax.scan(if_wanted, first, (index, index * kicks.dn, kicks.amplitude, scales))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,14 @@ from ..base.failures import nan_unless
 from ..base.precision import Precision
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, static
-from ..numerics.interpolation import Quintic, locate
-from ..numerics.roots import crossing, last_true
+from ..numerics.arrays import columns, first_true, last_true, running_max, split, take
+from ..numerics.interpolation import locate
+from ..numerics.quintic import CONSTANT_TERM, Quintic, root_in
 
 USR_EPS2 = -2.0
+HILLTOP = (-6.0, 2.0)  # at a top of V, ε₂ = −6 + 2ε₁
 LOG_EPS1, LOG_HUBBLE, PHI = range(3)
+_FEW_MODES = 8  # for so many, comparing with every node is quicker than a running maximum and bisection
 
 
 class State(NamedTuple):
@@ -123,7 +126,8 @@ def require_background(bg: Background) -> None:
 def state_at(bg: Background, n: Array) -> State:
     """The track at N, unchecked."""
     values, slopes = bg.curve(n)
-    return State(values[..., LOG_EPS1], slopes[..., LOG_EPS1], values[..., LOG_HUBBLE], values[..., PHI])
+    log_eps1, log_hubble, phi = columns(values)
+    return State(log_eps1, slopes[..., LOG_EPS1], log_hubble, phi)
 
 
 @stage
@@ -142,27 +146,47 @@ def log_horizon(bg: Background, n: Array) -> Array:
     return n + state_at(bg, n).log_hubble - log_hubble_pivot(bg)
 
 
+def node_horizons(bg: Background) -> Array:
+    """`log_horizon` at the nodes of the track, to search among."""
+    x, y, pivot = lax.stop_gradient((bg.curve.x, bg.curve.y, log_hubble_pivot(bg)))
+    return x + y[:, LOG_HUBBLE] - pivot
+
+
+def exit_cell(bg: Background, log_k: Array) -> Array:
+    """The step of the track in which each mode first leaves the Hubble radius."""
+    horizon, last = node_horizons(bg), bg.curve.last
+    if np.size(log_k) > _FEW_MODES:
+        return locate(running_max(horizon), log_k, last)
+    return first_true((horizon[1:] > log_k[..., None]) | (lax.iota(jnp.int32, horizon.size - 1) >= last - 1))
+
+
 def exit_time(bg: Background, log_k: Array) -> Array:
     """The inverse of `log_horizon`: the first exit, if inflation is interrupted."""
-    curve = bg.curve
-    horizon = curve.x + curve.y[:, LOG_HUBBLE] - log_hubble_pivot(bg)
-    cell = locate(lax.cummax(lax.stop_gradient(horizon)), log_k, curve.last)
-    return crossing(curve.x, horizon, 1 + curve.dy[:, LOG_HUBBLE], cell, log_k)
+    weights = np.array([0.0, 1.0, 0.0, 1.0])  # ln H + N
+    return bg.curve.crossing(exit_cell(bg, log_k), weights, log_k + log_hubble_pivot(bg))
+
+
+def eps2_crossing(curve: Quintic, cell: Array, level: Any, per_eps1: Any) -> Array:
+    """Where ε₂ = level + per_eps1 · ε₁, in these steps."""
+    piece = take(curve.pieces, cell)
+    log_eps1, h = piece[..., LOG_EPS1], piece[..., 1:2, -1]
+    c0, c1, c2, *_ = split(log_eps1, -1)
+    eps1 = jnp.exp(c0) * (CONSTANT_TERM + c1 * np.eye(6)[1] + (c2 + c1**2 / 2) * np.eye(6)[2])
+    eps2 = log_eps1 @ np.diag(np.arange(1.0, 6.0), -1) / h
+    return root_in(piece, eps2 - np.multiply.outer(level, CONSTANT_TERM) - np.asarray(per_eps1)[..., None] * eps1)
+
+
+def climbing(curve: Quintic) -> Array:
+    """Whether V′ opposes the field's motion at each node: ε₂ < −2(3 − ε₁)."""
+    y, dy = lax.stop_gradient((curve.y, curve.dy))
+    return dy[:, LOG_EPS1] < HILLTOP[0] + HILLTOP[1] * jnp.exp(y[:, LOG_EPS1])
 
 
 def last_hilltop(bg: Background, n: Array) -> Array:
     """When the field last passed a top of V before N, having lost most of its speed on the way up; or −∞."""
-    curve = bg.curve
-    log_eps1, eps2 = curve.y[:, LOG_EPS1], curve.dy[:, LOG_EPS1]
-    climb = eps2 + 2 * (3 - jnp.exp(log_eps1))  # negative while V′ opposes the motion
-    index = jnp.arange(climb.size)
-    foot = lax.cummax(jnp.where(climb < 0, 0, index))
-    tops = (
-        (climb < 0)
-        & (jnp.roll(climb, -1) >= 0)
-        & (log_eps1[foot] - log_eps1 > 1)
-        & (curve.x < n)
-        & (index < curve.last)
-    )
-    top = crossing(curve.x, climb, curve.ddy[:, LOG_EPS1] - 2 * jnp.exp(log_eps1) * eps2, last_true(tops))
-    return jnp.where(tops.any(), top, -jnp.inf)
+    curve, uphill = bg.curve, climbing(bg.curve)
+    log_eps1, index = lax.stop_gradient(curve.y)[:, LOG_EPS1], lax.iota(jnp.int32, uphill.size)
+    slowed = take(log_eps1, running_max(index * ~uphill)) - log_eps1 > 1
+    tops = (uphill & slowed & (index < curve.last))[:-1] & ~uphill[1:] & (curve.x[:-1] < n)
+    cell = last_true(tops)
+    return jnp.where((cell > 0) | tops[0], eps2_crossing(curve, cell, *HILLTOP), -jnp.inf)

@@ -1,34 +1,35 @@
 """Solve a model's classical equations, and find the end, the pivot and the ultra-slow-roll phase."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..base.compiled import stage
-from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
+from ..base.failures import Status, first_failure, is_reporting, nan_unless, raise_on_failure, warn
 from ..base.precision import DEFAULT, Precision
-from ..base.tracing import is_concrete
+from ..base.tracing import is_concrete, is_eager
 from ..models.base import Model, in_float64
-from ..numerics.interpolation import Quintic, quintic
-from ..numerics.roots import cell_before, crossing, last_true
+from ..numerics.arrays import any_true, columns, last_true, running_max, take
+from ..numerics.quintic import Quintic, quintic
+from ..numerics.roots import cell_before
 from ..numerics.runge_kutta import Solution, solve
-from .background import LOG_EPS1, LOG_HUBBLE, PHI, USR_EPS2, Background, Errors, state_at
+from .background import HILLTOP, LOG_EPS1, PHI, USR_EPS2, Background, Errors, climbing, eps2_crossing, state_at
 
 _CONVERGED = 1e-3  # the looser solution is itself some 14 times further off than the one returned
+_LONGER = 1.7  # the second resolution's steps, relative to the first's; no whole number, so they sample elsewhere
 
 
-class Trace(NamedTuple):
+class Track(NamedTuple):
     """All that depends on the kind of model, so that what follows is compiled once for every kind."""
 
     curve: Quintic
-    limit: tuple[Array, Array]  # Model.past_limit at the nodes, and its slope
-    pivot: tuple[Array, Array]  # Model.past_pivot for n_end = 0, and its slope
+    markers: Array  # the model's limit and its pivot, a row each
     from_end: Array  # whether the pivot is counted back from the end
     a_s: Array
     rescaled: Array
@@ -51,18 +52,28 @@ def background(model: Model, precision: Precision = DEFAULT) -> Background:
         >>> print(f"{bg.n_s:.4f} {bg.r:.5f}")
         0.9640 0.00265
     """
-    return solve_background(in_float64(model), precision)
+    return with_errors(model := in_float64(model), _solved(model, precision))
 
 
 def solve_background(model: Model, precision: Precision) -> Background:
-    """As `background`, for a model from `in_float64`."""
-    fine, loose = traces(model, precision)
-    bg, (n_stop, phi_stop) = measured(fine, precision)
+    """As `background`, on the way to another result: `errors` is left at 0 where nobody could be warned of it."""
+    bg = _solved(model := in_float64(model), precision)
+    return with_errors(model, bg) if is_eager(bg) and is_reporting() else bg
+
+
+def _solved(model: Model, precision: Precision) -> Background:
+    bg, (n_stop, phi_stop) = _measured(_track(model, precision, 1.0), precision)
     if is_concrete(bg.status) and bg.status:
         known = is_concrete(n_stop, phi_stop)
         where = f"The solution stopped at φ = {phi_stop:.6g}, {n_stop:.2f} e-folds after its start." if known else ""
         raise_on_failure(bg.status, where)
-    errors, worst = _compare(bg, measured(loose, precision)[0])
+    return bg
+
+
+def with_errors(model: Model, bg: Background) -> Background:
+    """The background with its differences from a solution with longer steps, which warn if they are large."""
+    frozen = model if is_concrete(model) else lax.stop_gradient(model)
+    errors, worst = _compare(bg, _measured(_track(frozen, bg.precision, _LONGER), bg.precision)[0])
     if is_concrete(worst) and not worst < _CONVERGED:
         warn(
             f"The background is not converged: a second resolution differs by {worst:.1e}. "
@@ -88,129 +99,132 @@ def _compare(bg: Background, loose: Background) -> tuple[Errors, Array]:
 
 
 @partial(stage, static_argnums=1)
-def traces(model: Model, precision: Precision) -> tuple[Trace, Trace]:
-    solutions = solve(model, precision.tolerance, precision.max_step, precision.max_steps)
-    both = jax.vmap(partial(_trace, model))(jax.tree.map(lambda *x: jnp.stack(x), *solutions))
-    return jax.tree.map(lambda x: x[0], both), lax.stop_gradient(jax.tree.map(lambda x: x[1], both))
-
-
-def _trace(model: Model, solution: Solution) -> Trace:
+def _track(model: Model, precision: Precision, longer: Array) -> Track:
+    """Integrate, with steps so many times as long as `precision` asks for."""
+    longer = jnp.asarray(longer, float)
+    solution = solve(model, precision.tolerance * longer**5, precision.max_step * longer, precision.max_steps)
     curve = _observed(model, solution)
-    n, phi, first = curve.x, curve.y[:, PHI], solution.y[0]
-
-    def with_slope(function: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
-        return jax.jvp(jax.vmap(function), (n, phi), (jnp.ones_like(n), curve.dy[:, PHI]))
-
-    limit, zero, a_s = with_slope(model.past_limit), jnp.zeros(()), model.target_a_s()
-    return Trace(
+    (pivot, from_end), a_s = model.pivot(), model.target_a_s()
+    markers = jnp.array([model.limit(), pivot], float)
+    frozen, y, first, n = lax.stop_gradient((model, solution.y, curve.y[0], solution.t[0]))
+    trapped_at_start, trapped = columns(jax.vmap(frozen.trapped)(y[:: precision.max_steps]))
+    stopped = markers[0] @ jnp.stack([1.0, n, first[PHI]]) >= 0
+    return Track(
         curve=curve,
-        limit=lax.optimization_barrier(limit),  # it can be a constant, which XLA takes seconds to search
-        pivot=with_slope(lambda n, phi: model.past_pivot(n, phi, zero)),
-        from_end=jax.grad(model.past_pivot, 2)(zero, zero, zero) != 0,
+        markers=markers,
+        from_end=jnp.asarray(from_end),
         a_s=jnp.asarray(1.0 if a_s is None else a_s, jnp.float64),
         rescaled=jnp.asarray(a_s is not None),
         origin_at_end=jnp.asarray(model.field_origin_at_end),
         start_status=first_failure(
-            (~jnp.isfinite(model.rate(n[0], first)).all(), Status.NOT_FINITE),
-            ((curve.y[0, LOG_EPS1] >= 0) | model.trapped(first) | (limit[0][0] >= 0), Status.NO_INFLATION),
-            (~jnp.isfinite(curve.y[0]).all(), Status.NOT_FINITE),
+            (~jnp.isfinite(solution.rate[0]).all(), Status.NOT_FINITE),
+            ((first[LOG_EPS1] >= 0) | trapped_at_start | stopped, Status.NO_INFLATION),
+            (~jnp.isfinite(first).all(), Status.NOT_FINITE),
         ),
-        trapped=model.trapped(solution.y[-1]),
-        flat=model.flat(solution.y[-1]),
+        trapped=trapped,
+        flat=frozen.flat(y[precision.max_steps]),
         stuck=solution.stuck,
     )
-
-
-@partial(stage, static_argnums=1)
-def measured(trace: Trace, precision: Precision) -> tuple[Background, tuple[Array, Array]]:
-    """Find the end and the pivot, and count N from the pivot. Also says where the solution stopped."""
-    curve, n = trace.curve, trace.curve.x
-    # Inflation ends when ε₁ last rises through 1: before that it may pause and resume.
-    inflating = curve.y[:, LOG_EPS1] < 0
-    cell = jnp.minimum(last_true(inflating), jnp.maximum(curve.last - 1, 0))
-    n_unity = crossing(n, curve.y[:, LOG_EPS1], curve.dy[:, LOG_EPS1], cell)
-    n_limit = crossing(n, *trace.limit, cell_before(trace.limit[0] >= 0))
-    limited = trace.limit[0][-1] >= 0
-    ended = ~inflating[-1] & ~(limited & (n_limit < n_unity))
-    n_end = jnp.where(ended, n_unity, n_limit)
-    past_pivot = trace.pivot[0] - jnp.where(trace.from_end, n_end, 0.0)
-    n_pivot = crossing(n, past_pivot, trace.pivot[1], cell_before(past_pivot >= 0))
-
-    (pivot, end), (slopes, _) = curve(jnp.stack([n_pivot, n_end]))
-    eps1 = jnp.exp(pivot[LOG_EPS1])
-    own_a_s = jnp.exp(2 * pivot[LOG_HUBBLE]) / (8 * math.pi**2 * eps1)
-    a_s = jnp.where(trace.rescaled, trace.a_s, own_a_s)
-    shift = jnp.stack([0.0, jnp.log(a_s / own_a_s) / 2, jnp.where(trace.origin_at_end, -end[PHI], 0.0)])
-
-    unfinished, before_start = ~ended & ~limited, past_pivot[0] > 1e-9
-    status = first_failure(
-        (trace.start_status != 0, trace.start_status),
-        (trace.trapped & ~limited, jnp.where(trace.flat, Status.STOPS_ON_FLAT, Status.TRAPPED)),
-        (unfinished & trace.stuck, Status.NOT_FINITE),
-        (unfinished, Status.NO_END),
-        (_jumps(curve, n_end), Status.DISCONTINUOUS),
-        (before_start & trace.from_end, Status.TOO_FEW_EFOLDS),
-        (before_start | ~(past_pivot[-1] >= 0) | ~(n_pivot < n_end - 1e-9), Status.BAD_PIVOT),
-        (~((a_s > 0) & jnp.isfinite(a_s)), Status.BAD_AMPLITUDE),
-    )
-    shifted = curve.shifted(-n_pivot, shift)
-    usr, n_hilltop = _ultra_slow_roll(shifted, n_end - n_pivot)
-    bg = Background(
-        n_start=shifted.x[0],
-        n_end=n_end - n_pivot,
-        ended=ended,
-        n_s=1 - 2 * eps1 - slopes[LOG_EPS1],
-        r=16 * eps1,
-        a_s=a_s,
-        usr=usr,
-        n_hilltop=n_hilltop,
-        rescaling=a_s / own_a_s,
-        errors=Errors(*jnp.zeros(5)),
-        status=status,
-        curve=shifted,
-        precision=precision,
-    )
-    stop = jnp.where(unfinished, n[-1], n_end) - n[0], jnp.where(unfinished, curve.y[-1, PHI], end[PHI])
-    return nan_unless(status == 0, bg), lax.stop_gradient(stop)
 
 
 def _observed(model: Model, solution: Solution) -> Quintic:
     """ln ε₁, ln H and φ at the nodes, with two derivatives along the flow."""
 
-    def along(function: Callable, n: Array, y: Array) -> tuple:
-        return jax.jvp(function, (n, y), (jnp.ones_like(n), model.rate(n, y)))
+    def along(model: Model, n: Array, y: Array, rate: Array) -> tuple[tuple, tuple]:
+        return jax.jvp(model.observe, (n, y), (np.ones(()), rate))
 
-    (y, dy), (_, ddy) = jax.vmap(partial(along, partial(along, model.observe)))(solution.t, solution.y)
-    # d ln H/dN = −ε₁ exactly; through V it would lose its digits where ε₁ is small.
-    eps1 = jnp.exp(y[:, LOG_EPS1])
-    dy, ddy = dy.at[:, LOG_HUBBLE].set(-eps1), ddy.at[:, LOG_HUBBLE].set(-eps1 * dy[:, LOG_EPS1])
+    def node(n: Array, y: Array, rate: Array, log_hubble: Array, acceleration: Array) -> list[Array]:
+        (log_eps1, phi), (eps2, speed) = along(model, n, y, rate)
+        frozen, *point = lax.stop_gradient((model, n, y, rate))
+        bend, pull = jax.jvp(lambda *at: along(frozen, *at)[1], point, [np.ones(()), point[2], acceleration])[1]
+        # d ln H/dN = −ε₁ exactly; through V it would lose its digits where ε₁ is small.
+        fall = -jnp.exp(log_eps1)
+        return [jnp.stack(row) for row in ((log_eps1, log_hubble, phi), (eps2, fall, speed), (bend, fall * eps2, pull))]
+
+    y, dy, ddy = jax.vmap(node)(*solution[:5])
     return quintic(solution.t, y, dy, ddy, solution.last)
+
+
+@partial(stage, static_argnums=1)
+def _measured(track: Track, precision: Precision) -> tuple[Background, tuple[Array, Array]]:
+    """Find the end and the pivot, and count N from the pivot. Also says where the solution stopped."""
+    curve, final = track.curve, precision.max_steps
+    n, y, (offset, per_efold, per_field) = lax.stop_gradient((curve.x, curve.y, columns(track.markers)))
+    past = offset[:, None] + per_efold[:, None] * n[None] + per_field[:, None] * y[None, :, PHI]
+    # Inflation ends when ε₁ last rises through 1: before that it may pause and resume.
+    inflating = y[:, LOG_EPS1] < 0
+    cells = jnp.append(jnp.minimum(last_true(inflating), jnp.maximum(curve.last - 1, 0)), cell_before(past >= 0))
+    weights = jnp.concatenate([np.eye(4)[:1], track.markers @ np.array([[0.0] * 4, [0, 0, 0, 1], [0, 0, 1, 0]])])
+    n_unity, n_limit, n_marked = columns(curve.crossing(cells, weights, -jnp.append(0.0, track.markers[:, 0])))
+    limited = past[0, final] >= 0
+    ended = ~inflating[final] & ~(limited & (n_limit < n_unity))
+    n_end = lax.select(ended, n_unity, n_limit)
+    n_pivot = lax.select(track.from_end, n_end - track.markers[1, 0], n_marked)
+    at_start, at_stop = columns(past[1, ::final] - track.from_end * lax.stop_gradient(n_end))
+
+    values, slopes = curve(jnp.stack([n_pivot, n_end]))
+    log_eps1, log_hubble, _, _, _, phi_end = columns(values.ravel())
+    eps1, log_own = jnp.exp(log_eps1), 2 * log_hubble - log_eps1 - math.log(8 * math.pi**2)
+    log_rescaling = jnp.where(track.rescaled, jnp.log(track.a_s) - log_own, 0.0)
+    a_s = lax.select(track.rescaled, track.a_s, jnp.exp(log_own))
+
+    unfinished, before_start = ~ended & ~limited, at_start > 1e-9
+    status = first_failure(
+        (track.start_status != 0, track.start_status),
+        (track.trapped & ~limited & track.flat, Status.STOPS_ON_FLAT),
+        (track.trapped & ~limited, Status.TRAPPED),
+        (unfinished & track.stuck, Status.NOT_FINITE),
+        (unfinished, Status.NO_END),
+        (_jumps(*lax.stop_gradient((curve, n_end))), Status.DISCONTINUOUS),
+        (before_start & track.from_end, Status.TOO_FEW_EFOLDS),
+        (before_start | ~(at_stop >= 0) | ~(n_pivot < n_end - 1e-9), Status.BAD_PIVOT),
+        (~((a_s > 0) & jnp.isfinite(a_s)), Status.BAD_AMPLITUDE),
+    )
+    shifted = curve.shifted(-n_pivot, jnp.stack([0.0, log_rescaling / 2, -phi_end * track.origin_at_end]))
+    usr_start, usr_end, n_hilltop = _ultra_slow_roll(shifted, n_end - n_pivot)
+    bg = Background(
+        n_start=shifted.x[0],
+        n_end=n_end - n_pivot,
+        ended=ended,
+        n_s=1 - 2 * eps1 - slopes[0, LOG_EPS1],
+        r=16 * eps1,
+        a_s=a_s,
+        usr=(usr_start, usr_end),
+        n_hilltop=n_hilltop,
+        rescaling=jnp.exp(log_rescaling),
+        errors=Errors(*[jnp.zeros(())] * 5),
+        status=status,
+        curve=shifted,
+        precision=precision,
+    )
+    stop = lax.select(unfinished, n[final], n_end) - n[0], lax.select(unfinished, y[final, PHI], phi_end)
+    return nan_unless(status == 0, bg), lax.stop_gradient(stop)
 
 
 def _jumps(curve: Quintic, n_end: Array) -> Array:
     """Whether ln ε₁ or ln H changes across some step by more than its slopes allow."""
-    h = jnp.diff(curve.x)[:, None]
-    missed = (
-        jnp.diff(curve.y, axis=0) - h * (curve.dy[1:] + curve.dy[:-1]) / 2 + h**2 * jnp.diff(curve.ddy, axis=0) / 12
+    h = curve.pieces[:, 1, -1:]
+    missed = curve.pieces[:, 5, :-1] / 6  # by the trapezoid rule with its end corrections
+    allowed = (1e-2 * h + 1e-4) * jnp.abs(curve.dy[1:]) + np.array([[1e-3, 1e-13, np.inf]])
+    return any_true(((jnp.abs(missed) > allowed) & (curve.x[1:, None] < n_end)).ravel())
+
+
+def _ultra_slow_roll(curve: Quintic, n_end: Array) -> tuple[Array, Array, Array]:
+    """The start and the end of the span with ε₂ < −2 over which ε₁ falls most, and the hilltop in it."""
+    n, y, dy = lax.stop_gradient((curve.x, curve.y, curve.dy))
+    log_eps1, index = y[:, LOG_EPS1], lax.iota(jnp.int32, n.size)
+    inside = (dy[:, LOG_EPS1] < USR_EPS2) & (jnp.append(n[0], n[:-1]) < n_end) & (index <= curve.last)
+    entries = running_max(index * ~inside)
+    final = lax.argmax(jnp.where(inside, take(log_eps1, entries) - log_eps1, -jnp.inf), 0, jnp.int32)
+    entry = take(entries, final)
+    uphill = climbing(curve) & (index >= entry) & (index <= final)
+    cells = jnp.minimum(jnp.stack([entry, final, last_true(uphill)]), curve.last - 1)
+    start, end, top = columns(eps2_crossing(curve, cells, [USR_EPS2, USR_EPS2, HILLTOP[0]], [0.0, 0.0, HILLTOP[1]]))
+    start = lax.select(take(inside, entry), curve.x[0], start)
+    end = lax.select((final < curve.last) & (end < n_end), end, n_end)
+    found, missing = inside.any(), np.float64(np.nan)
+    return (
+        lax.select(found, start, missing),
+        lax.select(found, end, missing),
+        jnp.where(found & uphill.any(), top, missing),
     )
-    allowed = (1e-2 * h + 1e-4) * jnp.abs(curve.dy[1:]) + jnp.array([[1e-3, 1e-13, jnp.inf]])
-    return ((jnp.abs(missed) > allowed) & (curve.x[1:, None] < n_end)).any()
-
-
-def _ultra_slow_roll(curve: Quintic, n_end: Array) -> tuple[tuple[Array, Array], Array]:
-    """The span with ε₂ < −2 over which ε₁ falls most, and the hilltop in it."""
-    n, log_eps1, eps2, slope = curve.x, curve.y[:, LOG_EPS1], curve.dy[:, LOG_EPS1], curve.ddy[:, LOG_EPS1]
-    index = jnp.arange(n.shape[0])
-    inside = (eps2 < USR_EPS2) & (jnp.roll(n, 1).at[0].set(n[0]) < n_end) & (index <= curve.last)
-    entry = lax.cummax(jnp.where(inside, 0, index))
-    final = jnp.argmax(jnp.where(inside, log_eps1[entry] - log_eps1, -jnp.inf))
-    start = jnp.where(inside[entry[final]], n[0], crossing(n, eps2, slope, entry[final], USR_EPS2))
-    end = crossing(n, eps2, slope, jnp.minimum(final, curve.last - 1), USR_EPS2)
-    end = jnp.where((final < curve.last) & (end < n_end), end, n_end)
-    # The field climbs, V′ opposing its motion, while ε₂ < −2(3 − ε₁).
-    climb = eps2 + 2 * (3 - jnp.exp(log_eps1))
-    uphill = (climb < 0) & (index >= entry[final]) & (index <= final)
-    top = crossing(n, climb, slope - 2 * jnp.exp(log_eps1) * eps2, last_true(uphill))
-    found = inside.any()
-    usr = jnp.where(found, start, jnp.nan), jnp.where(found, end, jnp.nan)
-    return usr, jnp.where(found & uphill.any(), top, jnp.nan)

@@ -1,4 +1,4 @@
-"""Mode functions from Bunch–Davies data (eq. 2.4, eq. 2.5), all k at once on one mesh.
+"""The Mukhanov–Sasaki equation from Bunch–Davies data (eq. 2.4, eq. 2.5), for all k on one mesh in time.
 
 The variable is u = √(2k) a δφ, which obeys u″ + (k² − z″/z) u = 0 in conformal time, with z = a√(2ε₁).
 Units are such that aH = 1 at the pivot. One step can span many periods, so a mode starts far inside the
@@ -11,22 +11,27 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.compiled import stage
+from ..numerics.arrays import any_true, at_least, columns, running_sum, split, take, within
 from ..numerics.batches import in_any, in_batches
-from ..numerics.interpolation import locate
-from ..numerics.oscillator import Matrix, Wave, apply, transfer
+from ..numerics.interpolation import linear, locate
+from ..numerics.oscillator import transfer
 from ..numerics.quadrature import legendre
-from .background import Background, log_horizon, log_hubble_pivot, state_at
+from .background import LOG_EPS1, Background, log_horizon, log_hubble_pivot, state_at
 
+OUTSIDE = 0.05  # the largest k/aH at the end for which P_R counts as final
 _VACUUM = 1e5  # a mode stays in the vacuum until k/aH falls to this
 _DEPTH = 15.0  # the least k/aH at the start of the track at which the vacuum is good to 1e-4
 _LEAD = 16.0  # e-folds before the pivot at which the mesh starts, if the track reaches that far back
 _LEAST_LEAD = 5.0  # of them, that a steady mesh keeps
-_BLOCK = 128  # cells whose matrices are found at once, or skipped at once if no mode needs them
-_BATCH = 256
+_BLOCK = 64  # cells whose matrices are found at once, or skipped at once if no mode needs them
+_GROUP = 128  # modes that cross the mesh together. With one size, XLA compiles their loop once for all its uses
+_BATCH = 512
+BEFORE = -1e3  # an N before every mesh: a mode that is wanted then costs nothing
 _STEEP = 20.0  # an ε₂ above this takes twice the cells, as ripples do
 _TURNS = 10  # of ε₂, beyond which a feature counts as ripples
 
@@ -49,18 +54,30 @@ class Mode(NamedTuple):
     growth: Array
 
 
-class _Cells(NamedTuple):
-    """What all modes share in each step; see `transfer`."""
+class Mesh(NamedTuple):
+    """All that the modes share.
 
-    length: Array
-    area: Array
-    tilt: Array
-    correction: Matrix
+    Attributes:
+        n: The nodes. Cells after the `used` ones are empty.
+        steps: For each cell, the three arguments of `transfer`, and a correction to its four results.
+        log_horizon: ln aH at each node.
+        ends: At the end of each cell: N, aH, z′/z, and ln of P_R over k²|u|².
+    """
+
+    n: Array
+    used: Array
+    steps: Array
+    log_horizon: Array
+    ends: Array
+
+    def log_k_range(self) -> Array:
+        """ln(k/k_pivot) of the longest and the shortest mode that has a final P_R, unless the mesh is steady."""
+        return self.log_horizon[:: self.n.size - 1] + np.log([_DEPTH, OUTSIDE])
 
 
 def mesh_start(bg: Background) -> Array:
     """The N at which modes start."""
-    return jnp.maximum(bg.n_start, -_LEAD)
+    return at_least(bg.n_start, -_LEAD)
 
 
 def smallest_log_k(bg: Background) -> Array:
@@ -68,115 +85,176 @@ def smallest_log_k(bg: Background) -> Array:
     return log_horizon(bg, mesh_start(bg)) + math.log(_DEPTH)
 
 
-def _rippled(bg: Background) -> Array:
-    """From 0 for a feature in which ε₂ turns a few times, to 1 for one in which it oscillates."""
-    h, bend = lax.stop_gradient((jnp.diff(bg.curve.x), bg.curve.ddy[:, 0]))
-    turns = (bend[1:] * bend[:-1] < 0) & (jnp.abs(jnp.diff(bend)) * h**2 > 1e-7) & (h < bg.precision.max_step / 4)
-    return jnp.clip(turns.sum() / _TURNS - 1, 0, 1)
+def log_k_range(bg: Background) -> Array:
+    """ln(k/k_pivot) of the longest and the shortest mode that has a final P_R."""
+    return log_horizon(bg, jnp.stack([mesh_start(bg), bg.n_end])) + np.log([_DEPTH, OUTSIDE])
 
 
-def _mesh(bg: Background, rippled: Array, cells: Array, size: int, steady: ArrayLike) -> Array:
-    """Nodes that crowd where ε₁ and ε₂ change, followed by empty cells up to `size`.
+def _nodes(bg: Background, coarse: Array, steady: Array) -> tuple[Array, Array]:
+    """Nodes that crowd where ε₁ and ε₂ change, and how many cells they fill."""
+    start, size = mesh_start(bg), 2 * -(-bg.precision.mode_cells // _BLOCK) * _BLOCK
+    start = lax.select(steady & (start < -_LEAST_LEAD), lax.ceil(start), start)
+    n = within(bg.curve.x, start, bg.n_end)
+    x, y, dy, ddy, inside, n_end = lax.stop_gradient((*bg.curve[:4], n, bg.n_end))
+    eps2, bend, h, longest = dy[:, LOG_EPS1], ddy[:, LOG_EPS1], jnp.diff(x), bg.precision.max_step
+    turns = (bend[1:] * bend[:-1] < 0) & (jnp.abs(jnp.diff(bend)) * h**2 > 1e-7) & (h < longest / 4)
+    rippled = lax.clamp(0.0, turns.sum(dtype=float) / _TURNS - 1, 1.0)  # 0 if ε₂ turns a few times, 1 if it oscillates
+    hard = (rippled > 0) | any_true((x < n_end) & (eps2 > _STEEP))
+    used = np.int32(size) >> (~(hard | steady)).astype(jnp.int32) + coarse
+
+    h = jnp.diff(inside)
+    change = 0.5 * jnp.abs(jnp.diff(y[:, LOG_EPS1])) + 3 * jnp.abs(jnp.diff(jnp.arcsinh(eps2 / 2)))
+    # Weak ripples change little, but need cells within each period. The background's own steps follow them.
+    change = running_sum(jnp.where(h > 0, (1 - rippled) * change + rippled * 0.3 * (1 - h / longest), 0.0))
+    change /= jnp.maximum(1, change[h.size - 1] / ((2 + rippled) * (n_end - inside[0])))  # lest they starve the rest
+    effort = n - start + lax.pad(change, 0.0, [(1, 0, 0)])
+    whole = effort[h.size]
+    whole = lax.select(steady, lax.stop_gradient(2 ** (jnp.ceil(4 * jnp.log2(whole)) / 4)), whole)
+    return linear(whole * (jnp.minimum(lax.iota(jnp.int32, size + 1), used).astype(float) / used), effort, n), used
+
+
+def _cells(bg: Background, start: Array, stop: Array) -> tuple[Array, Array, Array]:
+    """`Mesh.steps`, ln aH at the start, and `Mesh.ends`, of these cells."""
+    nodes, weights = (x[:, None] for x in legendre(3))
+    h, pivot = (stop - start)[None], log_hubble_pivot(bg)
+    n = start[None] + h * np.concatenate([[[0.0], [1.0]], nodes])
+    state = state_at(bg, n)
+    log_ah, log_z = n + state.log_hubble - pivot, n + state.log_eps1 / 2
+    horizon = jnp.exp(log_ah)
+    (log_ah0, log_ah1, _), (log_z0, log_z1, log_zs), (_, horizon1, horizons), (g0, g1, g) = (
+        lax.split(x, (1, 1, 3)) for x in (log_ah, log_z, horizon, horizon * (1 + state.eps2 / 2))
+    )  # g = z′/z, and z″/z = g′ + g²
+    # The first Legendre polynomial in conformal time, at nodes that are placed in N.
+    p1, square, rise = 2 * nodes - 1 + (log_ah1 - log_ah0) * (nodes * (1 - nodes)), g**2, log_z1 - log_z0
+    integrands = jnp.stack([jnp.ones_like(g), square, square * p1, jnp.exp(2 * (log_z0 - log_zs))])
+    length, mean, moment, spread = split((integrands * (weights * h / horizons)[None]).sum(1), 0)
+    area, tilt = g1 - g0 + mean, 3 * (length * (g0 + g1 + moment) - 2 * rise)
+    # At k = 0 the solution is known (eq. 2.12). Making the step exact there keeps a frozen R constant,
+    # where ultra-slow roll would amplify the least error.
+    ratio, inverse = jnp.exp(rise), jnp.exp(-rise)
+    m11, m12 = ratio * (1 - spread * g0), ratio * spread
+    exact = (m11, m12, g1 * m11 - g0 * inverse, g1 * m12 + inverse)
+    correction = (a - b for a, b in zip(exact, transfer(length, area, tilt, 0.0), strict=True))
+    ends = [stop[None], horizon1, g1, 2 * (pivot - log_z1) - math.log(8 * math.pi**2)]
+    return jnp.concatenate([length, area, tilt, *correction]), log_ah0[0], jnp.concatenate(ends).T
+
+
+def mesh_of(bg: Background, coarse: bool = False, steady: bool = False) -> Mesh:
+    """The mesh in time. A `coarse` one has half the cells.
 
     The mesh leaves a ripple of 1e-5 in P_R. A `steady` one has a rounded start and step, so that on the plateau
     it does not slide as the model changes, and the ripple stays out of small derivatives.
     """
-    curve, start = bg.curve, mesh_start(bg)
-    n = jnp.clip(curve.x, jnp.where(steady & (start < -_LEAST_LEAD), jnp.ceil(start), start), bg.n_end)
-    change = 0.5 * jnp.abs(jnp.diff(curve.y[:, 0])) + 3 * jnp.abs(jnp.diff(jnp.arcsinh(curve.dy[:, 0] / 2)))
-    # Weak ripples change little, but need cells within each period. The background's own steps follow them.
-    shortened = lax.stop_gradient(1 - jnp.diff(n) / bg.precision.max_step)
-    change = jnp.where(jnp.diff(n) > 0, (1 - rippled) * change + rippled * 0.3 * shortened, 0.0)
-    change /= jnp.maximum(1, change.sum() / ((2 + rippled) * (n[-1] - n[0])))  # they must not starve the rest
-    effort = jnp.append(0.0, jnp.cumsum(jnp.diff(n) + change))
-    whole = jnp.where(steady, 2 ** (jnp.ceil(4 * jnp.log2(effort[-1])) / 4), effort[-1])
-    return jnp.interp(whole * jnp.minimum(jnp.arange(size + 1), cells) / cells, effort, n)
+    return _mesh(bg, np.asarray(coarse), np.asarray(steady))
 
 
-def _cells(bg: Background, start: Array, stop: Array) -> _Cells:
-    nodes, weights = (x[:, None] for x in legendre(3))
-    h = (stop - start)[None]
-    n = start[None] + h * jnp.concatenate([jnp.array([[0.0], [1.0]]), nodes])
-    state = state_at(bg, n)
-    log_ah = n + state.log_hubble - log_hubble_pivot(bg)
-    log_z = n - n[:1] + (state.log_eps1 - state.log_eps1[:1]) / 2
-    g = jnp.exp(log_ah) * (1 + state.eps2 / 2)  # z′/z, and z″/z = g′ + g²
-    d_eta = weights * h * jnp.exp(-log_ah[2:])
-    length = d_eta.sum(0)
-    # The first Legendre polynomial in conformal time, at nodes that are placed in N.
-    p1 = 2 * nodes - 1 + (log_ah[1] - log_ah[0])[None] * nodes * (1 - nodes)
-    area = g[1] - g[0] + (g[2:] ** 2 * d_eta).sum(0)
-    tilt = 3 * (length * (g[0] + g[1] + (g[2:] ** 2 * p1 * d_eta).sum(0)) - 2 * log_z[1])
-    # At k = 0 the solution is known (eq. 2.12). Making the step exact there keeps a frozen R constant,
-    # where ultra-slow roll would amplify the least error.
-    ratio, spread = jnp.exp(log_z[1]), (jnp.exp(-2 * log_z[2:]) * d_eta).sum(0)
-    m11, m12 = ratio * (1 - spread * g[0]), ratio * spread
-    exact = (m11, m12, g[1] * m11 - g[0] / ratio, g[1] * m12 + 1 / ratio)
-    c11, c12, c21, c22 = (a - b for a, b in zip(exact, transfer(length, area, tilt, 0.0), strict=True))
-    return _Cells(length, area, tilt, (c11, c12, c21, c22))
+@stage
+def _mesh(bg: Background, coarse: Array, steady: Array) -> Mesh:
+    n, used = _nodes(bg, coarse, steady)
+    steps, log_ah, ends = _cells(bg, n, jnp.append(n[1:], n[-1:]))  # with one more, for the last node's aH
+    return Mesh(n, used, steps[:, :-1], log_ah, ends[:-1])
 
 
-def _matrix(cell: _Cells, k: Array, active: Array) -> list[Array]:
-    """What takes a wave across a cell where `active`, and leaves it alone elsewhere."""
-    k_squared = jnp.where(active, k, 0.0) ** 2
-    weight = 1 / (1 + k_squared * cell.length**2) ** 2  # the correction is for long modes only
-    entries = zip(transfer(cell.length, cell.area, cell.tilt, k_squared), cell.correction, (1, 0, 0, 1), strict=True)
-    return [jnp.where(active, m + weight * c, identity) for m, c, identity in entries]
+def _matrix(steps: Array, k_squared: Array, active: Array) -> list[Array]:
+    """What takes a mode across a cell where `active` is 1, and leaves it alone where it is 0."""
+    length, area, tilt, *correction = columns(steps, 0)
+    weight = active / (1 + k_squared * length**2) ** 2  # the correction is for long modes only
+    entries = transfer(active * length, active * area, active * tilt, k_squared)
+    return [m + weight * c for m, c in zip(entries, correction, strict=True)]
 
 
-def mode_functions(
-    bg: Background, log_k: Array, n: Array, coarse: ArrayLike = False, steady: ArrayLike = False
+def _step(wave: tuple[Array, Array], matrix: list[Array]) -> tuple[tuple[Array, Array], None]:
+    (u, du), (m11, m12, m21, m22) = wave, (m[None] for m in matrix)
+    return (m11 * u + m12 * du, m21 * u + m22 * du), None
+
+
+@partial(jax.checkpoint, prevent_cse=False)
+def _across(
+    wave: tuple[Array, Array], steps: Array, deepest: Array, first: Array, log_k: Array, k_squared: Array, cells: Array
 ) -> tuple[Array, Array]:
+    """The modes after a block. Each crosses the cells that it has not finished, and whose `deepest` ln k is above its own."""
+    active = (log_k[None] < deepest[:, None]) & (first + lax.iota(jnp.int32, _BLOCK)[:, None] < cells[None])
+    return lax.scan(_step, wave, _matrix(steps[..., None], k_squared[None], active.astype(float)))[0]
+
+
+def _evolved(mesh: Mesh, log_k: Array, cells: Array) -> tuple[Array, Array]:
+    """u and du/dη of each mode after its number of cells, with the real and imaginary parts along the first axis."""
+    size = mesh.n.size - 1
+    steps = mesh.steps.reshape(-1, size // _BLOCK, _BLOCK).swapaxes(0, 1)
+    deepest = lax.stop_gradient(mesh.log_horizon)[:size].reshape(-1, _BLOCK) + math.log(_VACUUM)
+    blocks = steps, deepest, np.arange(0, size, _BLOCK, dtype=np.int32)
+    # z″/z at the start, from its mean in the first cell
+    horizon, pump = jnp.exp(mesh.log_horizon[0]), mesh.steps[1, 0] / mesh.steps[0, 0] * jnp.exp(mesh.n[0] - mesh.n[1])
+
+    def group(modes: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array]:
+        log_k, k_squared, cells, *vacuum = modes
+
+        def block(wave: tuple[Array, Array], rows: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
+            _, deepest, first = rows
+            needed = in_any(any_true((log_k < deepest.max()) & (first < cells)))
+            return lax.cond(needed, _across, lambda wave, *_: wave, wave, *rows, log_k, k_squared, cells), None
+
+        return lax.scan(jax.checkpoint(block, prevent_cse=False), (vacuum[0], vacuum[1]), blocks)[0]
+
+    count, groups = log_k.size, -(-log_k.size // _GROUP)
+    spare = [(0, groups * _GROUP - count, 0)]
+    log_k, cells = (lax.pad(x, x.dtype.type(0), spare).reshape(groups, _GROUP) for x in (log_k, cells))
+    # The vacuum to second adiabatic order, for the modes that the mesh's start finds near the horizon.
+    k_squared = jnp.exp(2 * log_k)
+    share = pump / k_squared
+    squared = at_least(1 - share, 0.01)  # of the frequency over k
+    u, (real, imaginary) = lax.rsqrt(jnp.sqrt(squared))[:, None], np.eye(2)[:, None, :, None]
+    du = u * ((horizon / 2 * share / squared)[:, None] * real - jnp.sqrt(k_squared * squared)[:, None] * imaginary)
+    u, du = lax.map(group, (lax.stop_gradient(log_k), k_squared, cells, u * real, du))
+    return u.swapaxes(0, 1).reshape(2, -1)[:, :count], du.swapaxes(0, 1).reshape(2, -1)[:, :count]
+
+
+def curvature_power(mesh: Mesh, log_k: ArrayLike, n: ArrayLike = np.inf) -> tuple[Array, Array]:
+    """P_R and |R′/R| of each mode ln(k/k_pivot) at its own time N outside the Hubble radius; by default at the end.
+
+    R is continued from the next node along its slope, which is exact to the extent that the mode is frozen.
+    """
+    return in_batches(_curvature_power, (mesh,), (log_k, n), _BATCH, (0.0, BEFORE))
+
+
+@partial(stage, effort="wide")
+def _curvature_power(mesh: Mesh, log_k: Array, n: Array) -> tuple[Array, Array]:
+    cell = locate(mesh.n, n, mesh.used)
+    (a, b), (da, db) = (columns(x, 0) for x in _evolved(mesh, log_k, (cell + 1) * (n > BEFORE)))
+    node, horizon, g, log_scale = columns(take(mesh.ends, cell))
+    size = a**2 + b**2
+    per_size = 1 / (size * horizon)
+    growth, turning = (a * da + b * db) * per_size - g / horizon, (a * db - b * da) * per_size
+    power = size * jnp.exp(2 * (log_k + growth * within(n - node, -1.0, 0.0)) + log_scale)
+    return power, jnp.sqrt(lax.stop_gradient(growth**2 + turning**2))
+
+
+def mode_functions(bg: Background, mesh: Mesh, log_k: Array, n: Array) -> tuple[Array, Array]:
     """Solve the mode equation (eq. 2.4) from the Bunch–Davies vacuum (eq. 2.5).
 
     Gives u and (du/dη)/aH of each mode ln(k/k_pivot) at its own time N; both arguments are vectors.
     """
-    cells, rippled = 2 * -(-bg.precision.mode_cells // _BLOCK) * _BLOCK, _rippled(bg)
-    hard = (rippled > 0) | (jnp.where(bg.curve.x < bg.n_end, bg.curve.dy[:, 0], 0.0).max() > _STEEP)
-    used = jnp.where(hard | steady, cells, cells // 2) // jnp.where(coarse, 2, 1)
-    mesh = _mesh(bg, rippled, used, cells, steady)
-    final = locate(mesh, n, used)
-    every = _cells(bg, jnp.append(mesh[:-1], mesh[final]), jnp.append(mesh[1:], n))
-    horizon = jnp.exp(log_horizon(bg, jnp.append(mesh[:-1], n)))
-    k = jnp.exp(log_k)
-
-    # The vacuum to second adiabatic order, for the modes that the mesh's start finds near the horizon.
-    depth = horizon[0] / k
-    pump = every.area[0] / every.length[0] / k**2 * jnp.exp(mesh[0] - mesh[1])
-    frequency = jnp.sqrt(jnp.maximum(1 - pump, 0.01))
-    u = frequency**-0.5
-    wave = (u, 0 * u), (u * k * pump * depth / (2 * frequency**2), -u * k * frequency)
-
-    @jax.checkpoint
-    def block(wave: Wave, rows: tuple[_Cells, Array, Array]) -> tuple[Wave, None]:
-        cell, index, horizon = rows
-        active = (k[None] < _VACUUM * horizon) & (index < final[None])
-
-        def cross(wave: Wave) -> Wave:
-            return lax.scan(lambda wave, matrix: (apply(matrix, wave), None), wave, _matrix(cell, k[None], active))[0]
-
-        return lax.cond(in_any(active.any()), cross, lambda wave: wave, wave), None
-
-    shared = every, jnp.arange(cells, dtype=final.dtype), horizon
-    wave, _ = lax.scan(block, wave, jax.tree.map(lambda x: x[:cells].reshape(-1, _BLOCK, 1), shared))
-    own = jax.tree.map(lambda x: x[cells:], every)
-    (a, b), (da, db) = apply(_matrix(own, k, k < _VACUUM * horizon[cells:]), wave)
-    return lax.complex(a, b), lax.complex(da / horizon[cells:], db / horizon[cells:])
+    cell = locate(mesh.n, n, mesh.used)
+    steps, _, ends = _cells(bg, take(mesh.n, cell), n)
+    horizon = ends[:, 1]
+    last = _matrix(steps, jnp.exp(2 * log_k), (log_k < jnp.log(_VACUUM * horizon)).astype(float))
+    (u, du), _ = _step(_evolved(mesh, log_k, cell), last)
+    return lax.complex(*u), lax.complex(*du / horizon[None])
 
 
-def solve_modes(bg: Background, log_k: ArrayLike, n: ArrayLike, coarse: bool = False, steady: bool = False) -> Mode:
+def solve_modes(bg: Background, log_k: ArrayLike, n: ArrayLike, mesh: Mesh | None = None) -> Mode:
     """Each mode ln(k/k_pivot) at its own time N, unchecked. One N may serve them all."""
-    return in_batches(_solve_modes, (bg, coarse, steady), (log_k, n), _BATCH)
+    return in_batches(_solve_modes, (bg, mesh or mesh_of(bg)), (log_k, n), _GROUP)
 
 
-@partial(stage, effort="wide")
-def _solve_modes(bg: Background, coarse: Array, steady: Array, log_k: Array, n: Array) -> Mode:
-    u, du = mode_functions(bg, log_k, n, coarse, steady)
-    state = state_at(bg, n)
+@partial(stage, effort="hot")
+def _solve_modes(bg: Background, mesh: Mesh, log_k: Array, n: Array) -> Mode:
+    u, du = mode_functions(bg, mesh, log_k, n)
+    state, pivot = state_at(bg, n), log_hubble_pivot(bg)
     size = u.real**2 + u.imag**2
-    field_power = jnp.exp(2 * (log_k + log_hubble_pivot(bg) - n)) * size / (4 * math.pi**2)
+    field_power = jnp.exp(2 * (log_k + pivot - n)) * size / (4 * math.pi**2)
     direction = du / u - 1
-    cosh = size / 2 * (1 + jnp.abs(direction) ** 2 * jnp.exp(2 * (log_horizon(bg, n) - log_k)))
+    cosh = size / 2 * (1 + jnp.abs(direction) ** 2 * jnp.exp(2 * (n + state.log_hubble - pivot - log_k)))
     return Mode(
         power=field_power / (2 * jnp.exp(state.log_eps1)),
         field_power=field_power,

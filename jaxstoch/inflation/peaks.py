@@ -1,18 +1,19 @@
 """The peaks of a spectrum: it is split at its deep minima, which the troughs of an oscillation are not."""
 
 import math
-from functools import partial
-from typing import NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from ..base.compiled import stage
 from ..base.precision import Precision
-from ..numerics.lattice import correlate, weights_of
-from ..numerics.roots import last_true
+from ..numerics.arrays import columns, first_true, last_true, running_sum, take
+from ..numerics.interpolation import linear
+from ..numerics.lattice import correlate, sliding, weights_of
 from .sources import Samples
 
 _SPAN = 80  # e-folds of k that the lattice holds
@@ -39,14 +40,17 @@ class Peak(NamedTuple):
     height: Array
     log_k_last: Array
 
-    def quantile(self, share: ArrayLike) -> Array:
+    def quantile(self, share: Any) -> Array:
         """The ln k below which this share of the part's variance lies."""
-        so_far = jnp.cumsum(jnp.abs(self.weights))
-        return jnp.interp(share * so_far[-1], so_far, self.log_k + (self.log_k[1] - self.log_k[0]) / 2)
+        so_far = running_sum(jnp.abs(self.weights))
+        return linear(share * so_far[so_far.size - 1], so_far, self.log_k) + (self.log_k[1] - self.log_k[0]) / 2
 
 
 class Peaks(NamedTuple):
-    """The parts of a spectrum along a leading axis, highest first; which exist; and whether there are more."""
+    """The parts of a spectrum along a leading axis, highest first; which exist; and whether there are more.
+
+    A part that does not exist is a copy of the first.
+    """
 
     each: Peak
     present: Array
@@ -59,9 +63,18 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(samples: Samples, precision: Precision, coarse: bool = False) -> Peaks:
-    """Split a spectrum. `coarse` takes a lattice half as fine, and every other sample."""
+    """Split a spectrum. `coarse`, outside a trace, takes a lattice half as fine and every other sample."""
     size = -(-_SPAN * precision.k_per_efold // 64) * 64
-    return _find_peaks(samples, lattice_spacing(precision, coarse), coarse, size, precision.peaks)
+    spacing = lattice_spacing(precision, coarse)
+    if coarse:
+        rows = np.minimum(2 * np.arange(samples.log_k.size), samples.log_k.size - 1)
+        samples = Samples(*(np.asarray(x)[rows] for x in samples[:2]), samples.status)
+    return _find_peaks(samples, np.float64(spacing), _smoothing(spacing, size // 32), size, precision.peaks)
+
+
+@cache
+def _smoothing(spacing: float, reach: int) -> np.ndarray:
+    return sliding(np.exp(-((spacing * np.arange(-reach, reach + 1) / _SMOOTHING) ** 2) / 2)[None])
 
 
 def lattice_spacing(precision: Precision, coarse: bool) -> float:
@@ -70,43 +83,46 @@ def lattice_spacing(precision: Precision, coarse: bool) -> float:
 
 
 @partial(stage, static_argnums=(3, 4))
-def _find_peaks(samples: Samples, spacing: Array, coarse: Array, size: int, most: int) -> Peaks:
-    rows = jnp.minimum(jnp.arange(samples.log_k.size) * (1 + coarse), samples.log_k.size - 1)
+def _find_peaks(samples: Samples, spacing: Array, smoothing: Array, size: int, most: int) -> Peaks:
     x, y = lax.stop_gradient((samples.log_k, samples.log_power))
-    top = jnp.where(y > y.max() + math.log(_LOW / 10), x, -jnp.inf).max() + _HEADROOM
-    top = jnp.minimum(top, x[jnp.argmax(y)] + _SPAN - 12)
-    log_k = spacing * (jnp.round(top / spacing) + jnp.arange(1 - size, 1))  # whole steps: no jitter as a peak moves
-    weights = weights_of(samples.log_k[rows], samples.log_power[rows], log_k[0], spacing, size)
+    highest = lax.argmax(y, 0, jnp.int32)
+    shortest = take(x, last_true(y > take(y, highest) + math.log(_LOW / 10)))
+    top = jnp.minimum(shortest + _HEADROOM, take(x, highest) + (_SPAN - 12))
+    log_k = spacing * (jnp.round(top / spacing) + np.arange(1.0 - size, 1))  # whole steps: no jitter as a peak moves
+    weights = weights_of(samples.log_k, samples.log_power, log_k[0], spacing, size)
 
-    reach = size // 32
-    kernel = jnp.exp(-((spacing * jnp.arange(-reach, reach + 1) / _SMOOTHING) ** 2) / 2)
-    smooth = correlate(lax.stop_gradient(weights), kernel[None], -reach)[0]
-    label = _labels(smooth)
+    smooth = correlate(lax.stop_gradient(weights), smoothing, -(size // 32))[:, 0]
+    low = _LOW * smooth.max()
+    label = _labels(smooth, low)
 
-    def take_highest(left: Array, _: None) -> tuple[Array, tuple[Peak, Array]]:
-        summit = jnp.argmax(jnp.where(left, smooth, -1.0))
-        own = label == label[summit]
-        first, last = log_k[jnp.argmax(own)], log_k[last_true(own)]
-        best = jnp.argmax(jnp.where((x >= first) & (x <= last), y, -jnp.inf))
-        log_k_last = log_k[last_true(own & (smooth > smooth[summit] / 10))]
-        peak = Peak(log_k, jnp.where(own, weights, 0.0), x[best], jnp.exp(samples.log_power[best]), log_k_last)
-        return left & ~own, (peak, left[summit] & (smooth[summit] > _LOW * smooth.max()))
+    def take_highest(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        summit = lax.argmax(jnp.where(left, smooth, -1.0), 0, jnp.int32)
+        return left & (label != take(label, summit)), (summit, take(left & (smooth > low), summit))
 
-    left, (each, present) = lax.scan(take_highest, jnp.ones(size, bool), None, length=most)
-    return Peaks(each, present, (left & (smooth > _LOW * smooth.max())).any())
+    summits, found = lax.scan(take_highest, np.ones(size, bool), None, length=most + 1)[1]
+    present = found[:most] | (np.arange(most) == 0)
+    summits = jnp.where(present, summits[:most], summits[:1])
+    own = label[None] == take(label, summits)[:, None]
+    strong = own & (smooth[None] > take(smooth, summits)[:, None] / 10)
+    first, last, log_k_last = columns(take(log_k, jnp.stack([first_true(own), last_true(own), last_true(strong)])), 0)
+    best = lax.argmax(
+        jnp.where((x[None] >= first[:, None]) & (x[None] <= last[:, None]), y[None], -jnp.inf), 1, jnp.int32
+    )
+    height = jnp.exp(take(samples.log_power, best))
+    each = Peak(jnp.broadcast_to(log_k, own.shape), own * weights[None], take(x, best), height, log_k_last)
+    return Peaks(each, present, found[most])
 
 
-def _labels(curve: Array) -> Array:
-    """Number the parts of a curve between its deep minima."""
+def _labels(curve: Array, least: Array) -> Array:
+    """Number the parts of a curve between its deep minima. A part must rise above `least`."""
 
     def follow(state: tuple[Array, Array, Array], row: tuple[Array, Array]) -> tuple[tuple, Array]:
         (high, low, where), (index, value) = state, row
-        split = (low < _DEEP * high) & (low < _DEEP * value) & (value > _LOW * curve.max())
+        split = (low < _DEEP * high) & (low < _DEEP * value) & (value > least)
         afresh = split | (value > high)
         lower = afresh | (value < low)
-        state = jnp.where(afresh, value, high), jnp.where(lower, value, low), jnp.where(lower, index, where)
-        return state, jnp.where(split & (high > _LOW * curve.max()), where, curve.size)
+        state = lax.select(afresh, value, high), lax.select(lower, value, low), lax.select(lower, index, where)
+        return state, lax.select(split & (high > least), where, np.int32(curve.size))
 
-    index = jnp.arange(curve.size)
-    _, minima = lax.scan(follow, (curve[0], curve[0], index[0]), (index, curve))
-    return jnp.cumsum(jnp.zeros(curve.size, jnp.int32).at[minima].add(1, mode="drop"))
+    _, minima = lax.scan(follow, (curve[0], curve[0], np.int32(0)), (lax.iota(jnp.int32, curve.size), curve))
+    return running_sum(jnp.zeros(curve.size).at[minima].add(1.0, mode="drop", wrap_negative_indices=False))

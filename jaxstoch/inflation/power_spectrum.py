@@ -20,11 +20,22 @@ from ..base.errors import JaxstochError
 from ..base.failures import Status, nan_unless, raise_on_failure, warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete
-from .background import Background, exit_time, log_horizon, require_background
-from .mode_equation import Mode, mesh_start, smallest_log_k, solve_modes
+from ..numerics.arrays import running_sum
+from ..numerics.interpolation import linear
+from .background import Background, exit_time, require_background
+from .mode_equation import (
+    OUTSIDE,
+    Mesh,
+    Mode,
+    curvature_power,
+    log_k_range,
+    mesh_of,
+    mesh_start,
+    smallest_log_k,
+    solve_modes,
+)
 from .spectrum_doubts import spectrum_doubts
 
-_OUTSIDE = 0.05  # the largest k/aH at the end for which P_R counts as final
 _CONVERGED = 1e-3
 _CLOSER = 256  # modes of a second look for the peak
 _FROZEN = 0.02  # the largest |R′/R| of a final P_R
@@ -58,11 +69,6 @@ class Spectrum(Summarised):
     _shown = ("peak_k", "peak_power", "doubts", "k", "power")
 
 
-def log_k_range(bg: Background) -> tuple[Array, Array]:
-    """ln(k/k_pivot) of the longest and the shortest mode that has a final P_R."""
-    return smallest_log_k(bg), log_horizon(bg, bg.n_end) + math.log(_OUTSIDE)
-
-
 @stage
 def relative_error(value: Array, coarse: Array) -> Array:
     """The error estimate that a second resolution gives."""
@@ -78,16 +84,15 @@ def warn_unconverged(error: ArrayLike) -> None:
         )
 
 
-def _final_power(bg: Background, log_k: Array, n_end: Array) -> Array:
-    modes = solve_modes(bg, log_k, n_end)
-    if is_concrete(modes, bg) and not bg.ended:
-        growth = np.max(np.asarray(modes.growth), initial=0)
-        if growth > _FROZEN or float(bg.usr[1]) >= float(bg.n_end):
+def _final_power(bg: Background, mesh: Mesh, log_k: Array) -> Array:
+    power, growth = curvature_power(mesh, log_k)
+    if is_concrete(growth, bg) and not bg.ended:
+        if np.max(np.asarray(growth), initial=0) > _FROZEN or float(bg.usr[1]) >= float(bg.n_end):
             warn(
                 "The model stops in or just after ultra-slow roll, before the modes freeze, so this P_R is not "
                 "final. Let it run further: a longer table, or a later phi_end or n_stop."
             )
-    return modes.power
+    return power
 
 
 def power_spectrum(bg: Background, k: ArrayLike) -> Array:
@@ -102,25 +107,25 @@ def power_spectrum(bg: Background, k: ArrayLike) -> Array:
     """
     require_background(bg)
     k = as_real("k", k)
-    log_k, n_end, inside, limits = _to_the_end(bg, k)
+    log_k, inside, limits = _to_the_end(bg, k)
     if is_concrete(inside, limits, k) and not np.all(np.asarray(inside)):
         raise JaxstochError(
             f"k must lie from {limits[0]:.4g} to {limits[1]:.4g} /Mpc; "
             f"got {np.asarray(k)[~np.asarray(inside)].flat[0]:g}. "
             "Longer modes need an earlier start; shorter ones have not frozen by the end."
         )
-    power = _final_power(bg, log_k, n_end)
+    power = _final_power(bg, mesh_of(bg), log_k)
     if is_concrete(power):
-        warn_unconverged(relative_error(power, solve_modes(bg, log_k, n_end, coarse=True).power))
+        warn_unconverged(relative_error(power, curvature_power(mesh_of(bg, coarse=True), log_k)[0]))
         return power
     return nan_unless(inside, power)
 
 
 @stage
-def _to_the_end(bg: Background, k: Array) -> tuple[Array, Array, Array, Array]:
-    limits = K_PIVOT * jnp.exp(jnp.stack(log_k_range(bg)))
+def _to_the_end(bg: Background, k: Array) -> tuple[Array, Array, Array]:
+    limits = K_PIVOT * jnp.exp(log_k_range(bg))
     inside = (k >= limits[0] * (1 - 1e-9)) & (k <= limits[1] * (1 + 1e-9))
-    return jnp.log(jnp.where(inside, k, K_PIVOT) / K_PIVOT), jnp.full(k.shape, bg.n_end), inside, limits
+    return jnp.log(jnp.where(inside, k, K_PIVOT) / K_PIVOT), inside, limits
 
 
 def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Spectrum:
@@ -137,25 +142,15 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
     sigma = as_scalar("sigma", sigma)
     if is_concrete(sigma) and not 0 < float(sigma) < 1:
         raise_on_failure(Status.BAD_SIGMA)
-    log_k, n_end, n_exit, n_kick = _layout(bg, require_count("points", points, least=8, most=10**6), sigma)
+    log_k, n_exit, n_kick = _layout(bg, require_count("points", points, least=8, most=10**6), sigma)
     if is_concrete(log_k) and np.isnan(np.asarray(log_k)).any():
         raise JaxstochError("Inflation is too short to hold any mode: 6 e-folds are needed. Start earlier.")
-    power = _final_power(bg, log_k, n_end)
+    power = _final_power(bg, mesh := mesh_of(bg), log_k)
     # The points can straddle the highest tooth of a comb, or of another peak.
     closer = crowded(log_k, power, _CLOSER, 1e-3)
-    close = _around_peak(log_k, closer, power_at_end(bg, closer))
-    coarse, kicked = solve_modes(bg, log_k, n_end, coarse=True).power, solve_modes(bg, log_k, n_kick).power
-    peak_k, peak_power = _peak(log_k, close, power_at_end(bg, close))
-    result = Spectrum(
-        k=K_PIVOT * jnp.exp(log_k),
-        n_exit=n_exit,
-        power=power,
-        error=relative_error(power, coarse),
-        coarse_grained=jnp.where(n_kick < n_end, kicked, jnp.nan),
-        peak_k=peak_k,
-        peak_power=peak_power,
-        doubts=spectrum_doubts(log_k + math.log(K_PIVOT), jnp.log(power), bg),
-    )
+    close = _around_peak(log_k, closer, curvature_power(mesh, closer)[0])
+    coarse, kicked = curvature_power(mesh_of(bg, coarse=True), log_k)[0], solve_modes(bg, log_k, n_kick, mesh).power
+    result = _spectrum(bg, log_k, (n_exit, n_kick), (power, coarse, kicked), (close, curvature_power(mesh, close)[0]))
     if is_concrete(result):
         warn_of(int(result.doubts) & (Doubt.PEAK_OUTSIDE | Doubt.NOT_PERTURBATIVE))
         # In the trough of an oscillation, an error counts against the power beside it.
@@ -166,17 +161,27 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
 
 
 @partial(stage, static_argnums=1)
-def _layout(bg: Background, points: int, sigma: Array) -> tuple[Array, Array, Array, Array]:
+def _layout(bg: Background, points: int, sigma: Array) -> tuple[Array, Array, Array]:
     low, high = log_k_range(bg)
     log_k = nan_unless(high > low, jnp.linspace(low, high, points))
     n_exit, n_kick = exit_time(bg, jnp.stack([log_k, log_k - jnp.log(sigma)]))
-    kicks = (log_k - jnp.log(sigma) < high - math.log(_OUTSIDE)) & (sigma < 1)
-    return log_k, jnp.full(points, bg.n_end), n_exit, jnp.where(kicks, n_kick, bg.n_end)
+    kicks = (log_k - jnp.log(sigma) < high - math.log(OUTSIDE)) & (sigma < 1)
+    return log_k, n_exit, jnp.where(kicks, n_kick, bg.n_end)
 
 
-def power_at_end(bg: Background, log_k: Array, coarse: bool = False) -> Array:
-    """The final P_R at each ln(k/k_pivot), unchecked."""
-    return solve_modes(bg, log_k, bg.n_end, coarse).power
+@stage
+def _spectrum(bg: Background, log_k: Array, times: tuple, powers: tuple, near_peak: tuple) -> Spectrum:
+    (n_exit, n_kick), (power, coarse, kicked), (peak_k, peak_power) = times, powers, _peak(log_k, *near_peak)
+    return Spectrum(
+        k=K_PIVOT * jnp.exp(log_k),
+        n_exit=n_exit,
+        power=power,
+        error=relative_error(power, coarse),
+        coarse_grained=jnp.where(n_kick < bg.n_end, kicked, jnp.nan),
+        peak_k=peak_k,
+        peak_power=peak_power,
+        doubts=spectrum_doubts(log_k + math.log(K_PIVOT), jnp.log(power), bg),
+    )
 
 
 @partial(stage, static_argnums=2)
@@ -191,8 +196,8 @@ def crowded(log_k: Array, power: Array, count: int, sparse: ArrayLike) -> Array:
         log_k = jnp.linspace(log_k[0], log_k[-1], power.size)
     envelope = jnp.exp(-(((log_k[:, None] - log_k[None]) / 0.4) ** 2) / 2) @ power
     density = sparse + (envelope / envelope.max()) ** 0.4
-    so_far = jnp.append(0.0, jnp.cumsum(density[1:] + density[:-1]))
-    return jnp.interp(jnp.linspace(0, so_far[-1], count), so_far, log_k)
+    so_far = 2 * running_sum(density) - density - density[0]  # the trapezoid rule
+    return linear(so_far[log_k.size - 1] * np.linspace(0, 1, count), so_far, log_k)
 
 
 @stage
@@ -202,7 +207,6 @@ def _around_peak(log_k: Array, closer: Array, power: Array) -> Array:
     return jnp.clip(closer[best] + gap * np.arange(-17.0, 18.0) / 16, log_k[0], log_k[-1])
 
 
-@stage
 def _peak(log_k: Array, close: Array, power: Array) -> tuple[Array, Array]:
     """The peak's k and P_R, from a parabola through the highest of the modes `close` to it."""
     log_power = jnp.log(power)

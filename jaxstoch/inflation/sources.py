@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..base.arguments import as_real
@@ -14,11 +16,13 @@ from ..base.constants import K_PIVOT
 from ..base.errors import JaxstochError
 from ..base.failures import Status, first_failure, nan_unless, raise_on_failure
 from ..base.precision import DEFAULT, Precision
-from ..base.tracing import static
+from ..base.tracing import is_concrete, static
 from ..models.base import Model
+from ..numerics.arrays import any_true, split
 from .background import Background, require_background
-from .background_solver import background
-from .power_spectrum import Spectrum, crowded, log_k_range, power_at_end
+from .background_solver import solve_background
+from .mode_equation import Mesh, curvature_power, mesh_of
+from .power_spectrum import Spectrum, crowded
 
 _SCAN = 256  # modes of a first look at the whole range
 _SPARSE = 0.02  # the density of modes far from any peak, relative to that on it
@@ -36,17 +40,18 @@ class Samples(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A spectrum, and the background that it comes from, if any."""
+    """A spectrum, and the background that it comes from, if any, with the mesh of its modes."""
 
     samples: Samples
     background: Background | None
+    mesh: Mesh | None
     precision: Precision = static()
 
 
 def as_source(source: Any, precision: Precision | None = None) -> Source:
     """Check a model, a background, a `Spectrum` or a pair (k, power), and solve what it takes to sample P_R."""
     if isinstance(source, Model):
-        source = background(source, precision or DEFAULT)
+        source = solve_background(source, precision or DEFAULT)
     elif isinstance(source, Background):
         require_background(source)
         if precision not in (None, source.precision):
@@ -68,7 +73,7 @@ def as_source(source: Any, precision: Precision | None = None) -> Source:
         )
     samples = _tabulated(k, power)
     raise_on_failure(samples.status)
-    return Source(samples, None, precision or DEFAULT)
+    return Source(samples, None, None, precision or DEFAULT)
 
 
 @stage
@@ -83,39 +88,43 @@ def _tabulated(k: Array, power: Array) -> Samples:
 
 def source_of(bg: Background) -> Source:
     """Sample the final P_R of a background: evenly at first, then crowding where that found power."""
-    frozen = lax.stop_gradient(bg)
+    mesh = mesh_of(bg)
+    frozen = mesh if is_concrete(mesh) else lax.stop_gradient(mesh)
     scan = _scan(frozen)
-    log_k = _with_ends(bg, crowded(scan, power_at_end(frozen, scan), bg.precision.peak_modes, _SPARSE))
-    samples = _solved(bg, log_k, power_at_end(bg, log_k))
+    log_k = _crowded(mesh, scan, curvature_power(frozen, scan)[0], bg.precision.peak_modes)
+    samples = _solved(bg, log_k, curvature_power(mesh, log_k)[0])
     raise_on_failure(samples.status)
-    return Source(samples, bg, bg.precision)
+    return Source(samples, bg, mesh, bg.precision)
 
 
 def with_coarse_modes(source: Source) -> Source:
-    """The source with its modes solved on a mesh half as fine."""
+    """The source with its samples solved on a mesh half as fine, outside a trace."""
     if (bg := source.background) is None:
         return source
-    log_k = source.samples.log_k - math.log(K_PIVOT)
-    return replace(source, samples=_solved(bg, log_k, power_at_end(bg, log_k, coarse=True)))
+    log_k = np.asarray(source.samples.log_k) - math.log(K_PIVOT)
+    return replace(source, samples=_solved(bg, log_k, curvature_power(mesh_of(bg, coarse=True), log_k)[0]))
 
 
 @stage
-def _scan(bg: Background) -> Array:
-    return jnp.linspace(*log_k_range(bg), _SCAN)
+def _scan(mesh: Mesh) -> Array:
+    low, high = split(mesh.log_k_range(), 0)
+    return low + (high - low) * np.linspace(0, 1, _SCAN)
 
 
-@stage
-def _with_ends(bg: Background, log_k: Array) -> Array:
+@partial(stage, static_argnums=3)
+def _crowded(mesh: Mesh, scan: Array, power: Array, count: int) -> Array:
     """Only the ends have derivatives: where the others lie changes no result."""
-    low, high = log_k_range(bg)
-    return jnp.concatenate([low[None], log_k[1:-1], high[None]])
+    low, high = split(mesh.log_k_range(), 0)
+    return jnp.concatenate([low, crowded(scan, power, count, _SPARSE)[1:-1], high])
 
 
 @stage
 def _solved(bg: Background, log_k: Array, power: Array) -> Samples:
+    lost = any_true(~(power > 0))
     status = first_failure(
         (bg.status != 0, bg.status),
-        (~(log_k[-1] > log_k[0]), Status.TOO_FEW_EFOLDS),
-        (~(power > 0).all(), jnp.where(bg.n_end > 200, Status.TOO_MANY_EFOLDS, Status.NOT_FINITE)),
+        (~(log_k[log_k.size - 1] > log_k[0]), Status.TOO_FEW_EFOLDS),
+        (lost & (bg.n_end > 200), Status.TOO_MANY_EFOLDS),
+        (lost, Status.NOT_FINITE),
     )
     return nan_unless(status == 0, Samples(log_k + math.log(K_PIVOT), jnp.log(power), status))

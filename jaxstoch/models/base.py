@@ -5,7 +5,7 @@ import dataclasses
 import numbers
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,17 @@ class Assumption(str):
         return note
 
 
+class Marker(NamedTuple):
+    """A place on the track: where offset + per_efold · n + per_field · φ rises through zero."""
+
+    offset: Any
+    per_efold: Any = 0.0
+    per_field: Any = 0.0
+
+
+NOWHERE = Marker(-1.0)
+
+
 class Model(abc.ABC):
     """A single-field model: a frozen dataclass whose leaves are its physical parameters.
 
@@ -56,24 +67,24 @@ class Model(abc.ABC):
         """The error that a step may make in each component of the state."""
 
     @abc.abstractmethod
-    def observe(self, n: Array, y: Array) -> Array:
-        """ln ε₁, ln H and φ."""
+    def observe(self, n: Array, y: Array) -> tuple[Array, Array]:
+        """ln ε₁ and φ."""
 
     @abc.abstractmethod
-    def past_limit(self, n: Array, phi: Array) -> Array:
-        """Rises through zero where the model is told to stop, and is negative if it never is."""
-
-    @abc.abstractmethod
-    def past_pivot(self, n: Array, phi: Array, n_end: Array) -> Array:
-        """Rises through zero at the pivot."""
-
-    def step_limit(self) -> Callable[[Array, Array], Array]:
-        """The longest next step, whatever its error, as a function of the state and its rate."""
-        return lambda y, rate: jnp.asarray(jnp.inf)
-
-    def smooth(self, n: Array, y: Array) -> Array:
+    def log_hubble(self, n: Array, y: Array) -> Array:
         """ln H, whose rate is continuous across a kink in V."""
-        return self.observe(n, y)[1]
+
+    @abc.abstractmethod
+    def limit(self) -> Marker:
+        """Where the model is told to stop."""
+
+    @abc.abstractmethod
+    def pivot(self) -> tuple[Marker, bool]:
+        """The pivot, and whether its n is counted from the end of inflation."""
+
+    def step_limit(self, y0: Array) -> Callable[[Array, Array], Array]:
+        """The longest next step, whatever its error, as a function of the state and its rate."""
+        return lambda y, rate: jnp.asarray(jnp.inf, float)
 
     def flat(self, y: Array) -> Array:
         """Whether there is no force on the field."""
@@ -89,8 +100,9 @@ class Model(abc.ABC):
 
     def finished(self, n: Array, y: Array) -> Array:
         """Whether the integration can stop."""
-        log_eps1, _, phi = self.observe(n, y)
-        return (log_eps1 > np.log(LAST_EPS1)) | (self.past_limit(n, phi) >= 0) | self.trapped(y)
+        (log_eps1, phi), limit = self.observe(n, y), self.limit()
+        stopped = limit.offset + limit.per_efold * n + limit.per_field * phi >= 0
+        return (log_eps1 > np.log(LAST_EPS1)) | stopped | self.trapped(y)
 
     def parameters(self) -> dict[str, Any]:
         """The named numbers: the scalar keys of `params`, then the fields that are set."""

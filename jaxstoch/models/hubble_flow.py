@@ -13,7 +13,7 @@ from jax import Array
 from ..base.constants import MEASURED_A_S
 from ..base.errors import JaxstochError
 from ..base.tracing import static
-from .base import Model, require_scalar_function
+from .base import NOWHERE, Marker, Model, require_scalar_function
 
 _LEAD = 20.0  # e-folds before N = 0 at which a model starts by default
 
@@ -36,8 +36,11 @@ class _Flow(Model):
         # These are plain quadratures, so it is the interpolation of ε₂ that needs the short steps.
         return tolerance * (jnp.abs(rate) / 10)
 
-    def observe(self, n: Array, y: Array) -> Array:
-        return jnp.stack([self.log_eps1(n), y[1], y[0]])
+    def observe(self, n: Array, y: Array) -> tuple[Array, Array]:
+        return self.log_eps1(n), y[0]
+
+    def log_hubble(self, n: Array, y: Array) -> Array:
+        return y[1]
 
 
 @jax.tree_util.register_dataclass
@@ -90,11 +93,11 @@ class HubbleTailored(_Flow):
             raise JaxstochError("HubbleTailored needs a_s to fix H; the measured value is 2.1e-9.", settings=("a_s",))
         return jnp.asarray(-_LEAD, jnp.float64), jnp.zeros(2)
 
-    def past_limit(self, n: Array, phi: Array) -> Array:
-        return -jnp.ones(())
+    def limit(self) -> Marker:
+        return NOWHERE
 
-    def past_pivot(self, n: Array, phi: Array, n_end: Array) -> Array:
-        return n
+    def pivot(self) -> tuple[Marker, bool]:
+        return Marker(0.0, 1.0), False
 
 
 @jax.tree_util.register_dataclass
@@ -137,10 +140,10 @@ class HubbleFlow(_Flow):
     def target_a_s(self) -> Any:
         return MEASURED_A_S if self.a_s is None and self.hubble_start is None else self.a_s
 
-    def past_limit(self, n: Array, phi: Array) -> Array:
-        return -jnp.ones(()) if self.n_stop is None else n - self.n_stop
+    def limit(self) -> Marker:
+        return NOWHERE if self.n_stop is None else Marker(-self.n_stop, 1.0)
 
-    def past_pivot(self, n: Array, phi: Array, n_end: Array) -> Array:
+    def pivot(self) -> tuple[Marker, bool]:
         if self.n_cmb is not None:
-            return n - n_end + self.n_cmb
-        return n if self.n_pivot is None else n - self.n_pivot
+            return Marker(self.n_cmb, 1.0), True
+        return Marker(0.0 if self.n_pivot is None else -self.n_pivot, 1.0), False

@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..base.errors import JaxstochError
 from ..base.tracing import static
-from .base import N_CMB, Model, require_scalar_function
+from ..numerics.arrays import at_least
+from .base import N_CMB, NOWHERE, Marker, Model, require_scalar_function
 from .landmarks import approach, landmarks
 
 _AT_REST = 1e-20  # a field this slow, in Planck masses per e-fold, is not going anywhere
@@ -55,7 +56,7 @@ class Potential(Model):
             return jnp.zeros(()), jnp.stack([phi, self.velocity * self._stretch(phi)])
         # The constant-roll attractor of the local slope and curvature: slow roll to second order.
         slope, bend = jax.jvp(self._log_slope, (phi,), (1 / self._stretch(phi),))
-        root = jnp.sqrt(jnp.maximum(1 - 4 * bend / 3, 0.25))
+        root = jnp.sqrt(at_least(1 - 4 * bend / 3, 0.25))
         return jnp.zeros(()), jnp.stack([phi, -2 * slope / (1 + root)])
 
     def rate(self, n: Array, y: Array) -> Array:
@@ -70,32 +71,37 @@ class Potential(Model):
         tolerance = jnp.maximum(tolerance, jnp.minimum(1e-16 * phi / speed, 1e-5))
         return tolerance * jnp.stack([speed, pi + 1e-3 * jnp.abs(rate[1])])
 
-    def step_limit(self) -> Callable[[Array, Array], Array]:
+    def step_limit(self, y0: Array) -> Callable[[Array, Array], Array]:
         def shape(phi: Array) -> Array:
             return jnp.stack([jnp.log(self._value(phi)), self._log_slope(phi), jnp.log(self._stretch(phi))])
 
-        marks = landmarks(shape, self.params, self.start()[1][1] / self._stretch(self.phi_start))
+        marks = landmarks(shape, self.params, y0[1] / self._stretch(self.phi_start))
         # Near rest π is straight, but ln ε₁, which is interpolated between the steps, is not.
         return lambda y, rate: jnp.minimum(0.2 * jnp.abs(y[1] / rate[1]), approach(marks, y[0], rate[0]))
 
-    def observe(self, n: Array, y: Array) -> Array:
-        phi, pi = y
-        eps1 = pi**2 / 2
-        return jnp.stack([jnp.log(eps1), jnp.log(self._value(phi) / (3 - eps1)) / 2, phi])
+    def observe(self, n: Array, y: Array) -> tuple[Array, Array]:
+        return jnp.log(y[1] ** 2 / 2), y[0]
 
-    def past_limit(self, n: Array, phi: Array) -> Array:
-        return -jnp.ones(()) if self.phi_end is None else (phi - self.phi_end) * self._direction()
+    def log_hubble(self, n: Array, y: Array) -> Array:
+        return jnp.log(self._value(y[0]) / (3 - y[1] ** 2 / 2)) / 2
 
-    def past_pivot(self, n: Array, phi: Array, n_end: Array) -> Array:
+    def limit(self) -> Marker:
+        return NOWHERE if self.phi_end is None else self._passing(self.phi_end)
+
+    def pivot(self) -> tuple[Marker, bool]:
         if self.phi_pivot is not None:
-            return (phi - self.phi_pivot) * self._direction()
-        return n - n_end + (N_CMB if self.n_cmb is None else self.n_cmb)
+            return self._passing(self.phi_pivot), False
+        return Marker(N_CMB if self.n_cmb is None else self.n_cmb, 1.0), True
 
     def trapped(self, y: Array) -> Array:
         return y[1] * self._direction() < _AT_REST
 
     def flat(self, y: Array) -> Array:
         return jnp.abs(self._log_slope(y[0])) < _AT_REST
+
+    def _passing(self, phi: Array) -> Marker:
+        direction = lax.stop_gradient(self)._direction()
+        return Marker(-direction * phi, 0.0, direction)
 
     def _direction(self) -> Array:
         return jnp.sign(-self._log_slope(self.phi_start) if self.velocity is None else self.velocity)

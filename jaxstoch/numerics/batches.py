@@ -13,13 +13,23 @@ from ..base.devices import on_serial
 from ..base.tracing import is_eager
 
 
-def in_batches(function: Callable[..., Any], shared: tuple, arrays: tuple, batch: int) -> Any:
-    """function(*shared, *vectors), jitted and element-wise, applied to `arrays` that broadcast to the first."""
+def in_batches(
+    function: Callable[..., Any], shared: tuple, arrays: tuple, batch: int, idle: tuple[float, ...] | None = None
+) -> Any:
+    """function(*shared, *vectors), jitted and element-wise, applied to `arrays` that broadcast to the first.
+
+    `idle` are values of the arrays that cost the function nothing. With them a trace, too, fills up its batch.
+    """
     shape, size = np.shape(arrays[0]), np.size(arrays[0])
+    spare = -size % batch if size else batch
     if not is_eager(shared, arrays):
-        flat = function(*shared, *(jnp.broadcast_to(x, shape).ravel() for x in arrays))
-        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), flat)
-    rows = (np.resize(np.broadcast_to(np.asarray(x), shape), (max(-(-size // batch), 1), batch)) for x in arrays)
+        vectors = [jnp.broadcast_to(jnp.asarray(x, float), shape).ravel() for x in arrays]
+        if idle is not None:
+            vectors = [lax.pad(x, value, [(0, spare, 0)]) for x, value in zip(vectors, idle, strict=True)]
+        return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), function(*shared, *vectors))
+    flat = [np.broadcast_to(np.asarray(x), shape).ravel() for x in arrays]
+    fill = [np.resize(x, spare) for x in flat] if idle is None else [np.full(spare, value) for value in idle]
+    rows = (np.append(x, more).reshape(-1, batch) for x, more in zip(flat, fill, strict=True))
     parts = [function(*shared, *vectors) for vectors in zip(*rows, strict=True)]
     return jax.tree.map(lambda *x: on_serial(np.concatenate(x)[:size].reshape(shape + x[0].shape[1:])), *parts)
 
@@ -35,24 +45,36 @@ def _in_any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool
     return in_any(flags.any()), False
 
 
-def each_present(function: Callable[[Any], Any], rows: Any, present: Array) -> Any:
-    """The function of each row of a pytree, stacked; of the first row in place of those that are not present.
+def where_needed(function: Callable[..., Any], rows: tuple, needed: Array) -> Any:
+    """The function of each row of its arguments, stacked; zeros for the rows that are not needed.
 
-    Rows that are not present cost nothing, also under `vmap` if no element has them.
+    Those cost nothing, also under `vmap` if no element needs them.
+    """
+    function = jax.jit(function)  # traced once
+    shapes = function.eval_shape(*jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows))  # type: ignore[attr-defined]
+
+    def blank(*_: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+    return lax.map(lambda row: lax.cond(in_any(row[1]), function, blank, *row[0]), (rows, needed))
+
+
+def first_for_absent(rows: Any, present: Array) -> Any:
+    """The rows of a pytree, with the first in place of those that are not present."""
+    return jax.tree.map(lambda x: jnp.where(present.reshape(-1, *[1] * (x.ndim - 1)), x, x[:1]), rows)
+
+
+def each_present(function: Callable[..., Any], rows: tuple, present: Array, costly: bool = False) -> Any:
+    """The function of each row of its arguments, stacked. The first is present; any that are not are copies of it.
+
+    Outside a trace those cost nothing. In a trace all rows are one batch, which has the smallest derivative; but a
+    `costly` function is a loop that skips them.
     """
     if is_eager(rows, present):
         rows = jax.device_get(rows)
         wanted = [0, *(np.flatnonzero(np.asarray(present)[1:]) + 1)]
-        found = {i: function(jax.tree.map(operator.itemgetter(i), rows)) for i in wanted}
+        found = {i: function(*jax.tree.map(operator.itemgetter(i), rows)) for i in wanted}
         return jax.tree.map(lambda *x: np.stack(x), *(found.get(i, found[0]) for i in range(present.size)))
-
-    function, first = jax.jit(function), jax.tree.map(lambda x: x[0], rows)  # traced once
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, first))
-    present = present.at[0].set(True)
-
-    def one(row: tuple[Any, Array]) -> Any:
-        own = jax.tree.map(lambda x, y: jnp.where(row[1], x, y), row[0], first)
-        return lax.cond(in_any(row[1]), function, lambda _: blank, own)
-
-    done = lax.map(one, (rows, present))
-    return jax.tree.map(lambda x: jnp.where(present.reshape(-1, *[1] * (x.ndim - 1)), x, x[:1]), done)
+    if costly:
+        return first_for_absent(where_needed(function, rows, present), present)
+    return jax.vmap(function)(*rows)

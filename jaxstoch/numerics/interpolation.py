@@ -1,23 +1,38 @@
-"""Piecewise polynomials: quintic on uneven nodes, and tables on even ones for fast look-ups.
+"""Piecewise polynomials on even and uneven nodes.
 
-The look-ups are jitted so that each is traced once, however often a larger function calls it.
+A curve is a table with one row of coefficients to each cell, so a look-up is one gather and its reverse derivative
+one scatter.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+
+from .arrays import clip, columns, first_true, split, take, within
+
+_FEW = 8  # for so many points, comparing with every node is quicker than bisection, to compile and to run
+_ONE_SIDED = np.array([[-25, 48, -36, 16, -3], [-3, -10, 18, -6, 1]], float)  # 12 × the slopes at the first two nodes
+_THROUGH_SIX = np.linalg.inv(np.vander(np.arange(-2.0, 4.0), increasing=True))  # from values to coefficients
 
 
-def horner(coefficients: Sequence[Any], x: Array) -> Array:
+def horner(coefficients: Sequence[Any], x: Any) -> Array:
     """The polynomial with these coefficients, constant term first."""
     value = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         value = value * x + coefficient
     return value
+
+
+def horner_with_slope(coefficients: Sequence[Any], x: Array) -> tuple[Array, Array]:
+    """As `horner`, with its derivative."""
+    slope, value = coefficients[-1], coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        slope, value = slope * x + value, value * x + coefficient
+    return value, slope
 
 
 def estrin(coefficients: Sequence[Any], x: Array) -> Array:
@@ -27,28 +42,34 @@ def estrin(coefficients: Sequence[Any], x: Array) -> Array:
     return estrin([horner(coefficients[i : i + 2], x) for i in range(0, len(coefficients), 2)], x * x)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def series(coefficients: tuple[float, ...], x: Array) -> Array:
-    """As `horner`, for fixed coefficients. Its derivative is one more series, however many tangents there are."""
-    return horner(coefficients, x) if len(coefficients) > 1 else jnp.full_like(x, sum(coefficients))
-
-
-@series.defjvp
-def _series_slope(coefficients: tuple[float, ...], x: tuple[Array], dx: tuple[Array]) -> tuple[Array, Array]:
-    slope = tuple(power * c for power, c in enumerate(coefficients))[1:]
-    return series(coefficients, *x), series(slope, *x) * dx[0]
-
-
-def take(values: Array, index: Array) -> Array:
-    """values[index] for an index known to be in range, without the cost of checking."""
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def polynomial(rows: Array, t: Array) -> Array:
+    """The values at t, for rows of shape (*t.shape, coefficients, ...)."""
+    spread = lax.expand_dims(t, range(t.ndim, rows.ndim))
+    return lax.squeeze(horner(split(rows, t.ndim), spread), (t.ndim,))
 
 
 def locate(nodes: Array, x: Array, last: Any) -> Array:
     """The cell of ascending `nodes[: last + 1]` that holds x; the nearest one for x outside."""
-    # For a few points, comparing with every node compiles much faster than bisection.
-    above = jnp.searchsorted(nodes, x, side="right", method="compare_all" if jnp.size(x) <= 4 else "scan")
-    return jnp.clip(above - 1, 0, jnp.maximum(last - 1, 0))
+    nodes, x = lax.stop_gradient((nodes, x))
+    last = jnp.asarray(last, jnp.int32)
+    if np.size(x) <= _FEW:
+        return first_true((nodes[1:] > x[..., None]) | (lax.iota(jnp.int32, nodes.size - 1) >= last - 1))
+
+    def halve(cell: Array, stride: Array) -> tuple[Array, None]:
+        return lax.select((cell + stride < last) & (take(nodes, cell + stride) <= x), cell + stride, cell), None
+
+    strides = 2 ** np.arange(nodes.size.bit_length(), dtype=np.int32)[::-1]
+    nodes = jnp.pad(nodes, (0, strides[0]))
+    return lax.scan(halve, jnp.zeros(x.shape, jnp.int32), strides)[0]
+
+
+def linear(at: Array, x: Array, y: Array) -> Array:
+    """`jnp.interp`, as a smaller program."""
+    cell = locate(x, at, x.size - 1)
+    x0, y0, x1, y1 = columns(take(jnp.stack([x, y], 1), cell[..., None] + np.arange(2)).reshape(*cell.shape, 4))
+    filled = x1 > x0
+    share = (at - x0) / lax.select(filled, x1 - x0, jnp.ones_like(x0))
+    return y0 + lax.select(filled & (share < 1), share * (share > 0), 1.0 * (at >= x1)) * (y1 - y0)
 
 
 def count_below(edges: Array, x: Array) -> Array:
@@ -61,43 +82,40 @@ def count_below(edges: Array, x: Array) -> Array:
     return count
 
 
-class Quintic(NamedTuple):
-    """Hermite interpolation of several columns from values and two derivatives at nodes 0 to `last`."""
-
-    x: Array
-    y: Array
-    dy: Array
-    ddy: Array
-    last: Array
-    pieces: Array  # each cell's start, length and coefficients in one row, for a single look-up
-
-    @jax.jit
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        """The columns and their slopes, each of shape (*x.shape, columns)."""
-        row = take(self.pieces, locate(self.x, x, self.last))
-        start, h, *c = (row[..., j, :] for j in range(8))
-        t = (x[..., None] - start) / h
-        return horner(c, t), horner([power * c[power] for power in range(1, 6)], t) / h
-
-    def shifted(self, dx: Array, dy: Array) -> "Quintic":
-        """The curve moved along x, and each column along y."""
-        rows = jnp.zeros(self.pieces.shape[1:]).at[0].set(dx).at[2].set(dy)
-        return self._replace(x=self.x + dx, y=self.y + dy[None], pieces=self.pieces + rows[None])
+def hermite(start: Any, rise: Any, left: Any, right: Any) -> tuple[Any, Any, Any, Any]:
+    """The coefficients of the cubic on [0, 1] with these slopes at its ends."""
+    cubic = left + right - 2 * rise
+    return start, left, rise - left - cubic, cubic
 
 
-def quintic(x: Array, y: Array, dy: Array, ddy: Array, last: Array) -> Quintic:
-    """The curve through these nodes."""
-    h = jnp.diff(x)[:, None]
-    c1, c2 = h * dy[:-1], h**2 * ddy[:-1] / 2
-    # What the Taylor polynomial from the left node misses at the right one:
-    value, slope, bend = jnp.diff(y, axis=0) - c1 - c2, h * dy[1:] - c1 - 2 * c2, h**2 * ddy[1:] - 2 * c2
-    c3, c4, c5 = (10 * value - 4 * slope + bend / 2, 7 * slope - 15 * value - bend, 6 * value - 3 * slope + bend / 2)
-    pieces = jnp.stack(jnp.broadcast_arrays(x[:-1, None], h, y[:-1], c1, c2, c3, c4, c5), 1)
-    return Quintic(x, y, dy, ddy, last, pieces)
+def even_slopes(y: Any) -> Any:
+    """Fourth-order slopes, for each step of the first axis. A NumPy array stays one."""
+    central = 8 * (y[3:-1] - y[1:-3]) - (y[4:] - y[:-4])
+    ends = _ONE_SIDED @ y[:5], -_ONE_SIDED[::-1, ::-1] @ y[-5:]
+    return (np if isinstance(y, np.ndarray) else jnp).concatenate([ends[0], central, ends[1]]) / 12
+
+
+def cubic_pieces(y: Any) -> tuple[Any, Any, Any, Any]:
+    """The coefficients in each cell of the C¹ cubic through values at even nodes."""
+    slope, start = even_slopes(y), y[:-1]
+    return hermite(start, y[1:] - start, slope[:-1], slope[1:])
+
+
+def place(u: Array, cells: int) -> tuple[Array, Array]:
+    """The cell at a fractional index, and the share of it. Outside the cells, the nearest end."""
+    u = within(u, 0, cells) if u.dtype == np.float64 else clip(u, 0, cells)  # float32 runs have no derivatives
+    cell = clip(u.astype(jnp.int32), 0, cells - 1)
+    return cell, u - cell.astype(u.dtype)
+
+
+def look_up(rows: Any, u: Array) -> Array:
+    """The polynomials with these rows of coefficients, at a fractional index."""
+    cell, t = place(u, rows.shape[0])
+    return polynomial(take(rows, cell), t)
 
 
 class Table(NamedTuple):
-    """A polynomial in each of many equal cells. Outside them it holds its end values."""
+    """A polynomial in each of many equal cells, for the samplers. Outside them it holds its end values."""
 
     start: Array
     per_unit: Array
@@ -113,10 +131,7 @@ class Table(NamedTuple):
 
     def place(self, x: Array) -> tuple[Array, Array]:
         """The cell of x, and its share of it."""
-        cells = self.coefficients[0].shape[0]
-        u = jnp.clip((x - self.start) * self.per_unit, 0, cells)
-        i = jnp.clip(u.astype(jnp.int32), 0, cells - 1)
-        return i, u - i.astype(u.dtype)
+        return place((x - self.start) * self.per_unit, self.coefficients[0].shape[0])
 
     def linear(self, dtype: Any) -> "Table":
         """A cubic table's least-squares straight pieces: half the look-ups, and no bias."""
@@ -127,44 +142,42 @@ class Table(NamedTuple):
 
 @jax.jit
 def cubic_table(start: Array, stop: Array, y: Array) -> Table:
-    """The C¹ cubic through values at even nodes from `start` to `stop`, with fourth-order slopes."""
-
-    def one_sided(y: Array) -> Array:
-        first = -25 * y[0] + 48 * y[1] - 36 * y[2] + 16 * y[3] - 3 * y[4]
-        return jnp.stack([first, -3 * y[0] - 10 * y[1] + 18 * y[2] - 6 * y[3] + y[4]])
-
-    central = 8 * (y[3:-1] - y[1:-3]) - (y[4:] - y[:-4])
-    slope = jnp.concatenate([one_sided(y), central, -one_sided(y[::-1])[::-1]]) / 12
-    rise, left, right = jnp.diff(y), slope[:-1], slope[1:]
-    pieces = (y[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise)
-    return Table(start, (y.shape[0] - 1) / (stop - start), pieces)
+    """The C¹ cubic through values at even nodes from `start` to `stop`."""
+    return Table(start, (y.shape[0] - 1) / (stop - start), cubic_pieces(y))
 
 
-@jax.jit
+def quintic_rows(y: Array, cell: Any = None) -> Array:
+    """The quintics through the six values of y around these cells; by default around every cell from the third on."""
+    cell = np.arange(2, y.shape[0] - 3, dtype=np.int32) if cell is None else cell
+    six = take(y, cell[..., None] + np.arange(-2, 4, dtype=np.int32))
+    return six @ _THROUGH_SIX.T if y.ndim == 1 else _THROUGH_SIX @ six
+
+
+def quintic_cell(u: Array, last: Any) -> tuple[Array, Array]:
+    """The cell whose quintic serves the fractional index u, from 0 to the `last` that counts; and u from its start."""
+    cell = clip(u.astype(jnp.int32), 2, jnp.asarray(last - 3, jnp.int32))
+    return cell, u - cell.astype(u.dtype)
+
+
 def lagrange(y: Array, u: Array, last: Any = None) -> Array:
-    """The quintic through the six values of y nearest to the fractional index u, from 0 to the `last` that counts."""
-    first = jnp.clip(jnp.floor(u).astype(jnp.int32) - 2, 0, (y.shape[0] - 1 if last is None else last) - 5)
-    t = u - first.astype(u.dtype)
-    differences = [take(jnp.diff(y, order), first) for order in range(6)]
-    value = differences[5]
-    for order in range(4, -1, -1):
-        value = differences[order] + (t - order) / (order + 1) * value
-    return value
+    """The quintic through the six values, or rows, of y nearest to the fractional index u."""
+    cell, t = quintic_cell(u, y.shape[0] - 1 if last is None else last)
+    return polynomial(quintic_rows(y, cell), t)
 
 
-def limited_parabola(x: Array, y: Array, cell: Array, at: Array) -> Array:
-    """Values in these cells of the curve through (x, y), along the first axis, which cannot ring.
+def parabola_rows(x: Any, y: Array) -> Array:
+    """Parabolas through (x, y) along the first axis, which cannot ring, in powers of the distance from a cell's start.
 
     Each cell's curvature is the harmonic mean of those at its ends (Amat et al., Found. Comput. Math. 6, 193).
     That is exact for a parabola, and for straight pieces that meet at nodes. A cell may be empty.
     """
-    x, at = (v.reshape(v.shape + (1,) * (y.ndim - 1)) for v in (x, at))
-    h = jnp.diff(x, axis=0)
+    h = (x[1:] - x[:-1]).reshape(-1, *[1] * (y.ndim - 1))
     filled = h > 0
-    slope = jnp.diff(y, axis=0) / jnp.where(filled, h, 1.0)
-    known = filled[1:] & filled[:-1]
-    bend = jnp.where(known, jnp.diff(slope, axis=0) / jnp.where(known, h[1:] + h[:-1], 1.0), 0.0)
-    left, right = jnp.concatenate([bend[:1], bend]), jnp.concatenate([bend, bend[-1:]])
+    width, start = h + ~filled, y[:-1]
+    slope = (y[1:] - start) / width
+    bend = (slope[1:] - slope[:-1]) * ((filled[1:] & filled[:-1]) / (width[1:] + width[:-1]))
+    bend = jnp.concatenate([bend[:1], bend, bend[-1:]])
+    left, right = bend[:-1], bend[1:]
     alike = left * right > 0
-    bend = jnp.where(alike, 2 * left * right / jnp.where(alike, left + right, 1.0), 0.0)
-    return y[cell] + (at - x[cell]) * (slope[cell] + bend[cell] * (at - x[cell + 1]))
+    bend = 2 * alike * left * right / lax.select(alike, left + right, jnp.ones_like(left))
+    return jnp.stack([start, slope - bend * h, bend], 1)

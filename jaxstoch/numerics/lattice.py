@@ -5,41 +5,40 @@ in frequency, so that oscillations too fast for the lattice average out instead 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .interpolation import limited_parabola, locate
+from .arrays import columns, take, within
+from .interpolation import horner, locate, parabola_rows, polynomial
 from .quadrature import legendre
 
 _BLOCK = 64  # outputs to a row of the matrix product
 _BAND = 1.9  # K keeps frequencies up to this many radians in a spacing
 _WINDOW = 5.0  # spacings: the width of the filter's Gaussian window
 _DENSE = 64  # samples of K in a spacing
+_CARDINAL = np.linalg.inv(
+    np.vander(np.arange(-1.0, 3.0), increasing=True)
+)  # the cubics that are 1 at one of four points
 
 
-def weights_of(x: Array, log_f: Array, first: Array, spacing: ArrayLike, size: int) -> Array:
+def weights_of(x: Array, log_f: Array, first: ArrayLike, spacing: ArrayLike, size: int) -> Array:
     """∫ f(u) g(u) du = Σ weights · g(first + j · spacing) for smooth g. f is 0 outside its ascending nodes x."""
-    points = first + spacing * jnp.arange(size)
-    edges = jnp.sort(jnp.clip(jnp.append(x, points), jnp.maximum(x[0], points[1]), jnp.minimum(x[-1], points[-3])))
-    middle, length = (edges[1:] + edges[:-1]) / 2, jnp.diff(edges)
-    cell = locate(x, lax.stop_gradient(middle), jnp.argmax(x))
-    index = jnp.clip(jnp.floor((middle - first) / spacing).astype(jnp.int32), 1, size - 3)
-    shares = 0.0
-    for node, weight in zip(*legendre(2), strict=True):
-        u = edges[:-1] + node * length
-        t = (u - points[index]) / spacing
-        cardinal = [
-            -t * (t - 1) * (t - 2) / 6,
-            (t * t - 1) * (t - 2) / 2,
-            -(t + 1) * t * (t - 2) / 2,
-            (t * t - 1) * t / 6,
-        ]
-        shares += (weight * length * jnp.exp(limited_parabola(x, log_f, cell, u)))[:, None] * jnp.stack(cardinal, 1)
-    rows = jnp.zeros((size, 4)).at[index].add(shares, indices_are_sorted=True, mode="promise_in_bounds")
-    return sum((jnp.roll(rows[:, column], column - 1) for column in (0, 2, 3)), rows[:, 1])
+    at, last = (x - first) / spacing, lax.argmax(x, 0, jnp.int32)
+    low, high = columns(within(at[:: x.size - 1], 1.0, size - 3.0))
+    # Between the ends, the places where the integral is cut change nothing, so they have no derivatives.
+    cuts = lax.sort(jnp.concatenate([lax.stop_gradient(at)[1:-1], np.arange(size, dtype=float)]))
+    edges = within(cuts, low, high)
+    start, length = edges[:-1, None], (edges[1:] - edges[:-1])[:, None]
+    middle, (nodes, weights) = lax.stop_gradient(start + length / 2), legendre(2)
+    cell, index, u = locate(at, middle, last), middle.astype(jnp.int32), start + nodes[None] * length
+    f = jnp.exp(polynomial(take(parabola_rows(at, log_f), cell), u - take(at, cell))) * (weights[None] * length)
+    shares = (f[..., None] * horner(_CARDINAL[:, None, None], (u - index)[..., None])).sum(1)
+    targets = index + np.arange(-1, 3, dtype=np.int32)[None]
+    return spacing * jnp.zeros(size).at[targets].add(shares, mode="drop", wrap_negative_indices=False)
 
 
 def band_limited(kernels: Callable[[np.ndarray], np.ndarray], first: int, stop: int, spacing: float) -> np.ndarray:
@@ -52,13 +51,19 @@ def band_limited(kernels: Callable[[np.ndarray], np.ndarray], first: int, stop: 
     return np.einsum("kij,j->ki", windows, response / response.sum())
 
 
-def correlate(weights: Array, taps: Array, first: int) -> Array:
-    """out[k, i] = Σ_j weights[j] · taps[k, j − i − first], as a matrix product: an FFT would lose small values."""
-    size, (kernels, length) = weights.shape[0], taps.shape
-    blocks = -(-length // _BLOCK) + 1
-    padded = jnp.pad(weights, (-first, blocks * _BLOCK + first)).reshape(-1, _BLOCK)
-    windows = jnp.concatenate([padded[j : j + size // _BLOCK] for j in range(blocks)], 1)
-    # Rows one longer than they are read slide the taps by one in each.
-    rows = jnp.tile(jnp.pad(taps, ((0, 0), (0, blocks * _BLOCK + 1 - length))), _BLOCK)[:, : _BLOCK * blocks * _BLOCK]
-    product = windows @ rows.reshape(kernels * _BLOCK, -1).T
-    return product.reshape(-1, kernels, _BLOCK).transpose(1, 0, 2).reshape(kernels, size)
+def sliding(taps: np.ndarray) -> np.ndarray:
+    """The rows of taps as the matrices of `correlate`, in which they slide by one from column to column."""
+    length = taps.shape[1]
+    reach = (-(-length // _BLOCK) + 1) * _BLOCK
+    padded = np.pad(taps, ((0, 0), (_BLOCK, reach - length)))
+    return np.ascontiguousarray(
+        padded[:, _BLOCK + np.subtract.outer(np.arange(reach), np.arange(_BLOCK))].transpose(1, 2, 0)
+    )
+
+
+def correlate(weights: Array, matrices: Any, first: int) -> Array:
+    """out[i, k] = Σ_j weights[j] · taps[k, j − i − first], as a matrix product: an FFT would lose small values."""
+    size, reach = weights.shape[0], matrices.shape[0]
+    blocks = lax.pad(weights, 0.0, [(-first, reach + first, 0)]).reshape(-1, _BLOCK)
+    windows = take(blocks, np.add.outer(np.arange(size // _BLOCK), np.arange(reach // _BLOCK)).astype(np.int32))
+    return (windows.reshape(-1, reach) @ matrices.reshape(reach, -1)).reshape(size, -1)

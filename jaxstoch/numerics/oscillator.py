@@ -7,18 +7,46 @@ Applications, 1984): exact for the mean of U, with a correction for its slope. A
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .interpolation import series
+from .interpolation import horner
 
 Matrix = tuple[Array, Array, Array, Array]
 # u and u′, each as its real and imaginary parts: separate real arrays vectorise best.
 Wave = tuple[tuple[Array, Array], tuple[Array, Array]]
 
 # Series in Z = −θ², good to 1e-13 for |Z| ≤ π²; they vectorise, unlike float64 sin and cos on a CPU.
-_COS = tuple(1 / math.factorial(2 * n) for n in range(13))
-_BESSEL = tuple((2 * n + 2) / math.factorial(2 * n + 3) for n in range(12))  # (cos θ − sin θ / θ) / Z
+_ETA_1 = tuple((2 * n + 2) / math.factorial(2 * n + 3) for n in range(12))
+_ETA_2 = tuple((2 * n + 2) * (2 * n + 4) / math.factorial(2 * n + 5) for n in range(11))
+
+
+def _etas(z: Array) -> tuple[Array, Array, Array, Array]:
+    """Ixaru's functions: η₋₁ = cos θ, η₀ = sin θ/θ, and η_m = (η_(m−2) − (2m − 1) η_(m−1))/Z for m = 1 and 2."""
+    fast, one = z < -(math.pi**2), jnp.ones_like(z)
+    inverse = 1 / lax.select(fast, -z, one)
+    per_phase = jnp.sqrt(inverse)
+    phase = -z * per_phase
+    reduced = phase - 2 * math.pi * lax.round(phase * (0.5 / math.pi), lax.RoundingMethod.TO_NEAREST_EVEN)
+    small = lax.select(fast, -(reduced**2), z)
+    first, second = horner(_ETA_1, small), horner(_ETA_2, small)
+    sinc = small * second + 3 * first
+    cos, sinc = small * first + sinc, sinc * lax.select(fast, reduced * per_phase, one)
+    first = lax.select(fast, (sinc - cos) * inverse, first)
+    return cos, sinc, first, lax.select(fast, (3 * first - sinc) * inverse, second)
+
+
+@jax.custom_jvp
+def etas(z: Array) -> tuple[Array, Array, Array]:
+    """η₋₁, η₀ and η₁. The slope of each is half the next."""
+    return _etas(z)[:3]
+
+
+@etas.defjvp
+def _eta_slopes(z: tuple[Array], dz: tuple[Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    values, half = _etas(*z), dz[0] * 0.5
+    return values[:3], tuple(following * half for following in values[1:])
 
 
 def transfer(length: Array, area: Array, tilt: Array, k_squared: Array | float) -> Matrix:
@@ -31,15 +59,8 @@ def transfer(length: Array, area: Array, tilt: Array, k_squared: Array | float) 
         k_squared: k².
     """
     force = area - k_squared * length
-    z = force * length
-    fast = z < -(math.pi**2)
-    z_fast = jnp.where(fast, z, -1.0)
-    phase = jnp.sqrt(-z_fast)
-    reduced = phase - 2 * math.pi * jnp.round(phase / (2 * math.pi))
-    z_small = jnp.where(fast, -(reduced**2), z)
-    cos, bessel = series(_COS, z_small), series(_BESSEL, z_small)
-    sinc = (cos - z_small * bessel) * jnp.where(fast, reduced / phase, 1.0)
-    skew = tilt / 2 * jnp.where(fast, (cos - sinc) / z_fast, bessel)
+    cos, sinc, first = etas(force * length)
+    skew = 0.5 * tilt * first
     return cos - skew, length * sinc, force * sinc, cos + skew
 
 

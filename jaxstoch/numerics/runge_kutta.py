@@ -1,7 +1,7 @@
 """Adaptive Dormand–Prince 5(4) that can be jitted, vmapped and differentiated in both modes.
 
-The steps are chosen in a `while_loop`, which has no reverse gradient. The derivative is instead that of
-the accepted steps at fixed lengths: a linear recurrence whose coefficients are found all at once.
+The steps are chosen in a `while_loop`, which has no reverse gradient. Derivatives instead solve the linearised
+equation on the accepted steps: a linear recurrence whose coefficients are found all at once.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,10 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from .arrays import columns, running_max, split, take
 
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 _STAGES = (
@@ -26,11 +29,10 @@ _MIN_STEP = 1e-12  # a step this short is taken whatever its error, so that a ki
 _KINK_STEP = 1e-5  # a jump in the rate that matters forces a shorter step than this
 _LAST_DIGITS = 1e-15
 _BLOCK = 128  # steps between looks at the loop's condition, which under vmap copies the buffers
-_LONGER = 1.7  # the second resolution's steps, relative to the first's; no whole number, so they sample elsewhere
 
 
 class System(Protocol):
-    """A pytree that defines y′ = rate(t, y)."""
+    """A pytree that defines y′ = rate(t, y), for a y of two components."""
 
     def start(self) -> tuple[Array, Array]:
         """The initial t and y."""
@@ -41,40 +43,46 @@ class System(Protocol):
     def allowed_error(self, t: Array, y: Array, rate: Array, tolerance: Array) -> Array:
         """The error that a step may make in each component."""
 
-    def step_limit(self) -> Callable[[Array, Array], Array]:
+    def step_limit(self, y0: Array) -> Callable[[Array, Array], Array]:
         """The longest next step, whatever its error, as a function of y and its rate."""
 
     def finished(self, t: Array, y: Array) -> Array:
         """Whether to stop here."""
 
-    def smooth(self, t: Array, y: Array) -> Array:
+    def log_hubble(self, t: Array, y: Array) -> Array:
         """A number whose rate is continuous where that of y jumps. It tells how the jump moves with a parameter."""
 
 
 class Solution(NamedTuple):
-    """The accepted steps. Entries after index `last` repeat it."""
+    """The accepted steps, with the rate and ln H at each node. Entries after index `last` repeat it."""
 
     t: Array
     y: Array
+    rate: Array
+    log_hubble: Array
+    acceleration: Array  # the rate's own rate, which has no derivative by a parameter
     last: Array
     stuck: Array  # stopped because the rate is not finite just ahead
 
 
 def dormand_prince(rate: Callable[[Array, Array], Array], t: Array, y: Array, h: Array) -> tuple[Array, Array]:
     """One fifth-order step and its error estimate."""
-    stages = jnp.array([(0.0,) * 7, *(row + (0.0,) * (7 - len(row)) for row in _STAGES)])
+    stages = np.array([(0.0,) * 7, *(row + (0.0,) * (7 - len(row)) for row in _STAGES)])
 
     def stage(slopes: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
         index, node, weights = row
-        return slopes.at[index].set(rate(t + node * h, y + h * _combine(weights, slopes))), None
+        slope = rate(t + node * h, y + h * _combine(weights, slopes))
+        return lax.dynamic_update_index_in_dim(slopes, slope, index, 0), None
 
     # A loop over the stages compiles the user's function once instead of seven times.
-    slopes, _ = lax.scan(stage, jnp.zeros((7, *y.shape)), (jnp.arange(7), jnp.array((0.0, *_NODES)), stages))
-    return y + h * _combine(stages[-1], slopes), h * _combine(jnp.array(_ERROR), slopes)
+    rows = np.arange(7, dtype=np.uint32), np.array((0.0, *_NODES)), stages
+    slopes, _ = lax.scan(stage, jnp.zeros((7, *y.shape)), rows)
+    return y + h * _combine(stages[-1], slopes), h * _combine(np.array(_ERROR), slopes)
 
 
-def _combine(weights: Array, slopes: Array) -> Array:
-    return sum((weights[i] * slopes[i] for i in range(1, 7)), weights[0] * slopes[0])
+def _combine(weights: Any, slopes: Array) -> Array:
+    first, *rest = split(weights.reshape(-1, *[1] * (slopes.ndim - 1)) * slopes, 0)
+    return sum(rest, first)[0]
 
 
 class _March(NamedTuple):
@@ -87,10 +95,16 @@ class _March(NamedTuple):
     stuck: Array
 
 
-def _integrate(system: System, tolerance: Array, max_step: Array, max_steps: int) -> Solution:
-    (t0, y0), step_limit = system.start(), system.step_limit()
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def solve(system: System, tolerance: Array, max_step: Array, max_steps: int) -> Solution:
+    """Integrate until the system has finished.
 
-    def attempt(_: int, now: _March) -> _March:
+    Where the rate jumps, the nodes move with the jump; the derivative is NaN if `System.log_hubble` cannot tell how.
+    """
+    t0, y0 = system.start()
+    step_limit = system.step_limit(y0)
+
+    def attempt(now: _March, _: None) -> tuple[_March, None]:
         h = (now.t + now.h) - now.t
         new, error = dormand_prince(system.rate, now.t, now.y, h)
         rate = (new - now.y) / h
@@ -99,99 +113,104 @@ def _integrate(system: System, tolerance: Array, max_step: Array, max_steps: int
         finite = jnp.isfinite(ratio) & jnp.isfinite(new).all()
         shortest = h <= 2 * _MIN_STEP
         # A slow field can come within its last digit of a kink, where no shorter step would move it at all.
-        creeping = (h < _KINK_STEP) & (jnp.abs(new[0] - now.y[0]) < _LAST_DIGITS * jnp.abs(now.y[0]))
+        creeping = (h < _KINK_STEP) & (jnp.abs(new - now.y) < _LAST_DIGITS * jnp.abs(now.y))[0]
         accept = finite & ((ratio <= 1) | shortest | creeping) & ~now.done
-        t, y, last = jnp.where(accept, now.t + h, now.t), jnp.where(accept, new, now.y), now.last + accept
-        factor = jnp.where(finite, jnp.clip(0.85 * ratio**-0.2, 0.2, 4.0), 0.2)
+        t, y, last = lax.select(accept, now.t + h, now.t), lax.select(accept, new, now.y), now.last + accept
+        factor = jnp.where(finite, lax.clamp(0.2, 0.85 * ratio**-0.2, 4.0), 0.2)
         stuck = now.stuck | (~finite & shortest & ~now.done)
         done = now.done | stuck | system.finished(t, y) | (last >= max_steps)
         nodes = lax.dynamic_update_index_in_dim(now.nodes, jnp.append(t, y), last, 0)
-        longest = jnp.where(accept, jnp.fmin(max_step, step_limit(y, rate)), max_step)
-        return _March(nodes, last, t, y, jnp.maximum(jnp.minimum(h * factor, longest), _MIN_STEP), done, stuck)
+        limit = step_limit(y, rate)
+        longest = lax.select(accept & (limit < max_step), limit, max_step)
+        return _March(nodes, last, t, y, jnp.maximum(jnp.minimum(h * factor, longest), _MIN_STEP), done, stuck), None
 
-    nodes, no = jnp.tile(jnp.append(t0, y0), (max_steps + 1, 1)), jnp.asarray(False)
-    end = lax.while_loop(
-        lambda now: ~now.done,
-        lambda now: lax.fori_loop(0, _BLOCK, attempt, now),
-        _March(nodes, jnp.asarray(0), t0, y0, jnp.asarray(max_step / 64, t0.dtype), done=no, stuck=no),
-    )
-    nodes = end.nodes[jnp.minimum(jnp.arange(max_steps + 1), end.last)]
-    return Solution(nodes[:, 0], nodes[:, 1:], end.last, end.stuck)
+    nodes = jnp.broadcast_to(jnp.append(t0, y0), (max_steps + 1, 3))
+    start = _March(nodes, np.uint32(0), t0, y0, max_step / 64, np.False_, np.False_)  # type: ignore[arg-type]
+    end = lax.while_loop(lambda now: ~now.done, lambda now: lax.scan(attempt, now, None, length=_BLOCK)[0], start)
+    last = end.last.astype(jnp.int32)
+    nodes = take(end.nodes, jnp.minimum(lax.iota(jnp.int32, max_steps + 1), last))
+    t, y, rate = nodes[:, 0], nodes[:, 1:], jax.vmap(system.rate)
+    acceleration = jax.jvp(rate, (t, y), (jnp.ones_like(t), rates := rate(t, y)))[1]
+    return Solution(t, y, rates, jax.vmap(system.log_hubble)(t, y), acceleration, last, end.stuck)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
-def solve(system: System, tolerance: float, max_step: float, max_steps: int) -> tuple[Solution, Solution]:
-    """Integrate at `tolerance`, and again more loosely for an error estimate.
-
-    Only the first solution is differentiated. Where the rate jumps, the nodes move with the jump; the derivative
-    is NaN if `System.smooth` cannot tell how.
-    """
-    limits = jnp.array([tolerance, tolerance * _LONGER**5]), jnp.array([max_step, max_step * _LONGER])
-    both = jax.vmap(partial(_integrate, system, max_steps=max_steps))(*limits)
-    return Solution(*(x[0] for x in both)), Solution(*(x[1] for x in both))
+def _times(matrix: Array, other: Array) -> Array:
+    """Products of 2 × 2 matrices with matrices or columns, along the first axis."""
+    (left, right), (top, bottom) = split(matrix, -1), split(other, -2)
+    return left * top + right * bottom
 
 
 @solve.defjvp
-def _solve_jvp(tolerance: float, max_step: float, max_steps: int, primals: tuple, tangents: tuple) -> Any:
-    (system,) = primals
-    fine, loose = solve(system, tolerance, max_step, max_steps)
-    t, y, h = fine.t[:-1], fine.y[:-1], jnp.diff(fine.t)
+def _solve_jvp(max_steps: int, primals: tuple, tangents: tuple) -> Any:
+    """δy′ = A δy + s, with A = ∂rate/∂y and s the parameters' own effect, by the Hermite–Simpson rule."""
+    (system, *_), (d_system, *_) = primals, tangents
+    solution = solve(*primals, max_steps)
+    t, y, eye = solution.t, solution.y, np.eye(2)[None]
+    h = (t[1:] - t[:-1])[:, None, None]
 
-    def step(system: System, t: Array, y: Array, h: Array) -> Array:
-        return dormand_prince(system.rate, t, y, h)[0]
+    # The points are the nodes, then the middles of the steps.
+    def parts(x: Array) -> tuple[Array, Array, Array]:
+        return x[:max_steps], x[max_steps + 1 :], x[1 : max_steps + 1]
 
-    def all_steps(system: System) -> tuple[Array, Array, Array]:
-        t0, y0 = system.start()
-        shifted = t + (t0 - lax.stop_gradient(t0))
-        return t0, y0, jax.vmap(step, (None, 0, 0, 0))(system, shifted, y, h)
+    def both(system: System, t: Array, y: Array) -> tuple[Array, Array]:
+        return system.rate(t, y), system.log_hubble(t, y)
 
-    _, (dt0, dy0, sources) = jax.jvp(all_steps, primals, tangents)
-    jacobians = jax.vmap(jax.jacfwd(step, 2), (None, 0, 0, 0))(system, t, y, h)
+    rates, change = solution.rate, solution.rate[1:] - solution.rate[:-1]
+    points = (
+        jnp.concatenate([t, (t[1:] + t[:-1]) / 2]),
+        jnp.concatenate([y, (y[1:] + y[:-1]) / 2 - h[:, 0] / 8 * change]),
+    )
+    by_state, gradient = jax.vmap(jax.jacfwd(partial(both, system), 1))(*points)
+    (dt0, dy0), (own, own_log_hubble) = jax.jvp(
+        lambda system: (system.start(), jax.vmap(partial(both, system))(*points)), (system,), (d_system,)
+    )[1]
+    (a0, middle, a1), (s0, s_middle, s1) = parts(by_state), parts(own[..., None])
+    by_state, gradient, own, own_log_hubble = (x[: max_steps + 1] for x in (by_state, gradient, own, own_log_hubble))
+    forward = eye + h / 6 * (a0 + 2 * middle + h / 2 * _times(middle, a0))
+    back = eye - h / 6 * (a1 + 2 * middle - h / 2 * _times(middle, a1))
+    b11, b12, b21, b22 = split(back.reshape(-1, 4, 1), 1)
+    inverse = ((b11 + b22) * eye - back) / (b11 * b22 - b12 * b21)
+    jacobians = _times(inverse, forward)
+    sources = _times(inverse, h / 6 * (s0 + 4 * s_middle + s1 + h / 2 * _times(middle, s0 - s1)))[..., 0]
 
-    # A jump that comes δt later leaves y short by δt times the jump. `smooth` must not feel that, which fixes δt.
-    rates, jump, kinked = _jumps(system, fine)
-    _, d_smooth = jax.jvp(lambda system: jax.vmap(system.smooth)(fine.t, fine.y), primals, tangents)
-    gradient = jax.vmap(jax.grad(system.smooth, 1))(fine.t, fine.y)
-    felt = (gradient[1:] * jump).sum(1)
-    told = jnp.abs(felt) > 1e-6 * jnp.abs(gradient[1:] * jump).sum(1)
-    per_felt = jnp.where(kinked, 1 / jnp.where(told, felt, jnp.nan), 0.0)
-    delay_by_y, delay_by_parameter = jnp.diff(gradient, axis=0) * per_felt[:, None], jnp.diff(d_smooth) * per_felt
+    # A jump that comes δt later leaves y short by δt times the jump. ln H must not feel that, which fixes δt.
+    slopes = jnp.abs(solution.acceleration)
+    unexplained = jnp.abs(change) - 10 * h[:, 0] * (slopes[1:] + slopes[:-1])
+    kinked = ((unexplained > 1e-5 * jnp.abs(rates[1:]).sum(1, keepdims=True)) & (h[:, 0] < _KINK_STEP)).any(1)
+    jump = kinked[:, None] * change
+    first, second = columns(gradient[1:] * jump)
+    told = jnp.abs(first + second) > 1e-6 * (jnp.abs(first) + jnp.abs(second))
+    per_felt = jnp.where(kinked, 1 / jnp.where(told, first + second, jnp.nan), 0.0)
+    delay_by_y = (gradient[1:] - gradient[:-1]) * per_felt[:, None]
+    delay_by_parameter = (own_log_hubble[1:] - own_log_hubble[:-1]) * per_felt
     jacobians -= jump[:, :, None] * delay_by_y[:, None, :]
     sources -= jump * delay_by_parameter[:, None]
 
     def advance(dy: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
-        dy = (terms[0] * dy[None, :]).sum(1) + terms[1]
+        dy = _times(terms[0], dy[:, None])[:, 0] + terms[1]
         return dy, dy
 
     def recurrence(dy0: Array, sources: Array) -> Array:
         return lax.scan(advance, dy0, (jacobians, sources))[1]
 
     # It is linear, so it is its own derivative; but JAX 0.7 can only transpose a scan that came from jvp.
+    dy0 -= rates[0] * dt0
     _, dy = jax.jvp(recurrence, (jnp.zeros(dy0.shape), jnp.zeros(sources.shape)), (dy0, sources))
     dy = jnp.concatenate([dy0[None], dy])
-    shift = _between_jumps(fine.t, kinked, (delay_by_y * dy[:-1]).sum(1) + delay_by_parameter)
-    d_fine, d_loose = jax.tree.map(jax.custom_derivatives.zero_from_primal, (fine, loose))
-    return (fine, loose), (d_fine._replace(t=dt0 + shift, y=dy + rates * shift[:, None]), d_loose)
-
-
-def _jumps(system: System, solution: Solution) -> tuple[Array, Array, Array]:
-    """The rate at each node; its jump in each step, beyond what its own slope explains; and which steps have one."""
-
-    def with_slope(t: Array, y: Array) -> tuple[Array, Array]:
-        return jax.jvp(system.rate, (t, y), (jnp.ones_like(t), system.rate(t, y)))
-
-    (rates, slopes), h = jax.vmap(with_slope)(solution.t, solution.y), jnp.diff(solution.t)[:, None]
-    change = jnp.diff(rates, axis=0)
-    unexplained = jnp.abs(change) - 10 * h * (jnp.abs(slopes[1:]) + jnp.abs(slopes[:-1]))
-    kinked = ((unexplained > 1e-5 * jnp.abs(rates[1:]).sum(1, keepdims=True)) & (h < _KINK_STEP)).any(1)
-    return rates, jnp.where(kinked[:, None], change, 0.0), kinked
+    shift = _between_jumps(t, kinked, jnp.append(dt0, jnp.add(*columns(delay_by_y * dy[:-1])) + delay_by_parameter))
+    unmoved = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
+    d_rate = _times(by_state, dy[..., None])[..., 0] + own + solution.acceleration * shift[:, None]
+    dy += rates * shift[:, None]
+    return solution, unmoved._replace(
+        t=shift, y=dy, rate=d_rate, log_hubble=jnp.add(*columns(gradient * dy)) + own_log_hubble
+    )
 
 
 def _between_jumps(t: Array, kinked: Array, delays: Array) -> Array:
-    """How far each node moves: with the jump beside it, and in proportion between two jumps and from the start."""
-    index, marked, delays = jnp.arange(t.size), jnp.append(False, kinked), jnp.append(0.0, delays)
-    before = lax.cummax(jnp.where(marked, index, 0))
-    after = lax.cummin(jnp.where(marked, index, t.size), reverse=True)
-    after = jnp.where(after == t.size, before, after)
-    share = jnp.where(after > before, (t - t[before]) / jnp.where(after > before, t[after] - t[before], 1.0), 0.0)
-    return delays[before] + share * (delays[after] - delays[before])
+    """How far each node moves: with the start or the jump beside it, and in proportion between two of them."""
+    index, marked = lax.iota(jnp.int32, t.size), jnp.append(False, kinked)
+    before, from_end = split(running_max(jnp.stack([marked, marked[::-1]]) * (index + 1)[None]) - 1, 0)
+    before = jnp.maximum(before, 0)
+    ends = jnp.concatenate([before, lax.select(from_end < 0, before[:, ::-1], t.size - 1 - from_end)[:, ::-1]])
+    (start, stop), (first, second) = columns(take(t, ends), 0), columns(take(delays, ends), 0)
+    return first + (t - start) / (stop - start + (stop == start)) * (second - first)

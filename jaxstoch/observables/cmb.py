@@ -12,12 +12,12 @@ from jax import Array, lax
 from ..base.compiled import stage
 from ..base.constants import ACT, PLANCK
 from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
+from ..base.precision import DEFAULT
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete
 from ..inflation.background import Background, require_background
-from ..inflation.background_solver import background
-from ..inflation.mode_equation import solve_modes
-from ..inflation.power_spectrum import log_k_range
+from ..inflation.background_solver import solve_background
+from ..inflation.mode_equation import curvature_power, log_k_range, mesh_of
 from ..inflation.reheating import most_efolds
 from ..inflation.tensor_modes import tensor_power
 from ..models.base import Model
@@ -93,7 +93,7 @@ def cmb(bg: Background | Model) -> Cmb:
         >>> print(f"{result.a_s:.4g} {result.n_s:.5f} {result.r:.4g}")
         2.013e-09 0.96465 0.002579
     """
-    bg = background(bg) if isinstance(bg, Model) else bg
+    bg = solve_background(bg, DEFAULT) if isinstance(bg, Model) else bg
     require_background(bg)
     result = cmb_of(bg)
     raise_on_failure(result.status, "The CMB's modes need 3.3 e-folds before the pivot, and 4 after it.")
@@ -104,8 +104,7 @@ def cmb(bg: Background | Model) -> Cmb:
 
 def cmb_of(bg: Background) -> Cmb:
     """As `cmb`, unchecked. It raises nothing and warns of nothing."""
-    n_end = np.full(_LOG_K.shape, bg.n_end) if is_concrete(bg.n_end) else jnp.full(_LOG_K.shape, bg.n_end)
-    return _fitted(bg, solve_modes(bg, _LOG_K, n_end, steady=True).power, tensor_power(bg, _LOG_K, n_end))
+    return _fitted(bg, curvature_power(mesh_of(bg, steady=True), _LOG_K)[0], tensor_power(bg, _LOG_K))
 
 
 def _derivatives(values: Array, degree: int) -> Array:

@@ -10,8 +10,7 @@ from ..base.constants import K_PIVOT
 from ..base.failures import Status, raise_on_failure
 from ..inflation.background import Background
 from ..inflation.earlier import started_before
-from ..inflation.mode_equation import solve_modes
-from ..inflation.power_spectrum import log_k_range
+from ..inflation.mode_equation import curvature_power, log_k_range, mesh_of
 from ..inflation.tensor_modes import tensor_power
 from ..models.base import Model
 
@@ -53,13 +52,13 @@ def primordial(bg: Background, k_range: tuple[float, float] = K_RANGE, modes: in
     if not high - low > 2:
         raise_on_failure(Status.TOO_FEW_EFOLDS)
     wanted = np.log(k / K_PIVOT)
-    inside, n_end = np.clip(wanted, low, high), np.full(modes + 2, bg.n_end)
+    inside = np.clip(wanted, low, high)
     log_k = np.append(inside, [low + 1, high - 1])
 
     def continued(power: np.ndarray) -> np.ndarray:
         own, (after_low, before_high) = np.log(power[:-2]), np.log(power[-2:])
         return np.exp(own + (wanted - inside) * np.where(wanted < low, after_low - own[0], own[-1] - before_high))
 
-    scalar, tensor = solve_modes(bg, log_k, n_end, steady=True).power, tensor_power(bg, log_k, n_end)
+    scalar, tensor = curvature_power(mesh_of(bg, steady=True), log_k)[0], tensor_power(bg, log_k)
     solved = K_PIVOT * math.exp(low), K_PIVOT * math.exp(high)
     return Primordial(k, continued(np.asarray(scalar)), continued(np.asarray(tensor)), solved)

@@ -18,8 +18,7 @@ from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.tracing import is_eager
 from ..inflation.background import Background
-from ..inflation.mode_equation import solve_modes
-from ..inflation.power_spectrum import log_k_range
+from ..inflation.mode_equation import Mesh, curvature_power, log_k_range, mesh_of
 from ..inflation.sources import Samples, Source
 from ..numerics.batches import in_any
 
@@ -46,25 +45,25 @@ def refined(source: Source) -> tuple[Source, Array | None]:
     """
     if (bg := source.background) is None:
         return source, None
-    log_k, n_end = _even(bg)
+    log_k, mesh = _even(bg), mesh_of(bg, steady=True)
     rounds = -(-(_GROWTH - 1) * log_k.size // _ROUND)
-    samples = _padded(log_k, solve_modes(bg, log_k, n_end, steady=True).power, source.samples.status, rounds * _ROUND)
+    samples = _padded(log_k, curvature_power(mesh, log_k)[0], source.samples.status, rounds * _ROUND)
     if is_eager(source):
         now = _merged(samples, *np.zeros((2, _ROUND)), np.zeros(_ROUND, bool))
         for _ in range(rounds):
             if np.asarray(now.wanted).any():
-                now = _advance(bg, now, np.full(_ROUND, bg.n_end))
+                now = _advance(mesh, now)
     else:
-        now = _all_rounds(bg, samples, rounds)
+        now = _all_rounds(mesh, samples, rounds)
     return replace(source, samples=now.samples), now.roughness
 
 
 @stage
-def _even(bg: Background) -> tuple[Array, Array]:
-    """Whole steps of ln(k/k_pivot) between the longest mode and the shortest, which is repeated; and their last N."""
+def _even(bg: Background) -> Array:
+    """Whole steps of ln(k/k_pivot) between the longest mode and the shortest, which is repeated."""
     (low, high), step = log_k_range(bg), _SPAN / bg.precision.peak_modes
     log_k = (step * (jnp.round(low / step) + jnp.arange(bg.precision.peak_modes))).at[0].set(low)
-    return jnp.where(log_k > high - step / 2, high, log_k), jnp.full(log_k.shape, bg.n_end)
+    return jnp.where(log_k > high - step / 2, high, log_k)
 
 
 @partial(stage, static_argnums=3)
@@ -73,15 +72,14 @@ def _padded(log_k: Array, power: Array, status: Array, room: int) -> Samples:
     return Samples(x, y, status)
 
 
-def _advance(bg: Background, now: _Round, n_end: Array | np.ndarray) -> _Round:
-    return _merged(now.samples, now.log_k, solve_modes(bg, now.log_k, n_end, steady=True).power, now.wanted)
+def _advance(mesh: Mesh, now: _Round) -> _Round:
+    return _merged(now.samples, now.log_k, curvature_power(mesh, now.log_k)[0], now.wanted)
 
 
-def _all_rounds(bg: Background, samples: Samples, rounds: int) -> _Round:
+def _all_rounds(mesh: Mesh, samples: Samples, rounds: int) -> _Round:
     @jax.checkpoint
     def one(now: _Round, _: None) -> tuple[_Round, None]:
-        n_end = jnp.full(_ROUND, bg.n_end)
-        return lax.cond(in_any(now.wanted.any()), lambda now: _advance(bg, now, n_end), lambda now: now, now), None
+        return lax.cond(in_any(now.wanted.any()), partial(_advance, mesh), lambda now: now, now), None
 
     return lax.scan(one, _planned(samples), None, length=rounds)[0]
 

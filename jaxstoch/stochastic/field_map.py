@@ -1,14 +1,15 @@
 """The map between the clock and the canonical field, for kicks that act on φ."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics.interpolation import Table, cubic_table
+from ..numerics.arrays import running_sum, split, take
+from ..numerics.interpolation import Table, cubic_table, even_slopes, linear
 
 _SMALL_KICK = 4e-3  # e-folds; below this a series beats the round trip through the tables
+_NO_DIP = 1e100  # a factor on ε₁ that puts any other point behind the dips that are near
 
 
 class FieldMap(NamedTuple):
@@ -33,21 +34,29 @@ class FieldMap(NamedTuple):
         return jnp.where(jnp.abs(jump) < _SMALL_KICK, jump * (1 - bend / 2 + bend**2 / 3), moved)
 
 
+def rolled(clock: Array, eps1: Array, near: Array | bool) -> tuple[Array, Array, Array]:
+    """The distance χ and the speed at even steps of the clock, and ε₁ where χ = 0.
+
+    Distances run outwards from the slowest point, where they need the most digits: of several, one that is `near`.
+    """
+    speed, frozen = jnp.sqrt(2 * eps1), lax.stop_gradient(eps1)
+    slope = even_slopes(speed)
+    cells = (clock[1] - clock[0]) * ((speed[1:] + speed[:-1]) / 2 - (slope[1:] - slope[:-1]) / 12)
+    dips = near & lax.pad((frozen[1:-1] < frozen[:-2]) & (frozen[1:-1] <= frozen[2:]), False, [(1, 1, 0)])
+    slowest = lax.argmin(jnp.where(dips, frozen, frozen * _NO_DIP), 0, jnp.int32)
+    after = lax.iota(jnp.int32, cells.size) >= slowest
+    outwards = lax.pad(jnp.stack([cells * after, (cells * ~after)[::-1]]), 0.0, [(0, 0, 0), (1, 0, 0)])
+    forward, backward = split(running_sum(outwards), 0)
+    return (forward - backward[:, ::-1])[0], speed, take(frozen, slowest)
+
+
 def field_map(clock: Array, eps1: Array, eps2: Array, near: Array | bool = False) -> FieldMap:
     """The map for a track given at even steps of the clock. `near` marks the part that makes the largest kicks."""
-    start, stop, h = clock[0], clock[-1], clock[1] - clock[0]
-    speed = cubic_table(start, stop, math.sqrt(2) * jnp.sqrt(eps1))
-    rolled = h * sum(c / (power + 1) for power, c in enumerate(speed.coefficients))
-    # Distances run outwards from the slowest point, where they need the most digits: of several, the kicks' own.
-    own = near & (eps1 < jnp.roll(eps1, 1)) & (eps1 <= jnp.roll(eps1, -1))
-    slowest = jnp.argmin(jnp.where(own | ~own.any(), eps1, jnp.inf))
-    after = jnp.arange(rolled.shape[0]) >= slowest
-    forward, backward = (jnp.cumsum(jnp.where(after, rolled, 0)), lax.cumsum(jnp.where(after, 0, rolled), reverse=True))
-    chi = jnp.append(0.0, forward) - jnp.append(backward, 0.0)
-    distance, unit = cubic_table(start, stop, chi), lax.stop_gradient(jnp.sqrt(eps1[slowest]))
+    start, stop, (chi, speeds, least) = clock[0], clock[-1], rolled(clock, eps1, near)
+    distance, speed, unit = cubic_table(start, stop, chi), cubic_table(start, stop, speeds), jnp.sqrt(least)
     ends = jnp.arcsinh(chi[0] / unit), jnp.arcsinh(chi[-1] / unit)
     wanted = unit * jnp.sinh(jnp.linspace(*ends, clock.shape[0]))
-    inverse = lax.stop_gradient(jnp.interp(wanted, chi, clock))
+    inverse = linear(*lax.stop_gradient((wanted, chi, clock)))
     for _ in range(2):
         inverse -= (distance(inverse) - wanted) / speed(inverse)
     return FieldMap(distance, speed, cubic_table(start, stop, eps2), cubic_table(*ends, inverse), unit)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..numerics.arrays import at_least
 from .field_map import FieldMap
 
 
@@ -23,7 +24,7 @@ class KickSize(NamedTuple):
 
 def crossing_rate(eps1: Array) -> Array:
     """d ln k_σ/dN = 1 − ε₁, the factor in the noise's correlator (eq. 2.6)."""
-    return jnp.maximum(1 - eps1, 1e-12)  # the floor keeps a root's slope finite at the end of inflation
+    return at_least(1 - eps1, 1e-12)  # the floor keeps a root's slope finite at the end of inflation
 
 
 def efold_matched(field_power_of_n: Array, eps1_of_clock: Array, dn: Array) -> KickSize:

@@ -1,10 +1,8 @@
 """From the modes to the one-dimensional stochastic process (section 3)."""
 
-import dataclasses
 import math
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +10,26 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_scalar, require_choice, require_count, require_result
-from ..base.choices import KICKS, MATCHINGS, SIGMA, STEPS
+from ..base.arguments import require_result
+from ..base.choices import SIGMA, STEPS
 from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.errors import JaxstochError
-from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
+from ..base.failures import Status, nan_unless, raise_on_failure, warn
 from ..base.summary import Summarised
-from ..base.tracing import is_concrete, static
-from ..inflation.background import Background, log_horizon, require_background, state_at
-from ..inflation.mode_equation import Mode, solve_modes
+from ..base.tracing import is_concrete, is_eager, static
+from ..inflation.background import Background, log_horizon, require_background
+from ..inflation.mode_equation import Mode, mesh_of, solve_modes
 from ..inflation.power_spectrum import warn_unconverged
 from ..inflation.sources import Source, source_of
 from ..numerics.interpolation import cubic_table
 from .euler_chain import Chain
 from .field_map import field_map
-from .kicks import efold_matched, field_matched, gaussian_limit
+from .kicks import gaussian_limit
+from .steps import Layout, ProcessOptions, layout_of, process_options, steps_of
 from .window import default_window, earliest_kick
 
 _COARSE = 0.2  # the paper finds that results drift below 50 steps, where this figure is 0.15
-_MARGIN = 15.0  # e-folds of track kept on each side of the window
 
 
 @jax.tree_util.register_dataclass
@@ -138,81 +136,41 @@ def process(
     return build_process(bg, process_options(n_ini, n_c, steps, sigma, matching, kicks))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class ProcessOptions:
-    """The arguments of `process`, checked."""
-
-    n_ini: Array | None
-    n_c: Array | None
-    sigma: Array
-    steps: int = static()
-    matching: str = static()
-    kicks: str = static()
-
-
-def process_options(
-    n_ini: ArrayLike | None = None,
-    n_c: ArrayLike | None = None,
-    steps: int = STEPS,
-    sigma: ArrayLike = SIGMA,
-    matching: str = "efold",
-    kicks: str = "clock",
-    **unknown: Any,
-) -> ProcessOptions:
-    """Check the arguments of `process`."""
-    for name in unknown:
-        require_choice("keyword", name, [field.name for field in dataclasses.fields(ProcessOptions)])
-    require_choice("matching", matching, MATCHINGS)
-    require_choice("kind of kicks", kicks, KICKS)
-    return ProcessOptions(
-        n_ini=None if n_ini is None else as_scalar("n_ini", n_ini),
-        n_c=None if n_c is None else as_scalar("n_c", n_c),
-        sigma=as_scalar("sigma", sigma),
-        steps=require_count("steps", steps, least=2, most=2**16),
-        matching=matching,
-        kicks=kicks,
-    )
-
-
-class _Layout(NamedTuple):
-    status: Array
-    n: Array  # when the modes to solve kick: the steps', then those of the field-matched table
-    log_k: Array
-    span: Array  # of the tables
-
-
 def build_process(bg: Background, options: ProcessOptions, source: Source | None = None) -> Process:
     """As `process`, from checked arguments. A caller that has the background's source saves its modes."""
     n_ini, n_c, sigma = options.n_ini, options.n_c, options.sigma
     found: Any = np.True_
     settled: Any = np.True_
     if n_ini is None or n_c is None:
-        n_ini, n_c, found, settled = default_window(source or source_of(bg), n_ini, n_c, sigma)
+        n_ini, n_c, found, settled = default_window(source := source or source_of(bg), n_ini, n_c, sigma)
     options = replace(options, n_ini=n_ini, n_c=n_c)
 
-    field_modes = bg.precision.field_modes if options.matching == "field" else 0
-    layout = _layout(bg, n_ini, n_c, sigma, found, options.steps, field_modes)
-    if is_concrete(layout, n_ini, n_c) and Status.WINDOW_REVERSED <= layout.status <= Status.WINDOW_INTERRUPTED:
+    layout, earliest = _layout(bg, replace(options, kicks="clock"), found)  # either kind has the same
+    if is_concrete(layout) and Status.WINDOW_REVERSED <= layout.status <= Status.WINDOW_INTERRUPTED:
         raise_on_failure(
             layout.status,
-            f"Here n_ini = {n_ini:.6g} and n_c = {n_c:.6g}; kicks are possible from "
-            f"{earliest_kick(bg, sigma):.3f} to {bg.n_end:.3f}.",
+            f"Here n_ini = {n_ini:.6g} and n_c = {n_c:.6g}; kicks are possible from {earliest:.3f} to {bg.n_end:.3f}.",
         )
     raise_on_failure(layout.status)
-    modes, coarse = (solve_modes(bg, layout.log_k, layout.n, coarse) for coarse in (False, True))
-    proc, error = _assemble(bg, options, layout, modes, coarse.power)
+    modes = solve_modes(bg, layout.log_k, layout.n, source and source.mesh)
+    frozen, log_k, n = (
+        (bg, layout.log_k, layout.n) if is_eager(layout) else lax.stop_gradient((bg, layout.log_k, layout.n))
+    )
+    proc, error = _assemble(
+        bg, options, layout, modes, solve_modes(frozen, log_k, n, mesh_of(frozen, coarse=True)).power
+    )
     if is_concrete(error, settled, proc.chain):
         warn_unconverged(error)
         _warn_of_window(proc, bool(settled))
     return proc
 
 
-def process_between(bg: Background, options: ProcessOptions) -> Process:
+def process_between(source: Source, options: ProcessOptions) -> Process:
     """The process over a window that is given in full, with its status but no second resolution, error or warning."""
-    field_modes = bg.precision.field_modes if options.matching == "field" else 0
-    layout = _layout(bg, options.n_ini, options.n_c, options.sigma, np.True_, options.steps, field_modes)
-    modes = solve_modes(bg, layout.log_k, layout.n)
+    bg = source.background
+    assert bg is not None
+    layout, _ = _layout(bg, replace(options, kicks="clock"), np.True_)
+    modes = solve_modes(bg, layout.log_k, layout.n, source.mesh)
     return _assemble(bg, options, layout, modes, modes.power)[0]
 
 
@@ -238,79 +196,45 @@ def rebuilt(proc: Process, **changes: Any) -> Process:
     return build_process(proc.background, ProcessOptions(proc.n_ini, proc.n_c, proc.sigma, **settings | changes))
 
 
-@partial(stage, static_argnums=(5, 6))
-def _layout(
-    bg: Background, n_ini: Array, n_c: Array, sigma: Array, found: Array, steps: int, field_modes: int
-) -> _Layout:
-    earliest = earliest_kick(bg, sigma)
-    start = jnp.maximum(earliest if field_modes else bg.n_start, n_ini - _MARGIN)
-    stop = jnp.minimum(bg.n_end, n_c + _MARGIN)
-    n = jnp.append(jnp.linspace(n_ini, n_c, steps, endpoint=False), jnp.linspace(start, stop, field_modes))
-    status = first_failure(
-        (bg.status != 0, bg.status),
-        (~((sigma > 0) & (sigma < 1)), Status.BAD_SIGMA),
-        (~found, Status.NO_USR),
-        (n_c > bg.n_end, Status.WINDOW_TOO_LATE),
-        (jnp.minimum(n_ini, n_c) < earliest - 1e-9, Status.WINDOW_TOO_EARLY),
-        (~(n_c > n_ini), Status.WINDOW_REVERSED),
-        ((state_at(bg, n).log_eps1[:steps] >= 0).any(), Status.WINDOW_INTERRUPTED),
-    )
-    return _Layout(status, n, log_horizon(bg, n) + jnp.log(sigma), jnp.stack([start, stop]))
+@stage
+def _layout(bg: Background, options: ProcessOptions, found: Array) -> tuple[Layout, Array]:
+    return layout_of(bg, options, earliest := earliest_kick(bg, options.sigma), found), earliest
 
 
 @stage
 def _assemble(
-    bg: Background, options: ProcessOptions, layout: _Layout, modes: Mode, coarse_power: Array
+    bg: Background, options: ProcessOptions, layout: Layout, modes: Mode, coarse_power: Array
 ) -> tuple[Process, Array]:
     """The process, and the relative error of its variance."""
-    n_ini, n_c, steps, matching = options.n_ini, options.n_c, options.steps, options.matching
-    assert n_ini is not None and n_c is not None
-    dn, (earliest, latest) = (n_c - n_ini) / steps, layout.span - n_ini
-    clock = jnp.linspace(earliest, latest, bg.precision.table_cells + 1)
-    track = state_at(bg, n_ini + jnp.append(dn * jnp.arange(steps), clock))
-    eps1_of_n, eps1_of_clock = jnp.split(jnp.exp(track.log_eps1), [steps])
-
-    size = gaussian = gaussian_limit(modes.power[:steps], eps1_of_n, dn)
-    if matching == "efold":
-        size = efold_matched(modes.field_power, eps1_of_clock, dn)
-    elif matching == "field":
-        log_power = cubic_table(earliest, latest, jnp.log(modes.power[steps:]))(clock)
-        size = field_matched(jnp.exp(log_power), eps1_of_clock, dn)
-    response = jnp.broadcast_to(size.response, clock.shape)
-    on_field = options.kicks == "inflaton" and matching != "gaussian"  # in the linear limit the two kinds are one
-    lag = dn * jnp.argmax(gaussian.amplitude) - clock  # before the largest kick, whose mode left the horizon at −ln σ
-    near = (lag > 0) & (lag < 2 - jnp.log(options.sigma))
+    steps, clock = steps_of(layout, options, modes.power), layout.clock
     chain = Chain(
-        dn=dn,
-        amplitude=jnp.broadcast_to(size.amplitude, (steps,)),
-        response=cubic_table(earliest, latest, response),
-        field=field_map(clock, eps1_of_clock, track.eps2[steps:], near) if on_field else None,
-        earliest=earliest,
-        latest=latest,
-        strongest=lax.stop_gradient(clock[jnp.argmax(response)]),
-        gaussian=gaussian.amplitude,
+        dn=steps.dn,
+        amplitude=steps.amplitude,
+        response=cubic_table(clock[0], clock[-1], steps.response),
+        field=field_map(clock, layout.eps1[1], layout.eps2[1], steps.near) if options.on_field else None,
+        earliest=clock[0],
+        latest=clock[-1],
+        strongest=steps.strongest,
+        gaussian=steps.gaussian,
     )
-
-    variance, coarse = (
-        (x**2).sum() for x in (chain.gaussian, gaussian_limit(coarse_power[:steps], eps1_of_n, dn).amplitude)
-    )
-    error = lax.stop_gradient(jnp.abs(coarse - variance))
+    coarse = (gaussian_limit(coarse_power[: options.steps], layout.eps1[0], steps.dn).amplitude ** 2).sum()
+    error = lax.stop_gradient(jnp.abs(coarse - steps.variance))
     proc = Process(
-        n_ini=n_ini,
-        n_c=n_c,
+        n_ini=layout.n_ini,
+        n_c=layout.n_c,
         sigma=options.sigma,
-        k_c=K_PIVOT * options.sigma * jnp.exp(log_horizon(bg, n_c)),
-        variance=variance,
+        k_c=K_PIVOT * options.sigma * jnp.exp(log_horizon(bg, layout.n_c)),
+        variance=steps.variance,
         variance_error=error,
-        eps2=(chain.gaussian**2 * track.eps2[:steps]).sum() / variance,
+        eps2=steps.eps2,
         status=layout.status,
-        background=bg,
-        modes=jax.tree.map(lambda x: x[:steps], modes),
+        background=None,  # type: ignore[arg-type]  # it keeps its numbers
+        modes=jax.tree.map(lambda x: x[: options.steps], modes),
         chain=chain,
-        matching=matching,
+        matching=options.matching,
         kicks=options.kicks,
     )
-    return replace(nan_unless(layout.status == 0, proc), background=bg), lax.stop_gradient(error / variance)
+    return replace(nan_unless(layout.status == 0, proc), background=bg), lax.stop_gradient(error / steps.variance)
 
 
 @stage

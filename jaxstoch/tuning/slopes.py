@@ -17,7 +17,7 @@ from ..base.failures import Status, first_failure
 from ..base.precision import Precision
 from ..collapse.criterion import Criterion
 from ..inflation.background import Background
-from ..inflation.background_solver import Trace, measured, traces
+from ..inflation.background_solver import solve_background
 from ..inflation.reheating import Reheating, repivoted
 from ..inflation.sources import Source, source_of
 from ..inflation.spectrum_doubts import spectrum_doubts
@@ -63,21 +63,15 @@ def peak_status(source: Source) -> Array:
     return first_failure((status != 0, status), *((has(doubts, flag), Status[str(flag.name)]) for flag in FATAL))
 
 
-@partial(stage, static_argnums=2)
-def trace_slopes(model: Model, slopes: Model, precision: Precision) -> tuple[Trace, Trace]:
-    """All that depends on the kind of model. From here on, one compilation serves every kind."""
-    return _forward(lambda model: traces(model, precision)[0], model, slopes)
-
-
 @partial(stage, static_argnums=3)
-def background_slopes(trace: Trace, slopes: Trace, reheating: Reheating | None, precision: Precision) -> tuple:
-    """The background, with the pivot of this reheating if there is one."""
+def background_slopes(model: Model, slopes: Model, reheating: Reheating | None, precision: Precision) -> tuple:
+    """The background, with the pivot of this reheating if there is one. What follows serves every kind of model."""
 
-    def solved(trace: Trace) -> Background:
-        bg = measured(trace, precision)[0]
-        return bg if reheating is None else repivoted(bg, trace.rescaled, reheating)[0]
+    def solved(model: Model) -> Background:
+        bg = solve_background(model, precision)
+        return bg if reheating is None else repivoted(bg, model.target_a_s() is not None, reheating)[0]
 
-    return _forward(solved, trace, slopes)
+    return _forward(solved, model, slopes)
 
 
 @partial(stage, effort="hot")

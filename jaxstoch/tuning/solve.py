@@ -20,7 +20,6 @@ from .slopes import (
     lattice_slopes,
     real_parts,
     source_slopes,
-    trace_slopes,
 )
 from .targets import TARGETS, Goal
 
@@ -132,7 +131,7 @@ class Problem:
         """Values, slopes and status. The costly stages are left out where an earlier one has failed."""
         seeds = jax.tree.map(lambda leaf: np.zeros((self.lanes, *leaf.shape)), real_parts(model))
         seeds = seeds.replace(**dict(zip(names, np.eye(self.lanes), strict=False)))
-        bg, d_bg = background_slopes(*trace_slopes(model, seeds, self.precision), self.reheating, self.precision)
+        bg, d_bg = background_slopes(model, seeds, self.reheating, self.precision)
         values: dict[str, Any] = dict.fromkeys((*TARGETS, "peak"), math.nan)
         slopes: dict[str, Any] = dict.fromkeys(values, np.full(self.lanes, math.nan))
 

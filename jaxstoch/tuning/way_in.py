@@ -13,7 +13,7 @@ import numpy as np
 
 from ..base.compiled import stage
 from ..base.failures import Status, unreported
-from ..inflation.background_solver import background
+from ..inflation.background_solver import solve_background
 from ..inflation.reheating import reheated_background
 from ..inflation.sources import source_of
 from ..models.base import N_CMB, Model, in_float64
@@ -57,7 +57,7 @@ def probe(problem: Problem, model: Model, value: float = math.nan, wanted: tuple
     problem.probed.append(value)
     with unreported():
         if problem.reheating is None:
-            bg = background(model, problem.precision)
+            bg = solve_background(model, problem.precision)
         else:
             bg = reheated_background(in_float64(model), problem.reheating, problem.precision)
         if bg.status or not problem.needs_peak:
