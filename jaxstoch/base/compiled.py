@@ -9,23 +9,23 @@ from typing import Any, Literal, TypeVar, get_args
 import jax
 
 from .devices import placement
-from .store import Store, stored
+from .store import Store, settings, stored
 from .tracing import is_eager
 
 R = TypeVar("R")
 
 Effort = Literal["light", "hot", "wide"]
-# Most stages run for milliseconds, and without LLVM's optimiser they compile five times as fast. Hot loops run twice
-# as fast with its first level, and wide ones need it all.
+# Most stages run for milliseconds, and without LLVM's optimiser they compile four times as fast. Hot loops need it.
+# XLA's newer code generator takes twice as long again, which pays only where it vectorises a wide loop.
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     effort: {
         "xla_backend_optimization_level": level,
-        "xla_llvm_disable_expensive_passes": effort != "wide",
+        "xla_llvm_disable_expensive_passes": effort == "light",
         "xla_cpu_use_fusion_emitters": effort == "wide",
         "xla_cpu_parallel_codegen_split_count": 1 if effort == "light" else min(os.cpu_count() or 1, 32),
-        "xla_cpu_prefer_vector_width": 512 if effort == "wide" else 256,
+        "xla_cpu_prefer_vector_width": 512,
     }
-    for effort, level in zip(get_args(Effort), (0, 1, 3), strict=True)
+    for effort, level in zip(get_args(Effort), (0, 2, 3), strict=True)
 }
 
 
@@ -57,31 +57,34 @@ def stage(
     """Inside a trace, the jitted function. Outside, it runs on its own device, from the store if there is one.
 
     Args:
-        function: A function of the package, defined once and called with positional arguments.
+        function: A function at the top level of a module or a class of the package, with positional arguments.
         static_argnums: As for `jax.jit`.
         effort: How hard a CPU's compiler works on it.
         bulk: Whether it gains from an accelerator.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
     nested, lock = jax.jit(function, static_argnums=static), threading.Lock()
-    loaded: dict[tuple, Any] = {}
+    name, loaded = f"{function.__module__}.{function.__qualname__}", dict[tuple, Any]()
 
     @cache
     def outermost(platform: str) -> Callable[..., Any]:
         return jax.jit(function, static_argnums=static, compiler_options=compiler_options(platform, effort))
 
     def run(arguments: tuple, leaves: list, tree: Any, device: Any) -> Any:
+        def of_leaves(*leaves: Any) -> Any:
+            traced = iter(jax.tree.unflatten(tree, leaves))
+            return function(*(x if i in static else next(traced) for i, x in enumerate(arguments)))
+
         committed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
         if store is not None and not committed and jax.process_count() == 1:
-            settings = jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-            key = (tuple(arguments[i] for i in static), tree, tuple(map(jax.typeof, leaves)), device, settings)
+            call = tuple(arguments[i] for i in static), tree, tuple(map(jax.typeof, leaves)), settings()
             with lock:
-                if key not in loaded:
+                if (call, device) not in loaded:
                     options = compiler_options(device.platform, effort)
-                    loaded[key] = stored(store, function, static, key, leaves, options)
-            if loaded[key] is not None:
-                executable, result_tree = loaded[key]
-                return jax.tree.unflatten(result_tree, executable(*leaves))
+                    loaded[call, device] = stored(store, of_leaves, name, call, leaves, device, options)
+                found = loaded[call, device]
+            if found is not None:
+                return jax.tree.unflatten(found[1], found[0](*leaves))
         return outermost(device.platform)(*arguments)
 
     @wraps(function)

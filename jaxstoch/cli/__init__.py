@@ -14,7 +14,6 @@ from .flags import parse
 _ENVIRONMENT = {
     "TF_CPP_MIN_LOG_LEVEL": "3",  # XLA's alarms; its failures are exceptions
     "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",  # they slow down lowering and loading
-    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",  # for single operations: a stage has its own options
     "OPENBLAS_NUM_THREADS": "1",  # idle ones spin
 }
 
@@ -40,8 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("jaxstoch: interrupted. Only `run --out` keeps a checkpoint to resume from.", file=sys.stderr)
         return 130
     finally:
-        if argv is None and (store := sys.modules.get("jaxstoch.base.store")):
-            store.leave_loaded()
+        if argv is None:
+            gc.freeze()  # the process is about to end, and need not first sweep JAX's caches
 
 
 def _flags_for(settings: Sequence[str]) -> str:

@@ -14,7 +14,6 @@ from ..checks import comparison
 from ..checks.diagnostics import diagnose
 from ..collapse.delta_n import delta_n_criterion
 from ..collapse.limits import as_bounds
-from ..collapse.mass_function import criterion_named
 from ..estimators import estimate as estimates
 from ..files.bound_collections import read_bounds
 from ..files.estimates import read_estimate
@@ -22,7 +21,6 @@ from ..files.saved import save_model
 from ..inflation.sources import source_of
 from ..models.catalogue import CATALOGUE
 from ..tuning import tune as tuning
-from . import ahead
 from .arguments import criterion_keywords, model_as_given, model_from, precision_from, reheating_from, targets_from
 from .mass_function import mass_function_section
 from .profiles import merged_profiles
@@ -57,9 +55,7 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
     bounds = read_bounds(*arguments.bounds)
     keywords = criterion_keywords(arguments)
     model, precision = model_as_given(arguments), precision_from(arguments)
-    criterion, task = criterion_named(arguments.criterion, keywords), ("tune", arguments.criterion, precision)
-    later = ahead.meanwhile(task, ahead.for_tune(model, criterion, precision))
-    with later, report.progress("tuning (the first solve also compiles)", None, " solves") as bar:
+    with report.progress("tuning (the first solve also compiles)", None, " solves") as bar:
         result = tuning.tune(
             model,
             arguments.free,

@@ -39,10 +39,10 @@ def _rounded(x: float) -> float:
 def _span(proc: Process, threshold: float) -> tuple[float, float]:
     """The range of ΔN worth showing: from −4 to +10 Gaussian widths, bent as in constant roll."""
     width, rate = math.sqrt(proc.variance), max(float(proc.eps2) / 2, 1e-9)
-    low = max(-math.log1p(4 * rate * width) / rate, 0.8 * float(proc.n_c - proc.background.n_end))
+    low = max(-math.log1p(4 * rate * width) / rate, 0.8 * (float(proc.n_c) - float(proc.background.n_end)))
     high = min(-math.log1p(-min(10 * rate * width, 0.999)) / rate, 2.4)
     high = max(high, 1.1 * threshold) if threshold < 2 * high else high
-    return low, min(high, 0.9 * float(proc.n_c - proc.n_ini - proc.chain.earliest))
+    return low, min(high, 0.9 * (float(proc.n_c) - float(proc.n_ini) - float(proc.chain.earliest)))
 
 
 class _Layout(NamedTuple):

@@ -32,7 +32,7 @@ _CHOICES = {
 
 def mass_function_section(report: Report, result: MassFunction, eps2: float | None, bounds: Bounds) -> None:
     """f_PBH and the masses, with their table, and their figure over the limits."""
-    over = bool(result.log_f_pbh > _OVERPRODUCED)
+    over = float(result.log_f_pbh) > _OVERPRODUCED
     summary = {name: getattr(result, name) for name in _FIELDS}
     summary |= {"overproduced": over, "doubts": [flag.name for flag in Doubt(int(result.doubts))], "status": "OK"}
     report.add(mass_function=summary)
@@ -43,7 +43,7 @@ def mass_function_section(report: Report, result: MassFunction, eps2: float | No
         f"Black holes f_PBH = {power_of_ten(float(result.log_f_pbh))}{' (overproduction)' * over}, "
         f"by {_CRITERIA[result.criterion]} with {tail}",
         f"            mean mass {result.mean_mass:.4g} M☉ = {result.mean_mass_grams:.4g} g "
-        f"({result.areal_mean_mass / result.mean_mass:.2g} times that with the areal factor), "
+        f"({float(result.areal_mean_mass) / float(result.mean_mass):.2g} times that with the areal factor), "
         f"width {result.width:.2g} in ln M",
         f"            threshold {result.threshold:.4g} at r = {result.radius:.3g} Mpc; "
         f"trapped share of patches {result.trapped:.2g}",

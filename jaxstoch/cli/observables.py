@@ -26,7 +26,7 @@ def cmb_section(report: Report, model: Model, bg: Background) -> Cmb | None:
         report.add(cmb=None)
         report.say("CMB         no modes at the pivot: they need 3.3 e-folds before it, and 4 after it")
         return None
-    if result.error > SMOOTH:
+    if float(result.error) > SMOOTH:
         warn(ROUGH.format(float(result.error)))
     far = result.distances()
     summary = {name: getattr(result, name) for name in _FIELDS} | {"distances": far, "note": result.note}
@@ -51,7 +51,7 @@ def signals_section(report: Report, source: Source, g: float | None) -> Signals:
     """The induced waves with their table, and μ with the verdict of FIRAS."""
     seen = signals(source, checked_g(g))
     best = int(np.argmax(seen.omega))
-    verdict = "excluded" if seen.mu > MU_LIMIT else "allowed" if seen.covers_mu else "not covered"
+    verdict = "excluded" if float(seen.mu) > MU_LIMIT else "allowed" if seen.covers_mu else "not covered"
     waves = {"peak_frequency": seen.frequency[best], "peak_h2_omega": seen.omega[best], "lisa_snr": seen.lisa_snr}
     report.add(waves=waves | {"lisa_years": YEARS, "covers_lisa": seen.covers_lisa, "caveat": CAVEAT})
     report.add(distortion={"mu": seen.mu, "firas": verdict, "covered": seen.covers_mu})

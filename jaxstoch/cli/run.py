@@ -17,7 +17,6 @@ from ..collapse.theory_error import error_of
 from ..files.bound_collections import read_bounds
 from ..files.citations import bibtex
 from ..inflation.sources import Source, as_source, source_of
-from . import ahead
 from .arguments import criterion_keywords, delta_n_keywords, model_from, precision_from, process_keywords, refuse_model
 from .density import density_section, noise_free, runs_from
 from .mass_function import mass_function_section, no_mass_function, theory_error_section
@@ -48,17 +47,14 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
     else:
         left = checkpoints(report)
         with contextlib.ExitStack() as stack:
-            options, precision = by_delta_n.options, precision_from(arguments)
-            task = "run", arguments.criterion, options.steps, options.kicks, precision
-            stack.enter_context(ahead.meanwhile(task, ahead.for_run(options, precision)))
             with report.progress("solving (the first run also compiles)", 4, " stage") as bar:
                 source = source_of(bg := background_section(report, arguments, model := model_from(arguments)))
                 bar.update()
+                if arguments.criterion != "profiles":  # that samples, so it must be open to an interrupt
+                    stack.enter_context(report.beside(results))
                 power = spectrum_section(report, bg, arguments.sigma, bounds)
                 proc = process_section(report, arguments, source, left.values())
                 bar.update()
-                if arguments.criterion != "profiles":  # that samples, so it must be open to an interrupt
-                    stack.enter_context(report.beside(results))
                 known = noise_free(by_delta_n, source, proc)
                 bar.update()
             if arguments.criterion == "profiles":

@@ -44,7 +44,7 @@ def background_section(report: Report, arguments: argparse.Namespace, model: Mod
     name = arguments.potential or " ".join(arguments.model) or DEFAULT_MODEL
     entry = CATALOGUE.get(name)
     ends = np.array([bg.n_start, 0.0, bg.n_end])
-    phi, speed = np.asarray(bg.phi(ends)), float(np.sqrt(2 * bg.eps1(ends)[0]))
+    phi, speed = np.asarray(bg.phi(ends)), float(np.sqrt(2 * np.asarray(bg.eps1(ends))[0]))
     direction = "falling" if phi[2] < phi[0] else "rising"
     report.add(model_name=name, parameters=model.parameters(), notes=model.notes, precision=vars(bg.precision))
     if entry:
@@ -158,7 +158,7 @@ def abundance_section(report: Report, criterion: DeltaN, proc: Process, result: 
         "caveat",
     )
     report.cited.add("delta_n")
-    bias = float(tail_step_error(proc, criterion.threshold, result.log_beta))
+    bias = tail_step_error(proc, criterion.threshold, result.log_beta)
     report.summary["errors"]["log_f_pbh_from_steps"] = bias
     report.add(threshold=criterion.threshold, gamma=criterion.gamma, g=criterion.g)
     report.add(**{field: getattr(result, field) for field in fields})

@@ -55,21 +55,18 @@ def own_tails(source: Source, peaks: Peaks, options: ProcessOptions, shift: np.n
     bg, present, points = source.background, peaks.present, points_of(source.precision, coarse)
     assert bg is not None and source.mesh is not None
     layouts = each_present(lambda peak: _layout(bg, source.samples.log_k, peak, options, shift), (peaks.each,), present)
-    modes = curvature_power(source.mesh, layouts.log_k, _when(layouts.n, present))
+    n, steps = _wanted(layouts.n, np.int32(options.steps), present)
+    modes = curvature_power(source.mesh, layouts.log_k, n)
     power, growth = _copied(modes, present)
     kicks, depth, plans = each_present(lambda *own: _planned(bg, options, *own), (layouts, power, growth), present)
-    grids = each_present(
-        lambda *own: propagate(*own, *points)[0],
-        (kicks, depth, present * np.int32(options.steps)),
-        present,
-        costly=True,
-    )
+    grids = each_present(lambda *own: propagate(*own, *points)[0], (kicks, depth, steps), present, costly=True)
     return each_present(_matched, (grids, plans), present)
 
 
 @stage
-def _when(n: Array, present: Array) -> Array:
-    return jnp.where(present[:, None], n, BEFORE)
+def _wanted(n: Array, steps: Array, present: Array) -> tuple[Array, Array]:
+    """The times of the modes and the steps of the grid, which for a peak that is not present cost nothing."""
+    return jnp.where(present[:, None], n, BEFORE), present * steps
 
 
 _copied = stage(first_for_absent)

@@ -7,7 +7,7 @@ Step i of a run adds Δζ_i to ΔN, from the shell k_i = σaH(N_i). With x_i = k
 Both are linear in the run's delays, so many runs at many radii are one matrix product.
 """
 
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -59,11 +59,6 @@ def transfer_table(transfer: Transfer) -> np.ndarray:
     """T at even steps of ln x, from the checked argument."""
     if not (isinstance(transfer, bool) or callable(transfer)):
         raise JaxstochError(f"transfer must be True, False or a function T(x) of x = kr; got {transfer!r}.")
-    return _tabulated(transfer)
-
-
-@lru_cache(maxsize=16)
-def _tabulated(transfer: Transfer) -> np.ndarray:
     return transfer_function(transfer, np.exp(np.linspace(*_LOG_X, 2**14)))
 
 

@@ -23,7 +23,7 @@ from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..base.tracing import is_concrete
 from ..numerics.arrays import columns
-from ..numerics.interpolation import cubic_pieces, look_up
+from ..numerics.interpolation import cubic_pieces, look_up, monotone_cubic
 
 
 def horizon_mass(k: ArrayLike, g: ArrayLike = STANDARD_MODEL_G) -> Array:
@@ -107,21 +107,16 @@ def _standard_model() -> np.ndarray:
 
     Each published table joins its limit within a decade.
     """
-    from scipy.interpolate import PchipInterpolator  # slow to import
-
-    def monotone(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
-        return PchipInterpolator(x, y, axis=-1)(np.clip(at, x[0], x[-1]))
-
     hot = np.array([[6, 7], [STANDARD_MODEL_G] * 2, [1, 1]])
     table = np.hstack([_annihilation(np.arange(-2, -0.4, 0.125)), np.array(_DEGREES_OF_FREEDOM), hot])
     log_t = np.linspace(-4, 8, 12001)
-    g, ratio = monotone(table[0], table[1:], log_t)
+    g, ratio = monotone_cubic(table[0], table[1:], log_t)
     hubble = np.pi * np.sqrt(g / 90) * (10**log_t / 1e3) ** 2 / PLANCK_MASS_GEV
     mass = 4 * np.pi * PLANCK_MASS_GEV**2 / hubble * GEV_GRAMS / SOLAR_MASS_GRAMS
     log_k = np.log(mass_at_reentry(1.0, g, g / ratio) / mass) / 2
     before, after = ([masses, [_RADIATION_THRESHOLD] * 2, [2 / 3] * 2] for masses in ([1e-5, 1e-4], [1e5, 1e6]))
     table = np.hstack([before, _CROSSOVER, after])
-    threshold, phi = monotone(np.log(table[0]), table[1:], np.log(mass))
+    threshold, phi = monotone_cubic(np.log(table[0]), table[1:], np.log(mass))
     at_unit_k = mass_at_reentry(1.0, g, g / ratio)
     fields = np.log(at_unit_k), log_growth(at_unit_k, g, g / ratio), phi, threshold / _RADIATION_THRESHOLD
     nodes = np.linspace(*_LOG_K_RANGE, (_LOG_K_RANGE[1] - _LOG_K_RANGE[0]) * _CELLS_PER_EFOLD + 1)

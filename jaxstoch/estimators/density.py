@@ -277,9 +277,9 @@ def continuum(proc: Process, delta_n: ArrayLike) -> Continuum:
     return Continuum(*limit, *error, *(one - limit))
 
 
-def tail_step_error(proc: Process, threshold: Array, log_tail: Array) -> Array:
+def tail_step_error(proc: Process, threshold: Array, log_tail: Array) -> float:
     """Roughly `Continuum.tail_step_error`, at a tenth of the cost: from the same tail with half the steps."""
     half = proc.steps // 2 if proc.steps > 3 else 2 * proc.steps
     with unreported():  # that these steps are long is the point
         rough = in_pairs(proc) if 2 * half == proc.steps else rebuilt(proc, steps=half)
-    return (on_grid(rough, threshold, half).log_tail - log_tail) * half / (proc.steps - half)
+    return (float(on_grid(rough, threshold, half).log_tail) - float(log_tail)) * half / (proc.steps - half)

@@ -1,12 +1,14 @@
 """Direct sampling (eq. 4.1)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ..base.arguments import as_real
+from ..base.compiled import stage
 from ..base.errors import JaxstochError
 from ..base.tracing import is_concrete
 from ..numerics.interpolation import count_below
@@ -53,11 +55,16 @@ def direct(
     require_process(proc)
     plan = make_plan(runs, rtol, chunk_for(chunk, runs, rtol), resume, progress)
     edges, words = as_real("edges", edges), key_words(key)
-    ascending = edges.ndim == 1 and edges.size > 1 and (edges[1:] > edges[:-1]).all()
+    centres, widths, ascending = _bins(edges) if edges.ndim == 1 and edges.size > 1 else (edges, edges, False)
     if is_concrete(ascending) and not ascending:
         raise JaxstochError("edges must be two or more ascending numbers, such as jnp.linspace(-1, 3, 81).")
-    estimate = blank("direct", proc, words, (edges[1:] + edges[:-1]) / 2, edges[1:] - edges[:-1], ascending)
+    estimate = blank("direct", proc, words, centres, widths, ascending)
     return draw(_histogram, (stepper(proc, dtype), words, edges), None, estimate, plan)
+
+
+@stage
+def _bins(edges: Array) -> tuple[Array, Array, Any]:
+    return (edges[1:] + edges[:-1]) / 2, edges[1:] - edges[:-1], (edges[1:] > edges[:-1]).all()
 
 
 def _histogram(arguments: tuple, run: Array, counts: Array) -> Tally:

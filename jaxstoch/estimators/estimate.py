@@ -162,7 +162,12 @@ def signature_of(proc: Process) -> Array:
 def blank(method: str, proc: Process, words: Array, delta_n: Array, bin_width: Array, valid: Any = True) -> Estimate:
     """An estimate with no runs yet."""
     tally = on_serial(empty_tally(method, delta_n.shape))
-    return Estimate(delta_n, bin_width, tally, words[None], signature_of(proc), (proc.status == 0) & valid, method)
+    return Estimate(delta_n, bin_width, tally, *_labels(proc, words, valid), method)
+
+
+@stage
+def _labels(proc: Process, words: Array, valid: Any) -> tuple[Array, Array, Array]:
+    return words[None], signature_of(proc), (proc.status == 0) & valid
 
 
 def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan) -> Estimate:

@@ -89,10 +89,12 @@ class Grid(NamedTuple):
     def log_density(self, delay: Array) -> Array:
         """ln p; −∞ outside the grid."""
         index, last = self.position(delay), self.last
-        return jnp.where((index < 0) | (index > last), -jnp.inf, lagrange(self.log_p, within(index, 0, last.astype(float)), last))
+        return jnp.where(
+            (index < 0) | (index > last), -jnp.inf, lagrange(self.log_p, within(index, 0, last.astype(float)), last)
+        )
 
     def log_tails(self, threshold: Array) -> Array:
-        """ln P(delay < threshold) and ln P(delay > threshold) of a vector, each with what left the grid on that side."""
+        """ln P(delay < threshold) and ln P(delay > threshold) of a vector, each with what left the grid that way."""
         size, last, index = self.log_p.shape[0], self.last.astype(float), self.position(threshold)
         inner = within(index, 1e-9, last - 1e-9)
         own = lax.floor(lax.stop_gradient(inner))

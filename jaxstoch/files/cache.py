@@ -8,7 +8,7 @@ import platform
 import secrets
 import sys
 from functools import cache
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,8 @@ from ..base.errors import JaxstochError
 MAX_BYTES = 512 * 2**20
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _JAX_THRESHOLD = 1.0  # JAX's default
-_FORMAT = b"jaxstoch stage, format_version 1\n"
+_FORMAT = b"jaxstoch stage, format_version 2\n"
+_ZSTD = b"\x28\xb5\x2f\xfd"  # how a Zstandard stream starts
 
 
 def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -58,6 +59,7 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     if not placed:
         jax.config.update("jax_compilation_cache_dir", str(path / machine_key()))
     prune(path, MAX_BYTES)
+    drop_damaged(Path(placed or path / machine_key()), path / "checked")
     compiled.store = Folder(path)
     return path
 
@@ -86,8 +88,7 @@ def machine_key() -> str:
     return "xla-" + hashlib.sha256(repr((facts, os.environ.get("XLA_FLAGS"))).encode()).hexdigest()[:16]
 
 
-@cache
-def code_key() -> str:
+def _code_key() -> str:
     """Stands for the package's source, and the libraries that it traces through."""
     digest = hashlib.sha256(repr([metadata.version(each) for each in ("numpy", "scipy", "optax")]).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
@@ -95,32 +96,34 @@ def code_key() -> str:
     return digest.hexdigest()
 
 
+_CODE = _code_key()  # on import, as the source may be upgraded while this process runs
+
+
 class Folder:
     """A `compiled.Store` with a file to each entry. A checksum of its name and contents comes first."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._code = path, code_key()  # now, in case the source is edited while this process runs
+        self.path = path
 
-    def _file(self, name: str, of_this_code: bool) -> Path:
-        whole = machine_key() + self._code * of_this_code + name
-        return self.path / f"{hashlib.sha256(whole.encode()).hexdigest()}-stage"
+    def _file(self, key: str) -> Path:
+        return self.path / f"{hashlib.sha256((machine_key() + _CODE + key).encode()).hexdigest()}-stage"
 
     @staticmethod
     def _header(file: Path, data: bytes) -> bytes:
         return _FORMAT + hashlib.sha256(file.name.encode() + data).digest()
 
-    def load(self, name: str, of_this_code: bool) -> Any:
+    def load(self, key: str) -> Any:
         """The value; None if it is missing or damaged."""
-        file, size = self._file(name, of_this_code), len(_FORMAT) + 32
+        file, size = self._file(key), len(_FORMAT) + 32
         with contextlib.suppress(OSError):
             whole = file.read_bytes()
             if whole[:size] == self._header(file, whole[size:]):
                 return pickle.loads(whole[size:])
         return None
 
-    def save(self, name: str, of_this_code: bool, value: Any) -> None:
+    def save(self, key: str, value: Any) -> None:
         """Write the entry in one step. On a full disk the run goes on without it."""
-        file, data = self._file(name, of_this_code), pickle.dumps(value)
+        file, data = self._file(key), pickle.dumps(value)
         scratch = self.path / f"{secrets.token_hex(8)}-stage"
         try:
             scratch.write_bytes(self._header(file, data) + data)
@@ -144,3 +147,28 @@ def prune(folder: Path, max_bytes: int) -> None:
         if (max_bytes := max_bytes - size) < 0:
             with contextlib.suppress(OSError):
                 path.unlink()
+
+
+def drop_damaged(folder: Path, stamp: Path) -> None:
+    """Delete the entries of JAX's own cache that do not unpack. JAX would warn of each for ever, and not replace it.
+
+    Only those that have changed since the `stamp` was last touched are read.
+    """
+    with contextlib.suppress(OSError):
+        since = stamp.stat().st_mtime if stamp.exists() else 0.0
+        stamp.touch()
+        for path in folder.glob("*-cache"):
+            with contextlib.suppress(OSError):
+                status = path.stat()
+                if max(status.st_ctime, status.st_mtime) >= since and not _unpacks(path.read_bytes()):
+                    path.unlink()
+
+
+def _unpacks(data: bytes) -> bool:
+    """JAX packs with Zstandard where a module for that is installed, and else with zlib."""
+    for name in ("compression.zstd", "zstandard") if data.startswith(_ZSTD) else ("zlib",):
+        with contextlib.suppress(ImportError):
+            unpack = import_module(name).decompress
+            with contextlib.suppress(Exception):  # each module has errors of its own
+                return bool(unpack(data))
+    return False

@@ -110,7 +110,7 @@ class Background(Summarised):
     def _checked(self, n: ArrayLike) -> State:
         require_background(self)
         state, inside = _state_on_track(self, as_real("N", n))
-        if is_concrete(inside) and not inside.all():
+        if is_concrete(inside) and not np.asarray(inside).all():
             raise JaxstochError(
                 f"N must lie on the track, from {self.n_start:.6f} to {self.n_end:.6f}; "
                 f"got {np.asarray(n)[~np.asarray(inside)].flat[0]:g}."

@@ -74,7 +74,7 @@ def with_errors(model: Model, bg: Background) -> Background:
     """The background with its differences from a solution with longer steps, which warn if they are large."""
     frozen = model if is_concrete(model) else lax.stop_gradient(model)
     errors, worst = _compare(bg, _measured(_track(frozen, bg.precision, _LONGER), bg.precision)[0])
-    if is_concrete(worst) and not worst < _CONVERGED:
+    if is_concrete(worst) and not float(worst) < _CONVERGED:
         warn(
             f"The background is not converged: a second resolution differs by {worst:.1e}. "
             "Lower Precision(tolerance=...), or smooth the model."

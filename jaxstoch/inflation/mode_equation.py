@@ -172,11 +172,12 @@ def _step(wave: tuple[Array, Array], matrix: list[Array]) -> tuple[tuple[Array, 
 def _across(
     wave: tuple[Array, Array], steps: Array, deepest: Array, first: Array, log_k: Array, k_squared: Array, cells: Array
 ) -> tuple[Array, Array]:
-    """The modes after a block. Each crosses the cells that it has not finished, and whose `deepest` ln k is above its own."""
+    """The modes after a block. Each crosses its remaining cells, if their `deepest` ln k is above its own."""
     active = (log_k[None] < deepest[:, None]) & (first + lax.iota(jnp.int32, _BLOCK)[:, None] < cells[None])
     return lax.scan(_step, wave, _matrix(steps[..., None], k_squared[None], active.astype(float)))[0]
 
 
+@partial(stage, effort="wide")
 def _evolved(mesh: Mesh, log_k: Array, cells: Array) -> tuple[Array, Array]:
     """u and du/dη of each mode after its number of cells, with the real and imaginary parts along the first axis."""
     size = mesh.n.size - 1
@@ -217,10 +218,21 @@ def curvature_power(mesh: Mesh, log_k: ArrayLike, n: ArrayLike = np.inf) -> tupl
     return in_batches(_curvature_power, (mesh,), (log_k, n), _BATCH, (0.0, BEFORE))
 
 
-@partial(stage, effort="wide")
 def _curvature_power(mesh: Mesh, log_k: Array, n: Array) -> tuple[Array, Array]:
+    cell, through = _cell_of(mesh, n)
+    return _continued(mesh, log_k, n, cell, _evolved(mesh, log_k, through))
+
+
+@stage
+def _cell_of(mesh: Mesh, n: Array) -> tuple[Array, Array]:
+    """The cell that holds each N, and the number of cells up to its end."""
     cell = locate(mesh.n, n, mesh.used)
-    (a, b), (da, db) = (columns(x, 0) for x in _evolved(mesh, log_k, (cell + 1) * (n > BEFORE)))
+    return cell, (cell + 1) * (n > BEFORE)
+
+
+@stage
+def _continued(mesh: Mesh, log_k: Array, n: Array, cell: Array, wave: tuple[Array, Array]) -> tuple[Array, Array]:
+    (a, b), (da, db) = (columns(x, 0) for x in wave)
     node, horizon, g, log_scale = columns(take(mesh.ends, cell))
     size = a**2 + b**2
     per_size = 1 / (size * horizon)
@@ -234,22 +246,32 @@ def mode_functions(bg: Background, mesh: Mesh, log_k: Array, n: Array) -> tuple[
 
     Gives u and (du/dη)/aH of each mode ln(k/k_pivot) at its own time N; both arguments are vectors.
     """
-    cell = locate(mesh.n, n, mesh.used)
+    cell = _cell_of(mesh, n)[0]
+    return _last_step(bg, mesh, log_k, n, cell, _evolved(mesh, log_k, cell))
+
+
+@stage
+def _last_step(
+    bg: Background, mesh: Mesh, log_k: Array, n: Array, cell: Array, wave: tuple[Array, Array]
+) -> tuple[Array, Array]:
     steps, _, ends = _cells(bg, take(mesh.n, cell), n)
     horizon = ends[:, 1]
     last = _matrix(steps, jnp.exp(2 * log_k), (log_k < jnp.log(_VACUUM * horizon)).astype(float))
-    (u, du), _ = _step(_evolved(mesh, log_k, cell), last)
+    (u, du), _ = _step(wave, last)
     return lax.complex(*u), lax.complex(*du / horizon[None])
 
 
 def solve_modes(bg: Background, log_k: ArrayLike, n: ArrayLike, mesh: Mesh | None = None) -> Mode:
     """Each mode ln(k/k_pivot) at its own time N, unchecked. One N may serve them all."""
-    return in_batches(_solve_modes, (bg, mesh or mesh_of(bg)), (log_k, n), _GROUP)
+    return in_batches(_solve_modes, (bg, mesh or mesh_of(bg)), (log_k, n), _BATCH)
 
 
-@partial(stage, effort="hot")
 def _solve_modes(bg: Background, mesh: Mesh, log_k: Array, n: Array) -> Mode:
-    u, du = mode_functions(bg, mesh, log_k, n)
+    return _mode(bg, log_k, n, *mode_functions(bg, mesh, log_k, n))
+
+
+@stage
+def _mode(bg: Background, log_k: Array, n: Array, u: Array, du: Array) -> Mode:
     state, pivot = state_at(bg, n), log_hubble_pivot(bg)
     size = u.real**2 + u.imag**2
     field_power = jnp.exp(2 * (log_k + pivot - n)) * size / (4 * math.pi**2)

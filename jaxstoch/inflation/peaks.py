@@ -57,6 +57,7 @@ class Peaks(NamedTuple):
     more: Array
 
     @property
+    @stage
     def highest(self) -> Peak:
         """The first part."""
         return jax.tree.map(lambda x: x[0], self.each)

@@ -86,12 +86,12 @@ def warn_unconverged(error: ArrayLike) -> None:
 
 def _final_power(bg: Background, mesh: Mesh, log_k: Array) -> Array:
     power, growth = curvature_power(mesh, log_k)
-    if is_concrete(growth, bg) and not bg.ended:
-        if np.max(np.asarray(growth), initial=0) > _FROZEN or float(bg.usr[1]) >= float(bg.n_end):
-            warn(
-                "The model stops in or just after ultra-slow roll, before the modes freeze, so this P_R is not "
-                "final. Let it run further: a longer table, or a later phi_end or n_stop."
-            )
+    stops = is_concrete(growth, bg) and not bg.ended
+    if stops and (np.max(np.asarray(growth), initial=0) > _FROZEN or float(bg.usr[1]) >= float(bg.n_end)):
+        warn(
+            "The model stops in or just after ultra-slow roll, before the modes freeze, so this P_R is not "
+            "final. Let it run further: a longer table, or a later phi_end or n_stop."
+        )
     return power
 
 

@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import numbers
-import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -14,9 +13,11 @@ from jax import Array
 
 from ..base.arguments import require_choice, require_x64
 from ..base.errors import JaxstochError
+from ..base.pinning import pinned
 
 N_CMB = 55.0  # e-folds from the pivot to the end, where a model does not say
 LAST_EPS1 = 2.5  # integration goes on past ε₁ = 1 up to here, in case inflation resumes
+_DERIVATIVES = 3  # the background needs V″, and its gradient one more
 PIVOTS = {"n_cmb", "phi_pivot", "n_pivot"}
 ASSUMABLE = {"pivot": PIVOTS, "amplitude": {"a_s", "hubble_start"}, "start": {"phi_start"}}  # and what sets each
 
@@ -157,7 +158,7 @@ def require_scalar_function(name: str, argument: str, function: Callable[[Array]
 
 
 def in_float64(model: Model) -> Model:
-    """The model with float64 leaves, so that 35 and 35.0 share one compilation."""
+    """The model with float64 leaves, so that 35 and 35.0 share one compilation, and its functions pinned."""
     require_x64()
     if not isinstance(model, Model):
         raise JaxstochError(
@@ -189,24 +190,8 @@ def in_float64(model: Model) -> Model:
     return dataclasses.replace(model, **functions)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Pinned:
-    """A user's function with what it computes now. A compilation is reused only while both stay the same."""
-
-    function: Callable[[Array, Any], Any]
-    fingerprint: tuple
-
-    def __call__(self, x: Array, params: Any) -> Any:
-        return self.function(x, params)
-
-
 def _pinned(function: Callable[[Array, Any], Any], params: Any) -> Callable[[Array, Any], Any]:
-    """A function may read a global that the user then changes, and `jit` would go on with the old value."""
-    if (getattr(function, "__module__", None) or "").startswith("jaxstoch."):
-        return function
     try:
-        traced = jax.make_jaxpr(lambda x, params: function(x, params))(np.zeros(()), params)
+        return pinned(function, np.zeros(()), params, derivatives=_DERIVATIVES)
     except (TypeError, KeyError):
         return function  # require_scalar_function says what is wrong
-    constants = (id(x) if isinstance(x, jax.core.Tracer) else np.asarray(x).tobytes() for x in traced.consts)
-    return _Pinned(function, (re.sub(r"0x[0-9a-f]+", "", str(traced)), *constants))

@@ -181,3 +181,19 @@ def parabola_rows(x: Any, y: Array) -> Array:
     alike = left * right > 0
     bend = 2 * alike * left * right / lax.select(alike, left + right, jnp.ones_like(left))
     return jnp.stack([start, slope - bend * h, bend], 1)
+
+
+def monotone_cubic(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The rows of y between the nodes x, with no overshoot and level ends (Fritsch and Butland, 1984).
+
+    SciPy has this as PchipInterpolator, but importing that takes half a second.
+    """
+    h = np.diff(x)
+    chord = np.diff(y) / h
+    (left, right), share = (chord[:, :-1], chord[:, 1:]), (2 * h[1:] + h[:-1]) / (3 * (h[1:] + h[:-1]))
+    agree = left * right > 0
+    slope = np.pad(agree * left * right / np.where(agree, share * right + (1 - share) * left, 1.0), ((0, 0), (1, 1)))
+    cell = np.clip(np.searchsorted(x, at) - 1, 0, h.size - 1)
+    t = np.clip((at - x[cell]) / h[cell], 0, 1)
+    bend = (1 - t) * (slope[:, cell] - chord[:, cell]) - t * (slope[:, cell + 1] - chord[:, cell])
+    return y[:, cell] + h[cell] * t * (chord[:, cell] + (1 - t) * bend)

@@ -12,6 +12,7 @@ from ..base.arguments import require_count, require_x64
 from ..base.compiled import compiler_options
 from ..base.devices import in_threads, on_all_devices, placement, width
 from ..base.errors import JaxstochError
+from ..base.pinning import pinned
 from ..base.tracing import is_eager
 
 _MODELS = 256  # at a time on an accelerator
@@ -39,6 +40,7 @@ def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | Non
     each = min(width(1, _MODELS), 1 << (-(-size // len(devices)) - 1).bit_length())
     stride = (each if batch is None else require_count("batch", batch)) * len(devices)
     inputs = jax.tree.map(lambda x: np.asarray(x) if np.ndim(x) else np.full(size, x), inputs)
+    function = pinned(function, jax.tree.map(lambda x: x[0], inputs))
 
     def part(first: int) -> Any:
         rows = np.minimum(np.arange(first, first + stride), size - 1)

@@ -73,8 +73,12 @@ class Cmb(Summarised):
 
     def distances(self) -> dict[str, dict[str, Any]]:
         """(model − measured)/σ of each figure alone: Planck's ln(1e10 A_s), n_s and running, and ACT's n_s."""
-        log = np.log if is_concrete(self.a_s) else jnp.log
-        own = {"log_a_s": log(self.a_s) + math.log(1e10), "n_s": self.n_s, "running": self.running}
+        xp = np if is_concrete(self.a_s) else jnp
+        own = {
+            "log_a_s": xp.log(self.a_s) + math.log(1e10),
+            "n_s": xp.asarray(self.n_s),
+            "running": xp.asarray(self.running),
+        }
         return {
             experiment: {name: (own[name] - mean) / sigma for name, (mean, sigma) in measured.items()}
             for experiment, measured in (("planck", PLANCK), ("act", ACT))
@@ -97,7 +101,7 @@ def cmb(bg: Background | Model) -> Cmb:
     require_background(bg)
     result = cmb_of(bg)
     raise_on_failure(result.status, "The CMB's modes need 3.3 e-folds before the pivot, and 4 after it.")
-    if is_concrete(result.error) and result.error > SMOOTH:
+    if is_concrete(result.error) and float(result.error) > SMOOTH:
         warn(ROUGH.format(float(result.error)))
     return result
 

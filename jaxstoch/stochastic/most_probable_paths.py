@@ -1,7 +1,6 @@
 """Most probable paths: the least noise that reaches a given ΔN."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,6 +24,7 @@ from .kicks import crossing_rate
 from .process import Process, require_process
 
 _ITERATIONS = 300
+_LENGTHS = 2.0 ** np.arange(2, -14, -1)  # of a step, relative to Newton's
 _LATER = 3  # per cent of the window between the two leaps
 _BATCH = 4
 
@@ -111,46 +111,43 @@ def _guesses(chain: Chain, delta_n: Array) -> Array:
     return jnp.stack([delta_n * shape, trials[best], trials[jnp.minimum(best + _LATER, steps.size - 1)]])
 
 
-def _descend(chain: Chain, guess: Array) -> Array:
-    """L-BFGS on the increments in units of the Gaussian kicks, where the action is nearly a sphere."""
-    direction = chain.gaussian / jnp.linalg.norm(chain.gaussian)
-
-    def delays(w: Array) -> Array:
-        moved = jnp.cumsum(chain.gaussian * (w - direction * (direction @ w)))
-        return guess.at[1:-1].add(moved[:-1])
-
-    @jax.jit  # traced once, however often the line search calls it
-    def objective(w: Array) -> Array:
-        return jnp.log1p(action(chain, delays(w)))
-
-    import optax  # slow to import, and needed only to trace
-
-    solver = optax.lbfgs(memory_size=8)
-
-    def iterate(state: tuple) -> tuple:
-        w, memory, _, count = state
-        value, grad = optax.value_and_grad_from_state(objective)(w, state=memory)
-        update, memory = solver.update(grad, memory, w, value=value, grad=grad, value_fn=objective)
-        return w + update, memory, value - optax.tree.get(memory, "value"), count + 1
-
-    start = jnp.zeros(chain.steps)
-    state = (start, solver.init(start), jnp.ones(()), 0)
-    return delays(lax.while_loop(lambda s: (s[2] > 1e-10) & (s[3] < _ITERATIONS), iterate, state)[0])
-
-
 def _newton(chain: Chain, delay: Array) -> tuple[Array, Array, Array]:
-    """Newton's step on the inner delays, the gain that it expects, and the Hessian's pivots."""
+    """A step downhill on the inner delays, the gain that it expects, and the Hessian's pivots.
 
-    def local(ends: Array, i: Array) -> Array:
-        return chain.noise(i, ends[0], ends[1]) ** 2 / 2
+    It is Newton's step where the action is convex. Elsewhere it is Gauss–Newton's, whose matrix always is.
+    """
 
     def derivatives(ends: Array, i: Array) -> tuple[Array, Array]:
-        return jax.jacfwd(lambda ends: (jax.grad(local)(ends, i),) * 2, has_aux=True)(ends)
+        def first(ends: Array) -> tuple[Array, tuple[Array, Array]]:
+            xi, slope = jax.value_and_grad(lambda ends: chain.noise(i, ends[0], ends[1]))(ends)
+            return xi * slope, (xi * slope, slope)
 
-    hessian, grad = jax.vmap(derivatives)(jnp.stack([delay[:-1], delay[1:]], 1), jnp.arange(chain.steps))
+        hessian, (grad, slope) = jax.jacfwd(first, has_aux=True)(ends)
+        return jnp.stack([hessian, slope[:, None] * slope[None]]), grad
+
+    matrices, grad = jax.vmap(derivatives, out_axes=(1, 0))(
+        jnp.stack([delay[:-1], delay[1:]], 1), jnp.arange(chain.steps)
+    )
     slope = grad[:-1, 1] + grad[1:, 0]
-    step, pivots = solve_symmetric(hessian[:-1, 1, 1] + hessian[1:, 0, 0], hessian[1:-1, 0, 1], slope)
-    return delay.at[1:-1].add(-step), jnp.abs(step @ slope), pivots
+    steps, pivots = jax.vmap(solve_symmetric, (0, 0, None))(
+        matrices[:, :-1, 1, 1] + matrices[:, 1:, 0, 0], matrices[:, 1:-1, 0, 1], slope
+    )
+    step = jnp.where((pivots[0] > 0).all(), steps[0], steps[1])
+    return jnp.pad(-step, 1), jnp.abs(step @ slope), pivots[0]
+
+
+def _descend(chain: Chain, guess: Array) -> Array:
+    """Steps of `_newton`, each of the length that lowers the action most."""
+
+    def iterate(state: tuple) -> tuple:
+        delay, before, _, count = state
+        trials = delay[None] + _LENGTHS[:, None] * _newton(chain, delay)[0][None]
+        actions = jax.vmap(action, (None, 0))(chain, trials)
+        best = jnp.argmin(jnp.where(actions < before, actions, jnp.inf))
+        gain = before - actions[best]
+        return jnp.where(gain > 0, trials[best], delay), actions[best], gain > 1e-10 * (1 + actions[best]), count + 1
+
+    return lax.while_loop(lambda s: s[2] & (s[3] < _ITERATIONS), iterate, (guess, np.inf, np.True_, 0))[0]
 
 
 def _minimum(chain: Chain, delta_n: Array, guess: Array) -> Minima:
@@ -159,8 +156,8 @@ def _minimum(chain: Chain, delta_n: Array, guess: Array) -> Minima:
     delay = delay.at[-1].set(delta_n)
 
     def polish(delay: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        new, gain, pivots = _newton(chain, delay)
-        return jnp.where((pivots > 0).all(), new, delay), (gain, pivots)
+        step, gain, pivots = _newton(chain, delay)
+        return jnp.where((pivots > 0).all(), delay + step, delay), (gain, pivots)
 
     delay, (gains, pivots) = lax.scan(polish, delay, None, length=5)
     xi, i = noise_of(chain, delay), jnp.arange(chain.steps + 1)
@@ -171,7 +168,7 @@ def _minimum(chain: Chain, delta_n: Array, guess: Array) -> Minima:
     return Minima(delay, xi, least, prefactor, found)
 
 
-@partial(stage, effort="hot")
+@stage
 def _minima(chain: Chain, delta_n: Array) -> Minima:
     guesses = jax.vmap(_guesses, (None, 0))(*lax.stop_gradient((chain, delta_n)))
     ends = jnp.repeat(delta_n, guesses.shape[1])

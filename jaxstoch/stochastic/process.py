@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -75,7 +76,12 @@ class Process(Summarised):
     @property
     def n(self) -> Array:
         """N at the start of each step, and N_c: steps + 1 values."""
-        return jnp.linspace(self.n_ini, self.n_c, self.steps + 1, axis=-1)
+        return _times(self.n_ini, self.n_c, self.steps)
+
+
+@partial(stage, static_argnums=2)
+def _times(n_ini: Array, n_c: Array, steps: int) -> Array:
+    return jnp.linspace(n_ini, n_c, steps + 1, axis=-1)
 
 
 def require_process(proc: Process) -> None:
@@ -85,14 +91,19 @@ def require_process(proc: Process) -> None:
 
 def steps_until(proc: Process, n_c: Array) -> tuple[Array, Array]:
     """The number of steps that comes nearest to each time, and whether it lies in the window."""
-    steps = jnp.round((n_c - proc.n_ini) / proc.chain.dn).astype(jnp.int32)
-    inside = (steps >= 1) & (steps <= proc.steps)
-    if is_concrete(inside, proc) and not inside.all():
+    steps, inside = _nearest_step(proc.n_ini, proc.chain.dn, n_c, proc.steps)
+    if is_concrete(inside, proc) and not np.asarray(inside).all():
         raise JaxstochError(
             f"Each n_c must lie in the process's window, from {proc.n[1]:.6g} to {proc.n_c:.6g}; got {n_c}.",
             settings=("n_c",),
         )
-    return jnp.clip(steps, 1, proc.steps), inside
+    return steps, inside
+
+
+@partial(stage, static_argnums=3)
+def _nearest_step(n_ini: Array, dn: Array, n: Array, most: int) -> tuple[Array, Array]:
+    steps = jnp.round((n - n_ini) / dn).astype(jnp.int32)
+    return jnp.clip(steps, 1, most), (steps >= 1) & (steps <= most)
 
 
 @stage
@@ -146,7 +157,7 @@ def build_process(bg: Background, options: ProcessOptions, source: Source | None
     options = replace(options, n_ini=n_ini, n_c=n_c)
 
     layout, earliest = _layout(bg, replace(options, kicks="clock"), found)  # either kind has the same
-    if is_concrete(layout) and Status.WINDOW_REVERSED <= layout.status <= Status.WINDOW_INTERRUPTED:
+    if is_concrete(layout) and Status.WINDOW_REVERSED <= int(layout.status) <= Status.WINDOW_INTERRUPTED:
         raise_on_failure(
             layout.status,
             f"Here n_ini = {n_ini:.6g} and n_c = {n_c:.6g}; kicks are possible from {earliest:.3f} to {bg.n_end:.3f}.",

@@ -94,7 +94,8 @@ def assert_kept(old, new, where=""):
 
 @pytest.fixture(scope="module")
 def new_run(tmp_path_factory):
-    assert main(["run", "mishra-sahni", "--out", str(folder := tmp_path_factory.mktemp("run"))]) == 0
+    folder = tmp_path_factory.mktemp("run")
+    assert main(["run", "mishra-sahni", "--out", str(folder)]) == 0
     return folder
 
 

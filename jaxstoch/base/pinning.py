@@ -1,0 +1,89 @@
+"""A user's function together with what it computes now.
+
+`jit` knows a function by its identity alone. If the function reads a global that has changed since, as happens
+whenever a notebook's cell is run again, `jit` goes on with the old value.
+"""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+
+
+@dataclass(frozen=True)
+class Pinned:
+    """Calls `function`. Two are equal, and share compiled code, only if their operations and constants are too."""
+
+    function: Callable[..., Any]
+    operations: tuple
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def pinned(function: Callable[..., Any], *arguments: Any, derivatives: int = 0) -> Pinned:
+    """Trace the function on such arguments. Custom rules count up to this order of derivatives."""
+    if isinstance(function, Pinned):
+        return function
+    leaves, tree = jax.tree.flatten(arguments)
+
+    def flat(*leaves: Any) -> Any:  # a new function each time, so that JAX traces it again
+        return function(*jax.tree.unflatten(tree, leaves))
+
+    operations, traced = [], flat
+    for _ in range(derivatives + 1):
+        primitives: set[str] = set()
+        jaxpr, result = jax.make_jaxpr(traced, return_shape=True)(*leaves)
+        operations.append((_described(jaxpr, primitives), str(jax.tree.structure(result))))
+        if primitives.isdisjoint(_WITH_RULES):
+            break
+        traced = _with_derivative(traced)
+    return Pinned(function, tuple(operations))
+
+
+def _with_derivative(function: Callable[..., Any]) -> Callable[..., Any]:
+    def tangent(x: Any) -> Any:
+        return x if jax.dtypes.issubdtype(x.dtype, np.inexact) else np.zeros(x.shape, jax.dtypes.float0)
+
+    return lambda *leaves: jax.jvp(function, leaves, tuple(map(tangent, leaves)))
+
+
+def _described(x: Any, primitives: set[str]) -> Any:
+    """A traced program, or a part of one, as nested tuples. The names of its primitives are added to the set."""
+    if hasattr(x, "eqns"):
+        return _program(x, primitives)
+    if isinstance(x, tuple | list):
+        return tuple(_described(item, primitives) for item in x)
+    if isinstance(x, jax.core.Tracer):
+        return object()  # its value is not known, so it equals nothing
+    if hasattr(x, "__array__") and not isinstance(x, type):
+        if isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+            x = jax.random.key_data(x)
+        return hashlib.sha256(np.asarray(x).tobytes()).hexdigest()
+    return x if callable(x) else repr(x)
+
+
+def _program(closed: Any, primitives: set[str]) -> tuple:
+    jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+
+    def atoms(variables: Any) -> tuple:
+        return tuple(
+            (_described(x.val, primitives) if isinstance(x, Literal) else numbers.setdefault(x, len(numbers)), x.aval)
+            for x in variables
+        )
+
+    parts: list = [atoms(jaxpr.constvars), _described(getattr(closed, "consts", ()), primitives), atoms(jaxpr.invars)]
+    for operation in jaxpr.eqns:
+        primitives.add(name := operation.primitive.name)
+        # A custom rule is a new closure at every trace. It shows in the derivatives.
+        settings = {"call_jaxpr": operation.params["call_jaxpr"]} if name in _WITH_RULES else operation.params
+        parts.append(
+            (name, _described(sorted(settings.items()), primitives), atoms(operation.invars), atoms(operation.outvars))
+        )
+    return (*parts, atoms(jaxpr.outvars))
