@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..base.compiled import stage
 from ..base.failures import Status, first_failure
+from ..base.tracing import is_eager
 from ..estimators.grid import Grid, depth_for, points_of, propagate
 from ..inflation.background import Background, last_hilltop
 from ..inflation.mode_equation import BEFORE, curvature_power
@@ -26,6 +29,8 @@ from .gate import unfrozen, window_doubts
 
 _MOST_CURVATURE = 8.0
 _EVEN_WITHIN = 0.5  # the ends of the pieces are even in ζ below this, and in ln ζ above
+_SHARE_OF_POINTS = 0.5  # of Precision.grid_points: the catalogue's ln f_PBH is then converged to 3e-5
+_FEWEST_POINTS = 24  # as on the coarsest grid that Precision allows
 _LEAK = 5e-2  # how far from 1 the grid's total probability may be
 _WEAK = 1e-5  # or this over the variance: a weak peak's grid spans hundreds of σ, and its ln f_PBH is −0.1/variance
 
@@ -52,14 +57,15 @@ class _Plan(NamedTuple):
 
 def own_tails(source: Source, peaks: Peaks, options: ProcessOptions, shift: np.ndarray, coarse: bool) -> Tails:
     """Each peak's map. `shift` moves the ends of the automatic window, and `coarse` takes fewer points on the grid."""
-    bg, present, points = source.background, peaks.present, points_of(source.precision, coarse)
+    bg, present, (points, size) = source.background, peaks.present, points_of(source.precision, coarse)
+    used = max(int(points * _SHARE_OF_POINTS), _FEWEST_POINTS)
     assert bg is not None and source.mesh is not None
     layouts = each_present(lambda peak: _layout(bg, source.samples.log_k, peak, options, shift), (peaks.each,), present)
     n, steps = _wanted(layouts.n, np.int32(options.steps), present)
     modes = curvature_power(source.mesh, layouts.log_k, n)
     power, growth = _copied(modes, present)
     kicks, depth, plans = each_present(lambda *own: _planned(bg, options, *own), (layouts, power, growth), present)
-    grids = each_present(lambda *own: propagate(*own, *points)[0], (kicks, depth, steps), present, costly=True)
+    grids = (_grids if is_eager(kicks, depth) else _traced_grids)((kicks, depth, steps), present, used, size)
     return each_present(_matched, (grids, plans), present)
 
 
@@ -70,6 +76,16 @@ def _wanted(n: Array, steps: Array, present: Array) -> tuple[Array, Array]:
 
 
 _copied = stage(first_for_absent)
+
+
+def _grids(rows: tuple, present: Array, used: int, size: int) -> Grid:
+    return each_present(lambda *own: propagate(*own, np.int32(used), size)[0], rows, present, costly=True)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _traced_grids(rows: tuple, present: Array, used: int, _: int) -> Grid:
+    """Spare points serve only to share compiled code with `log_density`, which a trace cannot."""
+    return _grids(rows, present, used, used)
 
 
 @stage

@@ -1,6 +1,7 @@
 """One model of a tuning: its targets' values and slopes, and how far it is from them."""
 
 import math
+import operator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from ..base.constants import PBH_GROWTH
+from ..base.devices import in_threads
 from ..base.failures import Status
 from ..base.precision import Precision
 from ..collapse.criterion import Criterion
@@ -145,11 +147,17 @@ class Problem:
             return values, slopes, int(bg.status)
         values |= {"n_s": float(bg.n_s), "a_s": math.log(bg.a_s)}
         slopes |= {"n_s": np.asarray(d_bg.n_s), "a_s": np.asarray(d_bg.a_s) / float(bg.a_s)}
-        source, d_source, of_peak = source_slopes(bg, d_bg)
-        peak = int(of_peak) or take(black_hole_slopes(source, d_source, self.criterion))
+
+        def from_the_spectrum() -> tuple[Any, Any, int]:
+            source, d_source, of_peak = source_slopes(bg, d_bg)
+            return source, d_source, int(of_peak) or take(black_hole_slopes(source, d_source, self.criterion))
+
+        def from_the_cmb() -> int:
+            return take(cmb_slopes(bg, d_bg)) if self.needs("cmb") else 0
+
+        (source, d_source, peak), of_cmb = in_threads(operator.call, (from_the_spectrum, from_the_cmb))
         status = peak if self.needs_peak or (self.needs("lattice") and peak == Status.NOT_PERTURBATIVE) else 0
-        if self.needs("cmb"):
-            status = status or take(cmb_slopes(bg, d_bg))
+        status = status or of_cmb
         if self.needs("lattice"):
             status = status or take(lattice_slopes(source, d_source, self.frequency, self.g))
         return values, slopes, status

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import jaxstoch as js
-from jaxstoch.inflation.mode_equation import mode_functions
+from jaxstoch.inflation.mode_equation import mesh_of, mode_functions
 from tests.reference import Reference, mishra_sahni
 from tests.tolerance import approx
 
@@ -28,7 +28,7 @@ def test_one_run_against_scipy_with_the_true_potential(solved):
     proc = js.process(bg, 32.6, 36.1)
     xi, n, dn = np.asarray(js.most_probable_path(proc, 1.0).xi), np.asarray(proc.n), 0.035
     k = np.asarray(0.01 * bg.wavenumber(n[:-1])) / 0.05
-    u, du = (np.asarray(x) for x in mode_functions(bg, jnp.log(k), jnp.full(100, n[0])))
+    u, du = (np.asarray(x) for x in mode_functions(bg, mesh_of(bg), jnp.log(k), jnp.full(100, n[0])))
     k = k * reference.state(0.0)[2]
     unit = k * np.exp(-n[0]) / (2 * np.pi)  # so that P_φ = |δφ|²
 

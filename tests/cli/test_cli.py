@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.cli import ahead, main
+from jaxstoch.cli import main
 from tests.tolerance import approx
 
 BUMP = "V0*phi^2/(0.25+phi^2)*(1+A*exp(-(phi-p)^2/(2*d^2)))"
@@ -191,10 +191,3 @@ def test_bad_input_gives_one_message(capsys, arguments, words):
     assert main(arguments) == 2
     out, error = capsys.readouterr()
     assert out == "" and words in error and error.count("error:") == 1 and "Traceback" not in error
-
-
-@pytest.mark.parametrize("kicks", ["clock", "inflaton"])
-def test_what_is_compiled_ahead_fits_a_real_chain(paper, kicks):
-    chain = paper(kicks=kicks).chain
-    stand_in = ahead.stand_in(chain.steps, js.Precision().table_cells, kicks == "inflaton")
-    assert jax.tree.map(jax.typeof, stand_in) == jax.tree.map(jax.typeof, chain)

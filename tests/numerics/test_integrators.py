@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import airy
 
-from jaxstoch.numerics.interpolation import cubic_table, lagrange, quintic
+from jaxstoch.numerics.interpolation import cubic_table, lagrange
 from jaxstoch.numerics.oscillator import transfer
+from jaxstoch.numerics.quintic import quintic
 from jaxstoch.numerics.roots import crossing
 from jaxstoch.numerics.runge_kutta import dormand_prince
 from jaxstoch.numerics.tridiagonal import solve_symmetric
@@ -55,7 +56,7 @@ def test_interpolants_are_exact_on_polynomials(coefficients, x):
 
 def test_a_root_has_its_implicit_derivative():
     x = jnp.array([1.0, 2.0])
-    root, slope = jax.value_and_grad(lambda level: crossing(x, x**3, 3 * x**2, 0, level))(2.0)
+    root, slope = jax.value_and_grad(lambda level: crossing(x, x**3 - level, 3 * x**2, 0))(2.0)
     np.testing.assert_allclose([root, slope], [2 ** (1 / 3), 2 ** (-2 / 3) / 3])
 
 
