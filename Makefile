@@ -1,8 +1,9 @@
 PYTHON ?= python3
+NEWER_PYTHON ?= python3.13
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-slow test-oldest lint docs gallery benchmark
+.PHONY: run test test-slow test-oldest test-newest lint docs gallery benchmark
 
 run: $(VENV)/run-ready
 	$(BIN)/python -m jaxstoch run examples/dark_matter.json --out results
@@ -13,12 +14,20 @@ test: $(VENV)/test-ready
 test-slow: $(VENV)/test-ready
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
 
-# The main job, and the tests of float64, on Colab's JAX.
+# The main job, the cache, float64 and the size of the programs: on Colab's JAX, and on the newest.
+ANY_JAX = -m pytest -q -p no:cacheprovider tests/cli/test_cli.py::test_run tests/files/test_cache.py \
+	tests/base/test_pinning.py tests/base/test_platform.py tests/test_program_size.py \
+	tests/inflation/test_background.py::test_import_changes_nothing_and_float32_is_refused
+
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
 	$(VENV)-oldest/bin/python -m pip install --quiet jax==0.7.2 jaxlib==0.7.2 optax scipy matplotlib tqdm pytest hypothesis
-	$(VENV)-oldest/bin/python -m pytest -q -p no:cacheprovider tests/cli/test_cli.py::test_run tests/base/test_platform.py \
-		tests/inflation/test_background.py::test_import_changes_nothing_and_float32_is_refused
+	$(VENV)-oldest/bin/python $(ANY_JAX)
+
+test-newest:
+	$(NEWER_PYTHON) -m venv $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax optax scipy matplotlib tqdm pytest hypothesis
+	$(VENV)-newest/bin/python $(ANY_JAX)
 
 docs: $(VENV)/docs-ready
 	$(BIN)/python docs/site/build.py

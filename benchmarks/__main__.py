@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import tempfile
 import warnings
@@ -16,7 +17,7 @@ from jaxstoch.base.precision import DEFAULT
 from jaxstoch.files.cache import cpu
 from tests.reference import Reference, mishra_sahni
 
-from .harness import HERE, SETTINGS, UnavailableError, baseline, job, output, peer, row, seconds
+from .harness import COLD, HERE, SETTINGS, UnavailableError, baseline, job, output, peer, row, seconds
 from .jobs import EDGES
 from .stages import mass_function, profiles, waves
 
@@ -59,6 +60,22 @@ def start_up():
     for words in (["run", "mishra-sahni"], tune):
         one("first", words, 1)
         one("second", words, 3)
+
+    example = re.search(r"```python\n(.*?)```", (HERE.parent / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    wall = output([sys.executable, "-c", f"import os; os.chdir({str(SETTINGS.scratch)!r})\n{example}"], env=COLD)[1]
+    row("the README's example", f"{wall:.1f} s", f"{wall / baseline() / 1e7:.2f} of 1e7 baseline runs")
+
+
+def own_jit():
+    for name in ("value", "gradient"):
+        took, each = job(name), baseline()
+        first, later = took["first"], took["later"]
+        row(
+            f"ln f_PBH under `jit`, {name}: first call",
+            f"{first:.1f} s",
+            f"{first / each / 1e7:.2f} of 1e7 baseline runs",
+        )
+        row("later calls", f"{later:.3f} s", f"{later / each:,.0f} baseline runs")
 
 
 def abundance():
@@ -126,7 +143,19 @@ def scale():
 
 SECTIONS = {
     f.__name__: f
-    for f in (sampling, start_up, abundance, mass_function, profiles, waves, spectra, first_passage, full_theory, scale)
+    for f in (
+        sampling,
+        start_up,
+        own_jit,
+        abundance,
+        mass_function,
+        profiles,
+        waves,
+        spectra,
+        first_passage,
+        full_theory,
+        scale,
+    )
 }
 
 if __name__ == "__main__":

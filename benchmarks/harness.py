@@ -17,7 +17,7 @@ from .peers import timed
 HERE = Path(__file__).resolve().parent
 PEERS = {"sigway": "sigway==1.0.1", "primpy": "primpy", "pyfpt": "pyfpt==1.0.2", "pbhstat": "pbhstat==0.0.6"}
 ONE_CORE = ["taskset", "-c", "0"] if shutil.which("taskset") else None
-COLD = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+COLD = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONDONTWRITEBYTECODE": ""}
 SETTINGS = argparse.Namespace()  # baseline, peers and scratch, as `__main__` sets them
 
 

@@ -51,9 +51,27 @@ def passage(runs):
     return {"steps_per_second": efolds.sum() / 0.01 / (time.perf_counter() - start)}
 
 
+def _under_jit(transform):
+    model = js.catalogue("mishra-sahni")
+    function, times = jax.jit(transform(lambda height: js.mass_function(model.replace(A=height)).log_f_pbh)), []
+    for height in np.linspace(1.17e-3, 1.1701e-3, 16):
+        start = time.perf_counter()
+        jax.block_until_ready(function(height))
+        times.append(time.perf_counter() - start)
+    return {"first": times[0], "later": np.median(times[1:])}
+
+
+def value():
+    return _under_jit(lambda function: function)
+
+
+def gradient():
+    return _under_jit(jax.value_and_grad)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", js.JaxstochWarning)
-    job = {"patches": patches, "direct": direct, "full": full, "passage": passage}[sys.argv[1]]
+    job = {f.__name__: f for f in (patches, direct, full, passage, value, gradient)}[sys.argv[1]]
     result = job(*(int(float(x)) for x in sys.argv[2:]))
     # Linux keeps ru_maxrss across exec, so there it would include the parent's memory.
     try:

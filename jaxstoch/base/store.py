@@ -19,7 +19,7 @@ from jax.experimental import serialize_executable
 
 from .pinning import Pinned
 
-_PACKAGE = __name__.partition(".")[0]
+_PACKAGE = __name__.partition(".")[0] + "."
 # All of JAX's settings, but for those that say where things are kept and what is logged.
 _SETTINGS = [name for name in jax.config.values if not re.search("cache|traceback|_log|default_device", name)]
 
@@ -58,9 +58,10 @@ def _spelled_out(x: Any) -> Any:
         return x.__name__
     if isinstance(x, type | FunctionType):
         # Any function can bear one of our names. It is ours only if it is the very object that we keep under it.
-        home = sys.modules.get(x.__module__)
-        if home is not None and home.__name__.partition(".")[0] == _PACKAGE and vars(home).get(x.__name__) is x:
-            return [home.__name__, x.__name__]
+        home = sys.modules.get(x.__module__) if str(x.__module__).startswith(_PACKAGE) else None
+        name = x.__name__
+        if getattr(home, name, None) is x:
+            return [x.__module__, name]
     elif dataclasses.is_dataclass(x):
         return _spelled_out([type(x), *(getattr(x, field.name) for field in dataclasses.fields(x))])
     raise _ForeignError

@@ -89,7 +89,9 @@ class Compaction:
         coarse = find_peaks(rough.samples, precision, coarse=True)
         trials = {"resolution": (self, rough, coarse, (0.0, 0.0), True)}
         if result.window is not None and self.options.n_ini is None and self.options.n_c is None:
-            later = replace(self, options=replace(self.options, sigma=np.float64(0.3 * float(self.options.sigma))))
+            later = replace(
+                self, options=replace(self.options, sigma=jnp.asarray(0.3 * float(self.options.sigma), float))
+            )
             trials |= {
                 "a window one e-fold longer at each end": (self, source, peaks, (-1.0, 1.0), False),
                 "a window one e-fold shorter at each end": (self, source, peaks, (1.0, -1.0), False),

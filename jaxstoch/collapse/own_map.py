@@ -29,7 +29,7 @@ from .gate import unfrozen, window_doubts
 
 _MOST_CURVATURE = 8.0
 _EVEN_WITHIN = 0.5  # the ends of the pieces are even in ζ below this, and in ln ζ above
-_SHARE_OF_POINTS = 0.5  # of Precision.grid_points: the catalogue's ln f_PBH is then converged to 3e-5
+_SHARE_OF_POINTS = 2 / 3  # of Precision.grid_points: ln f_PBH is converged to 2e-5 down to −150, and to 0.2% below
 _FEWEST_POINTS = 24  # as on the coarsest grid that Precision allows
 _LEAK = 5e-2  # how far from 1 the grid's total probability may be
 _WEAK = 1e-5  # or this over the variance: a weak peak's grid spans hundreds of σ, and its ln f_PBH is −0.1/variance
@@ -58,7 +58,7 @@ class _Plan(NamedTuple):
 def own_tails(source: Source, peaks: Peaks, options: ProcessOptions, shift: np.ndarray, coarse: bool) -> Tails:
     """Each peak's map. `shift` moves the ends of the automatic window, and `coarse` takes fewer points on the grid."""
     bg, present, (points, size) = source.background, peaks.present, points_of(source.precision, coarse)
-    used = max(int(points * _SHARE_OF_POINTS), _FEWEST_POINTS)
+    used = max(round(points * _SHARE_OF_POINTS), _FEWEST_POINTS)
     assert bg is not None and source.mesh is not None
     layouts = each_present(lambda peak: _layout(bg, source.samples.log_k, peak, options, shift), (peaks.each,), present)
     n, steps = _wanted(layouts.n, np.int32(options.steps), present)

@@ -249,7 +249,9 @@ def propagate(kicks: Transition, depth: Array, steps: Array, used: Array, points
         grid, step = lax.stop_gradient((old, row))
         new = _next_grid(frozen, grid, step, depth)
         target = new.points()
-        nodes = checkpoint_name(jnp.concatenate([target[None], *_saddles(frozen, grid, *step[:2], target)]), _KEPT)
+        nodes = checkpoint_name(
+            jnp.concatenate([target[None], *_saddles(frozen, grid, step[0], step[1], target)]), _KEPT
+        )
         log_p, log_lost = _carried(kicks, old, *row[:2], *split(nodes, 0))
         return new._replace(log_p=log_p, log_lost=log_lost)
 
@@ -260,6 +262,6 @@ def propagate(kicks: Transition, depth: Array, steps: Array, used: Array, points
 
     frozen, last, index = lax.stop_gradient(kicks), jnp.asarray(used - 1, jnp.int32), np.arange(kicks.amplitude.size)
     log_p = jnp.full(points, -jnp.log(_POINT * _CLIFF_WIDTH / 2 * last))
-    first = Grid(*np.array([_CLIFF_WIDTH, 0, 0, _POINT]), last, log_p, np.full(2, NOTHING))  # type: ignore[call-arg, arg-type]
+    first = Grid(*np.array([_CLIFF_WIDTH, 0, 0, _POINT]), last, log_p, np.full(2, NOTHING))  # type: ignore[call-arg]
     scales = _CORE * jnp.sqrt(running_sum(frozen.gaussian**2))
     return lax.scan(if_wanted, first, (index, index * kicks.dn, kicks.amplitude, scales))

@@ -69,7 +69,7 @@ def find_peaks(samples: Samples, precision: Precision, coarse: bool = False) -> 
     spacing = lattice_spacing(precision, coarse)
     if coarse:
         rows = np.minimum(2 * np.arange(samples.log_k.size), samples.log_k.size - 1)
-        samples = Samples(*(np.asarray(x)[rows] for x in samples[:2]), samples.status)
+        samples = jax.tree.map(lambda x: np.asarray(x)[rows] if x.ndim else x, samples)
     return _find_peaks(samples, np.float64(spacing), _smoothing(spacing, size // 32), size, precision.peaks)
 
 
@@ -96,7 +96,7 @@ def _find_peaks(samples: Samples, spacing: Array, smoothing: Array, size: int, m
     low = _LOW * smooth.max()
     label = _labels(smooth, low)
 
-    def take_highest(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def take_highest(left: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
         summit = lax.argmax(jnp.where(left, smooth, -1.0), 0, jnp.int32)
         return left & (label != take(label, summit)), (summit, take(left & (smooth > low), summit))
 
@@ -117,7 +117,7 @@ def _find_peaks(samples: Samples, spacing: Array, smoothing: Array, size: int, m
 def _labels(curve: Array, least: Array) -> Array:
     """Number the parts of a curve between its deep minima. A part must rise above `least`."""
 
-    def follow(state: tuple[Array, Array, Array], row: tuple[Array, Array]) -> tuple[tuple, Array]:
+    def follow(state: tuple, row: tuple[Array, Array]) -> tuple[tuple, Array]:
         (high, low, where), (index, value) = state, row
         split = (low < _DEEP * high) & (low < _DEEP * value) & (value > least)
         afresh = split | (value > high)

@@ -19,7 +19,7 @@ def take(values: Any, index: Any) -> Array:
     return lax.gather(values, index[..., None], axes, (1, *values.shape[1:]), mode="promise_in_bounds")
 
 
-def split(values: Array, axis: int) -> Sequence[Array]:
+def split(values: Any, axis: int) -> Sequence[Array]:
     """The slices along an axis, which they keep with a length of 1."""
     return lax.split(values, (1,) * values.shape[axis], axis % values.ndim)
 
@@ -37,7 +37,10 @@ def clip(x: Any, low: Any, high: Any) -> Array:
 def _replaced(where: Array, bound: Any, x: Any) -> Array:
     return lax.select(
         where,
-        *(lax.full(where.shape, v, float) if np.isscalar(v) else jnp.broadcast_to(v, where.shape) for v in (bound, x)),
+        *(
+            lax.full(where.shape, v, float) if isinstance(v, int | float) else jnp.broadcast_to(v, where.shape)
+            for v in (bound, x)
+        ),
     )
 
 
@@ -75,14 +78,14 @@ def _running(combine: Callable[[Array, Array], Array], neutral: Any, x: Array) -
     """Combine each entry along the last axis with all before it, by doubling the reach."""
     size = x.shape[-1]
 
-    def double(x: Array, start: Array) -> tuple[Array, None]:
+    def double(x: Array, start: Any) -> tuple[Array, None]:
         padded = lax.pad(x, x.dtype.type(neutral), [(0, 0, 0)] * (x.ndim - 1) + [(size, 0, 0)])
         return combine(x, lax.dynamic_slice_in_dim(padded, start, size, -1)), None
 
     return lax.scan(double, x, (size - 2 ** np.arange((size - 1).bit_length())).astype(np.uint32))[0]
 
 
-def running_sum(x: Array) -> Array:
+def running_sum(x: Any) -> Array:
     """`jnp.cumsum` along the last axis."""
     return _running(lax.add, 0, x)
 

@@ -51,7 +51,7 @@ def where_needed(function: Callable[..., Any], rows: tuple, needed: Array) -> An
     Those cost nothing, also under `vmap` if no element needs them.
     """
     function = jax.jit(function)  # traced once
-    shapes = function.eval_shape(*jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows))  # type: ignore[attr-defined]
+    shapes = function.eval_shape(*jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows))
 
     def blank(*_: Any) -> Any:
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)

@@ -55,7 +55,7 @@ def locate(nodes: Array, x: Array, last: Any) -> Array:
     if np.size(x) <= _FEW:
         return first_true((nodes[1:] > x[..., None]) | (lax.iota(jnp.int32, nodes.size - 1) >= last - 1))
 
-    def halve(cell: Array, stride: Array) -> tuple[Array, None]:
+    def halve(cell: Array, stride: Any) -> tuple[Array, None]:
         return lax.select((cell + stride < last) & (take(nodes, cell + stride) <= x), cell + stride, cell), None
 
     strides = 2 ** np.arange(nodes.size.bit_length(), dtype=np.int32)[::-1]
@@ -63,7 +63,7 @@ def locate(nodes: Array, x: Array, last: Any) -> Array:
     return lax.scan(halve, jnp.zeros(x.shape, jnp.int32), strides)[0]
 
 
-def linear(at: Array, x: Array, y: Array) -> Array:
+def linear(at: Array, x: Array, y: Any) -> Array:
     """`jnp.interp`, as a smaller program."""
     cell = locate(x, at, x.size - 1)
     x0, y0, x1, y1 = columns(take(jnp.stack([x, y], 1), cell[..., None] + np.arange(2)).reshape(*cell.shape, 4))
@@ -150,7 +150,7 @@ def quintic_rows(y: Array, cell: Any = None) -> Array:
     """The quintics through the six values of y around these cells; by default around every cell from the third on."""
     cell = np.arange(2, y.shape[0] - 3, dtype=np.int32) if cell is None else cell
     six = take(y, cell[..., None] + np.arange(-2, 4, dtype=np.int32))
-    return six @ _THROUGH_SIX.T if y.ndim == 1 else _THROUGH_SIX @ six
+    return six @ _THROUGH_SIX.T if y.ndim == 1 else jnp.matmul(_THROUGH_SIX, six)
 
 
 def quintic_cell(u: Array, last: Any) -> tuple[Array, Array]:

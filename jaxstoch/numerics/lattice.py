@@ -20,9 +20,8 @@ _BLOCK = 64  # outputs to a row of the matrix product
 _BAND = 1.9  # K keeps frequencies up to this many radians in a spacing
 _WINDOW = 5.0  # spacings: the width of the filter's Gaussian window
 _DENSE = 64  # samples of K in a spacing
-_CARDINAL = np.linalg.inv(
-    np.vander(np.arange(-1.0, 3.0), increasing=True)
-)  # the cubics that are 1 at one of four points
+# The cubics that are 1 at one of four points.
+_CARDINAL = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
 
 
 def weights_of(x: Array, log_f: Array, first: ArrayLike, spacing: ArrayLike, size: int) -> Array:
@@ -36,9 +35,9 @@ def weights_of(x: Array, log_f: Array, first: ArrayLike, spacing: ArrayLike, siz
     middle, (nodes, weights) = lax.stop_gradient(start + length / 2), legendre(2)
     cell, index, u = locate(at, middle, last), middle.astype(jnp.int32), start + nodes[None] * length
     f = jnp.exp(polynomial(take(parabola_rows(at, log_f), cell), u - take(at, cell))) * (weights[None] * length)
-    shares = (f[..., None] * horner(_CARDINAL[:, None, None], (u - index)[..., None])).sum(1)
+    shares = (f[..., None] * horner(list(_CARDINAL[:, None, None]), (u - index)[..., None])).sum(1)
     targets = index + np.arange(-1, 3, dtype=np.int32)[None]
-    return spacing * jnp.zeros(size).at[targets].add(shares, mode="drop", wrap_negative_indices=False)
+    return jnp.zeros(size).at[targets].add(shares, mode="drop", wrap_negative_indices=False) * spacing
 
 
 def band_limited(kernels: Callable[[np.ndarray], np.ndarray], first: int, stop: int, spacing: float) -> np.ndarray:

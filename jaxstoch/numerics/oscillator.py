@@ -44,7 +44,7 @@ def etas(z: Array) -> tuple[Array, Array, Array]:
 
 
 @etas.defjvp
-def _eta_slopes(z: tuple[Array], dz: tuple[Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+def _eta_slopes(z: tuple[Array], dz: tuple[Array]) -> tuple:
     values, half = _etas(*z), dz[0] * 0.5
     return values[:3], tuple(following * half for following in values[1:])
 

@@ -69,7 +69,7 @@ def dormand_prince(rate: Callable[[Array, Array], Array], t: Array, y: Array, h:
     """One fifth-order step and its error estimate."""
     stages = np.array([(0.0,) * 7, *(row + (0.0,) * (7 - len(row)) for row in _STAGES)])
 
-    def stage(slopes: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def stage(slopes: Array, row: tuple) -> tuple[Array, None]:
         index, node, weights = row
         slope = rate(t + node * h, y + h * _combine(weights, slopes))
         return lax.dynamic_update_index_in_dim(slopes, slope, index, 0), None
@@ -134,7 +134,7 @@ def solve(system: System, tolerance: Array, max_step: Array, max_steps: int) -> 
     return Solution(t, y, rates, jax.vmap(system.log_hubble)(t, y), acceleration, last, end.stuck)
 
 
-def _times(matrix: Array, other: Array) -> Array:
+def _times(matrix: Array, other: Any) -> Array:
     """Products of 2 × 2 matrices with matrices or columns, along the first axis."""
     (left, right), (top, bottom) = split(matrix, -1), split(other, -2)
     return left * top + right * bottom

@@ -163,7 +163,7 @@ def build_process(bg: Background, options: ProcessOptions, source: Source | None
             f"Here n_ini = {n_ini:.6g} and n_c = {n_c:.6g}; kicks are possible from {earliest:.3f} to {bg.n_end:.3f}.",
         )
     raise_on_failure(layout.status)
-    modes = solve_modes(bg, layout.log_k, layout.n, source and source.mesh)
+    modes = solve_modes(bg, layout.log_k, layout.n, source.mesh if source else None)
     frozen, log_k, n = (
         (bg, layout.log_k, layout.n) if is_eager(layout) else lax.stop_gradient((bg, layout.log_k, layout.n))
     )

@@ -36,13 +36,11 @@ def large_constant():
 
 
 def custom_rule():
-    """The value stays, and only the rule for the force changes."""
-
     @jax.custom_jvp
     def potential(phi):
-        return phi**2
+        return phi ** (2 + state["table"].sum())
 
-    potential.defjvp(lambda x, dx: (potential(*x), (2 + state["power"]) * x[0] * dx[0]))
+    potential.defjvp(lambda x, dx: (potential(*x), (2 + state["power"]) * potential(*x) / x[0] * dx[0]))
     return lambda phi, p: p["m"] * potential(phi)
 
 
@@ -68,6 +66,16 @@ def test_a_changed_potential_gives_the_new_number(make, either_way):
         assert js.background(model).n_s == approx(n_s, abs=1e-5)
 
 
+def test_a_changed_rule_gives_the_new_derivative():
+    """The value stays as it is."""
+    same = jax.custom_jvp(lambda m: m)
+    same.defjvp(lambda m, dm: (m[0], state["slope"] * dm[0]))
+    model = js.Potential(lambda phi, p: same(p["m"]) * phi**2, {"m": 1.8e-11}, 17.0)
+    for state["slope"] in (1.0, 3.0):
+        slope = jax.grad(lambda m: jnp.log(js.background(model.replace(m=m)).a_s))(1.8e-11)
+        assert 1.8e-11 * slope == approx(state["slope"])
+
+
 def test_also_under_the_users_jit_and_in_a_scan():
     model = js.Potential(jitted_helper(), {"m": 1.8e-11}, 17.0)
 
@@ -77,7 +85,7 @@ def test_also_under_the_users_jit_and_in_a_scan():
     for power, expected in [(0.0, QUADRATIC), (-1.0, LINEAR)]:
         run_the_cell(power)
         assert jax.jit(lambda m: n_s(m))(1e-11) == approx(expected, abs=1e-5)
-        assert js.scan_models(n_s, np.array([1e-11, 2e-11])) == approx([expected] * 2, abs=1e-5)
+        assert js.scan_models(n_s, np.array([1e-11, 2e-11])) == pytest.approx([expected] * 2, abs=1e-5)
 
 
 def test_a_changed_transfer_function_gives_the_new_number():
