@@ -21,6 +21,7 @@ from ..numerics.normal import LOG_ROOT_2PI, truncated
 
 LARGE_CURVATURE = 3.0  # the reduced process is not to be trusted beyond this ζ
 _FAR = 1e3  # an X that stands for infinity
+_NARROWEST = 1e-16  # where G is all but 0, the last piece is narrower than X can resolve
 _GROUP = 384  # points at a time: they stay in the cache, and XLA compiles their loop once for all its uses
 
 
@@ -87,7 +88,7 @@ def law(maps: CurvatureMap, points: Array, present: Array) -> Law:
 def _law_of_group(pieces: Array, points: Array) -> Law:
     (x0, g0, zeta0), (x1, g1, zeta1) = (columns(ends[..., None], 0) for ends in (pieces[:, :-1], pieces[:, 1:]))
     xx, xy, yy, c = split(points, 0)
-    e, determinant, per_xx = (g0 - g1) / (x1 - x0), xx * yy - xy**2, 1 / xx
+    e, determinant, per_xx = (g0 - g1) / at_least(x1 - x0, _NARROWEST), xx * yy - xy**2, 1 / xx
     # On a piece Y + e C_l X is fixed, at `level`. X given that is normal, about `centre`.
     anchor = within(0.0, x0, x1)
     g_anchor = lax.select(anchor == x1, g1, g0 - e * (anchor - x0))

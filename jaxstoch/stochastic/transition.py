@@ -47,6 +47,8 @@ class Transition(NamedTuple):
         cell = (self.rows[None, 1:, 0, 0] <= kicked[:, None]).sum(1, dtype=jnp.int32)
         c0, c1, c2, c3 = columns(take(self.rows, cell)[..., 0])
         t = clip((kicked - c0) / (c1 + c2 + c3), 0, 1)
+        for _ in range(2):  # Newton's steps: at a kink in V the chord can miss by more than a small kick
+            t = clip(t - (c0 - kicked + t * (c1 + t * (c2 + t * c3))) / (c1 + t * (2 * c2 + 3 * t * c3)), 0, 1)
         return self.earliest + self.cell * (cell + (kicked - c0) / (c1 + t * (c2 + t * c3)))
 
 
