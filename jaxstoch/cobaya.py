@@ -88,6 +88,7 @@ class Inflation(Theory):
             raise LoggedError(self.log, "%s", error) from None
         self._names = {name: name for name in own if name not in (self.rename or {}).values()} | (self.rename or {})
         self._k_max, self._said = K_RANGE[1], set[Any]()
+        self._required: set[str] = set()
 
     def get_version(self) -> str:
         """jaxstoch's."""
@@ -102,9 +103,23 @@ class Inflation(Theory):
         return [*_CMB, *_BLACK_HOLES, "mu", "efolds"]
 
     def must_provide(self, **requirements: Any) -> None:
-        """Reach as far in k as CAMB does."""
+        """Reach as far in k as CAMB does, and compute the derived parameters that a likelihood requires."""
         super().must_provide(**requirements)
+        self._required |= requirements.keys() & set(self.get_can_provide_params())
         self._k_max = max(self._k_max, 2 * ((requirements.get("primordial_scalar_pk") or {}).get("kmax") or 0))
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        """Refuse a parameter that another theory takes too, as CAMB does `w` and `H0`, unless `rename` names it."""
+        super().initialize_with_provider(provider)
+        own = set(self.input_params) - set(self.rename or {})
+        for other in provider.model.theory.values():
+            for name in sorted(own.intersection(other.input_params)) if not isinstance(other, Inflation) else ():
+                raise LoggedError(
+                    self.log,
+                    "%s",
+                    f"{name} is a parameter of the model of inflation and also of {other.get_name()}, and would set "
+                    f"both. Give the model's another name, as with `rename: {{inflation_{name}: {name}}}`.",
+                )
 
     def calculate(self, state: dict, want_derived: bool = True, **values: float) -> bool:
         """Solve one point. Each kind of failure or warning is logged the first time."""
@@ -145,7 +160,7 @@ class Inflation(Theory):
         span = {"kmin": spectra.k[0], "kmax": spectra.k[-1], "log_regular": True}
         state["primordial_scalar_pk"] = span | {"Pk": spectra.scalar, "effective_ns_for_nonlinear": float(bg.n_s)}
         state["primordial_tensor_pk"] = span | {"Pk": spectra.tensor}
-        state["derived"] = self._derived(bg, set(self.output_params))
+        state["derived"] = self._derived(bg, set(self.output_params) | self._required)
 
     def _derived(self, bg: Background, wanted: set[str]) -> dict[str, float]:
         derived: dict[str, Any] = {"efolds": bg.n_end}

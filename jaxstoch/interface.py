@@ -46,6 +46,7 @@ from .models.formula import from_formula
 from .models.hubble_flow import HubbleFlow, HubbleTailored
 from .models.potential import Potential
 from .numerics.spread import scan_models
+from .observables.amplitude import normalised
 from .observables.cmb import Cmb, cmb
 from .observables.distortion import mu_distortion
 from .observables.lisa import lisa_snr
@@ -122,6 +123,7 @@ __all__ = [
     "most_probable_profile",
     "mu_distortion",
     "noise_average",
+    "normalised",
     "path_limits",
     "power_spectrum",
     "process",

@@ -16,13 +16,13 @@ COSMOLOGY = {"H0": 67.4, "ombh2": 0.0224, "omch2": 0.12, "tau": 0.054}
 PLATEAU = {"formula": "V0*(1-exp(-0.8165*phi))^2", "params": {"V0": 1.2e-10}, "phi_start": 5.45}  # a late start
 
 
-def cobaya_model(options, params, camb=True):
+def cobaya_model(options, params, camb=True, needs=None):
     get_model = pytest.importorskip("cobaya.model").get_model
     theory = {} if options is None else {"jaxstoch.cobaya.Inflation": options}
     if camb:
         extra = {"lens_potential_accuracy": 0, "WantTensors": True}
         theory["camb"] = {"external_primordial_pk": options is not None, "extra_args": extra}
-    needs = {"Cl": {"tt": 2000, "ee": 2000, "bb": 2000}} if camb else {"primordial_scalar_pk": None}
+    needs = needs or ({"Cl": {"tt": 2000, "ee": 2000, "bb": 2000}} if camb else {"primordial_scalar_pk": None})
     likelihood = {"flat": {"external": lambda _self=None: 0.0, "requires": needs}}
     return get_model({"theory": theory, "likelihood": likelihood, "params": params | (COSMOLOGY if camb else {})})
 
@@ -51,6 +51,24 @@ def test_a_failed_point_is_rejected_and_a_new_one_compiles_nothing(caplog):
     with pytest.warns(js.JaxstochWarning, match="sigma"):
         pbh = js.mass_function(own := js.catalogue("mishra-sahni").replace(A=1.17005e-3))
     np.testing.assert_allclose(good.derived, [pbh.log_f_pbh, pbh.mean_mass, js.mu_distortion(own)], rtol=3e-3)
+
+
+def test_a_likelihood_gets_what_it_requires_though_params_does_not_list_it():
+    model = cobaya_model({"model": "hubble-tailored"}, {"n2": 34.7}, camb=False, needs=["log_f_pbh", "cmb_n_s"])
+    model.logposterior({})
+    own = js.HubbleTailored(n2=34.7)
+    expected = [js.mass_function(own).log_f_pbh, js.cmb(own).n_s]
+    np.testing.assert_allclose(model.provider.get_param(["log_f_pbh", "cmb_n_s"]), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("name", "value"), [("w", -1.0), ("H0", 67.4)])
+def test_a_parameter_never_goes_to_camb_too(name, value):
+    error = pytest.importorskip("cobaya.log").LoggedError
+    model = PLATEAU | {"formula": f"{PLATEAU['formula']}*{name}^2", "params": {"V0": 1.2e-10, name: 1.0}}
+    with pytest.raises(error, match=f"{name} is a parameter of the model of inflation and also of camb"):
+        cobaya_model({"model": model}, {name: value})
+    theories = cobaya_model({"model": model, "rename": {"own": name}}, {"own": 1.0, name: value}).theory
+    assert theories["jaxstoch.cobaya.Inflation"].input_params == ["own"]
 
 
 @pytest.mark.slow
@@ -83,3 +101,16 @@ def test_class_reads_the_table(tmp_path):
         code.compute()
         spectra.append([code.raw_cl(400)[name][2:] for name in ("tt", "bb")])
     np.testing.assert_allclose(*spectra, rtol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_class_with_hmcode_runs_on_the_table(tmp_path):
+    classy = pytest.importorskip("classy")
+    js.save_class_spectrum(model := js.from_formula(**PLATEAU | {"phi_start": 6.0}), tmp_path / "P.dat")
+    cmb, powers = js.cmb(model), []
+    own = {"A_s": cmb.a_s, "n_s": cmb.n_s, "alpha_s": cmb.running}
+    for given in ({"Pk_ini_type": "external_Pk", "command": f"cat {tmp_path / 'P.dat'}"}, jax.tree.map(float, own)):
+        (code := classy.Class()).set({"output": "mPk", "non_linear": "hmcode", "P_k_max_1/Mpc": 5.0} | given)
+        code.compute()
+        powers.append([code.pk(k, 0.0) for k in (0.01, 0.3, 3.0)])
+    np.testing.assert_allclose(*powers, rtol=5e-3)

@@ -25,6 +25,9 @@ HBAR_C_GEV_METRES = 1.9732698e-16  # the same
 YEAR_SECONDS = 365.25 * 86400
 HUBBLE_100 = 1e5 / MPC_METRES  # H₀/h, in 1/s
 HERTZ_MPC = 1.546e-15  # today's frequency of a wave with k = 1/Mpc: c/2π, to the digits that papers use
+PER_SECOND_MPC = 9.7156e-15  # ck in 1/s, for k = 1/Mpc
+PLANCK_WAVENUMBER = 3.808e56  # the reduced Planck mass in 1/Mpc
+LITTLE_H = 0.674  # H₀ in 100 km/s/Mpc (Planck, arXiv:1807.06209)
 # h²Ω_r today, times 0.39 for the species that have annihilated since g = 106.75 (arXiv:2109.01398)
 WAVE_DILUTION = 0.39 * 4.2e-5
 

@@ -28,6 +28,7 @@ class Doubt(enum.IntFlag):
     SHORTEST_SHELL = 2048
     COARSE_SHELLS = 4096
     NO_TRANSFER = 8192
+    LATE_PEAK = 16384
 
     @property
     def message(self) -> str:
@@ -60,6 +61,9 @@ _MESSAGES = {
     "narrow the window.",
     Doubt.NO_TRANSFER: "Without the transfer function profiles are spiky, and the result depends on the shortest "
     "shell: it grows with n_c while there is power. Leave transfer out for one that converges.",
+    Doubt.LATE_PEAK: "The peak's modes leave the horizon in the last e-folds of inflation, and have not frozen or have "
+    "not been coarse-grained by its end. The model's own tail then comes from longer modes and may be far off, and "
+    "reheating is taken as instant. Compare with eps2=0, a Gaussian, and quote the P_R that each needs.",
 }
 
 

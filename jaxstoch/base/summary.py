@@ -28,6 +28,8 @@ class Summarised:
 def _format(name: str, value: Any) -> str:
     if isinstance(value, str) or not is_concrete(value):
         return str(value)
+    if name == "notes":
+        return " ".join(value) or "none"
     if isinstance(value, dict):
         return ", ".join(f"{key} = {_format(key, item)}" for key, item in value.items())
     array = np.asarray(value)

@@ -17,6 +17,7 @@ from ..inflation.reheating import reheated
 from ..models.base import PIVOTS, Model
 from ..models.catalogue import CATALOGUE, catalogue
 from ..models.formula import from_formula
+from ..observables.amplitude import normalised
 from .flags import DEFAULT_MODEL, MODEL_FLAGS, number
 
 
@@ -77,7 +78,14 @@ def reheating_from(arguments: argparse.Namespace) -> dict[str, float] | None:
 def model_from(arguments: argparse.Namespace) -> Model:
     """The model, with every change that the flags ask for."""
     reheating, model = reheating_from(arguments), model_as_given(arguments)
-    return model if reheating is None else reheated(model, **reheating, precision=precision_from(arguments))
+    precision, exact = precision_from(arguments), arguments.cmb_a_s
+    if exact is not None and (arguments.a_s is not None or "a_s" in assignments("--set", arguments.set)):
+        raise JaxstochError("--cmb-a-s and a_s both set the amplitude: give only one.")
+    # Reheating's pivot depends on the amplitude, so the two are settled in turn.
+    for _ in range(1 if None in (reheating, exact) else 3):
+        model = model if reheating is None else reheated(model, **reheating, precision=precision)
+        model = model if exact is None else normalised(model, exact, precision=precision)
+    return model
 
 
 def model_as_given(arguments: argparse.Namespace) -> Model:
@@ -169,5 +177,6 @@ def refuse_model(arguments: argparse.Namespace) -> None:
         "rtol",
         "reheating",
         "reheating_w",
+        "cmb_a_s",
     )
     refuse_flags(arguments, names, "a bare spectrum. Give a model instead")

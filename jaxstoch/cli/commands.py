@@ -21,8 +21,17 @@ from ..files.saved import save_model
 from ..inflation.sources import source_of
 from ..models.catalogue import CATALOGUE
 from ..tuning import tune as tuning
-from .arguments import criterion_keywords, model_as_given, model_from, precision_from, reheating_from, targets_from
+from .arguments import (
+    criterion_keywords,
+    model_as_given,
+    model_from,
+    precision_from,
+    refuse_flags,
+    reheating_from,
+    targets_from,
+)
 from .mass_function import mass_function_section
+from .observables import cmb_section
 from .profiles import merged_profiles
 from .report import Report
 from .sampling import TABLES, sampling_section
@@ -31,7 +40,10 @@ from .sections import abundance_section, background_section, key_from, process_s
 
 def spectrum(arguments: argparse.Namespace, report: Report) -> None:
     """`jaxstoch spectrum`."""
-    spectrum_section(report, background_section(report, arguments, model_from(arguments)), arguments.sigma)
+    spectrum_section(
+        report, bg := background_section(report, arguments, model := model_from(arguments)), arguments.sigma
+    )
+    cmb_section(report, model, bg, arguments.cmb_a_s is not None)
 
 
 def models(arguments: argparse.Namespace, report: Report) -> None:
@@ -51,6 +63,7 @@ def models(arguments: argparse.Namespace, report: Report) -> None:
 
 def tune(arguments: argparse.Namespace, report: Report) -> int:
     """`jaxstoch tune`."""
+    refuse_flags(arguments, ["cmb_a_s"], "a model that is being changed. Give --target cmb_a_s=X and free its scale")
     targets = targets_from(arguments)
     bounds = read_bounds(*arguments.bounds)
     keywords = criterion_keywords(arguments)

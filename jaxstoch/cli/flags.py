@@ -17,7 +17,7 @@ MODEL_FLAGS = {
     "phi_end": "where to stop, if inflation has not ended by then",
     "phi_pivot": "the field value at the pivot",
     "n_cmb": "e-folds from the pivot to the end (55 for a formula)",
-    "a_s": "rescale V to this A_s (measured: 2.1e-9)",
+    "a_s": "rescale V to this A_s in slow roll, which is off by per cents",
 }
 
 
@@ -69,6 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--kinetic", metavar="FORMULA", help="K(phi), for a field that is not canonical")
     for name, text in MODEL_FLAGS.items():
         add(f"--{name.replace('_', '-')}", type=number, metavar="X", help=text)
+    add("--cmb-a-s", type=number, metavar="X", help="rescale V to exactly this A_s of the modes (measured: 2.1e-9)")
     add("--columns", metavar="NAMES", help="a table's columns: phi,V or phi=1,V=3")
     add("--sigma", type=number, default=SIGMA, metavar="S", help="modes kick at k = S aH (default %(default)s)")
     add("--precision", help="numerical settings: the fields of jaxstoch.Precision, such as mode_cells=4096", **pairs)
@@ -124,6 +125,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("run", "the mass function, the observables, and p(Delta N)", model, process, pbh, seed, output)
     add("--spectrum", metavar="FILE", help="start from a table of k and P_R, in place of a model")
+    add("--unit", metavar="UNIT", help="of that table's k: 1/Mpc, h/Mpc, 1/s, Hz, planck, or the 1/Mpc in one unit")
     add("--criterion", choices=CRITERIA, default="compaction", help="for the mass function (default %(default)s)")
     add(
         "--runs",
@@ -133,7 +135,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--rtol", type=number, metavar="E", help="sample each importance point to this relative error instead")
     add("--dtype", choices=("float32", "float64"), default="float32", help="of the samplers (default %(default)s)")
-    command("spectrum", "the background and the power spectrum", model, output)
+    command("spectrum", "the background, the power spectrum and the CMB", model, output)
     add = command("tune", "tune parameters to targets", model, process, pbh, output)
     add("--free", nargs="+", action="extend", required=True, metavar="NAME", help="the parameters to change")
     add(

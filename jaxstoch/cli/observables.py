@@ -10,7 +10,7 @@ from ..inflation.sources import Source
 from ..models.base import Model
 from ..observables.cmb import ROUGH, SMOOTH, Cmb, cmb_of
 from ..observables.lisa import YEARS
-from ..observables.primordial import long_background, primordial
+from ..observables.primordial import for_class, long_background
 from ..observables.signals import Signals, signals
 from ..observables.waves import CAVEAT, checked_g
 from .report import Report
@@ -18,7 +18,7 @@ from .report import Report
 _FIELDS = ("a_s", "n_s", "running", "r", "n_t", "error", "n_cmb", "max_n_cmb")
 
 
-def cmb_section(report: Report, model: Model, bg: Background) -> Cmb | None:
+def cmb_section(report: Report, model: Model, bg: Background, normalised: bool) -> Cmb | None:
     """The figures from the modes, against the measured ones; None if the model has no modes at the pivot."""
     result = cmb_of(bg)
     longer = long_background(model, bg) if result.status or report.writes else bg
@@ -30,6 +30,7 @@ def cmb_section(report: Report, model: Model, bg: Background) -> Cmb | None:
         warn(ROUGH.format(float(result.error)))
     far = result.distances()
     summary = {name: getattr(result, name) for name in _FIELDS} | {"distances": far, "note": result.note}
+    summary["amplitude_note"] = "" if normalised else result.amplitude_note
     report.add(cmb=summary | {"r_allowed": (allowed := float(result.r) < R_LIMIT)})
     report.cited.add("cmb")
     planck = far["planck"]
@@ -38,10 +39,10 @@ def cmb_section(report: Report, model: Model, bg: Background) -> Cmb | None:
         f"A_s = {result.a_s:.4g} ({planck['log_a_s']:+.1f}σ)",
         f"            running = {result.running:.3g} ({planck['running']:+.1f}σ), r = {result.r:.3g} "
         f"({'allowed' if allowed else 'excluded'} by BICEP/Keck)",
-        *[f"  Note      {result.note}"] * bool(result.note),
+        *(f"  Note      {note}" for note in (result.note, summary["amplitude_note"]) if note),
     )
     if report.writes:
-        report.file("class_spectrum.dat", class_table(spectra := primordial(longer)))
+        report.file("class_spectrum.dat", class_table(spectra := for_class(longer)))
         report.summary["cmb"]["extrapolation"] = spectra.extrapolation
         report.say(*[f"  Note      In class_spectrum.dat: {spectra.extrapolation}"] * bool(spectra.extrapolation))
     return result

@@ -17,7 +17,15 @@ from ..collapse.theory_error import error_of
 from ..files.bound_collections import read_bounds
 from ..files.citations import bibtex
 from ..inflation.sources import Source, as_source, source_of
-from .arguments import criterion_keywords, delta_n_keywords, model_from, precision_from, process_keywords, refuse_model
+from .arguments import (
+    criterion_keywords,
+    delta_n_keywords,
+    model_from,
+    precision_from,
+    process_keywords,
+    refuse_flags,
+    refuse_model,
+)
 from .density import density_section, noise_free, runs_from
 from .mass_function import mass_function_section, no_mass_function, theory_error_section
 from .observables import cmb_section, signals_section
@@ -36,7 +44,9 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
 
     def results(report: Report) -> None:
         found["pbh"] = _black_holes(report, arguments, criterion, keywords, by_delta_n, source, bounds)
-        found["cmb"] = None if source.background is None else cmb_section(report, model, source.background)
+        found["cmb"] = source.background and cmb_section(
+            report, model, source.background, arguments.cmb_a_s is not None
+        )
         found["seen"] = signals_section(report, source, keywords.get("g") if "g" in arguments.given else None)
 
     if arguments.spectrum is not None:
@@ -45,6 +55,7 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
         with report.results():
             results(report)
     else:
+        refuse_flags(arguments, ["unit"], "a model. Give a table of P_R with --spectrum")
         left = checkpoints(report)
         with contextlib.ExitStack() as stack:
             with report.progress("solving (the first run also compiles)", 4, " stage") as bar:

@@ -12,7 +12,7 @@ from ..base.arguments import require_count
 from ..base.doubts import Doubt
 from ..base.summary import power_of_ten
 from ..collapse.delta_n import Abundance, DeltaN
-from ..collapse.limits import P_R, Bound, Bounds, as_bounds
+from ..collapse.limits import EVAPORATED_MASS, P_R, Bound, Bounds, as_bounds
 from ..estimators.density import tail_step_error
 from ..estimators.estimate import Estimate
 from ..files.saved import model_record
@@ -108,12 +108,13 @@ def _against_limits(report: Report, result: Spectrum, bounds: Iterable[Bound]) -
 def table_section(report: Report, arguments: argparse.Namespace, bounds: Bounds) -> Spectrum:
     """Read a bare spectrum, and report it."""
     path = os.path.expanduser(arguments.spectrum)
-    table = read_spectrum(path, arguments.columns)
+    table = read_spectrum(path, arguments.columns, unit=arguments.unit)
     report.add(files={arguments.spectrum: _digest(path)}, precision=vars(precision_from(arguments)))
-    report.add(peak_power=table.peak_power, peak_k=table.peak_k)
+    report.add(peak_power=table.peak_power, peak_k=table.peak_k, notes=table.notes)
     report.say(
         f"Spectrum    {arguments.spectrum}: {table.k.size} rows, k from {table.k[0]:.4g} to {table.k[-1]:.4g} /Mpc",
         f"            peak P_R = {table.peak_power:.6g} at k = {table.peak_k:.6g} /Mpc",
+        *(f"  Note      {note}" for note in table.notes),
     )
     _against_limits(report, table, bounds)
     return table
@@ -165,9 +166,12 @@ def abundance_section(report: Report, criterion: DeltaN, proc: Process, result: 
     beta, f_pbh, gaussian = (
         power_of_ten(float(x)) for x in (result.log_beta, result.log_f_pbh, result.log_f_pbh_gaussian)
     )
+    gone = ""
+    if float(result.mass) < EVAPORATED_MASS:
+        gone = f", had they not evaporated after {result.evaporation_time:.2g} s"
     report.say(
         f"ΔN > {criterion.threshold:<6g} by that rough criterion, f_PBH = {f_pbh} "
-        f"at {result.mass:.4g} M☉ = {result.mass_grams:.4g} g",
+        f"at {result.mass:.4g} M☉ = {result.mass_grams:.4g} g" + gone,
         f"            (Gaussian guess: {gaussian}); β = {beta}; more --steps would multiply both by about "
         f"{power_of_ten(-bias)}",
         *([] if "mass_function" in report.summary else [f"            {result.caveat}"]),

@@ -18,10 +18,13 @@ from ..base.doubts import Doubt, flags
 from ..base.errors import JaxstochError
 from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
 from ..base.precision import Precision
+from ..base.summary import power_of_ten
 from ..base.tracing import is_eager, static
+from ..inflation.background import ends_inflation
+from ..inflation.cut_tables import REMEDY, continuations
 from ..inflation.peaks import Peaks, find_peaks, lattice_spacing
 from ..inflation.sources import Source, with_coarse_modes
-from ..numerics.arrays import take
+from ..numerics.arrays import columns, take
 from ..numerics.batches import each_present
 from ..numerics.quadrature import log_sum
 from ..numerics.tally import NOTHING
@@ -31,10 +34,12 @@ from .curvature_map import CurvatureMap, constant_roll_map, gaussian_map
 from .gate import passed
 from .moments import Transfer, kernels
 from .own_map import Tails, own_tails
-from .radii import Physics, Sums, mass_curve, sum_over_radii
+from .radii import Physics, Sums, mass_curves, sum_over_radii
 
 CRITICAL_K, CRITICAL_GAMMA = 4.0, 0.36  # M = K M_H (C − C_th)^γ, as in arXiv:2211.01728
 _RESOLVED, _SETTLED = 0.005, 0.02  # how far a second resolution, or another window or σ, may move the P_R needed
+_BEYOND = 3.0  # e-folds past a table's end that its black holes can feel
+_FAINT = 1e-4  # of the peak: less power than this moves the P_R needed by less than `_RESOLVED`
 
 
 @jax.tree_util.register_dataclass
@@ -56,8 +61,8 @@ class Compaction:
         """As `black_holes`, for a caller that has found the peaks and their maps."""
         sums = self.sums(source.precision, peaks, tails.curvature)
         log_mass = _masses(sums.log_mass_range, source.precision.radii)
-        rows = sums.log_heaviest, sums.log_density
-        curves = each_present(lambda *row: mass_curve(*row, self.physics.gamma, log_mass), rows, peaks.present)
+        rows = sums.log_heaviest, sums.log_density, sums.log_growth
+        curves = each_present(lambda *row: mass_curves(*row, self.physics.gamma, log_mass), rows, peaks.present)
         return _combined(
             settings_status(self.physics, self.eps2, self.options.sigma), source, peaks, tails, sums, log_mass, curves
         )
@@ -76,7 +81,8 @@ class Compaction:
     def log_f(self, precision: Precision, peaks: Peaks, curvature: CurvatureMap, coarse: bool = False) -> float:
         """ln f_PBH alone, outside a trace."""
         log_f = np.asarray(self.sums(precision, peaks, curvature, coarse).log_f)
-        return float(np.logaddexp.reduce(log_f[np.asarray(peaks.present)]))
+        with np.errstate(invalid="ignore"):  # NaN stays NaN
+            return float(np.logaddexp.reduce(log_f[np.asarray(peaks.present)]))
 
     def scaled(self, power: float = 1.0, threshold: float = 1.0) -> "Compaction":
         """The criterion for P_R and the threshold times these factors."""
@@ -99,24 +105,36 @@ class Compaction:
             }
         solved = in_threads(lambda trial: _solved(*trial), trials.values())
         gaps = {choice: log_f - float(result.log_f_pbh) for choice, (log_f, _) in zip(trials, solved, strict=True)}
-        log_f, curvature = solved[0]
-        if all(abs(gap) < _RESOLVED for gap in gaps.values()):
+        beyond = {
+            words: _solved(self, longer, find_peaks(longer.samples, precision), (0.0, 0.0), False)[0]
+            - float(result.log_f_pbh)
+            for words, longer in continuations(source, _BEYOND, _FAINT * float(result.peak_power))
+        }
+        if all(abs(gap) < _RESOLVED for gap in (gaps | beyond).values()):
             return
-        slope = max((self.scaled(1.01).log_f(precision, coarse, curvature, True) - log_f) / math.log(1.01), 1.0)
-        if not (change := abs(gaps.pop("resolution")) / slope) < _RESOLVED:
+        log_f, curvature = solved[0]
+        slope = np.fmax((self.scaled(1.01).log_f(precision, coarse, curvature, True) - log_f) / math.log(1.01), 1.0)
+        if not abs(gap := gaps.pop("resolution")) / slope < _RESOLVED:
             remedy = (
                 "Give P_R at more k" if source.background is None else "Raise Precision(peak_modes=..., mode_cells=...)"
             )
             warn(
-                f"The mass function is not converged: a second resolution moves f_PBH as much as {change:.1%} of P_R "
-                f"would. {remedy}, or raise Precision(k_per_efold=..., radii=...)."
+                f"The mass function is not converged: a second resolution {_effect(gap / slope)}. {remedy}, or raise "
+                "Precision(k_per_efold=..., radii=...)."
             )
         for choice, gap in gaps.items():
-            if not (change := abs(gap) / slope) < _SETTLED:
+            if not abs(gap) / slope < _SETTLED:
                 warn(
-                    f"The tail depends on an arbitrary choice: {choice} moves f_PBH as much as {change:.1%} of P_R "
-                    "would, as ε₂ is not constant while the modes kick. Add that to the theory's error."
+                    f"The tail depends on an arbitrary choice: {choice} {_effect(gap / slope)}, as ε₂ is not constant "
+                    "while the modes kick. Add that to the theory's error."
                 )
+        for words, gap in beyond.items():
+            if abs(gap) / slope > _RESOLVED:
+                warn(f"{words} the mass function's f_PBH would be {power_of_ten(gap)} times as large. {REMEDY}")
+
+
+def _effect(change: float) -> str:
+    return "gives no mass function" if math.isnan(change) else f"moves f_PBH as much as {abs(change):.1%} of P_R would"
 
 
 def _solved(
@@ -179,19 +197,23 @@ def _combined(
     share, log_k_peak, log_k_made = jnp.exp(log_fs - log_f), main(peaks.each.log_k_peak), main(sums.log_k)
     mean = share @ sums.log_mass
     small_radii, large_curvature = share @ sums.small_radii, share @ sums.large_curvature
+    stopped = np.False_ if source.background is None else ~ends_inflation(source.background)
     doubts = main(tails.doubts) | flags(
         (small_radii > 0.5, Doubt.SMALL_RADII),
         (large_curvature > 0.5, Doubt.LARGE_CURVATURE),
         (peaks.more, Doubt.MORE_PEAKS),
         # On a plateau the lightest black holes win, so f_PBH is set by where the modes end.
-        ((source.background is not None) & (log_k_made > source.samples.log_k[-1:][0] - 4), Doubt.PEAK_OUTSIDE),
+        (stopped & (log_k_made > source.samples.log_k[-1:][0] - 4), Doubt.PEAK_OUTSIDE),
     )
     worst = tails.status.max()
     status = first_failure((settings != 0, settings), (worst != 0, worst), (~jnp.isfinite(log_f), Status.NO_MAP))
     doubts, status = passed(source, log_k_peak, doubts, status, log_k_made=log_k_made)
+    log_df_dlnm, log_dbeta_dlnm = columns(log_sum(jnp.where(peaks.present[:, None, None], curves, NOTHING)), 0)
     result = MassFunction(
         mass=jnp.exp(log_mass),
-        log_df_dlnm=log_sum(jnp.where(peaks.present[:, None], curves, NOTHING)),
+        log_df_dlnm=log_df_dlnm,
+        log_dbeta_dlnm=log_dbeta_dlnm,
+        log_beta=log_sum(jnp.where(peaks.present, sums.log_beta, NOTHING)),
         log_f_pbh=log_f,
         mean_mass=jnp.exp(mean),
         width=jnp.sqrt(share @ (sums.log_mass_variance + (sums.log_mass - mean) ** 2)),

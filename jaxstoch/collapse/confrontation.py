@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..base.errors import JaxstochError
 from ..base.failures import Status
 from ..base.tracing import is_concrete
+from ..inflation.wavenumbers import warn_of_unit
 from .criterion import MassFunction
 from .limits import DARK_MATTER, EVAPORATED_MASS, F_PBH, OVERPRODUCED, P_R, Bound, LeftOut, as_bounds, by_reason
 
@@ -193,6 +194,7 @@ def confront_spectrum(k: ArrayLike, power: ArrayLike, bounds: Iterable[Bound]) -
     paired = k.ndim == 1 and k.size > 1 and k.shape == power.shape
     if not (paired and (np.isfinite(k + power) & (k > 0) & (power >= 0)).all()):
         raise JaxstochError("A spectrum is two arrays of one length: k > 0, in 1/Mpc, and a finite P_R ≥ 0 at each.")
+    warn_of_unit(k, power)
     order = np.argsort(k)
     k, x, y = k[order], np.log(k[order]), np.log(np.maximum(power[order], 1e-300))
     outcomes, reached = [], np.zeros(1000, bool)

@@ -30,6 +30,7 @@ from ..stochastic.process import Process, build_process
 from ..stochastic.steps import ProcessOptions, process_options
 from .criterion import MassFunction
 from .curvature_map import LARGE_CURVATURE
+from .evaporation import evaporation_time
 from .gate import announce, passed, process_doubts
 from .thermal_history import log_growth, mass_at_reentry
 
@@ -80,6 +81,11 @@ class Abundance(Summarised):
         return self.mass * SOLAR_MASS_GRAMS
 
     @property
+    def evaporation_time(self) -> Array:
+        """The seconds in which these black holes evaporate. `f_pbh` counts them as if they did not."""
+        return evaporation_time(self.mass)
+
+    @property
     def beta(self) -> Array:
         """The share of patches that collapse."""
         return jnp.exp(self.log_beta)
@@ -126,7 +132,7 @@ class DeltaN:
         if self.threshold.ndim:
             raise JaxstochError("threshold must be one number here; `abundance` takes several.")
         proc = self.process(source)
-        return _spike(source, proc, self.abundance(source, proc), self.threshold)
+        return _spike(source, proc, self.abundance(source, proc), self.threshold, self.gamma)
 
     def double_check(self, source: Source, result: MassFunction) -> None:
         """The process and the grid have each made their own."""
@@ -220,11 +226,14 @@ def _abundance(source: Source, proc: Process, threshold: Array, gamma: Array, g:
 
 
 @stage
-def _spike(source: Source, proc: Process, pbh: Abundance, threshold: Array) -> MassFunction:
+def _spike(source: Source, proc: Process, pbh: Abundance, threshold: Array, gamma: Array) -> MassFunction:
     best, zero = jnp.argmax(source.samples.log_power), 0 * pbh.mass
+    spike, log_beta = jnp.array([NOTHING, -math.log(_SPIKE), NOTHING]), pbh.log_beta + jnp.log(gamma)
     return MassFunction(
         mass=pbh.mass * jnp.exp(_SPIKE * jnp.array([-1.0, 0.0, 1.0])),
-        log_df_dlnm=pbh.log_f_pbh + jnp.array([NOTHING, -math.log(_SPIKE), NOTHING]),
+        log_df_dlnm=pbh.log_f_pbh + spike,
+        log_dbeta_dlnm=log_beta + spike,
+        log_beta=log_beta,
         log_f_pbh=pbh.log_f_pbh,
         mean_mass=pbh.mass,
         width=zero,

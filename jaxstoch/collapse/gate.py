@@ -11,6 +11,7 @@ from ..base.constants import K_EQUALITY, K_PIVOT
 from ..base.doubts import Doubt, flags, has, warn_of
 from ..base.failures import Status, first_failure, raise_on_failure
 from ..inflation.background import LOG_EPS1, Background, exit_time
+from ..inflation.mode_equation import last_frozen
 from ..inflation.sources import Source
 from ..inflation.spectrum_doubts import spectrum_doubts
 from ..numerics.arrays import take
@@ -73,6 +74,8 @@ def passed(
     if bg is not None:
         sharp = _sharp(bg, log_k_peak) & ~has(doubts, Doubt.NO_PEAK)
         doubts |= flags((sharp, Doubt.TOO_SHARP), (~bg.ended & (bg.usr[1] > bg.n_end - 1), Doubt.NOT_FROZEN))
+        late = (log_k_peak > last_frozen(bg) + math.log(K_PIVOT)) & ~has(doubts, Doubt.NO_PEAK)
+        doubts |= flags((late, Doubt.LATE_PEAK))
     failed = source.samples.status
     status = first_failure(
         (failed != 0, failed),

@@ -10,7 +10,7 @@ from ..base.arguments import require_choice
 from ..base.choices import CRITERIA
 from ..base.precision import Precision
 from ..base.tracing import is_eager
-from ..inflation.sources import Source, as_source
+from ..inflation.sources import Source, quiet_source, warn_of_pair
 from ..stochastic.steps import process_options
 from .compaction import compaction_criterion
 from .criterion import Criterion, MassFunction
@@ -79,7 +79,9 @@ def mass_function(
         2.71e+06 at 4.01e-14
     """
     settings = criterion_named(criterion, {"eps2": eps2, "threshold": threshold, "g": g} | keywords)
-    return checked_black_holes(settings, as_source(source, precision))
+    result = checked_black_holes(settings, quiet_source(source, precision))
+    warn_of_pair(source)  # only now: a k that is far too small fails, with a message that says the same
+    return result
 
 
 def checked_black_holes(criterion: Criterion, source: Source) -> MassFunction:

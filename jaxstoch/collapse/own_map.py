@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.compiled import stage
+from ..base.constants import K_PIVOT
+from ..base.doubts import Doubt, flags
 from ..base.failures import Status, first_failure
 from ..base.tracing import is_eager
 from ..estimators.grid import Grid, depth_for, points_of, propagate
-from ..inflation.background import Background, last_hilltop
+from ..inflation.background import Background, ends_inflation, last_hilltop
 from ..inflation.mode_equation import BEFORE, curvature_power
 from ..inflation.peaks import Peak, Peaks
 from ..inflation.sources import Source
@@ -64,7 +66,9 @@ def own_tails(source: Source, peaks: Peaks, options: ProcessOptions, shift: np.n
     n, steps = _wanted(layouts.n, np.int32(options.steps), present)
     modes = curvature_power(source.mesh, layouts.log_k, n)
     power, growth = _copied(modes, present)
-    kicks, depth, plans = each_present(lambda *own: _planned(bg, options, *own), (layouts, power, growth), present)
+    kicks, depth, plans = each_present(
+        lambda *own: _planned(bg, options, *own), (layouts, power, growth, peaks.each.log_k_peak), present
+    )
     grids = (_grids if is_eager(kicks, depth) else _traced_grids)((kicks, depth, steps), present, used, size)
     return each_present(_matched, (grids, plans), present)
 
@@ -97,7 +101,7 @@ def _layout(bg: Background, log_k: Array, peak: Peak, options: ProcessOptions, s
 
 @stage
 def _planned(
-    bg: Background, options: ProcessOptions, layout: Layout, power: Array, growth: Array
+    bg: Background, options: ProcessOptions, layout: Layout, power: Array, growth: Array, log_k_peak: Array
 ) -> tuple[Transition, Array, _Plan]:
     steps = steps_of(layout, options, power)
     kicks = transition_of(layout, steps, options.on_field)
@@ -116,6 +120,8 @@ def _planned(
     first, last = columns(jnp.arcsinh(ends / _EVEN_WITHIN))
     half = jnp.exp(first + (last - first) * np.linspace(0, 1, bg.precision.map_pieces + 1) - math.log(2))
     doubts = window_doubts(bg, layout.n_ini, layout.n_c, unfrozen(gaussian, growth[: options.steps]))
+    too_late = (layout.n_c > bg.n_end - 1.001) & (log_k_peak > layout.log_k[options.steps - 1] + math.log(K_PIVOT))
+    doubts |= flags((too_late & ends_inflation(bg), Doubt.LATE_PEAK))
     window = jnp.stack([layout.n_ini, layout.n_c])
     plan = _Plan(_EVEN_WITHIN * (half - 0.25 / half), at_hilltop, steps.variance, window, doubts, layout.status)
     return kicks, depth_for(kicks, ends, np.int32(options.steps)), plan  # type: ignore[arg-type]

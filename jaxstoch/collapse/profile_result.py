@@ -14,6 +14,7 @@ from ..estimators.estimate import Estimate
 from ..numerics.tally import NOTHING
 from .criterion import MassFunction
 from .profile_count import SUMS
+from .thermal_history import epoch
 
 _FEW_RUNS = 50  # effective ones
 _AT_EDGE = 0.03  # of f_PBH
@@ -37,7 +38,8 @@ class SampledMassFunction(MassFunction):
     """A `MassFunction` from stochastic profiles. It can be resumed, merged and saved, as an `Estimate` can.
 
     `mass` holds the centres of bins that are even in ln M, and `df_dlnm` the average over each. Errors are 1σ, from
-    sampling alone. Shares of patches are summed over the peaks, and are 0 if no run was of that kind.
+    sampling alone. Shares of patches are summed over the peaks, and are 0 if no run was of that kind. β takes all the
+    black holes to form when `radius` re-enters the horizon, so it is good to a factor of a few.
 
     Attributes:
         relative_error: That of f_PBH.
@@ -109,10 +111,13 @@ def from_sums(setting: Setting, estimate: Estimate) -> SampledMassFunction:
         (mean["large"] > 0.5, Doubt.LARGE_CURVATURE),
         (mean["edge"] > _AT_EDGE, Doubt.SHORTEST_SHELL),
     )
+    log_growth = epoch(-jnp.log(setting.radius), None).log_growth
     numbers = {
         "mass": jnp.exp(log_mass),
         "log_df_dlnm": jnp.where(seen[0], log_density, jnp.nan),
         "log_f_pbh": log_f,
+        "log_dbeta_dlnm": jnp.where(seen[0], log_density, jnp.nan) - log_growth,
+        "log_beta": log_f - log_growth,
         "mean_mass": jnp.exp(centre),
         "width": jnp.sqrt(jnp.maximum(mean["mass_squared"] - mean["mass"] ** 2, 0.0)),
         "areal_mean_mass": jnp.exp(centre + 2 * mean["zeta"]),

@@ -48,6 +48,7 @@ class Sums(NamedTuple):
     """One peak's black holes. The means are over f_PBH."""
 
     log_f: Array
+    log_beta: Array
     log_mass: Array
     log_mass_variance: Array
     zeta: Array
@@ -60,6 +61,7 @@ class Sums(NamedTuple):
     log_mass_range: Array
     log_heaviest: Array  # ln M at s = 1, for each radius
     log_density: Array  # ln of df/dln M for each s, by radius
+    log_growth: Array  # ln(f/β), for each radius
 
 
 class _Shells(NamedTuple):
@@ -69,6 +71,7 @@ class _Shells(NamedTuple):
     points: Array  # of `law`, at each s
     log_factor: Array  # the rest of ln df/(dln r ds), without (s (2 − s))^γ
     log_heaviest: Array
+    log_growth: Array
 
 
 class _Peak(NamedTuple):
@@ -105,7 +108,8 @@ def _shells(physics: Physics, s: Any, own: _Peak, log_k: Array, variances: Array
     c, rest = 1 - span[None] * (1 - s[:, None]), jnp.stack([xx, within(xy, -bound, bound), yy])
     points = jnp.concatenate([jnp.broadcast_to(rest[:, None], (3, *c.shape)), c[None]])
     log_share = jnp.log(physics.K) + physics.gamma * jnp.log(room)  # of M_H that collapses at s = 1
-    return _Shells(log_k, points, now.log_growth + log_share + jnp.log(now.mass_slope * span), now.log_mass + log_share)
+    log_factor = now.log_growth + log_share + jnp.log(now.mass_slope * span)
+    return _Shells(log_k, points, log_factor, now.log_mass + log_share, now.log_growth)
 
 
 def _that_count(physics: Physics, nodes: Array, count: int, own: _Peak, log_weight: Array) -> _Shells:
@@ -163,6 +167,7 @@ def _summed(physics: Physics, nodes: Array, stride: Array, own: _Peak, shells: _
     rises = jnp.concatenate([rises[:1], (rises[1:] + rises[:-1]) / 2, rises[-1:]])
     return Sums(
         log_f=top + jnp.log(total * step),
+        log_beta=top + jnp.log(total * step * (by_radius @ jnp.exp(-shells.log_growth))),
         log_mass=mean,
         log_mass_variance=(weight * (log_mass - mean) ** 2).sum(),
         zeta=average(at.zeta),
@@ -175,12 +180,13 @@ def _summed(physics: Physics, nodes: Array, stride: Array, own: _Peak, shells: _
         log_mass_range=jnp.stack([lightest - 1.5, heaviest + 0.2]),
         log_heaviest=shells.log_heaviest,
         log_density=log_weight - jnp.log(rises / step)[None],
+        log_growth=shells.log_growth,
     )
 
 
 @stage
-def mass_curve(log_heaviest: Array, log_density: Array, gamma: Array, log_mass: Array) -> Array:
-    """ln df/dln M of one peak: for each s, the one radius that gives this mass."""
+def mass_curves(log_heaviest: Array, log_density: Array, log_growth: Array, gamma: Array, log_mass: Array) -> Array:
+    """ln df/dln M and ln dβ/dln M of one peak, as two rows: for each s, the one radius that gives this mass."""
     cells, nodes = log_heaviest.size - 1, np.arange(log_heaviest.size, dtype=float)
     low, high = columns(log_heaviest[::cells])
     places = linear(low + (high - low) * nodes / cells, log_heaviest, nodes)  # of even steps in ln M
@@ -188,4 +194,5 @@ def mass_curve(log_heaviest: Array, log_density: Array, gamma: Array, log_mass: 
     cell, t = place(look_up(jnp.stack([places[:-1], places[1:] - places[:-1]], 1), wanted), cells)
     rows = parabola_rows(nodes, log_density.T).transpose(2, 0, 1).reshape(-1, 3)
     terms = polynomial(take(rows, cell + cells * np.arange(_S.size, dtype=np.int32)[:, None]), t)
-    return log_sum(jnp.where((wanted > 0) & (wanted < cells), terms, NOTHING))
+    growth = look_up(jnp.stack([log_growth[:-1], log_growth[1:] - log_growth[:-1]], 1), cell + t)
+    return log_sum(jnp.where(((wanted > 0) & (wanted < cells))[None], jnp.stack([terms, terms - growth]), NOTHING), 1)

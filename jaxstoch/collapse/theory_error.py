@@ -23,6 +23,7 @@ from .mass_function import checked, criterion_named
 from .profile_criterion import StochasticProfiles
 
 _THRESHOLD_CHANGE = 0.05
+_USUAL_PEAK = 0.01  # the P_R from which the search for f_PBH = 1 starts
 _PATCHES = 2**15  # at each trial factor: 2% of f_PBH is under 0.1% of P_R
 
 
@@ -84,7 +85,7 @@ def error_of(criterion: Compaction, source: Source, by_delta_n: DeltaN) -> Theor
     tails = criterion.tails(source, peaks)
     result = checked(criterion, source, criterion.with_tails(source, peaks, tails))
     own, gaussian = tails.curvature, gaussian_map(tails.curvature.x.shape)
-    guess = 0.01 / float(result.peak_power)
+    guess = _USUAL_PEAK / float(result.peak_power)
 
     def needed(curvature: CurvatureMap, threshold: float = 1.0) -> float:
         return needed_factor(lambda x: criterion.scaled(x, threshold).log_f(source.precision, peaks, curvature), guess)
@@ -102,7 +103,8 @@ def error_of(criterion: Compaction, source: Source, by_delta_n: DeltaN) -> Theor
 def _by_delta_n(criterion: DeltaN, source: Source, guess: float) -> float:
     with unreported():
         proc = criterion.process(source)
-        return needed_factor(lambda x: float(criterion.abundance(source, louder(proc, x)).log_f_pbh), guess / 2)
+        factor = needed_factor(lambda x: float(criterion.abundance(source, louder(proc, x)).log_f_pbh), guess / 2)
+    return factor if factor * _USUAL_PEAK / guess < 1 else math.nan  # no P_R above 1 means anything
 
 
 def by_profiles(criterion: StochasticProfiles, source: Source, peak_power: float) -> float:

@@ -13,7 +13,7 @@ from ..base.errors import JaxstochError
 from ..collapse.limits import Bound, Bounds, LeftOut, by_reason
 from .bound_kinds import POWER_FOLDER, plain, readme_marks
 from .bounds import bound_of
-from .text import PathLike, parse_table, read_text
+from .text import PathLike, TextTable, parse_table, read_file
 
 MAX_FILES = 2000
 # Names in the lists that are not those of files: the file, and the column.
@@ -48,7 +48,7 @@ def read_bounds(*paths: PathLike) -> Bounds:
         path = Path(os.path.expanduser(given))
         if os.path.isdir(path):
             entries = list(_folder(path))
-        elif names := _list_names(text := read_text(path)):
+        elif names := _list_names(text := read_file(path)):
             entries = list(_listed(path, names))
         else:
             bound = bound_of(parse_table(text, str(path)), marks(path.parent))
@@ -57,7 +57,7 @@ def read_bounds(*paths: PathLike) -> Bounds:
         read, unread = {}, [each for each in entries if isinstance(each, LeftOut)]
         for file in (each for each in entries if isinstance(each, _File)):
             try:
-                if _list_names(text := read_text(file.path)):
+                if _list_names(text := read_file(file.path)):
                     raise JaxstochError("a list, which is read only when it is named")
                 bound = bound_of(parse_table(text, str(file.path)), marks(file.path.parent), file.column)
                 read[file.path.resolve(), bound.limit.tobytes()] = replace(bound, name=file.name or bound.name)
@@ -104,8 +104,10 @@ def _folder(folder: Path, depth: int = 0) -> Iterator[_File | LeftOut]:
             yield LeftOut(path.name, "a folder, which is read only when it is named" if path.is_dir() else "not a file")
 
 
-def _list_names(text: str) -> list[str]:
+def _list_names(text: str | TextTable) -> list[str]:
     """The names in a list, whose rows are a name, alone or with a colour and a line style. None in another file."""
+    if isinstance(text, TextTable):
+        return []
     rows = [row for line in text.split("\n", 5 * MAX_FILES)[: 5 * MAX_FILES] if (row := line.partition("#")[0].strip())]
     rows = [re.sub(r'[,;"]', " ", row[:300]).strip() for row in rows]
     entries = [row for row in rows if _ENTRY.fullmatch(row)]

@@ -10,6 +10,7 @@ from ..base.errors import JaxstochError
 from ..collapse.limits import ESTABLISHED, F_PBH, Bound
 from .bound_kinds import from_mergers, identify, readme_marks
 from .text import PathLike, TextTable, read_table
+from .units import stated_unit
 
 NO_LIMIT = 1e10  # how the files mark a mass that they do not constrain
 _HEAVIEST = 1e12  # M☉: above every known black hole, so a larger number without a unit is probably in grams
@@ -50,6 +51,7 @@ def bound_of(table: TextTable, marks: dict[str, str], column: int | None = None)
     """The limit in a table, given the marks of the README beside it."""
     path, (rows, width) = Path(table.path), table.values.shape
     if width < 2 or rows < 2:
+        table.refuse_empty(lambda name: rows > 1 and (_ORDINATE.match(name) or _ABSCISSA.match(name)))
         raise JaxstochError(
             f"{path} has {rows} row(s) of {width} column(s). A bound needs at least two rows, "
             "each with a mass in solar masses and a limit on f_PBH."
@@ -87,8 +89,12 @@ def bound_of(table: TextTable, marks: dict[str, str], column: int | None = None)
         unit = _mass_unit(path, names[first], credit, x)
         if unit != _SOLAR:
             x, notes = x * _UNITS[unit][1] / SOLAR_MASS_GRAMS, (*notes, f"Its masses were converted from {unit}.")
-    elif match := re.search(r"\bh ?/ ?Mpc|\bh Mpc|[\[(/_]n?Hz", credit, re.I):
-        raise JaxstochError(f"{path} gives k in {match[0].lstrip('[(/_')}. Convert it to 1/Mpc.")
+    else:
+        name = re.match(r"(?i)(k|wavenumber|f(?:req(?:uency)?)?)(?![a-z])(.*)", names[first])
+        column_of = name and ("f" if name[1][0] in "fF" else "k")
+        stated = stated_unit(table, name[2] if name else "", [row[first] for row in table.headers], column_of, x)
+        if stated and stated.size != 1:
+            x, notes = x * stated.size, (*notes, stated.note)
     if known.kind == ESTABLISHED and rows > 3 and (x[0], limit[0]) == (x[-1], limit[-1]):
         notes += ('Its closed curve is taken as excluded. If it is favoured, add the line "# kind: favoured region".',)
     rough = known.quantity == F_PBH and from_mergers(path.stem, credit)

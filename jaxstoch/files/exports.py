@@ -10,17 +10,17 @@ from ..base.failures import warn
 from ..base.precision import DEFAULT, Precision
 from ..inflation.background_solver import background
 from ..models.base import Model
-from ..observables.primordial import Primordial, long_background, primordial
+from ..observables.primordial import Primordial, for_class, long_background
 from .atomic import write_whole
 
 
 def save_class_spectrum(model: Model, path: str | os.PathLike[str], precision: Precision = DEFAULT) -> None:
-    """Write rows of k, P_R and P_T, from 1e-6 to 1e3/Mpc, in the external format of CLASS (arXiv:1104.2933).
+    """Write rows of k, P_R and P_T, from 1e-6 to 1e7/Mpc, in the external format of CLASS (arXiv:1104.2933).
 
     Give CLASS `Pk_ini_type = external_Pk` and `command = cat PATH`. The model is started earlier if it needs to be.
     If it cannot be, the longest modes are extrapolated, with a warning.
     """
-    spectra = primordial(long_background(model, background(model, precision)))
+    spectra = for_class(long_background(model, background(model, precision)))
     if spectra.extrapolation:
         warn(spectra.extrapolation)
     write_whole(path, class_table(spectra))

@@ -1,5 +1,6 @@
 """Open any file that holds a model: a table, a set of one-column files, or a saved model."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Sequence
@@ -11,10 +12,12 @@ import numpy as np
 from ..base.arguments import require_x64
 from ..base.errors import JaxstochError
 from ..models.base import Model
+from ..models.formula import MAX_LENGTH, from_formula
+from ..models.potential import Potential
 from .columns import Columns, find_columns, role_of
 from .saved import parse_model
 from .tables import table_model
-from .text import PathLike, TextTable, parse_table, read_table, read_text
+from .text import PathLike, TextTable, parse_table, read_file, read_table
 
 _PAIR = {"field_values": "potential", "potential": "field_values"}  # InflationEasy's input files
 _SIBLING = "phi and V come from InflationEasy's field_values and potential files, found side by side."
@@ -23,7 +26,7 @@ _SIBLING = "phi and V come from InflationEasy's field_values and potential files
 def read_model(
     path: PathLike | Sequence[PathLike], *more_paths: PathLike, columns: Columns = None, **overrides: Any
 ) -> Model:
-    """The model in a table of V(φ), of ε₁(N) or of a whole background, or in a file from `save_model`.
+    """The model in a table of V(φ), of ε₁(N) or of a whole background; in a formula; or in a file from `save_model`.
 
     What a table leaves open is assumed, and stated in the model's `notes`. A table is also solved, and
     gets a warning if it is too coarse or too rounded for its answer. docs/formats.md has the rules.
@@ -34,7 +37,7 @@ def read_model(
         columns: Needed unless the columns or files have their usual names. Names in order, as
             ["phi", "V"] or "phi,V"; or each quantity's header or number, counted from 1, as
             {"phi": "field", "V": 2} or "phi=field,V=2".
-        overrides: Fields of the model, such as n_cmb, phi_start or a_s. For a saved model also its
+        overrides: Fields of the model, such as n_cmb, phi_start or a_s. For a formula or a saved model also its
             parameters, and the Python functions (V, kinetic, eps1) that a file cannot hold.
     """
     require_x64()
@@ -45,9 +48,10 @@ def read_model(
     if len(files) == 1 and os.path.isdir(files[0]):
         files = _named_files(files[0])
     if len(files) == 1:
-        text = read_text(files[0])
-        is_json = text.lstrip().startswith(("{", "[")) and (files[0].suffix == ".json" or '":' in text[:200])
-        if is_json and not re.match(r'\s*\[\s*\[\s*[-\d"]', text):  # a list of rows is a table
+        text = read_file(files[0], role_of)
+        if isinstance(text, str) and (formula := _formula_in(text)):
+            return _from_formula(formula, files[0], columns, overrides)
+        if isinstance(text, str) and _is_saved_model(text, files[0]):
             if columns is not None:
                 raise JaxstochError(f"{files[0]} is a saved model and has no columns. Leave columns out.")
             return parse_model(text, str(files[0]), overrides)
@@ -55,6 +59,7 @@ def read_model(
         tables = [parse_table(text, str(files[0]), one_column=sibling is not None)]
         if tables[0].values.shape[1] == 1:
             if sibling is None:
+                tables[0].refuse_empty(role_of)
                 raise JaxstochError(
                     f"{files[0]} has one column, and a model needs two: φ and V, or N and ε₁. "
                     "Give the other file with it."
@@ -68,11 +73,43 @@ def read_model(
     return table_model(quantities(tables, columns, source), source, overrides, notes)
 
 
+def _is_saved_model(text: str, file: Path) -> bool:
+    is_json = text.lstrip().startswith(("{", "[")) and (file.suffix == ".json" or '":' in text[:200])
+    return is_json and not re.match(r'\s*\[\s*\[\s*[-\d"]', text)  # a list of rows is a table
+
+
+def _formula_in(text: str) -> str:
+    """The text without its comments and its "V =", if it is a formula in φ and has no row of numbers."""
+    if len(text) > 2 * MAX_LENGTH or text.lstrip().startswith(("{", "[")):
+        return ""
+    lines = [line for line in re.sub(r"[#!%].*", "", text).split("\n") if line.strip()]
+    formula = re.sub(r"\A\s*V\w*\s*(?:[\[(][^=]{1,20}[\])])?\s*:?=", "", "\n".join(lines))
+    has_rows = any(re.fullmatch(r"[^a-cf-zA-CF-Z(\[]*\d[^a-cf-zA-CF-Z(\[]*", line) for line in lines)
+    return formula if not has_rows and re.search(r"[Pp]hi|φ|ϕ", formula) and re.search(r"[*^]", formula) else ""
+
+
+def _from_formula(formula: str, file: Path, columns: Columns, overrides: dict[str, Any]) -> Model:
+    if columns is not None:
+        raise JaxstochError(f"{file} holds a formula and has no columns. Leave columns out.")
+    if "phi_start" not in overrides:
+        raise JaxstochError(
+            f"{file} holds a formula, which needs phi_start: a field value some e-folds before the pivot.",
+            settings=("phi_start",),
+        )
+    fields = {field.name for field in dataclasses.fields(Potential)}
+    params = {name: x for name, x in overrides.items() if name not in fields}
+    return from_formula(formula, params, **{name: x for name, x in overrides.items() if name in fields})
+
+
 def quantities(tables: list[TextTable], columns: Columns, source: str) -> dict[str, np.ndarray]:
     """The columns that make the model, by quantity, from one table or several of one column each."""
     first = tables[0]
     if len(tables) == 1:
-        found = find_columns(first.headers, first.values.shape[1], columns, source)
+        try:
+            found = find_columns(first.headers, first.values.shape[1], columns, source)
+        except JaxstochError:
+            first.refuse_empty(role_of)
+            raise
         places = {role: (first, index) for role, index in found.items()}
     else:
         for table in tables:

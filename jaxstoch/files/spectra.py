@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,25 +12,26 @@ from ..base.arguments import require_x64
 from ..base.errors import JaxstochError
 from ..base.failures import warn
 from ..inflation.power_spectrum import Spectrum
+from ..inflation.wavenumbers import LARGEST_K, misplaced_peak, out_of_range
 from .columns import Columns, column_index, parse_columns
 from .text import PathLike, TextTable, read_table
+from .units import FREQUENCY, PER_MPC, REMEDY, Unit, given_unit, stated_unit, unit_named
 
-LITTLE_H = 0.674  # H₀ in 100 km/s/Mpc (Planck, arXiv:1807.06209)
 _LEAST_ROWS = 4
+_SAME_POWER = 1e-3  # two rows at one k differ by rounding alone
+_WIDEST_GAP = 0.1  # between two rows at one k that can still be the same spectrum
+_CLOSE = 0.05  # of the steps in ln k beside it: two rows this close are at one k, if P_R jumps between them
 
 # Names are matched in lower case, without spaces, underscores or TeX.
-_MARKUP = re.compile(r"^\s*\d+[:.]|\\(?:math(?:cal|rm|scr)|cal|rm|text|left|right)|[\s_$\\{}]")
-_LOGARITHM = re.compile(r"(log10|lg|ln|loge|log)(?:\((.+)\)|\[(.+)\]|(.+))")
-_K = re.compile(r"(?:k(?:modes?|values?|vals?|array|list|s)?|(?:comoving)?wave-?numbers?(?:k)?)(?![a-gj-ln-z])(.*)")
+_MARKUP = re.compile(r"(?i)^\s*\d+[:.]|\\(?:math(?:cal|rm|scr)|cal|rm|text|left|right)|[\s_$\\{}]")
+_LOGARITHM = re.compile(r"(?i)(log10|lg|ln|loge|log)(?:\((.+)\)|\[(.+)\]|(.+))")
+_K = re.compile(r"(?i)(?:k(?:modes?|values?|vals?|array|list|s)?|(?:comoving)?wave-?(?:number|vector)s?(?:k)?)")
+_F = re.compile(rf"(?i)(?:freq(?:uency)?f?|{FREQUENCY})(?:gw)?")
+_NOT_A_UNIT = re.compile(r"(?i)[a-gj-ln-z]")  # after k, these start another word
 _WHICH = "(?:r|s|z|zeta|ζ|ℛ|scalar|curv|curvature|primordial)"
 _POWER = re.compile(
     rf"(?:{_WHICH}?(?:cal)?(?:[p𝒫]|pow|power|(?:power)?spectrum|(?:delta|δ)(?:\^?2|²)?){_WHICH}{{0,2}}(?:\^?2|²)?|scalar)"
     r"(?:k|\(k\)|\[k\])?(?:[(\[](?:-|1|dimensionless)?[)\]])?"
-)
-_PER_MPC = re.compile(r"(?:in)?(?:[*·/]?(?:1|per|inv)?/?mpc(?:\^?-1|\*\*-1|⁻¹|inv)?)?")
-_H_PER_MPC = re.compile(r"(?<![a-z])h\s*(?:/\s*mpc|[ *]?mpc\W{0,3}-1|\s*mpc⁻¹)")
-_OTHER_UNIT = re.compile(
-    r"\bk (?:is )?(?:given )?in (?:units of )?((?:reduced )?planck|m_?pl?\b|[gm]?ev|hz|k_?[*\w]|1/[kg]?pc)"
 )
 _VOLUME = re.compile(r"(?i)mpc(?:/h)?\W{0,4}[3³]")
 _TITLE = re.compile(r"(?i)(?:power|scalar|primordial|curvature) spectrum|[a-z]+ \d+|sep=.*")
@@ -40,23 +42,41 @@ class _Label(NamedTuple):
     role: str | None  # "k" or "P"
     logarithm: str = ""
     unit: str = ""
+    quantity: str | None = None  # "k" or "f", if the name of a column of k says which
 
 
-def read_spectrum(path: PathLike, columns: Columns = None) -> Spectrum:
-    """The spectrum in a table of k, in 1/Mpc, and the dimensionless P_R. There is no power outside its rows.
+def read_spectrum(path: PathLike, columns: Columns = None, *, unit: str | float | None = None) -> Spectrum:
+    """The spectrum in a table of k and the dimensionless P_R. There is no power outside its rows.
 
-    `n_exit`, `error` and `coarse_grained` need a model, and are NaN. docs/formats.md has the rules.
+    The result has k in 1/Mpc. `n_exit`, `error` and `coarse_grained` need a model, and are NaN. Whatever was assumed
+    is in its `notes`. docs/formats.md has the rules.
 
     Args:
-        path: A text table, saved in any of the ways that `read_model` takes.
-        columns: Needed unless the columns have their usual names, or are just k and P_R. Names in order, as
-            "k,P" or "log10k,lnP"; or each quantity's header or number, counted from 1, as "k=1,P=3".
+        path: A table, saved in any of the ways that `read_model` takes.
+        columns: Needed unless the columns have their usual names, or are just k and P_R, or CLASS's k, P_R and P_T.
+            Names in order, as "k,P" or "log10k,lnP"; or each quantity's header or number, from 1, as "k=1,P=3".
+        unit: That of the file's k: "1/Mpc", "h/Mpc" (with h = 0.674), "1/s" (ck), "Hz" (the frequency today),
+            "planck" (reduced units, with a = 1 today), or the number of 1/Mpc in one unit. By default it is what the
+            file says, with a warning if that needs converting; or else 1/Mpc.
     """
     require_x64()
-    table = read_table(path)
-    found = _find(table, columns)
+    given = None if unit is None else given_unit(unit)
+    table, notes = read_table(path, known=lambda name: _label(name).role), list[str]()
+    found = _find(table, columns, notes)
     k, power = (_values(table, *found[role]) for role in "kP")
-    return as_table(*_ordered(k * _unit_of_k(table, *found["k"]), power, table.path))
+    k, power = _ordered(k, power, table.path, notes)
+    used = given or _unit_of_k(table, *found["k"], columns, k, power)
+    if (k * used.size).min() > LARGEST_K:
+        raise JaxstochError(
+            f"k in {table.path} cannot be in {used.name} as jaxstoch takes them: it would start at "
+            f"{k[0] * used.size:.3g}/Mpc, beyond the end of any inflation. The file may set a = 1 at another time than "
+            f"today. k is needed in 1/Mpc. {REMEDY}"
+        )
+    if used.size != 1:
+        notes.append(used.note)
+        if given is None:
+            warn(f"{table.path} states its unit, so {used.note} If that is wrong, give unit= (--unit).")
+    return replace(as_table(k * used.size, power), notes=tuple(notes))
 
 
 def as_table(k: Any, power: Any) -> Spectrum:
@@ -69,20 +89,23 @@ def as_table(k: Any, power: Any) -> Spectrum:
 
 
 def _label(name: str) -> _Label:
-    key, logarithm = _MARKUP.sub("", name.lower()), ""
+    key, logarithm = _MARKUP.sub("", name), ""
     if match := _LOGARITHM.fullmatch(key):
-        logarithm, key = match[1], match[2] or match[3] or match[4]
-    if match := _K.fullmatch(key):
-        return _Label("k", logarithm, re.sub(r"[][()]", "", match[1]))
-    return _Label("P" if _POWER.fullmatch(key) else None, logarithm)
+        logarithm, key = match[1].lower(), match[2] or match[3] or match[4]
+    for quantity, pattern in (("k", _K), ("f", _F)):
+        if (match := pattern.match(key)) and name.strip("[()]").lower() != "khz":
+            rest = key[1:] if match[0].lower() == "ks" and unit_named(key[1:]) else key[match.end() :]  # k_s^-1
+            if not rest or unit_named(rest) or (rest[0] in "[(/" if quantity == "f" else not _NOT_A_UNIT.match(rest)):
+                return _Label("k", logarithm, rest, quantity)
+    return _Label("P" if _POWER.fullmatch(key.lower()) else None, logarithm)
 
 
-def _find(table: TextTable, columns: Columns) -> dict[str, tuple[int, _Label]]:
+def _find(table: TextTable, columns: Columns, notes: list[str]) -> dict[str, tuple[int, _Label]]:
     """The place of k and of P_R, and what the user and the header say of each."""
     width, given = table.values.shape[1], parse_columns(columns)
     # A title can have as many words as the table has columns, and "ln k" is two words for one.
-    spaced = [re.sub(r"(?i)\b(ln|lg|log|log_?10) +", r"\1", line).split() for line in table.preamble[-1:]]
-    headers = [row for row in (*table.headers, *spaced) if len(row) == width and not _TITLE.fullmatch(" ".join(row))]
+    spaced = [_words(line) for line in (*table.preamble[-1:], *table.remarks[:1])]
+    headers = [row for row in (*table.headers, *spaced) if len(row) == width and _is_header(row)]
     names = max(headers, key=lambda row: sum(bool(_label(name).role) for name in row), default=[""] * width)
     labels = [_label(name) for name in names]
     if isinstance(given, Mapping):
@@ -99,16 +122,20 @@ def _find(table: TextTable, columns: Columns) -> dict[str, tuple[int, _Label]]:
     for index, name in said:
         mine, theirs = _label(name), labels[index]
         unit = mine.unit or (theirs.unit if theirs.role == "k" else "")
-        found[str(mine.role)] = index, _Label(mine.role, mine.logarithm or theirs.logarithm, unit)
+        quantity = theirs.quantity if mine.quantity == "k" and not mine.unit else mine.quantity
+        found[str(mine.role)] = index, _Label(mine.role, mine.logarithm or theirs.logarithm, unit, quantity)
     if len({index for index, _ in found.values()}) < len(said):
         raise JaxstochError("columns names one column or quantity twice. Give each its own.", settings=("columns",))
-    if width == 2 and not said and not headers:
+    if not said and not headers and (width == 2 or (width == 3 and _like_tensors(table))):
+        table.refuse_empty(lambda name: _label(name).role)
+        notes += ["The three columns are taken as k, P_R and P_T, as CLASS has them."] * (width == 3)
         return _unnamed(table)
     taken = [index for index, _ in said]
     for role in sorted({"k", "P"} - found.keys()):
         matches = [i for i, label in enumerate(labels) if label.role == role and i not in taken]
-        if role == "k":  # k beside its own logarithm, or beside k/k_peak, is no ambiguity
-            matches = [i for i in matches if _PER_MPC.fullmatch(labels[i].unit)] or matches
+        if role == "k":  # k beside its own logarithm, a frequency or k/k_peak is no ambiguity
+            matches = [i for i in matches if labels[i].quantity == "k"] or matches
+            matches = [i for i in matches if unit_named(labels[i].unit or "1/Mpc") == PER_MPC] or matches
         matches = [i for i in matches if not labels[i].logarithm] or matches
         if len(matches) > 1:
             raise JaxstochError(
@@ -116,6 +143,7 @@ def _find(table: TextTable, columns: Columns) -> dict[str, tuple[int, _Label]]:
                 f"Choose with --columns {role}={matches[0] + 1} (columns= in Python)."
             )
         if not matches:
+            table.refuse_empty(lambda name, role=role: _label(name).role == role)  # type: ignore[misc]
             shown = ", ".join(names)[:200] if any(names) else f"{width}, without a header"
             raise JaxstochError(
                 f"Cannot tell k and the dimensionless P_R from the columns of {table.path} ({shown}). {_REMEDY}"
@@ -124,8 +152,30 @@ def _find(table: TextTable, columns: Columns) -> dict[str, tuple[int, _Label]]:
     return found
 
 
+def _words(line: str) -> list[str]:
+    """The names in a line. A logarithm or a unit stays with its own."""
+    line = re.sub(r"(?i)\b(ln|lg|log|log_?10) +", r"\1", line.partition("; format_version")[0])
+    return re.sub(r" +(?=\[)", "", line).replace(",", " ").split()
+
+
+def _is_header(words: list[str]) -> bool:
+    """Whether they can be the names of the columns, and not a title or a remark such as "k in Hz"."""
+    text = " ".join(words)
+    if {_label(word).role for word in words} >= {"k", "P"} and "in" not in words:
+        return True
+    return not (
+        _TITLE.fullmatch(text) or unit_named(text) or re.search(r"(?i)(?:^| )(?:in|units?\W?|=)(?:[ (\[]|$)", text)
+    )
+
+
+def _like_tensors(table: TextTable) -> bool:
+    """Whether the last of three columns can be P_T: it falls with k as H² does, and stays below the peak of P_R."""
+    k, scalar, tensor = table.values[np.argsort(table.values[:, 0])].T
+    return bool((k > 0).all() and tensor.min() >= 0 and tensor.max() <= 1.5 * tensor[0] < scalar.max())
+
+
 def _unnamed(table: TextTable) -> dict[str, tuple[int, _Label]]:
-    """Two columns without a header are k and P_R, unless they look like something else."""
+    """The first two columns of a table without a header are k and P_R, unless they look like something else."""
     first, second = table.column(0), table.column(1)
     steps = np.abs(np.diff(first))
     like_logarithm = len(steps) > 1 and first.max() < 200 and np.ptp(steps) < 0.2 * steps.max()
@@ -157,42 +207,61 @@ def _values(table: TextTable, index: int, label: _Label) -> np.ndarray:
     return values
 
 
-def _unit_of_k(table: TextTable, index: int, label: _Label) -> float:
-    """The unit in 1/Mpc: from k's name, or else a row of units, or else the comments."""
-    below = (row[index].lower() for row in table.headers if not _label(row[index]).role)
-    units = (cell for cell in below if re.search(r"pc|hz|ev\b|m_?\{?pl?\b", cell))
-    comments = " ".join(table.preamble).lower()
-    unit = label.unit or re.sub(r"[][()]", "", _MARKUP.sub("", next(units, "")))
-    if not unit and (other := _OTHER_UNIT.search(comments)):
-        unit = other[1]
-    with_h = re.fullmatch(r"(?:in|/)?h(.*)", unit)
-    if (with_h and _PER_MPC.fullmatch(with_h[1])) or (not unit and _H_PER_MPC.search(comments)):
-        warn(f"k in {table.path} is in h/Mpc, and is converted with h = {LITTLE_H}. For another h, give k in 1/Mpc.")
-        return LITTLE_H
-    if not _PER_MPC.fullmatch(unit):
-        raise JaxstochError(
-            f"k in {table.path} has the unit or scale {unit[:40]!r}, and is needed in 1/Mpc. Convert it; "
-            f"or, if it is in 1/Mpc, say so with --columns k/Mpc={index + 1} (columns= in Python)."
-        )
-    return 1.0
+def _unit_of_k(table: TextTable, index: int, label: _Label, columns: Columns, k: np.ndarray, power: np.ndarray) -> Unit:
+    """The unit that `columns` or the file states; or else 1/Mpc, if the numbers allow it."""
+    if columns and label.unit and _MARKUP.sub("", str(columns)).count(label.unit):
+        table = replace(table, preamble=[], remarks=())  # the user's word settles it
+    cells = [row[index] for row in table.headers if not _label(row[index]).role and _is_row_of_units(row)]
+    if stated := stated_unit(table, label.unit, cells, label.quantity, k):
+        if label.quantity == "f" and not stated.name.endswith("Hz"):
+            raise JaxstochError(f"{table.path} is ambiguous: it has a frequency, but speaks of {stated.name}. {REMEDY}")
+        return stated
+    if label.quantity == "f":
+        raise JaxstochError(f"Cannot tell the unit of the frequency in {table.path}. {REMEDY}")
+    if reason := out_of_range(k):
+        raise JaxstochError(f"{table.path} gives no unit for k, and it cannot be 1/Mpc: {reason}. {REMEDY}")
+    if reason := misplaced_peak(k, power):
+        warn(f"{table.path} gives no unit for k. It is taken as 1/Mpc, but then {reason}. {REMEDY}")
+    return PER_MPC
 
 
-def _ordered(k: np.ndarray, power: np.ndarray, source: str) -> tuple[np.ndarray, np.ndarray]:
-    """The rows by rising k, with a repeated row taken once."""
-    order = np.argsort(k, kind="stable")
-    k, power = k[order], power[order]
-    repeated = np.diff(k) <= 1e-13 * k[1:]
-    if len(clash := np.flatnonzero(repeated & (np.abs(np.diff(power)) > 1e-3 * power[1:]))):
-        raise JaxstochError(
-            f"{source} has different rows at k = {k[clash[0]]:.10g}. Write k with more digits, "
-            "and keep one spectrum to a file."
-        )
-    kept = np.append(True, ~repeated)
-    if kept.sum() < _LEAST_ROWS:
-        raise JaxstochError(f"{source} has {kept.sum()} row(s), and at least {_LEAST_ROWS} are needed. Write more.")
+def _is_row_of_units(row: list[str]) -> bool:
+    """Whether it has a unit, or a mark for none, in most cells; a title may start with "Planck"."""
+    return 2 * sum(
+        bool(unit_named(cell) or re.fullmatch(r"(?i)\W*(?:1|none|dimensionless)?\W*", cell)) for cell in row
+    ) > len(row)
+
+
+def _ordered(k: np.ndarray, power: np.ndarray, source: str, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows by rising k. Those at one k, as where two grids were joined, become their mean."""
     if not power.any():
         raise JaxstochError(f"P_R in {source} is zero in every row. Write it with an exponent, as 2.1e-9.")
-    return k[kept], power[kept]
+    order = np.argsort(k, kind="stable")
+    k, power = k[order], power[order]
+    step, gap = np.diff(np.log(k)), np.abs(np.diff(power)) / np.maximum(np.maximum(power[1:], power[:-1]), 1e-300)
+    repeated = step <= 1e-13
+    if len(clash := np.flatnonzero(repeated & (gap > _WIDEST_GAP / (1 + _WIDEST_GAP)))):
+        raise JaxstochError(
+            f"{source} has different rows at k = {k[clash[0]]:.10g}: their P_R are {power[clash[0]]:.4g} and "
+            f"{power[clash[0] + 1]:.4g}, over {_WIDEST_GAP:.0%} apart. Write k with more digits, and keep one spectrum "
+            "to a file."
+        )
+    # A jump between rows that nearly coincide would make the curve through them swing far out.
+    steps, slopes = np.pad(step, 1), np.pad(gap / np.maximum(step, 1e-13), 1)
+    jumps = (step < _CLOSE * np.maximum(steps[:-2], steps[2:])) & (gap > 3 * step * np.maximum(slopes[:-2], slopes[2:]))
+    repeated |= jumps & (gap > _SAME_POWER) & (gap <= _WIDEST_GAP)
+    if (gap := gap * repeated).max(initial=0) > _SAME_POWER:
+        worst = int(gap.argmax())
+        notes.append(
+            f"At {np.count_nonzero(gap > _SAME_POWER)} value(s) of k, two rows give different P_R, and their mean is "
+            f"taken. The largest gap is {gap[worst] / (1 - gap[worst]):.1%}, at k = {k[worst]:.4g}."
+        )
+        warn(f"{source} may join two grids. {notes[-1]} Take that as the least error of P_R there.")
+    starts = np.flatnonzero(np.append(True, ~repeated))
+    if starts.size < _LEAST_ROWS:
+        raise JaxstochError(f"{source} has {starts.size} row(s), and at least {_LEAST_ROWS} are needed. Write more.")
+    counts = np.diff(np.append(starts, k.size))
+    return np.add.reduceat(k, starts) / counts, np.add.reduceat(power, starts) / counts
 
 
 def _peak(k: np.ndarray, power: np.ndarray) -> tuple[np.float64, np.float64]:

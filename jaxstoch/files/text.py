@@ -5,17 +5,21 @@ import csv
 import os
 import re
 from array import array
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import islice, zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from ..base.errors import JaxstochError
 from .layouts import LEAST_ACROSS, MOST_ACROSS, from_nested_lists, from_rows_of_quantities
+from .numpy_files import from_numpy, is_numpy
 
 MAX_BYTES = 256 * 2**20
 MAX_LINES = 2_000_000
 MAX_LINE_LENGTH = 20_000
+_MOST_COMMENTS = 1000  # that are kept from among and below the rows
 _SAMPLE = 200  # lines from which the separator and the first row are told
 
 PathLike = str | os.PathLike[str]
@@ -32,15 +36,17 @@ _PLAIN = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\x1a": "", "\xa
 _HASH = r"#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]\s*[-+.\d])"
 _COMMENT = re.compile(rf'"?(?:{_HASH}|[%!]|//)')
 _REMARK = re.compile(rf"\s{_HASH}.*")
+_ANY_COMMENT = re.compile(r"(?:[#%!]|//|\(\*)[#%!]*([^\n]{0,2000})")
 _WORD = re.compile(r'[^\s,;|"]+')
 _NUMERIC = re.compile(r"[-+]?(?:[.,]?\d|(?:nan|inf|infinity)$)", re.IGNORECASE)
 _EXPONENT = r"(?:[eEdD]|\*\^| ?[*×x] ?10\^)([-+]?\d+)|([-+]\d{3})"
-_NUMBER = re.compile(rf"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:``?[\d.]*)?(?:{_EXPONENT})?")
+_NUMBER = re.compile(rf"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:``?[\d.]*)?(?:{_EXPONENT})?(?:_(?:8|real64|[dwqk]p|dl))?")
 _FRACTION = re.compile(r"([-+]?\d{1,300})/(\d{1,300})")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(?:,\d+)?(?:[eEdD][-+]?\d+)?")
 # A spreadsheet that did not split a row at its spaces saves it as one cell.
 _ONE_CELL = re.compile(r'(?=.*\d +[-+.\d])(?:"[^",;]*"[,;]*|[^",;]*[,;]+)')
 _BRACKETS = re.compile(r"\s*(\[[^][]*\]|\([^()]*\))")
+_FAILED_RUN = "The program that wrote it may have failed: run it again."
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,9 @@ class TextTable:
         headers: The lines just above the rows that have one cell for each column, nearest first.
         faults: For each column that has one, the text of the first cell that is not a finite number.
         across: If the file has a row for each quantity, and is turned over here, the line of each.
+        remarks: The comments among, beside and below the rows.
+        empty: The names of the columns that have a header and no cell. They are not in `values`.
+        row_word: What a row is called in this kind of file.
     """
 
     path: str
@@ -64,18 +73,37 @@ class TextTable:
     headers: list[list[str]]
     faults: dict[int, str]
     across: tuple[int, ...] = ()
+    remarks: tuple[str, ...] = ()
+    empty: tuple[str, ...] = ()
+    row_word: str = "line"
+
+    @property
+    def comments(self) -> list[str]:
+        """All the file's text."""
+        return [*self.preamble, *self.remarks]
+
+    def refuse_empty(self, needed: Callable[[str], object]) -> None:
+        """Raise if a column with such a name has no cell."""
+        for name in filter(needed, self.empty):
+            raise JaxstochError(f"The column {name[:40]!r} of {self.path} is empty. {_FAILED_RUN}")
 
     def place(self, row: int, index: int) -> str:
         """Where a cell stands in the file, for messages."""
         if self.across:
             return f"{self.path}, line {self.across[index]}, number {row + 1}"
-        return f"{self.path}, line {self.lines[row]}, column {index + 1}"
+        return f"{self.path}, {self.row_word} {self.lines[row]}, column {index + 1}"
 
     def column(self, index: int) -> np.ndarray:
         """A column, refused unless every cell is a finite number."""
         column = self.values[:, index]
         if len(bad := np.flatnonzero(~np.isfinite(column))):
             cell = self.faults.get(index, str(column[bad[0]]))
+            if len(bad) == len(column) > 1:
+                name = repr(self.headers[0][index][:40]) if self.headers else index + 1
+                raise JaxstochError(
+                    f"{self.place(0, index)}: the column {name} is empty of finite numbers, and starts with "
+                    f"{cell[:40]!r}. {_FAILED_RUN}"
+                )
             raise JaxstochError(
                 f"{self.place(bad[0], index)}: "
                 f"{repr(cell[:40]) if cell else 'an empty cell'} is not a finite number. "
@@ -86,6 +114,19 @@ class TextTable:
 
 def read_text(path: PathLike) -> str:
     """A file's text, with plain line ends, spaces and minus signs."""
+    return _text_of(_read_bytes(path), path)
+
+
+def read_file(path: PathLike, known: Callable[[str], object] = bool) -> str | TextTable:
+    """As `read_text`; but the table of a NumPy file, from the arrays with the most `known` names."""
+    if not is_numpy(data := _read_bytes(path)):
+        return _text_of(data, path)
+    values, names, comments = from_numpy(data, str(path), MAX_BYTES, MAX_LINES, known)
+    rows, headers = np.arange(1, len(values) + 1), [names] * bool(names)
+    return TextTable(str(path), values, rows, [*comments, *map(" ".join, headers)], headers, {}, row_word="row")
+
+
+def _read_bytes(path: PathLike) -> bytes:
     if not isinstance(path, str | os.PathLike):
         raise JaxstochError(f"Expected the path of a file; got a {type(path).__name__}.")
     try:
@@ -97,9 +138,13 @@ def read_text(path: PathLike) -> str:
         raise JaxstochError(f"Cannot read {path}: {reason}. Give the path of a text file.") from None
     if max(size, len(data)) > MAX_BYTES:
         raise JaxstochError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB. Keep fewer rows or columns.")
+    return data
+
+
+def _text_of(data: bytes, path: PathLike) -> str:
     text = _decode(data)
     if text is None or _CONTROL.search(text):
-        raise JaxstochError(f"{path} is a binary file, not text. Unpack it, or export it as CSV or with numpy.savetxt.")
+        raise JaxstochError(f"{path} is a binary file, not text. Unpack it, or export it as CSV or with numpy.savez.")
     for old, new in _PLAIN.items():
         text = text.replace(old, new)
     if not text or text.isspace():
@@ -121,13 +166,22 @@ def _decode(data: bytes) -> str | None:
     return None
 
 
-def read_table(path: PathLike, one_column: bool = False) -> TextTable:
+def read_table(path: PathLike, one_column: bool = False, known: Callable[[str], object] = bool) -> TextTable:
     """The table in a file. With `one_column`, 1,5 is known to be one number."""
-    return parse_table(read_text(path), str(path), one_column)
+    return parse_table(read_file(path, known), str(path), one_column)
 
 
-def parse_table(text: str, path: str, one_column: bool = False) -> TextTable:
-    """The table in a text from `read_text`. Only blank lines, comments and titles are passed over."""
+def parse_table(text: str | TextTable, path: str, one_column: bool = False) -> TextTable:
+    """The table in what `read_file` gives. Only blank lines, comments and titles are passed over."""
+    if isinstance(text, TextTable):
+        return text
+    table = _parsed(text, path, one_column)
+    found = (match[1] for match in islice(_ANY_COMMENT.finditer(text), len(table.preamble) + _MOST_COMMENTS))
+    remarks = (remark.strip(' \t,;"*)') for remark in found)
+    return replace(table, remarks=tuple(remark for remark in remarks if remark not in table.preamble))
+
+
+def _parsed(text: str, path: str, one_column: bool) -> TextTable:
     if text.count("\n") > MAX_LINES:
         raise JaxstochError(f"{path} is over the limit of {MAX_LINES:,} lines. Keep fewer rows.")
     listed = from_nested_lists(text, path, MAX_LINES, _COMMENT.match)
@@ -160,7 +214,10 @@ def _table(rows: list[str], numbers: np.ndarray, above: list[str], separator: st
     values, faults, filled = _values(rows, numbers, separator, path)
     preamble = [_uncommented(line) for line in above]
     headers = [names for line in preamble[:-4:-1] if (names := _names(line, separator, filled))]
-    return TextTable(path, values, numbers, [line.strip(" \t,;") for line in preamble], headers, faults)
+    cells = _split(preamble[-1], separator) if preamble else []
+    headed = len(filled) in (1, len(cells))
+    empty = tuple(cell for cell, kept in zip_longest(cells, filled) if headed and cell and not kept)
+    return TextTable(path, values, numbers, [line.strip(" \t,;") for line in preamble], headers, faults, empty=empty)
 
 
 def _rows_of_quantities(lines: list[str], content: list[int], one_column: bool) -> list[int]:

@@ -25,6 +25,7 @@ from ..numerics.quintic import CONSTANT_TERM, Quintic, root_in
 USR_EPS2 = -2.0
 HILLTOP = (-6.0, 2.0)  # at a top of V, ε₂ = −6 + 2ε₁
 LOG_EPS1, LOG_HUBBLE, PHI = range(3)
+_ALL_BUT_ENDED = 0.9  # a table whose last ε₁ is above this was stopped at the end of inflation
 _FEW_MODES = 8  # for so many, comparing with every node is quicker than a running maximum and bisection
 
 
@@ -134,6 +135,11 @@ def state_at(bg: Background, n: Array) -> State:
 def _state_on_track(bg: Background, n: Array) -> tuple[State, Array]:
     inside = (n >= bg.n_start - 1e-9) & (n <= bg.n_end + 1e-9)
     return nan_unless(inside, state_at(bg, n)), inside
+
+
+def ends_inflation(bg: Background) -> Array:
+    """Whether the track reaches ε₁ = 1, or stops just short of it."""
+    return bg.ended | (state_at(bg, lax.stop_gradient(bg.n_end)).log_eps1 > math.log(_ALL_BUT_ENDED))
 
 
 def log_hubble_pivot(bg: Background) -> Array:

@@ -21,9 +21,10 @@ from ..numerics.batches import in_any, in_batches
 from ..numerics.interpolation import linear, locate
 from ..numerics.oscillator import transfer
 from ..numerics.quadrature import legendre
-from .background import LOG_EPS1, Background, log_horizon, log_hubble_pivot, state_at
+from .background import LOG_EPS1, Background, ends_inflation, log_horizon, log_hubble_pivot, state_at
 
-OUTSIDE = 0.05  # the largest k/aH at the end for which P_R counts as final
+OUTSIDE = 0.05  # the largest k/aH at the end for which a mode counts as frozen
+_LATE = 4.0  # e-folds: ultra-slow roll that ends this close to a model's stop makes a peak in modes that are not
 _VACUUM = 1e5  # a mode stays in the vacuum until k/aH falls to this
 _DEPTH = 15.0  # the least k/aH at the start of the track at which the vacuum is good to 1e-4
 _LEAD = 16.0  # e-folds before the pivot at which the mesh starts, if the track reaches that far back
@@ -62,6 +63,7 @@ class Mesh(NamedTuple):
         steps: For each cell, the three arguments of `transfer`, and a correction to its four results.
         log_horizon: ln aH at each node.
         ends: At the end of each cell: N, aH, z′/z, and ln of P_R over k²|u|².
+        reach: `_reach` of the background.
     """
 
     n: Array
@@ -69,10 +71,11 @@ class Mesh(NamedTuple):
     steps: Array
     log_horizon: Array
     ends: Array
+    reach: Array
 
     def log_k_range(self) -> Array:
-        """ln(k/k_pivot) of the longest and the shortest mode that has a final P_R, unless the mesh is steady."""
-        return self.log_horizon[:: self.n.size - 1] + np.log([_DEPTH, OUTSIDE])
+        """ln(k/k_pivot) of the longest and the shortest mode that is followed, unless the mesh is steady."""
+        return self.log_horizon[:: self.n.size - 1] + self.reach
 
 
 def mesh_start(bg: Background) -> Array:
@@ -86,8 +89,23 @@ def smallest_log_k(bg: Background) -> Array:
 
 
 def log_k_range(bg: Background) -> Array:
-    """ln(k/k_pivot) of the longest and the shortest mode that has a final P_R."""
-    return log_horizon(bg, jnp.stack([mesh_start(bg), bg.n_end])) + np.log([_DEPTH, OUTSIDE])
+    """ln(k/k_pivot) of the longest and the shortest mode that is followed."""
+    return log_horizon(bg, jnp.stack([mesh_start(bg), bg.n_end])) + _reach(bg)
+
+
+def _reach(bg: Background) -> Array:
+    """ln(k/aH) of the longest mode at the start, and of the shortest at the end.
+
+    Every mode that leaves the horizon is followed. But where a model is stopped on a plateau, its last modes are
+    left out: they would freeze at the plateau's P_R, and at the stop they have up to twice that.
+    """
+    whole = ends_inflation(bg) | (bg.usr[1] > bg.n_end - _LATE)
+    return jnp.where(whole, np.log([_DEPTH, 1.0]), np.log([_DEPTH, OUTSIDE]))
+
+
+def last_frozen(bg: Background) -> Array:
+    """ln(k/k_pivot) of the shortest mode that is far outside the Hubble radius at the end."""
+    return log_horizon(bg, bg.n_end) + math.log(OUTSIDE)
 
 
 def _nodes(bg: Background, coarse: Array, steady: Array) -> tuple[Array, Array]:
@@ -152,7 +170,7 @@ def mesh_of(bg: Background, coarse: bool = False, steady: bool = False) -> Mesh:
 def _mesh(bg: Background, coarse: Array, steady: Array) -> Mesh:
     n, used = _nodes(bg, coarse, steady)
     steps, log_ah, ends = _cells(bg, n, jnp.append(n[1:], n[-1:]))  # with one more, for the last node's aH
-    return Mesh(n, used, steps[:, :-1], log_ah, ends[:-1])
+    return Mesh(n, used, steps[:, :-1], log_ah, ends[:-1], _reach(bg))
 
 
 def _matrix(steps: Array, k_squared: Array, active: Array) -> list[Array]:

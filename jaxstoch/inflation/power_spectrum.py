@@ -19,25 +19,26 @@ from ..base.doubts import Doubt, warn_of
 from ..base.errors import JaxstochError
 from ..base.failures import Status, nan_unless, raise_on_failure, warn
 from ..base.summary import Summarised
-from ..base.tracing import is_concrete
+from ..base.tracing import is_concrete, static
 from ..numerics.arrays import running_sum
 from ..numerics.interpolation import linear
-from .background import Background, exit_time, require_background
+from .background import Background, exit_time, log_horizon, require_background
 from .mode_equation import (
-    OUTSIDE,
     Mesh,
     Mode,
     curvature_power,
+    last_frozen,
     log_k_range,
     mesh_of,
     mesh_start,
     smallest_log_k,
     solve_modes,
 )
-from .spectrum_doubts import spectrum_doubts
+from .spectrum_doubts import RISE, spectrum_doubts
 
 _CONVERGED = 1e-3
 _CLOSER = 256  # modes of a second look for the peak
+_COUNTS = 0.1  # of the highest P_R: a part below this adds under 1% to the waves
 _FROZEN = 0.02  # the largest |R′/R| of a final P_R
 
 
@@ -55,6 +56,7 @@ class Spectrum(Summarised):
         peak_k: Where P_R is highest, located between the points.
         peak_power: P_R there.
         doubts: `Doubt` flags. With `Doubt.NO_PEAK`, the highest P_R is no peak. A table's are judged when it is used.
+        notes: What was assumed in reading it from a file.
     """
 
     k: Array
@@ -65,8 +67,9 @@ class Spectrum(Summarised):
     peak_k: Array
     peak_power: Array
     doubts: Array | int = 0
+    notes: tuple[str, ...] = static(())
 
-    _shown = ("peak_k", "peak_power", "doubts", "k", "power")
+    _shown = ("peak_k", "peak_power", "doubts", "k", "power", "notes")
 
 
 @stage
@@ -84,19 +87,43 @@ def warn_unconverged(error: ArrayLike) -> None:
         )
 
 
-def _final_power(bg: Background, mesh: Mesh, log_k: Array) -> Array:
+def _final_power(bg: Background, mesh: Mesh, log_k: Array, only_peak: bool = False) -> Array:
+    """P_R at the end. Warns if these modes, or those of them in a peak, have not frozen by then."""
     power, growth = curvature_power(mesh, log_k)
-    stops = is_concrete(growth, bg) and not bg.ended
-    if stops and (np.max(np.asarray(growth), initial=0) > _FROZEN or float(bg.usr[1]) >= float(bg.n_end)):
-        warn(
-            "The model stops in or just after ultra-slow roll, before the modes freeze, so this P_R is not "
-            "final. Let it run further: a longer table, or a later phi_end or n_stop."
-        )
+    if is_concrete(growth, bg):
+        x, y, rate = (np.ravel(np.asarray(each)) for each in (log_k, power, growth))
+        late = x > float(frozen_until(bg))
+        if not bg.ended and ((rate[~late] > _FROZEN).any() or float(bg.usr[1]) >= float(bg.n_end)):
+            warn(
+                "The model stops in or just after ultra-slow roll, before the modes freeze, so this P_R is not "
+                "final. Let it run further: a longer table, or a later phi_end or n_stop."
+            )
+        elif (late := (late | (rate > _FROZEN)) & (not only_peak or in_a_peak(y))).any():
+            warn_not_frozen(x[late].min() + math.log(K_PIVOT), rate[late])
     return power
+
+
+frozen_until = stage(last_frozen)
+
+
+def in_a_peak(power: np.ndarray) -> np.ndarray:
+    """Which of a model's modes, in ascending k, stand out from the first and count beside the highest."""
+    return power > max(RISE * power[0], _COUNTS * power.max())
+
+
+def warn_not_frozen(log_k: float, growth: np.ndarray) -> None:
+    """Warn of the modes from ln(k Mpc) on, which have these |R′/R| at the end."""
+    warn(
+        f"The modes from k = {math.exp(log_k):.2g} /Mpc on leave the horizon so late that they have not frozen by the "
+        f"end of inflation: R still changes by up to {growth.max():.1%} in an e-fold. Their P_R is that at the end. "
+        "Reheating may change it, and black holes and waves from them take reheating as instant."
+    )
 
 
 def power_spectrum(bg: Background, k: ArrayLike) -> Array:
     """P_R at the end of inflation, for k in 1/Mpc. Warns where a second resolution disagrees.
+
+    Every mode that leaves the horizon has one. Those of the last three e-folds have not frozen, and get a warning.
 
     P_R = k³|δφ_k|²/(4π²ε₁), from the Bunch–Davies vacuum (eqs. 2.4 and 2.9 of arXiv:2210.17441).
 
@@ -112,7 +139,7 @@ def power_spectrum(bg: Background, k: ArrayLike) -> Array:
         raise JaxstochError(
             f"k must lie from {limits[0]:.4g} to {limits[1]:.4g} /Mpc; "
             f"got {np.asarray(k)[~np.asarray(inside)].flat[0]:g}. "
-            "Longer modes need an earlier start; shorter ones have not frozen by the end."
+            "Longer modes need an earlier start; shorter ones are not outside the horizon when the model ends."
         )
     power = _final_power(bg, mesh_of(bg), log_k)
     if is_concrete(power):
@@ -145,7 +172,7 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
     log_k, n_exit, n_kick = _layout(bg, require_count("points", points, least=8, most=10**6), sigma)
     if is_concrete(log_k) and np.isnan(np.asarray(log_k)).any():
         raise JaxstochError("Inflation is too short to hold any mode: 6 e-folds are needed. Start earlier.")
-    power = _final_power(bg, mesh := mesh_of(bg), log_k)
+    power = _final_power(bg, mesh := mesh_of(bg), log_k, only_peak=True)
     # The points can straddle the highest tooth of a comb, or of another peak.
     closer = crowded(log_k, power, _CLOSER, 1e-3)
     close = _around_peak(log_k, closer, curvature_power(mesh, closer)[0])
@@ -165,7 +192,7 @@ def _layout(bg: Background, points: int, sigma: Array) -> tuple[Array, Array, Ar
     low, high = log_k_range(bg)
     log_k = nan_unless(high > low, jnp.linspace(low, high, points))
     n_exit, n_kick = exit_time(bg, jnp.stack([log_k, log_k - jnp.log(sigma)]))
-    kicks = (log_k - jnp.log(sigma) < high - math.log(OUTSIDE)) & (sigma < 1)
+    kicks = (log_k - jnp.log(sigma) < log_horizon(bg, bg.n_end)) & (sigma < 1)
     return log_k, n_exit, jnp.where(kicks, n_kick, bg.n_end)
 
 

@@ -29,13 +29,12 @@ from ..base.tracing import is_concrete
 from ..models.base import Model, in_float64
 from ..models.hubble_flow import HubbleTailored
 from ..numerics.roots import cell_before, crossing
-from .background import LOG_EPS1, LOG_HUBBLE, Background, log_hubble_pivot, state_at
+from .background import LOG_EPS1, LOG_HUBBLE, Background, ends_inflation, log_hubble_pivot, state_at
 from .background_solver import solve_background
 
 M = TypeVar("M", bound=Model)
 
 _COLDEST = 1e-3  # GeV: nucleosynthesis begins here
-_ALL_BUT_ENDED = 0.9  # a table whose last ε₁ is above this was stopped at the end of inflation
 _NEAR_END = 0.01  # an n_cmb that every model can hold
 _LOG_T0_OVER_K = math.log(CMB_TEMPERATURE_GEV * MPC_METRES / (K_PIVOT * HBAR_C_GEV_METRES))
 
@@ -111,7 +110,7 @@ def unplaced(model: M) -> M:
 def most_efolds(bg: Background) -> Array:
     """The n_cmb of instant reheating at this background's H. No w ≤ 1/3 gives more. NaN if inflation goes on."""
     end = state_at(bg, bg.n_end)
-    return nan_unless(_ends(bg, end.log_eps1), _efolds(log_hubble_pivot(bg), end.log_hubble, Reheating()))
+    return nan_unless(ends_inflation(bg), _efolds(log_hubble_pivot(bg), end.log_hubble, Reheating()))
 
 
 def _solved(model: Model, reheating: Reheating, precision: Precision) -> tuple[Background, Array]:
@@ -135,10 +134,6 @@ def _moved(model: M, bg: Background, shift: Array) -> M:
     if isinstance(model, HubbleTailored):
         return model.replace(n1=model.n1 - later, n2=model.n2 - later)
     return model.replace(n_cmb=n_cmb)
-
-
-def _ends(bg: Background, log_eps1_end: Array) -> Array:
-    return bg.ended | (log_eps1_end > math.log(_ALL_BUT_ENDED))
 
 
 def _log_hottest(log_hubble_end: Array, g: ArrayLike) -> Array:
@@ -173,7 +168,7 @@ def repivoted(bg: Background, rescaled: Array, reheating: Reheating) -> tuple[Ba
     y, dy = curve(shift)
     hottest = PLANCK_MASS_GEV * jnp.exp(_log_hottest(end.log_hubble + gain(y), reheating.g))
     temperature = hottest if reheating.temperature is None else reheating.temperature
-    ends = _ends(bg, end.log_eps1)
+    ends = ends_inflation(bg)
     status = first_failure(
         (bg.status != 0, bg.status),
         (~(reheating.g > 0), Status.BAD_COSMOLOGY),

@@ -23,6 +23,7 @@ from .background import Background, require_background
 from .background_solver import solve_background
 from .mode_equation import Mesh, curvature_power, mesh_of
 from .power_spectrum import Spectrum, crowded
+from .wavenumbers import warn_of_unit
 
 _SCAN = 256  # modes of a first look at the whole range
 _SPARSE = 0.02  # the density of modes far from any peak, relative to that on it
@@ -50,6 +51,19 @@ class Source:
 
 def as_source(source: Any, precision: Precision | None = None) -> Source:
     """Check a model, a background, a `Spectrum` or a pair (k, power), and solve what it takes to sample P_R."""
+    checked = quiet_source(source, precision)
+    warn_of_pair(source)
+    return checked
+
+
+def warn_of_pair(source: Any) -> None:
+    """Warn if a checked source is a pair of arrays whose k does not look like 1/Mpc."""
+    if isinstance(source, tuple | list) and is_concrete(source) and np.asarray(source[0]).min() > 0:
+        warn_of_unit(*source)
+
+
+def quiet_source(source: Any, precision: Precision | None) -> Source:
+    """As `as_source`, without `warn_of_pair`."""
     if isinstance(source, Model):
         source = solve_background(source, precision or DEFAULT)
     elif isinstance(source, Background):

@@ -12,9 +12,9 @@ from ..base.constants import K_EQUALITY, K_PIVOT
 from ..base.doubts import Doubt, flags
 from ..numerics.arrays import any_true, running_max, take
 from ..numerics.interpolation import linear
-from .background import LOG_EPS1, Background, exit_cell
+from .background import LOG_EPS1, Background, ends_inflation, exit_cell
 
-_RISE = 3.0  # over the longest mode's P_R, for a model to have a peak
+RISE = 3.0  # over the longest mode's P_R, for a model to have a peak
 _PERTURBATIVE = 0.2
 
 
@@ -29,11 +29,12 @@ def spectrum_doubts(log_k: Array, log_power: Array, bg: Background | None) -> Ar
     cut = (log_share > math.log(0.5)) | (log_share - 3 * jnp.maximum(distance - 1.5, 0.0) > math.log(0.01))
     no_peak: Any = np.False_
     if bg is not None:
-        # A feature before the longest mode shows as a fall of ε₁ by then, or as a steep fall of P_R after it.
         bg = lax.stop_gradient(bg)
+        cut &= ~(ends_inflation(bg) & np.array([False, True]))  # no mode follows the last one
+        # A feature before the longest mode shows as a fall of ε₁ by then, or as a steep fall of P_R after it.
         log_eps1, leaves = bg.curve.y[:, LOG_EPS1], exit_cell(bg, x[0] - math.log(K_PIVOT))
         fallen = any_true((lax.iota(jnp.int32, log_eps1.size) <= leaves) & (running_max(log_eps1) - log_eps1 > 2))
-        no_peak = (top_y - y[0] < math.log(_RISE)) & ~(fallen | (y[0] - linear(x[0] + 1, x, y) > 0.3))
+        no_peak = (top_y - y[0] < math.log(RISE)) & ~(fallen | (y[0] - linear(x[0] + 1, x, y) > 0.3))
     return flags(
         (top_y > math.log(_PERTURBATIVE), Doubt.NOT_PERTURBATIVE),
         (no_peak, Doubt.NO_PEAK),

@@ -19,7 +19,7 @@ _MODULE = r"(?:(?:scipy\.|sp\.)?special|np|numpy|jnp|jax\.numpy|math|sympy|sp)\.
 _LETTER = r"\\\[([A-Za-z]+)\]"
 _TOKEN = re.compile(
     r"(?P<number>(?P<digits>[0-9]+\.?[0-9]*|\.[0-9]+)(?:``?[0-9.]*)?"
-    r"(?:(?:[eEdD]|\*\^)(?P<exponent>[+-]?[0-9]+))?(?:_(?:[dw]p|8|real64)\b)?)"
+    r"(?:(?:[eEdD]|\*\^)(?P<exponent>[+-]?[0-9]+))?(?:_[A-Za-z0-9]\w*)?)"
     r"|Subscript[\[(]\s*(?P<stem>[^\s,()]+)\s*,\s*(?P<index>\w+)\s*[\])]"
     rf"|(?P<module>{_MODULE})?(?P<name>(?:[^\W\d]|{_LETTER})(?:\w|{_LETTER})*)"
     r"|(?P<sign>\*\*|[<>]=|&&|\|\||\S)"

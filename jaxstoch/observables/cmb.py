@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.compiled import stage
-from ..base.constants import ACT, PLANCK
+from ..base.constants import ACT, MEASURED_A_S, PLANCK
 from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
 from ..base.precision import DEFAULT
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete
 from ..inflation.background import Background, require_background
 from ..inflation.background_solver import solve_background
-from ..inflation.mode_equation import curvature_power, log_k_range, mesh_of
+from ..inflation.mode_equation import curvature_power, last_frozen, mesh_of, smallest_log_k
 from ..inflation.reheating import most_efolds
 from ..inflation.tensor_modes import tensor_power
 from ..models.base import Model
@@ -26,6 +26,7 @@ from ..models.base import Model
 _LOG_K = np.linspace(-0.5, 0.5, 97)
 _TAPER = 1 - (_LOG_K / 0.51) ** 2
 _DEGREE = 4
+_SAME_A_S = 1e-3  # a fourteenth of Planck's error
 SMOOTH = 1e-4  # the largest error of n_s or the running that passes without a word
 ROUGH = (
     "P_R is not smooth at the pivot, so n_s and the running are uncertain by {:.1g}. Start the model earlier; or, "
@@ -47,6 +48,7 @@ class Cmb(Summarised):
         error: An estimate for n_s and the running, the larger of the two.
         n_cmb: E-folds from the pivot to the end.
         max_n_cmb: The most that any reheating with w ≤ 1/3 allows. NaN if the model stops while it inflates.
+        a_s_asked: The model's own `a_s`, which is that of slow roll; NaN if V was not scaled to one.
         status: A `Status` code. Unless it is 0, everything else is NaN.
     """
 
@@ -58,9 +60,10 @@ class Cmb(Summarised):
     error: Array
     n_cmb: Array
     max_n_cmb: Array
+    a_s_asked: Array
     status: Array
 
-    _shown = ("a_s", "n_s", "running", "r", "n_t", "n_cmb", "max_n_cmb", "note", "status")
+    _shown = ("a_s", "n_s", "running", "r", "n_t", "n_cmb", "max_n_cmb", "note", "amplitude_note", "status")
 
     @property
     def note(self) -> str:
@@ -69,6 +72,19 @@ class Cmb(Summarised):
             return ""
         return (
             f"n_cmb = {self.n_cmb:.2f} is more than any reheating with w ≤ 1/3 allows, which is {self.max_n_cmb:.2f}."
+        )
+
+    @property
+    def amplitude_note(self) -> str:
+        """Says so if the model's `a_s` is nearer to the measured A_s than its modes are. Otherwise it is empty."""
+        if not is_concrete(self.a_s) or np.ndim(self.a_s):
+            return ""
+        exact, asked = float(self.a_s), float(self.a_s_asked)
+        if not abs(exact - MEASURED_A_S) > abs(asked - MEASURED_A_S) + _SAME_A_S * exact:
+            return ""
+        return (
+            f"The model's a_s = {asked:.4g} scales V by slow roll, and the modes' A_s differs from it by "
+            f"{exact / asked - 1:+.1%}. For the exact amplitude use normalised(model), or --cmb-a-s."
         )
 
     def distances(self) -> dict[str, dict[str, Any]]:
@@ -119,13 +135,13 @@ def _derivatives(values: Array, degree: int) -> Array:
 
 @stage
 def _fitted(bg: Background, scalar: Array, tensor: Array) -> Cmb:
-    middle, (low, high) = _LOG_K.size // 2, log_k_range(bg)
+    middle, low = _LOG_K.size // 2, smallest_log_k(bg)
     log_scalar, log_tensor = jnp.log(scalar / scalar[middle]), jnp.log(tensor / tensor[middle])
     fit, tensor_fit = _derivatives(log_scalar, _DEGREE), _derivatives(log_tensor, _DEGREE)
     status = first_failure(
         (bg.status != 0, bg.status),
         (low > _LOG_K[0], Status.TOO_FEW_EFOLDS),
-        (high < _LOG_K[-1], Status.BAD_PIVOT),
+        (last_frozen(bg) < _LOG_K[-1], Status.BAD_PIVOT),
         (~jnp.isfinite(log_scalar + log_tensor).all(), Status.NOT_FINITE),
     )
     result = Cmb(
@@ -137,6 +153,7 @@ def _fitted(bg: Background, scalar: Array, tensor: Array) -> Cmb:
         error=lax.stop_gradient(jnp.abs(_derivatives(log_scalar, _DEGREE + 2) - fit)[1:].max()),
         n_cmb=bg.n_end,
         max_n_cmb=lax.stop_gradient(most_efolds(bg)),
+        a_s_asked=jnp.where(bg.rescaling == 1, jnp.nan, bg.a_s),
         status=status,
     )
     return nan_unless(status == 0, result)

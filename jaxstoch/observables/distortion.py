@@ -5,13 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..base.compiled import stage
 from ..base.precision import Precision
-from ..inflation.sources import as_source
-from .power_lattice import Lattice, checked_lattice, points
+from ..inflation.sources import Source, as_source
+from .power_lattice import Lattice, checked_lattice, points, warn_if_cut
 
 WINDOW = (10.0, 3e4)  # 1/Mpc: the modes that give 99% of μ for a flat spectrum
+_UNSEEN = 1e-9  # a μ below the reach of any planned mission
+_LARGEST = 12.0  # μ for P_R = 1 at every k
 
 
 def mu_distortion(source: Any, *, precision: Precision | None = None) -> Array:
@@ -29,7 +32,14 @@ def mu_distortion(source: Any, *, precision: Precision | None = None) -> Array:
         >>> print(f"{js.mu_distortion((k, 2.1e-9 * (k / 0.05) ** -0.035)):.4g}")
         1.807e-08
     """
-    return mu_on(checked_lattice(as_source(source, precision), "μ", WINDOW))
+    mu = mu_on(checked_lattice(source := as_source(source, precision), "μ", WINDOW))
+    warn_if_mu_cut(source, mu)
+    return mu
+
+
+def warn_if_mu_cut(source: Source, mu: ArrayLike, least: float = _UNSEEN) -> None:
+    """Warn if μ would feel the power beyond a table's rows, by more than `least`."""
+    warn_if_cut(source, "the distortion μ", mu, mu_on, least / _LARGEST, least)
 
 
 @stage

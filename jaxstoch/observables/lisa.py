@@ -15,13 +15,14 @@ from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..base.precision import Precision
 from ..base.tracing import is_concrete
-from ..inflation.sources import as_source
-from .power_lattice import checked_lattice
-from .waves import checked_g, warn_unresolved, waves_on
+from ..inflation.sources import Source, as_source
+from .power_lattice import checked_lattice, warn_if_cut
+from .waves import FAINT, checked_g, warn_unresolved, waves_on
 
 YEARS = 4.0  # the nominal mission
 BAND = np.geomspace(1e-5, 1.0, 512)  # Hz
 REACH = (1e-4 / HERTZ_MPC, 0.1 / HERTZ_MPC)  # 1/Mpc: the modes that matter
+_UNHEARD = 0.01  # a signal-to-noise ratio that makes no difference
 _ARM, _TRANSFER = 2.5e9, 19.09e-3  # metres; Hz
 
 
@@ -56,9 +57,16 @@ def lisa_snr(
     years, g = as_scalar("years", years), checked_g(g)
     if is_concrete(years) and not float(years) > 0:
         raise JaxstochError(f"years must be a positive number; got {years}.")
-    lattice = checked_lattice(as_source(source, precision), "LISA's signal", REACH)
+    lattice = checked_lattice(source := as_source(source, precision), "LISA's signal", REACH)
     warn_unresolved(lattice)
-    return snr_in_band(waves_on(lattice, BAND, g), years)
+    warn_if_snr_cut(source, snr := snr_in_band(waves_on(lattice, BAND, g), years), years, g)
+    return snr
+
+
+def warn_if_snr_cut(source: Source, snr: ArrayLike, years: ArrayLike, g: Array | None) -> None:
+    """Warn if the ratio would feel the power beyond a table's rows."""
+    what = "the waves' signal-to-noise ratio in LISA"
+    warn_if_cut(source, what, snr, lambda lattice: snr_in_band(waves_on(lattice, BAND, g), years), FAINT, _UNHEARD)
 
 
 @stage

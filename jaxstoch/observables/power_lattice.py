@@ -1,6 +1,7 @@
 """A spectrum as weights on one fixed lattice in ln k, which the waves and the distortion share."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -8,11 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..base.compiled import stage
+from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt
 from ..base.failures import nan_unless, warn
-from ..base.tracing import is_concrete
+from ..base.tracing import is_concrete, is_eager
+from ..inflation.cut_tables import REMEDY, continuations
+from ..inflation.mode_equation import curvature_power
+from ..inflation.power_spectrum import frozen_until, in_a_peak, warn_not_frozen
 from ..inflation.sources import Samples, Source
 from ..numerics.lattice import weights_of
 from .refinement import refined
@@ -21,6 +27,9 @@ from .wave_kernel import cardinal
 FIRST, SPAN = -21, 98  # ln(k Mpc) of the first point, and the e-folds that follow
 COARSE = 8  # points in an e-fold, for P²
 _FINEST = 512
+_STEP_LOSS = 0.2  # the most of P² that the lattice misses at a step, in units of its spacing
+_BEYOND = 40.0  # e-folds past a table's end that are looked at
+_FELT = 1.05  # the factor on a result from which the power beyond a table's end is worth a warning
 _ROUGH = 0.1  # the error of ln P_R between two modes that is worth a warning
 
 
@@ -58,7 +67,9 @@ def _lattice(samples: Samples, per_efold: int) -> Lattice:
     x, y, log_k = samples.log_k, samples.log_power, points(per_efold)
     weigh = partial(weights_of, x, first=jnp.asarray(float(FIRST)), spacing=1 / per_efold, size=log_k.size)
     power, square = jax.vmap(weigh)(jnp.stack([y, 2 * y - 3 * x]))
-    kept = per_efold * (power @ power) / (square @ np.exp(3 * log_k))
+    # The step to no power at each end is no feature of P_R.
+    steps = _STEP_LOSS / per_efold * jnp.exp(2 * y[:: y.size - 1]).sum()
+    kept = (per_efold * (power @ power) + steps) / (square @ np.exp(3 * log_k))
     ratio = per_efold // COARSE
     shares = square.reshape(-1, ratio) @ np.stack(cardinal(np.arange(ratio) / ratio), 1)
     square = sum((jnp.roll(shares[:, column], column - 1) for column in (0, 2, 3)), shares[:, 1])
@@ -71,6 +82,34 @@ def checked_lattice(source: Source, what: str, reach: tuple[float, float] | None
     if reach is not None and source.background is not None and is_concrete(source):
         _warn_of_modes(source, np.asarray(roughness), what, reach)
     return lattice_of(source)
+
+
+def warn_if_cut(
+    source: Source, what: str, result: ArrayLike, of: Callable[[Lattice], ArrayLike], faint: float, least: float
+) -> None:
+    """Warn if a result, `of` a table's lattice, would feel the power beyond its rows.
+
+    A P_R below `faint` there is passed over, and so is a change of the result below `least`.
+    """
+    for words, longer in continuations(source, _BEYOND, faint) if is_concrete(result) else ():
+        now, then = np.ravel(np.asarray(result)), np.ravel(np.asarray(of(lattice_of(longer))))
+        if (felt := (then > _FELT * now) & (then > now + least)).any():
+            top = np.argmax(then * felt)
+            change = f"{then[top] / now[top]:.2g} times as large" if then[top] < 1e3 * now[top] else "far larger"
+            where = f", at the highest of the {felt.sum()} values that change" * (now.size > 1)
+            warn(f"{words} {what} would be {change}: {then[top]:.3g} in place of {now[top]:.3g}{where}. {REMEDY}")
+
+
+def warn_of_late_peak(source: Source, reach: tuple[float, float]) -> None:
+    """Warn if a model has a peak in this range of k whose modes have not frozen by the end."""
+    if source.background is not None and source.mesh is not None and is_eager(source):
+        log_k, log_power = (np.asarray(x) for x in source.samples[:2])
+        late = log_k > float(frozen_until(source.background)) + math.log(K_PIVOT)
+        late &= in_a_peak(np.exp(log_power)) & (log_k > math.log(reach[0])) & (log_k < math.log(reach[1]))
+        if late.any():
+            warn_not_frozen(
+                log_k[late][0], np.asarray(curvature_power(source.mesh, log_k[late] - math.log(K_PIVOT))[1])
+            )
 
 
 def covers(source: Source, reach: tuple[float, float]) -> bool:

@@ -4,18 +4,20 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.failures import Status, raise_on_failure
 from ..inflation.background import Background
 from ..inflation.earlier import started_before
-from ..inflation.mode_equation import curvature_power, log_k_range, mesh_of
+from ..inflation.mode_equation import curvature_power, last_frozen, mesh_of, smallest_log_k
 from ..inflation.tensor_modes import tensor_power
 from ..models.base import Model
 
 K_RANGE = (1e-6, 1e3)  # 1/Mpc
 MODES = 1022  # with two for the slopes at the ends, whole batches
+_FOR_CLASS = (K_RANGE[0], 1e7), 1534  # its HMcode asks for P_R up to about 1e6/Mpc
 _LEAD = 3.2  # e-folds that a mode needs inside the horizon
 
 
@@ -34,11 +36,13 @@ class Primordial(NamedTuple):
             return ""
         return (
             f"The model holds the modes from k = {self.solved[0]:.2g} to {self.solved[1]:.2g} /Mpc, and cannot be "
-            f"started earlier. From {self.k[0]:.2g} to {self.k[-1]:.2g} the rest is extrapolated as a power law."
+            f"made to hold more. From {self.k[0]:.2g} to {self.k[-1]:.2g} the rest is extrapolated as a power law."
         )
 
 
-_range = stage(log_k_range)
+@stage
+def _range(bg: Background) -> tuple[Array, Array]:
+    return smallest_log_k(bg), last_frozen(bg)
 
 
 def long_background(model: Model, bg: Background, k: float = K_RANGE[0]) -> Background:
@@ -62,3 +66,8 @@ def primordial(bg: Background, k_range: tuple[float, float] = K_RANGE, modes: in
     scalar, tensor = curvature_power(mesh_of(bg, steady=True), log_k)[0], tensor_power(bg, log_k)
     solved = K_PIVOT * math.exp(low), K_PIVOT * math.exp(high)
     return Primordial(k, continued(np.asarray(scalar)), continued(np.asarray(tensor)), solved)
+
+
+def for_class(bg: Background) -> Primordial:
+    """As `primordial`, over all that CLASS may ask for."""
+    return primordial(bg, *_FOR_CLASS)

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..base.constants import HERTZ_MPC
+from ..base.constants import HERTZ_MPC, MU_LIMIT
 from ..inflation.sources import Source
-from .distortion import WINDOW, mu_on
-from .lisa import BAND, REACH, YEARS, snr_in_band
+from .distortion import WINDOW, mu_on, warn_if_mu_cut
+from .lisa import BAND, REACH, YEARS, snr_in_band, warn_if_snr_cut
 from .power_lattice import checked_lattice, covers
-from .waves import HIGHEST, warn_unresolved, waves_on
+from .waves import HIGHEST, warn_if_waves_cut, warn_unresolved, waves_on
 
 _PER_DECADE = 48
+_SHOWN = 1e-6  # of their peak: fainter waves do not show in the figure
 _DECADES = (-10, 4)  # of Hz: from pulsar timing to ground-based detectors
 
 
@@ -39,4 +40,10 @@ def signals(source: Source, g: Array | None = None) -> Signals:
     frequency = np.minimum(10 ** (np.arange(low * _PER_DECADE, high * _PER_DECADE + 1) / _PER_DECADE), HIGHEST)
     in_band, omega = np.split(np.asarray(waves_on(lattice, np.append(BAND, frequency), g)), [BAND.size])
     snr, mu = float(snr_in_band(in_band, YEARS)), float(mu_on(lattice))
+    near_peak = omega > _SHOWN * omega.max()
+    warn_if_waves_cut(source, omega[near_peak], frequency[near_peak], g)
+    warn_if_snr_cut(source, snr, YEARS, g)
+    # A table far from μ's window is reported as not covering it. Then only power that FIRAS could see gets a warning.
+    far = log_k[0] > math.log(WINDOW[1]) or log_k[-1] < math.log(WINDOW[0])
+    warn_if_mu_cut(source, mu, *[MU_LIMIT / 100] * bool(far))
     return Signals(frequency, omega, snr, mu, covers(source, REACH), covers(source, WINDOW))

@@ -18,15 +18,17 @@ from ..base.failures import nan_unless, warn
 from ..base.precision import Precision
 from ..base.tracing import is_concrete
 from ..collapse.thermal_history import epoch
-from ..inflation.sources import as_source
+from ..inflation.sources import Source, as_source
 from ..numerics.batches import in_batches
-from .power_lattice import COARSE, FIRST, Lattice, checked_lattice, points
+from .power_lattice import COARSE, FIRST, Lattice, checked_lattice, points, warn_if_cut, warn_of_late_peak
 from .wave_kernel import ABOVE, BELOW, Blocks, blocks, cardinal, infrared
 
 CAVEAT = "The induced waves take the curvature as Gaussian."
 LOWEST, HIGHEST = 1e-20, 1e15  # Hz: what the lattice holds
 _RADIATION = 1e-17  # Hz: slower waves enter the horizon after equality
 _RESOLVED = 3e-3  # the largest share of ∫P² that the lattice may miss
+_UNSEEN = 1e-20  # an h²Ω far below the reach of any planned detector
+FAINT = 3e-8  # the P_R that induces it
 _SHIFT = 6  # points of the interpolation from the lattice to one through k
 _BATCH = 256
 
@@ -60,11 +62,19 @@ def induced_waves(
             f"For k in 1/Mpc it is {HERTZ_MPC:g} k."
         )
     reach = (known.min() / HERTZ_MPC / 3, known.max() / HERTZ_MPC * 3) if known.size else None
-    lattice = checked_lattice(as_source(source, precision), "Ω at these frequencies", reach)
+    lattice = checked_lattice(source := as_source(source, precision), "Ω at these frequencies", reach)
+    if reach is not None:
+        warn_of_late_peak(source, reach)
     warn_unresolved(lattice)
     if (known < _RADIATION).any():
         warn(f"Waves below {_RADIATION:g} Hz enter the horizon after the radiation era, where this Ω does not hold.")
-    return waves_on(lattice, frequency, g)
+    warn_if_waves_cut(source, waves := waves_on(lattice, frequency, g), frequency, g)
+    return waves
+
+
+def warn_if_waves_cut(source: Source, waves: ArrayLike, frequency: ArrayLike, g: Array | None) -> None:
+    """Warn if these waves would feel the power beyond a table's rows."""
+    warn_if_cut(source, "the waves' h²Ω", waves, lambda lattice: waves_on(lattice, frequency, g), FAINT, _UNSEEN)
 
 
 def checked_g(g: ArrayLike | None) -> Array | None:

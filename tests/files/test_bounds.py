@@ -110,7 +110,7 @@ def test_prose_is_not_a_unit(bound, header):
         ("# log10(M/g)  f\n15 0.1\n17 1\n", "logarithms"),
         ("# M [g]  beta\n1e15 1e-25\n1e17 1e-20\n", "Convert it to f_PBH"),
         ("# M [g]  f\n1e-15 0.1\n1e-12 1\n", "speaks of grams"),
-        ("# k [h/Mpc]  P_R\n1 0.1\n10 1\n", "1/Mpc"),
+        ("# k [GeV]  P_R\n1 0.1\n10 1\n", "1/Mpc"),
         ("# kind: firm\n1 0.1\n10 1\n", "Choose from"),
     ],
 )

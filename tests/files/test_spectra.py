@@ -72,7 +72,8 @@ def test_h_is_never_passed_over(table, header):
         ("", (P, K), None, "ambiguous"),
         ("", (K, P, P), None, "3, without a header"),
         ("N P", (np.log(K), P), None, "Cannot tell"),
-        ("f P", (K, P), None, "Cannot tell"),
+        ("f P", (K, P), None, "unit of the frequency"),
+        ("", (K, P / 9, P), None, "3, without a header"),
         ("k P_tensor", (K, P), None, "Cannot tell"),
         ("k P_R P_zeta", (K, P, P), None, "'P_R' and 'P_zeta'"),
         ("1:k (h/Mpc) 2:P (Mpc/h)^3", (K, P), None, "dimensionless"),
@@ -101,6 +102,33 @@ def test_a_peak_that_the_rows_do_not_resolve_is_the_highest_row(table):
     for power in (np.where(np.arange(60) == 20, 0.02, 0), 0.02 * K / K[-1]):
         spectrum = read_spectrum(table("k P", K, power))
         assert (spectrum.peak_k, spectrum.peak_power) == (K[np.argmax(power)], power.max())
+
+
+@pytest.mark.parametrize("shift", [0.0, 1e-7])
+def test_two_grids_joined(table, shift):
+    k, power = np.append(K[:31], K[30:] * (1 + shift)), np.append(P[:31], 1.04 * P[30:])
+    with pytest.warns(js.JaxstochWarning, match="4.0%"):
+        spectrum = read_spectrum(table("k P", k, power))
+    assert spectrum.k.size == 60 and spectrum.power[30] == pytest.approx(1.02 * P[30])
+
+
+@pytest.mark.parametrize(
+    ("read", "text", "name"),
+    [
+        (js.read_spectrum, "k,P_R\n{},", "P_R"),
+        (js.read_spectrum, "# k P_zeta\n{}", "P_zeta"),
+        (js.read_spectrum, "k;P_R;P_T\n{};;1e-11", "P_R"),
+        (js.read_spectrum, "k,P_R\n{},nan", "P_R"),
+        (js.read_model, "phi,V\n{},", "V"),
+        (js.read_model, "N,eps1,H\n{},,1e-5", "eps1"),
+        (js.read_bound, "M,f_PBH\n{},", "f_PBH"),
+    ],
+)
+def test_an_empty_column_is_named(tmp_path, read, text, name):
+    header, row = text.split("\n")
+    (tmp_path / "t").write_text("\n".join([header, *(row.format(k) for k in K)]))
+    with pytest.raises(js.JaxstochError, match=f"'{name}' (of .* )?is empty"):
+        read(tmp_path / "t")
 
 
 def test_primordialpy(shared):

@@ -2,11 +2,13 @@
 
 import math
 
+import jax
 import numpy as np
 import pytest
 
 import jaxstoch as js
 from jaxstoch.observables.cmb import cmb, cmb_of
+from tests.tolerance import approx
 
 MODEL = js.catalogue("mishra-sahni")
 
@@ -45,3 +47,29 @@ def test_a_start_too_close_to_the_pivot():
 def test_a_feature_at_the_pivot():
     with pytest.warns(js.JaxstochWarning, match="not smooth at the pivot"):
         cmb(MODEL.replace(phi0=2.95, Delta=1e-3, A=1e-6, n_cmb=39.0))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        js.from_formula("V0*(1-(phi/mu)^4)^2", {"V0": 1e-14, "mu": 2.0}, 0.09, a_s=2.1e-9),
+        js.HubbleTailored(),
+        js.catalogue("mishra-sahni"),
+    ],
+)
+def test_a_model_is_scaled_to_the_amplitude_of_its_modes(model):
+    assert ("normalised" in js.cmb(model).amplitude_note) == (model.a_s is not None)
+    bg = js.background(js.normalised(model))
+    assert js.power_spectrum(bg, 0.05) == approx(2.1e-9, rel=5e-5) and js.cmb(bg).amplitude_note == ""
+    assert js.cmb(js.normalised(model, 3e-9)).a_s == approx(3e-9, rel=1e-9)
+    with pytest.raises(js.JaxstochError, match="positive"):
+        js.normalised(model, -1.0)
+
+
+@pytest.mark.slow
+def test_normalising_can_be_differentiated():
+    def log_a_s(a_s, lam):
+        return jax.numpy.log(js.cmb(js.normalised(js.HubbleTailored(lam=lam), a_s)).a_s)
+
+    slopes = jax.jit(jax.grad(log_a_s, (0, 1)))(2e-9, 2.3)
+    assert (2e-9 * slopes[0], slopes[1]) == (approx(1), approx(0, abs=1e-7))

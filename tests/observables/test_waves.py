@@ -60,7 +60,8 @@ def test_a_peak_too_narrow_for_the_lattice():
 
 def test_no_power_beyond_a_table():
     edges = np.geomspace(1e12, 1e13, ROWS), np.ones(ROWS)
-    inside, beyond = in_radiation(edges, [3e12, 2.2e13])
+    with pytest.warns(js.JaxstochWarning, match="The table of P_R is cut"):
+        inside, beyond = in_radiation(edges, [3e12, 2.2e13])
     expected = omega(lambda k: 1.0 * ((k > 1e12) & (k < 1e13)), [3e12], step=0.01, s_panels=30, t_max=10)[0]
     assert inside == pytest.approx(expected, rel=1e-3) and beyond == 0
 
@@ -92,7 +93,8 @@ def test_lisa():
     band = quad(lambda x: np.exp(x) / lisa_noise(np.exp(x)) ** 2, np.log(1e-5), 0)[0]
     expected = TODAY * 0.822243e-6 * np.sqrt(3 * 31557600 * band)
     assert lisa_snr(flat, years=3, g=106.75) == pytest.approx(expected, rel=1e-5)
-    assert lisa_snr((K / 1e12, BROAD[1] * (K < 1e13))) == pytest.approx(0, abs=1e-100)
+    with pytest.warns(js.JaxstochWarning, match="may not be its unit"):
+        assert lisa_snr((K / 1e12, BROAD[1] * (K < 1e13))) == pytest.approx(0, abs=1e-100)
 
 
 def window(k):

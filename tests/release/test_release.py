@@ -67,7 +67,8 @@ def test_saved_profiles_give_their_black_holes():
 
 
 # The accuracy that docs/performance.md states, by where a number is in the summary. The rest keeps 2e-5.
-ACCURACY = {"/density": 5e-3, "/mass_function": 2e-3, "/theory_error": 2e-3, "/cmb": 1e-4, "/waves": 1e-3}
+ACCURACY = {"/mass_function/peak_k": 1e-2}  # it is that of a mode, and these follow the range of k
+ACCURACY |= {"/density": 5e-3, "/mass_function": 2e-3, "/theory_error": 2e-3, "/cmb": 1e-4, "/waves": 1e-3}
 ACCURACY |= {"/distortion": 1e-2, "/peak_power": 5e-5}
 TINY = 1e-10  # a smaller probability is compared in its logarithm
 # Error estimates are differences of roundings, and the wording of a message is free.
@@ -111,6 +112,10 @@ def test_run_gives_the_released_summary_and_tables(release, new_run):
             seen = old["log_df_dlnm"] > old["log_df_dlnm"].max() - 12
             np.testing.assert_allclose(curve(np.log(old["mass"][seen])), old["log_df_dlnm"][seen], atol=5e-3)
             continue
+        if path.name == "spectrum.csv":  # its k reach further
+            rows = {"k": old["k"], "format_version": new["format_version"][: len(old)]}
+            for name in ("power", "n_exit", "coarse_grained"):
+                rows[name] = np.interp(np.log(old["k"]), np.log(new["k"]), new[name])
         for column in old.dtype.names:
             if "error" not in column:
                 small = 1e-300 if path.name == "waves.csv" else 1e-9

@@ -1,0 +1,44 @@
+"""A model scaled to the amplitude that the CMB measures."""
+
+from typing import TypeVar
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from ..base.arguments import as_scalar
+from ..base.constants import MEASURED_A_S
+from ..base.failures import Status, raise_on_failure
+from ..base.precision import DEFAULT, Precision
+from ..base.tracing import is_concrete
+from ..inflation.background_solver import solve_background
+from ..models.base import Model
+from .cmb import cmb
+
+M = TypeVar("M", bound=Model)
+
+
+def normalised(model: M, a_s: ArrayLike = MEASURED_A_S, *, precision: Precision = DEFAULT) -> M:
+    """The model with V scaled so that its modes have exactly this P_R at the pivot, k = 0.05/Mpc.
+
+    A model's own `a_s` sets H²/(8π²ε₁), which is A_s only to first order in slow roll and misses it by per cents.
+    P_R is proportional to V, so one solution gives the `a_s` that makes up for that. The peak of P_R scales with it:
+    normalise a model before you tune it, or tune it to the target "cmb_a_s".
+
+    Args:
+        model: Any model that has modes at the pivot.
+        a_s: The A_s that `cmb` is to give.
+        precision: The numerical settings.
+
+    Returns:
+        The model with another `a_s`. Under `jit`, that is NaN if the model fails.
+
+    Example:
+        >>> print(f"{js.cmb(js.normalised(js.catalogue('mishra-sahni'))).a_s:.4e}")
+        2.1000e-09
+    """
+    wanted = as_scalar("a_s", a_s)
+    if is_concrete(wanted) and not float(wanted) > 0:
+        raise_on_failure(Status.BAD_AMPLITUDE)
+    bg = solve_background(model, precision)
+    slow_roll = wanted * bg.a_s / cmb(bg).a_s
+    return model.replace(a_s=np.float64(slow_roll) if is_concrete(slow_roll) else slow_roll)
