@@ -68,7 +68,8 @@ def _candidates(
     own = on_track(bg, ends[0], ends[1] if n_c is None else n_c + 1e-3, ends[3])
     holds = (log_k_usr > peak.log_k_peak) & (log_k_usr < nearly_all + 1) & (ends[2] < bg.n_end - 1e-6)
     by_usr = has_usr & (holds | ~has_peak | (n_c is not None))
-    n_c = jnp.where(by_usr, ends[2], own[1]) if n_c is None else n_c
+    by_paper = jnp.where(ends[2] < bg.n_end - 1e-6, ends[2], bg.n_end - 1)  # a kick needs some track ahead of it
+    n_c = jnp.where(by_usr, by_paper, own[1]) if n_c is None else n_c
     start = jnp.minimum(n_c, jnp.where(by_usr, usr_start - jnp.log(sigma), n_c)) - _REACH
     n = jnp.linspace(jnp.maximum(start, ends[3]), jnp.minimum(n_c, bg.n_end), _POINTS)
     window = Window(own[0], n_c, has_usr | has_peak, jnp.asarray(True))

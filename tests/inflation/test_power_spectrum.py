@@ -41,7 +41,7 @@ def test_the_highest_tooth_of_a_comb_is_found_between_the_points():
     ripples = "1.2e-10*(1-exp(-0.8165*phi))^2*(1+A*cos(12*(phi-p)/w)*exp(-((phi-p)/w)^2/2))"
     bg = js.background(js.from_formula(ripples, {"p": 4.1318, "w": 0.0126265, "A": 5.511e-4}, phi_start=5.7, n_cmb=55))
     # Some numbers of points put one on the tooth by chance.
-    result = min((js.spectrum(bg, points) for points in (1000, 1010, 1020)), key=lambda each: each.power.max())
+    result = min((js.spectrum(bg, points) for points in range(1000, 1050, 5)), key=lambda each: each.power.max())
     dense = solve_modes(bg, np.log(result.peak_k / 0.05) + np.linspace(-1, 1, 1000), bg.n_end).power
     assert result.peak_power == approx(dense.max(), rel=1e-3)
     assert result.peak_power > 1.2 * result.power.max()
