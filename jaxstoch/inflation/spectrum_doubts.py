@@ -30,7 +30,8 @@ def spectrum_doubts(log_k: Array, log_power: Array, bg: Background | None) -> Ar
     no_peak: Any = np.False_
     if bg is not None:
         bg = lax.stop_gradient(bg)
-        cut &= ~(ends_inflation(bg) & np.array([False, True]))  # no mode follows the last one
+        # No mode follows the last one of inflation, so only a peak that is still high there is cut.
+        cut = jnp.where(ends_inflation(bg) & np.array([False, True]), log_share > math.log(0.5), cut)
         # A feature before the longest mode shows as a fall of ε₁ by then, or as a steep fall of P_R after it.
         log_eps1, leaves = bg.curve.y[:, LOG_EPS1], exit_cell(bg, x[0] - math.log(K_PIVOT))
         fallen = any_true((lax.iota(jnp.int32, log_eps1.size) <= leaves) & (running_max(log_eps1) - log_eps1 > 2))
