@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import jaxstoch as js
-from jaxstoch.base.devices import workers
 from jaxstoch.collapse.mass_function import criterion_named
+from jaxstoch.compiling.devices import workers
 from jaxstoch.inflation.sources import as_source
 from tests.reference_waves import HERTZ, TODAY, log_normal, omega
 

@@ -16,8 +16,9 @@ from cobaya.theory import Theory
 from .base.arguments import require_choice, require_count
 from .base.choices import TUNABLE
 from .base.errors import JaxstochError, JaxstochWarning
-from .base.failures import Status, unreported
+from .base.failures import unreported
 from .base.precision import Precision
+from .base.status import Status
 from .base.version import __version__
 from .collapse.mass_function import criterion_named
 from .files.cache import use_cache

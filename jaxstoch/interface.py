@@ -2,25 +2,25 @@
 
 from .base.doubts import Doubt
 from .base.errors import JaxstochError, JaxstochWarning
-from .base.failures import Status
 from .base.precision import Precision
+from .base.status import Status
 from .base.version import __version__
 from .checks.comparison import Comparison, Pairing, check
 from .checks.diagnostics import Diagnostics, diagnose
 from .checks.first_passage import first_passage
 from .checks.full_sampling import full_importance, full_response, full_sample
-from .collapse.confrontation import Confrontation, confront, confront_spectrum
+from .collapse.criteria.delta_n import Abundance, abundance
+from .collapse.criteria.profiles.examples import CollapsingProfiles, collapsing_profiles
+from .collapse.criteria.profiles.paths import ProfilePath, most_probable_profile
+from .collapse.criteria.profiles.profiles import Profiles, profiles
+from .collapse.criteria.profiles.result import SampledMassFunction
+from .collapse.criteria.profiles.tail import profile_tail
 from .collapse.criterion import MassFunction
-from .collapse.delta_n import Abundance, abundance
-from .collapse.limits import Bound, Bounds, verdict
 from .collapse.mass_function import mass_function
-from .collapse.profile_examples import CollapsingProfiles, collapsing_profiles
-from .collapse.profile_paths import ProfilePath, most_probable_profile
-from .collapse.profile_result import SampledMassFunction
-from .collapse.profile_tail import profile_tail
-from .collapse.profiles import Profiles, profiles
 from .collapse.theory_error import TheoryError, theory_error
-from .collapse.thermal_history import horizon_mass
+from .constraints.confrontation import Confrontation, confront, confront_spectrum
+from .constraints.limits import Bound, Bounds, verdict
+from .cosmology.thermal_history import horizon_mass
 from .estimators.density import Continuum, Distribution, continuum, distribution, log_density, log_tail
 from .estimators.direct_sampling import direct
 from .estimators.estimate import Estimate, merge

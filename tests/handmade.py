@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxstoch.collapse.criterion import MassFunction
-from jaxstoch.collapse.limits import Bound
+from jaxstoch.constraints.limits import Bound
 
 
 def with_curve(mass, log_df_dlnm, log_f_pbh, mean_mass, width, criterion="by hand"):

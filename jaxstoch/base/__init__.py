@@ -1,3 +1,3 @@
-"""In: whatever a user passes, and the machine that it runs on.
+"""In: whatever a user passes.
 Out: checked arguments, failures and warnings, numerical settings, physical constants.
 """

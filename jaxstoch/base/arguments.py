@@ -1,9 +1,11 @@
 """Checks of arguments. Each public function makes them once; what it then calls makes none."""
 
 import difflib
+import functools
+import inspect
 import numbers
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,9 @@ from jax import Array
 from .errors import JaxstochError
 from .failures import raise_on_failure
 from .tracing import is_concrete
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class Default(float):
@@ -93,3 +98,16 @@ def as_values(what: str, value: Any) -> Array:
     if not array.size:
         raise JaxstochError(f"{what} is empty: give at least one value.")
     return array
+
+
+def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
+    """The function, with an error for a mistyped keyword that suggests the right one."""
+    known = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> R:
+        for name in keywords:
+            require_choice("keyword", name, known)
+        return function(*arguments, **keywords)
+
+    return call

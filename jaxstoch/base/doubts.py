@@ -6,8 +6,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .failures import Status, warn
+from .failures import warn
 from .printing import printable
+from .status import Status
 from .tracing import is_concrete
 
 

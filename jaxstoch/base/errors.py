@@ -1,11 +1,7 @@
 """The exceptions. They need no JAX, so that the command line can refuse a flag at once."""
 
-from typing import TYPE_CHECKING
-
 from .printing import printable
-
-if TYPE_CHECKING:
-    from .failures import Status
+from .status import Status
 
 
 class JaxstochError(ValueError):
@@ -16,7 +12,7 @@ class JaxstochError(ValueError):
         settings: The keywords that the remedy names.
     """
 
-    def __init__(self, message: str = "", *, status: "Status | None" = None, settings: tuple[str, ...] = ()) -> None:
+    def __init__(self, message: str = "", *, status: Status | None = None, settings: tuple[str, ...] = ()) -> None:
         super().__init__(message)
         self.status, self.settings = status, settings
 

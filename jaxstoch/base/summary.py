@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .doubts import Doubt
-from .failures import Status
 from .printing import in_ascii
+from .status import Status
 from .tracing import is_concrete
 
 

@@ -14,9 +14,9 @@ from jax.typing import ArrayLike
 
 from ..base.arguments import as_values, require_choice, require_count
 from ..base.choices import KICKS
-from ..base.compiled import stage
 from ..base.failures import nan_unless
 from ..base.summary import Summarised
+from ..compiling.stages import stage
 from ..estimators.estimate import Plan, blocks, chunk_size
 from ..estimators.importance_sampling import bias_towards, streams
 from ..numerics.random import key_words

@@ -8,12 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_scalar
-from ..base.compiled import stage
 from ..base.errors import JaxstochError
 from ..base.failures import warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, static
-from ..collapse.gate import FROZEN, unfrozen
+from ..collapse.validity import FROZEN, unfrozen
+from ..compiling.stages import stage
 from ..estimators.closed_forms import trapped_share
 from ..inflation.background import state_at
 from ..stochastic.most_probable_paths import Path, lowest_path

@@ -8,10 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real, require_count
-from ..base.compiled import stage
 from ..base.errors import JaxstochError
 from ..base.failures import warn
 from ..base.tracing import is_concrete, is_eager
+from ..compiling.stages import stage
 from ..estimators.estimate import Estimate, blank, chunk_size, draw, make_plan, warn_off_track
 from ..estimators.importance_sampling import bias_towards, log_weight, positive_width, streams
 from ..numerics.random import key_words, normals

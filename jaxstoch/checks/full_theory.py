@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..base.compiled import stage
+from ..compiling.stages import stage
 from ..inflation.background import log_horizon, log_hubble_pivot, state_at
 from ..inflation.mode_equation import mesh_of, mode_functions
 from ..numerics.interpolation import Table, cubic_table

@@ -8,16 +8,16 @@ import jax
 
 from ..base.errors import JaxstochError, JaxstochWarning
 from ..files.cache import use_cache
-from . import benchmark, commands, run
+from .commands import benchmark, check, merge, models, run, spectrum, tune
 from .report import Report
 
 _COMMANDS = {
     "run": run.run,
-    "spectrum": commands.spectrum,
-    "tune": commands.tune,
-    "check": commands.check,
-    "merge": commands.merge,
-    "models": commands.models,
+    "spectrum": spectrum.spectrum,
+    "tune": tune.tune,
+    "check": check.check,
+    "merge": merge.merge,
+    "models": models.models,
     "benchmark": benchmark.benchmark,
 }
 

@@ -1,3 +1,3 @@
 """In: a spectrum, and the tail of the curvature's distribution.
-Out: the masses and abundance of black holes, by one criterion to a file, and their limits.
+Out: the masses and abundance of black holes.
 """

@@ -10,8 +10,8 @@ from jax import Array
 from ..base.constants import SOLAR_MASS_GRAMS
 from ..base.summary import Summarised
 from ..base.tracing import static
+from ..cosmology.evaporation import evaporation_time
 from ..inflation.sources import Source
-from .evaporation import evaporation_time
 
 
 @jax.tree_util.register_dataclass

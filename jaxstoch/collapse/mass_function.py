@@ -12,11 +12,11 @@ from ..base.precision import Precision
 from ..base.tracing import is_eager
 from ..inflation.sources import Source, quiet_source, warn_of_pair
 from ..stochastic.steps import process_options
-from .compaction import compaction_criterion
+from .criteria.compaction import compaction_criterion
+from .criteria.delta_n import delta_n_criterion
+from .criteria.profiles.criterion import profiles_criterion
 from .criterion import Criterion, MassFunction
-from .delta_n import delta_n_criterion
-from .gate import announce
-from .profile_criterion import profiles_criterion
+from .validity import announce
 
 _MAKERS: dict[str, Callable[..., Criterion]] = dict(
     zip(CRITERIA, (compaction_criterion, delta_n_criterion, profiles_criterion), strict=True)

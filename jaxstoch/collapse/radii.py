@@ -13,16 +13,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base.compiled import stage
 from ..base.precision import Precision
+from ..compiling.stages import stage
+from ..cosmology.thermal_history import epoch
 from ..inflation.peaks import Peak, Peaks
 from ..numerics.arrays import at_least, columns, first_true, last_true, take, within
 from ..numerics.interpolation import lagrange, linear, look_up, parabola_rows, place, polynomial
 from ..numerics.quadrature import log_sum
 from ..numerics.tally import NOTHING
-from .curvature_map import CurvatureMap, Law, law
+from .maps.pieces import Law, Pieces, law
 from .moments import XX, YY, Kernels, moments
-from .thermal_history import epoch
 from .threshold import shape_of
 
 _S = 1 / (1 + np.exp(-np.arange(-24.0, 10.1, 1 / 3)))  # even in logit s: any steepness of p(C_l) is resolved
@@ -124,7 +124,7 @@ def _that_count(physics: Physics, nodes: Array, count: int, own: _Peak, log_weig
 
 @partial(stage, static_argnums=5, effort="hot")
 def sum_over_radii(
-    peaks: Peaks, taps: Kernels, maps: CurvatureMap, physics: Physics, coarse: Array, precision: Precision
+    peaks: Peaks, taps: Kernels, maps: Pieces, physics: Physics, coarse: Array, precision: Precision
 ) -> Sums:
     """The black holes of each peak, along a leading axis. `coarse` takes every other radius and compaction."""
     each = jax.vmap(partial(_measured, taps, physics, precision.k_per_efold))(peaks.each)

@@ -15,12 +15,12 @@ from ..base.tracing import is_eager
 from ..inflation.peaks import find_peaks
 from ..inflation.sources import Source, as_source
 from ..stochastic.process import louder
-from .compaction import Compaction
+from .criteria.compaction import Compaction
+from .criteria.delta_n import DeltaN, delta_n_criterion
+from .criteria.profiles.criterion import StochasticProfiles
 from .criterion import MassFunction
-from .curvature_map import CurvatureMap, gaussian_map
-from .delta_n import DeltaN, delta_n_criterion
+from .maps.pieces import Pieces, gaussian_map
 from .mass_function import checked, criterion_named
-from .profile_criterion import StochasticProfiles
 
 _THRESHOLD_CHANGE = 0.05
 _USUAL_PEAK = 0.01  # the P_R from which the search for f_PBH = 1 starts
@@ -87,7 +87,7 @@ def error_of(criterion: Compaction, source: Source, by_delta_n: DeltaN) -> Theor
     own, gaussian = tails.curvature, gaussian_map(tails.curvature.x.shape)
     guess = _USUAL_PEAK / float(result.peak_power)
 
-    def needed(curvature: CurvatureMap, threshold: float = 1.0) -> float:
+    def needed(curvature: Pieces, threshold: float = 1.0) -> float:
         return needed_factor(lambda x: criterion.scaled(x, threshold).log_f(source.precision, peaks, curvature), guess)
 
     return TheoryError(

@@ -5,7 +5,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 from jax.scipy.stats import norm
 
-from ..base.compiled import stage
+from ..compiling.stages import stage
 from ..stochastic.process import Process
 
 

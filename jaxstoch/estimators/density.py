@@ -12,12 +12,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real, as_values, require_choice
-from ..base.compiled import stage
 from ..base.constants import K_PIVOT
-from ..base.devices import in_threads
-from ..base.failures import Status, is_reporting, nan_unless, raise_on_failure, unreported, warn
+from ..base.failures import is_reporting, nan_unless, raise_on_failure, unreported, warn
+from ..base.status import Status
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, is_eager
+from ..compiling.devices import in_threads
+from ..compiling.stages import stage
 from ..inflation.background import log_horizon
 from ..numerics.batches import in_batches
 from ..stochastic.euler_chain import Chain

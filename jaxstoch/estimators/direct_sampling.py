@@ -8,9 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ..base.arguments import as_real
-from ..base.compiled import stage
 from ..base.errors import JaxstochError
 from ..base.tracing import is_concrete
+from ..compiling.stages import stage
 from ..numerics.interpolation import count_below
 from ..numerics.random import key_words
 from ..numerics.tally import Tally

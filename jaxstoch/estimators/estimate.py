@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from ..base.arguments import as_scalar, require_count
 from ..base.choices import KICKS, MATCHINGS
-from ..base.compiled import stage
-from ..base.devices import on_serial, placement, width
 from ..base.errors import JaxstochError, WriteError
 from ..base.failures import warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, is_eager, static
+from ..compiling.devices import on_serial, placement, width
+from ..compiling.stages import stage
 from ..numerics.tally import NOTHING, Kernel, Tally, add, tally_runs
 from ..stochastic.process import Process
 
@@ -40,12 +40,13 @@ class Estimate(Summarised):
     """A sampled density or tail probability, with its 1σ error (appendix B).
 
     Attributes:
-        delta_n: The centre of each bin, or each threshold.
+        points: The centre of each bin, or each threshold. They are values of ΔN, except for `profile_tail`, which
+            has thresholds on the compaction.
         width: The width of each bin; 0 for a tail.
         method: The sampler that made it.
     """
 
-    delta_n: Array
+    points: Array
     width: Array
     tally: Tally
     seeds: Array  # the keys drawn from, and what process they were drawn of: see `merge`
@@ -53,7 +54,12 @@ class Estimate(Summarised):
     valid: Array
     method: str = static()
 
-    _shown = ("method", "delta_n", "p", "error", "runs", "hits", "off_track")
+    _shown = ("method", "points", "p", "error", "runs", "hits", "off_track")
+
+    @property
+    def delta_n(self) -> Array:
+        """Another name for `points`."""
+        return self.points
 
     @property
     def runs(self) -> Array:
@@ -252,7 +258,7 @@ def _warn_about(estimate: Estimate, plan: Plan) -> None:
     if estimate.method not in ("direct", PROFILE_SUMS) and (few := np.asarray(estimate.hits) < _FEW_HITS).any():
         what, remedy = ("C", "") if estimate.method == PROFILE_TAIL else ("ΔN", " or a wider bin")
         warn(
-            f"Under {_FEW_HITS} runs hit {what} = {np.asarray(estimate.delta_n)[few]}, too few for an error bar "
+            f"Under {_FEW_HITS} runs hit {what} = {np.asarray(estimate.points)[few]}, too few for an error bar "
             f"(with none, p is NaN). Take more runs{remedy}."
         )
 
@@ -270,7 +276,7 @@ def _require_alike(a: Estimate, b: Estimate) -> None:
     def same(x: Array, y: Array) -> bool:
         return np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=1e-6, atol=1e-12)
 
-    if not (isinstance(b, Estimate) and a.method == b.method and same(a.delta_n, b.delta_n) and same(a.width, b.width)):
+    if not (isinstance(b, Estimate) and a.method == b.method and same(a.points, b.points) and same(a.width, b.width)):
         raise MismatchError("These estimates differ in their method or their bins, so their runs cannot be added.")
     if not same(a.signature, b.signature):
         what = "processes or settings" if a.method in (PROFILE_TAIL, PROFILE_SUMS) else "processes"

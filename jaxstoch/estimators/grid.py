@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from ..base.compiled import stage
 from ..base.precision import Precision
+from ..compiling.stages import stage
 from ..numerics.arrays import at_least, at_most, clip, columns, running_sum, split, take, within
 from ..numerics.batches import in_any
 from ..numerics.interpolation import horner, lagrange, polynomial, quintic_cell, quintic_rows

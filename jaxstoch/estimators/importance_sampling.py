@@ -10,10 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from ..base.arguments import as_real, as_scalar, require_count
-from ..base.compiled import stage
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless, warn
 from ..base.tracing import is_concrete, is_eager
+from ..compiling.stages import stage
 from ..numerics.random import key_words, normals, substream
 from ..numerics.tally import Tally, tally_runs, weighted
 from ..stochastic.euler_chain import Chain

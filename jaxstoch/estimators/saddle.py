@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from ..base.compiled import stage
 from ..base.failures import nan_unless
+from ..compiling.stages import stage
 from ..stochastic.most_probable_paths import Minima, find_minima
 from ..stochastic.process import Process
 

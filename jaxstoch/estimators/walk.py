@@ -11,11 +11,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from ..base.arguments import as_real, require_count
-from ..base.compiled import stage
-from ..base.devices import placement, width
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..base.tracing import is_concrete
+from ..compiling.devices import placement, width
+from ..compiling.stages import stage
 from ..numerics.batches import in_any
 from ..numerics.interpolation import Table
 from ..numerics.random import counters, key_words, normal_pair, normals, packed, unpacked

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..base.errors import JaxstochError
-from ..collapse.limits import Bound, Bounds, LeftOut, by_reason
+from ..constraints.limits import Bound, Bounds, LeftOut, by_reason
 from .bound_kinds import POWER_FOLDER, plain, readme_marks
 from .bounds import bound_of
-from .text import PathLike, TextTable, parse_table, read_file
+from .parsing.text import PathLike, TextTable, parse_table, read_file
 
 MAX_FILES = 2000
 # Names in the lists that are not those of files: the file, and the column.

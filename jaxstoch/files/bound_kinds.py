@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..base.errors import JaxstochError
-from ..collapse.limits import CONDITIONAL, DISCREDITED, ESTABLISHED, F_PBH, FAVOURED, GUIDE, KINDS, P_R, PROJECTION
-from .text import read_text
+from ..constraints.limits import CONDITIONAL, DISCREDITED, ESTABLISHED, F_PBH, FAVOURED, GUIDE, KINDS, P_R, PROJECTION
+from .parsing.text import read_text
 
 POWER_FOLDER = "powerspectrum"
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..base.constants import SOLAR_MASS_GRAMS
 from ..base.errors import JaxstochError
-from ..collapse.limits import ESTABLISHED, F_PBH, Bound
+from ..constraints.limits import ESTABLISHED, F_PBH, Bound
 from .bound_kinds import from_mergers, identify, readme_marks
-from .text import PathLike, TextTable, read_table
-from .units import stated_unit
+from .parsing.text import PathLike, TextTable, read_table
+from .parsing.units import stated_unit
 
 NO_LIMIT = 1e10  # how the files mark a mass that they do not constrain
 _HEAVIEST = 1e12  # M☉: above every known black hole, so a larger number without a unit is probably in grams

@@ -15,8 +15,8 @@ from typing import Any
 import jax
 import jaxlib
 
-from ..base import compiled
 from ..base.errors import JaxstochError
+from ..compiling import stages as compiled
 
 MAX_BYTES = 512 * 2**20
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"

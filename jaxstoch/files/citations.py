@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from ..base.version import __version__
-from ..collapse.limits import Bound
+from ..constraints.limits import Bound
 
 # Each method's papers: the arXiv number, the authors, and what is taken from it.
 _PAPERS = {

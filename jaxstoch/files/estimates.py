@@ -10,12 +10,12 @@ from ..base.arguments import require_x64
 from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
 from ..base.tracing import is_concrete
-from ..collapse.profile_count import BINS, SUMS
-from ..collapse.profile_result import SampledMassFunction, Setting, from_sums
+from ..collapse.criteria.profiles.count import BINS, SUMS
+from ..collapse.criteria.profiles.result import SampledMassFunction, Setting, from_sums
 from ..estimators.estimate import METHODS, PROFILE_SUMS, Estimate, empty_tally, sums_of
 from ..numerics.tally import Tally
 from .atomic import write_whole
-from .text import PathLike, read_text
+from .parsing.text import PathLike, read_text
 
 FORMAT_VERSION = 1
 _TYPES: dict[str, Any] = {
@@ -34,7 +34,7 @@ def save_estimate(estimate: Estimate | SampledMassFunction, path: PathLike) -> N
     setting, estimate = estimate.setting if isinstance(estimate, SampledMassFunction) else None, sums_of(estimate)
     if not (isinstance(estimate, Estimate) and is_concrete(estimate) and estimate.signature.ndim == 1):
         raise JaxstochError("save_estimate takes one estimate from a sampler, outside jit and vmap.")
-    arrays = vars(estimate) | estimate.tally._asdict()
+    arrays = vars(estimate) | estimate.tally._asdict() | {"delta_n": estimate.points}  # as format 1 names them
     record = {"format_version": FORMAT_VERSION, "kind": "estimate", "method": estimate.method}
     if setting is not None:
         record["setting"] = {name: np.asarray(x).tolist() for name, x in setting._asdict().items()}
@@ -62,7 +62,7 @@ def read_estimate(path: PathLike) -> Any:
             "Upgrade jaxstoch."
         )
     tally = Tally(*(arrays.pop(name) for name in Tally._fields))
-    estimate = jax.device_put(Estimate(tally=tally, method=record["method"], **arrays))
+    estimate = jax.device_put(Estimate(arrays.pop("delta_n"), tally=tally, method=record["method"], **arrays))
     return estimate if setting is None else from_sums(jax.device_put(setting), estimate)
 
 

@@ -14,10 +14,10 @@ from ..base.errors import JaxstochError
 from ..models.base import Model
 from ..models.formula import MAX_LENGTH, from_formula
 from ..models.potential import Potential
-from .columns import Columns, find_columns, role_of
+from .parsing.columns import Columns, find_columns, role_of
+from .parsing.text import PathLike, TextTable, parse_table, read_file, read_table
 from .saved import parse_model
 from .tables import table_model
-from .text import PathLike, TextTable, parse_table, read_file, read_table
 
 _PAIR = {"field_values": "potential", "potential": "field_values"}  # InflationEasy's input files
 _SIBLING = "phi and V come from InflationEasy's field_values and potential files, found side by side."

@@ -20,7 +20,7 @@ from ..models.potential import Potential
 from ..models.table import tabulated
 from ..numerics.spline import DEGREE, MAX_CELLS, Spline
 from .atomic import write_whole
-from .text import PathLike
+from .parsing.text import PathLike
 
 FORMAT_VERSION = 1
 _KINDS: dict[str, Any] = {"hubble-tailored": HubbleTailored, "potential": Potential, "hubble-flow": HubbleFlow}

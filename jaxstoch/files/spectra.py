@@ -13,9 +13,9 @@ from ..base.errors import JaxstochError
 from ..base.failures import warn
 from ..inflation.power_spectrum import Spectrum
 from ..inflation.wavenumbers import LARGEST_K, misplaced_peak, out_of_range
-from .columns import Columns, column_index, parse_columns
-from .text import PathLike, TextTable, read_table
-from .units import FREQUENCY, PER_MPC, REMEDY, Unit, given_unit, stated_unit, unit_named
+from .parsing.columns import Columns, column_index, parse_columns
+from .parsing.text import PathLike, TextTable, read_table
+from .parsing.units import FREQUENCY, PER_MPC, REMEDY, Unit, given_unit, stated_unit, unit_named
 
 _LEAST_ROWS = 4
 _SAME_POWER = 1e-3  # two rows at one k differ by rounding alone

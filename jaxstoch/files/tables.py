@@ -8,7 +8,8 @@ import numpy as np
 
 from ..base.arguments import as_scalar, require_choice
 from ..base.errors import JaxstochError
-from ..base.failures import Status, warn
+from ..base.failures import warn
+from ..base.status import Status
 from ..models.base import N_CMB, PIVOTS, Assumption, Model
 from ..models.hubble_flow import HubbleFlow
 from ..models.potential import Potential

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.compiled import stage
-from ..base.failures import Status, first_failure, is_reporting, nan_unless, raise_on_failure, warn
+from ..base.failures import first_failure, is_reporting, nan_unless, raise_on_failure, warn
 from ..base.precision import DEFAULT, Precision
+from ..base.status import Status
 from ..base.tracing import is_concrete, is_eager
+from ..compiling.stages import stage
 from ..models.base import Model, in_float64
 from ..numerics.arrays import any_true, columns, last_true, running_max, take
 from ..numerics.quintic import Quintic, quintic

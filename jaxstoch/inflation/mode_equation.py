@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base.compiled import stage
+from ..compiling.stages import stage
 from ..numerics.arrays import any_true, at_least, columns, running_sum, split, take, within
 from ..numerics.batches import in_any, in_batches
 from ..numerics.interpolation import linear, locate

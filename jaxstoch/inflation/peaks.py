@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.compiled import stage
 from ..base.precision import Precision
+from ..compiling.stages import stage
 from ..numerics.arrays import columns, first_true, last_true, running_sum, take
 from ..numerics.interpolation import linear
 from ..numerics.lattice import correlate, sliding, weights_of

@@ -13,13 +13,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base.arguments import as_real, as_scalar, require_count
 from ..base.choices import SIGMA
-from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt, warn_of
 from ..base.errors import JaxstochError
-from ..base.failures import Status, nan_unless, raise_on_failure, warn
+from ..base.failures import nan_unless, raise_on_failure, warn
+from ..base.status import Status
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, static
+from ..compiling.stages import stage
 from ..numerics.arrays import running_sum
 from ..numerics.interpolation import linear
 from .background import Background, exit_time, log_horizon, require_background

@@ -12,7 +12,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_scalar, require_choice
-from ..base.compiled import stage
 from ..base.constants import (
     CMB_TEMPERATURE_GEV,
     ENTROPY_G_TODAY,
@@ -23,9 +22,11 @@ from ..base.constants import (
     STANDARD_MODEL_G,
 )
 from ..base.errors import JaxstochError
-from ..base.failures import Status, first_failure, nan_unless, raise_on_failure
+from ..base.failures import first_failure, nan_unless, raise_on_failure
 from ..base.precision import DEFAULT, Precision
+from ..base.status import Status
 from ..base.tracing import is_concrete
+from ..compiling.stages import stage
 from ..models.base import Model, in_float64
 from ..models.hubble_flow import HubbleTailored
 from ..numerics.roots import cell_before, crossing

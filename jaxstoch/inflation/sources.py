@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.arguments import as_real
-from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.errors import JaxstochError
-from ..base.failures import Status, first_failure, nan_unless, raise_on_failure
+from ..base.failures import first_failure, nan_unless, raise_on_failure
 from ..base.precision import DEFAULT, Precision
+from ..base.status import Status
 from ..base.tracing import is_concrete, static
+from ..compiling.stages import stage
 from ..models.base import Model
 from ..numerics.arrays import any_true, split
 from .background import Background, require_background

@@ -5,7 +5,7 @@ from dataclasses import replace
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.compiled import stage
+from ..compiling.stages import stage
 from .background import LOG_EPS1, Background
 from .mode_equation import curvature_power, mesh_of
 

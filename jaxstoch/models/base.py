@@ -13,7 +13,7 @@ from jax import Array
 
 from ..base.arguments import require_choice, require_x64
 from ..base.errors import JaxstochError
-from ..base.pinning import pinned
+from ..compiling.pinning import pinned
 
 N_CMB = 55.0  # e-folds from the pivot to the end, where a model does not say
 LAST_EPS1 = 2.5  # integration goes on past ε₁ = 1 up to here, in case inflation resumes

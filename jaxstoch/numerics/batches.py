@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.devices import on_serial
 from ..base.tracing import is_eager
+from ..compiling.devices import on_serial
 
 
 def in_batches(

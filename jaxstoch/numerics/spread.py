@@ -9,11 +9,11 @@ import numpy as np
 from jax import lax
 
 from ..base.arguments import require_count, require_x64
-from ..base.compiled import compiler_options
-from ..base.devices import in_threads, on_all_devices, placement, width
 from ..base.errors import JaxstochError
-from ..base.pinning import pinned
 from ..base.tracing import is_eager
+from ..compiling.devices import in_threads, on_all_devices, placement, width
+from ..compiling.pinning import pinned
+from ..compiling.stages import compiler_options
 
 _MODELS = 256  # at a time on an accelerator
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.compiled import compiler_options, stage
-from ..base.devices import in_threads, on_all_devices, on_serial, placement, workers
 from ..base.errors import JaxstochError
 from ..base.tracing import is_eager
+from ..compiling.devices import in_threads, on_all_devices, on_serial, placement, workers
+from ..compiling.stages import compiler_options, stage
 
 NOTHING = -1e300  # ln of an empty sum, finite so that differences are too
 

@@ -7,8 +7,9 @@ from jax.typing import ArrayLike
 
 from ..base.arguments import as_scalar
 from ..base.constants import MEASURED_A_S
-from ..base.failures import Status, raise_on_failure
+from ..base.failures import raise_on_failure
 from ..base.precision import DEFAULT, Precision
+from ..base.status import Status
 from ..base.tracing import is_concrete
 from ..inflation.background_solver import solve_background
 from ..models.base import Model

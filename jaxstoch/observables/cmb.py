@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.compiled import stage
 from ..base.constants import ACT, MEASURED_A_S, PLANCK
-from ..base.failures import Status, first_failure, nan_unless, raise_on_failure, warn
+from ..base.failures import first_failure, nan_unless, raise_on_failure, warn
 from ..base.precision import DEFAULT
+from ..base.status import Status
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete
+from ..compiling.stages import stage
 from ..inflation.background import Background, require_background
 from ..inflation.background_solver import solve_background
 from ..inflation.mode_equation import curvature_power, last_frozen, mesh_of, smallest_log_k

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.compiled import stage
 from ..base.precision import Precision
+from ..compiling.stages import stage
 from ..inflation.sources import Source, as_source
 from .power_lattice import Lattice, checked_lattice, points, warn_if_cut
 

@@ -9,12 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_scalar
-from ..base.compiled import stage
 from ..base.constants import HERTZ_MPC, HUBBLE_100, YEAR_SECONDS
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..base.precision import Precision
 from ..base.tracing import is_concrete
+from ..compiling.stages import stage
 from ..inflation.sources import Source, as_source
 from .power_lattice import checked_lattice, warn_if_cut
 from .waves import FAINT, checked_g, warn_unresolved, waves_on

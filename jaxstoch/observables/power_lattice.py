@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt
 from ..base.failures import nan_unless, warn
 from ..base.tracing import is_concrete, is_eager
+from ..compiling.stages import stage
 from ..inflation.cut_tables import REMEDY, continuations
 from ..inflation.mode_equation import curvature_power
 from ..inflation.power_spectrum import frozen_until, in_a_peak, warn_not_frozen

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..base.compiled import stage
 from ..base.constants import K_PIVOT
-from ..base.failures import Status, raise_on_failure
+from ..base.failures import raise_on_failure
+from ..base.status import Status
+from ..compiling.stages import stage
 from ..inflation.background import Background
 from ..inflation.earlier import started_before
 from ..inflation.mode_equation import curvature_power, last_frozen, mesh_of, smallest_log_k

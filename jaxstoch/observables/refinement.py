@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.tracing import is_eager
+from ..compiling.stages import stage
 from ..inflation.background import Background
 from ..inflation.mode_equation import Mesh, curvature_power, log_k_range, mesh_of
 from ..inflation.sources import Samples, Source

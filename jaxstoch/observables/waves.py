@@ -11,13 +11,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real, as_scalar
-from ..base.compiled import stage
 from ..base.constants import HERTZ_MPC, HORIZON_MASS, WAVE_DILUTION
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless, warn
 from ..base.precision import Precision
 from ..base.tracing import is_concrete
-from ..collapse.thermal_history import epoch
+from ..compiling.stages import stage
+from ..cosmology.thermal_history import epoch
 from ..inflation.sources import Source, as_source
 from ..numerics.batches import in_batches
 from .power_lattice import COARSE, FIRST, Lattice, checked_lattice, points, warn_if_cut, warn_of_late_peak

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from ..base.choices import SIGMA
 from ..base.constants import K_PIVOT
-from ..collapse.limits import ESTABLISHED, P_R, Bound, as_bounds
+from ..constraints.limits import ESTABLISHED, P_R, Bound, as_bounds
 from ..inflation.background import Background, exit_time
 from ..inflation.mode_equation import mesh_start
 from ..inflation.power_spectrum import Spectrum, mode

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.transforms import offset_copy
 
-from ..collapse.limits import DARK_MATTER, DISCREDITED, ESTABLISHED, FAVOURED, PROJECTION, Bound
+from ..constraints.limits import DARK_MATTER, DISCREDITED, ESTABLISHED, FAVOURED, PROJECTION, Bound
 from .style import COLOURS, PLAIN_TEXT
 
 _PALE = "#999999"
@@ -22,7 +22,7 @@ Entries = list[tuple[Artist, str]]
 
 def reaching(low: float, high: float, bounds: Sequence[Bound]) -> tuple[float, float]:
     """A range of the abscissa, widened if need be to show the nearest limit."""
-    given = np.concatenate([[], *(np.asarray(bound.mass)[np.isfinite(bound.limit)] for bound in bounds)])
+    given = np.concatenate([[], *(np.asarray(bound.abscissa)[np.isfinite(bound.limit)] for bound in bounds)])
     if not given.size or any(_crosses(bound, low, high) for bound in bounds):
         return low, high
     nearest = given[np.argmin(np.abs(np.log(given) - np.log(low * high) / 2))]
@@ -30,7 +30,7 @@ def reaching(low: float, high: float, bounds: Sequence[Bound]) -> tuple[float, f
 
 
 def _crosses(bound: Bound, low: float, high: float) -> bool:
-    x = np.asarray(bound.mass)[np.isfinite(bound.limit)]
+    x = np.asarray(bound.abscissa)[np.isfinite(bound.limit)]
     return bool(x.size and x.min() < high and x.max() > low)
 
 
@@ -56,7 +56,7 @@ def draw_limits(ax: Axes, bounds: Sequence[Bound], name_all: bool = False) -> En
         if named or band:
             colours[bound.name] = band or COLOURS[len(entries) % len(COLOURS)]
             style |= {"color": colours[bound.name], "linewidth": 1.0, "zorder": 3}
-        (line,) = ax.plot(bound.mass, bound.limit, **style)
+        (line,) = ax.plot(bound.abscissa, bound.limit, **style)
         if named:
             entries.append((line, bound.name[:30] + f" ({bound.kind})" * (bound.kind not in (ESTABLISHED, PROJECTION))))
         elif not band:

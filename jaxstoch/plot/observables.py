@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from ..base.constants import ACT, K_PIVOT, MU_LIMIT, PLANCK, R_LIMIT
 from ..base.errors import JaxstochError
 from ..collapse.criterion import MassFunction
-from ..collapse.limits import Bound, as_bounds
 from ..collapse.mass_function import checked_black_holes, criterion_named
+from ..constraints.limits import Bound, as_bounds
 from ..files.spectra import as_table
 from ..inflation.power_spectrum import Spectrum
 from ..inflation.power_spectrum import spectrum as spectrum_of

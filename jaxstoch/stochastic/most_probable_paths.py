@@ -10,11 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real
-from ..base.compiled import stage
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless, warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete
+from ..compiling.stages import stage
 from ..inflation.background import log_horizon, state_at
 from ..inflation.mode_equation import solve_modes
 from ..numerics.batches import in_batches

@@ -13,12 +13,13 @@ from jax.typing import ArrayLike
 
 from ..base.arguments import require_result
 from ..base.choices import SIGMA, STEPS
-from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.errors import JaxstochError
-from ..base.failures import Status, nan_unless, raise_on_failure, warn
+from ..base.failures import nan_unless, raise_on_failure, warn
+from ..base.status import Status
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, is_eager, static
+from ..compiling.stages import stage
 from ..inflation.background import Background, log_horizon, require_background
 from ..inflation.mode_equation import Mode, mesh_of, solve_modes
 from ..inflation.power_spectrum import warn_unconverged
@@ -27,7 +28,7 @@ from ..numerics.interpolation import cubic_table
 from .euler_chain import Chain
 from .field_map import field_map
 from .kicks import gaussian_limit
-from .steps import Layout, ProcessOptions, layout_of, process_options, steps_of
+from .steps import ProcessOptions, Schedule, process_options, schedule_of, steps_of
 from .window import default_window, earliest_kick
 
 _COARSE = 0.2  # the paper finds that results drift below 50 steps, where this figure is 0.15
@@ -156,19 +157,19 @@ def build_process(bg: Background, options: ProcessOptions, source: Source | None
         n_ini, n_c, found, settled = default_window(source := source or source_of(bg), n_ini, n_c, sigma)
     options = replace(options, n_ini=n_ini, n_c=n_c)
 
-    layout, earliest = _layout(bg, replace(options, kicks="clock"), found)  # either kind has the same
-    if is_concrete(layout) and Status.WINDOW_REVERSED <= int(layout.status) <= Status.WINDOW_INTERRUPTED:
+    schedule, earliest = _schedule(bg, replace(options, kicks="clock"), found)  # either kind has the same
+    if is_concrete(schedule) and Status.WINDOW_REVERSED <= int(schedule.status) <= Status.WINDOW_INTERRUPTED:
         raise_on_failure(
-            layout.status,
+            schedule.status,
             f"Here n_ini = {n_ini:.6g} and n_c = {n_c:.6g}; kicks are possible from {earliest:.3f} to {bg.n_end:.3f}.",
         )
-    raise_on_failure(layout.status)
-    modes = solve_modes(bg, layout.log_k, layout.n, source.mesh if source else None)
+    raise_on_failure(schedule.status)
+    modes = solve_modes(bg, schedule.log_k, schedule.n, source.mesh if source else None)
     frozen, log_k, n = (
-        (bg, layout.log_k, layout.n) if is_eager(layout) else lax.stop_gradient((bg, layout.log_k, layout.n))
+        (bg, schedule.log_k, schedule.n) if is_eager(schedule) else lax.stop_gradient((bg, schedule.log_k, schedule.n))
     )
     proc, error = _assemble(
-        bg, options, layout, modes, solve_modes(frozen, log_k, n, mesh_of(frozen, coarse=True)).power
+        bg, options, schedule, modes, solve_modes(frozen, log_k, n, mesh_of(frozen, coarse=True)).power
     )
     if is_concrete(error, settled, proc.chain):
         warn_unconverged(error)
@@ -180,9 +181,9 @@ def process_between(source: Source, options: ProcessOptions) -> Process:
     """The process over a window that is given in full, with its status but no second resolution, error or warning."""
     bg = source.background
     assert bg is not None
-    layout, _ = _layout(bg, replace(options, kicks="clock"), np.True_)
-    modes = solve_modes(bg, layout.log_k, layout.n, source.mesh)
-    return _assemble(bg, options, layout, modes, modes.power)[0]
+    schedule, _ = _schedule(bg, replace(options, kicks="clock"), np.True_)
+    modes = solve_modes(bg, schedule.log_k, schedule.n, source.mesh)
+    return _assemble(bg, options, schedule, modes, modes.power)[0]
 
 
 def _warn_of_window(proc: Process, settled: bool) -> None:
@@ -208,44 +209,44 @@ def rebuilt(proc: Process, **changes: Any) -> Process:
 
 
 @stage
-def _layout(bg: Background, options: ProcessOptions, found: Array) -> tuple[Layout, Array]:
-    return layout_of(bg, options, earliest := earliest_kick(bg, options.sigma), found), earliest
+def _schedule(bg: Background, options: ProcessOptions, found: Array) -> tuple[Schedule, Array]:
+    return schedule_of(bg, options, earliest := earliest_kick(bg, options.sigma), found), earliest
 
 
 @stage
 def _assemble(
-    bg: Background, options: ProcessOptions, layout: Layout, modes: Mode, coarse_power: Array
+    bg: Background, options: ProcessOptions, schedule: Schedule, modes: Mode, coarse_power: Array
 ) -> tuple[Process, Array]:
     """The process, and the relative error of its variance."""
-    steps, clock = steps_of(layout, options, modes.power), layout.clock
+    steps, clock = steps_of(schedule, options, modes.power), schedule.clock
     chain = Chain(
         dn=steps.dn,
         amplitude=steps.amplitude,
         response=cubic_table(clock[0], clock[-1], steps.response),
-        field=field_map(clock, layout.eps1[1], layout.eps2[1], steps.near) if options.on_field else None,
+        field=field_map(clock, schedule.eps1[1], schedule.eps2[1], steps.near) if options.on_field else None,
         earliest=clock[0],
         latest=clock[-1],
         strongest=steps.strongest,
         gaussian=steps.gaussian,
     )
-    coarse = (gaussian_limit(coarse_power[: options.steps], layout.eps1[0], steps.dn).amplitude ** 2).sum()
+    coarse = (gaussian_limit(coarse_power[: options.steps], schedule.eps1[0], steps.dn).amplitude ** 2).sum()
     error = lax.stop_gradient(jnp.abs(coarse - steps.variance))
     proc = Process(
-        n_ini=layout.n_ini,
-        n_c=layout.n_c,
+        n_ini=schedule.n_ini,
+        n_c=schedule.n_c,
         sigma=options.sigma,
-        k_c=K_PIVOT * options.sigma * jnp.exp(log_horizon(bg, layout.n_c)),
+        k_c=K_PIVOT * options.sigma * jnp.exp(log_horizon(bg, schedule.n_c)),
         variance=steps.variance,
         variance_error=error,
         eps2=steps.eps2,
-        status=layout.status,
+        status=schedule.status,
         background=None,  # type: ignore[arg-type]  # it keeps its numbers
         modes=jax.tree.map(lambda x: x[: options.steps], modes),
         chain=chain,
         matching=options.matching,
         kicks=options.kicks,
     )
-    return replace(nan_unless(layout.status == 0, proc), background=bg), lax.stop_gradient(error / steps.variance)
+    return replace(nan_unless(schedule.status == 0, proc), background=bg), lax.stop_gradient(error / steps.variance)
 
 
 @stage

@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 
 from ..base.arguments import as_scalar, require_choice, require_count
 from ..base.choices import KICKS, MATCHINGS, SIGMA, STEPS
-from ..base.failures import Status, first_failure
+from ..base.failures import first_failure
+from ..base.status import Status
 from ..base.tracing import static
 from ..inflation.background import Background, log_hubble_pivot, state_at
 from ..numerics.arrays import any_true, at_least, at_most, take
@@ -64,7 +65,7 @@ def process_options(
     )
 
 
-class Layout(NamedTuple):
+class Schedule(NamedTuple):
     """A window on its track.
 
     Attributes:
@@ -85,8 +86,8 @@ class Layout(NamedTuple):
     eps2: tuple[Array, Array]
 
 
-def layout_of(bg: Background, options: ProcessOptions, earliest_kick: Array, found: ArrayLike) -> Layout:
-    """The layout of a window that is given in full. `found` says whether there was anything to place it by."""
+def schedule_of(bg: Background, options: ProcessOptions, earliest_kick: Array, found: ArrayLike) -> Schedule:
+    """The schedule of a window that is given in full. `found` says whether there was anything to place it by."""
     n_ini, n_c, sigma, steps = options.n_ini, options.n_c, options.sigma, options.steps
     assert n_ini is not None and n_c is not None
     field_modes, nodes = bg.precision.field_modes * (options.matching == "field"), bg.precision.table_cells + 1
@@ -106,11 +107,11 @@ def layout_of(bg: Background, options: ProcessOptions, earliest_kick: Array, fou
         (any_true(eps1[0] >= 1), Status.WINDOW_INTERRUPTED),
     )
     log_k = (n + state.log_hubble)[:modes] + (jnp.log(sigma) - log_hubble_pivot(bg))
-    return Layout(status, n_ini, n_c, n[:modes], log_k, clock[1], eps1, eps2)
+    return Schedule(status, n_ini, n_c, n[:modes], log_k, clock[1], eps1, eps2)
 
 
 class Steps(NamedTuple):
-    """The kicks of a layout. The first four are those of `Chain`, and `response` is at the layout's nodes.
+    """The kicks of a schedule. The first four are those of `Chain`, and `response` is at the schedule's nodes.
 
     Attributes:
         variance: The Gaussian variance of ΔN (eq. 3.7).
@@ -128,10 +129,10 @@ class Steps(NamedTuple):
     near: Array
 
 
-def steps_of(layout: Layout, options: ProcessOptions, power: Array) -> Steps:
-    """The kicks, from P_R of the layout's modes as they kick."""
-    steps, clock, (eps1_of_n, eps1_of_clock) = options.steps, layout.clock, layout.eps1
-    dn = (layout.n_c - layout.n_ini) / steps
+def steps_of(schedule: Schedule, options: ProcessOptions, power: Array) -> Steps:
+    """The kicks, from P_R of the schedule's modes as they kick."""
+    steps, clock, (eps1_of_n, eps1_of_clock) = options.steps, schedule.clock, schedule.eps1
+    dn = (schedule.n_c - schedule.n_ini) / steps
     size = gaussian = gaussian_limit(power[:steps], eps1_of_n, dn)
     if options.matching == "efold":
         size = efold_matched(2 * eps1_of_n * power, eps1_of_clock, dn)
@@ -150,6 +151,6 @@ def steps_of(layout: Layout, options: ProcessOptions, power: Array) -> Steps:
         strongest=take(nodes, lax.argmax(response, 0, jnp.int32)),
         response=response,
         variance=variance,
-        eps2=(variances * layout.eps2[0]).sum() / variance,
+        eps2=(variances * schedule.eps2[0]).sum() / variance,
         near=(lag > 0) & (lag < 2 - jnp.log(sigma)),
     )

@@ -14,7 +14,7 @@ from ..numerics.arrays import clip, columns, take, within
 from ..numerics.interpolation import cubic_pieces, horner, place
 from .euler_chain import Chain
 from .field_map import rolled
-from .steps import Layout, Steps
+from .steps import Schedule, Steps
 
 
 class Transition(NamedTuple):
@@ -52,10 +52,10 @@ class Transition(NamedTuple):
         return self.earliest + self.cell * (cell + (kicked - c0) / (c1 + t * (c2 + t * c3)))
 
 
-def transition_of(layout: Layout, steps: Steps, on_field: bool) -> Transition:
+def transition_of(schedule: Schedule, steps: Steps, on_field: bool) -> Transition:
     """The transition of these steps."""
-    clock = layout.clock
-    kicked, stretch = rolled(clock, layout.eps1[1], steps.near)[:2] if on_field else (clock, jnp.ones_like(clock))
+    clock = schedule.clock
+    kicked, stretch = rolled(clock, schedule.eps1[1], steps.near)[:2] if on_field else (clock, jnp.ones_like(clock))
     rows = jnp.stack(cubic_pieces(jnp.stack([kicked, stretch, steps.response], 1)), 1)
     earliest, latest = columns(clock[:: clock.size - 1])
     return Transition(steps.dn, steps.amplitude, steps.gaussian, earliest, latest, steps.strongest, rows)

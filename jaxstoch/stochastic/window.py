@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.compiled import stage
 from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt, has
+from ..compiling.stages import stage
 from ..inflation.background import Background, exit_time, log_horizon
 from ..inflation.mode_equation import curvature_power, smallest_log_k
 from ..inflation.peaks import Peak, find_peaks

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.failures import Status
+from ..base.status import Status
 from .solve import Point, Problem
 from .targets import TARGETS
 from .valley import returned

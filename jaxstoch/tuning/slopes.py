@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..base.compiled import stage
 from ..base.doubts import FATAL, has
-from ..base.failures import Status, first_failure
+from ..base.failures import first_failure
 from ..base.precision import Precision
+from ..base.status import Status
 from ..collapse.criterion import Criterion
+from ..compiling.stages import stage
 from ..inflation.background import Background
 from ..inflation.background_solver import solve_background
 from ..inflation.reheating import Reheating, repivoted

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from ..base.constants import PBH_GROWTH
-from ..base.devices import in_threads
-from ..base.failures import Status
 from ..base.precision import Precision
+from ..base.status import Status
 from ..collapse.criterion import Criterion
+from ..compiling.devices import in_threads
 from ..inflation.reheating import Reheating, unplaced
 from ..models.base import Model, in_float64
 from .slopes import (

@@ -14,12 +14,13 @@ from ..base.arguments import Default, as_scalar, require_choice, require_count, 
 from ..base.choices import GAMMA, THRESHOLD, TUNABLE
 from ..base.constants import STANDARD_MODEL_G
 from ..base.errors import JaxstochError
-from ..base.failures import Status, raise_on_failure, unreported, warn
+from ..base.failures import raise_on_failure, unreported, warn
 from ..base.precision import DEFAULT, Precision
+from ..base.status import Status
 from ..base.summary import Summarised
 from ..base.tracing import is_eager
+from ..collapse.criteria.delta_n import CAVEAT, Abundance, DeltaN, delta_n_criterion
 from ..collapse.criterion import MassFunction
-from ..collapse.delta_n import CAVEAT, Abundance, DeltaN, delta_n_criterion
 from ..collapse.mass_function import checked_black_holes, criterion_named
 from ..inflation.background_solver import background
 from ..inflation.reheating import Reheating, as_reheating, reheated, reheating_keywords
@@ -27,9 +28,9 @@ from ..inflation.sources import source_of
 from ..models.base import PIVOTS, Model, in_float64
 from ..observables.waves import HIGHEST, LOWEST, checked_g
 from .newton import Search, black_holes_first, helpful_parameters, search_from
+from .probes import FAINT, probes_along, started_earlier, way_in
 from .solve import LANES, Point, Problem, Trial
 from .targets import goals_of
-from .way_in import FAINT, probes_along, started_earlier, way_in
 
 _NOISY = "The target is met to ten times the usual tolerance, as this model's values are no smoother than that."
 _THRESHOLD, _GAMMA, _G = map(Default, (THRESHOLD, GAMMA, STANDARD_MODEL_G))

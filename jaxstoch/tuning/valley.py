@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from .probes import probe
 from .solve import Point, Problem
-from .way_in import probe
 
 _CLOSE = 0.03  # in ln P_R
 _HIGHEST = math.log(0.1)

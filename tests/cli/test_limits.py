@@ -4,12 +4,11 @@ import json
 import numpy as np
 from pytest import approx
 
-from jaxstoch.cli.limits import limits_section, power_limits_section, single_mass_section
 from jaxstoch.cli.report import Report
-from jaxstoch.collapse.delta_n import Abundance
-from jaxstoch.collapse.limits import Bounds, LeftOut
-
-from ..handmade import log_normal, power_law
+from jaxstoch.cli.sections.limits import limits_section, power_limits_section, single_mass_section
+from jaxstoch.collapse.criteria.delta_n import Abundance
+from jaxstoch.constraints.limits import Bounds, LeftOut
+from tests.handmade import log_normal, power_law
 
 
 def report_in(folder):

@@ -12,10 +12,10 @@ import pytest
 from scipy.stats import norm
 
 import jaxstoch as js
-from jaxstoch.cli.profiles import merged_profiles, profiles_section
 from jaxstoch.cli.report import Report
+from jaxstoch.cli.sections.profiles import merged_profiles, profiles_section
+from jaxstoch.collapse.criteria.profiles.examples import collapsing_profiles
 from jaxstoch.collapse.mass_function import criterion_named
-from jaxstoch.collapse.profile_examples import collapsing_profiles
 from jaxstoch.inflation.sources import as_source
 
 PLAIN = {"threshold": 0.55, "g": 106.75}

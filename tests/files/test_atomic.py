@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.cli import sampling
 from jaxstoch.cli.report import Report
+from jaxstoch.cli.sections import sampling
 from jaxstoch.files import atomic
 from jaxstoch.files.atomic import write_whole
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.collapse.limits import verdict
+from jaxstoch.constraints.limits import verdict
 from jaxstoch.files.bound_collections import read_bounds
 
 ROWS = "1 0.1\n10 0.1\n"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.collapse.limits import verdict
+from jaxstoch.constraints.limits import verdict
 from jaxstoch.files.bounds import read_bound
 
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import jaxstoch as js
-from jaxstoch.files.columns import find_columns
-from jaxstoch.files.text import MAX_LINES, parse_table
+from jaxstoch.files.parsing.columns import find_columns
+from jaxstoch.files.parsing.text import MAX_LINES, parse_table
 from jaxstoch.models.table import first_rolling_row
 
 ROWS = np.array([[(i - 3) / 4, i**2 / 2**20] for i in range(1, 21)])

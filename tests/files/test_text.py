@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxstoch as js
-from jaxstoch.files import text
-from jaxstoch.files.columns import find_columns
-from jaxstoch.files.text import parse_table, read_table
+from jaxstoch.files.parsing import text
+from jaxstoch.files.parsing.columns import find_columns
+from jaxstoch.files.parsing.text import parse_table, read_table
 
 PLAIN = "phi V\n-1.5 2.5e-03\n2 1.0e-10\n3.25 4.5e+00\n"
 ROWS = [[-1.5, 2.5e-3], [2, 1e-10], [3.25, 4.5]]

@@ -6,8 +6,7 @@ from matplotlib.figure import Figure
 
 from jaxstoch.plot.collapse import mass_function
 from jaxstoch.plot.inflation import spectrum
-
-from ..handmade import log_normal, power_law
+from tests.handmade import log_normal, power_law
 
 
 def names(ax):

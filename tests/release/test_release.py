@@ -18,6 +18,24 @@ from tests.release.surface import result_types, surface
 from tests.tolerance import approx
 
 DATA = Path(__file__).parent / "data"
+PROCESS = {"n_ini": 33.0, "n_c": 38.0, "steps": 50, "sigma": 0.02, "matching": "field", "kicks": "clock"}
+COLLAPSE = {"K": 3.0, "gamma": 0.3, "transfer": False}
+SAMPLING = {"key": 0, "runs": 64, "rtol": 0.1, "progress": print, "dtype": "float64", "chunk": 64, "radii": 32}
+KEYWORDS = {
+    "compaction": PROCESS | COLLAPSE,
+    "delta_n": PROCESS | {"gamma": 0.3, "method": "gaussian"},
+    "profiles": {"n_ini": 33.0, "n_c": 38.0, "biased": False, "resume": None} | COLLAPSE | SAMPLING,
+}
+OF_ANY = {name for keywords in KEYWORDS.values() for name in keywords} | {"threshold", "g"}
+TAKEN = {
+    "abundance": PROCESS,
+    "from_formula": ["n_cmb", "phi_pivot", "phi_end", "velocity", "a_s", "notes"],
+    "tune": [*KEYWORDS["compaction"], "eps2"],
+    "theory_error": [*KEYWORDS["compaction"], "eps2", "threshold", "g"],
+    "collapsing_profiles": OF_ANY - {"method"},
+    "mass_function": OF_ANY,
+    "plot.overview": OF_ANY | {"criterion", "eps2", "precision"},
+}
 
 
 def stored(name):
@@ -27,7 +45,18 @@ def stored(name):
 def test_every_released_name_argument_and_flag_is_still_there():
     promised = (DATA / "interface.txt").read_text(encoding="utf-8").splitlines()
     assert len(promised) > 600
-    assert sorted(set(promised) - set(surface(result_types()))) == []
+    now = set(surface(result_types()))
+    for line in promised:
+        # A `**keywords` may have become explicit, if all that it took is still taken.
+        name = line.partition("(")[0]
+        if line.endswith("at variadic keyword") and name in TAKEN:
+            assert (
+                set(TAKEN[name])
+                <= {each.partition("(")[2].partition(")")[0] for each in now if each.startswith(name + "(")}
+                or line in now
+            )
+        else:
+            assert line in now
 
 
 @pytest.mark.parametrize(
@@ -128,16 +157,6 @@ def test_run_writes_the_released_files(new_run):
     assert old.read_text().splitlines()[0].partition("#")[2] == new.read_text().splitlines()[0].partition("#")[2]
     old, new = np.log(np.loadtxt(old)), np.log(np.loadtxt(new))
     np.testing.assert_allclose(CubicSpline(new[:, 0], new[:, 1:])(old[:, 0]), old[:, 1:], atol=1e-4)
-
-
-PROCESS = {"n_ini": 33.0, "n_c": 38.0, "steps": 50, "sigma": 0.02, "matching": "field", "kicks": "clock"}
-COLLAPSE = {"K": 3.0, "gamma": 0.3, "transfer": False}
-SAMPLING = {"key": 0, "runs": 64, "rtol": 0.1, "progress": print, "dtype": "float64", "chunk": 64, "radii": 32}
-KEYWORDS = {
-    "compaction": PROCESS | COLLAPSE,
-    "delta_n": PROCESS | {"gamma": 0.3, "method": "gaussian"},
-    "profiles": {"n_ini": 33.0, "n_c": 38.0, "biased": False, "resume": None} | COLLAPSE | SAMPLING,
-}
 
 
 @pytest.mark.parametrize("criterion", KEYWORDS)

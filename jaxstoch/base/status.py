@@ -1,0 +1,121 @@
+"""Why a result is NaN: the codes, each with its cause and its remedy."""
+
+import enum
+
+from .printing import printable
+
+
+class Status(enum.IntEnum):
+    """Why a result is NaN. `Status(int(result.status)).message` gives the cause and the remedy."""
+
+    OK = 0
+    TRAPPED = 1
+    NOT_FINITE = 2
+    DISCONTINUOUS = 3
+    NO_END = 4
+    NO_INFLATION = 5
+    TOO_FEW_EFOLDS = 6
+    BAD_PIVOT = 7
+    BAD_AMPLITUDE = 8
+    NO_USR = 9
+    BAD_SIGMA = 10
+    WINDOW_REVERSED = 11
+    WINDOW_TOO_EARLY = 12
+    WINDOW_TOO_LATE = 13
+    WINDOW_INTERRUPTED = 14
+    BAD_THRESHOLD = 15
+    BAD_COSMOLOGY = 16
+    UNRESOLVED = 17
+    NO_PEAK = 18
+    AFTER_EQUALITY = 19
+    BAD_SPECTRUM = 20
+    BAD_COLLAPSE = 21
+    NO_MAP = 22
+    STOPS_ON_FLAT = 23
+    NOT_PERTURBATIVE = 24
+    PEAK_OUTSIDE = 25
+    BAD_REHEATING = 26
+    NO_PROFILE = 27
+    TOO_MANY_EFOLDS = 28
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return printable(_MESSAGES[self])
+
+
+_MESSAGES = {
+    Status.OK: "No failure.",
+    Status.TRAPPED: "The field is trapped in a local minimum of V and inflation never ends. "
+    "Lower the bump or make the dip shallower. (A velocity given uphill also ends this way.)",
+    Status.NOT_FINITE: "V (or ε₁, or the kinetic term) is zero, negative or NaN on the field's way. "
+    "Check the formula, its parameters and the starting point, or stop earlier with phi_end.",
+    Status.DISCONTINUOUS: "The model jumps on the field's way, faster than the steps can follow. "
+    "Smooth the step, for instance with tanh, or lower Precision(max_step=...).",
+    Status.NO_END: "Inflation has not ended within the allowed number of steps. Start closer to the end, "
+    "say where it ends with phi_end (n_stop for ε₁(N)), or raise Precision(max_steps=...).",
+    Status.NO_INFLATION: "There is no inflation at the start: ε₁ ≥ 1, the field is at rest, or it rolls away "
+    "from phi_end. Start higher up, on a slope, and leave out velocity to start on the attractor.",
+    Status.TOO_FEW_EFOLDS: "Inflation lasts too few e-folds to hold the pivot. "
+    "Start further up the potential (phi_start), or lower n_cmb.",
+    Status.BAD_PIVOT: "The pivot does not lie between the start and the end of inflation. "
+    "Check n_cmb (it must be positive), phi_pivot or n_pivot.",
+    Status.BAD_AMPLITUDE: "The amplitude must be a positive number. Check a_s; the measured value is 2.1e-9.",
+    Status.NO_USR: "The model has no peak in P_R, and no ultra-slow-roll phase, to place the window by. "
+    "Strengthen the feature, or let `tune` do so. Give both n_ini and n_c to study the process anyway.",
+    Status.BAD_SIGMA: "sigma must lie between 0 and 1; the paper takes 0.01.",
+    Status.WINDOW_REVERSED: "The window is empty: n_c must be a number later than n_ini.",
+    Status.WINDOW_TOO_EARLY: "The window starts too early: its first mode is not deep inside the Hubble "
+    "radius at the start of the background. Raise n_ini, or start the model earlier.",
+    Status.WINDOW_TOO_LATE: "The window reaches past the end of inflation (or of the model's data). "
+    "Lower n_c, or raise sigma.",
+    Status.WINDOW_INTERRUPTED: "Inflation is interrupted (ε₁ > 1) inside the window. Move n_ini past the interruption.",
+    Status.BAD_THRESHOLD: "The threshold on ΔN must be a finite number.",
+    Status.BAD_COSMOLOGY: "gamma and g must be positive numbers; the defaults are 0.2 and 106.75.",
+    Status.UNRESOLVED: "The grid does not resolve the density here, or ΔN lies off the classical track. "
+    "Ask for a smaller |ΔN|, or raise Precision(grid_points=...).",
+    Status.NO_PEAK: "The model has no peak: P_R stays below three times its value at the longest mode, or passes it "
+    "too briefly to outdo that mode. So it makes no black holes. Strengthen the feature, or let `tune` do so.",
+    Status.AFTER_EQUALITY: "The peak of P_R re-enters the horizon after matter-radiation equality (k < 0.01/Mpc), or "
+    "not at all, so it has no abundance. Move the feature later, or raise n_cmb. For a table, give k in 1/Mpc.",
+    Status.STOPS_ON_FLAT: "The field stops on the flat: friction takes its speed before it reaches the next slope, "
+    "so classically inflation never ends. Make the flat part narrower, or give it a slope.",
+    Status.NOT_PERTURBATIVE: "P_R is above 0.2, so it is not perturbative, and neither the spectrum nor the "
+    "abundance holds. Weaken the feature.",
+    Status.PEAK_OUTSIDE: "The peak of P_R is cut off: it lies before the longest mode or after the shortest, or too "
+    "close to either. Start the model 5 e-folds or more before its feature (phi_start) and let it run on after it; "
+    "for a table of P_R, give a wider range of k.",
+    Status.BAD_SPECTRUM: "A spectrum needs distinct positive k, and finite P_R that is nowhere negative and "
+    "somewhere positive. Give the values, not their logarithms.",
+    Status.BAD_COLLAPSE: "The threshold on the compaction must lie between 0 and 2/3 (it is not one on ΔN), eps2 must "
+    "be finite, and K, gamma and g must be positive. Leave them out for the defaults.",
+    Status.NO_MAP: "The grid does not resolve this model's tail. Raise Precision(grid_points=..., table_cells=...), "
+    "or give eps2 for the constant-roll map.",
+    Status.BAD_REHEATING: "Reheating needs an end of inflation, w above −1/3 and at most 1, and a temperature (in GeV) "
+    "between that of nucleosynthesis and that of instant reheating. Leave the temperature out for instant reheating.",
+    Status.TOO_MANY_EFOLDS: "Inflation goes on for hundreds of e-folds after the pivot, more than the modes can span. "
+    "Stop it sooner with phi_end, or place the pivot with n_cmb.",
+    Status.NO_PROFILE: "No path along the classical track reaches a collapsing profile: the window holds too little "
+    "power at these radii. Leave n_ini and n_c out, or move them to the peak of P_R.",
+}
+
+
+# The keywords that each remedy names.
+SETTINGS = {
+    Status.NOT_FINITE: ("phi_end",),
+    Status.DISCONTINUOUS: ("precision",),
+    Status.NO_END: ("phi_end", "precision"),
+    Status.NO_INFLATION: ("phi_start", "phi_end"),
+    Status.TOO_FEW_EFOLDS: ("phi_start", "n_cmb"),
+    Status.BAD_PIVOT: ("phi_pivot", "n_cmb"),
+    Status.BAD_AMPLITUDE: ("a_s",),
+    Status.NO_USR: ("n_ini", "n_c"),
+    Status.WINDOW_REVERSED: ("n_ini", "n_c"),
+    Status.WINDOW_TOO_EARLY: ("n_ini",),
+    Status.WINDOW_TOO_LATE: ("n_c", "sigma"),
+    Status.WINDOW_INTERRUPTED: ("n_ini",),
+    Status.UNRESOLVED: ("precision",),
+    Status.AFTER_EQUALITY: ("n_cmb",),
+    Status.TOO_MANY_EFOLDS: ("phi_end", "n_cmb"),
+    Status.NO_MAP: ("precision", "eps2"),
+}

@@ -1,0 +1,18 @@
+"""`jaxstoch spectrum`: the background, the power spectrum and the CMB."""
+
+import argparse
+
+from ..arguments import (
+    model_from,
+)
+from ..report import Report
+from ..sections.model import background_section, spectrum_section
+from ..sections.observables import cmb_section
+
+
+def spectrum(arguments: argparse.Namespace, report: Report) -> None:
+    """`jaxstoch spectrum`."""
+    spectrum_section(
+        report, bg := background_section(report, arguments, model := model_from(arguments)), arguments.sigma
+    )
+    cmb_section(report, model, bg, arguments.cmb_a_s is not None)

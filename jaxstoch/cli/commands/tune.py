@@ -1,0 +1,79 @@
+"""`jaxstoch tune`: a model's parameters for given targets."""
+
+import argparse
+from typing import Any
+
+from ...checks.diagnostics import diagnose
+from ...collapse.criteria.delta_n import delta_n_criterion
+from ...files.bound_collections import read_bounds
+from ...files.saved import save_model
+from ...inflation.sources import source_of
+from ...tuning import tune as tuning
+from ..arguments import (
+    criterion_keywords,
+    model_as_given,
+    precision_from,
+    refuse_flags,
+    reheating_from,
+    targets_from,
+)
+from ..report import Report
+from ..sections.mass_function import mass_function_section
+from ..sections.model import abundance_section, background_section, process_section, spectrum_section
+
+
+def tune(arguments: argparse.Namespace, report: Report) -> int:
+    """`jaxstoch tune`."""
+    refuse_flags(arguments, ["cmb_a_s"], "a model that is being changed. Give --target cmb_a_s=X and free its scale")
+    targets = targets_from(arguments)
+    bounds = read_bounds(*arguments.bounds)
+    keywords = criterion_keywords(arguments)
+    model, precision = model_as_given(arguments), precision_from(arguments)
+    with report.progress("tuning (the first solve also compiles)", None, " solves") as bar:
+        result = tuning.tune(
+            model,
+            arguments.free,
+            targets,
+            criterion=arguments.criterion,
+            reheating=reheating_from(arguments),
+            frequency=arguments.frequency,
+            max_solves=arguments.max_solves,
+            progress=lambda _: bar.update(),
+            precision=precision,
+            **keywords,
+        )
+    if report.writes:
+        save_model(result.model, report.path("model.json"))
+    bg = background_section(report, arguments, result.model)
+    spectrum_section(report, bg, arguments.sigma, bounds)
+    # A model tuned to n_s or A_s alone need not make black holes.
+    if arguments.criterion == "delta_n" and not result.abundance.status:
+        proc = process_section(report, arguments, source_of(bg))
+        diagnose(proc, arguments.threshold)
+        abundance_section(report, delta_n_criterion(**keywords), proc, result.abundance, bounds)
+    with report.results():
+        _tuning_section(report, result, targets)
+        if arguments.criterion != "delta_n" and not result.mass_function.status:
+            mass_function_section(report, result.mass_function, arguments.eps2, bounds)
+    return 0 if result.converged else 1
+
+
+def _tuning_section(report: Report, result: tuning.Tuning, targets: dict[str, Any]) -> None:
+    history = [{"parameters": each.parameters, **each.values, "status": each.status.name} for each in result.history]
+    report.add(targets=targets, converged=result.converged, reason=result.reason, solves=result.solves)
+    report.add(
+        values=result.values,
+        tuned=result.parameters,
+        fine_tuning=result.fine_tuning,
+        history=history,
+        probes=result.probes,
+    )
+    report.say(
+        f"Tuning      {'converged' if result.converged else 'NOT converged'} after {result.solves} solves. "
+        f"{result.reason}",
+        *(
+            f"  {name:<9} {x!r}   (d ln f / d ln p = {result.fine_tuning[name]:.4g})"
+            for name, x in result.parameters.items()
+        ),
+        "  Gives     " + ", ".join(f"{name} = {x:.6g}" for name, x in result.values.items()),
+    )

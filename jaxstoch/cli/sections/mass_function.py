@@ -1,0 +1,88 @@
+"""The part of a report that leads it: the mass function, and the theory's error."""
+
+import math
+
+import numpy as np
+
+from ...base.constants import SOLAR_MASS_GRAMS
+from ...base.doubts import Doubt
+from ...base.status import Status
+from ...base.summary import power_of_ten
+from ...collapse.criterion import MassFunction
+from ...collapse.theory_error import TheoryError
+from ...constraints.confrontation import confront
+from ...constraints.limits import Bounds
+from ...cosmology.evaporation import evaporation_time
+from ..report import Report
+from .limits import limits_section
+
+_CRITERIA = {"delta_n": "the ΔN criterion", "compaction": "the compaction function", "profiles": "stochastic profiles"}
+_FIELDS = (
+    *("criterion", "f_pbh", "log_f_pbh", "mean_mass", "mean_mass_grams", "width", "threshold", "radius"),
+    *("areal_mean_mass", "trapped", "small_radii", "large_curvature", "peak_k", "peak_power", "window"),
+    *("beta", "log_beta", "evaporation_time"),
+)
+_CHOICES = {
+    "factor": "compaction",
+    "gaussian": "Gaussian tail",
+    "higher_threshold": "C_th + 5%",
+    "lower_threshold": "C_th − 5%",
+    "delta_n": "ΔN criterion",
+    "profiles": "profiles",
+}
+
+
+def mass_function_section(report: Report, result: MassFunction, eps2: float | None, bounds: Bounds) -> None:
+    """f_PBH and the masses, with their table, and their figure over the limits."""
+    outcome = confront(result, ())
+    over, gone = outcome.overproduced, "evaporated" in outcome.verdict
+    summary = {name: getattr(result, name) for name in _FIELDS}
+    summary |= {"overproduced": over, "doubts": [flag.name for flag in Doubt(int(result.doubts))], "status": "OK"}
+    report.add(mass_function=summary)
+    report.cited.add(result.criterion)
+    tail = "the model's own tail" if result.window is not None else "a Gaussian tail"
+    tail = f"the tail of constant roll with ε₂ = {eps2:g}" if eps2 else tail
+    remark = " if none had evaporated" * gone + " (overproduction)" * over
+    report.say(
+        f"Black holes f_PBH = {power_of_ten(float(result.log_f_pbh))}{remark}, "
+        f"by {_CRITERIA[result.criterion]} with {tail}",
+        f"            mean mass {result.mean_mass:.4g} M☉ = {result.mean_mass_grams:.4g} g "
+        f"({float(result.areal_mean_mass) / float(result.mean_mass):.2g} times that with the areal factor), "
+        f"width {result.width:.2g} in ln M",
+        f"            threshold {result.threshold:.4g} at r = {result.radius:.3g} Mpc; "
+        f"trapped share of patches {result.trapped:.2g}",
+    )
+    if gone:
+        report.say(
+            f"            initial fraction β = {power_of_ten(float(result.log_beta))}; at the mean mass they evaporate "
+            f"after {result.evaporation_time:.2g} s"
+        )
+    limits_section(report, result, bounds)
+    mass, log_density = np.asarray(result.mass), np.asarray(result.log_df_dlnm)
+    columns = {"mass": mass, "mass_grams": mass * SOLAR_MASS_GRAMS, "df_dlnm": np.exp(log_density)}
+    columns["log_df_dlnm"] = np.where(log_density > -1e20, log_density, -np.inf)
+    report.table("mass_function.csv", columns)
+    if gone and report.writes:
+        light = {"dbeta_dlnm": result.dbeta_dlnm, "evaporation_time": evaporation_time(result.mass)}
+        report.table("evaporation.csv", {name: columns[name] for name in ("mass", "mass_grams")} | light)
+
+
+def no_mass_function(report: Report, status: Status) -> None:
+    """For a process that the user placed by hand, in a model that makes no black holes."""
+    report.add(mass_function=dict.fromkeys(_FIELDS) | {"status": status.name})
+    report.say(f"Black holes no mass function. {status.message}")
+
+
+def theory_error_section(report: Report, error: TheoryError) -> None:
+    """The factor on P_R that f_PBH = 1 needs, under each choice."""
+    factors = {name: getattr(error, name) for name in _CHOICES}
+    report.add(theory_error=factors)
+    if confront(error.mass_function, ()).verdict == "evaporated":  # no power makes dark matter of these
+        return
+    shown = {_CHOICES.get(name, name): x for name, x in factors.items() if math.isfinite(x) or name == "factor"}
+    peak = float(error.mass_function.peak_power)
+    report.say(
+        f"Theory      {'for f_PBH = 1':<15}" + "".join(f"{name:>14}" for name in shown),
+        f"            {'factor on P_R':<15}" + "".join(f"{x:14.3f}" for x in shown.values()),
+        f"            {'peak P_R':<15}" + "".join(f"{x * peak:14.3g}" for x in shown.values()),
+    )

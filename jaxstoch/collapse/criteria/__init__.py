@@ -1,0 +1,1 @@
+"""The criteria of collapse, one to a file or a folder."""

@@ -1,0 +1,1 @@
+"""Collapse by the stochastic radial profile of each patch."""

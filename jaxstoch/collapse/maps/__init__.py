@@ -1,0 +1,1 @@
+"""Maps ζ = F(X) from the Gaussian curvature to the true one."""

@@ -1,0 +1,194 @@
+"""Observational limits, and what they say of black holes of one mass."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base.constants import EVAPORATED_GRAMS, SOLAR_MASS_GRAMS
+from ..base.errors import JaxstochError
+
+F_PBH, P_R = "f_PBH", "P_R"
+ESTABLISHED, PROJECTION, DISCREDITED, FAVOURED, CONDITIONAL, GUIDE = KINDS = (
+    "established",
+    "projection",
+    "discredited",
+    "favoured region",
+    "conditional",
+    "guide",
+)
+DARK_MATTER = "the dark-matter density"
+OVERPRODUCED = 1.01  # a model tuned to f_PBH = 1 lands within 1% of it
+EVAPORATED_MASS = EVAPORATED_GRAMS / SOLAR_MASS_GRAMS
+_CANNOT_EXCLUDE = {
+    PROJECTION: "a projection",
+    DISCREDITED: "discredited",
+    FAVOURED: "a favoured region",
+    CONDITIONAL: "not valid for a single mass",
+    GUIDE: "a guide to the eye",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """A limit on f_PBH or on P_R: a curve, in the file's order, that may double back.
+
+    Attributes:
+        name: The file's name, without its ending.
+        credit: The file's header, on one line. It is the user's text: show it without markup.
+        abscissa: Where the limit is given: masses in M☉, or for a limit on P_R wavenumbers in 1/Mpc.
+        limit: The largest value allowed; inf where the file sets none.
+        notes: Choices made in reading the file.
+        kind: "established", the only kind that can exclude; or "projection", "discredited", "favoured region",
+            "conditional" (not valid for a single mass) or "guide".
+        quantity: What it limits: "f_PBH" or "P_R".
+        lower: Whether `limit` is instead the smallest P_R allowed, as on the lower edge of a measured band.
+        rough: Whether it comes from mergers. Their rate is not linear in f_PBH, as `confront` takes it to be.
+    """
+
+    name: str
+    credit: str
+    abscissa: np.ndarray = field(repr=False)
+    limit: np.ndarray = field(repr=False)
+    notes: tuple[str, ...] = ()
+    kind: str = ESTABLISHED
+    quantity: str = F_PBH
+    lower: bool = False
+    rough: bool = False
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise JaxstochError(f"The kind of {self.name} is {self.kind!r}. Choose from: {', '.join(KINDS)}.")
+        if self.quantity not in (F_PBH, P_R) or (self.lower and self.quantity != P_R):
+            raise JaxstochError(f"{self.name} must be an upper limit on {F_PBH!r}, or a limit on {P_R!r}.")
+
+    @property
+    def mass(self) -> np.ndarray:
+        """The masses of a limit on f_PBH, in M☉: another name for `abscissa`."""
+        return self.abscissa
+
+    @property
+    def k(self) -> np.ndarray:
+        """The wavenumbers of a limit on P_R, in 1/Mpc."""
+        if self.quantity != P_R:
+            raise AttributeError(f"{self.name} is a limit on f_PBH: it has `mass`, not `k`.")
+        return self.abscissa
+
+    def limit_at(self, mass: ArrayLike) -> np.ndarray:
+        """The limit on the strongest branch, interpolated in logarithms; inf where there is none.
+
+        A limit on P_R takes k, and a lower one gives 0 where there is none.
+        """
+        mass = np.asarray(mass, float)
+        if not (mass > 0).all():
+            raise JaxstochError("A mass must be a positive number, in solar masses.")
+        at, back = np.unique(np.log(mass.ravel()), return_inverse=True)
+        x, limit = np.log(self.abscissa), np.asarray(self.limit, float)
+        y, strongest = np.log(limit), np.maximum if self.lower else np.minimum
+        result = np.full(at.size, 0.0 if self.lower else np.inf)
+        left, right = np.searchsorted(at, x, "left"), np.searchsorted(at, x, "right")
+        on_row = (left < right) & np.isfinite(y)
+        strongest.at(result, left[on_row], limit[on_row])
+        starts, stops = np.minimum(right[:-1], right[1:]), np.maximum(left[:-1], left[1:])
+        for i in np.flatnonzero((starts < stops) & np.isfinite(y[:-1] + y[1:])):
+            on = slice(starts[i], stops[i])
+            result[on] = strongest(result[on], np.exp(y[i] + (y[i + 1] - y[i]) * (at[on] - x[i]) / (x[i + 1] - x[i])))
+        return result[back].reshape(mass.shape)[()]
+
+    def counts_for(self, quantity: str) -> bool:
+        """Whether it can exclude a value of "f_PBH", or of "P_R"."""
+        return self.kind == ESTABLISHED and self.quantity == quantity
+
+
+class LeftOut(NamedTuple):
+    """A file or a limit that plays no part in a verdict."""
+
+    name: str
+    reason: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bounds(Sequence[Bound]):
+    """Limits of every kind, by position or by name.
+
+    Attributes:
+        left_out: The name and the reason, for each file or entry of a list that is not among them.
+    """
+
+    _all: tuple[Bound, ...] = ()
+    left_out: tuple[LeftOut, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self._all)
+
+    def __iter__(self) -> Iterator[Bound]:
+        return iter(self._all)
+
+    def __contains__(self, which: object) -> bool:
+        return any(which is bound or which == bound.name for bound in self)
+
+    def __getitem__(self, which: Any) -> Any:
+        if not isinstance(which, str):
+            return self._all[which]
+        for bound in self._all:
+            if bound.name == which:
+                return bound
+        raise KeyError(f"No limit is named {which!r}. There are: {', '.join(bound.name for bound in self)}.")
+
+    def __repr__(self) -> str:
+        kinds = [LeftOut(bound.name, f"{bound.quantity}, {bound.kind}") for bound in self]
+        unread = [f"left out, {line}" for line in by_reason(self.left_out)]
+        return "\n  ".join(["Bounds", *by_reason(kinds), *unread])
+
+    def on(self, quantity: str) -> list[Bound]:
+        """The limits on "f_PBH", or on "P_R"."""
+        return [bound for bound in self if bound.quantity == quantity]
+
+    def not_counted(self, quantity: str) -> tuple[LeftOut, ...]:
+        """All that plays no part in a verdict on this quantity."""
+        reasons = [
+            LeftOut(each.name, _CANNOT_EXCLUDE[each.kind] if each.quantity == quantity else f"on {each.quantity}")
+            for each in self
+            if not each.counts_for(quantity)
+        ]
+        return (*reasons, *self.left_out)
+
+
+def as_bounds(bounds: Bound | Iterable[Bound]) -> Bounds:
+    """Check a `bounds` argument."""
+    if isinstance(bounds, Bounds):
+        return bounds
+    each = tuple(bounds) if isinstance(bounds, Iterable) else (bounds,)
+    if not all(isinstance(bound, Bound) for bound in each):
+        raise JaxstochError("bounds must be limits that have been read: pass `read_bounds(path, ...)`.")
+    return Bounds(each)
+
+
+def by_reason(left_out: Iterable[LeftOut]) -> list[str]:
+    """One line for each reason, with its names."""
+    groups: dict[str, list[str]] = {}
+    for name, reason in left_out:
+        groups.setdefault(reason, []).append(name)
+    return [f"{reason.rstrip('.')}: {', '.join(names)}" for reason, names in groups.items()]
+
+
+def verdict(mass: float, f_pbh: float, bounds: Iterable[Bound]) -> str:
+    """For black holes of one mass, in M☉: "excluded by A, B", "allowed", "not covered" or "evaporated".
+
+    Only established limits on f_PBH count. f_PBH above 1.01 is excluded by the dark-matter density, unless the black
+    holes have evaporated.
+    """
+    if np.ndim(mass) or np.ndim(f_pbh) or not (mass > 0 and f_pbh >= 0):
+        raise JaxstochError(f"A verdict needs one positive mass and one f_PBH ≥ 0; got {mass} and {f_pbh}.")
+    mass, f_pbh = float(mass), float(f_pbh)
+    limits = [(bound.name, bound.limit_at(mass)) for bound in as_bounds(bounds) if bound.counts_for(F_PBH)]
+    against = [name for name, limit in limits if f_pbh > limit]
+    if mass < EVAPORATED_MASS:
+        return f"excluded by {', '.join(against)}; evaporated" if against else "evaporated"
+    if f_pbh > OVERPRODUCED:
+        against.append(DARK_MATTER)
+    if against:
+        return f"excluded by {', '.join(against)}"
+    return "allowed" if any(np.isfinite(limit) for _, limit in limits) else "not covered"
