@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxstoch as js
-from jaxstoch.collapse.mass_function import criterion_named
+from jaxstoch.collapse.mass_function import as_criterion
 from jaxstoch.compiling.devices import workers
 from jaxstoch.inflation.sources import as_source
 from tests.reference_waves import HERTZ, TODAY, log_normal, omega
@@ -66,7 +66,7 @@ def profiles():
     row(f"profiles: `mishra-sahni` to f_PBH ± {error:.1%}", f"{took:.2f} s", f"{took / baseline():,.0f} baseline runs")
 
     few, many = job("patches", 1e5), job("patches", 1e7)
-    ready = criterion_named("profiles", {"key": key, "biased": False}).ready(as_source(js.HubbleTailored()))
+    ready = as_criterion("profiles", {"key": key, "biased": False}).ready(as_source(js.HubbleTailored()))
     plain, times = partial(numpy_patches, jax.tree.map(lambda x: np.asarray(x)[0], ready.each.patches)), []
     for threads in (1, workers()):
         with ThreadPoolExecutor(threads) as pool:

@@ -14,13 +14,12 @@ from cobaya.log import LoggedError
 from cobaya.theory import Theory
 
 from .base.arguments import require_choice, require_count
-from .base.choices import TUNABLE
 from .base.errors import JaxstochError, JaxstochWarning
 from .base.failures import unreported
 from .base.precision import Precision
 from .base.status import Status
 from .base.version import __version__
-from .collapse.mass_function import criterion_named
+from .collapse.mass_function import as_criterion
 from .files.cache import use_cache
 from .files.models import read_model
 from .inflation.background import Background
@@ -79,8 +78,12 @@ class Inflation(Theory):
         try:
             self._model, self._precision = _model_of(self.model), Precision(**self.precision or {})
             keywords = dict(self.mass_function or {})
-            require_choice("criterion for a chain", name := keywords.pop("criterion", "compaction"), TUNABLE)
-            self._criterion, self._modes = criterion_named(name, keywords), require_count("modes", self.modes, 16)
+            self._criterion = as_criterion(keywords.pop("criterion", "compaction"), keywords)
+            if self._criterion.sampled:
+                raise JaxstochError(
+                    "A criterion that draws samples is too noisy and too slow for a chain. Choose another."
+                )
+            self._modes = require_count("modes", self.modes, 16)
             self._reheating = reheating_keywords(self.reheating)
             own = [*self._model.parameters(), *(name for name in ("n_cmb", "a_s") if hasattr(self._model, name))]
             for name in (self.rename or {}).values():

@@ -15,7 +15,7 @@ from .collapse.criteria.profiles.paths import ProfilePath, most_probable_profile
 from .collapse.criteria.profiles.profiles import Profiles, profiles
 from .collapse.criteria.profiles.result import SampledMassFunction
 from .collapse.criteria.profiles.tail import profile_tail
-from .collapse.criterion import MassFunction
+from .collapse.criterion import Criterion, MassFunction
 from .collapse.mass_function import mass_function
 from .collapse.theory_error import TheoryError, theory_error
 from .constraints.confrontation import Confrontation, confront, confront_spectrum
@@ -40,6 +40,7 @@ from .inflation.background_solver import background
 from .inflation.mode_equation import Mode
 from .inflation.power_spectrum import Spectrum, mode, power_spectrum, spectrum
 from .inflation.reheating import reheated
+from .inflation.sources import Source
 from .models.base import Model
 from .models.catalogue import catalogue
 from .models.formula import from_formula
@@ -66,6 +67,7 @@ __all__ = [
     "Comparison",
     "Confrontation",
     "Continuum",
+    "Criterion",
     "Diagnostics",
     "Distribution",
     "Doubt",
@@ -87,6 +89,7 @@ __all__ = [
     "ProfilePath",
     "Profiles",
     "SampledMassFunction",
+    "Source",
     "Spectrum",
     "Status",
     "TheoryError",

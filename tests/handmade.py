@@ -8,10 +8,12 @@ from jaxstoch.collapse.criterion import MassFunction
 from jaxstoch.constraints.limits import Bound
 
 
-def with_curve(mass, log_df_dlnm, log_f_pbh, mean_mass, width, criterion="by hand"):
+def with_curve(mass, log_df_dlnm, log_f_pbh, mean_mass, width, light_tail=False):
     fields = dict.fromkeys((field.name for field in dataclasses.fields(MassFunction)), np.int32(0))
     given = {"mass": mass, "log_df_dlnm": log_df_dlnm, "log_f_pbh": log_f_pbh, "mean_mass": mean_mass, "width": width}
-    return MassFunction(**fields | {name: np.asarray(x, float) for name, x in given.items()} | {"criterion": criterion})
+    return MassFunction(
+        **fields | {name: np.asarray(x, float) for name, x in given.items()} | {"light_tail": light_tail}
+    )
 
 
 def log_normal(mean=1.0, width=0.5, log_f_pbh=0.0):

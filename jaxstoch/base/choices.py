@@ -6,5 +6,10 @@ MATCHINGS = ("efold", "field", "gaussian")
 KICKS = ("clock", "inflaton")
 
 THRESHOLD, GAMMA = 1.0, 0.2  # of the ΔN criterion: on ΔN, and the share of the horizon mass that collapses
-CRITERIA = ("compaction", "delta_n", "profiles")
-TUNABLE = ("delta_n", "compaction")
+# Each criterion's name, and the function in collapse/criteria/ that checks its keywords and makes it.
+CRITERIA = {
+    "compaction": "compaction.compaction_criterion",
+    "delta_n": "delta_n.delta_n_criterion",
+    "profiles": "profiles.criterion.profiles_criterion",
+    "peaks": "peaks_theory.peaks_criterion",
+}

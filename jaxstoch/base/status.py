@@ -37,6 +37,8 @@ class Status(enum.IntEnum):
     BAD_REHEATING = 26
     NO_PROFILE = 27
     TOO_MANY_EFOLDS = 28
+    BAD_MAP = 29
+    BAD_CURVE = 30
 
     @property
     def message(self) -> str:
@@ -46,6 +48,10 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.OK: "No failure.",
+    Status.BAD_MAP: "The map ζ = F(X) must be finite around X = 0 and not constant, and it must have a derivative "
+    "wherever it is finite. Check f_nl or curvature_map. If it uses jnp.where, keep both branches free of NaN.",
+    Status.BAD_CURVE: "The criterion's curve must give positive, ascending masses, and at each a value of "
+    "ln(df/dln M) that is not NaN; −∞ will do for some. Check what its method `curve` returns.",
     Status.TRAPPED: "The field is trapped in a local minimum of V and inflation never ends. "
     "Lower the bump or make the dip shallower. (A velocity given uphill also ends this way.)",
     Status.NOT_FINITE: "V (or ε₁, or the kinetic term) is zero, negative or NaN on the field's way. "

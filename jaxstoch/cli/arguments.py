@@ -12,6 +12,7 @@ from ..base.choices import GAMMA, THRESHOLD
 from ..base.constants import SOLAR_MASS_GRAMS
 from ..base.errors import JaxstochError
 from ..base.precision import Precision
+from ..collapse.mass_function import as_criterion, keywords_of
 from ..files.models import read_model
 from ..inflation.reheating import reheated
 from ..models.base import PIVOTS, Model
@@ -142,18 +143,26 @@ def delta_n_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def criterion_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those of `mass_function`. The flags that it shares with the ΔN criterion reach it only where it is named."""
-    own = {"eps2": arguments.eps2, "K": arguments.critical_k, "transfer": False if arguments.no_transfer else None}
-    if arguments.criterion == "delta_n":
-        refuse_flags(arguments, ("eps2", "critical_k", "no_transfer"), "the ΔN criterion. Add --criterion compaction")
+    if _on_delta_n(arguments):
+        flags = "eps2", "f_nl", "critical_k", "no_transfer"
+        refuse_flags(arguments, flags, "the ΔN criterion. Add --criterion compaction")
         return delta_n_keywords(arguments) | process_keywords(arguments)
-    values = vars(arguments) | process_keywords(arguments)
+    own = {"eps2": arguments.eps2, "f_nl": arguments.f_nl, "K": arguments.critical_k}
+    own["transfer"] = False if arguments.no_transfer else None
+    values, taken = vars(arguments) | process_keywords(arguments), keywords_of(arguments.criterion)
     shared: tuple[str, ...] = ("g", "sigma")
     shared += ("threshold", "gamma", *process_keywords(arguments)) if _names_compaction(arguments) else ()
-    return own | {name: values[name] for name in shared if name in arguments.given}
+    # A flag of the stochastic process serves p(ΔN) too, so it is no error if the criterion does not take it.
+    unused = process_keywords(arguments).keys() - taken
+    return own | {name: values[name] for name in shared if name in arguments.given and name not in unused}
+
+
+def _on_delta_n(arguments: argparse.Namespace) -> bool:
+    return as_criterion(arguments.criterion, {}).on_delta_n
 
 
 def _names_compaction(arguments: argparse.Namespace) -> bool:
-    return arguments.criterion != "delta_n" and bool({"criterion", "spectrum"} & set(arguments.given))
+    return not _on_delta_n(arguments) and bool({"criterion", "spectrum"} & set(arguments.given))
 
 
 def refuse_flags(arguments: argparse.Namespace, names: Iterable[str], what: str) -> None:

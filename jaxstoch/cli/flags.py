@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from ..base.choices import CRITERIA, GAMMA, KICKS, MATCHINGS, SIGMA, STEPS, THRESHOLD, TUNABLE
+from ..base.choices import CRITERIA, GAMMA, KICKS, MATCHINGS, SIGMA, STEPS, THRESHOLD
 from ..base.constants import STANDARD_MODEL_G
 from ..base.errors import JaxstochError
 from ..base.version import __version__
@@ -103,6 +103,7 @@ def _parser() -> argparse.ArgumentParser:
         help="constant degrees of freedom at re-entry (default: %(default)s for Delta N, else the Standard Model's)",
     )  # fmt: skip
     add("--eps2", type=number, metavar="X", help="for the tail of constant roll; 0 is Gaussian (default: the model's)")
+    add("--f-nl", type=number, metavar="X", help="for the tail of a local f_NL")
     add("--critical-k", type=number, metavar="K", help="the factor of critical collapse (default 4)")
     add("--no-transfer", action="store_true", help="leave out radiation's transfer function")
     add(
@@ -144,7 +145,7 @@ def _parser() -> argparse.ArgumentParser:
         "the modes; mu, lisa_snr, omega_gw. A range is LOW:HIGH, and either end may be left out, as in r=:0.036",
     )  # fmt: skip
     add("--frequency", type=number, metavar="HZ", help="that of the target omega_gw")
-    add("--criterion", choices=TUNABLE, default="delta_n", help="for f_pbh and mass (default %(default)s)")
+    add("--criterion", choices=CRITERIA, default="delta_n", help="for f_pbh and mass (default %(default)s)")
     add("--max-solves", type=int, default=60, metavar="K", help="the most models to solve (default %(default)s)")
     add = command("check", "the reduced process against the full theory", model, process, seed, output)
     add("--runs", type=number, default=10_000, metavar="R", help="at each of four thresholds (default %(default)s)")

@@ -1,17 +1,32 @@
 """What every criterion of collapse is, and what it gives."""
 
-from dataclasses import dataclass
-from typing import Protocol
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..base.constants import SOLAR_MASS_GRAMS
+from ..base.errors import JaxstochError
+from ..base.failures import first_failure, nan_unless, warn
+from ..base.status import Status
 from ..base.summary import Summarised
 from ..base.tracing import static
+from ..compiling.pinning import pinned
+from ..compiling.stages import stage
 from ..cosmology.evaporation import evaporation_time
 from ..inflation.sources import Source
+from ..numerics.arrays import at_least
+from ..numerics.quadrature import log_sum
+from ..numerics.tally import NOTHING
+from .validity import validated
+
+_CUT = 0.01  # of its highest value: a curve that ends above this misses a per cent or so of f_PBH
+_UNKNOWN = ("log_beta", "threshold", "radius", "areal_mean_mass", "trapped", "small_radii", "large_curvature")
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +59,7 @@ class MassFunction(Summarised):
         doubts: `Doubt` flags.
         status: A `Status` code. Unless it is 0, everything else is NaN.
         criterion: Its name.
+        light_tail: Whether the curve goes on below its first mass as a power law, as it does with critical collapse.
     """
 
     mass: Array
@@ -65,6 +81,7 @@ class MassFunction(Summarised):
     doubts: Array
     status: Array
     criterion: str = static()
+    light_tail: bool = static(False)
 
     _shown = (
         "criterion",
@@ -112,11 +129,120 @@ class MassFunction(Summarised):
         return self.mean_mass * SOLAR_MASS_GRAMS
 
 
-class Criterion(Protocol):
-    """A pytree of checked settings. `mass_function.py` has the function that makes each."""
+class Paper(NamedTuple):
+    """A paper to cite: its arXiv number, its authors as BibTeX has them, and what is taken from it."""
+
+    number: str
+    authors: str
+    use: str
+
+
+LogAbundance = Callable[[float], float]  # ln f_PBH against a factor on P_R
+
+
+class Criterion:
+    """A criterion of collapse. To bring your own, subclass this and write `curve` with jax.numpy.
+
+    `mass_function`, `tune` and `theory_error` then take an instance as `criterion`, and `jax.grad` passes through
+    its attributes. Its result gets the same checks of the spectrum as ours. Fields that a curve does not tell, such
+    as `threshold` and `beta`, are NaN.
+
+    Example:
+        >>> class PressSchechter(js.Criterion):
+        ...     name = "Press-Schechter"
+        ...     def curve(self, source):
+        ...         horizon, sigma = js.horizon_mass(source.k[::-1]), 4 / 9 * source.power[::-1] ** 0.5
+        ...         return horizon, jax.scipy.special.log_ndtr(-0.41 / sigma) + jax.numpy.log(3.76e8 / horizon**0.5)
+        >>> print(js.mass_function(js.HubbleTailored(n2=34.8), PressSchechter()).criterion)
+        Press-Schechter
+    """
+
+    name: ClassVar[str] = "a user's criterion"
+    references: ClassVar[tuple[Paper, ...]] = ()
+    caveat: ClassVar[str] = ""  # what must be said with its results
+    sampled: ClassVar[bool] = False  # whether it draws Monte Carlo samples, and so has no gradient
+    on_delta_n: ClassVar[bool] = False  # whether its threshold is one on ΔN
+
+    def curve(self, source: Source) -> tuple[Array, Array]:
+        """The mass function, as a pure JAX function of the spectrum.
+
+        Args:
+            source: The spectrum, with `k` and `power`, and the model's `background` if there is one.
+
+        Returns:
+            Ascending masses in M☉, and ln(df_PBH/dln M) at each: two vectors of one length.
+        """
+        raise JaxstochError(f"{type(self).__name__} needs a method curve(self, source): see help(jaxstoch.Criterion).")
 
     def black_holes(self, source: Source) -> MassFunction:
-        """A pure function of the source. It raises nothing and warns of nothing: the result has that."""
+        """The whole result. It raises nothing and warns of nothing: its `status` and `doubts` have that."""
+        mass, log_density = (jnp.asarray(x, float) for x in self.curve(source))
+        if mass.ndim != 1 or mass.shape != log_density.shape or mass.size < 3:
+            raise JaxstochError(
+                f"{type(self).__name__}.curve must return two vectors of one length, at least 3; "
+                f"got shapes {mass.shape} and {log_density.shape}."
+            )
+        return replace(_of_curve(source, mass, log_density), criterion=self.name)
 
     def double_check(self, source: Source, result: MassFunction) -> None:
         """Outside a trace, warn if the result depends on a numerical choice."""
+        curve = np.asarray(result.log_df_dlnm)
+        if (share := math.exp(curve[[0, -1]].max() - curve.max())) > _CUT:
+            warn(
+                f"The criterion's curve is cut off: at one end of its masses it still has {share:.0%} of its highest "
+                "value, and f_PBH leaves out what lies beyond. Let its method `curve` give a wider range of masses."
+            )
+
+    def describe(self, source: Source) -> str:
+        """How the black holes of this source are counted, in words."""
+        return self.name
+
+    def against_power(self, source: Source) -> tuple[MassFunction, dict[str, LogAbundance]]:
+        """The result; and for each field of `TheoryError` that it can give, ln f_PBH against a factor on P_R."""
+
+        def log_f(factor: float) -> float:
+            samples = source.samples._replace(log_power=source.samples.log_power + math.log(factor))
+            return float(self.black_holes(replace(source, samples=samples)).log_f_pbh)
+
+        return self.black_holes(source), {"factor": log_f}
+
+    def traceable(self, source: Source) -> Any:
+        """A pytree with this criterion's `black_holes`, that can be an argument of a compiled function."""
+        return _Traceable(pinned(self.black_holes, source, derivatives=1))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Traceable:
+    black_holes: Callable[[Source], MassFunction] = static()
+
+
+@stage
+def _of_curve(source: Source, mass: Array, log_density: Array) -> MassFunction:
+    log_mass, log_density = jnp.log(mass), at_least(log_density, NOTHING)
+    steps = jnp.pad(jnp.diff(log_mass), 1)
+    widths = (steps[1:] + steps[:-1]) / 2  # the trapezoid rule
+    log_f = log_sum(log_density, 0, widths)
+    share = jnp.exp(log_density - log_f) * widths
+    mean, unknown = share @ log_mass, jnp.full((), jnp.nan)
+    highest = jnp.argmax(source.samples.log_power)
+    log_k_peak = source.samples.log_k[highest]
+    good = (steps[1:-1] > 0).all() & jnp.isfinite(mean) & (log_f > NOTHING / 2)
+    doubts, status = validated(source, log_k_peak, jnp.int32(0), first_failure((~good, Status.BAD_CURVE)))
+    result = MassFunction(
+        mass=mass,
+        log_df_dlnm=log_density,
+        log_f_pbh=log_f,
+        log_dbeta_dlnm=jnp.full(mass.shape, jnp.nan),
+        mean_mass=jnp.exp(mean),
+        width=jnp.sqrt(share @ (log_mass - mean) ** 2),
+        peak_k=jnp.exp(log_k_peak),
+        peak_power=jnp.exp(source.samples.log_power[highest]),
+        window=None,
+        doubts=doubts,
+        status=status,
+        criterion="",
+        light_tail=False,
+        **dict.fromkeys(_UNKNOWN, unknown),
+    )
+    return nan_unless(status == 0, result)

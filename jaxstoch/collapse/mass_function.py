@@ -1,84 +1,155 @@
 """The mass function, by any criterion."""
 
+import importlib
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jax.typing import ArrayLike
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
-from ..base.arguments import require_choice
+from ..base.arguments import checked_keywords, require_choice
 from ..base.choices import CRITERIA
+from ..base.errors import JaxstochError
 from ..base.precision import Precision
 from ..base.tracing import is_eager
 from ..inflation.sources import Source, quiet_source, warn_of_pair
 from ..stochastic.steps import process_options
-from .criteria.compaction import compaction_criterion
-from .criteria.delta_n import delta_n_criterion
-from .criteria.profiles.criterion import profiles_criterion
+from .criteria.profiles.result import SampledMassFunction
 from .criterion import Criterion, MassFunction
+from .maps.protocol import MapLike
+from .moments import Transfer
 from .validity import announce
 
-_MAKERS: dict[str, Callable[..., Criterion]] = dict(
-    zip(CRITERIA, (compaction_criterion, delta_n_criterion, profiles_criterion), strict=True)
-)
 
-
-def criterion_named(name: str, keywords: Mapping[str, Any]) -> Criterion:
-    """Check a criterion's name and settings. A setting that is None takes the criterion's default."""
+def _maker(name: str) -> Callable[..., Criterion]:
     require_choice("criterion", name, CRITERIA)
-    make, given = _MAKERS[name], {key: x for key, x in keywords.items() if x is not None}
-    known = [
-        p.name
-        for f in (make, process_options)
-        for p in inspect.signature(f).parameters.values()
-        if p.kind is not p.VAR_KEYWORD
-    ]
+    module, _, function = CRITERIA[name].rpartition(".")
+    return getattr(importlib.import_module(f".criteria.{module}", __package__), function)
+
+
+def keywords_of(name: str) -> list[str]:
+    """The keywords that a named criterion takes. Its maker's `**keywords` are those of the stochastic process."""
+    own = list(inspect.signature(_maker(name)).parameters.values())
+    own += inspect.signature(process_options).parameters.values() if own and own[-1].kind is own[-1].VAR_KEYWORD else ()
+    return list(dict.fromkeys(each.name for each in own if each.kind is not each.VAR_KEYWORD))
+
+
+def as_criterion(criterion: str | Criterion, keywords: Mapping[str, Any]) -> Criterion:
+    """Check a criterion, or its name and its keywords. A keyword that is None takes the criterion's default."""
+    given = {key: x for key, x in keywords.items() if x is not None}
+    if isinstance(criterion, Criterion):
+        if given:
+            raise JaxstochError(f"A Criterion holds its own settings, so {', '.join(given)} would have no effect.")
+        return criterion
+    if not isinstance(criterion, str):
+        raise JaxstochError(
+            f"criterion must be one of {', '.join(CRITERIA)}, or an instance of a subclass of jaxstoch.Criterion; "
+            f"got {criterion!r:.80}."
+        )
     for key in given:
-        require_choice(f"keyword for the criterion {name!r}:", key, known)
-    return make(**given)
+        require_choice(f"keyword for the criterion {criterion!r}:", key, keywords_of(criterion))
+    return _maker(criterion)(**given)
 
 
+def without(arguments: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    """A function's `locals()` on entry, less those that are no keywords of a criterion."""
+    return {name: x for name, x in arguments.items() if name not in names}
+
+
+@checked_keywords
 def mass_function(
     source: Any,
-    criterion: str = "compaction",
+    criterion: str | Criterion = "compaction",
     eps2: ArrayLike | None = None,
     threshold: ArrayLike | None = None,
     g: ArrayLike | None = None,
     *,
     precision: Precision | None = None,
-    **keywords: Any,
+    f_nl: ArrayLike | None = None,
+    curvature_map: MapLike | None = None,
+    K: ArrayLike | None = None,
+    gamma: ArrayLike | None = None,
+    transfer: Transfer | None = None,
+    per_nu: bool | None = None,
+    n_ini: ArrayLike | None = None,
+    n_c: ArrayLike | None = None,
+    steps: int | None = None,
+    sigma: ArrayLike | None = None,
+    matching: str | None = None,
+    kicks: str | None = None,
+    method: str | None = None,
+    key: Array | None = None,
+    runs: int | None = None,
+    rtol: float | None = None,
+    radii: int | None = None,
+    biased: bool | None = None,
+    dtype: DTypeLike | None = None,
+    chunk: int | None = None,
+    resume: SampledMassFunction | None = None,
+    progress: Callable[[SampledMassFunction], None] | None = None,
 ) -> MassFunction:
-    """df/dln M and f_PBH, as a pure function of a model or a spectrum.
+    r"""df/dln M and f_PBH, as a pure function of a model or a spectrum.
 
-    By threshold statistics on the compaction C = C_l − C_l²/4Φ (arXiv:2211.01728), with critical collapse:
+    By default, by threshold statistics on the compaction C = C_l − C_l²/4Φ (arXiv:2211.01728), with critical collapse:
 
-        f_PBH = ∫ dln M_H (f/β)(M_H) ∫ dC_l K (C − C_th)^γ p(C_l),    C_l = F′(X) Y.
+    .. math::
 
-    X and Y are Gaussian, and ζ = F(X) carries the tail. Separate peaks are added up. f_PBH is exponentially
-    sensitive to P_R: `theory_error` says what to quote with it.
+        f_\mathrm{PBH} = \int d\ln M_H\, \frac{f}{\beta}(M_H) \int dC_l\, K\, (C - C_\mathrm{th})^\gamma\, p(C_l),
+        \qquad C_l = F'(X)\, Y
+
+    X and Y are Gaussian, and the map ζ = F(X) carries the non-Gaussian tail. By default F is the model's own, from
+    its stochastic process, and a bare spectrum is taken as Gaussian. Separate peaks of P_R are added up. f_PBH is
+    exponentially sensitive to P_R: `theory_error` says what to quote with it.
 
     Args:
-        source: A model, a background, a pair of arrays (k, power) with k in 1/Mpc and no power outside them, or
+        source: A model, a background, a pair of vectors (k, power) with k in 1/Mpc and no power outside them, or
             what `read_spectrum` gives.
-        criterion: "compaction"; "delta_n" for the single mass of `abundance`, with that function's keywords; or
-            "profiles", which samples each patch's radial profile and gives a `SampledMassFunction`.
-        eps2: A number for the constant-roll map, 0 for a Gaussian. By default F is the model's own, from the
-            grid with inflaton kicks; a bare spectrum is taken as Gaussian.
+        criterion: "compaction"; "peaks" for peaks theory, with Gaussian curvature; "delta_n" for the single mass of
+            `abundance`; "profiles", which samples each patch's radial profile; or a `Criterion` of your own.
+        eps2: For the map of constant roll, F = −(2/ε₂) ln(1 − ε₂X/2); 0 gives a Gaussian.
         threshold: C_th at every radius. By default it follows the peak's shape and, without `g`, the QCD crossover.
         g: Constant degrees of freedom, with Φ = 2/3. By default, the Standard Model's history.
         precision: The numerical settings, unless the source is a background.
-        **keywords: `K` (4) and `gamma` (0.36) of critical collapse. `transfer`: True for radiation's transfer
-            function, False for none, or a function T(x) of an array of x = kr. Those of `process`, for the map.
-            "profiles" needs a `key`, and takes `runs`, `rtol`, `resume`, `progress`, `dtype` and `chunk` as `direct`
-            does; `rtol` is that of f_PBH, and 0.01 if no `runs` are given. It also takes `radii`, the number at which
-            the largest C_l is looked for, and `biased=False` for a plain count of patches.
+        f_nl: For the local map ζ = X + (3/5) f_NL X². Both of its branches count.
+        curvature_map: Any JAX function ζ = F(X) of one number, which is NaN where the patch is trapped. It need not
+            be monotonic, and gradients pass through the values that it closes over.
+        K: The factor of critical collapse; 4 by default.
+        gamma: Its exponent; 0.36 by default. For "delta_n", the share of the horizon mass that collapses.
+        transfer: True for radiation's transfer function, the default; False for none; or a function T(x) of an array
+            of x = kr.
+        per_nu: For "peaks": whether the density of peaks is one in ν = C_l/σ₀, as in Bardeen et al. By default it is
+            integrated over C_l, as the package pbhstat does, which gives σ₀ times as many black holes.
+        n_ini: For the model's own tail: the N at which the noise starts. By default the peak sets it.
+        n_c: The N at which the noise stops.
+        steps: The steps of the Langevin equation: 100 by default, and 256 for "profiles".
+        sigma: Modes are coarse-grained at k = σaH; 0.01 by default.
+        matching: Which mode gives the noise, as for `process`.
+        kicks: What the noise moves, as for `process`: "inflaton" by default, but "clock" for "delta_n".
+        method: For "delta_n": how the tail is found, as for `log_tail`.
+        key: For "profiles": a JAX key, which it needs.
+        runs: The patches to draw for each peak.
+        rtol: The relative error of f_PBH at which to stop; 0.01 if no `runs` are given.
+        radii: The number of radii at which the largest C_l is looked for.
+        biased: False for a plain count of patches, without importance sampling.
+        dtype: The precision of the noise, as for `direct`.
+        chunk: Runs at a time. It changes the speed only.
+        resume: An earlier result to go on from.
+        progress: Called with the result so far.
+
+    Returns:
+        A `MassFunction`, with masses in M☉; for "profiles", a `SampledMassFunction`.
+
+    Raises:
+        JaxstochError: If a keyword is out of range or has no meaning for the criterion, the model fails, or the
+            spectrum has no peak before equality. Under `jit` a failure is a status and NaN.
 
     Example:
         >>> mf = js.mass_function(js.HubbleTailored(n2=34.8), threshold=0.55, g=106.75)
         >>> print(f"{mf.f_pbh:.3g} at {mf.mean_mass:.3g}")
         2.71e+06 at 4.01e-14
     """
-    settings = criterion_named(criterion, {"eps2": eps2, "threshold": threshold, "g": g} | keywords)
+    settings = as_criterion(criterion, without(locals(), "source", "criterion", "precision"))
     result = checked_black_holes(settings, quiet_source(source, precision))
     warn_of_pair(source)  # only now: a k that is far too small fails, with a message that says the same
     return result

@@ -21,9 +21,9 @@ Transfer = bool | Callable[[Any], Any]
 _LOG_X = (-15, 7)  # outside this range every kernel is constant
 
 
-# The columns of `moments`: ⟨X²⟩, ⟨XY⟩ and ⟨Y²⟩; one that vanishes where the mean profile's compaction peaks; and those
-# of the kernels x² cos x and x sin x, which give its curvature there.
-XX, XY, YY, TURN, COSINE, SINE = range(6)
+# The columns of `moments`: ⟨X²⟩, ⟨XY⟩, ⟨Y²⟩ and r²⟨(∇Y)²⟩; one that vanishes where the mean profile's compaction peaks;
+# and those of the kernels x² cos x and x sin x, which give its curvature there.
+XX, XY, YY, GRADIENT, TURN, COSINE, SINE = range(7)
 
 
 class Kernels(NamedTuple):
@@ -57,7 +57,7 @@ def kernels(transfer: Transfer, per_efold: int, spacing: float) -> Kernels:
     def exact(log_x: np.ndarray) -> np.ndarray:
         x = np.exp(np.minimum(log_x, _LOG_X[1] + 2))
         a, b = np.sinc(x / np.pi), x**2 * top_hat(x) / 3
-        rows = np.array([a * a, a * b, b * b, x**2 * a - b, x**2 * np.cos(x), x**2 * a])
+        rows = np.array([a * a, a * b, b * b, (x * b) ** 2, x**2 * a - b, x**2 * np.cos(x), x**2 * a])
         return rows * transfer_function(transfer, x) ** 2
 
     taps = band_limited(exact, _LOG_X[0] * per_efold, _LOG_X[1] * per_efold, spacing)
@@ -66,7 +66,7 @@ def kernels(transfer: Transfer, per_efold: int, spacing: float) -> Kernels:
     x = np.linspace(300, 500, 4001)
     taps[:, far] = 0
     taps[2, far] = np.mean(transfer_function(transfer, x) ** 2) / 2
-    return Kernels(sliding(taps), np.array([taps[XX, 0] * np.eye(6)[XX], taps[YY, -1] * np.eye(6)[YY]]))
+    return Kernels(sliding(taps), np.array([taps[XX, 0] * np.eye(7)[XX], taps[YY, -1] * np.eye(7)[YY]]))
 
 
 def moments(weights: Array, taps: Kernels, per_efold: int) -> Array:

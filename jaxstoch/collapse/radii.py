@@ -1,9 +1,10 @@
-"""Threshold statistics for one peak (Ferrante et al., arXiv:2211.01728): the sum over radii and compactions.
+"""The sum over radii and compactions for each peak (Ferrante et al., arXiv:2211.01728), for any statistic of C_l.
 
 A patch of type I with C = C_l − C_l²/4Φ above C_th makes M = K M_H (C − C_th)^γ. Its C_l is measured by s, which
 runs from 0 at the threshold to 1 at 2Φ, so that C − C_th = (Φ − C_th) s (2 − s) at every radius.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.precision import Precision
+from ..base.tracing import is_concrete
 from ..compiling.stages import stage
 from ..cosmology.thermal_history import epoch
 from ..inflation.peaks import Peak, Peaks
@@ -21,8 +23,9 @@ from ..numerics.arrays import at_least, columns, first_true, last_true, take, wi
 from ..numerics.interpolation import lagrange, linear, look_up, parabola_rows, place, polynomial
 from ..numerics.quadrature import log_sum
 from ..numerics.tally import NOTHING
-from .maps.pieces import Law, Pieces, law
-from .moments import XX, YY, Kernels, moments
+from .maps.pieces import Law
+from .maps.protocol import Tails
+from .moments import GRADIENT, XX, YY, Kernels, moments
 from .threshold import shape_of
 
 _S = 1 / (1 + np.exp(-np.arange(-24.0, 10.1, 1 / 3)))  # even in logit s: any steepness of p(C_l) is resolved
@@ -64,18 +67,20 @@ class Sums(NamedTuple):
     log_growth: Array  # ln(f/β), for each radius
 
 
-class _Shells(NamedTuple):
+class Shells(NamedTuple):
     """What each radius 1/k gives."""
 
     log_k: Array
-    points: Array  # of `law`, at each s
+    points: Array  # ⟨X²⟩, ⟨XY⟩, ⟨Y²⟩ and C_l, at each s
     log_factor: Array  # the rest of ln df/(dln r ds), without (s (2 − s))^γ
     log_heaviest: Array
     log_growth: Array
+    gradient: Array  # r²⟨(∇Y)²⟩
+    phi: Array
 
 
 class _Peak(NamedTuple):
-    """A peak with its ⟨X²⟩, ⟨XY⟩ and ⟨Y²⟩ at each radius, the floor that they are kept above, and its shape."""
+    """A peak with its first four `moments` at each radius, the floor that they are kept above, and its shape."""
 
     peak: Peak
     variances: Array
@@ -96,11 +101,11 @@ def _measured(taps: Kernels, physics: Physics, per_efold: int, peak: Peak) -> _P
     integrals = moments(peak.weights, taps, per_efold)
     shape, floor = shape_of(peak, integrals), 1e-28 * lax.stop_gradient(integrals)[:, YY].max()
     c_th = (shape.threshold if physics.threshold is None else physics.threshold) * physics.threshold_factor
-    return _Peak(peak, integrals[:, XX : YY + 1], floor, shape.log_radius, c_th)
+    return _Peak(peak, integrals[:, XX : GRADIENT + 1], floor, shape.log_radius, c_th)
 
 
-def _shells(physics: Physics, s: Any, own: _Peak, log_k: Array, variances: Array) -> _Shells:
-    now, (xx, xy, yy) = epoch(log_k, physics.g), columns(variances)
+def _shells(physics: Physics, s: Any, own: _Peak, log_k: Array, variances: Array) -> Shells:
+    now, (xx, xy, yy, gradient) = epoch(log_k, physics.g), columns(variances)
     room = at_least(now.phi - own.threshold * (now.softening if physics.threshold is None else 1.0), 1e-12)
     span = jnp.sqrt(room / now.phi)  # of C_l, which here is in units of 2Φ, as Y is
     xx, yy = at_least(xx, own.floor), at_least(yy, own.floor)
@@ -109,10 +114,12 @@ def _shells(physics: Physics, s: Any, own: _Peak, log_k: Array, variances: Array
     points = jnp.concatenate([jnp.broadcast_to(rest[:, None], (3, *c.shape)), c[None]])
     log_share = jnp.log(physics.K) + physics.gamma * jnp.log(room)  # of M_H that collapses at s = 1
     log_factor = now.log_growth + log_share + jnp.log(now.mass_slope * span)
-    return _Shells(log_k, points, log_factor, now.log_mass + log_share, now.log_growth)
+    return Shells(
+        log_k, points, log_factor, now.log_mass + log_share, now.log_growth, at_least(gradient, own.floor), now.phi
+    )
 
 
-def _that_count(physics: Physics, nodes: Array, count: int, own: _Peak, log_weight: Array) -> _Shells:
+def _that_count(physics: Physics, nodes: Array, count: int, own: _Peak, log_weight: Array) -> Shells:
     """So many shells over the radii that count, by the weights that a first look found."""
     lattice = own.peak.log_k
     log_weight = jnp.where(lattice[::_LOOK] < own.peak.log_k_last + _SMALLEST, log_weight, -jnp.inf)
@@ -122,28 +129,57 @@ def _that_count(physics: Physics, nodes: Array, count: int, own: _Peak, log_weig
     return _shells(physics, nodes, own, lattice[0] + (lattice[1] - lattice[0]) * index, lagrange(own.variances, index))
 
 
-@partial(stage, static_argnums=5, effort="hot")
 def sum_over_radii(
-    peaks: Peaks, taps: Kernels, maps: Pieces, physics: Physics, coarse: Array, precision: Precision
+    peaks: Peaks,
+    taps: Kernels,
+    density: Callable[[Tails, Shells], Law],
+    tails: Tails,
+    physics: Physics,
+    coarse: bool,
+    precision: Precision,
 ) -> Sums:
-    """The black holes of each peak, along a leading axis. `coarse` takes every other radius and compaction."""
-    each = jax.vmap(partial(_measured, taps, physics, precision.k_per_efold))(peaks.each)
+    """The black holes of each peak, along a leading axis.
 
-    # A first look, at the threshold alone, finds the radii that count.
-    frozen, frozen_maps, fixed = lax.stop_gradient((each, maps, physics))
-    look = jax.vmap(partial(_shells, fixed, np.zeros(1)))(
-        frozen, frozen.peak.log_k[:, ::_LOOK], frozen.variances[:, ::_LOOK]
-    )
-    log_weight = law(frozen_maps, look.points, peaks.present).log_p[:, 0] + look.log_factor
+    Args:
+        peaks: The parts of the spectrum.
+        taps: The kernels of their variances.
+        density: The statistic: the density of C_l/2Φ at the shells of all peaks.
+        tails: The map of each peak.
+        physics: The numbers of collapse.
+        coarse: Whether to take every other radius and compaction.
+        precision: The numerical settings.
+    """
+    each, look = _first_look(peaks, taps, physics, precision.k_per_efold)
+    log_p = density(tails if is_concrete(tails) else lax.stop_gradient(tails), look).log_p
+    shells, nodes, stride = _chosen(each, look, log_p, physics, np.asarray(coarse), precision)
+    return _all_summed(physics, nodes, stride, each, shells, density(tails, shells), tails.free)
 
+
+@partial(stage, static_argnums=3)
+def _first_look(peaks: Peaks, taps: Kernels, physics: Physics, per_efold: int) -> tuple[_Peak, Shells]:
+    """The variances; and shells at the threshold alone, from which to find the radii that count."""
+    each = jax.vmap(partial(_measured, taps, physics, per_efold))(peaks.each)
+    frozen, fixed = lax.stop_gradient((each, physics))
+    look = partial(_shells, fixed, np.zeros(1))
+    return each, jax.vmap(look)(frozen, frozen.peak.log_k[:, ::_LOOK], frozen.variances[:, ::_LOOK])
+
+
+@partial(stage, static_argnums=5)
+def _chosen(
+    each: _Peak, look: Shells, log_p: Array, physics: Physics, coarse: Array, precision: Precision
+) -> tuple[Shells, Array, Array]:
     cells, stride = precision.compactions, 1 + coarse.astype(jnp.int32)
     nodes = (jnp.minimum(np.arange(cells + 1) * stride, cells) / cells) ** 2
-    shells = jax.vmap(partial(_that_count, physics, nodes, precision.radii))(each, log_weight)
-    laws = law(maps, shells.points, peaks.present)
-    return jax.vmap(partial(_summed, physics, nodes, stride))(each, shells, laws, maps.x[:, maps.x.shape[1] - 1])
+    shells = jax.vmap(partial(_that_count, physics, nodes, precision.radii))(each, log_p[:, 0] + look.log_factor)
+    return shells, nodes, stride
 
 
-def _summed(physics: Physics, nodes: Array, stride: Array, own: _Peak, shells: _Shells, at: Law, last_x: Array) -> Sums:
+@stage
+def _all_summed(physics: Physics, nodes: Array, stride: Array, *each: Any) -> Sums:
+    return jax.vmap(partial(_summed, physics, nodes, stride))(*each)
+
+
+def _summed(physics: Physics, nodes: Array, stride: Array, own: _Peak, shells: Shells, at: Law, free: Array) -> Sums:
     log_k, cell = shells.log_k, (np.sqrt(_S) * (nodes.size - 1)).astype(np.int32) // stride
     step, log_p = log_k[0] - log_k[1], polynomial(take(parabola_rows(nodes, at.log_p), cell), _S - take(nodes, cell))
     log_excess = physics.gamma * _LOG_EXCESS[:, None]
@@ -174,7 +210,7 @@ def _summed(physics: Physics, nodes: Array, stride: Array, own: _Peak, shells: _
         large_curvature=average(at.large),
         small_radii=by_radius @ within((small + log_k) / step + 0.5, 0.0, 1.0),
         log_k=by_radius @ log_k,
-        trapped=lax.erfc(last_x * lax.rsqrt(2 * own.peak.weights.sum())) / 2,
+        trapped=lax.erfc(jnp.abs(free) * lax.rsqrt(2 * own.peak.weights.sum())).sum() / 2,
         threshold=own.threshold * softening,
         radius=jnp.exp(own.log_radius),
         log_mass_range=jnp.stack([lightest - 1.5, heaviest + 0.2]),

@@ -1,46 +1,47 @@
 """How far the abundance rests on choices of theory, as the power that each would need."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from jax import Array
+from jax.typing import ArrayLike
 
+from ..base.arguments import checked_keywords
 from ..base.errors import JaxstochError
 from ..base.failures import unreported
 from ..base.precision import Precision
 from ..base.summary import Summarised
 from ..base.tracing import is_eager
-from ..inflation.peaks import find_peaks
 from ..inflation.sources import Source, as_source
-from ..stochastic.process import louder
-from .criteria.compaction import Compaction
-from .criteria.delta_n import DeltaN, delta_n_criterion
+from .criteria.delta_n import DeltaN
 from .criteria.profiles.criterion import StochasticProfiles
-from .criterion import MassFunction
-from .maps.pieces import Pieces, gaussian_map
-from .mass_function import checked, criterion_named
+from .criterion import Criterion, MassFunction
+from .maps.protocol import MapLike
+from .mass_function import as_criterion, checked, keywords_of, without
+from .moments import Transfer
 
-_THRESHOLD_CHANGE = 0.05
-_USUAL_PEAK = 0.01  # the P_R from which the search for f_PBH = 1 starts
-_PATCHES = 2**15  # at each trial factor: 2% of f_PBH is under 0.1% of P_R
+_USUAL_PEAK, _PEAK_OF_PROFILES = 0.01, 0.006  # the P_R from which the search for f_PBH = 1 starts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TheoryError(Summarised):
     """The factor on P_R that would give f_PBH = 1, under each choice. It is NaN where no factor would.
 
+    The variants of the tail and of the threshold are NaN for a criterion that has no such settings.
+
     f_PBH moves by orders of magnitude between these choices, and the power that it needs by tens of per cent.
 
     Attributes:
-        factor: By the compaction function, as `mass_function` was asked.
+        factor: By the criterion as it was asked for: by default, the compaction function.
         gaussian: With a Gaussian tail.
         higher_threshold: With C_th 5% higher.
         lower_threshold: With C_th 5% lower.
         delta_n: By the ΔN criterion, with the defaults of `abundance`. NaN for a bare spectrum.
         mass_function: The result as asked. Its `areal_mean_mass` gives the error of the mass.
         profiles: By stochastic profiles. NaN unless a key is given.
+        peaks: By peaks theory, for Gaussian curvature. NaN without a transfer function.
     """
 
     factor: float
@@ -50,69 +51,108 @@ class TheoryError(Summarised):
     delta_n: float
     mass_function: MassFunction
     profiles: float = math.nan
+    peaks: float = math.nan
 
-    _shown = ("factor", "gaussian", "higher_threshold", "lower_threshold", "delta_n", "profiles")
+    _shown = ("factor", "gaussian", "higher_threshold", "lower_threshold", "peaks", "delta_n", "profiles")
 
 
+@checked_keywords
 def theory_error(
-    source: Any, *, key: Array | None = None, precision: Precision | None = None, **keywords: Any
+    source: Any,
+    *,
+    key: Array | None = None,
+    precision: Precision | None = None,
+    criterion: str | Criterion = "compaction",
+    eps2: ArrayLike | None = None,
+    f_nl: ArrayLike | None = None,
+    curvature_map: MapLike | None = None,
+    threshold: ArrayLike | None = None,
+    g: ArrayLike | None = None,
+    K: ArrayLike | None = None,
+    gamma: ArrayLike | None = None,
+    transfer: Transfer | None = None,
+    per_nu: bool | None = None,
+    n_ini: ArrayLike | None = None,
+    n_c: ArrayLike | None = None,
+    steps: int | None = None,
+    sigma: ArrayLike | None = None,
+    matching: str | None = None,
+    kicks: str | None = None,
 ) -> TheoryError:
-    """The theory's error on a mass function, with the arguments of `mass_function`.
+    """The theory's error on a mass function: the factor on P_R that f_PBH = 1 needs, under each choice of theory.
 
-    P_R is scaled as a whole, with the shapes of the spectrum and of the map F held fixed. With a JAX `key`,
-    stochastic profiles are sampled too, with the same settings and the model's own tail.
+    P_R is scaled as a whole, with the shapes of the spectrum and of the map F held fixed. Peaks theory and the
+    stochastic profiles take those of the keywords that they have, and the ΔN criterion takes `sigma` alone.
+
+    Args:
+        source: As for `mass_function`.
+        key: With a JAX key, stochastic profiles are sampled too, always with the model's own tail and 256 steps.
+        precision: The numerical settings, unless the source is a background.
+        criterion: That of the result and of `factor`, as for `mass_function`.
+        eps2: As for `mass_function`.
+        f_nl: As for `mass_function`.
+        curvature_map: As for `mass_function`.
+        threshold: As for `mass_function`.
+        g: As for `mass_function`.
+        K: As for `mass_function`.
+        gamma: As for `mass_function`.
+        transfer: As for `mass_function`.
+        per_nu: As for `mass_function`.
+        n_ini: As for `mass_function`.
+        n_c: As for `mass_function`.
+        steps: As for `mass_function`.
+        sigma: As for `mass_function`.
+        matching: As for `mass_function`.
+        kicks: As for `mass_function`.
+
+    Returns:
+        A `TheoryError`, whose factors are plain numbers.
+
+    Raises:
+        JaxstochError: Where `mass_function` would, and under `jit`, `vmap` or `grad`.
 
     Example:
         >>> error = js.theory_error(js.HubbleTailored(n2=34.8))
         >>> print(f"{error.factor:.3f} {error.gaussian:.3f}")
         0.553 0.989
     """
-    criterion, source = criterion_named("compaction", keywords), as_source(source, precision)
-    if not is_eager(source, criterion):
-        raise JaxstochError("theory_error steers from Python: call it outside jit, vmap and grad.")
-    assert isinstance(criterion, Compaction)
-    own = {name: x for name, x in keywords.items() if name not in ("eps2", "steps")}
-    sampled = None if key is None else criterion_named("profiles", own | {"key": key})
-    error = error_of(criterion, source, delta_n_criterion(sigma=criterion.options.sigma))
-    if not isinstance(sampled, StochasticProfiles):
+    keywords = without(locals(), "source", "key", "precision", "criterion")
+    own_key = {"key": key} if isinstance(criterion, str) and "key" in keywords_of(criterion) else {}
+    settings, source = as_criterion(criterion, keywords | own_key), as_source(source, precision)
+    if not is_eager(source, settings, keywords):
+        raise JaxstochError("theory_error searches in plain Python: call it outside jit, vmap and grad.")
+    sampled = None if key is None else _like("profiles", keywords | {"key": key, "steps": None})
+    error = error_of(settings, source, keywords, _like("delta_n", {"sigma": sigma}))
+    if sampled is None:
         return error
     return replace(error, profiles=by_profiles(sampled, source, float(error.mass_function.peak_power)))
 
 
-def error_of(criterion: Compaction, source: Source, by_delta_n: DeltaN) -> TheoryError:
-    """As `theory_error`, from checked arguments."""
-    peaks = find_peaks(source.samples, source.precision)
-    tails = criterion.tails(source, peaks)
-    result = checked(criterion, source, criterion.with_tails(source, peaks, tails))
-    own, gaussian = tails.curvature, gaussian_map(tails.curvature.x.shape)
-    guess = _USUAL_PEAK / float(result.peak_power)
-
-    def needed(curvature: Pieces, threshold: float = 1.0) -> float:
-        return needed_factor(lambda x: criterion.scaled(x, threshold).log_f(source.precision, peaks, curvature), guess)
-
-    return TheoryError(
-        factor=needed(own),
-        gaussian=needed(gaussian),
-        higher_threshold=needed(own, 1 + _THRESHOLD_CHANGE),
-        lower_threshold=needed(own, 1 - _THRESHOLD_CHANGE),
-        delta_n=math.nan if source.background is None else _by_delta_n(by_delta_n, source, guess),
-        mass_function=result,
-    )
+def _like(name: str, keywords: Mapping[str, Any]) -> Any:
+    """The named criterion, with those of the keywords that it has."""
+    return as_criterion(name, {key: x for key, x in keywords.items() if key in keywords_of(name)})
 
 
-def _by_delta_n(criterion: DeltaN, source: Source, guess: float) -> float:
+def error_of(criterion: Criterion, source: Source, keywords: Mapping[str, Any], by_delta_n: DeltaN) -> TheoryError:
+    """As `theory_error`, from a checked criterion and the keywords that made it."""
+    result, scalings = criterion.against_power(source)
+    guess = _USUAL_PEAK / float(checked(criterion, source, result).peak_power)
+    factors = dict.fromkeys(("gaussian", "higher_threshold", "lower_threshold", "delta_n"), math.nan)
     with unreported():
-        proc = criterion.process(source)
-        factor = needed_factor(lambda x: float(criterion.abundance(source, louder(proc, x)).log_f_pbh), guess / 2)
-    return factor if factor * _USUAL_PEAK / guess < 1 else math.nan  # no P_R above 1 means anything
+        if keywords.get("transfer") is not False:
+            shared = without(keywords, "threshold", "gamma") if criterion.on_delta_n else keywords
+            scalings["peaks"] = _like("peaks", shared).against_power(source)[1]["factor"]
+        factors |= {name: needed_factor(log_f, guess) for name, log_f in scalings.items()}
+        if source.background is not None:
+            factor = needed_factor(by_delta_n.scaling(source), guess / 2)
+            factors["delta_n"] = factor if factor * float(result.peak_power) < 1 else math.nan  # P_R > 1 means nothing
+    return TheoryError(mass_function=result, **factors)
 
 
 def by_profiles(criterion: StochasticProfiles, source: Source, peak_power: float) -> float:
-    """The factor on P_R that gives f_PBH = 1. Each trial has the same noise, and paths of its own."""
-    plan = criterion.plan._replace(runs=_PATCHES, rtol=None, resume=None, progress=None)
-    trial = replace(criterion, plan=plan, biased=True)
+    """The factor on P_R that gives f_PBH = 1 by stochastic profiles."""
     with unreported():
-        return needed_factor(lambda x: float(trial.scaled(x).black_holes(source).log_f_pbh), 0.006 / peak_power)
+        return needed_factor(criterion.scaling(source), _PEAK_OF_PROFILES / peak_power)
 
 
 def needed_factor(log_f: Callable[[float], float], guess: float) -> float:

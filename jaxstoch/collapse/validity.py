@@ -1,4 +1,4 @@
-"""The one gate that every abundance passes: whether the method holds for this spectrum and this process."""
+"""The checks of validity that every criterion runs: whether the method holds for this spectrum and this process."""
 
 import math
 from dataclasses import replace
@@ -47,7 +47,7 @@ def _sharp(bg: Background, log_k_peak: Array) -> Array:
     return ((n > leaves - 3) & (n < jnp.minimum(leaves + 4, bg.n_end)) & (bg.curve.dy[:, LOG_EPS1] > _SHARPEST)).any()
 
 
-def _outdone(source: Source, log_k_peak: Array, log_k_made: Array) -> Array:
+def _misplaced(source: Source, log_k_peak: Array, log_k_made: Array) -> Array:
     """Whether the black holes come from a model's longest modes, or a lower peak after equality, not the highest."""
     log_k, log_power, _ = source.samples
     highest = take(log_k, lax.argmax(log_power, 0, jnp.int32))
@@ -71,7 +71,7 @@ def validated(
     source, log_k_peak, log_k_made = lax.stop_gradient((replace(source, mesh=None), log_k_peak, log_k_made))
     bg = source.background
     doubts |= spectrum_doubts(source.samples.log_k, source.samples.log_power, bg)
-    doubts |= _outdone(source, log_k_peak, log_k_peak if log_k_made is None else log_k_made)
+    doubts |= _misplaced(source, log_k_peak, log_k_peak if log_k_made is None else log_k_made)
     if bg is not None:
         sharp = _sharp(bg, log_k_peak) & ~has(doubts, Doubt.NO_PEAK)
         doubts |= flags((sharp, Doubt.TOO_SHARP), (~bg.ended & (bg.usr[1] > bg.n_end - 1), Doubt.NOT_FROZEN))

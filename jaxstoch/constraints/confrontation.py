@@ -106,7 +106,7 @@ def confront(mass_function: MassFunction, bounds: Iterable[Bound]) -> Confrontat
     rough = [each.bound.name for each in counted if each.bound.rough and each.ratio > 0.1]
     notes = [f"{ROUGH}: {', '.join(rough)}."] * bool(rough)
     if against and not by_bulk:
-        shallow = mass_function.criterion == "compaction" and _light_slope(*curve) < _CRITICAL
+        shallow = mass_function.light_tail and _light_slope(*curve) < _CRITICAL
         notes.append(LIGHT_TAIL + SMALL_RADII * shallow)
     return Confrontation(
         verdict=_verdict(against, overproduced, evaporated, beyond),
@@ -163,7 +163,7 @@ def curve_of(result: MassFunction) -> tuple[np.ndarray, np.ndarray]:
     y = np.maximum(y - y.max(), -_FLOOR)
     # Critical collapse leaves a power law below the curve's first mass, and some limits are as steep.
     slope = _light_slope(x, y)
-    if result.criterion == "compaction" and -_FLOOR < y[0] < -7 and slope > _CRITICAL:
+    if result.light_tail and -_FLOOR < y[0] < -7 and slope > _CRITICAL:
         below = np.arange(-40.0, 0.0, 0.25)
         x, y = np.append(x[0] + below, x), np.append(np.maximum(y[0] + slope * below, -_FLOOR), y)
     return x, y

@@ -9,16 +9,6 @@ from ..constraints.limits import Bound
 # Each method's papers: the arXiv number, the authors, and what is taken from it.
 _PAPERS = {
     "stochastic": [("2210.17441", "Tomberg", "the stochastic equation")],
-    "compaction": [
-        ("2211.01728", "Ferrante and others", "threshold statistics on the compaction"),
-        ("2011.03014", "Musco and others", "the threshold from the shape of the peak"),
-        ("1606.07494", "Borsanyi and others", "degrees of freedom of the Standard Model"),
-        ("2503.10805", "", "the threshold across the QCD crossover, as tabulated there"),
-    ],
-    "profiles": [
-        ("2312.12911", 'Raatikainen and R{\\"a}s{\\"a}nen and Tomberg', "stochastic profiles"),
-        ("2510.09303", 'Raatikainen and R{\\"a}s{\\"a}nen and Tomberg', "stochastic profiles"),
-    ],
     "cmb": [
         ("1807.06211", "{Planck Collaboration}", "the measured amplitude, tilt and running"),
         ("2503.14452", "{ACT Collaboration}", "the measured tilt"),
@@ -38,10 +28,16 @@ _PAPERS = {
 _ARXIV = re.compile(r"(?<![\d.])\d\d(?:0[1-9]|1[0-2])\.\d{4,5}(?![\d.]*\d)|\b[a-z]{2,5}-[a-z]{2}/\d{7}\b")
 
 
-def bibtex(methods: Iterable[str], limits: Iterable[Bound], model_source: str = "") -> str:
+def bibtex(
+    methods: Iterable[str],
+    of_criterion: Iterable[tuple[str, str, str]],
+    limits: Iterable[Bound],
+    model_source: str = "",
+) -> str:
     """Entries by arXiv number, from which INSPIRE gives the rest. A limit's numbers are those in its header."""
     methods, entries, unknown = set(methods), dict[str, str](), []
     papers = [paper for method, each in _PAPERS.items() if method in methods for paper in each]
+    papers += of_criterion
     papers += [(number, "", "the model") for number in _ARXIV.findall(model_source)]
     for bound in limits:
         name = re.sub(r"[^A-Za-z0-9.-]+", " ", bound.name).strip()  # nothing that TeX would act on

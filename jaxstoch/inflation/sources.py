@@ -42,12 +42,27 @@ class Samples(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A spectrum, and the background that it comes from, if any, with the mesh of its modes."""
+    """What a `Criterion` is given: a spectrum, and the background that it comes from.
+
+    Attributes:
+        background: The model's `Background`; None for a bare spectrum.
+        precision: The numerical settings.
+    """
 
     samples: Samples
     background: Background | None
-    mesh: Mesh | None
+    mesh: Mesh | None  # of the background's modes
     precision: Precision = static()
+
+    @property
+    def k(self) -> Array:
+        """Ascending wavenumbers in 1/Mpc: a table's rows, or a model's modes, which crowd at its peaks."""
+        return jnp.exp(self.samples.log_k)
+
+    @property
+    def power(self) -> Array:
+        """The final P_R at each. There is no power outside them."""
+        return jnp.exp(self.samples.log_power)
 
 
 def as_source(source: Any, precision: Precision | None = None) -> Source:

@@ -1,17 +1,23 @@
 """Figures of the CMB and the induced waves, and the four panels of a paper."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
-from numpy.typing import ArrayLike
 
+from ..base.arguments import checked_keywords
 from ..base.constants import ACT, K_PIVOT, MU_LIMIT, PLANCK, R_LIMIT
 from ..base.errors import JaxstochError
-from ..collapse.criterion import MassFunction
-from ..collapse.mass_function import checked_black_holes, criterion_named
+from ..base.precision import Precision
+from ..collapse.criteria.profiles.result import SampledMassFunction
+from ..collapse.criterion import Criterion, MassFunction
+from ..collapse.maps.protocol import MapLike
+from ..collapse.mass_function import as_criterion, checked_black_holes, without
+from ..collapse.moments import Transfer
 from ..constraints.limits import Bound, as_bounds
 from ..files.spectra import as_table
 from ..inflation.power_spectrum import Spectrum
@@ -100,14 +106,82 @@ def draw_overview(
     return axes
 
 
-def overview(source: Any, axes: Any = None, *, bounds: Iterable[Bound] = (), **keywords: Any) -> Any:
-    """The four panels of a paper: the CMB, the spectrum, the mass function and the induced waves.
+@checked_keywords
+def overview(
+    source: Any,
+    axes: Any = None,
+    *,
+    bounds: Iterable[Bound] = (),
+    criterion: str | Criterion = "compaction",
+    precision: Precision | None = None,
+    eps2: ArrayLike | None = None,
+    threshold: ArrayLike | None = None,
+    g: ArrayLike | None = None,
+    f_nl: ArrayLike | None = None,
+    curvature_map: MapLike | None = None,
+    K: ArrayLike | None = None,
+    gamma: ArrayLike | None = None,
+    transfer: Transfer | None = None,
+    per_nu: bool | None = None,
+    n_ini: ArrayLike | None = None,
+    n_c: ArrayLike | None = None,
+    steps: int | None = None,
+    sigma: ArrayLike | None = None,
+    matching: str | None = None,
+    kicks: str | None = None,
+    method: str | None = None,
+    key: Array | None = None,
+    runs: int | None = None,
+    rtol: float | None = None,
+    radii: int | None = None,
+    biased: bool | None = None,
+    dtype: DTypeLike | None = None,
+    chunk: int | None = None,
+    resume: SampledMassFunction | None = None,
+    progress: Callable[[SampledMassFunction], None] | None = None,
+) -> Any:
+    """The four panels of a paper: the CMB, the spectrum, the mass function and the scalar-induced waves.
 
-    It takes four axes, or makes a figure as wide as a journal's page, and returns them. `source` and the keywords
-    are those of `jaxstoch.mass_function`. The last panel is that of `waves`.
+    Args:
+        source: As for `mass_function`.
+        axes: Four axes. By default a new figure, as wide as a journal's page.
+        bounds: Limits to draw, from `read_bounds`.
+        criterion: As for `mass_function`.
+        precision: As for `mass_function`.
+        eps2: As for `mass_function`.
+        threshold: As for `mass_function`.
+        g: As for `mass_function`.
+        f_nl: As for `mass_function`.
+        curvature_map: As for `mass_function`.
+        K: As for `mass_function`.
+        gamma: As for `mass_function`.
+        transfer: As for `mass_function`.
+        per_nu: As for `mass_function`.
+        n_ini: As for `mass_function`.
+        n_c: As for `mass_function`.
+        steps: As for `mass_function`.
+        sigma: As for `mass_function`.
+        matching: As for `mass_function`.
+        kicks: As for `mass_function`.
+        method: As for `mass_function`.
+        key: As for `mass_function`.
+        runs: As for `mass_function`.
+        rtol: As for `mass_function`.
+        radii: As for `mass_function`.
+        biased: As for `mass_function`.
+        dtype: As for `mass_function`.
+        chunk: As for `mass_function`.
+        resume: As for `mass_function`.
+        progress: As for `mass_function`.
+
+    Returns:
+        The four axes.
+
+    Raises:
+        JaxstochError: Where `mass_function` would, or if there are not four axes.
     """
-    checked = as_source(source, keywords.pop("precision", None))
-    pbh = checked_black_holes(criterion_named(keywords.pop("criterion", "compaction"), keywords), checked)
+    settings = as_criterion(criterion, without(locals(), "source", "axes", "bounds", "criterion", "precision"))
+    pbh = checked_black_holes(settings, checked := as_source(source, precision))
     if axes is None:
         import matplotlib.pyplot as plt  # only here, as it picks a display backend
 
@@ -118,5 +192,5 @@ def overview(source: Any, axes: Any = None, *, bounds: Iterable[Bound] = (), **k
         cmb, power = None, as_table(*np.exp(checked.samples[:2]))
     else:
         cmb, power = cmb_of(bg), spectrum_of(bg)
-    seen = signals(checked, checked_g(keywords.get("g")))
+    seen = signals(checked, checked_g(g))
     return draw_overview(axes, None if cmb is None or cmb.status else cmb, power, pbh, seen, bounds)

@@ -1,133 +1,125 @@
-"""From a model that cannot be tuned by its slopes to one that can, by cheap probes along one parameter.
+"""Models solved without derivatives, as far as the peak of P_R, to bring that peak to a given height.
 
-A feature is too weak, about right or too strong, in that order along its strength. Probes go out both ways until
-they find another of these than the start, and then bisect.
+Along its strength a feature is first too weak, then about right, and then traps the field. Slopes exist only in the
+middle, so a search for a sign change does what Newton's steps cannot.
 """
 
-import itertools
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
 
 from ..base.failures import unreported
 from ..base.status import Status
-from ..compiling.stages import stage
-from ..inflation.background_solver import solve_background
-from ..inflation.reheating import reheated_background
+from ..inflation.reheating import unplaced
 from ..inflation.sources import source_of
 from ..models.base import N_CMB, Model, in_float64
 from ..models.potential import Potential
-from .slopes import peak_status
-from .solve import Problem
+from .slopes import peak_status, placed_background
+from .solve import Point, Problem
 
-_PEAK = (3e-3, 3e-2)  # a P_R from which Newton's steps reach any f_PBH of interest
-FAINT = (2e-4, 1.5e-3)  # one from which they still do where f_PBH levels off above its target
-_OFFSETS = (2e-3, 0.01, 0.05, 0.2, 0.7, 1.6, 3.0, 5.0, 8.0, 12.0)  # in ln of the parameter
+_FAILED = 30.0  # stands for ln(P_R/wanted) of a model that fails: it is beyond that of any that does not
 _WEAK = (Status.NO_PEAK, Status.TOO_FEW_EFOLDS)
-_STRONG = (
-    Status.TRAPPED,
-    Status.STOPS_ON_FLAT,
-    Status.NO_END,
-    Status.TOO_MANY_EFOLDS,
-    Status.NOT_PERTURBATIVE,
-    Status.AFTER_EQUALITY,
-    Status.PEAK_OUTSIDE,
-)
+_UNTELLING = (Status.NOT_FINITE, Status.NO_INFLATION, Status.DISCONTINUOUS, Status.BAD_PIVOT, Status.BAD_REHEATING)
+_OFFSETS = (2e-3, 0.01, 0.05, 0.2, 0.7, 1.6, 3.0, 5.0, 8.0, 12.0)  # in ln p: from a last digit to a factor 1e5
+_ROUGHLY, _CLOSELY = 1.1, 0.03  # in ln P_R: a factor 3 will do for a start, and 3% for a step
+_MOST_PROBES = 60  # in one bracket: the trap can lie within 1e-12 of a parameter
+_HIGHEST = math.log(0.1)  # no step aims at a higher P_R, as 0.2 is not perturbative
+_LEAD, _STRIDE = 8.0, 4.0  # e-folds that a new start leaves before the pivot, and by which it goes back at a time
 
 
-class Probe(NamedTuple):
-    """A parameter's value, why that model cannot be used, its peak, and the range wanted of that."""
-
-    value: float
-    status: Status
-    peak: float
-    wanted: tuple[float, float]
-
-    @property
-    def side(self) -> int | None:
-        """−1 if too weak, 0 if about right, 1 if too strong; None for a failure that tells neither."""
-        if self.status:
-            return -1 if self.status in _WEAK else 1 if self.status in _STRONG else None
-        return int(self.peak > self.wanted[1]) - int(self.peak < self.wanted[0])
-
-
-def probe(problem: Problem, model: Model, value: float = math.nan, wanted: tuple[float, float] = _PEAK) -> Probe:
-    """Solve a model as far as its peak, without derivatives."""
-    problem.probed.append(value)
+def probe(problem: Problem, model: Model) -> tuple[Status, float]:
+    """A model's status, and ln of its peak; NaN if it fails, or if no target needs a peak."""
+    problem.probed.append(model)
     with unreported():
-        if problem.reheating is None:
-            bg = solve_background(model, problem.precision)
-        else:
-            bg = reheated_background(in_float64(model), problem.reheating, problem.precision)
-        if bg.status or not problem.needs_peak:
-            return Probe(value, Status(int(bg.status)), wanted[0], wanted)
+        bg = placed_background(
+            model if problem.reheating is None else unplaced(model), problem.reheating, problem.precision
+        )
+        if bg.status or not problem.needs("black holes"):
+            return Status(int(bg.status)), math.nan
         source = source_of(bg)
-    return Probe(
-        value, Status(int(_peak_status(source))), math.exp(np.max(np.asarray(source.samples.log_power))), wanted
-    )
+    return Status(int(peak_status(source))), float(np.max(np.asarray(source.samples.log_power)))
 
 
-_peak_status = stage(peak_status)
+def _along(
+    problem: Problem, line: Callable[[float], Model], steps: Iterable[float], wanted: float, within: float
+) -> tuple[float, float]:
+    """The least |ln P_R − wanted| on a line of models, 0 if it is within reach and ∞ if all fail; and where that is."""
+    from scipy.optimize import brentq  # slow to import
+
+    usable = [(math.inf, 0.0)]
+
+    @cache
+    def excess(t: float) -> float:
+        status, log_peak = probe(problem, line(t))
+        if status in _UNTELLING and t:  # the other side may still come before such a failure
+            return -math.copysign(_FAILED, excess(0.0))
+        if status:
+            return -_FAILED if status in _WEAK else _FAILED
+        usable.append((abs(miss := log_peak - wanted if abs(log_peak - wanted) > within else 0.0), t))
+        return miss
+
+    inner = {True: 0.0, False: 0.0}
+    for t in steps:
+        if excess(0.0) and min(usable)[0] and excess(t) * excess(inner[t > 0]) < 0:
+            brentq(excess, inner[t > 0], t, xtol=1e-14, maxiter=_MOST_PROBES, disp=False)
+        inner[t > 0] = t
+    return min(usable)
 
 
-def probes_along(problem: Problem, name: str, wanted: tuple[float, float] = _PEAK) -> list[Probe]:
-    """Every probe of one parameter. If a model that is about right was found, it is the last."""
-
-    def at(value: float) -> Probe:
-        return probe(problem, problem.model.replace(**{name: value}), value, wanted)
-
+def start_along(problem: Problem, name: str, peak: float) -> tuple[float, Model]:
+    """The model whose peak comes nearest to this P_R as one parameter changes; and by how much ln P_R misses."""
     origin = float(problem.model.parameters()[name])
-    probes = [start := at(origin)]
-    nearest = {1: start, -1: start}
-    for offset, sign in itertools.product(_OFFSETS, nearest):
-        if probes[-1].side == 0:
-            break
-        value = origin * math.exp(sign * offset) if origin else sign * 1e-6 * math.expm1(1.2 * offset)
-        probes.append(outer := at(value))
-        inner, nearest[sign] = nearest[sign], outer
-        if outer.side in (0, inner.side):
-            continue
-        # Past a failure that tells nothing, as where V turns negative, the other side may still come first.
-        for _ in range(45):
-            probes.append(middle := at((inner.value + outer.value) / 2))
-            if middle.side == 0 or (
-                None in (inner.side, outer.side) and abs(middle.value - inner.value) < 0.02 * abs(inner.value)
-            ):
-                break
-            if middle.side == inner.side:
-                inner = middle
-            else:
-                outer = middle
-    return probes
+
+    def line(t: float) -> Model:
+        return problem.model.replace(**{name: origin * math.exp(t) if origin else 2e-6 * math.sinh(1.2 * t)})
+
+    miss, t = _along(problem, line, np.outer(_OFFSETS, [1, -1]).ravel(), math.log(peak), _ROUGHLY)
+    return miss, line(t)
 
 
-def way_in(problem: Problem, wanted: tuple[float, float] = _PEAK) -> Problem | None:
-    """The problem with a start that works. Failing one that is about right, the one whose peak comes closest."""
-    usable = []
+def with_peak(problem: Problem, peak: float) -> Problem | None:
+    """The problem from a start whose peak is about this P_R, or the nearest to it; None if every probe fails."""
+    best = math.inf, problem.model
     for name in problem.free:
-        probes = probes_along(problem, name, wanted)
-        usable += [(name, each) for each in probes if not each.status]
-        if probes[-1].side == 0:
-            break
-    if not usable:
-        return None
-    name, best = min(
-        usable, key=lambda pair: (pair[1].side != 0, abs(math.log(pair[1].peak / math.sqrt(wanted[0] * wanted[1]))))
-    )
-    return replace(problem, model=problem.model.replace(**{name: best.value}))
+        best = min(best, start_along(problem, name, peak), key=lambda each: each[0]) if best[0] else best
+    return replace(problem, model=best[1]) if best[0] < math.inf else None
 
 
-def started_earlier(problem: Problem) -> Problem | None:
-    """The problem with φ_start moved uphill until the pivot has 8 e-folds before it, if the potential allows."""
+def peak_restored(problem: Problem, start: Point, x: np.ndarray) -> np.ndarray:
+    """The point near x whose peak is as the slopes at `start` predict; else x.
+
+    Near the trap, the peak depends on one mix of the parameters some 1e4 times more than on any other. The models
+    with one height of it lie on a curved surface, which a straight step leaves at once.
+    """
+    slope = start.slopes["peak"]
+    if x.size < 2 or not problem.needs("black holes") or not np.isfinite(slope).all() or not slope.any():
+        return x
+    across = np.where(start.x == 0, 1.0, start.x**2) * slope
+    across /= across @ slope  # a unit step along it multiplies the peak by e
+    here, (status, there) = probe(problem, problem.at(start.x))[1], probe(problem, problem.at(x))
+    wanted = min(here + slope @ (x - start.x), max(_HIGHEST, here))
+    sign = 1 if status in _WEAK or (not status and there < wanted) else -1
+    steps = sign * np.geomspace(
+        0.5, 10 + np.abs(x - start.x).max() / np.abs(across).max(), 6
+    )  # as far as the step went
+    miss, t = _along(problem, lambda t: problem.at(x + t * across), steps, wanted, _CLOSELY)
+    return x if miss else x + t * across
+
+
+def started_earlier(problem: Problem) -> Problem:
+    """The problem with φ_start moved uphill until the pivot has some e-folds before it, if the potential allows."""
     model = in_float64(problem.model)
-    if not isinstance(model, Potential) or model.velocity is not None or "phi_start" in problem.free:
-        return None
-    model = model.replace(n_cmb=8 + (N_CMB if model.n_cmb is None else model.n_cmb))
-    for _ in range(60):
-        phi = float(model.phi_start - 4 * model.rate(*model.start())[0])
-        model = model.replace(phi_start=np.float64(phi))
-        if (status := probe(replace(problem, goals={}), model).status) != Status.TOO_FEW_EFOLDS:
-            return None if status else replace(problem, model=problem.model.replace(phi_start=phi))
-    return None
+    if isinstance(model, Potential) and model.velocity is None and "phi_start" not in problem.free:
+        model = model.replace(n_cmb=_LEAD + (N_CMB if model.n_cmb is None else model.n_cmb))
+        for _ in range(_MOST_PROBES):
+            model = model.replace(phi_start=np.float64(model.phi_start - _STRIDE * model.rate(*model.start())[0]))
+            if (status := probe(replace(problem, goals={}), model)[0]) != Status.TOO_FEW_EFOLDS:
+                return (
+                    problem
+                    if status
+                    else replace(problem, model=problem.model.replace(phi_start=float(model.phi_start)))
+                )
+    return problem

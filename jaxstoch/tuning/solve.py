@@ -14,18 +14,14 @@ from ..base.status import Status
 from ..collapse.criterion import Criterion
 from ..compiling.devices import in_threads
 from ..inflation.reheating import Reheating, unplaced
+from ..inflation.sources import source_of
 from ..models.base import Model, in_float64
-from .slopes import (
-    background_slopes,
-    black_hole_slopes,
-    cmb_slopes,
-    lattice_slopes,
-    real_parts,
-    source_slopes,
-)
+from . import slopes as parts
 from .targets import TARGETS, Goal
 
-LANES = 4  # derivatives come in multiples of this, so that another choice of free parameters compiles nothing
+_WIDTH = 4  # derivatives come in multiples of this, so that another choice of free parameters compiles nothing
+_LEAST_DEPTH, _SHALLOWEST = 10.0, 0.5  # of −ln β: at a target, and where its logarithm is continued in a straight line
+_NOISE = 10.0  # tolerances by which a model whose values are rough may miss its targets
 
 
 class Trial(NamedTuple):
@@ -52,7 +48,7 @@ class Point(NamedTuple):
     residual: np.ndarray
     jacobian: np.ndarray
     reached: bool
-    nearly: bool  # within ten times the tolerances
+    nearly: bool  # within `_NOISE` tolerances
     depth: float
 
     @property
@@ -64,7 +60,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """What to tune. `frequency` and `g` are those of the waves; `lanes` is the number of derivatives in a pass."""
+    """What to tune. `frequency` and `g` are those of the waves."""
 
     model: Model
     free: tuple[str, ...]
@@ -74,17 +70,11 @@ class Problem:
     reheating: Reheating | None
     frequency: Any
     g: Any
-    lanes: int
-    probed: list[float] = field(default_factory=list)  # an item for each probe, of this problem and its copies
+    probed: list[Model] = field(default_factory=list)  # an item for each probe, of this problem and its copies
 
-    def needs(self, stage: str) -> bool:
-        """Whether some target comes from this stage."""
-        return any(TARGETS[name].stage == stage for name in self.goals)
-
-    @property
-    def needs_peak(self) -> bool:
-        """Whether a target is about black holes."""
-        return self.needs("black holes")
+    def needs(self, part: str) -> bool:
+        """Whether some target comes from this part of a solve."""
+        return any(TARGETS[name].needs == part for name in self.goals)
 
     @property
     def start(self) -> np.ndarray:
@@ -97,73 +87,56 @@ class Problem:
 
     def solve(self, x: np.ndarray, depth: float = 0.0) -> Point:
         """Solve a model. `depth` is that of the first point; see `_straightened`."""
-        model = jax.device_get(in_float64(self.at(x) if self.reheating is None else unplaced(self.at(x))))
-        passes = [self._outputs(model, self.free[i : i + self.lanes]) for i in range(0, x.size, self.lanes)]
-        values, _, status = passes[0]
-        slopes = {name: np.concatenate([each[1][name] for each in passes])[: x.size] for name in values}
-
-        residual, jacobian, reached = [], [], True
+        values, slopes, status = self._figures(self.at(x) if self.reheating is None else unplaced(self.at(x)))
+        rows, reached, nearly = [], not status, not status
         for name, goal in self.goals.items():
-            aim, weight = goal.aim(values[name]), TARGETS[name].weight
-            miss, reached = values[name] - aim, reached and goal.met_by(values[name])
+            miss = values[name] - (aim := goal.aim(values[name]))
+            reached, nearly = reached and goal.met_by(values[name]), nearly and abs(miss) < _NOISE * goal.tolerance
             slope = slopes[name] * (miss != 0 or goal.low == goal.high)  # inside a range, any step will do
             if name == "f_pbh":
                 # −ln β at the target. It is kept fixed, so that closer always means closer in f_PBH.
-                depth = depth or max(1 + math.log(PBH_GROWTH) - values["mass"] / 2 - aim, 10.0)
+                depth = depth or max(1 + math.log(PBH_GROWTH) - values["mass"] / 2 - aim, _LEAST_DEPTH)
                 miss, slope = _straightened(miss, slope, depth)
-            residual.append(miss / weight)
-            jacobian.append(slope / weight)
-        shown = {
-            name: float(np.exp(values[name]) if TARGETS[name].logarithmic else values[name])
-            for name in ("mass", "n_s", "a_s", *self.goals)
-            if name != "f_pbh"
-        }
-        trial = Trial(
-            dict(zip(self.free, x.tolist(), strict=True)),
-            {"log_f_pbh": float(values["f_pbh"])} | shown,
-            Status(int(status)),
-        )
-        nearly = all(
-            abs(values[name] - goal.aim(values[name])) < 10 * goal.tolerance for name, goal in self.goals.items()
-        )
-        met = reached and not status, nearly and not status
-        return Point(x, trial, values, slopes, np.array(residual), np.array(jacobian), *met, depth)
+            rows.append(np.append(miss, slope) / TARGETS[name].weight)
+        names = [name for name in ("mass", "n_s", "a_s", *self.goals) if name != "f_pbh"]
+        shown = {name: float(np.exp(values[name]) if TARGETS[name].logarithmic else values[name]) for name in names}
+        parameters = dict(zip(self.free, x.tolist(), strict=True))
+        trial = Trial(parameters, {"log_f_pbh": float(values["f_pbh"])} | shown, Status(status))
+        return Point(x, trial, values, slopes, np.array(rows)[:, 0], np.array(rows)[:, 1:], reached, nearly, depth)
 
-    def _outputs(self, model: Model, names: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any], Any]:
-        """Values, slopes and status. The costly stages are left out where an earlier one has failed."""
-        seeds = jax.tree.map(lambda leaf: np.zeros((self.lanes, *leaf.shape)), real_parts(model))
-        seeds = seeds.replace(**dict(zip(names, np.eye(self.lanes), strict=False)))
-        bg, d_bg = background_slopes(model, seeds, self.reheating, self.precision)
+    def _figures(self, model: Model) -> tuple[dict[str, Any], dict[str, Any], int]:
+        """Values, slopes and status. The costly parts are left out where an earlier one has failed."""
+        model, count = jax.device_get(in_float64(model)), len(self.free)
+        width = _WIDTH * math.ceil(count / _WIDTH)
+        seeds = jax.tree.map(lambda leaf: np.zeros((width, *leaf.shape)), parts.real_parts(model))
+        seeds = seeds.replace(**dict(zip(self.free, np.eye(width), strict=False)))
+        bg, d_bg = parts.with_slopes(parts.placed_background, (self.precision,), model, seeds, self.reheating)
         values: dict[str, Any] = dict.fromkeys((*TARGETS, "peak"), math.nan)
-        slopes: dict[str, Any] = dict.fromkeys(values, np.full(self.lanes, math.nan))
-
-        def take(outputs: Any) -> int:
-            (more, status), (more_slopes, _) = jax.device_get(outputs)
-            values.update(more)
-            slopes.update(more_slopes)
-            return int(status)
-
+        slopes: dict[str, Any] = dict.fromkeys(values, np.full(count, math.nan))
         if bg.status:
             return values, slopes, int(bg.status)
         values |= {"n_s": float(bg.n_s), "a_s": math.log(bg.a_s)}
-        slopes |= {"n_s": np.asarray(d_bg.n_s), "a_s": np.asarray(d_bg.a_s) / float(bg.a_s)}
+        slopes |= {"n_s": np.asarray(d_bg.n_s)[:count], "a_s": np.asarray(d_bg.a_s)[:count] / float(bg.a_s)}
 
-        def from_the_spectrum() -> tuple[Any, Any, int]:
-            source, d_source, of_peak = source_slopes(bg, d_bg)
-            return source, d_source, int(of_peak) or take(black_hole_slopes(source, d_source, self.criterion))
+        def add(function: Any, *arguments: Any) -> int:
+            (more, status), (more_slopes, _) = jax.device_get(parts.with_hot_slopes(function, (), *arguments))
+            values.update(more)
+            slopes.update({name: slope[:count] for name, slope in more_slopes.items()})
+            return int(status)
 
-        def from_the_cmb() -> int:
-            return take(cmb_slopes(bg, d_bg)) if self.needs("cmb") else 0
+        def of_the_spectrum() -> int:
+            source, d_source = parts.with_hot_slopes(source_of, (), bg, d_bg)
+            peak = int(parts.peak_status(source))
+            peak = peak or add(parts.black_hole_figures, source, d_source, self.criterion.traceable(source))
+            if peak and (self.needs("black holes") or (self.needs("signals") and peak == Status.NOT_PERTURBATIVE)):
+                return peak
+            return self.needs("signals") and add(parts.signal_figures, source, d_source, self.frequency, self.g)
 
-        (source, d_source, peak), of_cmb = in_threads(operator.call, (from_the_spectrum, from_the_cmb))
-        status = peak if self.needs_peak or (self.needs("lattice") and peak == Status.NOT_PERTURBATIVE) else 0
-        status = status or of_cmb
-        if self.needs("lattice"):
-            status = status or take(lattice_slopes(source, d_source, self.frequency, self.g))
-        return values, slopes, status
+        jobs = of_the_spectrum, lambda: self.needs("cmb") and add(parts.cmb_figures, bg, d_bg)
+        return values, slopes, int(next(filter(None, in_threads(operator.call, jobs)), 0))
 
 
 def _straightened(miss: float, slope: np.ndarray, depth: float) -> tuple[float, np.ndarray]:
     """−ln β goes as 1/variance, so its logarithm is nearly linear in the parameters, even at f_PBH = 1e-200."""
-    left = max(depth - miss, 0.5)
+    left = max(depth - miss, _SHALLOWEST)
     return math.log(depth / left) + (miss - depth + left) / left, slope / left

@@ -15,7 +15,7 @@ class Target(NamedTuple):
 
     tolerance: float
     weight: float
-    stage: str
+    needs: str
     logarithmic: bool = True
 
 
@@ -28,9 +28,9 @@ TARGETS = {
     "cmb_a_s": Target(1e-4, 0.3, "cmb"),
     "running": Target(2e-6, 1e-3, "cmb", logarithmic=False),
     "r": Target(1e-3, 0.3, "cmb"),
-    "mu": Target(1e-3, 1.0, "lattice"),
-    "lisa_snr": Target(1e-3, 1.0, "lattice"),
-    "omega_gw": Target(1e-3, 1.0, "lattice"),
+    "mu": Target(1e-3, 1.0, "signals"),
+    "lisa_snr": Target(1e-3, 1.0, "signals"),
+    "omega_gw": Target(1e-3, 1.0, "signals"),
 }
 
 

@@ -15,7 +15,7 @@ import jaxstoch as js
 from jaxstoch.cli.report import Report
 from jaxstoch.cli.sections.profiles import merged_profiles, profiles_section
 from jaxstoch.collapse.criteria.profiles.examples import collapsing_profiles
-from jaxstoch.collapse.mass_function import criterion_named
+from jaxstoch.collapse.mass_function import as_criterion
 from jaxstoch.inflation.sources import as_source
 
 PLAIN = {"threshold": 0.55, "g": 106.75}
@@ -178,7 +178,7 @@ def test_the_command_lines_section(bg, key, tmp_path):
     assert {path.name for path in (tmp_path / "a").iterdir()} == {
         *("profiles.csv", "profiles.json", "profiles.png", "summary.json")
     }
-    tuned = criterion_named("profiles", {"key": key, "runs": 20_000}).scaled(factor).black_holes(source)
+    tuned = as_criterion("profiles", {"key": key, "runs": 20_000}).scaled(factor).black_holes(source)
     assert 0.3 < factor < 0.6 and tuned.f_pbh == pytest.approx(1, rel=0.1)
 
     (tmp_path / "b").mkdir()

@@ -64,7 +64,8 @@ def test_a_peak_moved_to_the_end_agrees_with_scipy(before_end):
     assert np.log(k[3] / k[1]) == approx(before_end, abs=0.7) and spectrum.k[-1] == approx(k[3])
     found = [*ours, spectrum.power[-1], spectrum.peak_power]
     np.testing.assert_allclose(found, [scipy_power(start, x) for x in (*k, k[1])], rtol=1e-3)
-    assert all("not frozen" in str(each.message) for each in caught)
+    allowed = ["not frozen", *["cut off"] * bool(spectrum.power[-1] > spectrum.peak_power / 2)]
+    assert all(any(words in str(each.message) for words in allowed) for each in caught)
     assert bool(caught) if before_end <= 3 else before_end == 4 or not caught
 
 

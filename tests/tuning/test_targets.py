@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstoch as js
-from jaxstoch.collapse.mass_function import criterion_named
-from jaxstoch.tuning.solve import LANES, Problem
+from jaxstoch.collapse.mass_function import as_criterion
+from jaxstoch.tuning.solve import Problem
 from jaxstoch.tuning.targets import goals_of
 from tests.tolerance import approx
 
@@ -57,7 +57,7 @@ def test_the_slopes_of_the_mass_function():
         result = js.mass_function(js.HubbleTailored(n2=n2))
         return np.log([result.f_pbh, result.mean_mass])
 
-    fixed = criterion_named("compaction", {}), js.Precision(), None, np.float64(1), None, LANES
+    fixed = as_criterion("compaction", {}), js.Precision(), None, np.float64(1), None
     slopes = Problem(js.HubbleTailored(), ("n2",), goals_of({"f_pbh": 1}), *fixed).solve(np.array([34.7])).slopes
     np.testing.assert_allclose([*slopes["f_pbh"], *slopes["mass"]], (figures(34.701) - figures(34.699)) / 2e-3, 1e-3)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...base.errors import JaxstochError
+from ...collapse.criteria.profiles.criterion import DESCRIPTION
 from ...constraints.limits import as_bounds
 from ...estimators import estimate as estimates
 from ...files.estimates import read_estimate
@@ -24,7 +25,7 @@ def merge(arguments: argparse.Namespace, report: Report) -> None:
         estimates.merge(*(read_estimate(folder / f"{name}.json") for folder in folders)) for name in TABLES
     )
     if (patches := merged_profiles(report, folders)) is not None:
-        mass_function_section(report, patches, None, as_bounds(()))
+        mass_function_section(report, patches, DESCRIPTION, as_bounds(()))
     sampling_section(report, direct, importance)
     rows = zip(*(np.asarray(x) for x in (importance.delta_n, importance.p, importance.error)), strict=True)
     report.say(

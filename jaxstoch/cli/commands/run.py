@@ -7,10 +7,9 @@ from typing import Any
 
 from ...base.errors import JaxstochError
 from ...base.status import Status
-from ...collapse.criteria.compaction import Compaction
 from ...collapse.criteria.delta_n import DeltaN, delta_n_criterion
 from ...collapse.criterion import Criterion, MassFunction
-from ...collapse.mass_function import checked_black_holes, criterion_named
+from ...collapse.mass_function import as_criterion, checked_black_holes
 from ...collapse.theory_error import error_of
 from ...compiling.devices import placement
 from ...constraints.limits import ESTABLISHED, Bounds
@@ -38,7 +37,7 @@ from ..sections.sampling import checkpoints
 def run(arguments: argparse.Namespace, report: Report) -> None:
     """`jaxstoch run`."""
     runs_from(arguments)
-    criterion = criterion_named(arguments.criterion, keywords := criterion_keywords(arguments))
+    criterion = as_criterion(arguments.criterion, keywords := criterion_keywords(arguments))
     by_delta_n = delta_n_criterion(**delta_n_keywords(arguments), **process_keywords(arguments))
     bounds, found = read_bounds(*arguments.bounds), dict[str, Any]()
 
@@ -61,14 +60,14 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
             with report.progress("solving (the first run also compiles)", 4, " stage") as bar:
                 source = source_of(bg := background_section(report, arguments, model := model_from(arguments)))
                 bar.update()
-                if arguments.criterion != "profiles":  # that samples, so it must be open to an interrupt
+                if not criterion.sampled:  # sampling must be open to an interrupt
                     stack.enter_context(report.beside(results))
                 power = spectrum_section(report, bg, arguments.sigma, bounds)
                 proc = process_section(report, arguments, source, left.values())
                 bar.update()
                 known = noise_free(by_delta_n, source, proc)
                 bar.update()
-            if arguments.criterion == "profiles":
+            if criterion.sampled:
                 with report.results():
                     results(report)
             by_tail = density_section(report, arguments, by_delta_n, proc, known, left)
@@ -82,8 +81,8 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
 
     report.drawing(["overview.pdf", "overview.png"], overview)
     used = [each for each in bounds if each.kind == ESTABLISHED]
-    methods = report.cited | {*["limits"] * bool(used), *["compaction"] * ("profiles" in report.cited)}
-    report.file("references.bib", bibtex(methods, used, report.summary.get("source", "")).encode())
+    methods, papers = report.cited | {*["limits"] * bool(used)}, criterion.references * (found["pbh"] is not None)
+    report.file("references.bib", bibtex(methods, papers, used, report.summary.get("source", "")).encode())
 
 
 def _black_holes(
@@ -98,13 +97,12 @@ def _black_holes(
     error = None
     result: MassFunction
     try:
-        if arguments.criterion == "profiles":
+        if criterion.sampled:
             result, factor = profiles_section(report, arguments, source, keywords)
-            local = criterion_named("compaction", keywords | {"steps": None})
-            assert isinstance(local, Compaction)
-            error = replace(error_of(local, source, by_delta_n), profiles=factor)
-        elif isinstance(criterion, Compaction):
-            result = (error := error_of(criterion, source, by_delta_n)).mass_function
+            unsampled = as_criterion("compaction", keywords | {"steps": None})
+            error = replace(error_of(unsampled, source, keywords, by_delta_n), profiles=factor)
+        elif not criterion.on_delta_n:
+            result = (error := error_of(criterion, source, keywords, by_delta_n)).mass_function
         else:
             result = checked_black_holes(criterion, source)
     except JaxstochError as failure:  # p(ΔN) can be studied in a model that has no mass function
@@ -112,7 +110,7 @@ def _black_holes(
             raise
         no_mass_function(report, failure.status)
         return None
-    mass_function_section(report, result, arguments.eps2, bounds)
+    mass_function_section(report, result, criterion.describe(source), bounds)
     if error is not None:
         theory_error_section(report, error)
     return result

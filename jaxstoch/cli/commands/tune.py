@@ -5,6 +5,7 @@ from typing import Any
 
 from ...checks.diagnostics import diagnose
 from ...collapse.criteria.delta_n import delta_n_criterion
+from ...collapse.mass_function import as_criterion
 from ...files.bound_collections import read_bounds
 from ...files.saved import save_model
 from ...inflation.sources import source_of
@@ -28,6 +29,7 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
     targets = targets_from(arguments)
     bounds = read_bounds(*arguments.bounds)
     keywords = criterion_keywords(arguments)
+    criterion = as_criterion(arguments.criterion, keywords)
     model, precision = model_as_given(arguments), precision_from(arguments)
     with report.progress("tuning (the first solve also compiles)", None, " solves") as bar:
         result = tuning.tune(
@@ -47,14 +49,14 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
     bg = background_section(report, arguments, result.model)
     spectrum_section(report, bg, arguments.sigma, bounds)
     # A model tuned to n_s or A_s alone need not make black holes.
-    if arguments.criterion == "delta_n" and not result.abundance.status:
+    if criterion.on_delta_n and not result.abundance.status:
         proc = process_section(report, arguments, source_of(bg))
         diagnose(proc, arguments.threshold)
         abundance_section(report, delta_n_criterion(**keywords), proc, result.abundance, bounds)
     with report.results():
         _tuning_section(report, result, targets)
-        if arguments.criterion != "delta_n" and not result.mass_function.status:
-            mass_function_section(report, result.mass_function, arguments.eps2, bounds)
+        if not criterion.on_delta_n and not result.mass_function.status:
+            mass_function_section(report, result.mass_function, criterion.describe(source_of(bg)), bounds)
     return 0 if result.converged else 1
 
 

@@ -16,36 +16,32 @@ from ...cosmology.evaporation import evaporation_time
 from ..report import Report
 from .limits import limits_section
 
-_CRITERIA = {"delta_n": "the ΔN criterion", "compaction": "the compaction function", "profiles": "stochastic profiles"}
 _FIELDS = (
     *("criterion", "f_pbh", "log_f_pbh", "mean_mass", "mean_mass_grams", "width", "threshold", "radius"),
     *("areal_mean_mass", "trapped", "small_radii", "large_curvature", "peak_k", "peak_power", "window"),
     *("beta", "log_beta", "evaporation_time"),
 )
 _CHOICES = {
-    "factor": "compaction",
+    "factor": "as above",
     "gaussian": "Gaussian tail",
     "higher_threshold": "C_th + 5%",
     "lower_threshold": "C_th − 5%",
+    "peaks": "peaks theory",
     "delta_n": "ΔN criterion",
     "profiles": "profiles",
 }
 
 
-def mass_function_section(report: Report, result: MassFunction, eps2: float | None, bounds: Bounds) -> None:
+def mass_function_section(report: Report, result: MassFunction, method: str, bounds: Bounds) -> None:
     """f_PBH and the masses, with their table, and their figure over the limits."""
     outcome = confront(result, ())
     over, gone = outcome.overproduced, "evaporated" in outcome.verdict
     summary = {name: getattr(result, name) for name in _FIELDS}
     summary |= {"overproduced": over, "doubts": [flag.name for flag in Doubt(int(result.doubts))], "status": "OK"}
     report.add(mass_function=summary)
-    report.cited.add(result.criterion)
-    tail = "the model's own tail" if result.window is not None else "a Gaussian tail"
-    tail = f"the tail of constant roll with ε₂ = {eps2:g}" if eps2 else tail
     remark = " if none had evaporated" * gone + " (overproduction)" * over
     report.say(
-        f"Black holes f_PBH = {power_of_ten(float(result.log_f_pbh))}{remark}, "
-        f"by {_CRITERIA[result.criterion]} with {tail}",
+        f"Black holes f_PBH = {power_of_ten(float(result.log_f_pbh))}{remark}, by {method}",
         f"            mean mass {result.mean_mass:.4g} M☉ = {result.mean_mass_grams:.4g} g "
         f"({float(result.areal_mean_mass) / float(result.mean_mass):.2g} times that with the areal factor), "
         f"width {result.width:.2g} in ln M",

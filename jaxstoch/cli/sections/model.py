@@ -158,7 +158,6 @@ def abundance_section(report: Report, criterion: DeltaN, proc: Process, result: 
         "log_f_pbh_gaussian",
         "caveat",
     )
-    report.cited.add("delta_n")
     bias = tail_step_error(proc, criterion.threshold, result.log_beta)
     report.summary["errors"]["log_f_pbh_from_steps"] = bias
     report.add(threshold=criterion.threshold, gamma=criterion.gamma, g=criterion.g)

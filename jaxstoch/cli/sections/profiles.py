@@ -13,7 +13,7 @@ from ...base.errors import JaxstochError
 from ...collapse.criteria.profiles.criterion import StochasticProfiles
 from ...collapse.criteria.profiles.examples import examples
 from ...collapse.criteria.profiles.result import SampledMassFunction
-from ...collapse.mass_function import criterion_named
+from ...collapse.mass_function import as_criterion
 from ...collapse.theory_error import by_profiles
 from ...collapse.validity import announce
 from ...estimators.estimate import merge, sums_of
@@ -39,7 +39,7 @@ def profiles_section(
     """
     runs = None if arguments.runs is None else require_count("--runs", arguments.runs)
     sampling = {"key": key_from(arguments), "runs": runs, "rtol": arguments.rtol, "dtype": arguments.dtype}
-    criterion = criterion_named("profiles", {**keywords, **sampling})
+    criterion = as_criterion("profiles", {**keywords, **sampling})
     assert isinstance(criterion, StochasticProfiles)
     checkpoint = None if report.folder is None else report.folder / "checkpoint-profiles.json"
     left = read_estimate(checkpoint) if checkpoint is not None and checkpoint.exists() else None

@@ -1,9 +1,9 @@
-"""Collapse by the compaction function, with threshold statistics and a local map from the Gaussian curvature."""
+"""Collapse by the compaction function, with threshold statistics and a map from the Gaussian curvature."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,118 +30,142 @@ from ...numerics.batches import each_present
 from ...numerics.quadrature import log_sum
 from ...numerics.tally import NOTHING
 from ...stochastic.steps import ProcessOptions, process_options
-from ..criterion import MassFunction
-from ..maps.pieces import Pieces, constant_roll_map, gaussian_map
-from ..maps.stochastic import Tails, own_tails
+from ..criterion import Criterion, LogAbundance, MassFunction, Paper
+from ..maps.constant_roll import ConstantRoll, gaussian_tails
+from ..maps.function import Local, as_map
+from ..maps.pieces import Law, law
+from ..maps.protocol import CurvatureMap, MapLike, Tails
+from ..maps.stochastic import StochasticMap
 from ..moments import Transfer, kernels
-from ..radii import Physics, Sums, mass_curves, sum_over_radii
+from ..radii import Physics, Shells, Sums, mass_curves, sum_over_radii
 from ..validity import validated
 
 CRITICAL_K, CRITICAL_GAMMA = 4.0, 0.36  # M = K M_H (C − C_th)^γ, as in arXiv:2211.01728
 _RESOLVED, _SETTLED = 0.005, 0.02  # how far a second resolution, or another window or σ, may move the P_R needed
+_THRESHOLD_CHANGE = 0.05  # about the spread of C_th between simulations
 _BEYOND = 3.0  # e-folds past a table's end that its black holes can feel
 _FAINT = 1e-4  # of the peak: less power than this moves the P_R needed by less than `_RESOLVED`
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Compaction:
+class Compaction(Criterion):
     """The criterion's settings, checked: see `mass_function`."""
 
     physics: Physics
-    eps2: Array | None
+    curvature_map: CurvatureMap
     options: ProcessOptions
     transfer: Transfer = static()
+
+    name = "compaction"
+    description = "the compaction function"
+    references = (
+        Paper("2211.01728", "Ferrante and others", "threshold statistics on the compaction"),
+        Paper("2011.03014", "Musco and others", "the threshold from the shape of the peak"),
+        Paper("1606.07494", "Borsanyi and others", "degrees of freedom of the Standard Model"),
+        Paper("2503.10805", "Cecchini and Franciolini and Pieroni", "fastPTA's threshold across the QCD crossover"),
+    )
+
+    def describe(self, source: Source) -> str:
+        return f"{self.description} with {self.curvature_map.describe(source)}"
+
+    def traceable(self, source: Source) -> Self:
+        return self
+
+    def density(self, tails: Tails, shells: Shells, present: Array) -> Law:
+        """The statistic that is summed: here the probability density of C_l/2Φ, for each peak that is present."""
+        return law(tails.curvature, shells.points, present)
 
     def black_holes(self, source: Source) -> MassFunction:
         """The mass function, summed over the peaks."""
         peaks = find_peaks(source.samples, source.precision)
-        return self.with_tails(source, peaks, self.tails(source, peaks))
+        return self._with_tails(source, peaks, self.curvature_map.tails(source, peaks))
 
-    def with_tails(self, source: Source, peaks: Peaks, tails: Tails) -> MassFunction:
-        """As `black_holes`, for a caller that has found the peaks and their maps."""
-        sums = self.sums(source.precision, peaks, tails.curvature)
+    def against_power(self, source: Source) -> tuple[MassFunction, dict[str, LogAbundance]]:
+        """The shapes of the spectrum and of the map are held fixed."""
+        peaks = find_peaks(source.samples, source.precision)
+        own = self.curvature_map.tails(source, peaks)
+
+        def scaling(tails: Tails, threshold: float = 1.0) -> LogAbundance:
+            return lambda factor: self.scaled(factor, threshold)._log_f(source.precision, peaks, tails)
+
+        return self._with_tails(source, peaks, own), {
+            "factor": scaling(own),
+            "gaussian": scaling(gaussian_tails(*own.curvature.x.shape)),
+            "higher_threshold": scaling(own, 1 + _THRESHOLD_CHANGE),
+            "lower_threshold": scaling(own, 1 - _THRESHOLD_CHANGE),
+        }
+
+    def _with_tails(self, source: Source, peaks: Peaks, tails: Tails) -> MassFunction:
+        sums = self._sums(source.precision, peaks, tails)
         log_mass = _masses(sums.log_mass_range, source.precision.radii)
         rows = sums.log_heaviest, sums.log_density, sums.log_growth
         curves = each_present(lambda *row: mass_curves(*row, self.physics.gamma, log_mass), rows, peaks.present)
-        return _combined(
-            settings_status(self.physics, self.eps2, self.options.sigma), source, peaks, tails, sums, log_mass, curves
-        )
+        status = settings_status(self.physics, self.options.sigma)
+        return replace(_combined(status, source, peaks, tails, sums, log_mass, curves), criterion=self.name)
 
-    def tails(self, source: Source, peaks: Peaks, shift: Any = (0.0, 0.0), coarse: bool = False) -> Tails:
-        """Each peak's map. `shift` moves the ends of the automatic window."""
-        if source.background is None or self.eps2 is not None:
-            return _same_for_all(self.eps2, source.precision.peaks)
-        return own_tails(source, peaks, self.options, np.asarray(shift, float), coarse)
-
-    def sums(self, precision: Precision, peaks: Peaks, curvature: Pieces, coarse: bool = False) -> Sums:
+    def _sums(self, precision: Precision, peaks: Peaks, tails: Tails, coarse: bool = False) -> Sums:
         """Each peak's black holes."""
         taps = kernels(self.transfer, precision.k_per_efold, lattice_spacing(precision, coarse))
-        return sum_over_radii(peaks, taps, curvature, self.physics, np.asarray(coarse), precision)
+        density = partial(self.density, present=peaks.present)
+        return sum_over_radii(peaks, taps, density, tails, self.physics, coarse, precision)
 
-    def log_f(self, precision: Precision, peaks: Peaks, curvature: Pieces, coarse: bool = False) -> float:
+    def _log_f(self, precision: Precision, peaks: Peaks, tails: Tails, coarse: bool = False) -> float:
         """ln f_PBH alone, outside a trace."""
-        log_f = np.asarray(self.sums(precision, peaks, curvature, coarse).log_f)
+        log_f = np.asarray(self._sums(precision, peaks, tails, coarse).log_f)
         with np.errstate(invalid="ignore"):  # NaN stays NaN
             return float(np.logaddexp.reduce(log_f[np.asarray(peaks.present)]))
 
-    def scaled(self, power: float = 1.0, threshold: float = 1.0) -> "Compaction":
+    def scaled(self, power: float = 1.0, threshold: float = 1.0) -> Self:
         """The criterion for P_R and the threshold times these factors."""
         return replace(self, physics=self.physics._replace(power_factor=power, threshold_factor=threshold))
 
     def double_check(self, source: Source, result: MassFunction) -> None:
-        """Solve again more coarsely, and with other windows and σ. Judge each by the P_R that would make up for it."""
-        precision, rough = source.precision, with_coarse_modes(source)
-        peaks = find_peaks(source.samples, precision)
-        coarse = find_peaks(rough.samples, precision, coarse=True)
-        trials = {"resolution": (self, rough, coarse, (0.0, 0.0), True)}
-        if result.window is not None and self.options.n_ini is None and self.options.n_c is None:
-            later = replace(
-                self, options=replace(self.options, sigma=jnp.asarray(0.3 * float(self.options.sigma), float))
-            )
-            trials |= {
-                "a window one e-fold longer at each end": (self, source, peaks, (-1.0, 1.0), False),
-                "a window one e-fold shorter at each end": (self, source, peaks, (1.0, -1.0), False),
-                "0.3 times sigma": (later, source, peaks, (0.0, 0.0), False),
-            }
-        solved = in_threads(lambda trial: _solved(*trial), trials.values())
-        gaps = {choice: log_f - float(result.log_f_pbh) for choice, (log_f, _) in zip(trials, solved, strict=True)}
-        beyond = {
-            words: _solved(self, longer, find_peaks(longer.samples, precision), (0.0, 0.0), False)[0]
-            - float(result.log_f_pbh)
-            for words, longer in continuations(source, _BEYOND, _FAINT * float(result.peak_power))
-        }
-        if all(abs(gap) < _RESOLVED for gap in (gaps | beyond).values()):
+        """Solve again more coarsely, with the map's alternatives, and past a table's ends.
+
+        Each is judged by the change of P_R that would make up for it.
+        """
+        own, precision = self.curvature_map, source.precision
+
+        def solve(trial: tuple[CurvatureMap, Source, bool]) -> tuple[float, Peaks, Tails]:
+            curvature_map, source, coarse = trial
+            peaks = find_peaks(source.samples, precision, coarse)
+            tails = curvature_map.tails(source, peaks, coarse)
+            return self._log_f(precision, peaks, tails, coarse) - float(result.log_f_pbh), peaks, tails
+
+        choices = own.alternatives(source)
+        longer = dict(continuations(source, _BEYOND, _FAINT * float(result.peak_power)))
+        trials = [(own, with_coarse_modes(source), True)]
+        trials += [(each, source, False) for each in choices.values()] + [
+            (own, each, False) for each in longer.values()
+        ]
+        (gap, peaks, tails), *others = in_threads(solve, trials)
+        gaps = dict(zip([*choices, *longer], (each[0] for each in others), strict=True))
+        if all(abs(each) < _RESOLVED for each in (gap, *gaps.values())):
             return
-        log_f, curvature = solved[0]
-        slope = np.fmax((self.scaled(1.01).log_f(precision, coarse, curvature, True) - log_f) / math.log(1.01), 1.0)
-        if not abs(gap := gaps.pop("resolution")) / slope < _RESOLVED:
+        louder = self.scaled(1.01)._log_f(precision, peaks, tails, True) - float(result.log_f_pbh)
+        slope = np.fmax((louder - gap) / math.log(1.01), 1.0)
+        if not abs(gap) / slope < _RESOLVED:
             remedy = (
                 "Give P_R at more k" if source.background is None else "Raise Precision(peak_modes=..., mode_cells=...)"
             )
             warn(
-                f"The mass function is not converged: a second resolution {_effect(gap / slope)}. {remedy}, or raise "
-                "Precision(k_per_efold=..., radii=...)."
+                f"The mass function is not converged: {_effect(gap / slope)} at half the resolution. {remedy}, or "
+                "raise Precision(k_per_efold=..., radii=...). If you gave a curvature_map, smooth its kinks."
             )
-        for choice, gap in gaps.items():
-            if not abs(gap) / slope < _SETTLED:
-                warn(
-                    f"The tail depends on an arbitrary choice: {choice} {_effect(gap / slope)}, as ε₂ is not constant "
-                    "while the modes kick. Add that to the theory's error."
-                )
-        for words, gap in beyond.items():
-            if abs(gap) / slope > _RESOLVED:
-                warn(f"{words} the mass function's f_PBH would be {power_of_ten(gap)} times as large. {REMEDY}")
+        for choice in (choice for choice in choices if not abs(gaps[choice]) / slope < _SETTLED):
+            warn(
+                f"The tail depends on an arbitrary choice: {_effect(gaps[choice] / slope)} if {choice}. That is "
+                "because ε₂ is not constant while the peak's modes are coarse-grained. Add this to your error."
+            )
+        for words in (words for words in longer if abs(gaps[words]) / slope > _RESOLVED):
+            warn(f"{words} the mass function's f_PBH would be {power_of_ten(gaps[words])} times as large. {REMEDY}")
 
 
 def _effect(change: float) -> str:
-    return "gives no mass function" if math.isnan(change) else f"moves f_PBH as much as {abs(change):.1%} of P_R would"
-
-
-def _solved(criterion: Compaction, source: Source, peaks: Peaks, shift: Any, coarse: bool) -> tuple[float, Pieces]:
-    """ln f_PBH, and the map behind it."""
-    curvature = criterion.tails(source, peaks, shift, coarse).curvature
-    return criterion.log_f(source.precision, peaks, curvature, coarse), curvature
+    if math.isnan(change):
+        return "there is no mass function"
+    return f"the power needed for this abundance changes by {abs(change):.1%}"
 
 
 def compaction_criterion(
@@ -152,34 +176,34 @@ def compaction_criterion(
     gamma: ArrayLike = CRITICAL_GAMMA,
     transfer: Transfer = True,
     kicks: str = "inflaton",
+    f_nl: ArrayLike | None = None,
+    curvature_map: MapLike | None = None,
     **process_keywords: Any,
 ) -> Compaction:
     """Check the criterion's settings."""
     if not (isinstance(transfer, bool) or callable(transfer)):
         raise JaxstochError(f"transfer must be True, False or a function T(x) of x = kr; got {transfer!r}.")
-    given = {"eps2": eps2, "threshold": threshold, "g": g}
-    numbers = {name: None if x is None else as_scalar(name, x) for name, x in given.items()}
-    physics = Physics(numbers["threshold"], numbers["g"], as_scalar("K", K), as_scalar("gamma", gamma))
+    numbers = [None if x is None else as_scalar(name, x) for name, x in {"threshold": threshold, "g": g}.items()]
+    physics = Physics(numbers[0], numbers[1], as_scalar("K", K), as_scalar("gamma", gamma))
     options = process_options(kicks=kicks, **process_keywords)
-    if is_eager(physics, numbers, options):
-        raise_on_failure(settings_status(physics, numbers["eps2"], options.sigma))
+    if is_eager(physics, options):
+        raise_on_failure(settings_status(physics, options.sigma))
+    maps: list[CurvatureMap] = [] if eps2 is None else [ConstantRoll(as_scalar("eps2", eps2))]
+    maps += [] if f_nl is None else [Local(as_scalar("f_nl", f_nl))]
+    maps += [] if curvature_map is None else [as_map(curvature_map)]
+    if len(maps) > 1:
+        raise JaxstochError("eps2, f_nl and curvature_map each set the tail of the curvature: give only one.")
     # What is computed from a user's T is kept for this call only: T may read a global that has changed by the next.
-    return Compaction(physics, numbers["eps2"], options, partial(transfer) if callable(transfer) else transfer)
+    transfer = partial(transfer) if callable(transfer) else transfer
+    return Compaction(physics, maps[0] if maps else StochasticMap(options), options, transfer)
 
 
 @stage
-def settings_status(physics: Physics, eps2: Array | None, sigma: Array) -> Array:
+def settings_status(physics: Physics, sigma: Array) -> Array:
     """Whether the settings are in range."""
     positive = jnp.array([x for x in (physics.threshold, physics.g, physics.K, physics.gamma) if x is not None])
     good = ((positive > 0) & jnp.isfinite(positive)).all() & (physics.threshold is None or physics.threshold < 2 / 3)
-    good &= eps2 is None or jnp.isfinite(eps2)
     return first_failure((~good, Status.BAD_COLLAPSE), (~((sigma > 0) & (sigma < 1)), Status.BAD_SIGMA))
-
-
-@partial(stage, static_argnums=1)
-def _same_for_all(eps2: Array | None, count: int) -> Tails:
-    one = Tails(gaussian_map() if eps2 is None else constant_roll_map(eps2), None, jnp.int32(0), jnp.int32(0))
-    return jax.tree.map(lambda x: jnp.stack([x] * count), one)
 
 
 @partial(stage, static_argnums=1)
@@ -227,6 +251,7 @@ def _combined(
         window=None if tails.window is None else main(tails.window),
         doubts=doubts,
         status=status,
-        criterion="compaction",
+        criterion="",
+        light_tail=True,
     )
     return nan_unless(status == 0, result)

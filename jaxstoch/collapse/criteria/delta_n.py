@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ...base.arguments import as_real, as_scalar
-from ...base.choices import GAMMA, THRESHOLD
+from ...base.arguments import as_real, as_scalar, checked_keywords
+from ...base.choices import GAMMA, SIGMA, STEPS, THRESHOLD
 from ...base.constants import K_EQUALITY, K_PIVOT, SOLAR_MASS_GRAMS, STANDARD_MODEL_G
 from ...base.doubts import Doubt, flags, has
 from ...base.errors import JaxstochError
@@ -29,9 +29,9 @@ from ...inflation.background_solver import solve_background
 from ...inflation.sources import Source, source_of
 from ...models.base import Model
 from ...numerics.tally import NOTHING
-from ...stochastic.process import Process, build_process
+from ...stochastic.process import Process, build_process, louder
 from ...stochastic.steps import ProcessOptions, process_options
-from ..criterion import MassFunction
+from ..criterion import Criterion, LogAbundance, MassFunction
 from ..maps.pieces import LARGE_CURVATURE
 from ..validity import announce, process_doubts, validated
 
@@ -109,7 +109,7 @@ class Abundance(Summarised):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class DeltaN:
+class DeltaN(Criterion):
     """The criterion's settings, checked: see `abundance`."""
 
     threshold: Array
@@ -118,6 +118,25 @@ class DeltaN:
     options: ProcessOptions
     method: str = static()
 
+    name = "delta_n"
+    caveat = CAVEAT
+    on_delta_n = True
+
+    def describe(self, source: Source) -> str:
+        return "the ΔN criterion with the model's own tail"
+
+    def traceable(self, source: Source) -> Self:
+        return self
+
+    def against_power(self, source: Source) -> tuple[MassFunction, dict[str, LogAbundance]]:
+        """The noise is scaled, and the background is held fixed."""
+        return self.black_holes(source), {"factor": self.scaling(source)}
+
+    def scaling(self, source: Source) -> LogAbundance:
+        """ln f_PBH against a factor on P_R."""
+        proc = self.process(source)
+        return lambda factor: float(self.abundance(source, louder(proc, factor)).log_f_pbh)
+
     def process(self, source: Source) -> Process:
         """The process whose tail is counted."""
         if source.background is None:
@@ -125,7 +144,7 @@ class DeltaN:
         return build_process(source.background, self.options, source)
 
     def abundance(self, source: Source, proc: Process) -> Abundance:
-        """The black holes of this process, through the gate."""
+        """The black holes of this process, with the checks of validity."""
         return _abundance(source, proc, self.threshold, self.gamma, self.g, tail_by(proc, self.threshold, self.method))
 
     def black_holes(self, source: Source) -> MassFunction:
@@ -152,6 +171,7 @@ def delta_n_criterion(
     return DeltaN(*numbers, process_options(**process_keywords), method)
 
 
+@checked_keywords
 def abundance(
     model: Model,
     threshold: ArrayLike = THRESHOLD,
@@ -160,31 +180,49 @@ def abundance(
     g: ArrayLike = STANDARD_MODEL_G,
     method: str = "grid",
     precision: Precision = DEFAULT,
-    **process_keywords: Any,
+    n_ini: ArrayLike | None = None,
+    n_c: ArrayLike | None = None,
+    steps: int = STEPS,
+    sigma: ArrayLike = SIGMA,
+    matching: str = "efold",
+    kicks: str = "clock",
 ) -> Abundance:
-    """The PBH mass and abundance of a model, as a pure function of it.
+    r"""The PBH mass and abundance of a model by a threshold on ΔN at one scale, as in arXiv:2210.17441.
 
-    f_PBH = 3.76e8 γ P(ΔN > threshold) (M_H/M☉)^(−1/2) (g/106.75)^(−1/4), with the tail of arXiv:2210.17441.
+    .. math::
 
-    This is the paper's criterion, a threshold on ΔN at one scale. It is rough, and depends on N_c: `mass_function`
-    uses the compaction function instead. Gradients include the motion of the end of inflation, the pivot and the
-    default window. Deep in the tail, 100 steps can be a factor 2 from the limit of small steps; `continuum`
-    measures that.
+        f_\mathrm{PBH} = 3.76\times 10^8\, \gamma\, P(\Delta N > \Delta N_c)\, (M_H/M_\odot)^{-1/2} (g/106.75)^{-1/4}
+
+    This criterion is rough, and depends on N_c: `mass_function` uses the compaction function instead. Gradients
+    include the motion of the end of inflation, of the pivot and of the default N_ini and N_c. Deep in the tail, 100
+    steps can be a factor 2 from the limit of small steps; `continuum` measures that.
 
     Args:
         model: The model.
-        threshold: Patches with a larger ΔN collapse. A number or an array.
+        threshold: ΔN_c, in e-folds: patches with a larger ΔN collapse. A number or an array.
         gamma: The share of the horizon mass that collapses.
         g: The relativistic degrees of freedom at re-entry.
-        method: That of `log_tail`.
-        precision: That of `background`.
-        **process_keywords: n_ini, n_c, steps, sigma, matching and kicks, as for `process`.
+        method: How the tail is found, as for `log_tail`.
+        precision: The numerical settings.
+        n_ini: The N at which the noise starts, as for `process`.
+        n_c: The N at which it stops.
+        steps: The steps of the Langevin equation.
+        sigma: Modes are coarse-grained at k = σaH.
+        matching: Which mode gives the noise, as for `process`.
+        kicks: What the noise moves, as for `process`.
+
+    Returns:
+        An `Abundance`, with the mass in M☉. Its probabilities have the shape of `threshold`.
+
+    Raises:
+        JaxstochError: If an argument is out of range, or the model fails. Under `jit` that is a status and NaN.
 
     Example:
         >>> print(f"{js.abundance(js.HubbleTailored(n2=34.72)).f_pbh:.3g}")
         3.91
     """
-    criterion = delta_n_criterion(threshold, gamma, g, method, **process_keywords)
+    process = {"n_ini": n_ini, "n_c": n_c, "steps": steps, "sigma": sigma, "matching": matching, "kicks": kicks}
+    criterion = delta_n_criterion(threshold, gamma, g, method, **process)
     source = source_of(solve_background(model, precision))
     announce(result := criterion.abundance(source, criterion.process(source)))
     return result
@@ -249,5 +287,5 @@ def _spike(source: Source, proc: Process, pbh: Abundance, threshold: Array, gamm
         window=jnp.stack([pbh.n_ini, pbh.n_c]),
         doubts=pbh.doubts,
         status=pbh.status,
-        criterion="delta_n",
+        criterion=DeltaN.name,
     )

@@ -1,12 +1,12 @@
 """The map ζ = F(X) from the Gaussian curvature to the true one, and the law of C_l = F′(X) Y that follows.
 
 F is kept as pieces on which G = 1/F′ is linear in X. That is exact in constant roll, where G = 1 − ε₂X/2, and each
-piece's integral over X is in closed form, however closely X and Y are correlated.
+piece's integral over X is in closed form, however closely X and Y are correlated. Where F falls, G is negative.
 """
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,10 @@ from ...compiling.stages import stage
 from ...numerics.arrays import at_least, columns, split, within
 from ...numerics.batches import first_for_absent, where_needed
 from ...numerics.normal import LOG_ROOT_2PI, truncated
+from ...numerics.tally import NOTHING
 
 LARGE_CURVATURE = 3.0  # the reduced process is not to be trusted beyond this ζ
-_FAR = 1e3  # an X that stands for infinity
+FAR = 1e3  # an X that stands for infinity
 _NARROWEST = 1e-16  # where G is all but 0, the last piece is narrower than X can resolve
 _GROUP = 384  # points at a time: they stay in the cache, and XLA compiles their loop once for all its uses
 
@@ -41,36 +42,19 @@ class Law(NamedTuple):
     large: Array
 
 
-def gaussian_map(shape: tuple[int, ...] = (2,)) -> Pieces:
-    """F(X) = X. With the shape of another map, it needs no compilation of its own."""
-    ends: Any = np.broadcast_to(np.linspace(-_FAR, _FAR, shape[-1]), shape)
-    return Pieces(ends, 0 * ends + 1, ends)
-
-
-def _constant_roll_x(zeta: Array, eps2: Array) -> Array:
-    rate = jnp.where(jnp.abs(eps2) < 1e-8, 1e-8, eps2) / 2
-    return -jnp.expm1(-rate * zeta) / rate
-
-
-@stage
-def constant_roll_map(eps2: Array) -> Pieces:
-    """F = −(2/ε₂) ln(1 − ε₂X/2). Its pieces only serve to tell ζ apart."""
-    zeta = jnp.array([0.0, 1.0, 2.0, LARGE_CURVATURE]) / jnp.maximum(1, jnp.abs(lax.stop_gradient(eps2)) / 12)
-    return continued(Pieces(_constant_roll_x(zeta, eps2), jnp.exp(-eps2 * zeta / 2), zeta), False)
-
-
 def continued(inner: Pieces, at_hilltop: ArrayLike) -> Pieces:
     """One more piece at each end, straight on until G reaches 0. At a hilltop the map ends instead."""
     table, size, side = jnp.stack(inner), inner.x.size, np.array([[-1.0, 1.0]])
     (x, g, zeta), (x_before, g_before, _) = split(table[:, :: size - 1], 0), split(table[:, 1 : -1 : size - 3], 0)
     fall = (g_before - g) / (side * (x - x_before))
-    reach = jnp.where(at_hilltop, np.array([[1.0, 1e-9]]), np.array([[1.0, 1 - 1e-13]])) / at_least(fall, g / _FAR)
+    reach = jnp.where(at_hilltop, np.array([[1.0, 1e-9]]), np.array([[1.0, 1 - 1e-13]])) / at_least(fall, g / FAR)
     outer = jnp.concatenate([x + side * reach * g, at_least(g - fall * reach * g, 0.0), zeta + side * reach])
     return Pieces(*columns(jnp.concatenate([outer[:, :1], table, outer[:, 1:]], 1), 0))
 
 
+@partial(stage, effort="hot")
 def law(maps: Pieces, points: Array, present: Array) -> Law:
-    """p(C_l) = ∫ dX p(X, Y = C_l G) G, for each peak that is present, along the first axis.
+    """p(C_l) = ∫ dX p(X, Y = C_l G) |G|, for each peak that is present, along the first axis.
 
     Along the second axis, `points` holds ⟨X²⟩, ⟨XY⟩, ⟨Y²⟩ and C_l.
     """
@@ -88,6 +72,9 @@ def law(maps: Pieces, points: Array, present: Array) -> Law:
 def _law_of_group(pieces: Array, points: Array) -> Law:
     (x0, g0, zeta0), (x1, g1, zeta1) = (columns(ends[..., None], 0) for ends in (pieces[:, :-1], pieces[:, 1:]))
     xx, xy, yy, c = split(points, 0)
+    # Where F falls, Y has the other sign. Where it turns, G passes through ∞, and no patch collapses.
+    turns, sign = g0 * g1 < 0, 1 - 2 * (g0 + g1 < 0).astype(float)
+    g0, g1, xy = g0 * (1 - 2 * (g0 < 0)), g1 * (1 - 2 * (g1 < 0)), sign * xy
     e, determinant, per_xx = (g0 - g1) / at_least(x1 - x0, _NARROWEST), xx * yy - xy**2, 1 / xx
     # On a piece Y + e C_l X is fixed, at `level`. X given that is normal, about `centre`.
     anchor = within(0.0, x0, x1)
@@ -99,7 +86,7 @@ def _law_of_group(pieces: Array, points: Array) -> Law:
     mean = within(centre, x0, x1) + spread * shift
     g_mean = at_least(g_anchor - e * (mean - anchor), 1e-15 * g_anchor)
 
-    exponent = -0.5 * ((level * precision) ** 2 + gap**2)
+    exponent = -0.5 * ((level * precision) ** 2 + gap**2) + turns * NOTHING
     top = lax.stop_gradient(exponent).max(0)
     weight = jnp.exp(exponent - top[None]) * mass * g_mean * precision
     total = weight.sum(0)
@@ -108,7 +95,7 @@ def _law_of_group(pieces: Array, points: Array) -> Law:
     ratio = g_mean / g_anchor
     near = jnp.abs(ratio - 1) < 1e-4
     stretch = jnp.where(near, 1.0, jnp.log(ratio) / jnp.where(near, 1.0, ratio - 1))
-    zeta_mean = zeta_anchor + (mean - anchor) / g_anchor * stretch
+    zeta_mean = zeta_anchor + sign * (mean - anchor) / g_anchor * stretch
     return Law(
         top + jnp.log(total) - 2 * LOG_ROOT_2PI,
         (weight * zeta_mean).sum(0) / total,

@@ -1,9 +1,9 @@
 """A model's own map ζ = F(X), from P(ΔN > F(X)) = P(Gaussian > X) on the grid (compare arXiv:2211.08348)."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,23 +28,50 @@ from ...stochastic.steps import ProcessOptions, Schedule, schedule_of, steps_of
 from ...stochastic.transition import Transition, transition_of
 from ...stochastic.window import window_holding
 from ..validity import unfrozen, window_doubts
+from .constant_roll import Gaussian
 from .pieces import Pieces, continued
+from .protocol import CurvatureMap, Tails, upper_end
 
 _MOST_CURVATURE = 8.0
 _EVEN_WITHIN = 0.5  # the ends of the pieces are even in ζ below this, and in ln ζ above
 _SHARE_OF_POINTS = 2 / 3  # of Precision.grid_points: ln f_PBH is converged to 2e-5 down to −150, and to 0.2% below
 _FEWEST_POINTS = 24  # as on the coarsest grid that Precision allows
+_OTHER_SIGMA = 0.3  # times σ: the modes are then coarse-grained 1.2 e-folds later
 _LEAK = 5e-2  # how far from 1 the grid's total probability may be
 _WEAK = 1e-5  # or this over the variance: a weak peak's grid spans hundreds of σ, and its ln f_PBH is −0.1/variance
 
 
-class Tails(NamedTuple):
-    """The map of each peak, along a leading axis, with the window, doubts and status of its process."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class StochasticMap(CurvatureMap):
+    """The map of a model's stochastic process; for a bare spectrum, the Gaussian.
 
-    curvature: Pieces
-    window: Array | None
-    doubts: Array
-    status: Array
+    `shift` moves the ends of the automatic window, in e-folds.
+    """
+
+    options: ProcessOptions
+    shift: Any = (0.0, 0.0)
+
+    def describe(self, source: Source) -> str:
+        return "a Gaussian tail" if source.background is None else "the model's own tail"
+
+    def tails(self, source: Source, peaks: Peaks, coarse: bool = False) -> Tails:
+        if source.background is None:
+            return Gaussian().tails(source, peaks)
+        return _own_tails(source, peaks, self.options, self.shift, coarse)
+
+    def alternatives(self, source: Source) -> dict[str, CurvatureMap]:
+        if source.background is None or self.options.n_ini is not None or self.options.n_c is not None:
+            return {}
+        sigma = float(self.options.sigma)
+        later = replace(self.options, sigma=jnp.asarray(_OTHER_SIGMA * sigma, float))
+        return {
+            "the modes add their noise for one e-fold longer at each end": replace(self, shift=(-1.0, 1.0)),
+            "the modes add their noise for one e-fold less at each end": replace(self, shift=(1.0, -1.0)),
+            f"the coarse-graining scale sigma is {_OTHER_SIGMA * sigma:g} instead of {sigma:g}": replace(
+                self, options=later
+            ),
+        }
 
 
 class _Plan(NamedTuple):
@@ -58,7 +85,7 @@ class _Plan(NamedTuple):
     status: Array
 
 
-def own_tails(source: Source, peaks: Peaks, options: ProcessOptions, shift: np.ndarray, coarse: bool) -> Tails:
+def _own_tails(source: Source, peaks: Peaks, options: ProcessOptions, shift: Any, coarse: bool) -> Tails:
     """Each peak's map. `shift` moves the ends of the automatic window, and `coarse` takes fewer points on the grid."""
     bg, present, (points, size) = source.background, peaks.present, points_of(source.precision, coarse)
     used = max(round(points * _SHARE_OF_POINTS), _FEWEST_POINTS)
@@ -96,8 +123,8 @@ def _traced_grids(rows: tuple, present: Array, used: int, _: int) -> Grid:
 
 
 @stage
-def _schedule(bg: Background, log_k: Array, peak: Peak, options: ProcessOptions, shift: Array) -> Schedule:
-    n_ini, n_c, earliest = window_holding(bg, peak, options.sigma, log_k[0], shift)
+def _schedule(bg: Background, log_k: Array, peak: Peak, options: ProcessOptions, shift: Any) -> Schedule:
+    n_ini, n_c, earliest = window_holding(bg, peak, options.sigma, log_k[0], jnp.array(shift, float))
     n_ini, n_c = (own if given is None else given for own, given in ((n_ini, options.n_ini), (n_c, options.n_c)))
     return schedule_of(bg, replace(options, n_ini=n_ini, n_c=n_c), earliest, np.True_)
 
@@ -141,4 +168,5 @@ def _matched(grid: Grid, plan: _Plan) -> Tails:
     leak = clip(_WEAK / lax.stop_gradient(plan.variance), _LEAK, 0.5)
     good = ((jnp.abs(total) < leak) & (g > 0) & jnp.isfinite(g)).all() & (x[1:] > x[:-1]).all()
     status = first_failure((plan.status != 0, plan.status), (~good, Status.NO_MAP))
-    return Tails(continued(Pieces(x, g, plan.zeta), plan.at_hilltop), plan.window, plan.doubts, status)
+    pieces = continued(Pieces(x, g, plan.zeta), plan.at_hilltop)
+    return Tails(pieces, upper_end(pieces), plan.window, plan.doubts, status)

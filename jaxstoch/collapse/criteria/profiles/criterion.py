@@ -21,7 +21,7 @@ from ....inflation.sources import Source
 from ....numerics.batches import each_present
 from ....numerics.random import key_words
 from ....stochastic.process import process_between
-from ...criterion import MassFunction
+from ...criterion import Criterion, LogAbundance, MassFunction, Paper
 from ...moments import Transfer, kernels
 from ..compaction import CRITICAL_GAMMA, CRITICAL_K, Compaction, compaction_criterion, settings_status
 from .count import tally_patches
@@ -32,6 +32,9 @@ from .shells import transfer_table
 
 STEPS, RADII = 256, 128  # docs/profiles.md has their convergence
 RTOL, _MOST_RUNS = 0.01, 2 * 10**6  # where neither runs nor rtol is given
+DESCRIPTION = "stochastic profiles with the model's own tail"
+_FEW = 2**15  # patches at each factor on P_R: 2% of f_PBH is under 0.1% of P_R
+_AUTHORS = 'Raatikainen and R{\\"a}s{\\"a}nen and Tomberg'
 _BLOCK = 2**17
 
 
@@ -43,7 +46,7 @@ class Ready(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class StochasticProfiles:
+class StochasticProfiles(Criterion):
     """The criterion's settings, checked: see `mass_function`. `shared` has those of the compaction criterion."""
 
     shared: Compaction
@@ -52,6 +55,24 @@ class StochasticProfiles:
     radii: int
     biased: bool
     dtype: np.dtype
+
+    name = "profiles"
+    sampled = True
+    references = (
+        *(Paper(number, _AUTHORS, "stochastic profiles") for number in ("2312.12911", "2510.09303")),
+        *Compaction.references,
+    )
+
+    def describe(self, source: Source) -> str:
+        return DESCRIPTION
+
+    def against_power(self, source: Source) -> tuple[MassFunction, dict[str, LogAbundance]]:
+        return self.black_holes(source), {"factor": self.scaling(source)}
+
+    def scaling(self, source: Source) -> LogAbundance:
+        """ln f_PBH against a factor on P_R. Each factor has the same noise, and paths of its own."""
+        trial = replace(self, plan=self.plan._replace(runs=_FEW, rtol=None, resume=None, progress=None), biased=True)
+        return lambda x: float(replace(trial, shared=self.shared.scaled(x)).black_holes(source).log_f_pbh)
 
     def ready(self, source: Source) -> Ready:
         """All that comes before the first run."""
@@ -71,7 +92,7 @@ class StochasticProfiles:
 
         each = each_present(one, (places,), present, costly=True)
         bins = bins_of(
-            source, each, present, peaks.more, settings_status(shared.physics, None, shared.options.sigma), self.biased
+            source, each, present, peaks.more, settings_status(shared.physics, shared.options.sigma), self.biased
         )
         raise_on_failure(bins.setting.status)
         return Ready(each, bins)
@@ -99,10 +120,6 @@ class StochasticProfiles:
 
     def double_check(self, source: Source, result: MassFunction) -> None:
         """The result's doubts say whether its shells, radii and runs were enough."""
-
-    def scaled(self, power: float) -> "StochasticProfiles":
-        """The criterion for P_R times this factor."""
-        return replace(self, shared=self.shared.scaled(power))
 
 
 def profiles_criterion(

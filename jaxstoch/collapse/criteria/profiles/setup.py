@@ -169,7 +169,7 @@ class Bins(NamedTuple):
 
 @partial(stage, effort="hot")
 def bins_of(source: Source, each: Prepared, present: Array, more: Array, status: Array, biased: bool) -> Bins:
-    """Join the peaks, and pass the gate. `status` is that of the settings."""
+    """Join the peaks, and check that the method holds. `status` is that of the settings."""
     score = jnp.where(present, each.likeliest.log_weight, NOTHING)
     main, failed = jnp.argmax(score), jnp.where(present, each.setting.status, 0).max()
     present = (score > jnp.maximum(score[main] - _NEGLIGIBLE, NOTHING)).at[main].set(True)

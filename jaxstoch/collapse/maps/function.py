@@ -1,0 +1,130 @@
+"""Any function ζ = F(X) as a map, whether or not it is monotonic; and the local f_NL as one such."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ...base.errors import JaxstochError
+from ...base.failures import first_failure
+from ...base.status import Status
+from ...base.tracing import static
+from ...compiling.pinning import pinned
+from ...compiling.stages import stage
+from ...inflation.peaks import Peaks
+from ...inflation.sources import Source
+from .pieces import FAR, Pieces
+from .protocol import CurvatureMap, MapLike, Tails, same_for_all
+
+_PIECES = 256  # the reference values of f_PBH are then met to 1e-3
+_REACH = 4.0  # of X: nine standard deviations at the highest P_R that is perturbative. F goes straight on beyond it
+_EVEN_WITHIN = 0.02  # the pieces are even in X below this, and in ln X above, so they suit weak and strong spectra
+_HALVINGS = 40  # that find where F turns NaN
+_FLATTEST = 1e-6  # a smaller |F′| counts as this: no patch there collapses
+_MOST_SHIFT = 0.05  # of G, by which it is moved to make the pieces right on average
+
+
+class _Pointwise(CurvatureMap):
+    """A map that is called with one X."""
+
+    def __call__(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def tails(self, source: Source, peaks: Peaks, coarse: bool = False) -> Tails:
+        return same_for_all(*_tabulated(self, np.asarray(coarse)), source.precision.peaks)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class FunctionMap(_Pointwise):
+    """A user's function of one number, which is NaN where the patch is trapped."""
+
+    function: Callable[[Array], Any] = static()
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.asarray(self.function(x), float)
+
+    def describe(self, source: Source) -> str:
+        return "the tail of the map that was given"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Local(_Pointwise):
+    """F = X + (3/5) f_NL X²."""
+
+    f_nl: Array
+
+    def __call__(self, x: Array) -> Array:
+        return x + 0.6 * self.f_nl * x**2
+
+    def describe(self, source: Source) -> str:
+        return f"the tail of a local f_NL = {float(self.f_nl):g}"
+
+
+def as_map(given: MapLike) -> CurvatureMap:
+    """A user's `curvature_map`, checked."""
+    if isinstance(given, CurvatureMap):
+        return given
+    try:
+        shape = jax.eval_shape(lambda x: jnp.asarray(given(x), float), np.zeros(())).shape
+    except (TypeError, ValueError) as error:
+        reason = str(error).partition("\n")[0]
+        raise JaxstochError(
+            "curvature_map must be a function of one number X, written with jax.numpy and with jnp.where in place of "
+            f"if. Calling it gave {type(error).__name__}: {reason}"
+        ) from error
+    if shape:
+        raise JaxstochError(f"curvature_map must return one number, ζ, and not an array of shape {shape}.")
+    return FunctionMap(pinned(given, np.zeros(()), derivatives=2))
+
+
+def _nodes(low: Any, high: Any) -> Array:
+    first, last = jnp.arcsinh(low / _EVEN_WITHIN), jnp.arcsinh(high / _EVEN_WITHIN)
+    inner = _EVEN_WITHIN * jnp.sinh(first + (last - first) * np.linspace(0, 1, _PIECES + 1)[1:-1])
+    return jnp.concatenate([jnp.reshape(low, 1), inner, jnp.reshape(high, 1)])
+
+
+def _free_range(function: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """How far F stays finite on each side of 0, and whether it does so all the way."""
+    outwards = np.array([[-1.0], [1.0]]) * _nodes(0.0, _REACH)[None]
+
+    def finite(x: Array) -> Array:
+        return jnp.isfinite(lax.stop_gradient(jnp.vectorize(function)(x)))
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        free = finite(middle := (ends[0] + ends[1]) / 2)
+        return jnp.where(free, middle, ends[0]), jnp.where(free, ends[1], middle)
+
+    good = finite(outwards)
+    first, is_open = jnp.maximum(jnp.argmin(good, 1), 1), good.all(1)
+    inside = lax.fori_loop(0, _HALVINGS, halve, (outwards[np.arange(2), first - 1], outwards[np.arange(2), first]))[0]
+    return jnp.where(is_open, outwards[:, -1], inside), is_open
+
+
+def _right_on_average(x: Array, g: Array) -> Array:
+    """G at the nodes, lowered by h²G″/12, by which the chords between them would lie too high."""
+    h = jnp.diff(x)
+    shift = h[1:] * h[:-1] * jnp.diff(jnp.diff(g) / h) / (h[1:] + h[:-1]) / 6
+    bound = _MOST_SHIFT * jnp.abs(g[1:-1])
+    return g - jnp.pad(jnp.clip(shift, -bound, bound), 1)
+
+
+@stage
+def _tabulated(function: _Pointwise, coarse: Array) -> tuple[Pieces, Array, Array]:
+    """The pieces, the range of X that is not trapped, and the status. `coarse` uses every other node."""
+    ends, is_open = _free_range(function)
+    x = _nodes(ends[0], ends[1])
+    zeta, slope = jax.vmap(lambda x: jax.jvp(function, (x,), (np.ones(()),)))(x)
+    zeta -= function(jnp.zeros(()))  # a constant drops out of the compaction
+    g = 1 / jnp.where(jnp.abs(slope) < _FLATTEST, _FLATTEST, slope)
+    g = jnp.where(coarse, jnp.interp(x, x[::2], _right_on_average(x[::2], g[::2])), _right_on_average(x, g))
+    step = np.array([-1.0, 1.0]) * jnp.where(is_open, FAR, 1e-14)
+    outer = ends + step, g[::_PIECES], zeta[::_PIECES] + step / g[::_PIECES]
+    pieces = Pieces(*(jnp.concatenate([end[:1], y, end[1:]]) for y, end in zip((x, g, zeta), outer, strict=True)))
+    good = jnp.isfinite(zeta).all() & ~jnp.isnan(g).any() & (jnp.abs(slope) > _FLATTEST).any() & (ends[1] > ends[0])
+    return pieces, outer[0], first_failure((~good, Status.BAD_MAP))
