@@ -8,7 +8,7 @@ from typing import Any
 
 from jax import Array
 
-from ..base.arguments import require_choice
+from ..base.arguments import checked_keywords
 from ..base.errors import JaxstochError
 from .formula_parser import MAX_NESTING, parse
 from .formula_steps import FUNCTIONS, evaluate, steps_of
@@ -71,12 +71,40 @@ class Formula:
         )
 
 
+@checked_keywords
 def from_formula(
-    formula: str, params: Mapping[str, float], phi_start: Any, *, kinetic: str | None = None, **potential_keywords: Any
+    formula: str,
+    params: Mapping[str, float],
+    phi_start: Any,
+    *,
+    kinetic: str | None = None,
+    n_cmb: Any = None,
+    phi_pivot: Any = None,
+    phi_end: Any = None,
+    velocity: Any = None,
+    a_s: Any = None,
+    notes: tuple[str, ...] = (),
 ) -> Potential:
-    """The `Potential` with V(φ), and the kinetic factor K(φ) if any, given as text.
+    """Build a model from an inflaton potential that is typed as text, in reduced Planck units.
 
-    `params` holds the value of every other name in them. The keywords are `Potential`'s, such as `n_cmb`.
+    Args:
+        formula: V(φ), with the field called `phi`. Mathematica, C, Fortran and NumPy spellings are read too.
+        params: The value of every other name in `formula` and `kinetic`, one number each.
+        phi_start: The field value at which to start, some e-folds before the pivot scale exits the horizon.
+        kinetic: K(φ) in the kinetic term −K(φ) (∂φ)²/2. By default the field is canonical.
+        n_cmb: The e-folds from the pivot's horizon exit to the end of inflation; 55 unless `phi_pivot` is given.
+        phi_pivot: The field value at the pivot's horizon exit, in place of `n_cmb`.
+        phi_end: The field value at which to stop, if ε₁ has not reached 1 by then.
+        velocity: dφ/dN at the start. By default the field starts on the attractor.
+        a_s: If given, V is rescaled so that H²/(8π²ε₁) has this value at the pivot.
+        notes: Sentences about how the model was built, to be shown with its results.
+
+    Returns:
+        The `Potential`. Its start, pivot and amplitude are checked when it is solved, by `background`.
+
+    Raises:
+        JaxstochError: If a formula cannot be parsed or has a name without a value; if V does not depend on `phi`;
+            if a parameter is unused, has a reserved name or is not one real number; or if a keyword is unknown.
 
     Example:
         >>> model = js.from_formula("m^2*phi^2/2", {"m": 6e-6}, phi_start=17.0, n_cmb=55.0)
@@ -87,8 +115,6 @@ def from_formula(
     if not isinstance(params, Mapping):
         raise JaxstochError('params must be a dict of names and numbers, such as {"m": 6e-6}.')
     fields = [f.name for f in dataclasses.fields(Potential) if f.name not in ("V", "params", "kinetic")]
-    for keyword in potential_keywords:
-        require_choice("keyword", keyword, fields)
     used: list[str] = []
     for part in filter(None, (potential, factor)):
         used += part.require_names(params).values()
@@ -104,4 +130,15 @@ def from_formula(
             )
         if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
             raise JaxstochError(f"The parameter {name!r} must be one real number; got {value!r}.")
-    return Potential(potential, dict(params), phi_start, kinetic=factor, **potential_keywords)
+    return Potential(
+        potential,
+        dict(params),
+        phi_start,
+        n_cmb=n_cmb,
+        phi_pivot=phi_pivot,
+        phi_end=phi_end,
+        velocity=velocity,
+        a_s=a_s,
+        kinetic=factor,
+        notes=notes,
+    )
