@@ -76,8 +76,19 @@ class Comparison(Summarised):
     _shown = ("threshold", "log_tail", "log_tail_error", "trapped_runs", "verdict")
 
     def outcome(self, kicks: str = "inflaton") -> str:
-        """At the highest threshold: "holds" or "fails" if the tails lie within a factor 1.25, or beyond it, by
-        two standard errors; else "undecided"."""
+        """Judge whether the one-dimensional Langevin equation gives the full theory's tail, at the highest threshold.
+
+        Args:
+            kicks: Which form of the equation to judge, "inflaton" or "clock"; see `process`.
+
+        Returns:
+            "holds" if the two tails agree within a factor of 1.25, or "fails" if they differ by more, in each case
+            by a margin of two standard errors; otherwise "undecided". If either has under 30 runs above the
+            threshold, it is "fails" when the other has over 300, and "undecided" when not.
+
+        Raises:
+            JaxstochError: If `kicks` is neither of these names.
+        """
         require_choice("kind of kicks", kicks, KICKS)
         pair = self._highest(getattr(self, kicks))
         fewer, more = sorted((pair.hits, self._highest(self.hits)))
@@ -114,10 +125,25 @@ def check(
     backreaction: bool = True,
     progress: Callable[[int], None] | None = None,
 ) -> Comparison:
-    """Feed the same noise to the full theory and to the process with each kind of kick, and compare tails.
+    """Test the one-dimensional Langevin equation against the full theory, by comparing their tails of ΔN.
 
-    Each threshold gets `runs` runs, biased by the most probable path of inflaton kicks. `progress` is called
-    with the number of runs newly done.
+    The full theory evolves both the inflaton and its momentum, which are free to leave the classical trajectory.
+    It gets the same noise as the process with `kicks="inflaton"` and with `kicks="clock"`, so most of the Monte
+    Carlo error cancels in the ratios. The runs are importance sampled about the most probable path of the first.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        key: One JAX random key, such as `jax.random.key(0)`.
+        runs: The number of Monte Carlo runs for each threshold.
+        threshold: The threshold on ΔN, in e-folds; a number or a non-empty array of any shape.
+        backreaction: Whether the modes evolve in each run's own background, rather than in the classical one.
+        progress: A function that is called with the number of runs newly done, after each block of them.
+
+    Returns:
+        The `Comparison`, with arrays shaped like `threshold`. Its `verdict` gives the result in words.
+
+    Raises:
+        JaxstochError: If an argument is invalid, or a threshold is too large for the classical trajectory to hold.
     """
     system, threshold = checked_system(proc, backreaction), as_values("threshold", threshold)
     plan = Plan(require_count("runs", runs), None, chunk_size(None, CHUNK), None, None, _BLOCK)

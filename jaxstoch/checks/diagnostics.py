@@ -54,7 +54,11 @@ class Diagnostics(Summarised):
 
     @property
     def warnings(self) -> list[str]:
-        """A sentence for each assumption that fails."""
+        """A list with a message for each assumption that fails.
+
+        Raises:
+            JaxstochError: Under `jit` or `vmap`, or for a batch of results.
+        """
         if not is_concrete(self) or self.growth.ndim:
             raise JaxstochError("Warnings are text: read them outside jit and vmap, one process at a time.")
         path = f"the most probable path to ΔN = {self.delta_n:.3g}"
@@ -89,7 +93,21 @@ class Diagnostics(Summarised):
 
 
 def diagnose(proc: Process, delta_n: ArrayLike = 1.0) -> Diagnostics:
-    """Measure the process's assumptions for reaching this ΔN. Outside jit, warn of each one that fails."""
+    """Measure how well the assumptions behind the one-dimensional Langevin equation hold (section 5).
+
+    The modes must be frozen and squeezed at the coarse-graining scale, and the most probable path must be unique
+    and stay in constant roll. Outside `jit` and `vmap`, each assumption that fails gives a warning.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        delta_n: The ΔN whose most probable path is examined, in e-folds; one number.
+
+    Returns:
+        The `Diagnostics`, with one number for each assumption.
+
+    Raises:
+        JaxstochError: If an argument is invalid, or ΔN is too large for the classical trajectory to hold.
+    """
     require_process(proc)
     result = _measure(proc, lowest_path(proc, as_scalar("delta_n", delta_n)))
     for text in result.warnings if is_concrete(result) else ():

@@ -29,11 +29,26 @@ _SAFE = 9.0  # standard deviations from it at which a stride cannot cross, to 1e
 def first_passage(
     proc: Process, key: Array, runs: int, *, dtype: DTypeLike = "float32", chunk: int | None = None
 ) -> Array:
-    """ΔN = N − N_c at the moment when each run's clock first reaches N_c, with the noise that `sample` gives it.
+    """Draw Monte Carlo runs of ΔN as a first-passage time, with noise until the inflaton first reaches a fixed value.
 
-    A Brownian bridge finds the crossing inside the step, also where the clock crosses and falls back. Late
-    runs get the modes of later times, for one more window or to the end of inflation, and then keep the
-    last amplitude. A run that falls off the track's start, or never arrives, is +∞, with a warning.
+    That value is the classical field's at N_c, and ΔN = N − N_c on arrival (section 5). Each run has the noise
+    that `sample` gives it. A Brownian bridge finds the crossing inside a step, even if the field crosses and falls
+    back. Late runs get the modes of later times, for another N_c − N_ini e-folds or until inflation ends, and
+    then keep the last amplitude.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        key: One JAX random key, such as `jax.random.key(0)`.
+        runs: The number of runs.
+        dtype: The precision of the noise and the steps, "float32" or "float64".
+        chunk: The runs that are taken at a time. It changes only the speed.
+
+    Returns:
+        ΔN in e-folds, of shape (runs,). A run that is pushed back past the start of the classical trajectory, or
+        never arrives, is +∞, with a warning.
+
+    Raises:
+        JaxstochError: If `proc` is not one valid process, or another argument is invalid.
     """
     require_process(proc)
     runs, chain = require_count("runs", runs, most=2**31), sampling_chain(proc, dtype)

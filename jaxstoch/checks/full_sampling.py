@@ -41,7 +41,22 @@ _simulate = stage(simulate, effort="hot")
 
 
 def full_response(proc: Process, xi: ArrayLike, *, backreaction: bool = True) -> Array:
-    """ΔN in the full theory for the given noise, of shape (..., steps): for instance a most probable path's."""
+    """Compute ΔN in the full theory for a given noise history, such as that of a most probable path.
+
+    The full theory is the Langevin equation for both the inflaton and its momentum (eq. 2.3).
+
+    Args:
+        proc: The stochastic process, from `process`. Only its background, times and coarse-graining scale matter.
+        xi: The noise of each step, in standard deviations, of shape (..., steps).
+        backreaction: Whether the modes evolve in each run's own background, rather than in the classical one.
+
+    Returns:
+        ΔN in e-folds, of shape `xi.shape[:-1]`. It is +∞ if the inflaton is trapped behind a local maximum of V,
+        and −∞ if it is pushed past the end of the classical trajectory.
+
+    Raises:
+        JaxstochError: If `proc` is not one valid process, or `xi` is not finite or has another shape.
+    """
     system, xi = checked_system(proc, backreaction), as_real("xi", xi)
     if xi.shape[-1:] != (proc.steps,):
         raise JaxstochError(
@@ -51,10 +66,23 @@ def full_response(proc: Process, xi: ArrayLike, *, backreaction: bool = True) ->
 
 
 def full_sample(proc: Process, key: Array, runs: int, *, backreaction: bool = True, chunk: int | None = None) -> Array:
-    """ΔN of each run of the full theory, with the noise that `sample` gives that run.
+    """Draw Monte Carlo runs of the full theory, the Langevin equation for both the inflaton and its momentum.
 
-    Only the window, the steps and σ of the process matter. Runs trapped behind the hilltop are +∞, with a
-    warning. Without `backreaction`, the modes stay those of the noiseless background.
+    Each run has the noise that `sample` gives it.
+
+    Args:
+        proc: The stochastic process, from `process`. Only its background, times and coarse-graining scale matter.
+        key: One JAX random key, such as `jax.random.key(0)`.
+        runs: The number of runs.
+        backreaction: Whether the modes evolve in each run's own background, rather than in the classical one.
+        chunk: The runs that are taken at a time. It changes only the speed.
+
+    Returns:
+        ΔN in e-folds, of shape (runs,). A run that is trapped behind a local maximum of V is +∞, and one pushed
+        past the end of the classical trajectory is −∞, with a warning.
+
+    Raises:
+        JaxstochError: If `proc` is not one valid process, or another argument is invalid.
     """
     arguments, runs = ((checked_system(proc, backreaction), key_words(key)), require_count("runs", runs, most=2**31))
     result = collect(_unbiased, arguments, runs, chunk_size(chunk, CHUNK))
@@ -90,9 +118,30 @@ def full_importance(
     resume: Estimate | None = None,
     progress: Callable[[Estimate], None] | None = None,
 ) -> Estimate:
-    """As `importance`, in the full theory, biased by the most probable path of inflaton kicks.
+    """Estimate the density of ΔN in the full theory of `full_sample`, by Monte Carlo with importance sampling.
 
-    Trapped runs are counted in `off_track`.
+    It works as `importance` does, about the most probable path of the process with `kicks="inflaton"`.
+
+    Args:
+        proc: The stochastic process, from `process`. Only its background, times and coarse-graining scale matter.
+        key: One JAX random key, such as `jax.random.key(0)`.
+        runs: The number of Monte Carlo runs for each bin. With `rtol` it is the most to take, and None means 1e9.
+        delta_n: The centres of the bins of ΔN, in e-folds; a number or an array of any shape.
+        width: The full width of the bins, in e-folds; one positive number, or an array shaped like `delta_n`.
+        backreaction: Whether the modes evolve in each run's own background, rather than in the classical one.
+        rtol: Stop once every value has this relative error.
+        chunk: The runs that each device takes at a time. It changes only the speed.
+        resume: An unfinished estimate from the same arguments, to continue from.
+        progress: A function that is called with the estimate so far, after each block of runs.
+
+    Returns:
+        The `Estimate`, whose `p` and `error` are per e-fold of ΔN and shaped like `delta_n`. Runs that are trapped
+        behind a local maximum of V are counted in its `off_track`.
+
+    Raises:
+        JaxstochError: If an argument is invalid; if a ΔN is too large for the classical trajectory to hold;
+            if `runs` and `rtol` are both None; if `resume` comes from other arguments or has more than `runs` runs;
+            or if `rtol`, `resume` or `progress` is given under `jit` or `vmap`.
     """
     system, plan = (
         checked_system(proc, backreaction),

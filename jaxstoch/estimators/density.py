@@ -179,15 +179,29 @@ def checked_on_grid(proc: Process, delta_n: Array, tail: bool) -> Array:
 
 
 def log_density(proc: Process, delta_n: ArrayLike, method: str = "grid") -> Array:
-    """ln p(ΔN).
+    r"""Compute the logarithm of the probability density of ΔN, without Monte Carlo noise.
 
-    The grid carries p_(i+1)(x) = ∫ dy p_i(y) p(x | y) through the steps of eq. 3.4 of arXiv:2210.17441.
+    The default method evolves the density on a grid of ΔN, through the Euler steps of the Langevin equation
+    (eq. 3.4 of arXiv:2210.17441). That is the discrete-time form of the Fokker–Planck equation,
+
+    .. math::
+
+        p_{i+1}(x) = \int dy \, p(x \mid y) \, p_i(y).
+
+    There is a warning if a coarser grid disagrees.
 
     Args:
-        proc: The process.
-        delta_n: A number or an array.
-        method: "grid", the chain's exact law; "one-loop", the saddle point with its determinant; "paper",
-            eq. 3.15; "gaussian", eq. 3.7; or "constant-roll", the closed form for inflaton kicks.
+        proc: The stochastic process, from `process`.
+        delta_n: ΔN in e-folds; a number or an array of any shape.
+        method: "grid", exact for the given steps; "one-loop", the saddle point with its determinant; "paper",
+            eq. 3.15; "gaussian", eq. 3.7; or "constant-roll", the closed form for noise on the inflaton.
+
+    Returns:
+        ln p, with p per e-fold of ΔN, shaped like `delta_n`.
+
+    Raises:
+        JaxstochError: If an argument is invalid; if the grid's total probability is more than 5% from 1; or, for
+            "one-loop" and "paper", if a ΔN is too large for the classical trajectory to hold.
 
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
@@ -201,9 +215,25 @@ def log_density(proc: Process, delta_n: ArrayLike, method: str = "grid") -> Arra
 
 
 def log_tail(proc: Process, threshold: ArrayLike, method: str = "grid") -> Array:
-    """ln P(ΔN > threshold), by the method "grid", "gaussian" or "constant-roll". Trapped runs are included.
+    r"""Compute the logarithm of the probability that ΔN exceeds a threshold, without Monte Carlo noise.
 
-    It is the integral of `log_density`.
+    .. math::
+
+        P(\Delta N > \Delta N_c) = \int_{\Delta N_c}^\infty p(\Delta N) \, d\Delta N
+
+    The density p is that of `log_density`. Patches in which the inflaton is trapped behind a local maximum of V
+    count as above every threshold.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        threshold: The threshold ΔN_c, in e-folds; a number or an array of any shape.
+        method: "grid", "gaussian" or "constant-roll", as in `log_density`.
+
+    Returns:
+        ln P, shaped like `threshold`.
+
+    Raises:
+        JaxstochError: If an argument is invalid, or the grid's total probability is more than 5% from 1.
 
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
@@ -226,10 +256,22 @@ def tail_by(proc: Process, threshold: Array, method: str) -> Array:
 
 
 def distribution(proc: Process, delta_n: ArrayLike, n_c: ArrayLike | None = None) -> Distribution:
-    """The density and the tail from the grid, with their errors and what left it.
+    """Compute the density and the tail of ΔN with their numerical errors, by the "grid" method of `log_density`.
 
-    With times `n_c` in the window, each rounded to the nearest step, one pass gives ΔN coarse-grained at
-    each of those scales (section 3).
+    Large errors give no warning here, so read `density_error` and `tail_error`.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        delta_n: ΔN in e-folds; a number or a non-empty array of any shape.
+        n_c: Times at which to stop the noise, in e-folds, each rounded to the nearest step; a number or an array.
+            One pass gives ΔN coarse-grained at each of these scales (section 3). By default, `proc.n_c`.
+
+    Returns:
+        The `Distribution`. The densities, the tails and their errors have the shape `n_c.shape + delta_n.shape`.
+
+    Raises:
+        JaxstochError: If an argument is invalid, an `n_c` is not between the end of the first step and `proc.n_c`,
+            or the grid's total probability is more than 5% from 1.
     """
     require_process(proc)
     return law_of(proc, as_values("delta_n", delta_n), proc.n_c if n_c is None else as_real("n_c", n_c))
@@ -267,7 +309,24 @@ def _distribution(
 
 
 def continuum(proc: Process, delta_n: ArrayLike) -> Continuum:
-    """The limit dN → 0, by Richardson's extrapolation from the process's steps, twice and four times as many."""
+    r"""Extrapolate the density and the tail of ΔN to infinitely short time steps.
+
+    This is Richardson extrapolation of f = ln p or ln P from the process's n steps, and twice and four times as many:
+
+    .. math::
+
+        f_\infty = \frac{8 f_{4n} - 6 f_{2n} + f_n}{3}.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        delta_n: ΔN in e-folds; a number or a non-empty array of any shape.
+
+    Returns:
+        The `Continuum`, with the limits and their errors, each shaped like `delta_n`.
+
+    Raises:
+        JaxstochError: If an argument is invalid, or the grid's total probability is more than 5% from 1.
+    """
     require_process(proc)
     delta_n = as_values("delta_n", delta_n)
     laws = [law_of(rebuilt(proc, steps=factor * proc.steps), delta_n, proc.n_c) for factor in (1, 2, 4)]

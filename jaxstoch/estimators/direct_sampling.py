@@ -31,20 +31,33 @@ def direct(
     resume: Estimate | None = None,
     progress: Callable[[Estimate], None] | None = None,
 ) -> Estimate:
-    """The histogram of the runs that `sample` gives, as a density with errors (eq. 4.1), on all of JAX's devices.
+    r"""Estimate the density of ΔN from a histogram of Monte Carlo runs of the Langevin equation.
 
-    In each bin p = hits/(runs · width), as in section 4 of arXiv:2210.17441.
+    The runs are those that `sample` gives, shared among all of JAX's devices. In a bin of width h (eq. 4.1 of
+    arXiv:2210.17441),
+
+    .. math::
+
+        p = \frac{n_\mathrm{bin}}{n_\mathrm{runs} \, h}.
 
     Args:
-        proc: The process.
-        key: A JAX key.
-        runs: How many; with `rtol`, the most to take (None: 1e9).
-        edges: The bins' edges, ascending. A bin holds its lower edge.
+        proc: The stochastic process, from `process`.
+        key: One JAX random key, such as `jax.random.key(0)`.
+        runs: The number of Monte Carlo runs. With `rtol` it is the most to take, and None means 1e9.
+        edges: The ascending edges of the bins of ΔN, in e-folds, of shape (bins + 1,). A bin holds its lower edge.
         rtol: Stop once every value has this relative error.
-        dtype: The precision of the noise and the steps. Counts and sums have 64 bits either way.
-        chunk: Runs at a time on each device. It changes the speed only.
-        resume: An unfinished estimate from the same arguments, to go on from.
-        progress: Called with the estimate so far, after each block of runs.
+        dtype: The precision of the noise and the steps, "float32" or "float64". Sums have 64 bits either way.
+        chunk: The runs that each device takes at a time. It changes only the speed.
+        resume: An unfinished estimate from the same arguments, to continue from.
+        progress: A function that is called with the estimate so far, after each block of runs.
+
+    Returns:
+        The `Estimate`, whose `p` and `error` are per e-fold of ΔN and have the shape (bins,).
+
+    Raises:
+        JaxstochError: If an argument is invalid, such as edges that do not ascend;
+            if `runs` and `rtol` are both None; if `resume` comes from other arguments or has more than `runs` runs;
+            or if `rtol`, `resume` or `progress` is given under `jit` or `vmap`.
 
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)

@@ -63,23 +63,26 @@ class Estimate(Summarised):
 
     @property
     def runs(self) -> Array:
-        """The runs behind each value."""
+        """The number of Monte Carlo runs behind each value; one number if all values share their runs."""
         return self.tally.runs
 
     @property
     def hits(self) -> Array:
-        """How many of them fell in the bin."""
+        """The number of runs that contributed to each value, such as those in its bin; shaped like `points`."""
         return self.tally.hits
 
     @property
     def off_track(self) -> Array:
-        """How many of them left the classical track. They count among the runs, and fall in no bin."""
+        """The number of runs that passed an end of the classical trajectory, or were trapped in the full theory.
+
+        They count among the runs, and fall in no bin. The shape is that of `runs`.
+        """
         return self.tally.off_track
 
     @property
     @stage
     def log_p(self) -> Array:
-        """ln p, which does not underflow."""
+        """ln p, which does not underflow where p does; shaped like `points`."""
         mean = self.tally.total / self._each(self.runs) / jnp.where(self.width > 0, self.width, 1.0)
         # An empty bin of direct sampling is a measurement. With a bias it only means that the bias missed.
         known = self._each(self.valid) & ((self.hits > 0) | (self.method == "direct"))
@@ -88,20 +91,23 @@ class Estimate(Summarised):
     @property
     @stage
     def p(self) -> Array:
-        """The density averaged over each bin, or the tail probability."""
+        """The density per e-fold of ΔN, averaged over each bin, or the tail probability; shaped like `points`."""
         return jnp.exp(self.log_p)
 
     @property
     @stage
     def relative_error(self) -> Array:
-        """error/p; ∞ in an empty bin."""
+        """The standard error over p, which is ∞ in an empty bin; shaped like `points`."""
         spread = jnp.maximum(self.tally.square / self.tally.total**2 - 1 / self._each(self.runs), 0.0)
         return jnp.where(self._each(self.valid), jnp.where(self.hits > 0, jnp.sqrt(spread), jnp.inf), jnp.nan)
 
     @property
     @stage
     def error(self) -> Array:
-        """The standard error of p (eq. B.2, eq. B.4). An empty bin gets that of a single run."""
+        """The standard error of p (eq. B.2, eq. B.4), shaped like `points`.
+
+        An empty bin of `direct` gets the error of a single run.
+        """
         one_run = 1 / (self._each(self.runs) * self.width)
         return jnp.where(self.hits > 0, self.p * self.relative_error, one_run + self.p)
 
@@ -289,7 +295,19 @@ def sums_of(result: Any) -> Any:
 
 
 def merge(first: Merged, *others: Merged) -> Merged:
-    """One estimate, or sampled mass function, from several of the same process and bins, drawn with different keys."""
+    """Combine independent Monte Carlo results into one, with a smaller error.
+
+    Args:
+        first: An `Estimate`, or a `SampledMassFunction`.
+        *others: More results of the same method, process and bins, each drawn with a different random key.
+
+    Returns:
+        A result of the type and shapes of `first`, from the runs of all.
+
+    Raises:
+        JaxstochError: If an argument is not such a result; if they differ in method, bins, process or settings;
+            or if two share a key.
+    """
     merged: Any = _merged(*map(sums_of, (first, *others)))
     return first.with_estimate(merged) if isinstance(first, Sampled) else merged
 

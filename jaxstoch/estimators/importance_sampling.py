@@ -98,12 +98,38 @@ def importance(
     resume: Estimate | None = None,
     progress: Callable[[Estimate], None] | None = None,
 ) -> Estimate:
-    """p averaged over a bin of this width around each ΔN, from `runs` runs biased towards it (eq. 4.4).
+    r"""Estimate the density of ΔN far into its tail, by Monte Carlo with importance sampling.
 
-    A run with the noise ξ̄ + δξ has the weight exp(−|ξ̄|²/2 − ξ̄·δξ), as in section 4 of arXiv:2210.17441.
+    The noise is ξ̄ + δξ, where ξ̄ is that of the most probable path to the bin and δξ is standard normal. In a
+    bin of width h (eq. 4.4 of arXiv:2210.17441),
 
-    Each ΔN has independent runs. In a steep tail a wide bin's average lies above p at its centre. The
-    other arguments are those of `direct`.
+    .. math::
+
+        p = \frac{1}{n_\mathrm{runs} \, h} \sum_\mathrm{bin}
+        \exp \left( -\frac{1}{2} \lvert \bar{\xi} \rvert^2 - \bar{\xi} \cdot \delta\xi \right).
+
+    Each bin has independent runs. In a steep tail, the average over a wide bin lies above p at its centre.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        key: One JAX random key, such as `jax.random.key(0)`.
+        runs: The number of Monte Carlo runs for each bin. With `rtol` it is the most to take, and None means 1e9.
+        delta_n: The centres of the bins of ΔN, in e-folds; a number or an array of any shape.
+        width: The full width of the bins, in e-folds; one positive number, or an array shaped like `delta_n`.
+        rtol: Stop once every value has this relative error.
+        dtype: The precision of the noise and the steps, "float32" or "float64". Sums have 64 bits either way.
+        chunk: The runs that each device takes at a time. It changes only the speed.
+        resume: An unfinished estimate from the same arguments, to continue from.
+        progress: A function that is called with the estimate so far, after each block of runs.
+
+    Returns:
+        The `Estimate`, whose `p` and `error` are per e-fold of ΔN and shaped like `delta_n`. They are NaN, with a
+        warning, where no run hits the bin or no most probable path is found.
+
+    Raises:
+        JaxstochError: If an argument is invalid; if a ΔN is too large for the classical trajectory to hold;
+            if `runs` and `rtol` are both None; if `resume` comes from other arguments or has more than `runs` runs;
+            or if `rtol`, `resume` or `progress` is given under `jit` or `vmap`.
 
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
@@ -148,7 +174,23 @@ def _weights(arguments: tuple, run: Array, counts: Array) -> Tally:
 def noise_average(
     proc: Process, key: Array, runs: int, delta_n: ArrayLike, width: ArrayLike, *, biased: bool = True
 ) -> NoiseAverage:
-    """The noise that leads to one ΔN, by importance sampling or, without the bias, directly."""
+    """Average the noise of each step over the Monte Carlo runs that end in one bin of ΔN (eq. B.5).
+
+    Args:
+        proc: The stochastic process, from `process`.
+        key: One JAX random key, such as `jax.random.key(0)`.
+        runs: The number of runs.
+        delta_n: The centre of the bin, in e-folds; one number.
+        width: The full width of the bin, in e-folds; one positive number.
+        biased: Whether to use importance sampling about the most probable path, rather than direct sampling.
+
+    Returns:
+        The `NoiseAverage`. Its `mean`, `error` and `spread` are dimensionless and have the shape (steps,).
+
+    Raises:
+        JaxstochError: If an argument is invalid; if fewer than two runs hit the bin; or, with `biased`, if
+            ΔN is too large for the classical trajectory to hold.
+    """
     require_process(proc)
     runs, delta_n, width = (require_count("runs", runs), as_scalar("delta_n", delta_n), positive_width(width, ()))
     bias, found = bias_towards(proc, delta_n) if biased else (jnp.zeros(proc.steps), True)

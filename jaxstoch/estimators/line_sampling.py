@@ -37,9 +37,27 @@ def sample_tail(
     resume: Estimate | None = None,
     progress: Callable[[Estimate], None] | None = None,
 ) -> Estimate:
-    """P(ΔN > threshold) with an error bar, independently of the grid. A few thousand runs give 1%.
+    """Estimate P(ΔN > threshold) by Monte Carlo line sampling along the most probable path.
 
-    The other arguments are those of `direct`.
+    It is an independent check of `log_tail`. A few thousand runs give an error of 1%.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        key: One JAX random key, such as `jax.random.key(0)`.
+        runs: The number of runs for each threshold. With `rtol` it is the most to take, and None means 1e9.
+        threshold: The threshold on ΔN, in e-folds; a number or an array of any shape.
+        rtol: Stop once every value has this relative error.
+        chunk: The runs that each device takes at a time. It changes only the speed.
+        resume: An unfinished estimate from the same arguments, to continue from.
+        progress: A function that is called with the estimate so far, after each block of runs.
+
+    Returns:
+        The `Estimate`, whose `p` is the probability and `error` its standard error, shaped like `threshold`.
+
+    Raises:
+        JaxstochError: If an argument is invalid; if a threshold is too large for the classical trajectory to hold;
+            if `runs` and `rtol` are both None; if `resume` comes from other arguments or has more than `runs` runs;
+            or if `rtol`, `resume` or `progress` is given under `jit` or `vmap`.
     """
     require_process(proc)
     plan = make_plan(runs, rtol, chunk_size(chunk, _CHUNK), resume, progress)

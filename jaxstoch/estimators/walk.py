@@ -169,17 +169,25 @@ def sample(
     dtype: DTypeLike = "float32",
     chunk: int | None = None,
 ) -> Array:
-    """ΔN of each run. A run that leaves the track is +∞ (before its start) or −∞ (past its end), with a warning.
+    """Draw Monte Carlo runs of the Langevin equation, and return the ΔN of each.
 
     Args:
-        proc: The process.
-        key: A JAX key. Run j's noise depends on nothing else, so more runs extend fewer.
-        runs: How many. For a histogram of very many, `direct` needs no memory for them.
-        n_c: Times in the window, each rounded to the nearest step. With them, the result has the shape
-            (runs, *n_c.shape): ΔN coarse-grained at each of these scales, from the same runs.
-        bias: A mean to add to the noise of each step (eq. 4.2), such as a path's `xi`. The runs are not reweighted.
-        dtype: The precision of the noise and the steps. The result is float64 either way.
-        chunk: Runs at a time. It changes the speed only.
+        proc: The stochastic process, from `process`.
+        key: One JAX random key. The noise of run j depends only on it and on j, so more runs extend fewer.
+        runs: The number of runs. For a histogram of very many, use `direct`, which does not store them.
+        n_c: Times between the end of the first step and `proc.n_c`, in e-folds, each rounded to the nearest step.
+            They give ΔN coarse-grained at each of these scales, from the same runs.
+        bias: A mean to add to the noise of each step (eq. 4.2), of shape (steps,), such as the `xi` of a `Path`.
+            The runs are not reweighted.
+        dtype: The precision of the noise and the steps, "float32" or "float64".
+        chunk: The runs that are taken at a time. It changes only the speed.
+
+    Returns:
+        ΔN in e-folds, as float64 of shape (runs,), or `(runs,) + n_c.shape`. A run that is pushed back past the
+        start of the classical trajectory is +∞, and one pushed past its end is −∞, with a warning.
+
+    Raises:
+        JaxstochError: If an argument is invalid, such as an `n_c` out of range or a `bias` of another shape.
     """
     require_process(proc)
     runs, chunk = require_count("runs", runs, most=2**31), chunk_size(chunk, CHUNK)

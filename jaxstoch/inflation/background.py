@@ -84,28 +84,100 @@ class Background(Summarised):
     _shown = ("n_start", "n_end", "n_s", "r", "a_s", "usr", "status")
 
     def eps1(self, n: ArrayLike) -> Array:
-        """ε₁ = −d ln H/dN."""
+        r"""The first Hubble-flow (slow-roll) parameter.
+
+        .. math::
+
+            \epsilon_1 = -\frac{d \ln H}{dN}
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            ε₁, dimensionless, shaped like `n`.
+
+        Raises:
+            JaxstochError: If N is not between `n_start` and `n_end`. Under `jit` or `vmap` the result is NaN there.
+        """
         return jnp.exp(self._checked(n).log_eps1)
 
     def eps2(self, n: ArrayLike) -> Array:
-        """ε₂ = d ln ε₁/dN."""
+        r"""The second Hubble-flow (slow-roll) parameter.
+
+        .. math::
+
+            \epsilon_2 = \frac{d \ln \epsilon_1}{dN}
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            ε₂, dimensionless, shaped like `n`.
+
+        Raises:
+            JaxstochError: If N is not between `n_start` and `n_end`. Under `jit` or `vmap` the result is NaN there.
+        """
         return self._checked(n).eps2
 
     def hubble(self, n: ArrayLike) -> Array:
-        """H, in reduced Planck units."""
+        """The Hubble rate.
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            H in reduced Planck units, shaped like `n`.
+
+        Raises:
+            JaxstochError: If N is not between `n_start` and `n_end`. Under `jit` or `vmap` the result is NaN there.
+        """
         return jnp.exp(self._checked(n).log_hubble)
 
     def phi(self, n: ArrayLike) -> Array:
-        """The field. For a model given by ε₁(N) it falls, and is 0 at the end."""
+        """The inflaton field. For a model given by ε₁(N) it decreases, and is 0 at `n_end`.
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            φ in reduced Planck units, shaped like `n`.
+
+        Raises:
+            JaxstochError: If N is not between `n_start` and `n_end`. Under `jit` or `vmap` the result is NaN there.
+        """
         return self._checked(n).phi
 
     def potential(self, n: ArrayLike) -> Array:
-        """V = (3 − ε₁) H². Against `phi(n)`, this reconstructs V(φ)."""
+        r"""The potential along the classical trajectory. Plotted against `phi(n)`, it reconstructs V(φ).
+
+        .. math::
+
+            V = (3 - \epsilon_1) H^2
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            V in reduced Planck units, shaped like `n`.
+
+        Raises:
+            JaxstochError: If N is not between `n_start` and `n_end`. Under `jit` or `vmap` the result is NaN there.
+        """
         state = self._checked(n)
         return (3 - jnp.exp(state.log_eps1)) * jnp.exp(2 * state.log_hubble)
 
     def wavenumber(self, n: ArrayLike) -> Array:
-        """The k, in 1/Mpc, that leaves the Hubble radius at N."""
+        """The comoving wavenumber k = aH of the mode that exits the horizon at N.
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            k in 1/Mpc, shaped like `n`.
+
+        Raises:
+            JaxstochError: If N is not between `n_start` and `n_end`. Under `jit` or `vmap` the result is NaN there.
+        """
         return K_PIVOT * jnp.exp(self._checked(n).log_hubble + jnp.asarray(n) - log_hubble_pivot(self))
 
     def _checked(self, n: ArrayLike) -> State:

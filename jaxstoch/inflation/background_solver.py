@@ -42,11 +42,28 @@ class Track(NamedTuple):
 
 
 def background(model: Model, precision: Precision = DEFAULT) -> Background:
-    """Solve the classical equations (eq. 2.3 without noise), with steps that follow the model.
+    r"""Solve for the classical trajectory of the inflaton (eq. 2.3 of arXiv:2210.17441, without its noise).
 
-    For the canonical field, φ″ + (3 − ε₁)(φ′ + V_φ/V) = 0, with ε₁ = φ′²/2 (arXiv:2210.17441).
+    For a canonical field, in reduced Planck units and with primes for d/dN,
 
-    Warns if a second resolution disagrees by more than 1e-3.
+    .. math::
+
+        \phi'' + (3 - \epsilon_1) \left( \phi' + \frac{V_{,\phi}}{V} \right) = 0,
+        \qquad \epsilon_1 = \frac{\phi'^2}{2}.
+
+    The steps are adaptive. There is a warning if a solution with longer steps differs by more than 1e-3.
+
+    Args:
+        model: A `Potential`, `HubbleFlow` or `HubbleTailored`. For many models, use `jax.vmap`.
+        precision: The numerical settings. Everything that is computed from this background inherits them.
+
+    Returns:
+        The `Background`, with N = 0 when the pivot scale, k = 0.05/Mpc, exits the horizon.
+
+    Raises:
+        JaxstochError: If JAX is in float32 mode, or the model is malformed. Also if inflation does not start, does
+            not end or is too short for the pivot, or V is not positive and continuous along the way; under `jit`
+            or `vmap` these give NaN and a nonzero `status` instead.
 
     Example:
         >>> bg = js.background(js.catalogue("mishra-sahni"))

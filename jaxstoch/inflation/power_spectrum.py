@@ -122,11 +122,30 @@ def warn_not_frozen(log_k: float, growth: np.ndarray) -> None:
 
 
 def power_spectrum(bg: Background, k: ArrayLike) -> Array:
-    """P_R at the end of inflation, for k in 1/Mpc. Warns where a second resolution disagrees.
+    r"""Compute the curvature power spectrum at the end of inflation, from the Mukhanov–Sasaki equation.
 
-    Every mode that leaves the horizon has one. Those of the last three e-folds have not frozen, and get a warning.
+    Each mode starts in the Bunch–Davies vacuum (eqs. 2.4 and 2.9 of arXiv:2210.17441). In conformal time η,
 
-    P_R = k³|δφ_k|²/(4π²ε₁), from the Bunch–Davies vacuum (eqs. 2.4 and 2.9 of arXiv:2210.17441).
+    .. math::
+
+        \frac{d^2 v_k}{d\eta^2} + \left( k^2 - \frac{1}{z} \frac{d^2 z}{d\eta^2} \right) v_k = 0,
+        \qquad z = a \sqrt{2 \epsilon_1},
+        \qquad \mathcal{P}_\mathcal{R} = \frac{k^3}{2 \pi^2} \frac{\lvert v_k \rvert^2}{z^2}.
+
+    There is a warning for modes that have not frozen, such as those that exit the horizon in the last three
+    e-folds, and if a calculation with half as many time steps differs by more than 0.1%.
+
+    Args:
+        bg: The classical background, from `background`.
+        k: Comoving wavenumbers in 1/Mpc; a number or an array of any shape.
+
+    Returns:
+        The dimensionless P_R, shaped like `k`.
+
+    Raises:
+        JaxstochError: If `bg` is not one solved background, or a k is out of range (NaN under `jit` or `vmap`).
+            A mode must start well inside the horizon and exit it by the end. If the model is stopped in slow
+            roll, before ε₁ = 1, it must exit three e-folds before the stop.
 
     Example:
         >>> bg = js.background(js.catalogue("mishra-sahni"))
@@ -157,9 +176,23 @@ def _to_the_end(bg: Background, k: Array) -> tuple[Array, Array, Array]:
 
 
 def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Spectrum:
-    """P_R at the end and at coarse-graining over the whole range of k, with its peak.
+    """Solve the Mukhanov–Sasaki equation over the whole range of k, and locate the peak of P_R.
 
-    It is that of `power_spectrum`.
+    P_R and the range of k are those of `power_spectrum`. There is a warning if the peak is cut off by that
+    range, is not perturbative or has not frozen, or if P_R is not converged.
+
+    Args:
+        bg: The classical background, from `background`.
+        points: The number of wavenumbers, evenly spaced in ln k; from 8 to 1e6.
+        sigma: The coarse-graining scale σ, one number between 0 and 1. It affects only `coarse_grained`, which is
+            P_R at the time when k = σaH.
+
+    Returns:
+        The `Spectrum`, with k in 1/Mpc. Its arrays have the shape (points,).
+
+    Raises:
+        JaxstochError: If `bg` is not one solved background, `points` or `sigma` is out of range, or inflation is
+            too short to hold any mode.
 
     Example:
         >>> result = js.spectrum(js.background(js.catalogue("mishra-sahni")))
@@ -247,7 +280,22 @@ def _peak(log_k: Array, close: Array, power: Array) -> tuple[Array, Array]:
 
 
 def mode(bg: Background, k: ArrayLike, n: ArrayLike) -> Mode:
-    """The mode k (in 1/Mpc) at time N. The two broadcast: one k and many N give a mode's history."""
+    """Solve the Mukhanov–Sasaki equation for the mode k up to the time N, as in `power_spectrum`.
+
+    Args:
+        bg: The classical background, from `background`.
+        k: Comoving wavenumbers in 1/Mpc; a number or an array.
+        n: N, in e-folds after the pivot's horizon exit. It broadcasts against `k`, so one k and many N give the
+            history of a mode.
+
+    Returns:
+        The `Mode`, with its power and squeezing. Each field has the broadcast shape of `k` and `n`.
+
+    Raises:
+        JaxstochError: If `bg` is not one solved background. Also if k is too small to start well inside the
+            horizon, or N is after `bg.n_end` or before the modes start, at the later of `bg.n_start` and −16;
+            under `jit` or `vmap` these give NaN instead.
+    """
     require_background(bg)
     log_k, n, inside = _mode_arguments(bg, as_real("k", k), as_real("N", n))
     if is_concrete(inside, bg) and not np.all(np.asarray(inside)):

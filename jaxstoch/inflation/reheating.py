@@ -75,19 +75,31 @@ def reheated(
     g: ArrayLike = STANDARD_MODEL_G,
     precision: Precision = DEFAULT,
 ) -> M:
-    """The model with its pivot where this reheating puts it (Liddle and Leach, arXiv:astro-ph/0305263):
+    r"""Place the pivot scale where a history of reheating puts it (Liddle and Leach, arXiv:astro-ph/0305263).
 
-        n_cmb = ln(H_pivot/k_pivot) − ln(ρ_end/ρ_re)/(3(1 + w)) − ln[(g/g_s0)^(1/3) T/T₀],
+    .. math::
 
-    with ρ_end = 3H_end² and ρ_re = (π²/30) g T⁴. A model with `a_s` keeps that amplitude at the new pivot.
-    `HubbleTailored` has its pivot at N = 0, so there `n1` and `n2` move together. Under `jit` a failure gives NaN.
+        N_\mathrm{CMB} = \ln \frac{H_\mathrm{pivot}}{k_\mathrm{pivot}}
+        - \frac{1}{3 (1 + w)} \ln \frac{\rho_\mathrm{end}}{\rho_\mathrm{re}}
+        - \ln \left[ \left( \frac{g}{g_{s0}} \right)^{1/3} \frac{T}{T_0} \right]
+
+    Here ρ_end = 3H_end², ρ_re = (π²/30) g T⁴, and a = 1 today. A model with `a_s` keeps that amplitude at the
+    new pivot.
 
     Args:
-        model: One in which inflation ends. Its own pivot plays no part.
-        temperature: T at the end of reheating, in GeV. By default reheating is instant.
-        w: The constant equation of state until then, above −1/3 and at most 1.
-        g: The degrees of freedom at T.
+        model: A model in which inflation ends. Its own pivot plays no part.
+        temperature: T at the end of reheating, in GeV; one number. By default reheating is instant.
+        w: The constant equation of state until then; one number above −1/3 and at most 1.
+        g: The number of relativistic degrees of freedom at T, for both energy and entropy.
         precision: The numerical settings.
+
+    Returns:
+        A copy of the model with the new `n_cmb`, in e-folds. `HubbleTailored` has its pivot at N = 0, so there
+        `n1` and `n2` move together instead.
+
+    Raises:
+        JaxstochError: If `background` fails; if inflation does not end or is too short; if `w` or `g` is out of
+            range; or if T is below 1 MeV or above that of instant reheating. Under `jit` these give NaN instead.
 
     Example:
         >>> print(f"{js.reheated(js.catalogue('mishra-sahni'), 1e10).n_cmb:.2f}")

@@ -106,12 +106,30 @@ class Model(abc.ABC):
         return (log_eps1 > np.log(LAST_EPS1)) | stopped | self.trapped(y)
 
     def parameters(self) -> dict[str, Any]:
-        """The named numbers: the scalar keys of `params`, then the fields that are set."""
+        """List the model's parameters that are single numbers.
+
+        Returns:
+            A dict of values by name, with the scalar keys of `params` first and then the fields that are set.
+            Each name can be given to `replace`.
+        """
         named = {**self._own_params(), **{name: getattr(self, name) for name in self._leaf_fields()}}
         return {name: value for name, value in named.items() if _is_scalar(value)}
 
     def replace(self, **values: Any) -> Self:
-        """A copy with some fields, or keys of `params`, changed."""
+        """Copy the model with some parameters changed.
+
+        Setting one of `n_cmb`, `phi_pivot` and `n_pivot` clears the others, since each places the pivot.
+
+        Args:
+            **values: New values by name, for numerical fields of the model or keys of `params`, in the units of
+                the old ones. If a key and a field share a name, the key is changed.
+
+        Returns:
+            A model of the same class. The new values are checked when it is solved, by `background`.
+
+        Raises:
+            JaxstochError: If a name is neither such a field nor a key of `params`.
+        """
         own, fields = self._own_params(), self._leaf_fields()
         for name in values:
             require_choice("parameter", name, [*own, *fields])

@@ -199,6 +199,16 @@ CATALOGUE = {
 
 
 def catalogue(name: str) -> Model:
-    """The published model of this name; `jaxstoch models` lists them with their sources."""
+    """Look up a model of inflation from the literature.
+
+    Args:
+        name: Its name, such as "mishra-sahni". The command `jaxstoch models` lists all, with their sources.
+
+    Returns:
+        The model, a `Potential` or a `HubbleTailored`, in reduced Planck units.
+
+    Raises:
+        JaxstochError: If the catalogue has no such name.
+    """
     require_choice("model", name, CATALOGUE)
     return CATALOGUE[name].build()

@@ -72,7 +72,14 @@ class HubbleTailored(_Flow):
 
     @jax.jit
     def log_eps1(self, n: Array) -> Array:
-        """ln ε₁ (eq. A.1), in logarithms, as its factors overflow."""
+        """Evaluate eq. A.1, in logarithms because its factors overflow.
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            ln ε₁, shaped like `n`.
+        """
 
         def log_cosh(x: Array) -> Array:
             return jnp.logaddexp(x, -x)
@@ -128,6 +135,14 @@ class HubbleFlow(_Flow):
     notes: tuple[str, ...] = static(())
 
     def log_eps1(self, n: Array) -> Array:
+        """Evaluate the logarithm of the model's function `eps1`.
+
+        Args:
+            n: The function's own N, in e-folds; one number.
+
+        Returns:
+            ln ε₁, one number.
+        """
         return jnp.log(jnp.asarray(self.eps1(n, self.params), jnp.float64))
 
     def start(self) -> tuple[Array, Array]:

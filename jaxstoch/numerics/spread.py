@@ -19,15 +19,23 @@ _MODELS = 256  # at a time on an accelerator
 
 
 def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | None = None) -> Any:
-    """What `jax.vmap(function)(inputs)` gives, spread over all of JAX's devices, in bounded memory.
+    """Evaluate a function for many models, on all of JAX's devices and in bounded memory.
 
-    Every process of a `jax.distributed` job passes the same inputs and gets all the results, as NumPy arrays.
+    Every process of a `jax.distributed` job passes the same inputs and gets all the results.
 
     Args:
         function: A pure function of one element, such as `abundance`. Define it once: a new one recompiles.
         inputs: An array or a pytree of arrays, such as a model, with the elements along the first axis.
             Plain numbers among its leaves are shared by all elements.
         batch: Elements that each device takes at a time. By default 1 on a CPU, and up to 256 elsewhere.
+
+    Returns:
+        What `jax.vmap(function)(inputs)` gives, as NumPy arrays with the elements along the first axis. As under
+        `vmap`, a model that fails gives NaN and a nonzero `status`, not an exception.
+
+    Raises:
+        JaxstochError: If JAX is in float32 mode; if `inputs` is traced, as under `jit`; if its arrays are missing,
+            empty or of different lengths; or if `batch` is not a positive whole number.
     """
     require_x64()
     if not is_eager(inputs):

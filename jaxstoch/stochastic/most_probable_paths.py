@@ -202,11 +202,32 @@ def find_minima(chain: Chain, delta_n: Array) -> Minima:
 
 
 def most_probable_path(proc: Process, delta_n: ArrayLike) -> Path:
-    """The path of least action |ξ|²/2 among those that end at each ΔN, searched from three starting paths.
+    r"""Find the most probable noise history (the instanton) that ends at each ΔN.
 
-    The action is minimised directly, so one method serves every matching. As dN → 0 the path obeys the
-    Euler–Lagrange equation: eq. 3.22 for e-fold matching, and eq. 3.11 for field matching. The latter has the
-    first integral Ñ′ = √(1 − cP̃(Ñ)) (eq. 3.12), with c set by ΔN (eq. 3.13).
+    It minimises the action of the Langevin equation's noise,
+
+    .. math::
+
+        S = \frac{1}{2} \lvert \xi \rvert^2 = \frac{1}{2} \sum_i \xi_i^2,
+
+    directly and from three starting paths, so one method serves every matching. As dN → 0 the path obeys the
+    Euler–Lagrange equation: eq. 3.22 for e-fold matching, and eq. 3.11 for field matching. The latter has a
+    first integral (eq. 3.12), whose constant c is set by ΔN (eq. 3.13):
+
+    .. math::
+
+        \frac{d\tilde{N}}{dN} = \sqrt{1 - c \tilde{P}(\tilde{N})}.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        delta_n: ΔN at the end of the path, in e-folds; a number or an array of any shape.
+
+    Returns:
+        The `Path`, with fields shaped like `delta_n`; `xi` has a further last axis of length steps, and `clock` one
+        of steps + 1. Where no minimum is found it is NaN, with a warning.
+
+    Raises:
+        JaxstochError: If an argument is invalid, or a ΔN is too large for the classical trajectory to hold.
 
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
@@ -236,7 +257,26 @@ def _lowest(n: Array, delta_n: Array, minima: Minima) -> Path:
 
 
 def path_limits(proc: Process, delta_n: ArrayLike) -> PathLimits:
-    """The limits of small ΔN (eq. 3.17, eq. 3.18) and of large ΔN (eq. 3.19), for each ΔN."""
+    r"""Evaluate the analytic limits of the most probable path under field matching.
+
+    With s² = `proc.variance`, they are, for small ΔN (eq. 3.17, eq. 3.18) and for large ΔN (eq. 3.19),
+
+    .. math::
+
+        c = \frac{2 \Delta N}{s^2},
+        \qquad \lvert \xi \rvert^2_\mathrm{small} = \frac{\Delta N^2}{s^2},
+        \qquad \lvert \xi \rvert^2_\mathrm{large} = \frac{\Delta N}{\tilde{P}(N_c - \Delta N)}.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        delta_n: ΔN in e-folds; a number or an array of any shape.
+
+    Returns:
+        The `PathLimits`, each dimensionless and shaped like `delta_n`.
+
+    Raises:
+        JaxstochError: If `proc` is not one valid process, or `delta_n` is not real and finite.
+    """
     require_process(proc)
     delta_n, bg = as_real("delta_n", delta_n), proc.background
     stall = jnp.clip(proc.n_c - delta_n, proc.n_ini, proc.n_c)

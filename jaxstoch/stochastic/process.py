@@ -76,7 +76,7 @@ class Process(Summarised):
 
     @property
     def n(self) -> Array:
-        """N at the start of each step, and N_c: steps + 1 values."""
+        """The times N of the start of each step and of the end, N_c, in e-folds; of shape (steps + 1,)."""
         return _times(self.n_ini, self.n_c, self.steps)
 
 
@@ -123,21 +123,41 @@ def process(
     matching: str = "efold",
     kicks: str = "clock",
 ) -> Process:
-    """Build the Euler chain whose end gives ΔN.
+    r"""Set up the Langevin equation of stochastic inflation, constrained to the classical trajectory.
 
-    Each step is dÑ = dN + √(P̃ dN) ξ, and ΔN = N − Ñ (eqs. 3.4 and 3.5 of arXiv:2210.17441).
+    Each mode gives the coarse-grained inflaton a random *kick* as it crosses the coarse-graining scale. The field
+    stays on its classical trajectory, so its state is the *clock* Ñ, the time at which the classical field has
+    the same value. With a standard normal ξ for each Euler step (eqs. 3.4 and 3.5 of arXiv:2210.17441),
+
+    .. math::
+
+        d\tilde{N} = dN + \sqrt{\tilde{P} \, dN} \, \xi,
+        \qquad \tilde{P} = \frac{1 - \epsilon_1(\tilde{N})}{2 \epsilon_1(\tilde{N})} \mathcal{P}_{\phi,\sigma},
+        \qquad \Delta N = N - \tilde{N},
+
+    where P_φ,σ is the field's power spectrum at k = σaH. Modes add noise from `n_ini` to `n_c`, a span that is
+    called the *window*. By the δN formalism, ΔN at its end is the coarse-grained curvature perturbation.
 
     Args:
-        bg: The background.
-        n_ini: When the kicks start. By default, early enough that one more e-fold would change the variance
-            by under 0.1%.
-        n_c: When they stop. By default, after the highest peak of P_R has kicked: when the mode that left the
-            Hubble radius at the end of ultra-slow roll is coarse-grained, or else with 90% of the peak's variance.
-        steps: Euler steps. Each takes its amplitude from its start, so the bias is of first order.
-        sigma: Modes kick at k = σaH.
-        matching: Which mode kicks: that of the time N ("efold", eq. 3.20), that of the clock Ñ ("field",
-            eq. 3.8), or the linear limit ("gaussian", eq. 3.6).
+        bg: The classical background, from `background`.
+        n_ini: When the noise starts, in e-folds after the pivot's horizon exit. By default, before the peak of P_R;
+            after ultra-slow roll, so early that one more e-fold would change the variance by under 0.1%.
+        n_c: When it stops, in the same e-folds. By default, when the mode that exited the horizon at the end of
+            ultra-slow roll is coarse-grained; or, if that misses the highest peak of P_R, when at least 90% of
+            the peak's variance has been added.
+        steps: The number of Euler steps, from 2 to 65,536. The bias is of first order in their length.
+        sigma: The coarse-graining scale σ, one number between 0 and 1. A mode adds its noise when k = σaH.
+        matching: Which mode sets the noise: that of the time N ("efold", eq. 3.20) or that of the clock Ñ
+            ("field", eq. 3.8). "gaussian" is the linear limit (eq. 3.6).
         kicks: What the noise moves: Ñ ("clock", the paper's eq. 3.4) or φ ("inflaton", eq. 3.3).
+
+    Returns:
+        The `Process`, for `log_tail`, `log_density` and the Monte Carlo samplers.
+
+    Raises:
+        JaxstochError: If an argument is invalid. Also if `n_c` is not after `n_ini`; if the span between them
+            starts too early for its modes, ends after inflation or holds ε₁ ≥ 1; or if a default is needed and the
+            model has neither a peak nor ultra-slow roll. Under `jit` or `vmap` these give NaN and a `status`.
 
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
