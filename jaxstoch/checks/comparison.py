@@ -1,4 +1,4 @@
-"""The reduced process against the full theory, run by run."""
+"""The one-dimensional Langevin equation (the reduced process) against the full theory, run by run."""
 
 import math
 from collections.abc import Callable
@@ -33,10 +33,10 @@ _FEW_HITS = 30
 
 
 class Pairing(NamedTuple):
-    """The full theory against one kind of kick, fed the same noise.
+    """The full theory against one form of the one-dimensional Langevin equation, with the same noise.
 
     Attributes:
-        ratio: The full theory's tail over the reduced process's.
+        ratio: The full theory's tail probability over that of the one-dimensional (reduced) equation.
         error: Its standard error.
         median_difference: The median of |ΔN_full − ΔN_reduced|, over the first 1,024 runs.
         hits: The runs of the reduced process above the threshold.
@@ -51,17 +51,17 @@ class Pairing(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Summarised):
-    """The tail of the full theory beside those of the reduced process, at each threshold.
+    """The tail of the full theory beside those of the one-dimensional Langevin equation, at each threshold.
 
     Attributes:
         threshold: The thresholds on ΔN.
         log_tail: ln P(ΔN > threshold) in the full theory, trapped runs included.
         log_tail_error: Its standard error.
         hits: The runs above the threshold.
-        trapped_runs: Those among them that were trapped behind the hilltop.
+        trapped_runs: Those among them that were trapped behind a local maximum of V.
         trapped: The probability that they stand for.
-        clock: Against clock kicks.
-        inflaton: Against inflaton kicks.
+        clock: The comparison with `kicks="clock"`, in which the noise moves the classical time Ñ.
+        inflaton: The comparison with `kicks="inflaton"`, in which it moves φ.
     """
 
     threshold: Array
@@ -99,7 +99,7 @@ class Comparison(Summarised):
 
     @property
     def verdict(self) -> str:
-        """The outcome for both kinds of kick, in words."""
+        """The `outcome` for both forms of the Langevin equation, with its evidence, in words."""
         words = {"holds": "holds", "fails": "fails", "undecided": "is undecided (more runs may settle it)"}
         sentences = []
         for kicks in ("inflaton", "clock"):

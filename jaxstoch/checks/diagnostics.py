@@ -28,17 +28,20 @@ _GAP = 10.0
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(Summarised):
-    """Each assumption as a number. `warnings` puts those that fail into words.
+    """Each assumption of the one-dimensional Langevin equation as a number.
+
+    `warnings` puts those that fail into words.
 
     Attributes:
         delta_n: The ΔN whose most probable path is examined.
-        growth: |R′/R| of the modes as they kick, capped at 1 and weighted by variance. Frozen: under 0.05.
-        squeezing: Their r_k, weighted likewise. Squeezed: over 2.
+        growth: |R′/R| of the modes at the coarse-graining scale, capped at 1 and weighted by variance. They are
+            frozen if it is under 0.05.
+        squeezing: Their squeezing parameter r_k, weighted likewise. They are squeezed if it is over 2.
         eps2_spread: How far ε₂ strays from `Process.eps2`, at Ñ or at N along the path: the root mean square,
-            weighted by ξ². Constant roll: under 0.1.
-        usr_depth: How many e-folds the path falls back into ultra-slow roll. Safe: under 0.01.
-        second_minimum: How far the next minimum's |ξ|² lies above the lowest; ∞ without one. Safe: over 10.
-        trapped: The share of runs trapped behind the hilltop, by the constant-roll law; 0 without a hilltop.
+            weighted by ξ². Under 0.1 counts as constant roll.
+        usr_depth: How many e-folds the path falls back into ultra-slow roll. Under 0.01 is safe.
+        second_minimum: How far the next minimum's |ξ|² lies above the lowest; ∞ without one. Over 10 is safe.
+        trapped: The share of runs trapped behind the local maximum of V, in constant roll; 0 without a maximum.
     """
 
     delta_n: Array
@@ -62,31 +65,36 @@ class Diagnostics(Summarised):
         if not is_concrete(self) or self.growth.ndim:
             raise JaxstochError("Warnings are text: read them outside jit and vmap, one process at a time.")
         path = f"the most probable path to ΔN = {self.delta_n:.3g}"
+        remedy = "Run `check`, which compares the tail with that of the full equations for the field and its momentum."
         findings = [
             (
                 self.growth > FROZEN,
-                f"Modes are not frozen when they kick (|R′/R| ≈ {self.growth:.2g}), so the kicks leave the classical "
-                "track. Lower sigma.",
+                "Modes are not frozen when they reach the coarse-graining scale: the curvature perturbation still "
+                f"changes at the rate |R′/R| ≈ {self.growth:.2g} per e-fold, where {FROZEN:g} is allowed. Their noise "
+                "then moves the inflaton off its classical trajectory, which is assumed not to happen. Lower sigma.",
             ),
             (
                 self.squeezing < _SQUEEZED,
-                f"Modes are not squeezed when they kick (r ≈ {self.squeezing:.2g}), so one noise does not describe "
-                "both φ and π. Lower sigma.",
+                "Modes are not squeezed when they reach the coarse-graining scale: the squeezing parameter is "
+                f"r ≈ {self.squeezing:.2g}, where {_SQUEEZED:g} is needed. One noise then does not describe both the "
+                "inflaton and its momentum. Lower sigma.",
             ),
             (
                 self.matching == "efold" and self.eps2_spread > _CONSTANT,
-                f"ε₂ is not constant along {path} (it strays by {self.eps2_spread:.2g}), as e-fold matching assumes. "
-                "Run the check against the full theory.",
+                f"ε₂ is not constant along {path}: it strays by {self.eps2_spread:.2g}, where {_CONSTANT:g} is "
+                'allowed. Taking the noise from the unperturbed background (matching="efold") assumes constant roll. '
+                f"{remedy}",
             ),
             (
                 self.usr_depth > _IN_USR,
-                f"Ultra-slow roll is re-entered by {path}, and the process cannot be trusted there. "
-                "Run the check against the full theory.",
+                f"Ultra-slow roll is re-entered by {path}: the noise pushes the inflaton {self.usr_depth:.2g} e-folds "
+                f"back into it, where the one-dimensional Langevin equation cannot be trusted. {remedy}",
             ),
             (
                 self.second_minimum < _GAP,
-                f"The action has a second minimum at ΔN = {self.delta_n:.3g}, with |ξ|² higher by "
-                f"{self.second_minimum:.2g}. Methods built on one path may miss probability: use the grid.",
+                f"The action has a second minimum at ΔN = {self.delta_n:.3g}: another noise history ends there, with "
+                f"a squared noise |ξ|² only {self.second_minimum:.2g} higher. Importance sampling and other methods "
+                'built on one history may miss probability. Use log_density or log_tail with method="grid".',
             ),
         ]
         return [text for failed, text in findings if failed]

@@ -1,4 +1,4 @@
-"""The first-passage variant of section 5: kicks go on until the clock first reaches a fixed value."""
+"""The first-passage variant of section 5: the noise goes on until the inflaton first reaches a fixed value."""
 
 import math
 
@@ -55,7 +55,11 @@ def first_passage(
     later = _later_amplitudes(proc).astype(chain.dn.dtype)
     result = collect(_passage, (chain, later, key_words(key), proc.chain.dn), runs, chunk_size(chunk, CHUNK))
     if is_concrete(result) and (lost := int(np.isinf(np.asarray(result)).sum())):
-        warn(f"{lost:,} of {runs:,} runs fell off the track's start or never arrived. They count as ΔN = +∞.")
+        warn(
+            f"The inflaton never reached its final value in {lost:,} of {runs:,} Monte Carlo runs: the noise pushed it "
+            "back past the start of the classical trajectory, or it was still on its way when the run was given up. "
+            "They count as ΔN = +∞. If so many matter, start the model earlier."
+        )
     return nan_unless(proc.status == 0, result)
 
 

@@ -1,4 +1,4 @@
-"""Sampling the full theory."""
+"""Monte Carlo sampling of the full theory: the Langevin equation for both the inflaton and its momentum."""
 
 from collections.abc import Callable
 
@@ -31,8 +31,9 @@ def checked_system(proc: Process, backreaction: bool) -> FullSystem:
         drift = abs(float(_simulate(system._replace(wave=None), jnp.zeros((proc.steps, 1)))[0]))
         if not drift < _DRIFT_WARNS:
             warn(
-                f"Without noise the full system ends {drift:.1e} e-folds off the classical track. "
-                "Take more steps, a later n_ini, or an n_c further from the end."
+                "The full equations for the inflaton and its momentum are not solved accurately: without noise they "
+                f"should give ΔN = 0, but miss it by {drift:.1e} e-folds. Take more steps, start the noise later "
+                "(n_ini), or stop it further from the end of inflation (n_c)."
             )
     return system
 
@@ -89,7 +90,11 @@ def full_sample(proc: Process, key: Array, runs: int, *, backreaction: bool = Tr
     if is_concrete(result):
         trapped, ended = (int((np.asarray(result) == x).sum()) for x in (np.inf, -np.inf))
         if trapped:
-            warn(f"{trapped:,} of {runs:,} runs are trapped behind the hilltop and never end. They count as ΔN = +∞.")
+            warn(
+                f"The inflaton is trapped behind the hilltop, a local maximum of V, in {trapped:,} of {runs:,} Monte "
+                "Carlo runs, so inflation does not end in them. They count as ΔN = +∞: keep them in a tail "
+                "probability, and leave them out of a mean or a variance."
+            )
         warn_off_track(ended, runs)
     return result
 

@@ -43,20 +43,21 @@ _ERROR_WARNS = 0.05
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Distribution(Summarised):
-    """The law of ΔN from the grid. With several n_c, their axes come first.
+    """The probability distribution of ΔN, evolved on a grid of its values. With several n_c, their axes come first.
 
     Attributes:
-        delta_n: Where it is given.
-        n_c: The time of the last kick.
-        k_c: The last mode to kick, in 1/Mpc.
-        log_density: ln p; −∞ off the track.
+        delta_n: The values of ΔN at which it is given, in e-folds.
+        n_c: The time N at which the noise stops.
+        k_c: The last mode to add noise, in 1/Mpc.
+        log_density: ln p; −∞ beyond the ends of the classical trajectory.
         log_tail: ln P(ΔN > delta_n).
         density_error: The difference of `log_density` from a grid with 3/4 of the points.
         tail_error: The same for `log_tail`.
-        left_grid: The probability that left the grid, or the track.
+        left_grid: The probability that left the grid, or passed an end of the classical trajectory.
         total: That plus the density's integral. Its distance from 1 measures the grid's error.
-        trapped: With inflaton kicks, the probability of ending behind the hilltop. It is in every tail. It is
-            a lower bound on the full theory's, as the track carries most such runs back over: see `diagnose`.
+        trapped: With `kicks="inflaton"`, the probability that the field ends behind the local maximum of V. Every
+            tail includes it. It is a lower bound on the full theory's, because the classical trajectory carries
+            most such runs back over the maximum: see `diagnose`.
     """
 
     delta_n: Array
@@ -74,7 +75,7 @@ class Distribution(Summarised):
 
 
 class Continuum(NamedTuple):
-    """The limit dN → 0.
+    """The distribution of ΔN in the limit of infinitely short time steps, dN → 0.
 
     Attributes:
         log_density: ln p.
@@ -156,15 +157,16 @@ def _check(delta_n: Array, total: Array, log_value: Array, error: Array) -> None
         raise_on_failure(Status.UNRESOLVED)
     if leak > _LEAK_WARNS:
         warn(
-            f"The grid's probability adds up to 1 only within {leak:.1e}. "
-            "Raise Precision(grid_points=...), or lower n_c."
+            f"The total probability of ΔN differs from 1 by {leak:.1e}, because the grid of ΔN values on which its "
+            "density is evolved is too coarse. Raise Precision(grid_points=...), or end the noise earlier with a "
+            "lower n_c."
         )
     if (poor := ~(np.asarray(error) <= _ERROR_WARNS * np.maximum(1, -np.asarray(log_value) / 100))).any():
         where = np.broadcast_to(delta_n, poor.shape)[poor]
         warn(
-            f"The grid is not converged at {where.size} value(s) of ΔN, from {where.min():.3g} to {where.max():.3g}: a "
-            f"second resolution moves the logarithm by up to {np.asarray(error)[poor].max():.2g}. "
-            "Raise Precision(grid_points=...)."
+            f"The grid is not converged at {where.size} value(s) of ΔN, from {where.min():.3g} to {where.max():.3g}: "
+            "the probability density is evolved on a grid of ΔN values, and with 3/4 of the points the logarithm of "
+            f"the result changes by up to {np.asarray(error)[poor].max():.2g}. Raise Precision(grid_points=...)."
         )
 
 

@@ -1,4 +1,4 @@
-"""Direct sampling (eq. 4.1)."""
+"""Direct Monte Carlo sampling (eq. 4.1)."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""A sampled estimate, and the loop that draws runs until it is good enough."""
+"""A Monte Carlo estimate, and the loop that draws runs until it is good enough."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -37,7 +37,7 @@ class MismatchError(JaxstochError):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Summarised):
-    """A sampled density or tail probability, with its 1σ error (appendix B).
+    """A Monte Carlo estimate of a density or a tail probability, with its 1σ error (appendix B).
 
     Attributes:
         points: The centre of each bin, or each threshold. They are values of ΔN, except for `profile_tail`, which
@@ -191,7 +191,7 @@ def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan)
     shape = np.shape(estimate.runs)
     if not is_eager(shared, each):
         if plan.rtol is not None or plan.resume is not None or plan.progress is not None:
-            raise JaxstochError("rtol, resume and progress need Python's control: under jit and vmap, give runs alone.")
+            raise JaxstochError("rtol, resume and progress do not work under jit or vmap: there, give runs alone.")
         if each is None:
             return replace(estimate, tally=tally_runs(kernel, (shared, None), 0, plan.runs, plan.chunk))
         tallies = lax.map(lambda own: tally_runs(kernel, (shared, own), 0, plan.runs, plan.chunk), each)
@@ -260,21 +260,25 @@ def _warn_about(estimate: Estimate, plan: Plan) -> None:
         warn_off_track(int(np.sum(np.asarray(estimate.off_track))), int(np.sum(np.asarray(estimate.runs))))
     if plan.rtol is not None and not _good_enough(estimate, (...,), plan):
         worst = np.nanmax(np.asarray(estimate.relative_error)[_judged(estimate, (...,))])
-        warn(f"After {plan.runs:,} runs the relative error is still {worst:.2g}, not {plan.rtol:g}: allow more runs.")
-    if estimate.method not in ("direct", PROFILE_SUMS) and (few := np.asarray(estimate.hits) < _FEW_HITS).any():
-        what, remedy = ("C", "") if estimate.method == PROFILE_TAIL else ("ΔN", " or a wider bin")
         warn(
-            f"Under {_FEW_HITS} runs hit {what} = {np.asarray(estimate.points)[few]}, too few for an error bar "
-            f"(with none, p is NaN). Take more runs{remedy}."
+            f"The Monte Carlo sampling stopped at its limit of {plan.runs:,} runs, with a relative error of "
+            f"{worst:.2g}. To reach rtol = {plan.rtol:g} with at least {_FEW_HITS} runs contributing, allow more runs."
+        )
+    if estimate.method not in ("direct", PROFILE_SUMS) and (few := np.asarray(estimate.hits) < _FEW_HITS).any():
+        what, remedy = ("the compaction C", "") if estimate.method == PROFILE_TAIL else ("ΔN", " or a wider bin")
+        warn(
+            f"Under {_FEW_HITS} Monte Carlo runs contribute at {what} = {np.asarray(estimate.points)[few]}, too few "
+            f"for an error bar. Where none does, the probability is NaN. Take more runs{remedy}."
         )
 
 
 def warn_off_track(count: int, runs: int) -> None:
-    """Report runs whose clock left the track."""
+    """Report the runs that passed an end of the classical trajectory."""
     if count:
         warn(
-            f"The clock left the classical track in {count:,} of {runs:,} runs. They count as ΔN = +∞ (before its "
-            "start) or −∞ (past its end). If they matter, lower n_c or start the model earlier."
+            f"The inflaton left the classical trajectory in {count:,} of {runs:,} Monte Carlo runs: the noise pushed "
+            "it beyond the stretch that is followed. They count as ΔN = +∞ (pushed back past its start) or −∞ (past "
+            "its end). If so many matter, end the noise earlier with a lower n_c, or start the model earlier."
         )
 
 

@@ -1,4 +1,4 @@
-"""The exact law of the Euler chain, by carrying its density from step to step on a grid.
+"""The Fokker–Planck equation in discrete time: the density of ΔN, carried through the Euler steps on a grid.
 
 The grid holds ln p, so nothing underflows, and each step gets the range that its density needs. Kicks wider
 than the spacing are summed by the trapezoid rule, which is then spectrally accurate. Narrower ones are

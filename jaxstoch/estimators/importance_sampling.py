@@ -53,8 +53,10 @@ def bias_towards(proc: Process, delta_n: Array) -> tuple[Array, Array]:
     xi, found, rival = _heaviest(find_minima(proc.chain, delta_n))
     if is_concrete(rival, delta_n) and (contested := np.asarray(rival) > _RIVAL_SHARE).any():
         warn(
-            f"At ΔN = {np.asarray(delta_n)[contested]} a second minimum of the action carries part of the "
-            "probability, and sampling about one path misses it. Use the grid method there."
+            f"The action of the noise has a second minimum at ΔN = {np.asarray(delta_n)[contested]}: another noise "
+            f"history ends there, with up to {np.asarray(rival)[contested].max():.1%} of the probability of the most "
+            "probable one. Importance sampling about one history misses the other, so the result may be too low. "
+            'Use log_density or log_tail with method="grid" there.'
         )
     return xi, found
 

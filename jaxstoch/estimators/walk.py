@@ -1,4 +1,4 @@
-"""Runs of the chain: a scan over the steps, with the generator fused into it."""
+"""Monte Carlo runs of the Langevin equation: a scan over the steps, with the generator fused into it."""
 
 import numbers
 from collections.abc import Callable

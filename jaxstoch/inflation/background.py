@@ -1,4 +1,7 @@
-"""The classical background: ε₁, ε₂, H and φ against N (eq. 2.8), and looking them up."""
+"""The classical background: ε₁, ε₂, H and φ against N (eq. 2.8), and looking them up.
+
+In the code, the *track* is this classical trajectory.
+"""
 
 import math
 from dataclasses import dataclass
@@ -51,17 +54,18 @@ class Errors(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Background(Summarised):
-    """The classical solution. N = 0 when the pivot, k = 0.05/Mpc, leaves the Hubble radius.
+    """The classical trajectory. N = 0 when the pivot scale, k = 0.05/Mpc, exits the horizon.
 
     Attributes:
-        n_start: N at the start of the track.
+        n_start: N at the start of the trajectory.
         n_end: N at the end of inflation, or where the model stops.
         ended: Whether that end is at ε₁ = 1.
         n_s: 1 − 2ε₁ − ε₂ at the pivot (eq. 2.10).
         r: 16ε₁ at the pivot.
         a_s: H²/(8π²ε₁) at the pivot.
-        usr: Start and end of the span with ε₂ < −2 in which ε₁ falls most; NaN without one.
-        n_hilltop: When the field passes the top of V in that span; NaN without one.
+        usr: N at the start and the end of ultra-slow roll, the span with ε₂ < −2 in which ε₁ falls most; NaN
+            without one.
+        n_hilltop: When the field passes a local maximum of V in that span; NaN without one.
         rescaling: The factor by which V was multiplied to give the requested A_s.
         errors: Error estimates of n_end, n_s, r, a_s and usr.
         status: A `Status` code. Unless it is 0, everything else is NaN.
@@ -185,7 +189,7 @@ class Background(Summarised):
         state, inside = _state_on_track(self, as_real("N", n))
         if is_concrete(inside) and not np.asarray(inside).all():
             raise JaxstochError(
-                f"N must lie on the track, from {self.n_start:.6f} to {self.n_end:.6f}; "
+                f"N must lie on the classical trajectory, from {self.n_start:.6f} to {self.n_end:.6f}; "
                 f"got {np.asarray(n)[~np.asarray(inside)].flat[0]:g}."
             )
         return state

@@ -94,8 +94,9 @@ def with_errors(model: Model, bg: Background) -> Background:
     errors, worst = _compare(bg, _measured(_track(frozen, bg.precision, _LONGER), bg.precision)[0])
     if is_concrete(worst) and not float(worst) < _CONVERGED:
         warn(
-            f"The background is not converged: a second resolution differs by {worst:.1e}. "
-            "Lower Precision(tolerance=...), or smooth the model."
+            "The background is not converged: solving for the classical trajectory with longer time steps changes "
+            f"n_s, ln A_s, or the e-folds of inflation or of ultra-slow roll by up to {worst:.1e}, where "
+            f"{_CONVERGED:g} is allowed. Lower Precision(tolerance=...), or smooth any sharp feature of the model."
         )
     return replace(bg, errors=errors)
 

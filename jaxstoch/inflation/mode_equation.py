@@ -38,13 +38,14 @@ _TURNS = 10  # of ε₂, beyond which a feature counts as ripples
 
 
 class Mode(NamedTuple):
-    """A mode at some time.
+    """A solution of the Mukhanov–Sasaki equation at some time.
 
     Attributes:
-        power: P_R (eq. 2.9).
-        field_power: P_φ = 2ε₁ P_R.
-        squeezing: r_k (eq. 2.13).
-        kick_direction: Re δφ′/δφ, the ratio of the kicks in π and φ (eq. 2.14, eq. 2.18); ε₂/2 once frozen.
+        power: The curvature power spectrum P_R (eq. 2.9).
+        field_power: The inflaton's power spectrum P_φ = 2ε₁ P_R, in reduced Planck units.
+        squeezing: The squeezing parameter r_k (eq. 2.13).
+        kick_direction: Re δφ′/δφ, the ratio of the noise in the momentum π to that in φ (eq. 2.14, eq. 2.18). It is
+            ε₂/2 once the mode has frozen.
         growth: |R′/R|, which vanishes as the mode freezes.
     """
 
@@ -260,7 +261,7 @@ def _continued(mesh: Mesh, log_k: Array, n: Array, cell: Array, wave: tuple[Arra
 
 
 def mode_functions(bg: Background, mesh: Mesh, log_k: Array, n: Array) -> tuple[Array, Array]:
-    """Solve the mode equation (eq. 2.4) from the Bunch–Davies vacuum (eq. 2.5).
+    """Solve the Mukhanov–Sasaki equation (eq. 2.4) from the Bunch–Davies vacuum (eq. 2.5).
 
     Gives u and (du/dη)/aH of each mode ln(k/k_pivot) at its own time N; both arguments are vectors.
     """

@@ -46,14 +46,14 @@ _FROZEN = 0.02  # the largest |R′/R| of a final P_R
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum(Summarised):
-    """P_R over all the modes that a background holds.
+    """The curvature power spectrum P_R, over all the modes that a background holds.
 
     Attributes:
-        k: Wavenumbers in 1/Mpc, even in ln k.
-        n_exit: When each leaves the Hubble radius.
+        k: Wavenumbers in 1/Mpc, evenly spaced in ln k.
+        n_exit: N at the horizon exit of each.
         power: P_R at the end of inflation.
-        error: Its relative difference from a mesh half as fine.
-        coarse_grained: P_R when k = σaH; NaN if inflation ends first.
+        error: Its relative difference from a calculation with half as many time steps.
+        coarse_grained: P_R at the coarse-graining scale, when k = σaH; NaN if inflation ends first.
         peak_k: Where P_R is highest, located between the points.
         peak_power: P_R there.
         doubts: `Doubt` flags. With `Doubt.NO_PEAK`, the highest P_R is no peak. A table's are judged when it is used.
@@ -83,8 +83,9 @@ def warn_unconverged(error: ArrayLike) -> None:
     """Warn if a second resolution of the modes disagrees."""
     if is_concrete(error) and not (worst := np.max(np.asarray(error), initial=0)) <= _CONVERGED:
         warn(
-            f"P_R is not converged: a second resolution differs by up to {worst:.1e}. "
-            "Raise Precision(mode_cells=...), or smooth the model."
+            "P_R is not converged: solving the Mukhanov–Sasaki equation with half as many time steps changes it by "
+            f"up to {worst:.2%}. Take more steps with Precision(mode_cells=...), or smooth any sharp feature of the "
+            "model."
         )
 
 
@@ -97,7 +98,9 @@ def _final_power(bg: Background, mesh: Mesh, log_k: Array, only_peak: bool = Fal
         if not bg.ended and ((rate[~late] > _FROZEN).any() or float(bg.usr[1]) >= float(bg.n_end)):
             warn(
                 "The model stops in or just after ultra-slow roll, before the modes freeze, so this P_R is not "
-                "final. Let it run further: a longer table, or a later phi_end or n_stop."
+                f"final. At the stop, N = {float(bg.n_end):.2f}, the curvature perturbation of these modes changes by "
+                f"up to {rate.max(initial=0):.1%} per e-fold. Let it run further: give a longer table, or a later "
+                "phi_end or n_stop."
             )
         elif (late := (late | (rate > _FROZEN)) & (not only_peak or in_a_peak(y))).any():
             warn_not_frozen(x[late].min() + math.log(K_PIVOT), rate[late])
@@ -116,8 +119,9 @@ def warn_not_frozen(log_k: float, growth: np.ndarray) -> None:
     """Warn of the modes from ln(k Mpc) on, which have these |R′/R| at the end."""
     warn(
         f"The modes from k = {math.exp(log_k):.2g} /Mpc on leave the horizon so late that they have not frozen by the "
-        f"end of inflation: R still changes by up to {growth.max():.1%} in an e-fold. Their P_R is that at the end. "
-        "Reheating may change it, and black holes and waves from them take reheating as instant."
+        f"end of inflation: the curvature perturbation R still changes by up to {growth.max():.1%} in an e-fold. "
+        "Their P_R is given at the end of inflation, and reheating may change it. Black holes and gravitational waves "
+        "from these modes assume instant reheating: treat them as estimates, or move the feature earlier."
     )
 
 
@@ -205,7 +209,10 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
         raise_on_failure(Status.BAD_SIGMA)
     log_k, n_exit, n_kick = _layout(bg, require_count("points", points, least=8, most=10**6), sigma)
     if is_concrete(log_k) and np.isnan(np.asarray(log_k)).any():
-        raise JaxstochError("Inflation is too short to hold any mode: 6 e-folds are needed. Start earlier.")
+        raise JaxstochError(
+            "Inflation is too short to hold any mode: 3 e-folds are needed, or 6 if the model stops before ε₁ = 1. "
+            "Start earlier."
+        )
     power = _final_power(bg, mesh := mesh_of(bg), log_k, only_peak=True)
     # The points can straddle the highest tooth of a comb, or of another peak.
     closer = crowded(log_k, power, _CLOSER, 1e-3)

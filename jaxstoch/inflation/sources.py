@@ -1,4 +1,4 @@
-"""What later stages start from: a model, a background or a bare spectrum, as P_R sampled at some k."""
+"""The input of abundances and observables: a model, a background or a bare spectrum, as P_R sampled at some k."""
 
 import math
 from dataclasses import dataclass, replace

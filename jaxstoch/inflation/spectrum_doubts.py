@@ -1,4 +1,4 @@
-"""The doubts that a spectrum raises by itself."""
+"""The validity checks that need only the power spectrum."""
 
 import math
 from typing import Any

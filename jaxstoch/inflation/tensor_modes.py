@@ -1,4 +1,4 @@
-"""Tensor modes. They obey the scalar equation with z = a, which is that of a track with constant ε₁."""
+"""Tensor modes. They obey the Mukhanov–Sasaki equation with z = a, as scalar modes do at constant ε₁."""
 
 from dataclasses import replace
 

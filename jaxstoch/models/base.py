@@ -34,7 +34,7 @@ class Assumption(str):
 
 
 class Marker(NamedTuple):
-    """A place on the track: where offset + per_efold · n + per_field · φ rises through zero."""
+    """A place on the classical trajectory: where offset + per_efold · n + per_field · φ rises through zero."""
 
     offset: Any
     per_efold: Any = 0.0

@@ -1,4 +1,4 @@
-"""The Euler chain of the kicks in `kicks.py`, written once for paths, samplers and the grid.
+"""The Euler steps of the Langevin equation in `kicks.py`, written once for paths, samplers and the grid.
 
 The state is the delay N − Ñ, which is ΔN so far (eq. 3.5). Unlike Ñ ≈ 40, it keeps its digits in float32.
 """

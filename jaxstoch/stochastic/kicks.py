@@ -1,4 +1,4 @@
-"""The constrained stochastic equation (eq. 3.4), one small function to each of its forms:
+"""The constrained Langevin equation (eq. 3.4), one small function to each of its forms:
 
     dÑ = dN + √(P̃ dN) ξ,    P̃ = (1 − ε₁(Ñ)) P_φ,σ / 2ε₁(Ñ).
 

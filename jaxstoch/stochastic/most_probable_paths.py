@@ -35,11 +35,11 @@ class Path(Summarised):
     """The most probable path to each ΔN. It is NaN where it has not converged.
 
     Attributes:
-        delta_n: Where it ends.
-        xi: The noise of each step.
+        delta_n: ΔN at its end, in e-folds.
+        xi: The noise of each step, in standard deviations.
         xi_squared: |ξ|², twice the action (eq. 3.16, eq. 3.23).
-        clock: Ñ at the start of each step and at the end: steps + 1 values, at the times `Process.n`.
-        converged: Whether it is a minimum, on the track.
+        clock: Ñ, the time at which the classical field has the path's value, at the steps + 1 times `Process.n`.
+        converged: Whether it is a minimum that stays within the classical trajectory.
         second_xi_squared: |ξ|² of the next lowest minimum found, or ∞.
     """
 
@@ -69,7 +69,7 @@ class PathLimits(NamedTuple):
     Attributes:
         c: The constant of the first integral Ñ′² = 1 − cP̃, for |ΔN| ≪ 1 (eq. 3.17).
         xi_squared_small: |ξ|² for |ΔN| ≪ 1 (eq. 3.18).
-        xi_squared_large: |ξ|² for ΔN ≫ 1 (eq. 3.19); NaN unless N_c − ΔN lies in the window.
+        xi_squared_large: |ξ|² for ΔN ≫ 1 (eq. 3.19); NaN unless N_c − ΔN lies between N_ini and N_c.
     """
 
     c: Array
@@ -191,12 +191,14 @@ def find_minima(chain: Chain, delta_n: Array) -> Minima:
         low, high = (chain.steps * float(chain.dn) - float(x) for x in (chain.latest, chain.earliest))
         if (outside := ends[(ends < low) | (ends > high)]).size:
             raise JaxstochError(
-                f"ΔN = {outside[0]:g} lies off the classical track: keep it from {low:.3f} to {high:.3f}."
+                f"ΔN = {outside[0]:g} lies off the classical track: it would put the inflaton beyond the stretch of "
+                f"its classical trajectory that is followed. Keep ΔN between {low:.3f} and {high:.3f}."
             )
         if (failed := ends[~np.asarray(minima.found)[..., 0]]).size:
             warn(
-                f"No most probable path was found for ΔN = {failed}: the result there is NaN. "
-                "The grid method needs no path."
+                f"No most probable path was found for ΔN = {failed}: minimising the action of the noise did not "
+                'converge, so the result there is NaN. Use log_density or log_tail with method="grid", which needs '
+                "no path."
             )
     return minima
 

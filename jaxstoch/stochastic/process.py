@@ -1,4 +1,4 @@
-"""From the modes to the one-dimensional stochastic process (section 3)."""
+"""From the modes to the one-dimensional Langevin equation (section 3). `process` defines kick, clock and window."""
 
 import math
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ from .euler_chain import Chain
 from .field_map import field_map
 from .kicks import gaussian_limit
 from .steps import ProcessOptions, Schedule, process_options, schedule_of, steps_of
-from .window import default_window, earliest_kick
+from .window import NEGLIGIBLE, default_window, earliest_kick
 
 _COARSE = 0.2  # the paper finds that results drift below 50 steps, where this figure is 0.15
 
@@ -37,20 +37,20 @@ _COARSE = 0.2  # the paper finds that results drift below 50 steps, where this f
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Process(Summarised):
-    """The stochastic process between N_ini and N_c.
+    """The Langevin equation of the coarse-grained inflaton, in Euler steps between N_ini and N_c.
 
     Attributes:
-        n_ini: When the kicks start.
-        n_c: When they stop.
-        sigma: Modes kick at k = σaH.
-        k_c: The last mode to kick, in 1/Mpc.
+        n_ini: When the noise starts, in e-folds after the pivot's horizon exit.
+        n_c: When it stops.
+        sigma: The coarse-graining scale σ. A mode adds its noise when k = σaH.
+        k_c: The last mode to add noise, in 1/Mpc.
         variance: The Gaussian variance of ΔN: eq. 3.7 as a sum over the steps.
-        variance_error: Its difference from a second resolution of the modes.
-        eps2: ε₂ averaged over the kicks, weighted by their variance.
+        variance_error: Its difference from a calculation of the modes with half as many time steps.
+        eps2: ε₂ averaged over the steps, weighted by the variance of their noise.
         status: A `Status` code. Unless it is 0, everything else is NaN.
-        background: The track.
-        matching: "efold", "field" or "gaussian".
-        kicks: "clock" or "inflaton".
+        background: The classical trajectory.
+        matching: Which mode sets the noise: "efold", "field" or "gaussian". See `process`.
+        kicks: What the noise moves: "clock" or "inflaton". See `process`.
     """
 
     n_ini: Array
@@ -95,7 +95,8 @@ def steps_until(proc: Process, n_c: Array) -> tuple[Array, Array]:
     steps, inside = _nearest_step(proc.n_ini, proc.chain.dn, n_c, proc.steps)
     if is_concrete(inside, proc) and not np.asarray(inside).all():
         raise JaxstochError(
-            f"Each n_c must lie in the process's window, from {proc.n[1]:.6g} to {proc.n_c:.6g}; got {n_c}.",
+            "Each n_c must lie in the process's window, the span of e-folds in which modes add noise: "
+            f"from {proc.n[1]:.6g} to {proc.n_c:.6g}; got {n_c}.",
             settings=("n_c",),
         )
     return steps, inside
@@ -181,7 +182,8 @@ def build_process(bg: Background, options: ProcessOptions, source: Source | None
     if is_concrete(schedule) and Status.WINDOW_REVERSED <= int(schedule.status) <= Status.WINDOW_INTERRUPTED:
         raise_on_failure(
             schedule.status,
-            f"Here n_ini = {n_ini:.6g} and n_c = {n_c:.6g}; kicks are possible from {earliest:.3f} to {bg.n_end:.3f}.",
+            f"Here n_ini = {n_ini:.6g} and n_c = {n_c:.6g}; in this model, modes can add noise from N = "
+            f"{earliest:.3f} to {bg.n_end:.3f}.",
         )
     raise_on_failure(schedule.status)
     modes = solve_modes(bg, schedule.log_k, schedule.n, source.mesh if source else None)
@@ -209,14 +211,16 @@ def process_between(source: Source, options: ProcessOptions) -> Process:
 def _warn_of_window(proc: Process, settled: bool) -> None:
     if not settled:
         warn(
-            f"Kicks before the automatic n_ini = {proc.n_ini:.4g} are not negligible, as the peak is low or the "
-            "model starts late. Give n_ini yourself, or start the model earlier."
+            f"The noise that is left out is not negligible: it starts at the automatic n_ini = {proc.n_ini:.4g}, but "
+            f"no start was found at which one more e-fold adds under {NEGLIGIBLE:.2%} to the variance of ΔN. The peak "
+            "of P_R is low, or the model starts late. Give n_ini yourself, or start the model earlier."
         )
     variances = np.asarray(proc.chain.gaussian) ** 2
     if (change := np.abs(np.diff(variances)).sum() / variances.sum()) > _COARSE:
         warn(
-            f"The steps are too long: the noise changes by about {change:.0%} in each. "
-            "Take more steps, or a narrower window."
+            f"The steps are too long: the variance of the noise changes by about {change:.0%} from one time step of "
+            f"the Langevin equation to the next, and above {_COARSE:.0%} that biases the distribution of ΔN. Raise "
+            f"steps (now {proc.steps}), or shorten the span of e-folds in which modes add noise (n_ini to n_c)."
         )
 
 

@@ -1,4 +1,4 @@
-"""The span of N in which modes kick, where the user leaves it to us."""
+"""The default window: the span of e-folds in which modes add noise, from n_ini to n_c."""
 
 import math
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from ..numerics.roots import crossing
 
 _POINTS = 128
 _REACH = 7.0  # how many e-folds of modes from before ultra-slow roll are looked at
-_SHARE = 3e-4  # of the variance, in the e-fold before N_ini; the promise is under 1e-3
+NEGLIGIBLE = 3e-4  # of the variance, in the e-fold before N_ini; the promise is under 1e-3
 
 
 def earliest_kick(bg: Background, sigma: Array) -> Array:
@@ -68,7 +68,7 @@ def _candidates(
     own = on_track(bg, ends[0], ends[1] if n_c is None else n_c + 1e-3, ends[3])
     holds = (log_k_usr > peak.log_k_peak) & (log_k_usr < nearly_all + 1) & (ends[2] < bg.n_end - 1e-6)
     by_usr = has_usr & (holds | ~has_peak | (n_c is not None))
-    by_paper = jnp.where(ends[2] < bg.n_end - 1e-6, ends[2], bg.n_end - 1)  # a kick needs some track ahead of it
+    by_paper = jnp.where(ends[2] < bg.n_end - 1e-6, ends[2], bg.n_end - 1)  # the noise needs room to push φ forward
     n_c = jnp.where(by_usr, by_paper, own[1]) if n_c is None else n_c
     start = jnp.minimum(n_c, jnp.where(by_usr, usr_start - jnp.log(sigma), n_c)) - _REACH
     n = jnp.linspace(jnp.maximum(start, ends[3]), jnp.minimum(n_c, bg.n_end), _POINTS)
@@ -88,7 +88,7 @@ def _latest_negligible(by_usr: Array, window: Window, n: Array, power: Array) ->
     h = n[1] - n[0]
     so_far = cubic_table(n[0], n[-1], jnp.append(0.0, jnp.cumsum(h * (power[1:] + power[:-1]) / 2)))
     now, before = so_far(jnp.stack([n, n - 1]))
-    excess = now - before - _SHARE * (now[-1] - now)
+    excess = now - before - NEGLIGIBLE * (now[-1] - now)
     negligible = (excess < 0) & (n >= n[0] + 1)
     slope = even_slopes(excess) / h
     cell = jnp.minimum(last_true(negligible), _POINTS - 3)

@@ -91,9 +91,9 @@ def test_noise_averages(higgs, key):
 
 def test_runs_that_leave_the_track_are_counted(key):
     proc = js.process(js.background(js.HubbleTailored(a_s=1e-3)), 45.0, 49.8)  # strong noise, near the end
-    with pytest.warns(js.JaxstochWarning, match="left the classical track"):
+    with pytest.warns(js.JaxstochWarning, match="left the classical trajectory"):
         runs = js.sample(proc, key, 50_000)
-    with pytest.warns(js.JaxstochWarning, match="left the classical track"):
+    with pytest.warns(js.JaxstochWarning, match="left the classical trajectory"):
         estimate = js.direct(proc, key, 50_000, [-50.0, 50.0])
     assert 0 < estimate.off_track == np.isinf(runs).sum() == 50_000 - estimate.hits[0]
 

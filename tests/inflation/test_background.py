@@ -156,7 +156,7 @@ def test_the_gradient_across_a_kink():
         (lambda: js.background(js.HubbleTailored(a_s=-1.0)), "amplitude"),
         (lambda: js.background(js.Potential(lambda phi, _: np.exp(phi), None, 3.0)), "jax.numpy"),
         (lambda: js.background(js.Potential(shaped, PLAIN.params)), "needs phi_start"),
-        (lambda: js.background(js.HubbleTailored()).eps1(51.0), "must lie on the track"),
+        (lambda: js.background(js.HubbleTailored()).eps1(51.0), "must lie on the classical trajectory"),
         (lambda: js.Precision(grid_points=3), "grid_points"),
     ],
 )

@@ -17,7 +17,7 @@ def lost_share(proc, key, runs=20_000):
 
 
 @pytest.mark.parametrize("keywords", [{}, {"kicks": "inflaton"}, {"matching": "field"}], ids=str)
-@pytest.mark.filterwarnings("ignore:The clock left")
+@pytest.mark.filterwarnings("ignore:The inflaton left")
 def test_it_takes_most_runs_and_the_tables_take_the_rest(paper, key, keywords):
     proc = paper(**keywords)
     assert 0 < lost_share(proc, key) < 0.03
