@@ -130,3 +130,11 @@ def test_limits():
         with pytest.raises(js.JaxstochError, match=r"nested|limit"):
             Formula(text)
     assert time.process_time() - start < 1
+
+
+def test_every_keyword_reaches_the_potential_and_a_mistyped_one_is_refused():
+    given = {"n_cmb": 50.0, "phi_pivot": 15.0, "phi_end": 2.0, "velocity": -0.1, "a_s": 2e-9, "notes": ("A note.",)}
+    model = js.from_formula("phi^2", {}, 17.0, **given)
+    assert {name: getattr(model, name) for name in given} == given
+    with pytest.raises(js.JaxstochError, match="Did you mean 'n_cmb'"):
+        js.from_formula("phi^2", {}, 17.0, n_cmd=50.0)
