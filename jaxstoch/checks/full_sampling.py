@@ -52,8 +52,8 @@ def full_response(proc: Process, xi: ArrayLike, *, backreaction: bool = True) ->
         backreaction: Whether the modes evolve in each run's own background, rather than in the classical one.
 
     Returns:
-        ΔN in e-folds, of shape `xi.shape[:-1]`. It is +∞ if the inflaton is trapped behind a local maximum of V,
-        and −∞ if it is pushed past the end of the classical trajectory.
+        ΔN in e-folds, shaped like `xi` without its last axis. It is +∞ if the inflaton is trapped behind a local
+        maximum of V, and −∞ if it is pushed past the end of the classical trajectory.
 
     Raises:
         JaxstochError: If `proc` is not one valid process, or `xi` is not finite or has another shape.
