@@ -1,4 +1,4 @@
-"""The reduced process against the full theory, run by run."""
+"""The one-dimensional Langevin equation (the reduced process) against the full theory, run by run."""
 
 import math
 from collections.abc import Callable
@@ -33,10 +33,10 @@ _FEW_HITS = 30
 
 
 class Pairing(NamedTuple):
-    """The full theory against one kind of kick, fed the same noise.
+    """The full theory against one form of the one-dimensional Langevin equation, with the same noise.
 
     Attributes:
-        ratio: The full theory's tail over the reduced process's.
+        ratio: The full theory's tail probability over that of the one-dimensional (reduced) equation.
         error: Its standard error.
         median_difference: The median of |ΔN_full − ΔN_reduced|, over the first 1,024 runs.
         hits: The runs of the reduced process above the threshold.
@@ -51,17 +51,17 @@ class Pairing(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Summarised):
-    """The tail of the full theory beside those of the reduced process, at each threshold.
+    """The tail of the full theory beside those of the one-dimensional Langevin equation, at each threshold.
 
     Attributes:
         threshold: The thresholds on ΔN.
         log_tail: ln P(ΔN > threshold) in the full theory, trapped runs included.
         log_tail_error: Its standard error.
         hits: The runs above the threshold.
-        trapped_runs: Those among them that were trapped behind the hilltop.
+        trapped_runs: Those among them that were trapped behind a local maximum of V.
         trapped: The probability that they stand for.
-        clock: Against clock kicks.
-        inflaton: Against inflaton kicks.
+        clock: The comparison with `kicks="clock"`, in which the noise moves the classical time Ñ.
+        inflaton: The comparison with `kicks="inflaton"`, in which it moves φ.
     """
 
     threshold: Array
@@ -76,8 +76,19 @@ class Comparison(Summarised):
     _shown = ("threshold", "log_tail", "log_tail_error", "trapped_runs", "verdict")
 
     def outcome(self, kicks: str = "inflaton") -> str:
-        """At the highest threshold: "holds" or "fails" if the tails lie within a factor 1.25, or beyond it, by
-        two standard errors; else "undecided"."""
+        """Judge whether the one-dimensional Langevin equation gives the full theory's tail, at the highest threshold.
+
+        Args:
+            kicks: Which form of the equation to judge, "inflaton" or "clock"; see `process`.
+
+        Returns:
+            "holds" if the two tails agree within a factor of 1.25, or "fails" if they differ by more, in each case
+            by a margin of two standard errors; otherwise "undecided". If either has under 30 runs above the
+            threshold, it is "fails" when the other has over 300, and "undecided" when not.
+
+        Raises:
+            JaxstochError: If `kicks` is neither of these names.
+        """
         require_choice("kind of kicks", kicks, KICKS)
         pair = self._highest(getattr(self, kicks))
         fewer, more = sorted((pair.hits, self._highest(self.hits)))
@@ -88,7 +99,7 @@ class Comparison(Summarised):
 
     @property
     def verdict(self) -> str:
-        """The outcome for both kinds of kick, in words."""
+        """The `outcome` for both forms of the Langevin equation, with its evidence, in words."""
         words = {"holds": "holds", "fails": "fails", "undecided": "is undecided (more runs may settle it)"}
         sentences = []
         for kicks in ("inflaton", "clock"):
@@ -114,10 +125,25 @@ def check(
     backreaction: bool = True,
     progress: Callable[[int], None] | None = None,
 ) -> Comparison:
-    """Feed the same noise to the full theory and to the process with each kind of kick, and compare tails.
+    """Test the one-dimensional Langevin equation against the full theory, by comparing their tails of ΔN.
 
-    Each threshold gets `runs` runs, biased by the most probable path of inflaton kicks. `progress` is called
-    with the number of runs newly done.
+    The full theory evolves both the inflaton and its momentum, which are free to leave the classical trajectory.
+    It gets the same noise as the process with `kicks="inflaton"` and with `kicks="clock"`, so most of the Monte
+    Carlo error cancels in the ratios. The runs are importance sampled about the most probable path of the first.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        key: One JAX random key, such as `jax.random.key(0)`.
+        runs: The number of Monte Carlo runs for each threshold.
+        threshold: The threshold on ΔN, in e-folds; a number or a non-empty array of any shape.
+        backreaction: Whether the modes evolve in each run's own background, rather than in the classical one.
+        progress: A function that is called with the number of runs newly done, after each block of them.
+
+    Returns:
+        The `Comparison`, with arrays shaped like `threshold`. Its `verdict` gives the result in words.
+
+    Raises:
+        JaxstochError: If an argument is invalid, or a threshold is too large for the classical trajectory to hold.
     """
     system, threshold = checked_system(proc, backreaction), as_values("threshold", threshold)
     plan = Plan(require_count("runs", runs), None, chunk_size(None, CHUNK), None, None, _BLOCK)

@@ -1,4 +1,4 @@
-"""A sampled estimate, and the loop that draws runs until it is good enough."""
+"""A Monte Carlo estimate, and the loop that draws runs until it is good enough."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -37,7 +37,7 @@ class MismatchError(JaxstochError):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Summarised):
-    """A sampled density or tail probability, with its 1σ error (appendix B).
+    """A Monte Carlo estimate of a density or a tail probability, with its 1σ error (appendix B).
 
     Attributes:
         points: The centre of each bin, or each threshold. They are values of ΔN, except for `profile_tail`, which
@@ -63,23 +63,26 @@ class Estimate(Summarised):
 
     @property
     def runs(self) -> Array:
-        """The runs behind each value."""
+        """The number of Monte Carlo runs behind each value; one number if all values share their runs."""
         return self.tally.runs
 
     @property
     def hits(self) -> Array:
-        """How many of them fell in the bin."""
+        """The number of runs that contributed to each value, such as those in its bin; shaped like `points`."""
         return self.tally.hits
 
     @property
     def off_track(self) -> Array:
-        """How many of them left the classical track. They count among the runs, and fall in no bin."""
+        """The number of runs that passed an end of the classical trajectory, or were trapped in the full theory.
+
+        They count among the runs, and fall in no bin. The shape is that of `runs`.
+        """
         return self.tally.off_track
 
     @property
     @stage
     def log_p(self) -> Array:
-        """ln p, which does not underflow."""
+        """ln p, which does not underflow where p does; shaped like `points`."""
         mean = self.tally.total / self._each(self.runs) / jnp.where(self.width > 0, self.width, 1.0)
         # An empty bin of direct sampling is a measurement. With a bias it only means that the bias missed.
         known = self._each(self.valid) & ((self.hits > 0) | (self.method == "direct"))
@@ -88,20 +91,23 @@ class Estimate(Summarised):
     @property
     @stage
     def p(self) -> Array:
-        """The density averaged over each bin, or the tail probability."""
+        """The density per e-fold of ΔN, averaged over each bin, or the tail probability; shaped like `points`."""
         return jnp.exp(self.log_p)
 
     @property
     @stage
     def relative_error(self) -> Array:
-        """error/p; ∞ in an empty bin."""
+        """The standard error over p, which is ∞ in an empty bin; shaped like `points`."""
         spread = jnp.maximum(self.tally.square / self.tally.total**2 - 1 / self._each(self.runs), 0.0)
         return jnp.where(self._each(self.valid), jnp.where(self.hits > 0, jnp.sqrt(spread), jnp.inf), jnp.nan)
 
     @property
     @stage
     def error(self) -> Array:
-        """The standard error of p (eq. B.2, eq. B.4). An empty bin gets that of a single run."""
+        """The standard error of p (eq. B.2, eq. B.4), shaped like `points`.
+
+        An empty bin of `direct` gets the error of a single run.
+        """
         one_run = 1 / (self._each(self.runs) * self.width)
         return jnp.where(self.hits > 0, self.p * self.relative_error, one_run + self.p)
 
@@ -185,7 +191,7 @@ def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan)
     shape = np.shape(estimate.runs)
     if not is_eager(shared, each):
         if plan.rtol is not None or plan.resume is not None or plan.progress is not None:
-            raise JaxstochError("rtol, resume and progress need Python's control: under jit and vmap, give runs alone.")
+            raise JaxstochError("rtol, resume and progress do not work under jit or vmap: there, give runs alone.")
         if each is None:
             return replace(estimate, tally=tally_runs(kernel, (shared, None), 0, plan.runs, plan.chunk))
         tallies = lax.map(lambda own: tally_runs(kernel, (shared, own), 0, plan.runs, plan.chunk), each)
@@ -254,21 +260,25 @@ def _warn_about(estimate: Estimate, plan: Plan) -> None:
         warn_off_track(int(np.sum(np.asarray(estimate.off_track))), int(np.sum(np.asarray(estimate.runs))))
     if plan.rtol is not None and not _good_enough(estimate, (...,), plan):
         worst = np.nanmax(np.asarray(estimate.relative_error)[_judged(estimate, (...,))])
-        warn(f"After {plan.runs:,} runs the relative error is still {worst:.2g}, not {plan.rtol:g}: allow more runs.")
-    if estimate.method not in ("direct", PROFILE_SUMS) and (few := np.asarray(estimate.hits) < _FEW_HITS).any():
-        what, remedy = ("C", "") if estimate.method == PROFILE_TAIL else ("ΔN", " or a wider bin")
         warn(
-            f"Under {_FEW_HITS} runs hit {what} = {np.asarray(estimate.points)[few]}, too few for an error bar "
-            f"(with none, p is NaN). Take more runs{remedy}."
+            f"The Monte Carlo sampling stopped at its limit of {plan.runs:,} runs, with a relative error of "
+            f"{worst:.2g}. To reach rtol = {plan.rtol:g} with at least {_FEW_HITS} runs contributing, allow more runs."
+        )
+    if estimate.method not in ("direct", PROFILE_SUMS) and (few := np.asarray(estimate.hits) < _FEW_HITS).any():
+        what, remedy = ("the compaction C", "") if estimate.method == PROFILE_TAIL else ("ΔN", " or a wider bin")
+        warn(
+            f"Under {_FEW_HITS} Monte Carlo runs contribute at {what} = {np.asarray(estimate.points)[few]}, too few "
+            f"for an error bar. Where none does, the probability is NaN. Take more runs{remedy}."
         )
 
 
 def warn_off_track(count: int, runs: int) -> None:
-    """Report runs whose clock left the track."""
+    """Report the runs that passed an end of the classical trajectory."""
     if count:
         warn(
-            f"The clock left the classical track in {count:,} of {runs:,} runs. They count as ΔN = +∞ (before its "
-            "start) or −∞ (past its end). If they matter, lower n_c or start the model earlier."
+            f"The inflaton left the classical trajectory in {count:,} of {runs:,} Monte Carlo runs: the noise pushed "
+            "it beyond the stretch that is followed. They count as ΔN = +∞ (pushed back past its start) or −∞ (past "
+            "its end). If so many matter, end the noise earlier with a lower n_c, or start the model earlier."
         )
 
 
@@ -289,7 +299,19 @@ def sums_of(result: Any) -> Any:
 
 
 def merge(first: Merged, *others: Merged) -> Merged:
-    """One estimate, or sampled mass function, from several of the same process and bins, drawn with different keys."""
+    """Combine independent Monte Carlo results into one, with a smaller error.
+
+    Args:
+        first: An `Estimate`, or a `SampledMassFunction`.
+        *others: More results of the same method, process and bins, each drawn with a different random key.
+
+    Returns:
+        A result of the type and shapes of `first`, from the runs of all.
+
+    Raises:
+        JaxstochError: If an argument is not such a result; if they differ in method, bins, process or settings;
+            or if two share a key.
+    """
     merged: Any = _merged(*map(sums_of, (first, *others)))
     return first.with_estimate(merged) if isinstance(first, Sampled) else merged
 

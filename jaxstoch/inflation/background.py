@@ -1,4 +1,7 @@
-"""The classical background: ε₁, ε₂, H and φ against N (eq. 2.8), and looking them up."""
+"""The classical background: ε₁, ε₂, H and φ against N (eq. 2.8), and looking them up.
+
+In the code, the *track* is this classical trajectory.
+"""
 
 import math
 from dataclasses import dataclass
@@ -51,17 +54,18 @@ class Errors(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Background(Summarised):
-    """The classical solution. N = 0 when the pivot, k = 0.05/Mpc, leaves the Hubble radius.
+    """The classical trajectory. N = 0 when the pivot scale, k = 0.05/Mpc, exits the horizon.
 
     Attributes:
-        n_start: N at the start of the track.
+        n_start: N at the start of the trajectory.
         n_end: N at the end of inflation, or where the model stops.
         ended: Whether that end is at ε₁ = 1.
         n_s: 1 − 2ε₁ − ε₂ at the pivot (eq. 2.10).
         r: 16ε₁ at the pivot.
         a_s: H²/(8π²ε₁) at the pivot.
-        usr: Start and end of the span with ε₂ < −2 in which ε₁ falls most; NaN without one.
-        n_hilltop: When the field passes the top of V in that span; NaN without one.
+        usr: N at the start and the end of ultra-slow roll, the span with ε₂ < −2 in which ε₁ falls most; NaN
+            without one.
+        n_hilltop: When the field passes a local maximum of V in that span; NaN without one.
         rescaling: The factor by which V was multiplied to give the requested A_s.
         errors: Error estimates of n_end, n_s, r, a_s and usr.
         status: A `Status` code. Unless it is 0, everything else is NaN.
@@ -84,28 +88,100 @@ class Background(Summarised):
     _shown = ("n_start", "n_end", "n_s", "r", "a_s", "usr", "status")
 
     def eps1(self, n: ArrayLike) -> Array:
-        """ε₁ = −d ln H/dN."""
+        r"""The first Hubble-flow (slow-roll) parameter.
+
+        .. math::
+
+            \epsilon_1 = -\frac{d \ln H}{dN}
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            ε₁, dimensionless, shaped like `n`.
+
+        Raises:
+            JaxstochError: If N is not between `n_start` and `n_end`. Under `jit` or `vmap` the result is NaN there.
+        """
         return jnp.exp(self._checked(n).log_eps1)
 
     def eps2(self, n: ArrayLike) -> Array:
-        """ε₂ = d ln ε₁/dN."""
+        r"""The second Hubble-flow (slow-roll) parameter.
+
+        .. math::
+
+            \epsilon_2 = \frac{d \ln \epsilon_1}{dN}
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            ε₂, dimensionless, shaped like `n`.
+
+        Raises:
+            JaxstochError: If N is not between `n_start` and `n_end`. Under `jit` or `vmap` the result is NaN there.
+        """
         return self._checked(n).eps2
 
     def hubble(self, n: ArrayLike) -> Array:
-        """H, in reduced Planck units."""
+        """The Hubble rate.
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            H in reduced Planck units, shaped like `n`.
+
+        Raises:
+            JaxstochError: If N is not between `n_start` and `n_end`. Under `jit` or `vmap` the result is NaN there.
+        """
         return jnp.exp(self._checked(n).log_hubble)
 
     def phi(self, n: ArrayLike) -> Array:
-        """The field. For a model given by ε₁(N) it falls, and is 0 at the end."""
+        """The inflaton field. For a model given by ε₁(N) it decreases, and is 0 at `n_end`.
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            φ in reduced Planck units, shaped like `n`.
+
+        Raises:
+            JaxstochError: If N is not between `n_start` and `n_end`. Under `jit` or `vmap` the result is NaN there.
+        """
         return self._checked(n).phi
 
     def potential(self, n: ArrayLike) -> Array:
-        """V = (3 − ε₁) H². Against `phi(n)`, this reconstructs V(φ)."""
+        r"""The potential along the classical trajectory. Plotted against `phi(n)`, it reconstructs V(φ).
+
+        .. math::
+
+            V = (3 - \epsilon_1) H^2
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            V in reduced Planck units, shaped like `n`.
+
+        Raises:
+            JaxstochError: If N is not between `n_start` and `n_end`. Under `jit` or `vmap` the result is NaN there.
+        """
         state = self._checked(n)
         return (3 - jnp.exp(state.log_eps1)) * jnp.exp(2 * state.log_hubble)
 
     def wavenumber(self, n: ArrayLike) -> Array:
-        """The k, in 1/Mpc, that leaves the Hubble radius at N."""
+        """The comoving wavenumber k = aH of the mode that exits the horizon at N.
+
+        Args:
+            n: N, in e-folds after the pivot's horizon exit; a number or an array of any shape.
+
+        Returns:
+            k in 1/Mpc, shaped like `n`.
+
+        Raises:
+            JaxstochError: If N is not between `n_start` and `n_end`. Under `jit` or `vmap` the result is NaN there.
+        """
         return K_PIVOT * jnp.exp(self._checked(n).log_hubble + jnp.asarray(n) - log_hubble_pivot(self))
 
     def _checked(self, n: ArrayLike) -> State:
@@ -113,7 +189,7 @@ class Background(Summarised):
         state, inside = _state_on_track(self, as_real("N", n))
         if is_concrete(inside) and not np.asarray(inside).all():
             raise JaxstochError(
-                f"N must lie on the track, from {self.n_start:.6f} to {self.n_end:.6f}; "
+                f"N must lie on the classical trajectory, from {self.n_start:.6f} to {self.n_end:.6f}; "
                 f"got {np.asarray(n)[~np.asarray(inside)].flat[0]:g}."
             )
         return state

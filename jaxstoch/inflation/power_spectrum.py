@@ -46,14 +46,14 @@ _FROZEN = 0.02  # the largest |R′/R| of a final P_R
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum(Summarised):
-    """P_R over all the modes that a background holds.
+    """The curvature power spectrum P_R, over all the modes that a background holds.
 
     Attributes:
-        k: Wavenumbers in 1/Mpc, even in ln k.
-        n_exit: When each leaves the Hubble radius.
+        k: Wavenumbers in 1/Mpc, evenly spaced in ln k.
+        n_exit: N at the horizon exit of each.
         power: P_R at the end of inflation.
-        error: Its relative difference from a mesh half as fine.
-        coarse_grained: P_R when k = σaH; NaN if inflation ends first.
+        error: Its relative difference from a calculation with half as many time steps.
+        coarse_grained: P_R at the coarse-graining scale, when k = σaH; NaN if inflation ends first.
         peak_k: Where P_R is highest, located between the points.
         peak_power: P_R there.
         doubts: `Doubt` flags. With `Doubt.NO_PEAK`, the highest P_R is no peak. A table's are judged when it is used.
@@ -83,8 +83,9 @@ def warn_unconverged(error: ArrayLike) -> None:
     """Warn if a second resolution of the modes disagrees."""
     if is_concrete(error) and not (worst := np.max(np.asarray(error), initial=0)) <= _CONVERGED:
         warn(
-            f"P_R is not converged: a second resolution differs by up to {worst:.1e}. "
-            "Raise Precision(mode_cells=...), or smooth the model."
+            "P_R is not converged: solving the Mukhanov–Sasaki equation with half as many time steps changes it by "
+            f"up to {worst:.2%}. Take more steps with Precision(mode_cells=...), or smooth any sharp feature of the "
+            "model."
         )
 
 
@@ -97,7 +98,9 @@ def _final_power(bg: Background, mesh: Mesh, log_k: Array, only_peak: bool = Fal
         if not bg.ended and ((rate[~late] > _FROZEN).any() or float(bg.usr[1]) >= float(bg.n_end)):
             warn(
                 "The model stops in or just after ultra-slow roll, before the modes freeze, so this P_R is not "
-                "final. Let it run further: a longer table, or a later phi_end or n_stop."
+                f"final. At the stop, N = {float(bg.n_end):.2f}, the curvature perturbation of these modes changes by "
+                f"up to {rate.max(initial=0):.1%} per e-fold. Let it run further: give a longer table, or a later "
+                "phi_end or n_stop."
             )
         elif (late := (late | (rate > _FROZEN)) & (not only_peak or in_a_peak(y))).any():
             warn_not_frozen(x[late].min() + math.log(K_PIVOT), rate[late])
@@ -116,17 +119,37 @@ def warn_not_frozen(log_k: float, growth: np.ndarray) -> None:
     """Warn of the modes from ln(k Mpc) on, which have these |R′/R| at the end."""
     warn(
         f"The modes from k = {math.exp(log_k):.2g} /Mpc on leave the horizon so late that they have not frozen by the "
-        f"end of inflation: R still changes by up to {growth.max():.1%} in an e-fold. Their P_R is that at the end. "
-        "Reheating may change it, and black holes and waves from them take reheating as instant."
+        f"end of inflation: the curvature perturbation R still changes by up to {growth.max():.1%} in an e-fold. "
+        "Their P_R is given at the end of inflation, and reheating may change it. Black holes and gravitational waves "
+        "from these modes assume instant reheating: treat them as estimates, or move the feature earlier."
     )
 
 
 def power_spectrum(bg: Background, k: ArrayLike) -> Array:
-    """P_R at the end of inflation, for k in 1/Mpc. Warns where a second resolution disagrees.
+    r"""Compute the curvature power spectrum at the end of inflation, from the Mukhanov–Sasaki equation.
 
-    Every mode that leaves the horizon has one. Those of the last three e-folds have not frozen, and get a warning.
+    Each mode starts in the Bunch–Davies vacuum (eqs. 2.4 and 2.9 of arXiv:2210.17441). In conformal time η,
 
-    P_R = k³|δφ_k|²/(4π²ε₁), from the Bunch–Davies vacuum (eqs. 2.4 and 2.9 of arXiv:2210.17441).
+    .. math::
+
+        \frac{d^2 v_k}{d\eta^2} + \left( k^2 - \frac{1}{z} \frac{d^2 z}{d\eta^2} \right) v_k = 0,
+        \qquad z = a \sqrt{2 \epsilon_1},
+        \qquad \mathcal{P}_\mathcal{R} = \frac{k^3}{2 \pi^2} \frac{\lvert v_k \rvert^2}{z^2}.
+
+    There is a warning for modes that have not frozen, such as those that exit the horizon in the last three
+    e-folds, and if a calculation with half as many time steps differs by more than 0.1%.
+
+    Args:
+        bg: The classical background, from `background`.
+        k: Comoving wavenumbers in 1/Mpc; a number or an array of any shape.
+
+    Returns:
+        The dimensionless P_R, shaped like `k`.
+
+    Raises:
+        JaxstochError: If `bg` is not one solved background, or a k is out of range (NaN under `jit` or `vmap`).
+            A mode must start well inside the horizon and exit it by the end. If the model is stopped in slow
+            roll, before ε₁ = 1, it must exit three e-folds before the stop.
 
     Example:
         >>> bg = js.background(js.catalogue("mishra-sahni"))
@@ -157,9 +180,23 @@ def _to_the_end(bg: Background, k: Array) -> tuple[Array, Array, Array]:
 
 
 def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Spectrum:
-    """P_R at the end and at coarse-graining over the whole range of k, with its peak.
+    """Solve the Mukhanov–Sasaki equation over the whole range of k, and locate the peak of P_R.
 
-    It is that of `power_spectrum`.
+    P_R and the range of k are those of `power_spectrum`. There is a warning if the peak is cut off by that
+    range, is not perturbative or has not frozen, or if P_R is not converged.
+
+    Args:
+        bg: The classical background, from `background`.
+        points: The number of wavenumbers, evenly spaced in ln k; from 8 to 1e6.
+        sigma: The coarse-graining scale σ, one number between 0 and 1. It affects only `coarse_grained`, which is
+            P_R at the time when k = σaH.
+
+    Returns:
+        The `Spectrum`, with k in 1/Mpc. Its arrays have the shape (points,).
+
+    Raises:
+        JaxstochError: If `bg` is not one solved background, `points` or `sigma` is out of range, or inflation is
+            too short to hold any mode.
 
     Example:
         >>> result = js.spectrum(js.background(js.catalogue("mishra-sahni")))
@@ -172,7 +209,10 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
         raise_on_failure(Status.BAD_SIGMA)
     log_k, n_exit, n_kick = _layout(bg, require_count("points", points, least=8, most=10**6), sigma)
     if is_concrete(log_k) and np.isnan(np.asarray(log_k)).any():
-        raise JaxstochError("Inflation is too short to hold any mode: 6 e-folds are needed. Start earlier.")
+        raise JaxstochError(
+            "Inflation is too short to hold any mode: 3 e-folds are needed, or 6 if the model stops before ε₁ = 1. "
+            "Start earlier."
+        )
     power = _final_power(bg, mesh := mesh_of(bg), log_k, only_peak=True)
     # The points can straddle the highest tooth of a comb, or of another peak.
     closer = crowded(log_k, power, _CLOSER, 1e-3)
@@ -247,7 +287,22 @@ def _peak(log_k: Array, close: Array, power: Array) -> tuple[Array, Array]:
 
 
 def mode(bg: Background, k: ArrayLike, n: ArrayLike) -> Mode:
-    """The mode k (in 1/Mpc) at time N. The two broadcast: one k and many N give a mode's history."""
+    """Solve the Mukhanov–Sasaki equation for the mode k up to the time N, as in `power_spectrum`.
+
+    Args:
+        bg: The classical background, from `background`.
+        k: Comoving wavenumbers in 1/Mpc; a number or an array.
+        n: N, in e-folds after the pivot's horizon exit. It broadcasts against `k`, so one k and many N give the
+            history of a mode.
+
+    Returns:
+        The `Mode`, with its power and squeezing. Each field has the broadcast shape of `k` and `n`.
+
+    Raises:
+        JaxstochError: If `bg` is not one solved background. Also if k is too small to start well inside the
+            horizon, or N is after `bg.n_end` or before the modes start, at the later of `bg.n_start` and −16;
+            under `jit` or `vmap` these give NaN instead.
+    """
     require_background(bg)
     log_k, n, inside = _mode_arguments(bg, as_real("k", k), as_real("N", n))
     if is_concrete(inside, bg) and not np.all(np.asarray(inside)):

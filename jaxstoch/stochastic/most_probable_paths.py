@@ -35,11 +35,11 @@ class Path(Summarised):
     """The most probable path to each ΔN. It is NaN where it has not converged.
 
     Attributes:
-        delta_n: Where it ends.
-        xi: The noise of each step.
+        delta_n: ΔN at its end, in e-folds.
+        xi: The noise of each step, in standard deviations.
         xi_squared: |ξ|², twice the action (eq. 3.16, eq. 3.23).
-        clock: Ñ at the start of each step and at the end: steps + 1 values, at the times `Process.n`.
-        converged: Whether it is a minimum, on the track.
+        clock: Ñ, the time at which the classical field has the path's value, at the steps + 1 times `Process.n`.
+        converged: Whether it is a minimum that stays within the classical trajectory.
         second_xi_squared: |ξ|² of the next lowest minimum found, or ∞.
     """
 
@@ -69,7 +69,7 @@ class PathLimits(NamedTuple):
     Attributes:
         c: The constant of the first integral Ñ′² = 1 − cP̃, for |ΔN| ≪ 1 (eq. 3.17).
         xi_squared_small: |ξ|² for |ΔN| ≪ 1 (eq. 3.18).
-        xi_squared_large: |ξ|² for ΔN ≫ 1 (eq. 3.19); NaN unless N_c − ΔN lies in the window.
+        xi_squared_large: |ξ|² for ΔN ≫ 1 (eq. 3.19); NaN unless N_c − ΔN lies between N_ini and N_c.
     """
 
     c: Array
@@ -191,22 +191,45 @@ def find_minima(chain: Chain, delta_n: Array) -> Minima:
         low, high = (chain.steps * float(chain.dn) - float(x) for x in (chain.latest, chain.earliest))
         if (outside := ends[(ends < low) | (ends > high)]).size:
             raise JaxstochError(
-                f"ΔN = {outside[0]:g} lies off the classical track: keep it from {low:.3f} to {high:.3f}."
+                f"ΔN = {outside[0]:g} lies off the classical track: it would put the inflaton beyond the stretch of "
+                f"its classical trajectory that is followed. Keep ΔN between {low:.3f} and {high:.3f}."
             )
         if (failed := ends[~np.asarray(minima.found)[..., 0]]).size:
             warn(
-                f"No most probable path was found for ΔN = {failed}: the result there is NaN. "
-                "The grid method needs no path."
+                f"No most probable path was found for ΔN = {failed}: minimising the action of the noise did not "
+                'converge, so the result there is NaN. Use log_density or log_tail with method="grid", which needs '
+                "no path."
             )
     return minima
 
 
 def most_probable_path(proc: Process, delta_n: ArrayLike) -> Path:
-    """The path of least action |ξ|²/2 among those that end at each ΔN, searched from three starting paths.
+    r"""Find the most probable noise history (the instanton) that ends at each ΔN.
 
-    The action is minimised directly, so one method serves every matching. As dN → 0 the path obeys the
-    Euler–Lagrange equation: eq. 3.22 for e-fold matching, and eq. 3.11 for field matching. The latter has the
-    first integral Ñ′ = √(1 − cP̃(Ñ)) (eq. 3.12), with c set by ΔN (eq. 3.13).
+    It minimises the action of the Langevin equation's noise,
+
+    .. math::
+
+        S = \frac{1}{2} \lvert \xi \rvert^2 = \frac{1}{2} \sum_i \xi_i^2,
+
+    directly and from three starting paths, so one method serves every matching. As dN → 0 the path obeys the
+    Euler–Lagrange equation: eq. 3.22 for e-fold matching, and eq. 3.11 for field matching. The latter has a
+    first integral (eq. 3.12), whose constant c is set by ΔN (eq. 3.13):
+
+    .. math::
+
+        \frac{d\tilde{N}}{dN} = \sqrt{1 - c \tilde{P}(\tilde{N})}.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        delta_n: ΔN at the end of the path, in e-folds; a number or an array of any shape.
+
+    Returns:
+        The `Path`, with fields shaped like `delta_n`; `xi` has a further last axis of length steps, and `clock` one
+        of steps + 1. Where no minimum is found it is NaN, with a warning.
+
+    Raises:
+        JaxstochError: If an argument is invalid, or a ΔN is too large for the classical trajectory to hold.
 
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
@@ -236,7 +259,26 @@ def _lowest(n: Array, delta_n: Array, minima: Minima) -> Path:
 
 
 def path_limits(proc: Process, delta_n: ArrayLike) -> PathLimits:
-    """The limits of small ΔN (eq. 3.17, eq. 3.18) and of large ΔN (eq. 3.19), for each ΔN."""
+    r"""Evaluate the analytic limits of the most probable path under field matching.
+
+    With s² = `proc.variance`, they are, for small ΔN (eq. 3.17, eq. 3.18) and for large ΔN (eq. 3.19),
+
+    .. math::
+
+        c = \frac{2 \Delta N}{s^2},
+        \qquad \lvert \xi \rvert^2_\mathrm{small} = \frac{\Delta N^2}{s^2},
+        \qquad \lvert \xi \rvert^2_\mathrm{large} = \frac{\Delta N}{\tilde{P}(N_c - \Delta N)}.
+
+    Args:
+        proc: The stochastic process, from `process`.
+        delta_n: ΔN in e-folds; a number or an array of any shape.
+
+    Returns:
+        The `PathLimits`, each dimensionless and shaped like `delta_n`.
+
+    Raises:
+        JaxstochError: If `proc` is not one valid process, or `delta_n` is not real and finite.
+    """
     require_process(proc)
     delta_n, bg = as_real("delta_n", delta_n), proc.background
     stall = jnp.clip(proc.n_c - delta_n, proc.n_ini, proc.n_c)

@@ -1,4 +1,4 @@
-"""From the modes to the one-dimensional stochastic process (section 3)."""
+"""From the modes to the one-dimensional Langevin equation (section 3). `process` defines kick, clock and window."""
 
 import math
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ from .euler_chain import Chain
 from .field_map import field_map
 from .kicks import gaussian_limit
 from .steps import ProcessOptions, Schedule, process_options, schedule_of, steps_of
-from .window import default_window, earliest_kick
+from .window import NEGLIGIBLE, default_window, earliest_kick
 
 _COARSE = 0.2  # the paper finds that results drift below 50 steps, where this figure is 0.15
 
@@ -37,20 +37,20 @@ _COARSE = 0.2  # the paper finds that results drift below 50 steps, where this f
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Process(Summarised):
-    """The stochastic process between N_ini and N_c.
+    """The Langevin equation of the coarse-grained inflaton, in Euler steps between N_ini and N_c.
 
     Attributes:
-        n_ini: When the kicks start.
-        n_c: When they stop.
-        sigma: Modes kick at k = σaH.
-        k_c: The last mode to kick, in 1/Mpc.
+        n_ini: When the noise starts, in e-folds after the pivot's horizon exit.
+        n_c: When it stops.
+        sigma: The coarse-graining scale σ. A mode adds its noise when k = σaH.
+        k_c: The last mode to add noise, in 1/Mpc.
         variance: The Gaussian variance of ΔN: eq. 3.7 as a sum over the steps.
-        variance_error: Its difference from a second resolution of the modes.
-        eps2: ε₂ averaged over the kicks, weighted by their variance.
+        variance_error: Its difference from a calculation of the modes with half as many time steps.
+        eps2: ε₂ averaged over the steps, weighted by the variance of their noise.
         status: A `Status` code. Unless it is 0, everything else is NaN.
-        background: The track.
-        matching: "efold", "field" or "gaussian".
-        kicks: "clock" or "inflaton".
+        background: The classical trajectory.
+        matching: Which mode sets the noise: "efold", "field" or "gaussian". See `process`.
+        kicks: What the noise moves: "clock" or "inflaton". See `process`.
     """
 
     n_ini: Array
@@ -76,7 +76,7 @@ class Process(Summarised):
 
     @property
     def n(self) -> Array:
-        """N at the start of each step, and N_c: steps + 1 values."""
+        """The times N of the start of each step and of the end, N_c, in e-folds; of shape (steps + 1,)."""
         return _times(self.n_ini, self.n_c, self.steps)
 
 
@@ -95,7 +95,8 @@ def steps_until(proc: Process, n_c: Array) -> tuple[Array, Array]:
     steps, inside = _nearest_step(proc.n_ini, proc.chain.dn, n_c, proc.steps)
     if is_concrete(inside, proc) and not np.asarray(inside).all():
         raise JaxstochError(
-            f"Each n_c must lie in the process's window, from {proc.n[1]:.6g} to {proc.n_c:.6g}; got {n_c}.",
+            "Each n_c must lie in the process's window, the span of e-folds in which modes add noise: "
+            f"from {proc.n[1]:.6g} to {proc.n_c:.6g}; got {n_c}.",
             settings=("n_c",),
         )
     return steps, inside
@@ -123,21 +124,41 @@ def process(
     matching: str = "efold",
     kicks: str = "clock",
 ) -> Process:
-    """Build the Euler chain whose end gives ΔN.
+    r"""Set up the Langevin equation of stochastic inflation, constrained to the classical trajectory.
 
-    Each step is dÑ = dN + √(P̃ dN) ξ, and ΔN = N − Ñ (eqs. 3.4 and 3.5 of arXiv:2210.17441).
+    Each mode gives the coarse-grained inflaton a random *kick* as it crosses the coarse-graining scale. The field
+    stays on its classical trajectory, so its state is the *clock* Ñ, the time at which the classical field has
+    the same value. With a standard normal ξ for each Euler step (eqs. 3.4 and 3.5 of arXiv:2210.17441),
+
+    .. math::
+
+        d\tilde{N} = dN + \sqrt{\tilde{P} \, dN} \, \xi,
+        \qquad \tilde{P} = \frac{1 - \epsilon_1(\tilde{N})}{2 \epsilon_1(\tilde{N})} \mathcal{P}_{\phi,\sigma},
+        \qquad \Delta N = N - \tilde{N},
+
+    where P_φ,σ is the field's power spectrum at k = σaH. Modes add noise from `n_ini` to `n_c`, a span that is
+    called the *window*. By the δN formalism, ΔN at its end is the coarse-grained curvature perturbation.
 
     Args:
-        bg: The background.
-        n_ini: When the kicks start. By default, early enough that one more e-fold would change the variance
-            by under 0.1%.
-        n_c: When they stop. By default, after the highest peak of P_R has kicked: when the mode that left the
-            Hubble radius at the end of ultra-slow roll is coarse-grained, or else with 90% of the peak's variance.
-        steps: Euler steps. Each takes its amplitude from its start, so the bias is of first order.
-        sigma: Modes kick at k = σaH.
-        matching: Which mode kicks: that of the time N ("efold", eq. 3.20), that of the clock Ñ ("field",
-            eq. 3.8), or the linear limit ("gaussian", eq. 3.6).
+        bg: The classical background, from `background`.
+        n_ini: When the noise starts, in e-folds after the pivot's horizon exit. By default, before the peak of P_R;
+            after ultra-slow roll, so early that one more e-fold would change the variance by under 0.1%.
+        n_c: When it stops, in the same e-folds. By default, when the mode that exited the horizon at the end of
+            ultra-slow roll is coarse-grained; or, if that misses the highest peak of P_R, when at least 90% of
+            the peak's variance has been added.
+        steps: The number of Euler steps, from 2 to 65,536. The bias is of first order in their length.
+        sigma: The coarse-graining scale σ, one number between 0 and 1. A mode adds its noise when k = σaH.
+        matching: Which mode sets the noise: that of the time N ("efold", eq. 3.20) or that of the clock Ñ
+            ("field", eq. 3.8). "gaussian" is the linear limit (eq. 3.6).
         kicks: What the noise moves: Ñ ("clock", the paper's eq. 3.4) or φ ("inflaton", eq. 3.3).
+
+    Returns:
+        The `Process`, for `log_tail`, `log_density` and the Monte Carlo samplers.
+
+    Raises:
+        JaxstochError: If an argument is invalid. Also if `n_c` is not after `n_ini`; if the span between them
+            starts too early for its modes, ends after inflation or holds ε₁ ≥ 1; or if a default is needed and the
+            model has neither a peak nor ultra-slow roll. Under `jit` or `vmap` these give NaN and a `status`.
 
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0)
@@ -161,7 +182,8 @@ def build_process(bg: Background, options: ProcessOptions, source: Source | None
     if is_concrete(schedule) and Status.WINDOW_REVERSED <= int(schedule.status) <= Status.WINDOW_INTERRUPTED:
         raise_on_failure(
             schedule.status,
-            f"Here n_ini = {n_ini:.6g} and n_c = {n_c:.6g}; kicks are possible from {earliest:.3f} to {bg.n_end:.3f}.",
+            f"Here n_ini = {n_ini:.6g} and n_c = {n_c:.6g}; in this model, modes can add noise from N = "
+            f"{earliest:.3f} to {bg.n_end:.3f}.",
         )
     raise_on_failure(schedule.status)
     modes = solve_modes(bg, schedule.log_k, schedule.n, source.mesh if source else None)
@@ -189,14 +211,16 @@ def process_between(source: Source, options: ProcessOptions) -> Process:
 def _warn_of_window(proc: Process, settled: bool) -> None:
     if not settled:
         warn(
-            f"Kicks before the automatic n_ini = {proc.n_ini:.4g} are not negligible, as the peak is low or the "
-            "model starts late. Give n_ini yourself, or start the model earlier."
+            f"The noise that is left out is not negligible: it starts at the automatic n_ini = {proc.n_ini:.4g}, but "
+            f"no start was found at which one more e-fold adds under {NEGLIGIBLE:.2%} to the variance of ΔN. The peak "
+            "of P_R is low, or the model starts late. Give n_ini yourself, or start the model earlier."
         )
     variances = np.asarray(proc.chain.gaussian) ** 2
     if (change := np.abs(np.diff(variances)).sum() / variances.sum()) > _COARSE:
         warn(
-            f"The steps are too long: the noise changes by about {change:.0%} in each. "
-            "Take more steps, or a narrower window."
+            f"The steps are too long: the variance of the noise changes by about {change:.0%} from one time step of "
+            f"the Langevin equation to the next, and above {_COARSE:.0%} that biases the distribution of ΔN. Raise "
+            f"steps (now {proc.steps}), or shorten the span of e-folds in which modes add noise (n_ini to n_c)."
         )
 
 
