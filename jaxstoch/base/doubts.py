@@ -42,29 +42,39 @@ FATAL = (Doubt.NO_PEAK, Doubt.AFTER_EQUALITY, Doubt.NOT_PERTURBATIVE, Doubt.PEAK
 
 _MESSAGES = {
     **{flag: Status[str(flag.name)].message for flag in FATAL},
-    Doubt.NOT_FROZEN: "The modes are not frozen when they kick, or when the model stops, so the process does not "
-    "stand for them. Lower sigma, or let the model run further.",
-    Doubt.TOO_SHARP: "The transition is too sharp for the method: non-Gaussianity made while modes cross the "
-    "horizon is outside it, so the tail may be far off. P_R itself holds. "
-    "Make the feature half as wide again, and tune it anew.",
-    Doubt.PEAK_NOT_IN_WINDOW: "The window ends before the peak of P_R kicks, or starts after it. Leave n_ini and n_c "
-    "out, or move them. If the model ends before then, let it run further.",
-    Doubt.SMALL_RADII: "Most of f_PBH comes from radii below r_m/e, for which the threshold was not derived and "
-    "where the integral converges slowly. Quote the P_R that it needs rather than f_PBH.",
-    Doubt.LARGE_CURVATURE: "Most of f_PBH comes from ζ > 3, where the reduced process is not to be trusted. Quote "
-    "the P_R that it needs rather than f_PBH.",
-    Doubt.MORE_PEAKS: "The spectrum has more peaks than were counted; the lowest are left out. "
-    "Raise Precision(peaks=...).",
-    Doubt.FEW_RUNS: "Few runs carry the weight, so neither f_PBH nor its error bar holds. Take more runs.",
-    Doubt.SHORTEST_SHELL: "Patches collapse at radii near the window's shortest shell, so f_PBH depends on where the "
-    "window ends. Raise n_c, or let the model run further.",
-    Doubt.COARSE_SHELLS: "The shells or the radii lie too far apart to resolve the profiles. Raise steps and radii, or "
-    "narrow the window.",
-    Doubt.NO_TRANSFER: "Without the transfer function profiles are spiky, and the result depends on the shortest "
-    "shell: it grows with n_c while there is power. Leave transfer out for one that converges.",
-    Doubt.LATE_PEAK: "The peak's modes leave the horizon in the last e-folds of inflation, and have not frozen or have "
-    "not been coarse-grained by its end. The model's own tail then comes from longer modes and may be far off, and "
-    "reheating is taken as instant. Compare with eps2=0, a Gaussian, and quote the P_R that each needs.",
+    Doubt.NOT_FROZEN: "The modes are not frozen when they are coarse-grained (|d ln R/dN| is above 0.05), or the model "
+    "stops within an e-fold of ultra-slow roll. The calculation takes the curvature R as constant by then, so the "
+    "result may be far off. Lower sigma, or let the model run further.",
+    Doubt.TOO_SHARP: "The transition is too sharp for the method: ε₂ exceeds 3 between the peak's horizon crossing and "
+    "its coarse-graining, or just before. Non-Gaussianity made while modes cross the horizon is left out, so the tail "
+    "of the distribution, and f_PBH, may be far off. P_R itself holds. Make the feature 1.5 times as wide, and tune it "
+    "again.",
+    Doubt.PEAK_NOT_IN_WINDOW: "The modes at the peak of P_R are not coarse-grained between n_ini and n_c, the window "
+    "of e-folds in which the noise acts, so the result misses them. Leave n_ini and n_c out, or move them. If the "
+    "model ends before then, let it run further.",
+    Doubt.SMALL_RADII: "More than half of f_PBH comes from radii below r_m/e, where r_m is the radius at which the "
+    "typical compaction function peaks. The collapse threshold was not derived for such radii, and the integral over "
+    "them converges slowly. Quote the peak of P_R that your abundance needs, rather than f_PBH.",
+    Doubt.LARGE_CURVATURE: "More than half of f_PBH comes from curvature perturbations ζ > 3, where the "
+    "one-dimensional Langevin equation is not reliable. Quote the peak of P_R that your abundance needs, rather than "
+    "f_PBH.",
+    Doubt.MORE_PEAKS: "The spectrum has more peaks than were counted (3 by default), and the lowest are left out of "
+    "f_PBH. Raise Precision(peaks=...).",
+    Doubt.FEW_RUNS: "The Monte Carlo estimate rests on an effective sample of fewer than 50 runs, so neither f_PBH nor "
+    "its error bar is reliable. Take more runs.",
+    Doubt.SHORTEST_SHELL: "More than 3% of f_PBH comes from radii r with kr < 7, where k is the shortest shell of "
+    "modes that the profiles include. Shorter modes matter there, so f_PBH depends on where the noise is stopped. "
+    "Raise n_c, or let the model run further.",
+    Doubt.COARSE_SHELLS: "The profiles are not resolved: their shells of modes lie more than 0.1 apart in ln k, their "
+    "radii more than 0.13 apart in ln r, or the noise that leads to collapse changes too much from one shell to the "
+    "next. Raise steps and radii, or bring n_ini and n_c closer together.",
+    Doubt.NO_TRANSFER: "Without the transfer function the profiles are spiky, and the result depends on the shortest "
+    "shell of modes included: it grows with n_c for as long as those modes have power. Leave the keyword transfer out "
+    "for a result that converges.",
+    Doubt.LATE_PEAK: "The peak's modes leave the horizon in the last few e-folds of inflation: they have not frozen by "
+    "its end (k > 0.05 aH), or have not been coarse-grained one e-fold before it. The non-Gaussian tail then comes "
+    "from longer modes and may be far off, and reheating is taken as instant. Compare with eps2=0, a Gaussian, and "
+    "quote the peak of P_R that each needs.",
 }
 
 

@@ -8,22 +8,24 @@ from .errors import JaxstochError
 
 @dataclass(frozen=True)
 class Precision:
-    """Static settings: changing one recompiles. Pass it to `background`; later stages inherit it.
+    """Numerical settings. Pass them to `background`; all that is computed from it inherits them.
+
+    Changing one recompiles. A value out of range raises `JaxstochError`.
 
     Attributes:
-        tolerance: Relative error allowed in each step of the background.
+        tolerance: Relative error allowed in each step of the background, from 1e-14 to 1e-3.
         max_step: Longest step of the background, in e-folds. A much narrower bump can be stepped over, unless
             its place is one of the model's parameters or of the numbers written in it.
         max_steps: Most steps the background may take.
-        mode_cells: Cells of the mesh that all modes share; twice as many for ripples and sharp steps.
-        table_cells: Cells of the tables that the stochastic step looks up.
-        field_modes: Modes behind the noise table under field matching.
-        grid_points: Points of the grid that carries the density.
-        peak_modes: Modes that sample the spectrum for a window or a mass function, crowded at its peaks.
+        mode_cells: Time steps of the Mukhanov–Sasaki equation; twice as many for ripples and sharp steps.
+        table_cells: Cells of the tables from which the Langevin equation's coefficients are interpolated.
+        field_modes: Modes from which the noise is tabulated, with matching="field".
+        grid_points: Points of the grid on which the probability density of ΔN is evolved.
+        peak_modes: Modes at which P_R is computed for a mass function or for n_ini and n_c, most near its peaks.
         k_per_efold: Wavenumbers in an e-fold, in the integrals over a spectrum.
         radii: Radii in the mass function of each peak, and masses in its curve.
         compactions: Values of the compaction at which its density is found, at each radius.
-        map_pieces: Pieces of the map from the Gaussian variable to the curvature.
+        map_pieces: Pieces of the function ζ = F(ζ_G), which gives the curvature from its Gaussian part.
         peaks: The most peaks that a spectrum is split into.
     """
 
@@ -49,7 +51,7 @@ class Precision:
         if not (1e-14 <= self.tolerance <= 1e-3 and 0 < self.max_step <= 1):
             raise JaxstochError(
                 "Precision needs a tolerance from 1e-14 to 1e-3 and a max_step above 0 and at most 1; "
-                f"got {self.tolerance} and {self.max_step}.",
+                f"got {self.tolerance} and {self.max_step}. The defaults are 1e-10 and 0.1 e-folds.",
                 settings=("precision",),
             )
 

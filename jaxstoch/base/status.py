@@ -46,57 +46,73 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.OK: "No failure.",
-    Status.TRAPPED: "The field is trapped in a local minimum of V and inflation never ends. "
-    "Lower the bump or make the dip shallower. (A velocity given uphill also ends this way.)",
-    Status.NOT_FINITE: "V (or ε₁, or the kinetic term) is zero, negative or NaN on the field's way. "
+    Status.TRAPPED: "The field is trapped in a local minimum of V, so inflation never ends. Lower the bump or make the "
+    "dip shallower. If you gave an initial velocity, check that it points downhill.",
+    Status.NOT_FINITE: "V (or ε₁, or the kinetic term) is zero, negative or NaN on the field's way down the potential. "
     "Check the formula, its parameters and the starting point, or stop earlier with phi_end.",
-    Status.DISCONTINUOUS: "The model jumps on the field's way, faster than the steps can follow. "
-    "Smooth the step, for instance with tanh, or lower Precision(max_step=...).",
-    Status.NO_END: "Inflation has not ended within the allowed number of steps. Start closer to the end, "
-    "say where it ends with phi_end (n_stop for ε₁(N)), or raise Precision(max_steps=...).",
+    Status.DISCONTINUOUS: "The model jumps along the field's trajectory: ε₁ or H changes faster than the integrator "
+    "can follow. Smooth the step, for instance with tanh, or lower Precision(max_step=...), which is 0.1 e-folds by "
+    "default.",
+    Status.NO_END: "Inflation has not ended within the allowed number of integration steps (by default 8192, each of "
+    "at most 0.1 e-folds). Start closer to the end, say where it ends with phi_end (n_stop for ε₁(N)), or raise "
+    "Precision(max_steps=...).",
     Status.NO_INFLATION: "There is no inflation at the start: ε₁ ≥ 1, the field is at rest, or it rolls away "
     "from phi_end. Start higher up, on a slope, and leave out velocity to start on the attractor.",
-    Status.TOO_FEW_EFOLDS: "Inflation lasts too few e-folds to hold the pivot. "
-    "Start further up the potential (phi_start), or lower n_cmb.",
-    Status.BAD_PIVOT: "The pivot does not lie between the start and the end of inflation. "
-    "Check n_cmb (it must be positive), phi_pivot or n_pivot.",
-    Status.BAD_AMPLITUDE: "The amplitude must be a positive number. Check a_s; the measured value is 2.1e-9.",
-    Status.NO_USR: "The model has no peak in P_R, and no ultra-slow-roll phase, to place the window by. "
-    "Strengthen the feature, or let `tune` do so. Give both n_ini and n_c to study the process anyway.",
-    Status.BAD_SIGMA: "sigma must lie between 0 and 1; the paper takes 0.01.",
-    Status.WINDOW_REVERSED: "The window is empty: n_c must be a number later than n_ini.",
-    Status.WINDOW_TOO_EARLY: "The window starts too early: its first mode is not deep inside the Hubble "
-    "radius at the start of the background. Raise n_ini, or start the model earlier.",
-    Status.WINDOW_TOO_LATE: "The window reaches past the end of inflation (or of the model's data). "
-    "Lower n_c, or raise sigma.",
-    Status.WINDOW_INTERRUPTED: "Inflation is interrupted (ε₁ > 1) inside the window. Move n_ini past the interruption.",
-    Status.BAD_THRESHOLD: "The threshold on ΔN must be a finite number.",
-    Status.BAD_COSMOLOGY: "gamma and g must be positive numbers; the defaults are 0.2 and 106.75.",
-    Status.UNRESOLVED: "The grid does not resolve the density here, or ΔN lies off the classical track. "
-    "Ask for a smaller |ΔN|, or raise Precision(grid_points=...).",
-    Status.NO_PEAK: "The model has no peak: P_R stays below three times its value at the longest mode, or passes it "
-    "too briefly to outdo that mode. So it makes no black holes. Strengthen the feature, or let `tune` do so.",
+    Status.TOO_FEW_EFOLDS: "Inflation lasts too few e-folds: the pivot scale, k = 0.05/Mpc, or another mode that is "
+    "needed is not inside the Hubble radius at the start. Start further up the potential (phi_start), or lower n_cmb.",
+    Status.BAD_PIVOT: "The pivot scale, k = 0.05/Mpc, does not leave the Hubble radius between the start and the end "
+    "of inflation. Check whichever you gave: n_cmb (it must be positive), phi_pivot or n_pivot.",
+    Status.BAD_AMPLITUDE: "The amplitude of P_R at the pivot must be a positive number. Check a_s; the measured value "
+    "is 2.1e-9.",
+    Status.NO_USR: "The model has no peak in P_R and no ultra-slow-roll phase (ε₂ < −2), so the window of e-folds in "
+    "which the stochastic noise acts cannot be chosen automatically. Strengthen the feature, or let `tune` do so. Give "
+    "both n_ini and n_c, the window's start and end, to go on anyway.",
+    Status.BAD_SIGMA: "sigma must lie between 0 and 1: modes are coarse-grained at k = sigma aH, outside the Hubble "
+    "radius. Leave it out for the default, 0.01.",
+    Status.WINDOW_REVERSED: "The window of e-folds in which the noise acts is empty: n_c must be a number later than "
+    "n_ini. Change one, or leave both out to have them chosen.",
+    Status.WINDOW_TOO_EARLY: "The window of e-folds in which the noise acts starts too early: its first mode is not "
+    "deep inside the Hubble radius (k > 15 aH) when the modes are started in the Bunch–Davies vacuum. Raise n_ini, or "
+    "start the model earlier.",
+    Status.WINDOW_TOO_LATE: "The window of e-folds in which the noise acts reaches past the end of inflation (or of "
+    "the model's data). Lower its end, n_c, or raise sigma so that modes are coarse-grained sooner.",
+    Status.WINDOW_INTERRUPTED: "Inflation is interrupted (ε₁ ≥ 1) inside the window of e-folds in which the noise "
+    "acts, and the Langevin equation does not hold there. Move the window's start, n_ini, past the interruption.",
+    Status.BAD_THRESHOLD: "The collapse threshold on ΔN must be a finite number. Leave it out for the default, 1.",
+    Status.BAD_COSMOLOGY: "gamma and g must be positive numbers. gamma is the fraction of the horizon mass that "
+    "collapses (0.2 by default), and g counts the relativistic degrees of freedom (106.75 in the Standard Model).",
+    Status.UNRESOLVED: "The probability density of ΔN cannot be computed here: its numerical grid is too coarse, or "
+    "this ΔN would take the field off the classical track, the part of the background trajectory that is kept. Ask for "
+    "a smaller |ΔN|, or raise Precision(grid_points=...), which is 384 by default.",
+    Status.NO_PEAK: "The model has no peak: P_R stays below three times its value on the largest scale, or exceeds "
+    "that over so narrow a range of k that the largest scales would make more black holes. So it makes no black holes "
+    "to speak of. Strengthen the feature, or let `tune` do so.",
     Status.AFTER_EQUALITY: "The peak of P_R re-enters the horizon after matter-radiation equality (k < 0.01/Mpc), or "
-    "not at all, so it has no abundance. Move the feature later, or raise n_cmb. For a table, give k in 1/Mpc.",
-    Status.STOPS_ON_FLAT: "The field stops on the flat: friction takes its speed before it reaches the next slope, "
-    "so classically inflation never ends. Make the flat part narrower, or give it a slope.",
+    "not at all, and the abundance is computed only for collapse in the radiation era. Move the feature later, or "
+    "raise n_cmb. For a table, give k in 1/Mpc.",
+    Status.STOPS_ON_FLAT: "The field stops on the flat part of V: Hubble friction takes its speed before it reaches "
+    "the next slope, so classically inflation never ends. Make the flat part narrower, or give it a slope.",
     Status.NOT_PERTURBATIVE: "P_R is above 0.2, so it is not perturbative, and neither the spectrum nor the "
     "abundance holds. Weaken the feature.",
-    Status.PEAK_OUTSIDE: "The peak of P_R is cut off: it lies before the longest mode or after the shortest, or too "
-    "close to either. Start the model 5 e-folds or more before its feature (phi_start) and let it run on after it; "
-    "for a table of P_R, give a wider range of k.",
+    Status.PEAK_OUTSIDE: "The peak of P_R is cut off: it lies outside the range of k that is covered, or so near an "
+    "end of it that the missing power matters. Start the model 5 e-folds or more before its feature (phi_start) and "
+    "let it run on after it; for a table of P_R, give a wider range of k.",
     Status.BAD_SPECTRUM: "A spectrum needs distinct positive k, and finite P_R that is nowhere negative and "
     "somewhere positive. Give the values, not their logarithms.",
-    Status.BAD_COLLAPSE: "The threshold on the compaction must lie between 0 and 2/3 (it is not one on ΔN), eps2 must "
-    "be finite, and K, gamma and g must be positive. Leave them out for the defaults.",
-    Status.NO_MAP: "The grid does not resolve this model's tail. Raise Precision(grid_points=..., table_cells=...), "
-    "or give eps2 for the constant-roll map.",
-    Status.BAD_REHEATING: "Reheating needs an end of inflation, w above −1/3 and at most 1, and a temperature (in GeV) "
-    "between that of nucleosynthesis and that of instant reheating. Leave the temperature out for instant reheating.",
-    Status.TOO_MANY_EFOLDS: "Inflation goes on for hundreds of e-folds after the pivot, more than the modes can span. "
-    "Stop it sooner with phi_end, or place the pivot with n_cmb.",
-    Status.NO_PROFILE: "No path along the classical track reaches a collapsing profile: the window holds too little "
-    "power at these radii. Leave n_ini and n_c out, or move them to the peak of P_R.",
+    Status.BAD_COLLAPSE: "The threshold on the compaction function must lie between 0 and 2/3 (it is not one on ΔN), "
+    "eps2 must be finite, and K, gamma and g must be positive. One of them is out of range: leave it out for its "
+    "default.",
+    Status.NO_MAP: "The non-Gaussian tail of this model's curvature perturbation cannot be computed, as the numerical "
+    "grid for the distribution of ΔN does not resolve it. Raise Precision(grid_points=..., table_cells=...) from the "
+    "defaults of 384 and 4096, or give eps2 to use the constant-roll formula for the tail.",
+    Status.BAD_REHEATING: "Reheating needs an end of inflation, an equation of state w above −1/3 and at most 1, and a "
+    "temperature (in GeV) between that of nucleosynthesis, 0.001, and that of instant reheating. Leave the temperature "
+    "out for instant reheating.",
+    Status.TOO_MANY_EFOLDS: "Inflation goes on for more than 200 e-folds after the pivot, and the Mukhanov–Sasaki "
+    "equation cannot be solved over so wide a range of k. Stop it sooner with phi_end, or place the pivot with n_cmb.",
+    Status.NO_PROFILE: "No realisation of the noise was found that gives a collapsing profile: the modes "
+    "coarse-grained between n_ini and n_c have too little power at these radii. Leave n_ini and n_c out, or move them "
+    "to the peak of P_R.",
 }
 
 

@@ -18,7 +18,10 @@ from .limits import DARK_MATTER, EVAPORATED_MASS, F_PBH, OVERPRODUCED, P_R, Boun
 ROUGH = "Limits from mergers are not linear in f_PBH, so their integral is only rough"
 SHAPE = "Each limit on P_R was derived for some shape of spectrum, so comparing at each k is only rough"
 LIGHT_TAIL = "No limit is violated without the lightest 1% of f_PBH."
-SMALL_RADII = " That tail comes from radii far below r_m, for which the threshold was not derived: do not rely on it."
+SMALL_RADII = (
+    " That tail comes from radii far below r_m, where the typical compaction function peaks. The collapse threshold "
+    "was not derived for them, so do not rely on this exclusion."
+)
 _SLIGHT = 0.01  # a verdict does not mention a smaller share
 _MARGINAL = 1.1  # a digitised band of P_R, whose confidence level is not given, is no sharper than this
 _FLOOR = 700.0  # ln df/dln M is followed this far below its peak

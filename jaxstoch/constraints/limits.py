@@ -83,7 +83,7 @@ class Bound:
         """
         mass = np.asarray(mass, float)
         if not (mass > 0).all():
-            raise JaxstochError("A mass must be a positive number, in solar masses.")
+            raise JaxstochError("A mass must be a positive number, in solar masses; so must a wavenumber, in 1/Mpc.")
         at, back = np.unique(np.log(mass.ravel()), return_inverse=True)
         x, limit = np.log(self.abscissa), np.asarray(self.limit, float)
         y, strongest = np.log(limit), np.maximum if self.lower else np.minimum

@@ -30,7 +30,7 @@ def horizon_mass(k: ArrayLike, g: ArrayLike = STANDARD_MODEL_G) -> Array:
     """The mass, in M☉, inside the Hubble radius when k (in 1/Mpc) re-enters it with g degrees of freedom."""
     k, g = as_real("k", k), as_real("g", g)
     if is_concrete(positive := (k > 0) & (g > 0)) and not positive.all():
-        raise JaxstochError("k and g must be positive numbers.")
+        raise JaxstochError("The wavenumber k (in 1/Mpc) and the degrees of freedom g must be positive numbers.")
     return nan_unless(positive, mass_at_reentry(k, g, g))
 
 

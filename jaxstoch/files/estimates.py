@@ -33,7 +33,9 @@ def save_estimate(estimate: Estimate | SampledMassFunction, path: PathLike) -> N
     """Save an estimate or a sampled mass function, with its raw sums. As a `progress` callback, it is a checkpoint."""
     setting, estimate = estimate.setting if isinstance(estimate, SampledMassFunction) else None, sums_of(estimate)
     if not (isinstance(estimate, Estimate) and is_concrete(estimate) and estimate.signature.ndim == 1):
-        raise JaxstochError("save_estimate takes one estimate from a sampler, outside jit and vmap.")
+        raise JaxstochError(
+            "save_estimate takes one estimate from a sampler, such as `direct` or `importance`, outside jit and vmap."
+        )
     arrays = vars(estimate) | estimate.tally._asdict() | {"delta_n": estimate.points}  # as format 1 names them
     record = {"format_version": FORMAT_VERSION, "kind": "estimate", "method": estimate.method}
     if setting is not None:

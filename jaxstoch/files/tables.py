@@ -35,7 +35,9 @@ _AMPLITUDE = Assumption(
     "The amplitude is not fixed by a table without H, and is set to A_s = 2.1e-9; set a_s to change it.", "amplitude"
 )
 _START = Assumption(
-    "The start is below the table's top, which is too far, flat or steep; set phi_start to move it.", "start"
+    "The start is below the table's top, which is too flat, too steep or over 400 e-folds from the end of inflation; "
+    "set phi_start to move it.",
+    "start",
 )
 _SLOPE = "The table has several slopes, and the one with the most inflation is used; phi_start picks another."
 _COUNTDOWN = "H grows with the table's N, so N is taken to count the e-folds left, and its sign is reversed."

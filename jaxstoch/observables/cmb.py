@@ -117,7 +117,7 @@ def cmb(bg: Background | Model) -> Cmb:
     bg = solve_background(bg, DEFAULT) if isinstance(bg, Model) else bg
     require_background(bg)
     result = cmb_of(bg)
-    raise_on_failure(result.status, "The CMB's modes need 3.3 e-folds before the pivot, and 4 after it.")
+    raise_on_failure(result.status, "The CMB's modes need 3.3 e-folds before the pivot, and 4 e-folds after it.")
     if is_concrete(result.error) and float(result.error) > SMOOTH:
         warn(ROUGH.format(float(result.error)))
     return result

@@ -56,7 +56,7 @@ def lisa_snr(
     """
     years, g = as_scalar("years", years), checked_g(g)
     if is_concrete(years) and not float(years) > 0:
-        raise JaxstochError(f"years must be a positive number; got {years}.")
+        raise JaxstochError(f"years must be a positive number; got {years}. It is the time for which LISA observes.")
     lattice = checked_lattice(source := as_source(source, precision), "LISA's signal", REACH)
     warn_unresolved(lattice)
     warn_if_snr_cut(source, snr := snr_in_band(waves_on(lattice, BAND, g), years), years, g)

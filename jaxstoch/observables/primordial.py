@@ -36,8 +36,9 @@ class Primordial(NamedTuple):
         if self.solved[0] <= self.k[0] * (1 + 1e-9) and self.solved[1] >= self.k[-1] * (1 - 1e-9):
             return ""
         return (
-            f"The model holds the modes from k = {self.solved[0]:.2g} to {self.solved[1]:.2g} /Mpc, and cannot be "
-            f"made to hold more. From {self.k[0]:.2g} to {self.k[-1]:.2g} the rest is extrapolated as a power law."
+            f"The model's inflation covers only the modes from k = {self.solved[0]:.2g} to {self.solved[1]:.2g} /Mpc, "
+            f"and cannot be extended automatically. The rest of the range from {self.k[0]:.2g} to {self.k[-1]:.2g} "
+            "/Mpc is extrapolated as a power law. If those scales matter, give a model that inflates for longer."
         )
 
 

@@ -59,7 +59,7 @@ def induced_waves(
     if (outside := known[(known < LOWEST) | (known > HIGHEST)]).size:
         raise JaxstochError(
             f"A frequency must lie from {LOWEST:g} to {HIGHEST:g} Hz; got {outside[0]:g}. "
-            f"For k in 1/Mpc it is {HERTZ_MPC:g} k."
+            f"If that is a wavenumber in 1/Mpc, multiply it by {HERTZ_MPC:g} to get Hz."
         )
     reach = (known.min() / HERTZ_MPC / 3, known.max() / HERTZ_MPC * 3) if known.size else None
     lattice = checked_lattice(source := as_source(source, precision), "Ω at these frequencies", reach)
@@ -67,7 +67,10 @@ def induced_waves(
         warn_of_late_peak(source, reach)
     warn_unresolved(lattice)
     if (known < _RADIATION).any():
-        warn(f"Waves below {_RADIATION:g} Hz enter the horizon after the radiation era, where this Ω does not hold.")
+        warn(
+            f"Waves below {_RADIATION:g} Hz enter the horizon after the radiation era, where the formula for Ω does "
+            "not hold. Do not use the values at those frequencies."
+        )
     warn_if_waves_cut(source, waves := waves_on(lattice, frequency, g), frequency, g)
     return waves
 
@@ -81,7 +84,10 @@ def checked_g(g: ArrayLike | None) -> Array | None:
     """The degrees of freedom: None, or a positive number."""
     checked = None if g is None else as_scalar("g", g)
     if checked is not None and is_concrete(checked) and not float(checked) > 0:
-        raise JaxstochError(f"g must be a positive number; got {g}. Leave it out for the Standard Model's history.")
+        raise JaxstochError(
+            f"g must be a positive number; got {g}. It counts the relativistic degrees of freedom: "
+            "leave it out for the Standard Model's thermal history."
+        )
     return checked
 
 
@@ -90,7 +96,7 @@ def warn_unresolved(lattice: Lattice) -> None:
     if is_concrete(lattice.missed) and float(lattice.missed) > _RESOLVED:
         warn(
             f"The induced waves are not converged: {float(lattice.missed):.1%} of P_R² is in features narrower than "
-            f"the step of 1/{lattice.per_efold} in ln k. Raise Precision(k_per_efold=...), up to 256."
+            f"the integration step, 1/{lattice.per_efold} in ln k. Raise Precision(k_per_efold=...), up to 256."
         )
 
 
