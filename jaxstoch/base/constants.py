@@ -5,8 +5,8 @@ MEASURED_A_S = 2.1e-9  # P_R there (the same, and eq. 2.10)
 SOLAR_MASS_GRAMS = 1.98841e33  # Particle Data Group
 STANDARD_MODEL_G = 106.75  # relativistic degrees of freedom above the electroweak scale
 
-# Both follow from M_H = 4π M_Pl²/H and the conservation of entropy, for g = 106.75. Published values differ by 10
-# to 18%, with the densities of radiation and dark matter that they take.
+# Both follow from M_H = 4π M_Pl²/H and the conservation of entropy, for g = 106.75. Other codes differ by up to
+# 24%: fastPTA's horizon mass is 1.07e13.
 HORIZON_MASS = 1.40e13  # M☉ inside the Hubble radius when k = 1/Mpc re-enters it; it scales as 1/k²
 PBH_GROWTH = 3.76e8  # f_PBH over the collapsed share of the density, at M_H = 1 M☉; it scales as 1/√M_H
 

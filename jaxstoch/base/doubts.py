@@ -33,7 +33,11 @@ class Doubt(enum.IntFlag):
 
     @property
     def message(self) -> str:
-        """The cause and the remedy of each flag."""
+        """The cause and the remedy of each flag that is set.
+
+        Returns:
+            A few sentences for each flag, joined; empty if none is set.
+        """
         return printable(" ".join(_MESSAGES[flag] for flag in self))
 
 

@@ -40,7 +40,11 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """The cause and the remedy."""
+        """The cause and the remedy.
+
+        Returns:
+            A few sentences: what was found, and what to do.
+        """
         return printable(_MESSAGES[self])
 
 

@@ -80,10 +80,26 @@ class Confrontation:
 
 
 def confront(mass_function: MassFunction, bounds: Iterable[Bound]) -> Confrontation:
-    """Test a mass function against limits f_max(M) that were derived for a single mass.
+    r"""Test an extended mass function against limits f_max(M) that were derived for a monochromatic one.
 
-    A limit is violated if ∫ dln M (df/dln M)/f_max > 1 (Carr et al., arXiv:1705.05567). Only established limits on
-    f_PBH can exclude. Each is taken alone.
+    A limit is violated if (Carr et al., arXiv:1705.05567)
+
+    .. math::
+
+        \int d\ln M\, \frac{df_\mathrm{PBH}/d\ln M}{f_\mathrm{max}(M)} > 1
+
+    Only established limits on f_PBH can exclude. Each is taken alone.
+
+    Args:
+        mass_function: One result of `mass_function`, not a batch.
+        bounds: The limits, as `read_bounds` gives them, or any iterable of `Bound`.
+
+    Returns:
+        A `Confrontation`: the verdict, and that integral for each limit.
+
+    Raises:
+        JaxstochError: If `mass_function` is not one successful result outside `jit`, `vmap` and `grad`, or `bounds`
+            holds anything but limits.
     """
     bounds, curve = as_bounds(bounds), curve_of(mass_function)
     log_f_pbh = float(mass_function.log_f_pbh)
@@ -192,7 +208,21 @@ def _shares(x: np.ndarray, y: np.ndarray, breaks: ArrayLike) -> tuple[np.ndarray
 
 
 def confront_spectrum(k: ArrayLike, power: ArrayLike, bounds: Iterable[Bound]) -> Confrontation:
-    """Compare P_R with limits on it, at each k in 1/Mpc that both reach. Only established limits can exclude."""
+    """Compare P_R with limits on it, at each k that both reach. Only established limits can exclude.
+
+    Args:
+        k: Wavenumbers in 1/Mpc, in any order; shape (n,), with n ≥ 2.
+        power: The dimensionless P_R at each; shape (n,).
+        bounds: The limits, as `read_bounds` gives them, or any iterable of `Bound`.
+
+    Returns:
+        A `Confrontation`: the verdict, and for each limit the largest ratio of P_R to it (the inverse, for a lower
+        limit).
+
+    Raises:
+        JaxstochError: If the shapes are not those, a k is not positive, a P_R is negative, either is not finite, or
+            `bounds` holds anything but limits.
+    """
     bounds, k, power = as_bounds(bounds), np.asarray(k, float), np.asarray(power, float)
     paired = k.ndim == 1 and k.size > 1 and k.shape == power.shape
     if not (paired and (np.isfinite(k + power) & (k > 0) & (power >= 0)).all()):

@@ -66,20 +66,38 @@ class Bound:
 
     @property
     def mass(self) -> np.ndarray:
-        """The masses of a limit on f_PBH, in M☉: another name for `abscissa`."""
+        """The masses of a limit on f_PBH.
+
+        Returns:
+            `abscissa`, in M☉; shape (rows,).
+        """
         return self.abscissa
 
     @property
     def k(self) -> np.ndarray:
-        """The wavenumbers of a limit on P_R, in 1/Mpc."""
+        """The wavenumbers of a limit on P_R.
+
+        Returns:
+            `abscissa`, in 1/Mpc; shape (rows,).
+
+        Raises:
+            AttributeError: If the limit is on f_PBH.
+        """
         if self.quantity != P_R:
             raise AttributeError(f"{self.name} is a limit on f_PBH: it has `mass`, not `k`.")
         return self.abscissa
 
     def limit_at(self, mass: ArrayLike) -> np.ndarray:
-        """The limit on the strongest branch, interpolated in logarithms; inf where there is none.
+        """The limit, interpolated in logarithms. Where the curve doubles back, its strongest branch counts.
 
-        A limit on P_R takes k, and a lower one gives 0 where there is none.
+        Args:
+            mass: Masses in M☉, or for a limit on P_R wavenumbers in 1/Mpc; of any shape.
+
+        Returns:
+            The limit on f_PBH or P_R, with the shape of `mass`. Where there is none it is inf, or 0 for a lower limit.
+
+        Raises:
+            JaxstochError: If a value of `mass` is not positive.
         """
         mass = np.asarray(mass, float)
         if not (mass > 0).all():
@@ -98,7 +116,14 @@ class Bound:
         return result[back].reshape(mass.shape)[()]
 
     def counts_for(self, quantity: str) -> bool:
-        """Whether it can exclude a value of "f_PBH", or of "P_R"."""
+        """Whether this limit can exclude a value of a quantity.
+
+        Args:
+            quantity: "f_PBH" or "P_R".
+
+        Returns:
+            True if the limit is established and is on that quantity.
+        """
         return self.kind == ESTABLISHED and self.quantity == quantity
 
 
@@ -143,11 +168,26 @@ class Bounds(Sequence[Bound]):
         return "\n  ".join(["Bounds", *by_reason(kinds), *unread])
 
     def on(self, quantity: str) -> list[Bound]:
-        """The limits on "f_PBH", or on "P_R"."""
+        """The limits on one quantity.
+
+        Args:
+            quantity: "f_PBH" or "P_R".
+
+        Returns:
+            A list of `Bound`, of every kind, in their order here.
+        """
         return [bound for bound in self if bound.quantity == quantity]
 
     def not_counted(self, quantity: str) -> tuple[LeftOut, ...]:
-        """All that plays no part in a verdict on this quantity."""
+        """All that plays no part in a verdict on one quantity.
+
+        Args:
+            quantity: "f_PBH" or "P_R".
+
+        Returns:
+            A (name, reason) pair for each limit that is not established or is on the other quantity, and then those of
+            `left_out`.
+        """
         reasons = [
             LeftOut(each.name, _CANNOT_EXCLUDE[each.kind] if each.quantity == quantity else f"on {each.quantity}")
             for each in self
@@ -175,10 +215,23 @@ def by_reason(left_out: Iterable[LeftOut]) -> list[str]:
 
 
 def verdict(mass: float, f_pbh: float, bounds: Iterable[Bound]) -> str:
-    """For black holes of one mass, in M☉: "excluded by A, B", "allowed", "not covered" or "evaporated".
+    """Whether observational limits allow black holes of a single mass.
 
     Only established limits on f_PBH count. f_PBH above 1.01 is excluded by the dark-matter density, unless the black
-    holes have evaporated.
+    holes have evaporated, as those below 5e14 g have.
+
+    Args:
+        mass: The mass, in M☉; a scalar.
+        f_pbh: Their fraction of the dark matter; a scalar.
+        bounds: The limits, as `read_bounds` gives them, or any iterable of `Bound`.
+
+    Returns:
+        "excluded by A, B", "allowed", "not covered" (no limit reaches this mass), "evaporated", or "excluded by A, B;
+        evaporated".
+
+    Raises:
+        JaxstochError: If `mass` is not one positive number, `f_pbh` is not one number ≥ 0, or `bounds` holds anything
+            but limits.
     """
     if np.ndim(mass) or np.ndim(f_pbh) or not (mass > 0 and f_pbh >= 0):
         raise JaxstochError(f"A verdict needs one positive mass and one f_PBH ≥ 0; got {mass} and {f_pbh}.")

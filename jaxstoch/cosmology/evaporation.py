@@ -13,10 +13,14 @@ _LOG_GRAMS, _SPECIES = np.array([(11, 15.35), (12, 12.2), (13.5, 8.2), (14.7, 1.
 
 
 def evaporation_time(mass: Array) -> Array:
-    """τ = 407 s (15.35/f(M)) (M/1e10 g)³, for a mass in M☉ and no spin (Carr et al., arXiv:0912.5297).
+    r"""The lifetime in seconds of a black hole without spin, for a mass in M☉ (Carr et al., arXiv:0912.5297).
 
-    f(M) counts the species that are emitted. Between the thresholds of particles it is interpolated, which is good to
-    a factor of about 1.5.
+    .. math::
+
+        \tau = 407\,\mathrm{s}\;\frac{15.35}{f(M)}\left(\frac{M}{10^{10}\,\mathrm{g}}\right)^3
+
+    f(M) counts the species that are emitted. Between the thresholds of particles it is interpolated, which is good to a
+    factor of about 1.5.
     """
     grams = mass * SOLAR_MASS_GRAMS
     return _SECONDS * _SPECIES[0] / jnp.interp(jnp.log10(grams), _LOG_GRAMS, _SPECIES) * (grams / 1e10) ** 3

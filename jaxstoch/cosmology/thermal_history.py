@@ -27,7 +27,24 @@ from ..numerics.interpolation import cubic_pieces, look_up, monotone_cubic
 
 
 def horizon_mass(k: ArrayLike, g: ArrayLike = STANDARD_MODEL_G) -> Array:
-    """The mass, in M☉, inside the Hubble radius when k (in 1/Mpc) re-enters it with g degrees of freedom."""
+    r"""The mass inside the Hubble radius when a mode re-enters it in the radiation era.
+
+    .. math::
+
+        M_H = 1.40\times 10^{13}\,M_\odot\,(k\,\mathrm{Mpc})^{-2}\,(g/106.75)^{-1/6}
+
+    The constant differs between codes by up to 24%: fastPTA has 1.07e13.
+
+    Args:
+        k: The comoving wavenumber, in 1/Mpc; of any shape.
+        g: The relativistic degrees of freedom at re-entry, in both energy and entropy. It broadcasts with `k`.
+
+    Returns:
+        The mass in M☉, with the broadcast shape. Under `jit` it is NaN where `k` or `g` is not positive.
+
+    Raises:
+        JaxstochError: If `k` or `g` is not a positive number.
+    """
     k, g = as_real("k", k), as_real("g", g)
     if is_concrete(positive := (k > 0) & (g > 0)) and not positive.all():
         raise JaxstochError("The wavenumber k (in 1/Mpc) and the degrees of freedom g must be positive numbers.")
@@ -82,7 +99,8 @@ _DEGREES_OF_FREEDOM = (
     (1.00228, 1.00029, 1.00048, 1.00505, 1.02159, 1.02324, 1.05423, 1.07578, 1.06118, 1.04690, 1.01778, 1.00123,
      1.00389, 1.00887, 1.00750, 1.00023),
 )  # fmt: skip
-# Simulations of collapse across the QCD crossover, as in arXiv:2503.10805, appendix A: M_H/M☉, C_th and Φ.
+# Simulations of collapse across the QCD crossover: M_H/M☉, C_th and Φ. The table is that of the code fastPTA (Cecchini,
+# Franciolini and Pieroni, arXiv:2503.10805, appendix A).
 _CROSSOVER = (
     (1e-3, 0.01, 0.03, 0.1, 0.3, 1, 2, 3, 5, 10, 20, 30, 100, 300, 1e3, 1e4),
     (.5534, .5514, .5488, .5455, .5416, .5268, .5066, .5007, .5087, .5283, .5360, .5376, .5392, .5442, .5510, .5541),

@@ -35,9 +35,18 @@ class _File(NamedTuple):
 
 
 def read_bounds(*paths: PathLike) -> Bounds:
-    """The limits in files, folders, a clone of PBHbounds (github.com/bradkav/PBHbounds), or its lists.
+    """Read many observational limits at once. docs/limits.md has the rules.
 
-    A file that is named here must be readable. One in a folder or a list that is not goes into `left_out`.
+    Args:
+        *paths: Files of limits, folders of them, a clone of PBHbounds (github.com/bradkav/PBHbounds), or its lists.
+
+    Returns:
+        A `Bounds`: a sequence of `Bound` that can also be indexed by name. A file of a folder or a list that cannot be
+        read is in its `left_out`, with the reason.
+
+    Raises:
+        JaxstochError: If an argument is not a path, a file named here cannot be read as `read_bound` reads it, or a
+            folder or a list gives no limit or has over 2,000 entries.
     """
     marks = cache(readme_marks)
     bounds: dict[tuple[Path, bytes], Bound] = {}

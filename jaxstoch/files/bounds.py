@@ -33,13 +33,22 @@ _NOT_PLAIN = re.compile(r"(?<![a-z])(?:log|lg|ln)(?:_?10)?[ _({\[]*(?:m|mass|mpb
 
 
 def read_bound(path: PathLike, *, column: int | None = None) -> Bound:
-    """The limit in a file with a mass, then the limit on f_PBH; or with k in 1/Mpc, then the limit on P_R.
+    """Read one observational limit: on f_PBH against mass, or on P_R against k.
 
-    Masses are in M☉ unless the header gives another unit. 1e10 means no limit.
+    Masses are in M☉ and k in 1/Mpc, unless the header gives another unit. A limit of 1e10 or more means no limit.
+    docs/limits.md has the rules.
 
     Args:
-        path: The file.
-        column: Which holds the limit, counted from 1, in a file with several.
+        path: A table with the mass or k, then the limit, in at least two rows.
+        column: Which column holds the limit, counted from 1, in a file with several. By default the first limit, or the
+            one that PBHbounds plots.
+
+    Returns:
+        A `Bound`, with masses in M☉ or k in 1/Mpc. What was assumed is in its `notes`.
+
+    Raises:
+        JaxstochError: If the path is a folder or cannot be read as a table; a value is not positive; the columns are
+            logarithms or a limit on β; the unit is unknown or ambiguous; or `column` is not that of a limit.
     """
     if isinstance(path, str | Path) and Path(path).expanduser().is_dir():
         raise JaxstochError(f"{path} is a folder. Read it with `read_bounds`.")

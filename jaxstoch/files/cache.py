@@ -37,6 +37,9 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
 
     Returns:
         The folder; None if JAX_ENABLE_COMPILATION_CACHE is false, or the default one cannot be written to.
+
+    Raises:
+        JaxstochError: If `folder` is given and cannot be made or written to.
     """
     settings = jax.config.values
     if not settings["jax_enable_compilation_cache"]:

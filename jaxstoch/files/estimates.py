@@ -30,7 +30,17 @@ _TYPES: dict[str, Any] = {
 
 
 def save_estimate(estimate: Estimate | SampledMassFunction, path: PathLike) -> None:
-    """Save an estimate or a sampled mass function, with its raw sums. As a `progress` callback, it is a checkpoint."""
+    """Save a Monte Carlo result as JSON, with its raw sums, so that it can be resumed or merged.
+
+    Called from a sampler's `progress` callback, it keeps a checkpoint.
+
+    Args:
+        estimate: An `Estimate` from a sampler, or a `SampledMassFunction`.
+        path: The file. It is replaced whole or not at all.
+
+    Raises:
+        JaxstochError: If `estimate` is not one such result outside `jit` and `vmap`, or the file cannot be written.
+    """
     setting, estimate = estimate.setting if isinstance(estimate, SampledMassFunction) else None, sums_of(estimate)
     if not (isinstance(estimate, Estimate) and is_concrete(estimate) and estimate.signature.ndim == 1):
         raise JaxstochError(
@@ -44,7 +54,17 @@ def save_estimate(estimate: Estimate | SampledMassFunction, path: PathLike) -> N
 
 
 def read_estimate(path: PathLike) -> Any:
-    """The `Estimate` or `SampledMassFunction` that `save_estimate` wrote."""
+    """Read a Monte Carlo result that `save_estimate` wrote.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The `Estimate` or `SampledMassFunction` that was saved, to use, to `merge` or to give a sampler as `resume`.
+
+    Raises:
+        JaxstochError: If the file cannot be read, is damaged or has a newer format, or JAX's 64-bit mode is off.
+    """
     require_x64()
     text = read_text(path)
     try:

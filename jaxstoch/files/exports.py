@@ -15,10 +15,19 @@ from .atomic import write_whole
 
 
 def save_class_spectrum(model: Model, path: str | os.PathLike[str], precision: Precision = DEFAULT) -> None:
-    """Write rows of k, P_R and P_T, from 1e-6 to 1e7/Mpc, in the external format of CLASS (arXiv:1104.2933).
+    """Write the primordial spectra for the Boltzmann code CLASS (arXiv:1104.2933).
 
-    Give CLASS `Pk_ini_type = external_Pk` and `command = cat PATH`. The model is started earlier if it needs to be.
-    If it cannot be, the longest modes are extrapolated, with a warning.
+    The rows are k in 1/Mpc, from 1e-6 to 1e7, and the dimensionless P_R and P_T. Give CLASS `Pk_ini_type = external_Pk`
+    and `command = cat PATH`. The model is started earlier if it needs to be. Modes that it still does not cover, at
+    either end, are extrapolated as a power law, with a warning.
+
+    Args:
+        model: The model of inflation.
+        path: The file. It is replaced whole or not at all.
+        precision: The numerical settings.
+
+    Raises:
+        JaxstochError: If the model cannot be solved or covers under 2 e-folds of k, or the file cannot be written.
     """
     spectra = for_class(long_background(model, background(model, precision)))
     if spectra.extrapolation:

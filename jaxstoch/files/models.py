@@ -33,12 +33,21 @@ def read_model(
 
     Args:
         path: A file; or one-column files, as a list or as the folder that holds them.
-        more_paths: Further one-column files.
+        *more_paths: Further one-column files.
         columns: Needed unless the columns or files have their usual names. Names in order, as
             ["phi", "V"] or "phi,V"; or each quantity's header or number, counted from 1, as
             {"phi": "field", "V": 2} or "phi=field,V=2".
-        overrides: Fields of the model, such as n_cmb, phi_start or a_s. For a formula or a saved model also its
-            parameters, and the Python functions (V, kinetic, eps1) that a file cannot hold.
+        **overrides: Fields of the model, such as n_cmb, phi_start or a_s. For a formula or a saved model also its
+            parameters; for a saved model also the Python functions (V, kinetic, eps1) that a file cannot hold.
+
+    Returns:
+        A `Potential` for V(φ) or a formula, a `HubbleFlow` for ε₁(N) or a background, or the model that was saved.
+        φ, V and H are in reduced Planck units, as they must be in the file.
+
+    Raises:
+        JaxstochError: If a file cannot be read, is damaged or has a newer format; its columns are ambiguous; a table
+            has under 12 usable rows; an override is unknown or outside the table; a formula lacks `phi_start` or a
+            parameter; a saved model lacks its Python function; or JAX's 64-bit mode is off.
     """
     require_x64()
     paths: list[Any] = [*path, *more_paths] if isinstance(path, list | tuple) else [path, *more_paths]

@@ -30,7 +30,19 @@ _FIRST_RELEASE_TOPICS = {"The pivot": "pivot", "The amplitude": "amplitude", "Th
 
 
 def save_model(model: Model, path: PathLike) -> None:
-    """Save a model at full precision, for `read_model`. Of a Python function only the parameters are kept."""
+    """Save a model as JSON at full precision, for `read_model`.
+
+    Of a Python function of your own only the parameters are kept, with a warning. Formulas, tables and the catalogue's
+    models are kept whole.
+
+    Args:
+        model: A `Potential`, a `HubbleFlow` or a `HubbleTailored`; not a batch.
+        path: The file. It is replaced whole or not at all.
+
+    Raises:
+        JaxstochError: If the model is of another type or is inside `jit`, `grad` or `vmap`, or the file cannot be
+            written.
+    """
     record = model_record(model)
     write_whole(path, (json.dumps(record, indent=1, ensure_ascii=False) + "\n").encode())
     if "incomplete" in record:

@@ -48,8 +48,7 @@ class _Label(NamedTuple):
 def read_spectrum(path: PathLike, columns: Columns = None, *, unit: str | float | None = None) -> Spectrum:
     """The spectrum in a table of k and the dimensionless P_R. There is no power outside its rows.
 
-    The result has k in 1/Mpc. `n_exit`, `error` and `coarse_grained` need a model, and are NaN. Whatever was assumed
-    is in its `notes`. docs/formats.md has the rules.
+    docs/formats.md has the rules.
 
     Args:
         path: A table, saved in any of the ways that `read_model` takes.
@@ -58,6 +57,15 @@ def read_spectrum(path: PathLike, columns: Columns = None, *, unit: str | float 
         unit: That of the file's k: "1/Mpc", "h/Mpc" (with h = 0.674), "1/s" (ck), "Hz" (the frequency today),
             "planck" (reduced units, with a = 1 today), or the number of 1/Mpc in one unit. By default it is what the
             file says, with a warning if that needs converting; or else 1/Mpc.
+
+    Returns:
+        A `Spectrum` with ascending `k` in 1/Mpc and `power`, each of shape (rows,). `n_exit`, `error` and
+        `coarse_grained` need a model, and are NaN. Whatever was assumed is in its `notes`.
+
+    Raises:
+        JaxstochError: If the file cannot be read; its columns or its unit are unknown or ambiguous; it has under 4
+            rows; a k is not positive or a P_R is negative; two rows at one k differ by over 10%; no k is possible
+            for a mode of inflation; or JAX's 64-bit mode is off.
     """
     require_x64()
     given = None if unit is None else given_unit(unit)

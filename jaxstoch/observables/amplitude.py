@@ -21,17 +21,20 @@ M = TypeVar("M", bound=Model)
 def normalised(model: M, a_s: ArrayLike = MEASURED_A_S, *, precision: Precision = DEFAULT) -> M:
     """The model with V scaled so that its modes have exactly this P_R at the pivot, k = 0.05/Mpc.
 
-    A model's own `a_s` sets H²/(8π²ε₁), which is A_s only to first order in slow roll and misses it by per cents.
-    P_R is proportional to V, so one solution gives the `a_s` that makes up for that. The peak of P_R scales with it:
+    A model's own `a_s` sets H²/(8π²ε₁), which is A_s only to first order in slow roll and misses it by per cents. P_R
+    is proportional to V, so one solution gives the `a_s` that makes up for that. The peak of P_R scales with it:
     normalise a model before you tune it, or tune it to the target "cmb_a_s".
 
     Args:
-        model: Any model that has modes at the pivot.
-        a_s: The A_s that `cmb` is to give.
+        model: Any model that `cmb` can solve.
+        a_s: The A_s that `cmb` is to give; a dimensionless scalar.
         precision: The numerical settings.
 
     Returns:
-        The model with another `a_s`. Under `jit`, that is NaN if the model fails.
+        A model of the same type with another `a_s`. Under `jit`, that is NaN if the model fails.
+
+    Raises:
+        JaxstochError: If `a_s` is not a positive scalar, or `cmb` fails for the model.
 
     Example:
         >>> print(f"{js.cmb(js.normalised(js.catalogue('mishra-sahni'))).a_s:.4e}")

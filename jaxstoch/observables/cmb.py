@@ -68,7 +68,11 @@ class Cmb(Summarised):
 
     @property
     def note(self) -> str:
-        """Says so if n_cmb is more than any reheating with w ≤ 1/3 allows. Otherwise, and for a batch, it is empty."""
+        """Whether n_cmb is more than any reheating with w ≤ 1/3 allows.
+
+        Returns:
+            A sentence if it is, by over 0.01 e-folds. Otherwise, for a batch and under `jit`, an empty string.
+        """
         if not is_concrete(self.n_cmb) or np.ndim(self.n_cmb) or not float(self.n_cmb) > float(self.max_n_cmb) + 0.01:
             return ""
         return (
@@ -77,7 +81,12 @@ class Cmb(Summarised):
 
     @property
     def amplitude_note(self) -> str:
-        """Says so if the model's `a_s` is nearer to the measured A_s than its modes are. Otherwise it is empty."""
+        """Whether scaling V in slow roll has missed the measured A_s.
+
+        Returns:
+            The size of the gap and the remedy, if the model's `a_s` is nearer to 2.1e-9 than the A_s of its modes is,
+            by over 0.1%. Otherwise, for a batch and under `jit`, an empty string.
+        """
         if not is_concrete(self.a_s) or np.ndim(self.a_s):
             return ""
         exact, asked = float(self.a_s), float(self.a_s_asked)
@@ -89,7 +98,12 @@ class Cmb(Summarised):
         )
 
     def distances(self) -> dict[str, dict[str, Any]]:
-        """(model − measured)/σ of each figure alone: Planck's ln(1e10 A_s), n_s and running, and ACT's n_s."""
+        """How many standard deviations each observable lies from its measurement, ignoring correlations.
+
+        Returns:
+            (model − measured)/σ, with the shape of `n_s`, by experiment and observable. "planck" has "log_a_s", which
+            is ln(1e10 A_s), "n_s" and "running"; "act" has "n_s".
+        """
         xp = np if is_concrete(self.a_s) else jnp
         own = {
             "log_a_s": xp.log(self.a_s) + math.log(1e10),
@@ -103,11 +117,26 @@ class Cmb(Summarised):
 
 
 def cmb(bg: Background | Model) -> Cmb:
-    """A_s, n_s, its running and r, from the scalar and tensor modes of a background or a model.
+    r"""The CMB observables A_s, n_s, its running, r and n_t, from the Mukhanov–Sasaki equation and the tensor modes.
 
-    At k = 0.05/Mpc, A_s = P_R, n_s = 1 + dln P_R/dln k and r = P_T/P_R, as Planck has them (arXiv:1807.06211).
+    At the pivot, k = 0.05/Mpc, as Planck defines them (arXiv:1807.06211):
 
-    Those of `Background` are first order in slow roll, and differ from these by per cents.
+    .. math::
+
+        A_s = P_R, \qquad n_s = 1 + \frac{d\ln P_R}{d\ln k}, \qquad r = \frac{P_T}{P_R}
+
+    The `a_s`, `n_s` and `r` of a `Background` are first order in slow roll, and can differ from these by per cents.
+    There is a warning if n_s or the running is uncertain by more than 1e-4.
+
+    Args:
+        bg: A background, or a model, which is then solved with the default `Precision`.
+
+    Returns:
+        A `Cmb` of dimensionless scalars. Under `jit` a failure gives NaN, with the cause in `status`.
+
+    Raises:
+        JaxstochError: If the model cannot be solved, or does not inflate for about 3.3 e-folds before the pivot leaves
+            the Hubble radius and 4 after.
 
     Example:
         >>> result = js.cmb(js.catalogue("mishra-sahni"))

@@ -18,14 +18,26 @@ _LARGEST = 12.0  # μ for P_R = 1 at every k
 
 
 def mu_distortion(source: Any, *, precision: Precision | None = None) -> Array:
-    """μ, by the fit of Chluba and co-workers (arXiv:1505.01834). FIRAS allows up to 9e-5. With k in 1/Mpc,
+    r"""The μ distortion of the CMB's spectrum, by the fit of Chluba and co-workers (arXiv:1505.01834).
 
-        μ = ∫_{k > 1} dln k P_R · 2.27 {exp[−(k/1360)²/(1 + (k/260)^0.3 + k/340)] − exp[−(k/32)²]}.
+    With k in 1/Mpc,
+
+    .. math::
+
+        \mu = 2.27 \int_{k > 1} d\ln k\, P_R(k) \left[
+        \exp\left(-\frac{(k/1360)^2}{1 + (k/260)^{0.3} + k/340}\right) - \exp\left(-(k/32)^2\right) \right]
 
     Args:
-        source: A model, a background, a pair of arrays (k, power) with k in 1/Mpc and no power outside them, or
-            what `read_spectrum` gives.
-        precision: The numerical settings, unless the source is a background.
+        source: A model, a background, a pair of vectors (k, power) with k in 1/Mpc and no power outside them, or what
+            `read_spectrum` gives.
+        precision: The numerical settings. A background keeps its own.
+
+    Returns:
+        μ, a dimensionless scalar. FIRAS allows up to 9e-5. Under `jit` it is NaN if the source fails.
+
+    Raises:
+        JaxstochError: If the source is not a valid spectrum or a model that can be solved, or `precision` differs from
+            a background's own.
 
     Example:
         >>> k = np.geomspace(0.1, 1e6, 100)

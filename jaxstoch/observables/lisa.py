@@ -39,16 +39,31 @@ def lisa_noise(frequency: np.ndarray) -> np.ndarray:
 def lisa_snr(
     source: Any, years: ArrayLike = YEARS, g: ArrayLike | None = None, *, precision: Precision | None = None
 ) -> Array:
-    """The signal-to-noise ratio of `induced_waves` in LISA: SNR² = T ∫ df (Ω/Ω_noise)², from 1e-5 to 1 Hz.
+    r"""The signal-to-noise ratio in LISA of the scalar-induced gravitational waves of `induced_waves`.
 
-    Ω_noise = 4π² f³ S_n/3H₀², with S_n from arXiv:1803.01944 and no foregrounds. Papers that write 2π² get twice
-    this ratio. It is the weak-signal formula, so far above 1000 it says only that the signal is loud.
+    .. math::
+
+        \mathrm{SNR}^2 = T \int_{10^{-5}\,\mathrm{Hz}}^{1\,\mathrm{Hz}} df
+        \left(\frac{\Omega}{\Omega_\mathrm{noise}}\right)^2,
+        \qquad \Omega_\mathrm{noise} = \frac{4\pi^2 f^3 S_n}{3 H_0^2}
+
+    S_n is the instrument's noise of arXiv:1803.01944, without foregrounds. Papers that write 2π² for 4π² get twice this
+    ratio. It is the weak-signal formula, so far above 1000 it says only that the signal is loud.
 
     Args:
-        source: As for `induced_waves`.
-        years: T, the time observed.
-        g: As for `induced_waves`.
-        precision: The numerical settings, unless the source is a background.
+        source: A model, a background, a pair of vectors (k, power) with k in 1/Mpc and no power outside them, or what
+            `read_spectrum` gives.
+        years: T, the time observed, in years; a scalar.
+        g: Constant relativistic degrees of freedom, a scalar. By default, the Standard Model's when each wave enters
+            the horizon.
+        precision: The numerical settings. A background keeps its own.
+
+    Returns:
+        The ratio, a scalar. Under `jit` it is NaN if the source fails.
+
+    Raises:
+        JaxstochError: If `years` or `g` is not a positive scalar, the source is not a valid spectrum or a model that
+            can be solved, or `precision` differs from a background's own.
 
     Example:
         >>> print(f"{js.lisa_snr(js.HubbleTailored(n2=34.8)):.3g}")

@@ -132,6 +132,6 @@ def _warn_of_modes(source: Source, roughness: np.ndarray, what: str, reach: tupl
     if (rough := (roughness > _ROUGH) & (log_k[1:] > math.log(low)) & (log_k[1:] < math.log(high))).any():
         warn(
             f"{what} is not converged: from k = {math.exp(log_k[rough.argmax()]):.2g} /Mpc, P_R oscillates faster than "
-            f"the {log_k.size} computed modes can follow, and is off by over {_ROUGH:.0%} between them. "
+            f"the {log_k.size} computed modes can follow, and may be off by over {_ROUGH:.0%} between them. "
             "Raise Precision(peak_modes=...), or smooth the model."
         )

@@ -36,18 +36,31 @@ _BATCH = 256
 def induced_waves(
     source: Any, frequency: ArrayLike, g: ArrayLike | None = None, *, precision: Precision | None = None
 ) -> Array:
-    """h²Ω today of the waves induced in the radiation era (Kohri and Terada, arXiv:1804.08577):
+    r"""The spectrum h²Ω today of scalar-induced gravitational waves from the radiation era.
 
-        h²Ω(f) = 0.39 · 4.2e-5 (g/106.75) (g_s/106.75)^(−4/3) ∫∫ du dv K(u, v) P_R(ku) P_R(kv),
+    .. math::
 
-    at f = 1.546e-15 Hz · k Mpc. It takes the curvature as Gaussian, and w = 1/3 while the modes re-enter.
+        h^2\Omega(f) = 0.39 \times 4.2\times 10^{-5}\, \frac{g}{106.75} \left(\frac{g_s}{106.75}\right)^{-4/3}
+        \iint du\, dv\, K(u, v)\, P_R(ku)\, P_R(kv)
+
+    K is the kernel of Kohri and Terada (arXiv:1804.08577), and f = 1.546e-15 Hz for k = 1/Mpc. This takes the curvature
+    as Gaussian, and w = 1/3 while the modes re-enter.
 
     Args:
-        source: A model, a background, a pair of arrays (k, power) with k in 1/Mpc and no power outside them, or
-            what `read_spectrum` gives.
-        frequency: In Hz; of any shape.
-        g: Constant degrees of freedom. By default, the Standard Model's when each wave enters the horizon.
-        precision: The numerical settings, unless the source is a background.
+        source: A model, a background, a pair of vectors (k, power) with k in 1/Mpc and no power outside them, or what
+            `read_spectrum` gives.
+        frequency: Today's frequency, in Hz; of any shape.
+        g: Constant relativistic degrees of freedom, a scalar. By default, the Standard Model's when each wave enters
+            the horizon.
+        precision: The numerical settings. A background keeps its own.
+
+    Returns:
+        h²Ω, dimensionless, with the shape of `frequency`. Under `jit` it is NaN if the source fails, and at a frequency
+        out of range.
+
+    Raises:
+        JaxstochError: If a frequency lies outside 1e-20 to 1e15 Hz, `g` is not a positive scalar, the source is not a
+            valid spectrum or a model that can be solved, or `precision` differs from a background's own.
 
     Example:
         >>> flat = np.geomspace(1e6, 1e18, 100), np.full(100, 0.01)

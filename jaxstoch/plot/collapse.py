@@ -25,12 +25,22 @@ _LN10 = math.log(10)
 
 
 def mass_function(result: MassFunction, ax: Axes | None = None, *, bounds: Iterable[Bound] = ()) -> Axes:
-    """df/dln M, over those of `bounds` that limit f_PBH, with the verdict. A single mass is a star at its f_PBH.
+    """Plot the mass function df_PBH/dln M against mass in M☉, with observational limits and their verdict.
 
-    A sampled result has a band of 1σ.
+    A single mass is a star at its f_PBH. A Monte Carlo result has a band of 1σ. The limits are for a single mass, so it
+    is the verdict that decides, not where the curves cross. A curve too far from them to share their axes is multiplied
+    by a power of ten, which the legend gives.
 
-    The limits are for a single mass, so it is the verdict that decides, not where the curves cross. A curve too far
-    from them to share their axes is multiplied by a power of ten, which the legend gives.
+    Args:
+        result: One result of `jaxstoch.mass_function`, not a batch.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+        bounds: Limits, as `read_bounds` gives them. Those on f_PBH are drawn.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxstochError: If `result` is not one successful mass function, or `bounds` holds anything but limits.
     """
     bounds, (x, y) = as_bounds(bounds), curve_of(result)
     outcome, limits, single = confront(result, bounds), bounds.on(F_PBH), x.size == 1
@@ -103,9 +113,20 @@ def _mark_evaporated(ax: Axes) -> None:
 
 
 def abundance(result: Abundance, ax: Axes | None = None, *, bounds: Iterable[Bound] = ()) -> Axes:
-    """One result, or a scan of them, on the f_PBH–mass plane, under observational bounds, with the credits of a few.
+    """Plot f_PBH of the ΔN criterion against mass in M☉, with observational limits.
 
-    A result beyond the plot's range is a triangle at its edge.
+    A result beyond the plot's range, 1e-10 to 30, is a triangle at its edge. Up to six limits are credited below.
+
+    Args:
+        result: What `jaxstoch.abundance` gives: one result, or a batch.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+        bounds: Limits, as `read_bounds` gives them. Those on f_PBH are drawn.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxstochError: If `bounds` holds anything but limits.
     """
     ax, limits = labelled_axes(ax, _MASS_LABEL, r"$f_\mathrm{PBH}$", "log"), as_bounds(bounds).on(F_PBH)
     ax.set_xscale("log")

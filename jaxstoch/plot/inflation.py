@@ -29,7 +29,15 @@ def _times(bg: Background) -> np.ndarray:
 
 
 def potential(bg: Background, ax: Axes | None = None) -> Axes:
-    """V(φ) along the track, relative to the pivot's."""
+    """Plot V over its value at the pivot, against φ in reduced Planck units. Ultra-slow roll is shaded.
+
+    Args:
+        bg: What `background` gives.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+
+    Returns:
+        The axes.
+    """
     ax, n = labelled_axes(ax, r"$\phi$ [$M_\mathrm{Pl}$]", r"$V/V_\mathrm{CMB}$"), _times(bg)
     ax.plot(bg.phi(n), np.asarray(bg.potential(n)) / float(bg.potential(0.0)), **line_style(0))
     ax.plot(bg.phi(0.0), 1.0, "o", color=GREY, markersize=4, label="pivot")
@@ -37,21 +45,49 @@ def potential(bg: Background, ax: Axes | None = None) -> Axes:
 
 
 def eps1(bg: Background, ax: Axes | None = None) -> Axes:
-    """ε₁ against N."""
+    """Plot the slow-roll parameter ε₁ = −d ln H/dN against N, in e-folds from the pivot. Ultra-slow roll is shaded.
+
+    Args:
+        bg: What `background` gives.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+
+    Returns:
+        The axes.
+    """
     ax, n = labelled_axes(ax, N_LABEL, r"$\epsilon_1$", "log"), _times(bg)
     ax.plot(n, bg.eps1(n), **line_style(0))
     return _shade_usr(ax, bg)
 
 
 def eps2(bg: Background, ax: Axes | None = None) -> Axes:
-    """ε₂ against N."""
+    """Plot the slow-roll parameter ε₂ = d ln ε₁/dN against N, in e-folds from the pivot. Ultra-slow roll is shaded.
+
+    Args:
+        bg: What `background` gives.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+
+    Returns:
+        The axes.
+    """
     ax, n = labelled_axes(ax, N_LABEL, r"$\epsilon_2$"), _times(bg)
     ax.plot(n, bg.eps2(n), **line_style(0))
     return _shade_usr(ax, bg)
 
 
 def spectrum(result: Spectrum, ax: Axes | None = None, *, bounds: Iterable[Bound] = ()) -> Axes:
-    """P_R against k, at the end of inflation and at coarse-graining, under those of `bounds` that limit it."""
+    """Plot P_R against k in 1/Mpc: at the end of inflation and, for a model, at coarse-graining.
+
+    Args:
+        result: What `jaxstoch.spectrum` or `read_spectrum` gives.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+        bounds: Limits, as `read_bounds` gives them. Those on P_R are drawn.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxstochError: If `bounds` holds anything but limits.
+    """
     ax, limits = labelled_axes(ax, r"$k$ [Mpc$^{-1}$]", POWER_LABEL, "log"), as_bounds(bounds).on(P_R)
     colour = {"color": "black", "zorder": 5} if limits else {}
     if np.isfinite(result.coarse_grained).any():
@@ -85,10 +121,36 @@ def _mode_history(ax: Axes, bg: Background, k: float, sigma: float, quantity: st
 
 
 def mode_power(bg: Background, k: float, ax: Axes | None = None, *, sigma: float = SIGMA) -> Axes:
-    """P_R of one mode against N."""
+    """Plot P_R of one mode against N, through horizon crossing and coarse-graining.
+
+    Args:
+        bg: What `background` gives.
+        k: The wavenumber, in 1/Mpc; a scalar.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+        sigma: The coarse-graining scale: the time at which k = σaH is marked.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxstochError: If `mode` refuses this k, as one that is not deep inside the Hubble radius at the start.
+    """
     return _mode_history(labelled_axes(ax, N_LABEL, POWER_LABEL, "log"), bg, k, sigma, "power")
 
 
 def mode_squeezing(bg: Background, k: float, ax: Axes | None = None, *, sigma: float = SIGMA) -> Axes:
-    """The squeezing r_k of one mode against N."""
+    """Plot the squeezing parameter r_k of one mode against N, through horizon crossing and coarse-graining.
+
+    Args:
+        bg: What `background` gives.
+        k: The wavenumber, in 1/Mpc; a scalar.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+        sigma: The coarse-graining scale: the time at which k = σaH is marked.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxstochError: If `mode` refuses this k, as one that is not deep inside the Hubble radius at the start.
+    """
     return _mode_history(labelled_axes(ax, N_LABEL, "$r_k$"), bg, k, sigma, "squeezing")

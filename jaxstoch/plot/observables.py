@@ -29,9 +29,20 @@ _PULSARS = (2e-9, 6e-8)  # Hz: what fifteen years of timing reach
 
 
 def waves(frequency: ArrayLike, omega: ArrayLike, ax: Axes | None = None) -> Axes:
-    """h²Ω from `induced_waves`, beside LISA's noise and the band of pulsar timing.
+    """Plot the scalar-induced gravitational waves, beside LISA's noise and the band of pulsar timing.
 
     Years of observation see a signal well below the noise: `lisa_snr` says how well.
+
+    Args:
+        frequency: Frequencies in Hz; shape (n,).
+        omega: h²Ω at each, from `induced_waves`; shape (n,).
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxstochError: If `frequency` and `omega` are not vectors of one length.
     """
     frequency, omega = np.asarray(frequency, float), np.asarray(omega, float)
     if frequency.ndim != 1 or frequency.shape != omega.shape:

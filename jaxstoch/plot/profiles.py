@@ -16,7 +16,20 @@ _LABELS = {
 
 
 def collapsing_profiles(result: CollapsingProfiles, ax: Axes | None = None, *, quantity: str = "compaction") -> Axes:
-    """Collapsing patches around the most probable one: their "compaction", "zeta", "linear" or "averaged"."""
+    """Plot radial profiles of collapsing patches, and the most probable one, against the comoving radius in Mpc.
+
+    Args:
+        result: What `jaxstoch.collapsing_profiles` gives.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+        quantity: "compaction" for the compaction function C, "zeta" for the curvature ζ, "linear" for the linear part
+            of C, or "averaged" for its volume average.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxstochError: If `quantity` is none of these.
+    """
     require_choice("quantity", quantity, _LABELS)
     ax, radius = labelled_axes(ax, "$r$ [Mpc]", _LABELS[quantity]), np.asarray(result.patches.radius)
     ax.set_xscale("log")

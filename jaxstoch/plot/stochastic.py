@@ -26,19 +26,47 @@ def _each_path(ax: Axes, path: Path, n: ArrayLike, values: ArrayLike) -> Axes:
 
 
 def paths(proc: Process, path: Path, ax: Axes | None = None) -> Axes:
-    """The clock Ñ against N on most probable paths."""
+    """Plot most probable paths: the field's position Ñ on the classical trajectory against the time N, in e-folds.
+
+    Args:
+        proc: What `process` gives.
+        path: What `most_probable_path` gives for that process, at one ΔN or several.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+
+    Returns:
+        The axes.
+    """
     ax = labelled_axes(ax, N_LABEL, r"$\tilde N$ [e-folds]")
     ax.plot(proc.n, proc.n, color=GREY, linewidth=0.6, label="no noise")
     return _each_path(ax, path, proc.n, path.clock)
 
 
 def path_noise(proc: Process, path: Path, ax: Axes | None = None) -> Axes:
-    """The noise of each step on most probable paths."""
+    """Plot the noise of each step on most probable paths, in standard deviations, against N.
+
+    Args:
+        proc: What `process` gives.
+        path: What `most_probable_path` gives for that process, at one ΔN or several.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+
+    Returns:
+        The axes.
+    """
     return _each_path(labelled_axes(ax, N_LABEL, r"$\bar\xi_i$"), path, proc.n[:-1], path.xi)
 
 
 def noise_average(proc: Process, average: NoiseAverage, path: Path, ax: Axes | None = None) -> Axes:
-    """The sampled mean noise, with its 1σ band, beside the most probable path's."""
+    """Plot the Monte Carlo mean of the noise against N, with its 1σ band, beside that of the most probable path.
+
+    Args:
+        proc: What `process` gives.
+        average: What `jaxstoch.noise_average` gives for that process, at one ΔN.
+        path: What `most_probable_path` gives at the same ΔN.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+
+    Returns:
+        The axes.
+    """
     ax, n = labelled_axes(ax, N_LABEL, r"$\langle\xi_i\rangle$"), np.asarray(proc.n)[:-1]
     band = np.asarray(average.mean - average.error), np.asarray(average.mean + average.error)
     ax.fill_between(n, *band, color=SKY, linewidth=0, label=r"sampled, $1\sigma$")
@@ -47,7 +75,17 @@ def noise_average(proc: Process, average: NoiseAverage, path: Path, ax: Axes | N
 
 
 def estimate(result: Estimate, ax: Axes | None = None, *, label: str | None = None, **style: Any) -> Axes:
-    """A sampled estimate with 1σ errors: a band for a histogram, else points. `style` goes to matplotlib."""
+    """Plot a Monte Carlo estimate against ΔN, with 1σ errors: a band for a histogram, and otherwise points.
+
+    Args:
+        result: p(ΔN) from `direct` or `importance`, or the tail probability from `sample_tail`.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+        label: Its name in the legend. By default, the sampling method's.
+        **style: Keywords for matplotlib's `fill_between` (a histogram) or `errorbar`.
+
+    Returns:
+        The axes.
+    """
     ax = labelled_axes(ax, DELTA_N_LABEL, r"$P(>\Delta N)$" if result.method == "line" else r"$p(\Delta N)$", "log")
     x, p, error = (np.ravel(each) for each in (result.delta_n, result.p, result.error))
     p, label = np.where(p > 0, p, np.nan), label or f"{result.method} sampling"
@@ -70,7 +108,20 @@ def _keep_to(ax: Axes, x: np.ndarray, values: np.ndarray) -> Axes:
 
 
 def density(proc: Process, delta_n: ArrayLike, ax: Axes | None = None, *, estimates: Iterable[Estimate] = ()) -> Axes:
-    """The noise-free p(ΔN) beside the Gaussian, through any sampled estimates."""
+    """Plot the probability density p(ΔN) of `log_density`, beside the Gaussian and any Monte Carlo estimates.
+
+    Args:
+        proc: What `process` gives.
+        delta_n: The values of ΔN, in e-folds; shape (n,).
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+        estimates: Results of `direct` or `importance`, to draw with it.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxstochError: If `log_density` fails at these values.
+    """
     x = np.asarray(delta_n, float)
     return draw_density(x, np.exp(log_density(proc, x)), np.exp(log_density(proc, x, "gaussian")), ax, estimates)
 
@@ -86,7 +137,19 @@ def draw_density(x: np.ndarray, p: Any, gaussian: Any, ax: Axes | None, estimate
 
 
 def tails(proc: Process, threshold: ArrayLike, ax: Axes | None = None) -> Axes:
-    """P(ΔN > threshold) for both kinds of kick, beside the Gaussian."""
+    """Plot the tail probability P(ΔN > threshold), for kicks="clock" and kicks="inflaton", beside the Gaussian.
+
+    Args:
+        proc: What `process` gives.
+        threshold: The thresholds on ΔN, in e-folds; shape (n,).
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+
+    Returns:
+        The axes.
+
+    Raises:
+        JaxstochError: If `log_tail` fails at these thresholds.
+    """
     x = np.asarray(threshold, float)
     curves = np.exp([log_tail(rebuilt(proc, kicks=kicks), x) for kicks in KICKS])
     return draw_tails(x, curves, np.exp(log_tail(proc, x, "gaussian")), ax)
@@ -102,7 +165,15 @@ def draw_tails(x: np.ndarray, curves: np.ndarray, gaussian: Any, ax: Axes | None
 
 
 def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
-    """The full theory's tail over each reduced one's, with 1σ errors."""
+    """Plot P(ΔN > threshold) of the full theory over that of each one-dimensional Langevin equation, with 1σ errors.
+
+    Args:
+        result: What `check` gives.
+        ax: The matplotlib axes to draw on. By default a new figure, one journal column wide.
+
+    Returns:
+        The axes.
+    """
     ax = labelled_axes(ax, r"threshold $x$ [e-folds]", r"$P(\Delta N > x)$, full / reduced")
     ax.axhspan(1 / AGREEMENT, AGREEMENT, color=GREY, alpha=0.15, linewidth=0, label=f"within a factor {AGREEMENT}")
     for kicks, marker, colour in zip(KICKS, ("o--", "s-"), (BLUE, GREEN), strict=True):
