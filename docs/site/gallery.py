@@ -15,8 +15,13 @@ from jaxstoch.models.catalogue import CATALOGUE
 DOCS = Path(__file__).resolve().parents[1]
 HEAD = """# Gallery
 
-Every model of `js.catalogue`, as it comes. `make gallery` writes this page, and `jaxstoch models` lists the \
-parameters. The first six keep their sources' values, which were not tuned by this criterion.
+Every model of `js.catalogue`, with its default parameters. `make gallery` writes this page, and `jaxstoch models` \
+lists the parameters. The first six were not tuned to an abundance with `mass_function`.
+
+Under each figure are the [doubts](mass-function.md#doubts) and warnings of `spectrum` and `mass_function`. They do \
+not include a comparison with the full stochastic equations, which `check` makes. By [that \
+comparison](physics.md#which-kicks) p(ΔN = 1) is 32% too high for `mishra-sahni`, and within 4% for the other four \
+of the first five models.
 """
 
 
@@ -34,7 +39,8 @@ def section(name, entry):
     figure.savefig(DOCS / "gallery" / f"{name}.png", dpi=100)
     plt.close(figure)
     said = dict.fromkeys(re.split(r"\. ", str(each.message))[0] for each in caught)
-    verdict = "The method is in doubt here." if pbh.doubts else "The method holds: no doubt is flagged."
+    verdict = "No doubt is flagged, but the result is less certain." if said else "No doubt is flagged."
+    verdict = "The method is in doubt here." if pbh.doubts else verdict
     return (
         f"\n## {name}\n\n{entry.description}. {entry.source}.\n\n"
         f"![The potential, spectrum, mass function and waves of {name}](gallery/{name}.png)\n\n"

@@ -49,10 +49,10 @@ _MESSAGES = {
     Doubt.NOT_FROZEN: "The modes are not frozen when they are coarse-grained (|d ln R/dN| is above 0.05), or the model "
     "stops within an e-fold of ultra-slow roll. The calculation takes the curvature R as constant by then, so the "
     "result may be far off. Lower sigma, or let the model run further.",
-    Doubt.TOO_SHARP: "The transition is too sharp for the method: ε₂ exceeds 3 between the peak's horizon crossing and "
-    "its coarse-graining, or just before. Non-Gaussianity made while modes cross the horizon is left out, so the tail "
-    "of the distribution, and f_PBH, may be far off. P_R itself holds. Make the feature 1.5 times as wide, and tune it "
-    "again.",
+    Doubt.TOO_SHARP: "The transition is too sharp for the method: ε₂ exceeds 3 within a few e-folds of the peak's "
+    "horizon crossing, or while the noise acts. Non-Gaussianity made while modes cross the horizon is left out, so the "
+    "tail of the distribution, and f_PBH, may be far off. P_R itself holds. Make the feature 1.5 times as wide, and "
+    "tune it again.",
     Doubt.PEAK_NOT_IN_WINDOW: "The modes at the peak of P_R are not coarse-grained between n_ini and n_c, the window "
     "of e-folds in which the noise acts, so the result misses them. Leave n_ini and n_c out, or move them. If the "
     "model ends before then, let it run further.",
