@@ -56,12 +56,11 @@ _MESSAGES = {
     Doubt.PEAK_NOT_IN_WINDOW: "The modes at the peak of P_R are not coarse-grained between n_ini and n_c, the window "
     "of e-folds in which the noise acts, so the result misses them. Leave n_ini and n_c out, or move them. If the "
     "model ends before then, let it run further.",
-    Doubt.SMALL_RADII: "More than half of f_PBH comes from radii below r_m/e, where r_m is the radius at which the "
-    "typical compaction function peaks. The collapse threshold was not derived for such radii, and the integral over "
-    "them converges slowly. Quote the peak of P_R that your abundance needs, rather than f_PBH.",
-    Doubt.LARGE_CURVATURE: "More than half of f_PBH comes from curvature perturbations ζ > 3, where the "
-    "one-dimensional Langevin equation is not reliable. Quote the peak of P_R that your abundance needs, rather than "
-    "f_PBH.",
+    Doubt.SMALL_RADII: "Most of f_PBH comes from radii below r_m/e, where r_m is the radius at which the typical "
+    "compaction function peaks. The collapse threshold was not derived for such radii, and the integral over them "
+    "converges slowly. Quote the peak of P_R that your abundance needs, rather than f_PBH.",
+    Doubt.LARGE_CURVATURE: "Most of f_PBH comes from curvature perturbations ζ > 3, where the one-dimensional Langevin "
+    "equation is not reliable. Quote the peak of P_R that your abundance needs, rather than f_PBH.",
     Doubt.MORE_PEAKS: "The spectrum has more peaks than were counted (3 by default), and the lowest are left out of "
     "f_PBH. Raise Precision(peaks=...).",
     Doubt.FEW_RUNS: "The Monte Carlo estimate rests on an effective sample of fewer than 50 runs, so neither f_PBH nor "
