@@ -15,9 +15,10 @@ from scipy.optimize import brentq
 
 from tests.reference_features import Track
 
-COUNT, N_CMB, PEAK = 200, 55.0, 0.01
+SEEDS = range(200, 300)  # the tuner is developed on those below 200, so that these stay a test
+N_CMB, PEAK = 55.0, 0.01
 ROUGH = (40.0, 0.1)  # the depth and spacing of modes, for a peak to a few per cent
-STORE = Path(__file__).resolve().parents[1] / "build" / "sweep-strengths.json"
+STORE = Path(__file__).resolve().parents[1] / "build" / "strengths.json"
 
 
 def _gauss(x):
@@ -178,14 +179,14 @@ def strength_for_peak(each):
 
 
 def strengths():
-    """Each feature's strength. They take about twenty minutes, so they are kept."""
-    known = json.loads(STORE.read_text()) if STORE.exists() else []
-    for seed in range(len(known), COUNT):
-        known.append(strength_for_peak(feature(seed)))
-        print(seed, feature(seed)[:2], known[-1], flush=True)
+    """The strength of each seed's feature. They take about ten minutes, so they are kept."""
+    known = json.loads(STORE.read_text()) if STORE.exists() else {}
+    for seed in (seed for seed in SEEDS if str(seed) not in known):
+        known[str(seed)] = strength_for_peak(feature(seed))
+        print(seed, feature(seed)[:2], known[str(seed)], flush=True)
         STORE.parent.mkdir(exist_ok=True)
         STORE.write_text(json.dumps(known))
-    return known
+    return {seed: known[str(seed)] for seed in SEEDS}
 
 
 if __name__ == "__main__":

@@ -142,6 +142,25 @@ def pbhstat(k, power, threshold):
     return {"seconds": seconds, "f_pbh": f / more, "mean_mass": mean / heavier}
 
 
+def pbhstat_peaks(k, power, threshold):
+    """Its peaks theory with our transfer function and constants, for a threshold on the linear compaction."""
+    from pbhstat import constants
+    from pbhstat.collapse_stats import PeaksTheoryModel
+    from pbhstat.mass_variance import MassVariance
+    from pbhstat.power_spectrum import PowerSpectrum
+
+    class Damped(MassVariance):
+        def window_function(self, k, radius):
+            return super().window_function(k, radius) * super().window_function(k, radius / np.sqrt(3))
+
+    k = np.array(k)
+    spectrum = PowerSpectrum("custom", k_values=k, P_k_values=np.array(power))
+    mass, density = PeaksTheoryModel(spectrum, Damped("realtophat", spectrum, "peaks"), 4, threshold).evaluate(k, 2000)
+    f, heavier = np.trapezoid(density, np.log(mass)), constants.Meq * constants.keq**2 / 1.40e13
+    mean = np.exp(np.trapezoid(density * np.log(mass), np.log(mass)) / f)
+    return {"f_pbh": f * constants.OmegaCDM * 3.76e8 / np.sqrt(constants.Meq / heavier), "mean_mass": mean / heavier}
+
+
 if __name__ == "__main__":
-    peer = {each.__name__: each for each in (sigway, sigway_waves, primpy, pyfpt, pbhstat)}[sys.argv[1]]
+    peer = {each.__name__: each for each in (sigway, sigway_waves, primpy, pyfpt, pbhstat, pbhstat_peaks)}[sys.argv[1]]
     print(json.dumps(peer(**json.load(sys.stdin))))
