@@ -19,7 +19,7 @@ from tests.reference import Reference, mishra_sahni
 
 from .harness import COLD, HERE, SETTINGS, UnavailableError, baseline, job, output, peer, row, seconds
 from .jobs import EDGES
-from .stages import mass_function, profiles, waves
+from .stages import mass_function, peaks_theory, profiles, waves
 
 ENOUGH = js.Precision(tolerance=1e-9, max_step=0.3, max_steps=2048, mode_cells=1024)  # for P_R to 1e-4
 
@@ -149,6 +149,7 @@ SECTIONS = {
         own_jit,
         abundance,
         mass_function,
+        peaks_theory,
         profiles,
         waves,
         spectra,

@@ -41,6 +41,17 @@ def mass_function():
     row(f"a table of 2,000 rows, jitted ({gaps})", f"{took * 1e3:.1f} ms", f"{theirs['seconds'] / took:.0f} × pbhstat")
 
 
+def peaks_theory():
+    """pbhstat has a threshold and M ∝ (C_l − C_l,th)^γ on the linear compaction, so ours are converted to those."""
+    k, root = 1e12 * np.exp(np.linspace(-6, 6, 2000)), np.sqrt(1 - 1.5 * 0.55)  # that is dC/dC_l at the threshold
+    for area, width in ((0.016, 0.5), (0.008, 0.3), (0.02, 1.0)):
+        power = log_normal(k, area, width)
+        ours = js.mass_function((k, power), "peaks", threshold=0.55, g=106.75, K=4 / root**0.36)
+        theirs = peer("pbhstat_peaks", k=k.tolist(), power=power.tolist(), threshold=4 / 3 * (1 - root))
+        gaps = f"f_PBH {ours.f_pbh / theirs['f_pbh'] - 1:+.1%}, mass {ours.mean_mass / theirs['mean_mass'] - 1:+.1%}"
+        row(f"peaks theory against pbhstat, A = {area}, Δ = {width}", gaps, "")
+
+
 def numpy_patches(patches, seed, runs=2048):
     """The largest C_l of each patch: the same steps and sums, in plain NumPy."""
     chain, field = patches.chain, patches.chain.field

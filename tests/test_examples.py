@@ -2,9 +2,15 @@
 
 import contextlib
 import doctest
+import inspect
 import io
+import json
+import operator
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 import warnings
 from decimal import Decimal
 from pathlib import Path
@@ -58,7 +64,7 @@ def test_docstring(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/own-physics.md"])
 def test_page(page, tmp_path, monkeypatch):
     text, names = (ROOT / page).read_text(encoding="utf-8"), {}
     monkeypatch.chdir(tmp_path)
@@ -76,6 +82,31 @@ def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute(cwd=tmp_path)
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+@pytest.mark.slow
+def test_the_recipe_for_a_criterion_in_the_package(tmp_path):
+    text = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
+    package = shutil.copytree(ROOT / "jaxstoch", tmp_path / "jaxstoch")
+    (package / "collapse" / "criteria" / "at_the_peak.py").write_text(BLOCK.findall(text)[0][0], encoding="utf-8")
+    choices, line = package / "base" / "choices.py", re.search(r'`("at_the_peak": .*?)`', text)[1]
+    choices.write_text(choices.read_text("utf-8").replace("CRITERIA = {", f"CRITERIA = {{{line},"), "utf-8")
+    k = np.geomspace(1e11, 1e15, 200)
+    np.savetxt(tmp_path / "P.txt", np.column_stack([k, 2e-9 + 0.005 * np.exp(-2 * np.log(k / 1e13) ** 2)]))
+    command = "-m jaxstoch run --spectrum P.txt --criterion at_the_peak --threshold 0.3 --out results"
+    subprocess.run([sys.executable, *command.split()], cwd=tmp_path, check=True)
+    found = json.loads((tmp_path / "results" / "summary.json").read_text())
+    assert found["mass_function"]["criterion"] == "at_the_peak" and 1 < found["theory_error"]["factor"] < 2
+
+
+@pytest.mark.parametrize("name", [*js.__all__, *(f"plot.{name}" for name in js.plot.__all__)])
+def test_a_public_function_says_what_it_takes_and_gives(name):
+    if inspect.isfunction(function := operator.attrgetter(name)(js)):
+        arguments, _, rest = inspect.getdoc(function).partition("Args:")[2].partition("Returns:")
+        assert rest or inspect.signature(function).return_annotation is None
+        assert [
+            x for x in inspect.signature(function).parameters if not re.search(rf"\b{x}\b[\w, ]*:", arguments)
+        ] == []
 
 
 def test_the_first_impression_is_a_viable_model():

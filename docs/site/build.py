@@ -15,10 +15,10 @@ import jaxstoch as js
 ROOT = Path(__file__).resolve().parents[2]
 SOURCE, SITE = ROOT / "build" / "site-source", ROOT / "build" / "site"
 CONTENTS = {
-    "Use": ["docs/guide", "docs/what-to-quote", "docs/gallery"],
+    "Use": ["docs/guide", "docs/what-to-quote", "docs/own-physics", "docs/gallery"],
     "Notebooks": [f"notebooks/{path.stem}" for path in sorted(ROOT.glob("notebooks/*.ipynb"))],
     "Methods": [f"docs/{name}" for name in ("physics", "mass-function", "profiles", "limits", "observables", "tuning")],
-    "Reference": ["docs/interface", "reference/index", "docs/formats", "docs/performance"],
+    "Reference": ["docs/interface", "reference/index", "docs/formats", "docs/performance", "docs/glossary"],
     "Develop": ["docs/architecture", "CONTRIBUTING"],
 }
 
@@ -48,6 +48,9 @@ def reference():
         if value in (js.Status, js.Doubt):
             rows = "".join(f"\n``{each.name}`` = {each.value}\n    {each.message}\n" for each in value)
             text += rows.replace("|", r"\|")
+        elif value is js.Criterion:
+            text += "   :members: curve
+"
         elif value is js.Model:
             text += "   :members: parameters, replace\n"
         elif is_type and not issubclass(value, js.Model | Exception | type):

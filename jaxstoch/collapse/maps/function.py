@@ -23,7 +23,8 @@ from .protocol import CurvatureMap, MapLike, Tails, same_for_all
 _PIECES = 256  # the reference values of f_PBH are then met to 1e-3
 _REACH = 4.0  # of X: nine standard deviations at the highest P_R that is perturbative. F goes straight on beyond it
 _EVEN_WITHIN = 0.02  # the pieces are even in X below this, and in ln X above, so they suit weak and strong spectra
-_HALVINGS = 40  # that find where F turns NaN
+_HALVINGS = 30  # that find where F turns NaN
+_SHORT = 1e-7  # the pieces end this share before it, where a logarithm still has its digits
 _FLATTEST = 1e-6  # a smaller |F′| counts as this: no patch there collapses
 _MOST_SHIFT = 0.05  # of G, by which it is moved to make the pieces right on average
 
@@ -103,7 +104,7 @@ def _free_range(function: Callable[[Array], Array]) -> tuple[Array, Array]:
     good = finite(outwards)
     first, is_open = jnp.maximum(jnp.argmin(good, 1), 1), good.all(1)
     inside = lax.fori_loop(0, _HALVINGS, halve, (outwards[np.arange(2), first - 1], outwards[np.arange(2), first]))[0]
-    return jnp.where(is_open, outwards[:, -1], inside), is_open
+    return jnp.where(is_open, outwards[:, -1], inside * (1 - _SHORT)), is_open
 
 
 def _right_on_average(x: Array, g: Array) -> Array:
