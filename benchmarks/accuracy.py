@@ -22,7 +22,7 @@ def tuned(name):
 
 def peaks():
     """The peak that f_PBH = 1 needs, for the shape of the model that is tuned by compaction."""
-    print("| model | solves | ΔN > 1 | Gaussian compaction | local map | profiles | C_th ± 5% |" + "\n|" + "---|" * 7)
+    print("| model | solves | ΔN > 1 | Gaussian compaction | own tail | profiles | C_th ± 5% |" + "\n|" + "---|" * 7)
     for name in FREE:
         error = js.theory_error(tuned(name).model, key=KEY)
         factors = (error.delta_n, error.gaussian, error.factor, error.profiles)

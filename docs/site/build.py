@@ -49,8 +49,7 @@ def reference():
             rows = "".join(f"\n``{each.name}`` = {each.value}\n    {each.message}\n" for each in value)
             text += rows.replace("|", r"\|")
         elif value is js.Criterion:
-            text += "   :members: curve
-"
+            text += "   :members: curve\n"
         elif value is js.Model:
             text += "   :members: parameters, replace\n"
         elif is_type and not issubclass(value, js.Model | Exception | type):

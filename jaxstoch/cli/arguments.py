@@ -106,7 +106,7 @@ def model_as_given(arguments: argparse.Namespace) -> Model:
             raise JaxstochError(f"Give either a MODEL ({sources[0]}) or --potential, not both.")
         if "phi_start" not in values:
             raise JaxstochError("--potential needs --phi-start: a field value some e-folds before the pivot.")
-        fields = {name: values.pop(name) for name in (*MODEL_FLAGS, "velocity") if name in values}
+        fields: dict[str, Any] = {name: values.pop(name) for name in (*MODEL_FLAGS, "velocity") if name in values}
         return from_formula(arguments.potential, values, kinetic=arguments.kinetic, **fields)
     if arguments.kinetic is not None:
         raise JaxstochError("--kinetic goes with --potential.")

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+_TRACER = "tracer"  # stands among the names of the primitives
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Pinned:
 
     function: Callable[..., Any]
     operations: tuple
+    traced: bool  # whether it closes over a value that JAX is tracing
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
@@ -36,15 +38,23 @@ def pinned(function: Callable[..., Any], *arguments: Any, derivatives: int = 0) 
     def flat(*leaves: Any) -> Any:  # a new function each time, so that JAX traces it again
         return function(*jax.tree.unflatten(tree, leaves))
 
-    operations, traced = [], flat
+    operations, traced, seen = [], flat, set[str]()
     for _ in range(derivatives + 1):
         primitives: set[str] = set()
         jaxpr, result = jax.make_jaxpr(traced, return_shape=True)(*leaves)
         operations.append((_described(jaxpr, primitives), str(jax.tree.structure(result))))
+        seen |= primitives
         if primitives.isdisjoint(_WITH_RULES):
             break
         traced = _with_derivative(traced)
-    return Pinned(function, tuple(operations))
+    return Pinned(function, tuple(operations), _TRACER in seen)
+
+
+def closes_over_tracers(tree: jax.tree_util.PyTreeDef) -> bool:
+    """Whether a function in a pytree's structure does, so that it is being traced though its leaves are not."""
+    static = (tree.node_data() or (None, None))[1]
+    own = type(static) is tuple and any(isinstance(each, Pinned) and each.traced for each in static)
+    return own or any(map(closes_over_tracers, tree.children()))
 
 
 def _with_derivative(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -61,6 +71,7 @@ def _described(x: Any, primitives: set[str]) -> Any:
     if isinstance(x, tuple | list):
         return tuple(_described(item, primitives) for item in x)
     if isinstance(x, jax.core.Tracer):
+        primitives.add(_TRACER)
         return object()  # its value is not known, so it equals nothing
     if hasattr(x, "__array__") and not isinstance(x, type):
         if isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):

@@ -10,6 +10,7 @@ import jax
 
 from ..base.tracing import is_eager
 from .devices import placement
+from .pinning import closes_over_tracers
 from .store import Store, settings, stored
 
 R = TypeVar("R")
@@ -85,7 +86,7 @@ def stage(
                 found = loaded[call, device]
             if found is not None:
                 return jax.tree.unflatten(found[1], found[0](*leaves))
-        return outermost(device.platform)(*arguments)
+        return (nested if closes_over_tracers(tree) else outermost(device.platform))(*arguments)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

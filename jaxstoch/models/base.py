@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
@@ -13,7 +14,7 @@ from jax import Array
 
 from ..base.arguments import require_choice, require_x64
 from ..base.errors import JaxstochError
-from ..compiling.pinning import pinned
+from ..compiling.pinning import Pinned, pinned
 
 N_CMB = 55.0  # e-folds from the pivot to the end, where a model does not say
 LAST_EPS1 = 2.5  # integration goes on past ε₁ = 1 up to here, in case inflation resumes
@@ -205,7 +206,22 @@ def in_float64(model: Model) -> Model:
     bare = dataclasses.replace(model, notes=()) if model.notes else model  # type: ignore[type-var]
     model = jax.tree_util.tree_map_with_path(convert, bare)
     functions = {name: _pinned(x, vars(model)["params"]) for name, x in vars(model).items() if callable(x)}
+    if any(
+        each is not vars(model)[name] and isinstance(each, Pinned) and each.traced for name, each in functions.items()
+    ):
+        return _with_closures_as_leaves(model, functions)
     return dataclasses.replace(model, **functions)
+
+
+def _with_closures_as_leaves(model: Model, functions: dict[str, Any]) -> Model:
+    """The model with what its functions close over beside its `params`, where the solver's derivative rule sees it."""
+    params, closed, opened = vars(model)["params"], {}, dict[str, Any]()
+    for name, function in functions.items():
+        # A new function, as JAX would remember the old one's closure.
+        pure, closed[name] = jax.closure_convert(functools.partial(function), np.zeros(()), params)
+        opened[name] = lambda x, both, pure=pure, name=name: pure(x, both[0], *both[1][name])
+    opened = {name: _pinned(function, (params, closed)) for name, function in opened.items()}
+    return dataclasses.replace(model, params=(params, closed), **opened)  # type: ignore[type-var]
 
 
 def _pinned(function: Callable[[Array, Any], Any], params: Any) -> Callable[[Array, Any], Any]:

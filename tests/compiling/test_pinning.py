@@ -76,6 +76,13 @@ def test_a_changed_rule_gives_the_new_derivative():
         assert 1.8e-11 * slope == approx(state["slope"])
 
 
+def test_a_plain_grad_passes_through_what_a_potential_closes_over():
+    def log_a_s(m):
+        return jnp.log(js.background(js.Potential(lambda phi, _: m * phi**2, None, 17.0)).a_s)
+
+    assert [m * jax.grad(log_a_s)(m) for m in (1e-11, 2e-11)] == pytest.approx([1, 1])
+
+
 def test_also_under_the_users_jit_and_in_a_scan():
     model = js.Potential(jitted_helper(), {"m": 1.8e-11}, 17.0)
 

@@ -25,6 +25,7 @@ _REACH = 4.0  # of X: nine standard deviations at the highest P_R that is pertur
 _EVEN_WITHIN = 0.02  # the pieces are even in X below this, and in ln X above, so they suit weak and strong spectra
 _HALVINGS = 30  # that find where F turns NaN
 _SHORT = 1e-7  # the pieces end this share before it, where a logarithm still has its digits
+_SINGULAR = 1e-4  # of X: if F′ changes by itself within this, F has a singularity there
 _FLATTEST = 1e-6  # a smaller |F′| counts as this: no patch there collapses
 _MOST_SHIFT = 0.05  # of G, by which it is moved to make the pieces right on average
 
@@ -81,7 +82,7 @@ def as_map(given: MapLike) -> CurvatureMap:
         ) from error
     if shape:
         raise JaxstochError(f"curvature_map must return one number, ζ, and not an array of shape {shape}.")
-    return FunctionMap(pinned(given, np.zeros(()), derivatives=2))
+    return FunctionMap(pinned(given, np.zeros(()), derivatives=3))
 
 
 def _nodes(low: Any, high: Any) -> Array:
@@ -104,7 +105,12 @@ def _free_range(function: Callable[[Array], Array]) -> tuple[Array, Array]:
     good = finite(outwards)
     first, is_open = jnp.maximum(jnp.argmin(good, 1), 1), good.all(1)
     inside = lax.fori_loop(0, _HALVINGS, halve, (outwards[np.arange(2), first - 1], outwards[np.arange(2), first]))[0]
-    return jnp.where(is_open, outwards[:, -1], inside * (1 - _SHORT)), is_open
+    ends = jnp.where(is_open, outwards[:, -1], inside * (1 - _SHORT))
+    # Where F has a singularity, that moves with F's parameters, and the end follows it at a fixed F′.
+    slope, bend = jax.vmap(jax.value_and_grad(lambda x: jax.jvp(function, (x,), (np.ones(()),))[1]))(ends)
+    fixed, bend = lax.stop_gradient((slope, bend))
+    singular = ~is_open & (jnp.abs(fixed) < _SINGULAR * jnp.abs(bend * ends))
+    return ends - jnp.where(singular, slope - fixed, 0.0) / jnp.where(singular, bend, 1.0), is_open
 
 
 def _right_on_average(x: Array, g: Array) -> Array:
