@@ -51,8 +51,8 @@ _MESSAGES = {
     "result may be far off. Lower sigma, or let the model run further.",
     Doubt.TOO_SHARP: "The transition is too sharp for the method: ε₂ exceeds 3 within a few e-folds of the peak's "
     "horizon crossing, or while the noise acts. Non-Gaussianity made while modes cross the horizon is left out, so the "
-    "tail of the distribution, and f_PBH, may be far off. P_R itself holds. Make the feature 1.5 times as wide, and "
-    "tune it again.",
+    "tail of the distribution, and f_PBH, may be far off. P_R itself holds, and `check` cannot see the error. Quote "
+    "the Gaussian result, mass_function(..., eps2=0), beside this one; or widen the feature until ε₂ stays below 3.",
     Doubt.PEAK_NOT_IN_WINDOW: "The modes at the peak of P_R are not coarse-grained between n_ini and n_c, the window "
     "of e-folds in which the noise acts, so the result misses them. Leave n_ini and n_c out, or move them. If the "
     "model ends before then, let it run further.",
@@ -75,9 +75,9 @@ _MESSAGES = {
     "shell of modes included: it grows with n_c for as long as those modes have power. Leave the keyword transfer out "
     "for a result that converges.",
     Doubt.LATE_PEAK: "The peak's modes leave the horizon in the last few e-folds of inflation: they have not frozen by "
-    "its end (k > 0.05 aH), or have not been coarse-grained one e-fold before it. The non-Gaussian tail then comes "
-    "from longer modes and may be far off, and reheating is taken as instant. Compare with eps2=0, a Gaussian, and "
-    "quote the peak of P_R that each needs.",
+    "its end (k > 0.05 aH), or have not been coarse-grained an e-fold before the end. The non-Gaussian tail then comes "
+    "from longer modes and may be far off, and reheating is taken as instant. Quote the Gaussian result, "
+    "mass_function(..., eps2=0), beside this one. If the black holes have evaporated, quote beta and not f_pbh.",
 }
 
 

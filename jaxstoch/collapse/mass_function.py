@@ -98,9 +98,9 @@ def mass_function(
         f_\mathrm{PBH} = \int d\ln M_H\, \frac{f}{\beta}(M_H) \int dC_l\, K\, (C - C_\mathrm{th})^\gamma\, p(C_l),
         \qquad C_l = F'(X)\, Y
 
-    X and Y are Gaussian, and the map ζ = F(X) carries the non-Gaussian tail. By default F is the model's own, from
-    its stochastic process, and a bare spectrum is taken as Gaussian. Separate peaks of P_R are added up. f_PBH is
-    exponentially sensitive to P_R: `theory_error` says what to quote with it.
+    X and Y are Gaussian, and the source's P_R is the spectrum of X. The map ζ = F(X) carries the non-Gaussian tail.
+    By default F is the model's own, from its stochastic process, and a bare spectrum is taken as Gaussian. Separate
+    peaks of P_R are added up. f_PBH is exponentially sensitive to P_R: `theory_error` says what to quote with it.
 
     Args:
         source: A model, a background, a pair of vectors (k, power) with k in 1/Mpc and no power outside them, or

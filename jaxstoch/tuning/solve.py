@@ -91,7 +91,8 @@ class Problem:
         rows, reached, nearly = [], not status, not status
         for name, goal in self.goals.items():
             miss = values[name] - (aim := goal.aim(values[name]))
-            reached, nearly = reached and goal.met_by(values[name]), nearly and abs(miss) < _NOISE * goal.tolerance
+            reached &= goal.met_by(values[name])
+            nearly &= bool(abs(miss) < _NOISE * goal.tolerance)
             slope = slopes[name] * (miss != 0 or goal.low == goal.high)  # inside a range, any step will do
             if name == "f_pbh":
                 # −ln β at the target. It is kept fixed, so that closer always means closer in f_PBH.

@@ -39,7 +39,7 @@ def test_run(command, tmp_path):
     summary = command("run", "mishra-sahni", "--out", tmp_path / "out", "--bounds", bound)
     assert summary == json.loads((tmp_path / "out" / "summary.json").read_text())
     assert summary["format_version"] == 1
-    assert len(summary["warnings"]) == 1 and "0.3 times sigma" in summary["warnings"][0]
+    assert len(summary["warnings"]) == 1 and "sigma is 0.003 instead of 0.01" in summary["warnings"][0]
     assert summary["cmb"]["n_s"] == approx(0.964650, abs=1e-4) and "55.44" in summary["cmb"]["note"]
     assert summary["cmb"]["distances"]["act"]["n_s"] == approx((0.96465 - 0.9743) / 0.0034, abs=0.03)
     assert summary["distortion"]["firas"] == "allowed" and summary["waves"]["lisa_snr"] > 1e3

@@ -1,6 +1,7 @@
 """The mass function from stochastic profiles."""
 
 import argparse
+import dataclasses
 import json
 import math
 import warnings
@@ -178,7 +179,8 @@ def test_the_command_lines_section(bg, key, tmp_path):
     assert {path.name for path in (tmp_path / "a").iterdir()} == {
         *("profiles.csv", "profiles.json", "profiles.png", "summary.json")
     }
-    tuned = as_criterion("profiles", {"key": key, "runs": 20_000}).scaled(factor).black_holes(source)
+    criterion = as_criterion("profiles", {"key": key, "runs": 20_000})
+    tuned = dataclasses.replace(criterion, shared=criterion.shared.scaled(factor)).black_holes(source)
     assert 0.3 < factor < 0.6 and tuned.f_pbh == pytest.approx(1, rel=0.1)
 
     (tmp_path / "b").mkdir()

@@ -156,7 +156,8 @@ class Compaction(Criterion):
         for choice in (choice for choice in choices if not abs(gaps[choice]) / slope < _SETTLED):
             warn(
                 f"The tail depends on an arbitrary choice: {_effect(gaps[choice] / slope)} if {choice}. That is "
-                "because ε₂ is not constant while the peak's modes are coarse-grained. Add this to your error."
+                "because ε₂ is not constant while the peak's modes are coarse-grained. Add it in quadrature to the "
+                "error that you quote on the peak of P_R. It is a lower bound: a larger change may move it further."
             )
         for words in (words for words in longer if abs(gaps[words]) / slope > _RESOLVED):
             warn(f"{words} the mass function's f_PBH would be {power_of_ten(gaps[words])} times as large. {REMEDY}")

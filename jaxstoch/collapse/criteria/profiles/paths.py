@@ -154,8 +154,19 @@ def most_probable_profile(
 ) -> ProfilePath:
     """The run of least action whose compaction reaches the threshold at each radius, in Mpc, and its profile.
 
-    In the Gaussian limit its noise is proportional to each shell's weight in C_l, and |ξ|² = C_l²/⟨Y²⟩. `transfer` is
-    that of `profiles`.
+    In the Gaussian limit its noise is proportional to each shell's weight in C_l, and |ξ|² = C_l²/⟨Y²⟩.
+
+    Args:
+        proc: The process. Its window should hold the modes from k = 0.1/r to 20/r.
+        radius: In Mpc: a number or an array.
+        threshold: On the compaction C: a number, or an array that broadcasts with `radius`.
+        transfer: As for `profiles`.
+
+    Returns:
+        A `ProfilePath` of that shape, with one more axis for the steps of `xi` and for the radii of its profile.
+
+    Raises:
+        JaxstochError: If a radius is not positive, or a threshold is not between 0 and 2/3.
     """
     shells, radius, _, (paths, *_) = collapsing_paths(proc, radius, threshold, transfer)
     if is_concrete(paths, radius) and (failed := np.asarray(radius)[~np.asarray(paths.converged)]).size:

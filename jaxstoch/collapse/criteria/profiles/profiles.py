@@ -63,9 +63,13 @@ def profiles(
     dtype: DTypeLike = "float32",
     chunk: int | None = None,
 ) -> Profiles:
-    """ζ(r), C(r) and C̄(r) of the runs that `sample` gives, each of shape (runs, radii).
+    r"""ζ(r), C(r) and C̄(r) of the runs that `sample` gives.
 
-    Step i adds Δζ_i at k_i = σaH, and ζ(r) = Σ Δζ_i T(k_i r) sin(k_i r)/(k_i r) (arXiv:2312.12911).
+    Step i adds Δζ_i at k_i = σaH (arXiv:2312.12911):
+
+    .. math::
+
+        \zeta(r) = \sum_i \Delta\zeta_i\, T(k_i r)\, \frac{\sin k_i r}{k_i r}
 
     Args:
         proc: The process. Its window should hold the modes from k = 0.1/r to 20/r.
@@ -77,6 +81,12 @@ def profiles(
         bias: A mean to add to the noise of each step, such as the `xi` of `most_probable_profile`.
         dtype: The precision of the noise and the steps.
         chunk: Runs at a time. It changes the speed only.
+
+    Returns:
+        A `Profiles`, with the radii in Mpc and each profile of shape (runs, radii).
+
+    Raises:
+        JaxstochError: If an argument is out of range, or the profiles would not fit in memory.
 
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored(n2=34.8)), 34.2, 42.9, 256, kicks="inflaton")

@@ -42,8 +42,22 @@ def profile_tail(
     """P(C_l(radius) lies above the value at which C = threshold), in pure radiation, so type II counts too.
 
     Each radius, in Mpc, has `runs` runs of its own, biased along its `most_probable_profile` (eq. 4.4). In the
-    Gaussian limit the answer is erfc(C_l/√(2⟨Y²⟩))/2. The estimate's `points` are the thresholds. `transfer` is
-    that of `profiles`, and the other arguments are those of `direct`.
+    Gaussian limit the answer is erfc(C_l/√(2⟨Y²⟩))/2.
+
+    Args:
+        proc: The process. Its window should hold the modes from k = 0.1/r to 20/r.
+        key: A JAX key.
+        runs: The runs for each radius; None to let `rtol` decide.
+        radius: In Mpc: a number or an array.
+        threshold: On the compaction C: a number, or an array that broadcasts with `radius`.
+        transfer: As for `profiles`.
+        rtol, dtype, chunk, resume, progress: As for `direct`.
+
+    Returns:
+        An `Estimate` of that shape, whose `points` are the thresholds.
+
+    Raises:
+        JaxstochError: If a radius is not positive, or a threshold is not between 0 and 2/3.
 
     Example:
         >>> proc = js.process(js.background(js.HubbleTailored(n2=34.8)), 34.2, 42.9, 256, kicks="inflaton")
