@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 
 from tests.reference_features import Track
 
-SEEDS = range(200, 300)  # the tuner is developed on those below 200, so that these stay a test
+SEEDS = range(300, 400)  # the tuner is developed on those below 300, so that these stay a test
 N_CMB, PEAK = 55.0, 0.01
 ROUGH = (40.0, 0.1)  # the depth and spacing of modes, for a peak to a few per cent
 STORE = Path(__file__).resolve().parents[1] / "build" / "strengths.json"

@@ -16,7 +16,8 @@ _LONGEST = 0.5  # no step changes a parameter by more than this share of its siz
 _SHORTEST = 1e-4  # the search gives up once only this share of Newton's step is trusted
 _LEAST_GAIN = 1e-6  # of the mismatch: a step that promises less is at a minimum
 _SINGULAR = 1e-7  # a smaller singular value of the Jacobian is the noise of the solvers
-_IN_A_BRACKET = 25  # solves: Brent's method needs more only where the values are rough
+_IN_A_BRACKET = 25  # solves: more are needed only where the values are rough
+_GOLDEN = 0.382  # steps of this share never come back to the same place
 _CLOSES, _MOST_CHANGE = 0.3, 10.0  # a parameter helps if it leaves this share of the gap, and changes no more than this
 
 
@@ -64,9 +65,9 @@ def search_from(problem: Problem, evaluate: Callable[[np.ndarray], Point], best:
         else:
             trust /= 3
             stuck = trust < _SHORTEST or bool(_brackets(points))
-    for low, high in _brackets(points) if stuck else ():
-        if not any(each.reached for each in points):
-            _close_in(solved, low, high, min(_IN_A_BRACKET, budget + 1 - len(points)))
+    for count in range(min(_IN_A_BRACKET, budget + 1 - len(points)) if stuck and _brackets(points) else 0):
+        if solved(_inside_a_bracket(points, by_chord=count % 2 == 0)).reached:
+            break
     best = min(points, key=lambda each: (not each.reached, each.mismatch))
     noisy = stuck and best.nearly and not best.reached and bool(_brackets(points))
     return Search(best, stuck and not (best.reached or noisy) and len(points) <= budget, obstacle, noisy)
@@ -81,16 +82,12 @@ def _brackets(points: list[Point]) -> list[tuple[Point, Point]]:
     return sorted(pairs, key=lambda pair: pair[0].values["peak"] + pair[1].values["peak"])
 
 
-def _close_in(solved: Callable[[np.ndarray], Point], low: Point, high: Point, budget: int) -> None:
-    """Brent's method, for ripples and jumps on which the slopes mislead."""
-    from scipy.optimize import brentq  # slow to import
-
-    def residual(x: float) -> float:
-        point = low if x == low.x[0] else high if x == high.x[0] else solved(np.array([x]))
-        return 0.0 if point.reached else (point if point.mismatch < math.inf else high).residual[0]
-
-    if budget > 0:
-        brentq(residual, low.x[0], high.x[0], xtol=1e-300, rtol=1e-12, maxiter=budget, disp=False)
+def _inside_a_bracket(points: list[Point], by_chord: bool) -> np.ndarray:
+    """The next trial where slopes mislead: on the chord or in the middle, and away from any failures there."""
+    low, high = _brackets(points)[0]
+    failed = sum(each.mismatch == math.inf and low.x[0] < each.x[0] < high.x[0] for each in points)
+    chord = low.residual / (low.residual - high.residual)
+    return low.x + (high.x - low.x) * (chord if by_chord and not failed else (0.5 + _GOLDEN * failed) % 1)
 
 
 def helpful_parameters(problem: Problem, best: Point) -> list[str]:

@@ -201,6 +201,8 @@ def _searched(given: Problem, evaluate: Callable[..., Point], left: Callable[[],
             break
         if (problem := given if peak is None else with_peak(given, peak)) is None:
             break
+        if peak is not None and (problem.start == first.x).all() and found:
+            continue
         start = first if peak is None else evaluate(problem, problem.start, found[0][1].best.depth if found else 0.0)
         if start.mismatch < math.inf:
             start = _moved_off_the_cmb(problem, start, evaluate, left() // 2)
