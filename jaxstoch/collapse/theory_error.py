@@ -121,6 +121,8 @@ def theory_error(
     settings, source = as_criterion(criterion, keywords | own_key), as_source(source, precision)
     if not is_eager(source, settings, keywords):
         raise JaxstochError("theory_error searches in plain Python: call it outside jit, vmap and grad.")
+    if settings.on_delta_n:  # these two then have another meaning than in the other criteria
+        keywords = without(keywords, "threshold", "gamma")
     sampled = None if key is None else _like("profiles", keywords | {"key": key, "steps": None})
     error = error_of(settings, source, keywords, _like("delta_n", {"sigma": sigma}))
     if sampled is None:
@@ -134,14 +136,13 @@ def _like(name: str, keywords: Mapping[str, Any]) -> Any:
 
 
 def error_of(criterion: Criterion, source: Source, keywords: Mapping[str, Any], by_delta_n: DeltaN) -> TheoryError:
-    """As `theory_error`, from a checked criterion and the keywords that made it."""
+    """As `theory_error`, from a checked criterion and the keywords that the other criteria are to share."""
     result, scalings = criterion.against_power(source)
     guess = _USUAL_PEAK / float(checked(criterion, source, result).peak_power)
     factors = dict.fromkeys(("gaussian", "higher_threshold", "lower_threshold", "delta_n"), math.nan)
     with unreported():
         if keywords.get("transfer") is not False:
-            shared = without(keywords, "threshold", "gamma") if criterion.on_delta_n else keywords
-            scalings["peaks"] = _like("peaks", shared).against_power(source)[1]["factor"]
+            scalings["peaks"] = _like("peaks", keywords).against_power(source)[1]["factor"]
         factors |= {name: needed_factor(log_f, guess) for name, log_f in scalings.items()}
         if source.background is not None:
             factor = needed_factor(by_delta_n.scaling(source), guess / 2)

@@ -4,6 +4,7 @@
 whenever a notebook's cell is run again, `jit` goes on with the old value.
 """
 
+import contextlib
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 _TRACER = "tracer"  # stands among the names of the primitives
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pinned:
     """Calls `function`. Two are equal, and share compiled code, only if their operations and constants are too."""
 
@@ -27,6 +28,16 @@ class Pinned:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
+
+    def __hash__(self) -> int:
+        return hash(self.operations)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Pinned) or self.operations != other.operations:
+            return False
+        with contextlib.suppress(ValueError):  # a dataclass that holds arrays cannot be compared
+            return self.function is other.function or bool(self.function == other.function)
+        return False
 
 
 def pinned(function: Callable[..., Any], *arguments: Any, derivatives: int = 0) -> Pinned:

@@ -23,15 +23,20 @@ _WIDEST_GAP = 0.1  # between two rows at one k that can still be the same spectr
 _CLOSE = 0.05  # of the steps in ln k beside it: two rows this close are at one k, if P_R jumps between them
 
 # Names are matched in lower case, without spaces, underscores or TeX.
-_MARKUP = re.compile(r"(?i)^\s*\d+[:.]|\\(?:math(?:cal|rm|scr)|cal|rm|text|left|right)|[\s_$\\{}]")
-_LOGARITHM = re.compile(r"(?i)(log10|lg|ln|loge|log)(?:\((.+)\)|\[(.+)\]|(.+))")
-_K = re.compile(r"(?i)(?:k(?:modes?|values?|vals?|array|list|s)?|(?:comoving)?wave-?(?:number|vector)s?(?:k)?)")
+_MARKUP = re.compile(r"(?i)^\s*\d+[:.]|\\(?:math(?:cal|rm|scr)|cal|rm|text|left|right|[,;!])|[\s_$\\{}]")
+_LOGARITHM = re.compile(r"(?i)(log10|lg|ln|loge|log)(?:\((.+)\)(\[.+\])?|\[(.+)\]|(.+))")
+_K = re.compile(
+    r"(?i)(?:k(?:modes?|values?|vals?|array|list|comoving|s)?|(?:comoving)?wave-?(?:number|vector)s?(?:k)?)"
+)
 _F = re.compile(rf"(?i)(?:freq(?:uency)?f?|{FREQUENCY})(?:gw)?")
 _NOT_A_UNIT = re.compile(r"(?i)[a-gj-ln-z]")  # after k, these start another word
 _WHICH = "(?:r|s|z|zeta|ζ|ℛ|scalar|curv|curvature|primordial)"
 _POWER = re.compile(
     rf"(?:{_WHICH}?(?:cal)?(?:[p𝒫]|pow|power|(?:power)?spectrum|(?:delta|δ)(?:\^?2|²)?){_WHICH}{{0,2}}(?:\^?2|²)?|scalar)"
     r"(?:k|\(k\)|\[k\])?(?:[(\[](?:-|1|dimensionless)?[)\]])?"
+)
+_SCALED_POWER = re.compile(
+    r"\bP(?:_?(?:R|s|zeta))?(?:\(k\))? (?:is )?(?:given )?(?:in units of|multiplied by|divided by|times) \S{1,20}"
 )
 _VOLUME = re.compile(r"(?i)mpc(?:/h)?\W{0,4}[3³]")
 _TITLE = re.compile(r"(?i)(?:power|scalar|primordial|curvature) spectrum|[a-z]+ \d+|sep=.*")
@@ -71,6 +76,10 @@ def read_spectrum(path: PathLike, columns: Columns = None, *, unit: str | float 
     given = None if unit is None else given_unit(unit)
     table, notes = read_table(path, known=lambda name: _label(name).role), list[str]()
     found = _find(table, columns, notes)
+    if not columns and (scaled := _SCALED_POWER.search("\n".join(table.comments))):
+        raise JaxstochError(
+            f"{table.path} says {scaled[0]!r}. Give P_R itself; or, if the column is that, name the columns. {_REMEDY}"
+        )
     k, power = (_values(table, *found[role]) for role in "kP")
     k, power = _ordered(k, power, table.path, notes)
     used = given or _unit_of_k(table, *found["k"], columns, k, power)
@@ -99,7 +108,7 @@ def as_table(k: Any, power: Any) -> Spectrum:
 def _label(name: str) -> _Label:
     key, logarithm = _MARKUP.sub("", name), ""
     if match := _LOGARITHM.fullmatch(key):
-        logarithm, key = match[1].lower(), match[2] or match[3] or match[4]
+        logarithm, key = match[1].lower(), (match[2] or match[4] or match[5]) + (match[3] or "")
     for quantity, pattern in (("k", _K), ("f", _F)):
         if (match := pattern.match(key)) and name.strip("[()]").lower() != "khz":
             rest = key[1:] if match[0].lower() == "ks" and unit_named(key[1:]) else key[match.end() :]  # k_s^-1
@@ -145,6 +154,10 @@ def _find(table: TextTable, columns: Columns, notes: list[str]) -> dict[str, tup
             matches = [i for i in matches if labels[i].quantity == "k"] or matches
             matches = [i for i in matches if unit_named(labels[i].unit or "1/Mpc") == PER_MPC] or matches
         matches = [i for i in matches if not labels[i].logarithm] or matches
+        if (
+            role == "P" and len(matches) == 1 and names[matches[0]].lower().endswith("sr")
+        ):  # slow roll, beside a better one
+            matches += [i for i, name in enumerate(names) if i not in matches and name[:1] in ("P", "p")]
         if len(matches) > 1:
             raise JaxstochError(
                 f"{table.path} is ambiguous: {names[matches[0]]!r} and {names[matches[1]]!r} may be {role}. "
@@ -163,6 +176,7 @@ def _find(table: TextTable, columns: Columns, notes: list[str]) -> dict[str, tup
 def _words(line: str) -> list[str]:
     """The names in a line. A logarithm or a unit stays with its own."""
     line = re.sub(r"(?i)\b(ln|lg|log|log_?10) +", r"\1", line.partition("; format_version")[0])
+    line = re.sub(r"[\[(][^][()]*[\])]", lambda match: match[0].replace(" ", ""), line)
     return re.sub(r" +(?=\[)", "", line).replace(",", " ").split()
 
 

@@ -36,6 +36,11 @@ def test_against_quadrature(per_nu):
     assert pbh.criterion == "peaks"
 
 
+def test_the_threshold_on_delta_n_is_not_taken_for_one_on_the_compaction():
+    model = js.HubbleTailored(n2=34.8)
+    assert js.theory_error(model, criterion="delta_n", threshold=0.5).peaks == js.theory_error(model).peaks
+
+
 def test_the_theorys_error_includes_it():
     factor = js.theory_error((K, POWER), threshold=0.55, f_nl=1.0).peaks
     assert js.mass_function((K, factor * POWER), "peaks", threshold=0.55).f_pbh == approx(1, rel=0.01)

@@ -1,5 +1,6 @@
 """A function that has changed gives the new number, whatever was computed before."""
 
+import dataclasses
 import functools
 
 import jax
@@ -120,6 +121,14 @@ def test_a_changed_transfer_function_gives_the_new_number():
 def test_a_function_that_has_not_changed_compiles_nothing_new(function):
     first, second = (pinned(function, np.zeros(()), derivatives=3) for _ in range(2))
     assert first == second and hash(first) == hash(second)
+
+
+def test_functions_that_cannot_be_compared():
+    Scaled = dataclasses.make_dataclass(
+        "Scaled", ["factors"], namespace={"__call__": lambda self, x: x * self.factors[0]}
+    )
+    first, second = (pinned(Scaled(np.ones(2)), np.zeros(())) for _ in range(2))
+    assert first != second and hash(first) == hash(second)
 
 
 def test_the_last_digit_counts():

@@ -22,7 +22,7 @@ P = 2e-9 + 0.009 * np.exp(-2 * np.log(K / 1e13) ** 2)
         lambda file: np.savez(file, K, P),
         lambda file: np.savez(file, spectrum=np.column_stack([K, P]), A=0.009, note="run 7"),
         lambda file: np.savez_compressed(file, N=np.ones(900), phi=np.ones(900), V=np.ones(900), P_R=P, k=K[:, None]),
-        lambda file: np.savez(file, k=K.astype("f4"), Pk=P, params={"A": 1}),
+        lambda file: np.savez(file, k=K.astype("f4"), Pk=P),
     ],
 )
 def test_as_people_save_them(tmp_path, save):
@@ -32,7 +32,9 @@ def test_as_people_save_them(tmp_path, save):
     np.testing.assert_allclose([spectrum.k, spectrum.power], [K, P], rtol=1e-7)
 
 
-@pytest.mark.parametrize("arrays", [{"k": K * 1.546e-15, "unit": "Hz"}, {"f_Hz": K * 1.546e-15}])
+@pytest.mark.parametrize(
+    "arrays", [{"k": K * 1.546e-15, "unit": "Hz"}, {"f_Hz": K * 1.546e-15}, {"k": K * 1.546e-15, "units": ["Hz", ""]}]
+)
 def test_a_unit_in_a_name_or_a_text(tmp_path, arrays):
     np.savez(tmp_path / "P.npz", P=P, **arrays)
     with pytest.warns(js.JaxstochWarning, match="from Hz"):
@@ -63,6 +65,9 @@ def test_nothing_is_unpickled(tmp_path):
     for name, message in {"a.npy": "pickled", "b.npz": "pickled", "c.npy": "binary"}.items():
         with pytest.raises(js.JaxstochError, match=message):
             js.read_spectrum(tmp_path / name)
+    np.savez(tmp_path / "d.npz", k=K, P=P, settings=trap)
+    with pytest.warns(js.JaxstochWarning, match="pickled"):
+        js.read_spectrum(tmp_path / "d.npz")
     assert not (tmp_path / "sprung").exists()
 
 

@@ -78,6 +78,8 @@ def test_h_is_never_passed_over(table, header):
         ("k P_R P_zeta", (K, P, P), None, "'P_R' and 'P_zeta'"),
         ("1:k (h/Mpc) 2:P (Mpc/h)^3", (K, P), None, "dimensionless"),
         ("k P\n1/Mpc Mpc^3", (K, P), None, "dimensionless"),
+        ("k P_SR P_MS", (K, P, P), None, "ambiguous"),
+        ("P_R in units of 1e-2\nk P", (K, P), None, "Give P_R itself"),
         ("k 1e9*P", (K, P), None, "Cannot tell"),
         ("log(k) P", (np.log(K), P), None, "base 10 or e"),
         ("k[GeV] P", (K, P), None, "needed in 1/Mpc"),

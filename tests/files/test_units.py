@@ -86,6 +86,13 @@ def test_however_the_table_is_saved(tmp_path_factory, unit, place, separator, en
         *((name + " P_R", MPC / LIGHT) for name in ("k_s^-1", "k_per_s", "k_inv_s", "k/(1/s)")),
         ("# frequency in Hz", HERTZ),
         ("# k Hz", HERTZ),
+        ("# k converted from 1/Mpc to Hz", HERTZ),
+        ("# k in nanohertz", 1e-9 * HERTZ),
+        ("# k in inverse kiloparsecs", 1e3),
+        *((f"# {text}", 1e6) for text in ("k [x10^6 Mpc^-1]", "k/(10^6 Mpc^-1)", "k / 10^6 Mpc^-1")),
+        *((f"# k in {text}", 0.674) for text in ("`h/Mpc`", "Mpc^-1 h", r"h\cdot Mpc^{-1}", "h/cMpc", "1/(Mpc/h)")),
+        ("# k_hunit = True", 0.674),
+        (r"$k\;[\mathrm{Mpc}^{-1}]$ P", 1.0),
         ("# f in 1/s\nf P", HERTZ),
         ("f P\nkHz -", 1e3 * HERTZ),
         ("# k in Hz (converted from 1/Mpc)", HERTZ),
@@ -108,21 +115,44 @@ def test_other_ways_to_say_it(tmp_path, header, size):
     ("header", "message"),
     [
         ("# k in Hz\nk[1/Mpc] P", "1/Mpc or in Hz"),
-        ("# k converted from 1/Mpc to Hz", "ambiguous"),
-        ("# for LISA, in the band of mHz\nk P", "ambiguous"),
+        *((f"# {text}", "unit or scale") for text in ("Column 1: k/k_*", "P_R as a function of k/k0", "k [k_c]")),
+        *((f"# k {text}", "unit or scale") for text in ("values are normalized to the peak", "in millions of Mpc^-1")),
         ("# k in units of the peak's wavenumber", "unit or scale"),
         ("# k normalised to k_peak", "unit or scale"),
         ("# k in GeV", "unit or scale"),
         ("# k in code units", "unit or scale"),
         ("F[MHZ] P", "unit or scale"),
         ("frequency P", "unit of the frequency"),
-        ("# reduced Planck units\nk P", "a = 1"),
+        ("# k in reduced Planck units\nk P", "a = 1"),
     ],
 )
 def test_what_is_not_clear_is_refused_and_unit_settles_it(tmp_path, header, message):
     with pytest.raises(js.JaxstochError, match=message):
         js.read_spectrum(path := write(tmp_path / "P", header, K / 1e3))
     assert read(path, unit=1e3) == read(path, unit="1e3") == read(path, unit="1/kpc") == ""
+
+
+@pytest.mark.parametrize(
+    "comment",
+    [
+        *("sigma_8 (R = 8 h^-1 Mpc) = 0.81", "500 modes in 2 h", "to get k in Hz multiply by 1.546e-15"),
+        *(
+            "converted from h/Mpc to 1/Mpc",
+            "k is not in h/Mpc",
+            "pivot scale k_* = 0.05 Mpc^-1",
+            "k = aH at horizon exit",
+        ),
+        *("modes: k/aH = 100 initially", "energy scale in GeV: 1e16", "large scales (Planck) and small scales"),
+        "k in 1e11 to 1e15 Mpc^-1",
+    ],
+)
+def test_a_remark_that_is_not_about_the_column(tmp_path, comment):
+    assert read(write(tmp_path / "P", f"# {comment}\n# k P_R", K)) == ""
+
+
+@pytest.mark.parametrize("comment", ["NANOGrav nHz fit", "reduced Planck units"])
+def test_a_unit_in_passing_gets_a_warning(tmp_path, comment):
+    assert "mentions" in read(write(tmp_path / "P", f"# {comment}\n# k P_R", K))
 
 
 @pytest.mark.parametrize("unit", ["furlong", "", 0, -1.0, np.nan, np.inf, True, [1], "GeV"])

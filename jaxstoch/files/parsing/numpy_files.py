@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.errors import JaxstochError
+from ...base.failures import warn
 
 MOST_ARRAYS = 256  # in a file, and columns in an array
 _NPY, _ZIP = b"\x93NUMPY", b"PK\x03\x04"
@@ -40,7 +41,6 @@ def from_numpy(data: bytes, path: str, max_bytes: int, max_rows: int, known: Cal
         raise
     except _DAMAGE as error:
         raise JaxstochError(f"{path} is a damaged NumPy file ({str(error)[:80]}). Save it again.") from None
-    texts = {name: x for name, x in arrays.items() if x.dtype.kind in "US" and x.size == 1}
     by_length: dict[int, list[tuple[str, np.ndarray]]] = {}
     for name, array in arrays.items():
         for column in _columns(name, array, path, alone=sum(x.size > 1 for x in arrays.values()) == 1):
@@ -55,12 +55,18 @@ def from_numpy(data: bytes, path: str, max_bytes: int, max_rows: int, known: Cal
     if columns[0][1].size > max_rows:
         raise JaxstochError(f"{path} is over the limit of {max_rows:,} rows. Keep fewer.")
     names = [name for name, _ in columns]
-    comments = [f"{name}: {_text(x.item())}" for name, x in texts.items()]
+    comments = [line for name, x in arrays.items() if (line := _comment(name, x))]
     return Arrays(np.column_stack([x for _, x in columns]).astype(float), names * any(names), comments)
 
 
-def _text(value: str | bytes) -> str:
-    return value.decode("latin-1") if isinstance(value, bytes) else value
+def _comment(name: str, array: np.ndarray) -> str:
+    """A few texts, or a number that is named as a unit, as a table's comment would have them."""
+    if array.dtype.kind in "US" and 0 < array.size <= MOST_ARRAYS:
+        return f"{name}: " + ", ".join(
+            x.decode("latin-1") if isinstance(x, bytes) else x for x in array.ravel().tolist()
+        )
+    scale = array.dtype.kind in "fiu" and array.size == 1 and re.fullmatch(r"(?i)k?_?units?(?:_k)?", name)
+    return f"k in units of {array.item()}" if scale and array.item() != 1 else ""
 
 
 def _unpacked(data: bytes, path: str, max_bytes: int) -> dict[str, np.ndarray]:
@@ -85,6 +91,7 @@ def _array(file: Any, size: int, path: str, required: bool) -> np.ndarray:
     shape, _, dtype = (np.lib.format.read_array_header_1_0 if older else np.lib.format.read_array_header_2_0)(file)
     if dtype.hasobject:
         if not required:
+            warn(f"{path} holds pickled Python objects, which are not opened. If they give the units, say so yourself.")
             return np.zeros(0)
         raise JaxstochError(
             f"{path} holds pickled Python objects, such as a dict. Opening those can run code, so they are not read. "

@@ -177,7 +177,7 @@ def parse_table(text: str | TextTable, path: str, one_column: bool = False) -> T
         return text
     table = _parsed(text, path, one_column)
     found = (match[1] for match in islice(_ANY_COMMENT.finditer(text), len(table.preamble) + _MOST_COMMENTS))
-    remarks = (remark.strip(' \t,;"*)') for remark in found)
+    remarks = (remark.strip(' \t,;"').removesuffix("*)") for remark in found)
     return replace(table, remarks=tuple(remark for remark in remarks if remark not in table.preamble))
 
 

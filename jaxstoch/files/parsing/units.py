@@ -10,6 +10,7 @@ import numpy as np
 
 from ...base.constants import HERTZ_MPC, LITTLE_H, PER_SECOND_MPC, PLANCK_WAVENUMBER
 from ...base.errors import JaxstochError
+from ...base.failures import warn
 from ...inflation.wavenumbers import LARGEST_K
 from .text import TextTable
 
@@ -19,7 +20,7 @@ REMEDY = (
 )
 FREQUENCY = r"f|nu|ν|freq(?:uency|uencies|s)?"
 
-_MARKUP = re.compile(r"\\(?:math(?:rm|sf)|rm|text|left|right)|\\[,;! ]|[$\\{}~]")
+_MARKUP = re.compile(r"\\(?:math(?:rm|sf)|rm|text|left|right)|\\[,;! ]|\\cdot|[$\\{}~`]")
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹–µμ×·", "-0123456789-uu**")
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _PARSECS = {"": 1e6, "k": 1e3, "m": 1.0, "g": 1e-3}
@@ -30,7 +31,11 @@ def _inverse(unit: str) -> str:
     return rf"(?:(?:1?/|per|inv(?:erse)?\.?){unit}|{unit}(?:(?:\^|\*\*)?-1|inv))"
 
 
-_PER_PARSEC = re.compile(rf"(h\*?|/h)?(?:{_inverse('([kmg]?)pc')}|()mpc)|(?:mpc/h|h\^?-1mpc)(?:\^?-1)?|h")
+_PER_PARSEC = re.compile(
+    rf"(h[*.]?|/h)?(?:{_inverse('([kmg]?)pc')}|()mpc)(?:\*?h)?|(?:1/)?(?:mpc/h|h\^?-1mpc)(?:\^?-1)?|h"
+)
+_SPELLED = {"cmpc": "mpc", "mega": "m", "kilo": "k", "giga": "g", "milli": "m", "micro": "u", "nano": "n"}
+_SPELLED |= {"parsecs": "pc", "parsec": "pc", "hertz": "hz"}
 _PER_SECOND = re.compile(rf"(?:rad)?{_inverse('s(?:ec(?:onds?)?)?')}")
 _PLANCK = re.compile(r"(?:reduced)?(?:planck(?:ian|mass(?:es)?)?|m?pl|mp|mplanck)(?:units?)?(?:=1)?")
 # These have no fixed size in 1/Mpc, or none that is worth a guess.
@@ -40,17 +45,27 @@ _OTHER = re.compile(
 )
 
 _WORD = re.compile(r"""[\[(:=]|[^\s\[\]():="']+""")
-_K = re.compile(r"k|ks|kvalues?|wave-?(?:numbers?|vectors?)|momentum|momenta|modes?|scales?")
+_K = re.compile(r"k|ks|kvalues?|wave-?(?:numbers?|vectors?)|momentum|momenta")
 _ANY = re.compile(r"|all|everything|quantities|spectrum|spectra|table|data|output|x|x-axis|axis|abscissa")
 _FILLER = re.compile(
-    r"[\[(:=]|in|is|are|of|the|has|have|with|here|given|measured|expressed|stored|written|units?|values?|comoving|"
+    r"[\[(:=/]|in|is|are|of|the|has|have|with|here|given|measured|expressed|stored|written|units?|values?|comoving|"
     r"columns?|col|first|\d\.?|now|->|-"
 )
+_OF_K = r"(?i)(?<![\w/(])(?:k|wave-?numbers?) (?:(?:values|is|are|given|measured|expressed) )*"
+# k over a scale of the file's own.
 _RELATIVE = re.compile(
-    r"(?i)(?<![\w/])(?:k|wave-?numbers?) (?:is |are )?(?:given )?"
-    r"((?:in (?:the )?units? of|normali[sz]ed|rescaled|scaled by|divided by|relative to|multiplied by)\b[^,;]*)"
+    _OF_K
+    + r"\(?((?:in (?:the )?units? of|normali[sz]ed|rescaled|scaled by|divided by|relative to|multiplied by)\b[^,;\n]*)"
+    r"|(?:^|:|\b(?:is|of|against|vs\.?|versus)|\bx ?=) *(k ?/ ?k[\w*]*+)(?! *[)=<>^])",
+    re.MULTILINE,
 )
-_NOT_A_START = re.compile(r"(?i)[\[(]|in\b|units?\b|[a-gi-rt-z] ")  # "k Hz" is not kHz
+# The start of a statement of k's unit, which must then be understood; a range of k is none.
+_PROMISED = re.compile(
+    _OF_K + r"(?:in |[\[(</])(?![^a-z]*(?:e[-+]?\d+\W*)?(?:to\b|\.\.| - )).*?(?:pc|parsec|hz|hertz|\bk_?[\w*]\b)"
+)
+_NOT_SAID = re.compile(r"(?i)\b(?:not|to get|to obtain|to convert|multiply|divide)\b")
+_H_FLAG = re.compile(r"(?i)\bk_?hunits?\W{1,5}true\b")  # CAMB's
+_NOT_A_START = re.compile(r"(?i)[\[(]|in\b|units?\b|[a-gi-rt-z/] ")  # "k Hz" is not kHz
 _LONGEST = 5  # words of a unit
 _MOST_WORDS = 20_000  # of comments that are read
 
@@ -102,11 +117,13 @@ def unit_named(text: str) -> Unit | None:
         return Unit(math.nan, "MHZ")
     text = text.lower()
     text = re.sub(r"(?<=\d)[\s_]+(?=[\[(]?1 ?/)", "*", text)
-    text = re.sub(r"[][()\s_]", "", text).replace("megaparsec", "mpc").replace("mpcs", "mpc").replace("hertz", "hz")
+    text = re.sub(r"[][()<>\s_]|^,|!$", "", text).replace("megahertz", "\0hz")
+    for word, short in _SPELLED.items():
+        text = text.replace(word, short)
     for rest in (text, text.removeprefix("/"), text.removeprefix("*")):  # as in k/Hz and k·Mpc
         if unit := _plain_unit(rest):
             return unit
-    scaled = re.fullmatch(rf"/?(?:(?:({_NUMBER})[*x])?10(?:\^|\*\*)([-+]?\d\d?)|({_NUMBER}))\*?(\D.*|1/.*)", text)
+    scaled = re.fullmatch(rf"[/x*]?(?:(?:({_NUMBER})[*x])?10(?:\^|\*\*)([-+]?\d\d?)|({_NUMBER}))\*?(\D.*|1/.*)", text)
     if scaled and (unit := _plain_unit(scaled[4])):
         factor = float(scaled[3] or scaled[1] or 1) * 10.0 ** int(scaled[2] or 0)
         return Unit(factor * unit.size, f"units of {factor:g} × {unit.name}", unit.basis)
@@ -132,26 +149,44 @@ def _statements(comments: list[str]) -> Iterator[tuple[str, Unit]]:
     """Each unit that is mentioned, and what it is said of: "k", "f", "any", a single "value" or something "else"."""
     text = _MARKUP.sub("", "\n".join(comments)[: 10 * _MOST_WORDS])
     text = re.sub(r"(?i)(?<![\w/(])(k|f|wavenumber|frequency)(?:_(?=units?\b)|(?=/(?!k)))", r"\1 ", text)
-    for match in _RELATIVE.finditer(text):
-        if not any(unit_named(" ".join(match[1].split()[:count]).rstrip(".")) for count in range(4, 4 + _LONGEST)):
-            yield "k", Unit(math.nan, match[1][:40].strip())
+    for words in (match[1] or match[2] for match in _RELATIVE.finditer(text)):
+        if not any(unit_named(" ".join(words.split()[:count]).rstrip(".")) for count in range(4, 4 + _LONGEST)):
+            yield "k", Unit(math.nan, words[:40].strip())
+    if _H_FLAG.search(text):
+        yield "k", _H_PER_MPC
     for clause in re.split(r"[\n,;|]|\.(?:\s|$)", text):
-        words, start, after = _WORD.findall(clause), 0, 0
-        while start < len(words):
-            for stop in range(min(start + _LONGEST, len(words)), start, -1):
-                phrase = " ".join(words[start:stop])
-                if not _NOT_A_START.match(phrase) and (unit := unit_named(phrase)):
-                    subject = _subject(before := [word.lower() for word in words[after:start]], unit)
-                    if subject in ("k", "f") or _names_a_unit(phrase, unit, before):
-                        yield subject, unit
-                    start, after = stop - 1, stop
-                    break
-            start += 1
+        if not _NOT_SAID.search(clause):
+            yield from (found := list(_in_clause(clause)))
+            if _PROMISED.search(clause[:200]) and not any(subject == "k" for subject, _ in found):
+                yield "k", Unit(math.nan, clause.strip()[:40])
+
+
+def _in_clause(clause: str) -> Iterator[tuple[str, Unit]]:
+    """At each word, the longest phrase that names a unit."""
+    words, start, after = _WORD.findall(clause), 0, 0
+    while start < len(words):
+        for stop in range(min(start + _LONGEST, len(words)), start, -1):
+            phrase = " ".join(words[start:stop])
+            if not _NOT_A_START.match(phrase) and (unit := unit_named(phrase)):
+                subject = _subject(before := [word.lower() for word in words[after:start]], unit)
+                if before[-1:] == ["to"] and "converted" in clause.lower():
+                    subject = "k" if _K.fullmatch(words[0].lower()) else "any"
+                # "k = aH" and "k/aH = 100" are equations, and give no unit.
+                equation = (
+                    math.isnan(unit.size) and "=" in before[-1:] + words[stop : stop + 1] and "unit" not in clause
+                )
+                if not (equation or before[-1:] == ["from"]) and (
+                    subject in ("k", "f") or _names_a_unit(phrase, unit, before)
+                ):
+                    yield subject, unit
+                start, after = stop - 1, stop
+                break
+        start += 1
 
 
 def _names_a_unit(phrase: str, unit: Unit, before: list[str]) -> bool:
     """Alone, "h", "Mpc" and "Planck" are more likely a parameter, a length and a satellite."""
-    vague = "h" if {"unit", "units"} & set(before[-2:]) else "h|mpc(?:/h)?|planck|m?pl|mp"
+    vague = "h" if {"unit", "units"} & set(before[-2:]) else r"h|mpc(?:/h)?|h\W*1\W*mpc|planck|m?pl|mp"
     return not math.isnan(unit.size) and not re.fullmatch(rf"(?i)[\W\d]*(?:{vague})\W*", phrase)
 
 
@@ -162,7 +197,7 @@ def _subject(before: list[str], unit: Unit) -> str:
     else:
         subject = "k" if _K.fullmatch(word) else "any" if _ANY.fullmatch(word) else "else"
     # "k in 1e6/Mpc" gives a unit, and "k = 1e6/Mpc" one wavenumber.
-    as_unit = {"in", "[", "("} & set(before[-1:]) or {"unit", "units"} & set(before[-4:])
+    as_unit = {"in", "[", "(", "/"} & set(before[-1:]) or {"unit", "units"} & set(before[-4:])
     return "value" if unit.name.startswith("units of") and (subject == "else" or not as_unit) else subject
 
 
@@ -180,6 +215,10 @@ def stated_unit(table: TextTable, named: str, cells: list[str], column: str | No
     for subject, unit in _statements(table.comments):
         said[subject][round(math.log(unit.size), 9) if unit.size > 0 else math.inf] = unit
     own = said[column] if column else said["k"] | said["f"]
+    own = {size: unit for size, unit in own.items() if unit.size > 0} or own
+    tiny = k.max() * PLANCK.size < LARGEST_K
+    if not tiny and (planck := next((size for size, unit in said["any"].items() if unit == PLANCK), None)):
+        said["doubtful"] = {planck: said["any"].pop(planck)}  # the model is in Planck units, and k may not be
     in_header = (
         (unit_named(named) or Unit(math.nan, named)) if named else next(filter(None, map(unit_named, cells)), None)
     )
@@ -188,7 +227,7 @@ def stated_unit(table: TextTable, named: str, cells: list[str], column: str | No
         others = (unit for unit in own.values() if not any(math.isclose(unit.size, each.size) for each in beside))
         candidates = [in_header, *(unit for unit in others if unit.size > 0 and in_header.size > 0)]
     else:
-        candidates = list((own or said["any"]).values()) or _hinted(said, k.max() * PLANCK.size < LARGEST_K)
+        candidates = list((own or said["any"]).values()) or _hinted(said, tiny, table.path)
     if len(candidates) > 1:
         raise JaxstochError(
             f"{table.path} is ambiguous: k may be in {' or in '.join(unit.name for unit in candidates[:4])}. {REMEDY}"
@@ -202,12 +241,14 @@ def stated_unit(table: TextTable, named: str, cells: list[str], column: str | No
     return candidates[0] if candidates else None
 
 
-def _hinted(said: dict[str, dict[float, Unit]], tiny: bool) -> list[Unit]:
-    """What k may be in, where units are mentioned only in passing."""
+def _hinted(said: dict[str, dict[float, Unit]], tiny: bool, path: str) -> list[Unit]:
+    """What k is in, where units are mentioned only in passing. Warns of those that it may be in instead."""
     passing = [*said["else"].values(), *said["k"].values(), *said["f"].values()]
     if tiny and PLANCK in passing:
         return [PLANCK]
-    if any(unit.basis == _H_PER_MPC.basis for unit in said["value"].values()):
-        passing.append(_H_PER_MPC)
-    passing = list(dict.fromkeys(unit for unit in passing if unit != PLANCK and unit.size > 0))
-    return passing if passing in ([], [PER_MPC], [_H_PER_MPC]) else list(dict.fromkeys([PER_MPC, *passing]))
+    if _H_PER_MPC in passing or any(unit.basis == _H_PER_MPC.basis for unit in said["value"].values()):
+        return [_H_PER_MPC, *[PER_MPC] * (PER_MPC in passing)]
+    others = [unit for unit in passing if unit not in (PLANCK, PER_MPC) and unit.size > 0]
+    for unit in [*others, *said.get("doubtful", {}).values()][:1]:
+        warn(f"{path} mentions {unit.name}, but does not say that k is in them. k is taken to be in 1/Mpc. {REMEDY}")
+    return []
