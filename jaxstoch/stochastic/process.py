@@ -169,8 +169,13 @@ def process(
     return build_process(bg, process_options(n_ini, n_c, steps, sigma, matching, kicks))
 
 
-def build_process(bg: Background, options: ProcessOptions, source: Source | None = None) -> Process:
-    """As `process`, from checked arguments. A caller that has the background's source saves its modes."""
+def build_process(
+    bg: Background, options: ProcessOptions, source: Source | None = None, with_error: bool = True
+) -> Process:
+    """As `process`, from checked arguments. A caller that has the background's source saves its modes.
+
+    Without `with_error`, a trace leaves out the second resolution, and `variance_error` is 0.
+    """
     n_ini, n_c, sigma = options.n_ini, options.n_c, options.sigma
     found: Any = np.True_
     settled: Any = np.True_
@@ -187,12 +192,11 @@ def build_process(bg: Background, options: ProcessOptions, source: Source | None
         )
     raise_on_failure(schedule.status)
     modes = solve_modes(bg, schedule.log_k, schedule.n, source.mesh if source else None)
-    frozen, log_k, n = (
-        (bg, schedule.log_k, schedule.n) if is_eager(schedule) else lax.stop_gradient((bg, schedule.log_k, schedule.n))
-    )
-    proc, error = _assemble(
-        bg, options, schedule, modes, solve_modes(frozen, log_k, n, mesh_of(frozen, coarse=True)).power
-    )
+    coarse = modes
+    if with_error or is_eager(schedule):
+        frozen, at = (bg, schedule) if is_eager(schedule) else lax.stop_gradient((bg, schedule))
+        coarse = solve_modes(frozen, at.log_k, at.n, mesh_of(frozen, coarse=True))
+    proc, error = _assemble(bg, options, schedule, modes, coarse.power)
     if is_concrete(error, settled, proc.chain):
         warn_unconverged(error)
         _warn_of_window(proc, bool(settled))

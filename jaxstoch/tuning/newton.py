@@ -83,8 +83,16 @@ def _brackets(points: list[Point]) -> list[tuple[Point, Point]]:
 
 
 def _inside_a_bracket(points: list[Point], by_chord: bool) -> np.ndarray:
-    """The next trial where slopes mislead: on the chord or in the middle, and away from any failures there."""
+    """Newton's step from the nearer end, while those pay; else the chord's or a half, away from any failures."""
     low, high = _brackets(points)[0]
+    near = min(low, high, key=lambda each: each.mismatch)
+    newton = near.x - near.residual / (near.jacobian[0] if near.jacobian.any() else math.nan)
+    if (
+        points[-1] is near
+        and low.x < newton < high.x
+        and near.mismatch < min(each.mismatch for each in points[:-1]) / 2
+    ):
+        return newton
     failed = sum(each.mismatch == math.inf and low.x[0] < each.x[0] < high.x[0] for each in points)
     chord = low.residual / (low.residual - high.residual)
     return low.x + (high.x - low.x) * (chord if by_chord and not failed else (0.5 + _GOLDEN * failed) % 1)

@@ -141,7 +141,7 @@ class DeltaN(Criterion):
         """The process whose tail is counted."""
         if source.background is None:
             raise JaxstochError("The ΔN criterion needs a model. For a bare spectrum, use the compaction criterion.")
-        return build_process(source.background, self.options, source)
+        return build_process(source.background, self.options, source, with_error=False)
 
     def abundance(self, source: Source, proc: Process) -> Abundance:
         """The black holes of this process, with the checks of validity."""
