@@ -13,7 +13,7 @@ BUDGETS = {
     "background": (lambda model: js.background(model).n_s, 3600, 5000),
     "cmb": (lambda model: js.cmb(model).n_s, 3400, 5600),
     "waves": (lambda model: js.induced_waves(model, 1e-3), 4600, 8000),
-    "abundance": (lambda model: js.abundance(model).log_f_pbh, 8500, 14000),
+    "abundance": (lambda model: js.abundance(model).log_f_pbh, 7800, 13200),
     "mass_function": (lambda model: js.mass_function(model).log_f_pbh, 8000, 14000),
 }
 
