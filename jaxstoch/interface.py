@@ -10,6 +10,9 @@ from .checks.diagnostics import Diagnostics, diagnose
 from .checks.first_passage import first_passage
 from .checks.full_sampling import full_importance, full_response, full_sample
 from .collapse.criteria.delta_n import Abundance, abundance
+from .collapse.criteria.field.criterion import FieldMassFunction
+from .collapse.criteria.field.most_probable_patch import Patch, most_probable_patch
+from .collapse.criteria.field.trapping import Trapping, trapping
 from .collapse.criteria.profiles.examples import CollapsingProfiles, collapsing_profiles
 from .collapse.criteria.profiles.paths import ProfilePath, most_probable_profile
 from .collapse.criteria.profiles.profiles import Profiles, profiles
@@ -72,6 +75,7 @@ __all__ = [
     "Distribution",
     "Doubt",
     "Estimate",
+    "FieldMassFunction",
     "HubbleFlow",
     "HubbleTailored",
     "JaxstochError",
@@ -81,6 +85,7 @@ __all__ = [
     "Model",
     "NoiseAverage",
     "Pairing",
+    "Patch",
     "Path",
     "PathLimits",
     "Potential",
@@ -93,6 +98,7 @@ __all__ = [
     "Spectrum",
     "Status",
     "TheoryError",
+    "Trapping",
     "Trial",
     "Tuning",
     "__version__",
@@ -122,6 +128,7 @@ __all__ = [
     "mass_function",
     "merge",
     "mode",
+    "most_probable_patch",
     "most_probable_path",
     "most_probable_profile",
     "mu_distortion",
@@ -146,6 +153,7 @@ __all__ = [
     "scan_models",
     "spectrum",
     "theory_error",
+    "trapping",
     "tune",
     "use_cache",
     "verdict",

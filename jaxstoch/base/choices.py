@@ -12,4 +12,5 @@ CRITERIA = {
     "delta_n": "delta_n.delta_n_criterion",
     "profiles": "profiles.criterion.profiles_criterion",
     "peaks": "peaks_theory.peaks_criterion",
+    "field": "field.criterion.field_criterion",
 }

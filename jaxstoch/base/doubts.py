@@ -30,6 +30,8 @@ class Doubt(enum.IntFlag):
     COARSE_SHELLS = 4096
     NO_TRANSFER = 8192
     LATE_PEAK = 16384
+    TRAPPING = 32768
+    STILL_EVOLVING = 65536
 
     @property
     def message(self) -> str:
@@ -51,8 +53,8 @@ _MESSAGES = {
     "result may be far off. Lower sigma, or let the model run further.",
     Doubt.TOO_SHARP: "The transition is too sharp for the method: ε₂ exceeds 3 within a few e-folds of the peak's "
     "horizon crossing, or while the noise acts. Non-Gaussianity made while modes cross the horizon is left out, so the "
-    "tail of the distribution, and f_PBH, may be far off. P_R itself holds, and `check` cannot see the error. Quote "
-    "the Gaussian result, mass_function(..., eps2=0), beside this one; or widen the feature until ε₂ stays below 3.",
+    "tail of the distribution, and f_PBH, may be far off. P_R itself holds, and `check` cannot see the error. Use "
+    'mass_function(..., criterion="field"), which solves the field equation through horizon crossing.',
     Doubt.PEAK_NOT_IN_WINDOW: "The modes at the peak of P_R are not coarse-grained between n_ini and n_c, the window "
     "of e-folds in which the noise acts, so the result misses them. Leave n_ini and n_c out, or move them. If the "
     "model ends before then, let it run further.",
@@ -78,6 +80,13 @@ _MESSAGES = {
     "its end (k > 0.05 aH), or have not been coarse-grained an e-fold before the end. The non-Gaussian tail then comes "
     "from longer modes and may be far off, and reheating is taken as instant. Quote the Gaussian result, "
     "mass_function(..., eps2=0), beside this one. If the black holes have evaporated, quote beta and not f_pbh.",
+    Doubt.TRAPPING: "Trapped patches may make more black holes than f_PBH counts. A patch whose field fails to climb "
+    "a hilltop of V, or to cross a flat, goes on inflating, and from outside it is a black hole. That can rule a model "
+    "out, whatever its f_PBH. `trapping(background(model))` gives their abundance from the field equation; a gentler "
+    "exit from ultra-slow roll makes fewer.",
+    Doubt.STILL_EVOLVING: "The compaction of the most probable patch still changes by more than 1% in an e-fold when "
+    "it is read off: its centre is trapped, or the model ends or meets another feature before the patch has settled. "
+    "The result may be far off. Let the model run further, and see `trapping` for the chance of a trapped centre.",
 }
 
 

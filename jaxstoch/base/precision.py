@@ -27,6 +27,9 @@ class Precision:
         compactions: Values of the compaction at which its density is found, at each radius.
         map_pieces: Pieces of the function ζ = F(ζ_G), which gives the curvature from its Gaussian part.
         peaks: The most peaks that a spectrum is split into.
+        patch_points: Radial points of the field equation. More also shorten its time steps, start it earlier and
+            widen its box.
+        patch_radii: Radii at which the field equation is solved, for the mass function of each peak.
     """
 
     tolerance: float = 1e-10
@@ -42,12 +45,16 @@ class Precision:
     compactions: int = 12
     map_pieces: int = 24
     peaks: int = 3
+    patch_points: int = 192
+    patch_radii: int = 10
 
     def __post_init__(self) -> None:
         for name in ("max_steps", "mode_cells", "table_cells", "field_modes", "grid_points", "peak_modes", "radii"):
             object.__setattr__(self, name, require_count(name, getattr(self, name), least=32))
         for name, least in {"k_per_efold": 8, "compactions": 4, "map_pieces": 4, "peaks": 1}.items():
             object.__setattr__(self, name, require_count(name, getattr(self, name), least, most=512))
+        for name, (least, most) in {"patch_points": (96, 1024), "patch_radii": (5, 64)}.items():
+            object.__setattr__(self, name, require_count(name, getattr(self, name), least, most))
         if not (1e-14 <= self.tolerance <= 1e-3 and 0 < self.max_step <= 1):
             raise JaxstochError(
                 "Precision needs a tolerance from 1e-14 to 1e-3 and a max_step above 0 and at most 1; "

@@ -39,6 +39,8 @@ class Status(enum.IntEnum):
     TOO_MANY_EFOLDS = 28
     BAD_MAP = 29
     BAD_CURVE = 30
+    NO_PATCH = 31
+    BAD_PATCH = 32
 
     @property
     def message(self) -> str:
@@ -123,6 +125,13 @@ _MESSAGES = {
     Status.NO_PROFILE: "No realisation of the noise was found that gives a collapsing profile: the modes "
     "coarse-grained between n_ini and n_c have too little power at these radii. Leave n_ini and n_c out, or move them "
     "to the peak of P_R.",
+    Status.NO_PATCH: "The search for the most probable collapsing patch of the field equation did not converge. That "
+    "happens where the centre of a patch is trapped, behind a hilltop or on a flat, before its compaction reaches the "
+    "threshold: `trapping(background(model))` gives the chance of that, and the black holes that it makes. If that "
+    "chance is small, raise Precision(patch_points=...), which is 192 by default.",
+    Status.BAD_PATCH: "A patch needs a threshold on the compaction above 0 and at most 2/3, and a radius r in Mpc for "
+    "which the mode k = 1/r starts well inside the horizon and leaves it before the model ends. The radius that "
+    "matters is about 1.5 over the k at the peak of P_R.",
 }
 
 
@@ -144,4 +153,5 @@ SETTINGS = {
     Status.AFTER_EQUALITY: ("n_cmb",),
     Status.TOO_MANY_EFOLDS: ("phi_end", "n_cmb"),
     Status.NO_MAP: ("precision", "eps2"),
+    Status.NO_PATCH: ("precision",),
 }

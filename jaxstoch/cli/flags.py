@@ -129,6 +129,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--unit", metavar="UNIT", help="of that table's k: 1/Mpc, h/Mpc, 1/s, Hz, planck, or the 1/Mpc in one unit")
     add("--criterion", choices=CRITERIA, default="compaction", help="for the mass function (default %(default)s)")
     add(
+        "--field", action=argparse.BooleanOptionalAction,
+        help="solve the field equation too (default: where the stochastic process is in doubt)",
+    )  # fmt: skip
+    add(
         "--runs",
         type=number,
         metavar="R",

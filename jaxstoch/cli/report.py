@@ -9,6 +9,7 @@ import math
 import os
 import platform
 import sys
+import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -83,6 +84,11 @@ class Report:
     def say(self, *lines: str) -> None:
         """Add lines to the text that stands in for the summary."""
         self._lines += lines
+
+    def paragraph(self, label: str, text: str) -> None:
+        """Say a text beside a label, wrapped to the width of the report."""
+        lines = textwrap.wrap(text, 106, break_long_words=False, break_on_hyphens=False)
+        self.say(*(f"{'' if i else label:<12}{line}" for i, line in enumerate(lines)))
 
     @contextlib.contextmanager
     def results(self) -> Iterator[None]:

@@ -193,6 +193,10 @@ class Criterion:
                 "value, and f_PBH leaves out what lies beyond. Let its method `curve` give a wider range of masses."
             )
 
+    def remark_on_failure(self, result: MassFunction) -> str:
+        """Outside a trace, what the message of a failed result should add."""
+        return ""
+
     def describe(self, source: Source) -> str:
         """How the black holes of this source are counted, in words."""
         return self.name
@@ -205,6 +209,10 @@ class Criterion:
             return float(self.black_holes(replace(source, samples=samples)).log_f_pbh)
 
         return self.black_holes(source), {"factor": log_f}
+
+    def cheaper(self) -> "Criterion | None":
+        """A quicker criterion, if there is one, with which `tune` brings a model near its targets first."""
+        return None
 
     def traceable(self, source: Source) -> Any:
         """A pytree with this criterion's `black_holes`, that can be an argument of a compiled function."""
@@ -228,7 +236,7 @@ def _of_curve(source: Source, mass: Array, log_density: Array) -> MassFunction:
     highest = jnp.argmax(source.samples.log_power)
     log_k_peak = source.samples.log_k[highest]
     good = (steps[1:-1] > 0).all() & jnp.isfinite(mean) & (log_f > NOTHING / 2)
-    doubts, status = validated(source, log_k_peak, jnp.int32(0), first_failure((~good, Status.BAD_CURVE)))
+    doubts, status = validated(source, log_k_peak, log_f, jnp.int32(0), first_failure((~good, Status.BAD_CURVE)))
     result = MassFunction(
         mass=mass,
         log_df_dlnm=log_density,

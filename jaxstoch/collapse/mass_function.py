@@ -72,6 +72,7 @@ def mass_function(
     gamma: ArrayLike | None = None,
     transfer: Transfer | None = None,
     per_nu: bool | None = None,
+    prefactor: bool | None = None,
     n_ini: ArrayLike | None = None,
     n_c: ArrayLike | None = None,
     steps: int | None = None,
@@ -106,7 +107,8 @@ def mass_function(
         source: A model, a background, a pair of vectors (k, power) with k in 1/Mpc and no power outside them, or
             what `read_spectrum` gives.
         criterion: "compaction"; "peaks" for peaks theory, with Gaussian curvature; "delta_n" for the single mass of
-            `abundance`; "profiles", which samples each patch's radial profile; or a `Criterion` of your own.
+            `abundance`; "profiles", which samples each patch's radial profile; "field", which solves the inflaton's
+            non-linear field equation, and holds on sharp features too; or a `Criterion` of your own.
         eps2: For the map of constant roll, F = −(2/ε₂) ln(1 − ε₂X/2); 0 gives a Gaussian.
         threshold: C_th at every radius. By default it follows the peak's shape and, without `g`, the QCD crossover.
         g: Constant degrees of freedom, with Φ = 2/3. By default, the Standard Model's history.
@@ -120,6 +122,8 @@ def mass_function(
             of x = kr.
         per_nu: For "peaks": whether the density of peaks is one in ν = C_l/σ₀, as in Bardeen et al. By default it is
             integrated over C_l, as the package pbhstat does, which gives σ₀ times as many black holes.
+        prefactor: For "field": whether to estimate the factor by which fluctuations about the most probable patch
+            change its probability. It is reported as an error, and f_PBH is from cdf(−|ξ|) alone either way.
         n_ini: For the model's own tail: the N at which the noise starts. By default the peak sets it.
         n_c: The N at which the noise stops.
         steps: The steps of the Langevin equation: 100 by default, and 256 for "profiles".
@@ -138,7 +142,8 @@ def mass_function(
         progress: Called with the result so far.
 
     Returns:
-        A `MassFunction`, with masses in M☉; for "profiles", a `SampledMassFunction`.
+        A `MassFunction`, with masses in M☉; for "profiles", a `SampledMassFunction`; and for "field", a
+        `FieldMassFunction`.
 
     Raises:
         JaxstochError: If a keyword is out of range or has no meaning for the criterion, the model fails, or the
@@ -162,7 +167,8 @@ def checked_black_holes(criterion: Criterion, source: Source) -> MassFunction:
 
 def checked(criterion: Criterion, source: Source, result: MassFunction) -> MassFunction:
     """The result, once its failure has been raised, and its doubts and a second resolution's warned of."""
-    announce(result)
-    if is_eager(result, source, criterion):
+    eager = is_eager(result, source, criterion)
+    announce(result, criterion.remark_on_failure(result) if eager else "")
+    if eager:
         criterion.double_check(source, result)
     return result

@@ -33,10 +33,11 @@ class Kernels(NamedTuple):
     limits: np.ndarray
 
 
-def top_hat(x: np.ndarray) -> np.ndarray:
-    """W(x) = 3 (sin x − x cos x)/x³."""
-    large = np.maximum(x, 0.05)
-    return np.where(x < 0.05, 1 - x**2 / 10 + x**4 / 280, 3 * (np.sin(large) - large * np.cos(large)) / large**3)
+def top_hat(x: Any) -> Any:
+    """W(x) = 3 (sin x − x cos x)/x³. A NumPy array stays one."""
+    xp = np if isinstance(x, np.ndarray) else jnp
+    large = xp.maximum(x, 0.05)
+    return xp.where(x < 0.05, 1 - x**2 / 10 + x**4 / 280, 3 * (xp.sin(large) - large * xp.cos(large)) / large**3)
 
 
 def transfer_function(transfer: Transfer, x: np.ndarray) -> np.ndarray:

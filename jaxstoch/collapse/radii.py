@@ -96,7 +96,8 @@ def small_radius(peak: Peak, variance: Array, log_radius: Array) -> Array:
     return lax.select(favoured > log_radius - 1, log_radius, favoured) - 1
 
 
-def _measured(taps: Kernels, physics: Physics, per_efold: int, peak: Peak) -> _Peak:
+def measured(taps: Kernels, physics: Physics, per_efold: int, peak: Peak) -> _Peak:
+    """A peak with its variances and its threshold."""
     peak = peak._replace(weights=peak.weights * physics.power_factor)
     integrals = moments(peak.weights, taps, per_efold)
     shape, floor = shape_of(peak, integrals), 1e-28 * lax.stop_gradient(integrals)[:, YY].max()
@@ -158,7 +159,7 @@ def sum_over_radii(
 @partial(stage, static_argnums=3)
 def _first_look(peaks: Peaks, taps: Kernels, physics: Physics, per_efold: int) -> tuple[_Peak, Shells]:
     """The variances; and shells at the threshold alone, from which to find the radii that count."""
-    each = jax.vmap(partial(_measured, taps, physics, per_efold))(peaks.each)
+    each = jax.vmap(partial(measured, taps, physics, per_efold))(peaks.each)
     frozen, fixed = lax.stop_gradient((each, physics))
     look = partial(_shells, fixed, np.zeros(1))
     return each, jax.vmap(look)(frozen, frozen.peak.log_k[:, ::_LOOK], frozen.variances[:, ::_LOOK])

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import checked_keywords
+from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
 from ..base.failures import unreported
 from ..base.precision import Precision
@@ -16,6 +17,7 @@ from ..base.summary import Summarised
 from ..base.tracing import is_eager
 from ..inflation.sources import Source, as_source
 from .criteria.delta_n import DeltaN
+from .criteria.field.criterion import FieldMassFunction
 from .criteria.profiles.criterion import StochasticProfiles
 from .criterion import Criterion, MassFunction
 from .maps.protocol import MapLike
@@ -23,6 +25,8 @@ from .mass_function import as_criterion, checked, keywords_of, without
 from .moments import Transfer
 
 _USUAL_PEAK, _PEAK_OF_PROFILES = 0.01, 0.006  # the P_R from which the search for f_PBH = 1 starts
+# The doubts of the stochastic process's tail, which the field equation does without.
+SETTLED_BY_FIELD = Doubt.TOO_SHARP | Doubt.NOT_FROZEN | Doubt.SMALL_RADII | Doubt.LARGE_CURVATURE | Doubt.TRAPPING
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +46,9 @@ class TheoryError(Summarised):
         mass_function: The result as asked. Its `areal_mean_mass` gives the error of the mass.
         profiles: By stochastic profiles. NaN unless a key is given.
         peaks: By peaks theory, for Gaussian curvature. NaN without a transfer function.
+        field: By the field equation, if that was solved: see `theory_error`.
+        by_field: Its `FieldMassFunction`, with the trapped patches; or None. It warns of nothing: see its `status`,
+            `doubts` and `error`.
     """
 
     factor: float
@@ -52,8 +59,10 @@ class TheoryError(Summarised):
     mass_function: MassFunction
     profiles: float = math.nan
     peaks: float = math.nan
+    field: float = math.nan
+    by_field: FieldMassFunction | None = None
 
-    _shown = ("factor", "gaussian", "higher_threshold", "lower_threshold", "peaks", "delta_n", "profiles")
+    _shown = ("factor", "field", "gaussian", "higher_threshold", "lower_threshold", "peaks", "delta_n", "profiles")
 
 
 @checked_keywords
@@ -78,11 +87,14 @@ def theory_error(
     sigma: ArrayLike | None = None,
     matching: str | None = None,
     kicks: str | None = None,
+    prefactor: bool | None = None,
+    field: bool | None = None,
 ) -> TheoryError:
     """The theory's error on a mass function: the factor on P_R that f_PBH = 1 needs, under each choice of theory.
 
-    P_R is scaled as a whole, with the shapes of the spectrum and of the map F held fixed. Peaks theory and the
-    stochastic profiles take those of the keywords that they have, and the ΔN criterion takes `sigma` alone.
+    P_R is scaled as a whole, with the shapes of the spectrum and of the map F held fixed. Peaks theory, the field
+    equation and the stochastic profiles take those of the keywords that they have, and the ΔN criterion takes `sigma`
+    alone.
 
     Args:
         source: As for `mass_function`.
@@ -104,6 +116,9 @@ def theory_error(
         sigma: As for `mass_function`.
         matching: As for `mass_function`.
         kicks: As for `mass_function`.
+        prefactor: As for `mass_function`.
+        field: Whether to solve the field equation too, which takes seconds. By default it is solved where the result
+            has a doubt that the field equation settles, as on a sharp feature.
 
     Returns:
         A `TheoryError`, whose factors are plain numbers.
@@ -116,7 +131,7 @@ def theory_error(
         >>> print(f"{error.factor:.3f} {error.gaussian:.3f}")
         0.553 0.989
     """
-    keywords = without(locals(), "source", "key", "precision", "criterion")
+    keywords = without(locals(), "source", "key", "precision", "criterion", "field")
     own_key = {"key": key} if isinstance(criterion, str) and "key" in keywords_of(criterion) else {}
     settings, source = as_criterion(criterion, keywords | own_key), as_source(source, precision)
     if not is_eager(source, settings, keywords):
@@ -124,7 +139,7 @@ def theory_error(
     if settings.on_delta_n:  # these two then have another meaning than in the other criteria
         keywords = without(keywords, "threshold", "gamma")
     sampled = None if key is None else _like("profiles", keywords | {"key": key, "steps": None})
-    error = error_of(settings, source, keywords, _like("delta_n", {"sigma": sigma}))
+    error = error_of(settings, source, keywords, _like("delta_n", {"sigma": sigma}), field)
     if sampled is None:
         return error
     return replace(error, profiles=by_profiles(sampled, source, float(error.mass_function.peak_power)))
@@ -132,14 +147,20 @@ def theory_error(
 
 def _like(name: str, keywords: Mapping[str, Any]) -> Any:
     """The named criterion, with those of the keywords that it has."""
-    return as_criterion(name, {key: x for key, x in keywords.items() if key in keywords_of(name)})
+    return as_criterion(name, {key: keywords[key] for key in keywords_of(name) if key in keywords})
 
 
-def error_of(criterion: Criterion, source: Source, keywords: Mapping[str, Any], by_delta_n: DeltaN) -> TheoryError:
+def error_of(
+    criterion: Criterion, source: Source, keywords: Mapping[str, Any], by_delta_n: DeltaN, field: bool | None = None
+) -> TheoryError:
     """As `theory_error`, from a checked criterion and the keywords that the other criteria are to share."""
     result, scalings = criterion.against_power(source)
     guess = _USUAL_PEAK / float(checked(criterion, source, result).peak_power)
     factors = dict.fromkeys(("gaussian", "higher_threshold", "lower_threshold", "delta_n"), math.nan)
+    by_field = result if isinstance(result, FieldMassFunction) else None
+    if by_field is None and wants_field(source, result, field):
+        by_field, scaling = field_beside(source, keywords)
+        scalings |= {} if by_field.status else {"field": scaling}
     with unreported():
         if keywords.get("transfer") is not False:
             scalings["peaks"] = _like("peaks", keywords).against_power(source)[1]["factor"]
@@ -147,7 +168,22 @@ def error_of(criterion: Criterion, source: Source, keywords: Mapping[str, Any], 
         if source.background is not None:
             factor = needed_factor(by_delta_n.scaling(source), guess / 2)
             factors["delta_n"] = factor if factor * float(result.peak_power) < 1 else math.nan  # P_R > 1 means nothing
-    return TheoryError(mass_function=result, **factors)
+    factors |= {"field": factors["factor"]} if by_field is result else {}
+    return TheoryError(mass_function=result, by_field=by_field, **factors)
+
+
+def wants_field(source: Source, result: MassFunction, field: bool | None) -> bool:
+    """Whether to solve the field equation beside this result: as asked, or else if it can settle a doubt."""
+    if field and source.background is None:
+        raise JaxstochError("The field equation needs a model, and this is a bare spectrum. Leave `field` out.")
+    return source.background is not None and bool(int(result.doubts) & SETTLED_BY_FIELD if field is None else field)
+
+
+def field_beside(source: Source, keywords: Mapping[str, Any]) -> tuple[FieldMassFunction, LogAbundance]:
+    """The field equation's result, which raises nothing, and its ln f_PBH against a factor on P_R."""
+    with unreported():
+        result, scalings = _like("field", keywords).against_power(source)
+    return result, scalings["factor"]
 
 
 def by_profiles(criterion: StochasticProfiles, source: Source, peak_power: float) -> float:

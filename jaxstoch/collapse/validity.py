@@ -17,6 +17,7 @@ from ..inflation.sources import Source
 from ..inflation.spectrum_doubts import spectrum_doubts
 from ..numerics.arrays import take
 from ..stochastic.process import Process
+from .hilltops import rough_log_f_trapped
 
 FROZEN = 0.05  # the largest |R′/R| of the modes as they kick, weighted by variance
 # With a larger ε₂, ε₁ is back from its minimum before the peak's modes kick. docs/physics.md has the evidence.
@@ -59,6 +60,7 @@ def _misplaced(source: Source, log_k_peak: Array, log_k_made: Array) -> Array:
 def validated(
     source: Source,
     log_k_peak: Array,
+    log_f: Array,
     doubts: Array,
     status: Array,
     needs_peak: bool = True,
@@ -66,9 +68,12 @@ def validated(
 ) -> tuple[Array, Array]:
     """A criterion's doubts and status, with those of its source added.
 
-    `log_k_peak` is that of the part of P_R which makes the black holes, and `log_k_made` their mean ln(1/r), if known.
+    `log_k_peak` is that of the part of P_R which makes the black holes, `log_f` their ln f_PBH, and `log_k_made` their
+    mean ln(1/r), if known.
     """
-    source, log_k_peak, log_k_made = lax.stop_gradient((replace(source, mesh=None), log_k_peak, log_k_made))
+    source, log_k_peak, log_f, log_k_made = lax.stop_gradient(
+        (replace(source, mesh=None), log_k_peak, log_f, log_k_made)
+    )
     bg = source.background
     doubts |= spectrum_doubts(source.samples.log_k, source.samples.log_power, bg)
     doubts |= _misplaced(source, log_k_peak, log_k_peak if log_k_made is None else log_k_made)
@@ -76,7 +81,7 @@ def validated(
         sharp = _sharp(bg, log_k_peak) & ~has(doubts, Doubt.NO_PEAK)
         doubts |= flags((sharp, Doubt.TOO_SHARP), (~bg.ended & (bg.usr[1] > bg.n_end - 1), Doubt.NOT_FROZEN))
         late = (log_k_peak > last_frozen(bg) + math.log(K_PIVOT)) & ~has(doubts, Doubt.NO_PEAK)
-        doubts |= flags((late, Doubt.LATE_PEAK))
+        doubts |= flags((late, Doubt.LATE_PEAK), (rough_log_f_trapped(bg, source.samples) > log_f, Doubt.TRAPPING))
     failed = source.samples.status
     status = first_failure(
         (failed != 0, failed),
@@ -87,7 +92,7 @@ def validated(
     return jnp.where(failed != 0, 0, doubts), status
 
 
-def announce(result: Any) -> None:
+def announce(result: Any, detail: str = "") -> None:
     """Raise a result's failure and warn of its doubts, if they are known."""
-    raise_on_failure(result.status)
+    raise_on_failure(result.status, detail)
     warn_of(result.doubts)

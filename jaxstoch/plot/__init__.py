@@ -3,6 +3,7 @@ Out: the axes, with the result drawn on them; a new figure is one journal column
 """
 
 from .collapse import abundance, mass_function
+from .field import patch
 from .inflation import eps1, eps2, mode_power, mode_squeezing, potential, spectrum
 from .observables import overview, waves
 from .profiles import collapsing_profiles
@@ -21,6 +22,7 @@ __all__ = [
     "mode_squeezing",
     "noise_average",
     "overview",
+    "patch",
     "path_noise",
     "paths",
     "potential",

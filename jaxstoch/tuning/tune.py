@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from ..base.arguments import Default, as_scalar, checked_keywords, require_choice, require_count, unless_default
 from ..base.choices import GAMMA, THRESHOLD
 from ..base.constants import STANDARD_MODEL_G
+from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
 from ..base.failures import raise_on_failure, unreported, warn
 from ..base.precision import DEFAULT, Precision
@@ -39,6 +40,7 @@ from .targets import TARGETS, goals_of
 _USUAL_PEAK, _FAINT_PEAK = 1e-2, 5e-4
 _NEAR_CMB = math.log(1e8)  # ln of a mass in M☉, whose peak has its dip near the pivot
 _NOISY = "The target is met to ten times the usual tolerance, as this model's values are no smoother than that."
+_TRAPPED = "But trapped patches may make more black holes than f_PBH counts, and rule the model out: see `trapping`."
 _THRESHOLD, _GAMMA, _G = map(Default, (THRESHOLD, GAMMA, STANDARD_MODEL_G))
 
 
@@ -118,6 +120,7 @@ def tune(
     sigma: ArrayLike | None = None,
     matching: str | None = None,
     kicks: str | None = None,
+    prefactor: bool | None = None,
 ) -> Tuning:
     """Change the free parameters until the model meets the targets, by damped Gauss–Newton steps.
 
@@ -131,14 +134,15 @@ def tune(
             "n_s" and "a_s" in slow roll; "cmb_n_s", "cmb_a_s", "running" and "r" of `cmb`; "mu"; "lisa_snr"; and
             "omega_gw", which is h²Ω at `frequency`. A value is met to 0.1%; but n_s to 1e-5, A_s to 0.01%, and
             the running to 2e-6.
-        criterion: Any that `mass_function` takes, but for "profiles". "mass" is its mean mass.
+        criterion: Any that `mass_function` takes, but for "profiles". "mass" is its mean mass. For "field", the
+            compaction criterion first brings the model close.
         reheating: "instant", or a dict of the keywords of `reheated`. It then places the pivot of every trial.
         frequency: That of the target "omega_gw", in Hz.
         max_solves: The most models to solve with their derivatives.
         progress: Called with each trial.
         precision: The numerical settings.
         threshold, gamma, g, method: The criterion's, with its own defaults: see `mass_function`.
-        eps2, f_nl, curvature_map, K, transfer, per_nu, n_ini, n_c, steps, sigma, matching, kicks: The same.
+        eps2, f_nl, curvature_map, K, transfer, per_nu, n_ini, n_c, steps, sigma, matching, kicks, prefactor: The same.
 
     Returns:
         A `Tuning`, with the tuned `model` and whether it has `converged`.
@@ -170,6 +174,9 @@ def tune(
         return point
 
     problem = Problem(model, free, goals, settings, precision, placing, *waves)
+    if (cheaper := settings.cheaper()) is not None and problem.needs("black holes") and budget > 2:
+        near, search = _searched(replace(problem, criterion=cheaper), evaluate, lambda: budget // 2 - len(history))
+        problem = replace(problem, model=near.at(search.best.x))
     problem, search = _searched(problem, evaluate, lambda: budget - len(history))
     best, tuned = search.best, problem.at(search.best.x)
     if placing is not None:
@@ -183,6 +190,8 @@ def tune(
     reason = "Every target is met." if best.reached else _NOISY if converged else _shortfall(problem, search)
     if "phi_start" not in free and (moved := vars(tuned).get("phi_start")) is not vars(model).get("phi_start"):
         reason += f" The start was moved back to phi_start = {moved:.6g}, as the model had too few e-folds."
+    if int(pbh.doubts) & Doubt.TRAPPING:
+        reason += f" {_TRAPPED}"
     if not converged:
         warn(f"The targets were not reached; this is the closest model found. {reason}")
     parameters = {name: float(tuned.parameters()[name]) for name in free}

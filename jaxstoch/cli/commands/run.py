@@ -8,9 +8,10 @@ from typing import Any
 from ...base.errors import JaxstochError
 from ...base.status import Status
 from ...collapse.criteria.delta_n import DeltaN, delta_n_criterion
+from ...collapse.criteria.field.criterion import Field
 from ...collapse.criterion import Criterion, MassFunction
 from ...collapse.mass_function import as_criterion, checked_black_holes
-from ...collapse.theory_error import error_of
+from ...collapse.theory_error import error_of, field_beside, wants_field
 from ...compiling.devices import placement
 from ...constraints.limits import ESTABLISHED, Bounds
 from ...files.bound_collections import read_bounds
@@ -27,6 +28,7 @@ from ..arguments import (
 )
 from ..report import Report
 from ..sections.density import density_section, noise_free, runs_from
+from ..sections.field import field_section
 from ..sections.mass_function import mass_function_section, no_mass_function, theory_error_section
 from ..sections.model import abundance_section, background_section, process_section, spectrum_section, table_section
 from ..sections.observables import cmb_section, signals_section
@@ -82,6 +84,7 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
     report.drawing(["overview.pdf", "overview.png"], overview)
     used = [each for each in bounds if each.kind == ESTABLISHED]
     methods, papers = report.cited | {*["limits"] * bool(used)}, criterion.references * (found["pbh"] is not None)
+    papers = tuple(dict.fromkeys(papers + Field.references * ("field" in report.summary)))
     report.file("references.bib", bibtex(methods, papers, used, report.summary.get("source", "")).encode())
 
 
@@ -100,9 +103,9 @@ def _black_holes(
         if criterion.sampled:
             result, factor = profiles_section(report, arguments, source, keywords)
             unsampled = as_criterion("compaction", keywords | {"steps": None})
-            error = replace(error_of(unsampled, source, keywords, by_delta_n), profiles=factor)
+            error = replace(error_of(unsampled, source, keywords, by_delta_n, arguments.field), profiles=factor)
         elif not criterion.on_delta_n:
-            result = (error := error_of(criterion, source, keywords, by_delta_n)).mass_function
+            result = (error := error_of(criterion, source, keywords, by_delta_n, arguments.field)).mass_function
         else:
             result = checked_black_holes(criterion, source)
     except JaxstochError as failure:  # p(ΔN) can be studied in a model that has no mass function
@@ -111,6 +114,11 @@ def _black_holes(
         no_mass_function(report, failure.status)
         return None
     mass_function_section(report, result, criterion.describe(source), bounds)
+    by_field = None if error is None else error.by_field
+    if error is None and wants_field(source, result, arguments.field):
+        by_field = field_beside(source, {"g": keywords["g"]} if "g" in arguments.given else {})[0]
+    if by_field is not None:
+        field_section(report, by_field, result)
     if error is not None:
         theory_error_section(report, error)
     return result

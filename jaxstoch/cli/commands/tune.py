@@ -5,6 +5,7 @@ from typing import Any
 
 from ...checks.diagnostics import diagnose
 from ...collapse.criteria.delta_n import delta_n_criterion
+from ...collapse.criteria.field.criterion import FieldMassFunction
 from ...collapse.mass_function import as_criterion
 from ...files.bound_collections import read_bounds
 from ...files.saved import save_model
@@ -19,6 +20,7 @@ from ..arguments import (
     targets_from,
 )
 from ..report import Report
+from ..sections.field import field_section
 from ..sections.mass_function import mass_function_section
 from ..sections.model import abundance_section, background_section, process_section, spectrum_section
 
@@ -57,6 +59,8 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
         _tuning_section(report, result, targets)
         if not criterion.on_delta_n and not result.mass_function.status:
             mass_function_section(report, result.mass_function, criterion.describe(source_of(bg)), bounds)
+        if isinstance(result.mass_function, FieldMassFunction):
+            field_section(report, result.mass_function, result.mass_function)
     return 0 if result.converged else 1
 
 

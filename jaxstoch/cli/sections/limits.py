@@ -1,6 +1,5 @@
 """The parts of a report that set a result against observational limits."""
 
-import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,10 +21,10 @@ def limits_section(report: Report, result: MassFunction, bounds: Iterable[Bound]
     details = _details(outcome, "integral") | {"evaporated": outcome.evaporated, "overproduced": outcome.overproduced}
     report.summary.setdefault("mass_function", {}).update(details)
     if limits or bounds.left_out:
-        _say(report, "Limits", outcome.verdict)
+        report.paragraph("Limits", outcome.verdict)
         _say_outcome(report, outcome, "∫ df/f_max")
     elif "evaporated" in outcome.verdict:
-        _say(report, "", f"{outcome.evaporated:.0%} of this has evaporated by today, and is no dark matter")
+        report.paragraph("", f"{outcome.evaporated:.0%} of this has evaporated by today, and is no dark matter")
     report.figure(
         "mass_function.png",
         lambda plot, ax: plot.collapse.mass_function(result, ax, bounds=bounds),
@@ -38,7 +37,7 @@ def power_limits_section(report: Report, k: ArrayLike, power: ArrayLike, bounds:
     if limits := as_bounds(bounds).on(P_R):
         outcome = confront_spectrum(k, power, limits)
         report.add(power_limits=_details(outcome, "ratio"))
-        _say(report, "P_R limits", outcome.verdict)
+        report.paragraph("P_R limits", outcome.verdict)
         _say_outcome(report, outcome, "ratio to the limit")
 
 
@@ -49,7 +48,7 @@ def single_mass_section(report: Report, result: Abundance, bounds: Iterable[Boun
     if bounds:
         outcome = verdict(mass, float(result.f_pbh), bounds)
         report.add(verdict=outcome, bounds=[_described(each) | {"limit": each.limit_at(mass)} for each in limits])
-        _say(report, "Bounds", f"{outcome} (for this one mass)")
+        report.paragraph("Bounds", f"{outcome} (for this one mass)")
         if "limits" not in report.summary.get("mass_function", {}):  # else all this has been said
             report.add(left_out=[each._asdict() for each in bounds.not_counted(F_PBH)])
             _say_notes(report, [each for each in limits if len(limits) <= _FEW or each.name in outcome])
@@ -74,18 +73,13 @@ def _details(outcome: Confrontation, ratio: str) -> dict[str, Any]:
     }
 
 
-def _say(report: Report, label: str, text: str) -> None:
-    lines = textwrap.wrap(text, 106, break_long_words=False, break_on_hyphens=False)
-    report.say(*(f"{'' if i else label:<12}{line}" for i, line in enumerate(lines)))
-
-
 def _say_outcome(report: Report, outcome: Confrontation, ratio: str) -> None:
     nearest = [each for each in outcome.limits if each.bound.kind == ESTABLISHED and each.ratio > 0][:3]
     if nearest:
         figures = (f"{each.bound.name} {each.ratio:.3g} ({each.covered:.0%} covered)" for each in nearest)
-        _say(report, "", f"{ratio}: {', '.join(figures)}")
+        report.paragraph("", f"{ratio}: {', '.join(figures)}")
     for note in outcome.notes:
-        _say(report, "  Note", note)
+        report.paragraph("  Note", note)
     _say_notes(report, [each.bound for each in (outcome.limits if len(outcome.limits) <= _FEW else nearest)])
     _say_left_out(report, outcome.left_out)
 
@@ -93,9 +87,9 @@ def _say_outcome(report: Report, outcome: Confrontation, ratio: str) -> None:
 def _say_notes(report: Report, bounds: Iterable[Bound]) -> None:
     for bound in bounds:
         for note in bound.notes:
-            _say(report, "  Note", f"{bound.name}: {note}")
+            report.paragraph("  Note", f"{bound.name}: {note}")
 
 
 def _say_left_out(report: Report, left_out: Iterable[LeftOut]) -> None:
     for index, line in enumerate(by_reason(left_out)):
-        _say(report, "" if index else "  Left out", line)
+        report.paragraph("" if index else "  Left out", line)

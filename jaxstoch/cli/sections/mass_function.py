@@ -23,6 +23,7 @@ _FIELDS = (
 )
 _CHOICES = {
     "factor": "as above",
+    "field": "field eq.",
     "gaussian": "Gaussian tail",
     "higher_threshold": "C_th + 5%",
     "lower_threshold": "C_th − 5%",
@@ -76,6 +77,8 @@ def theory_error_section(report: Report, error: TheoryError) -> None:
     if confront(error.mass_function, ()).verdict == "evaporated":  # no power makes dark matter of these
         return
     shown = {_CHOICES.get(name, name): x for name, x in factors.items() if math.isfinite(x) or name == "factor"}
+    if error.by_field is error.mass_function:
+        shown.pop(_CHOICES["field"], None)
     peak = float(error.mass_function.peak_power)
     report.say(
         f"Theory      {'for f_PBH = 1':<15}" + "".join(f"{name:>14}" for name in shown),

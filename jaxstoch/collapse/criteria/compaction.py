@@ -85,13 +85,16 @@ class Compaction(Criterion):
         """The shapes of the spectrum and of the map are held fixed."""
         peaks = find_peaks(source.samples, source.precision)
         own = self.curvature_map.tails(source, peaks)
+        gaussian = gaussian_tails(*own.curvature.x.shape)
+        return self._with_tails(source, peaks, own), self._scalings(source.precision, peaks, own, gaussian)
 
+    def _scalings(self, precision: Precision, peaks: Peaks, own: Tails, gaussian: Tails) -> dict[str, LogAbundance]:
         def scaling(tails: Tails, threshold: float = 1.0) -> LogAbundance:
-            return lambda factor: self.scaled(factor, threshold)._log_f(source.precision, peaks, tails)
+            return lambda factor: self.scaled(factor, threshold)._log_f(precision, peaks, tails)
 
-        return self._with_tails(source, peaks, own), {
+        return {
             "factor": scaling(own),
-            "gaussian": scaling(gaussian_tails(*own.curvature.x.shape)),
+            "gaussian": scaling(gaussian),
             "higher_threshold": scaling(own, 1 + _THRESHOLD_CHANGE),
             "lower_threshold": scaling(own, 1 - _THRESHOLD_CHANGE),
         }
@@ -231,7 +234,7 @@ def _combined(
     )
     worst = tails.status.max()
     status = first_failure((settings != 0, settings), (worst != 0, worst), (~jnp.isfinite(log_f), Status.NO_MAP))
-    doubts, status = validated(source, log_k_peak, doubts, status, log_k_made=log_k_made)
+    doubts, status = validated(source, log_k_peak, log_f, doubts, status, log_k_made=log_k_made)
     log_df_dlnm, log_dbeta_dlnm = columns(log_sum(jnp.where(peaks.present[:, None, None], curves, NOTHING)), 0)
     result = MassFunction(
         mass=jnp.exp(log_mass),

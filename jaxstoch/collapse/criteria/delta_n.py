@@ -246,7 +246,7 @@ def _abundance(source: Source, proc: Process, threshold: Array, gamma: Array, g:
     first = jnp.log(K_PIVOT * proc.sigma) + log_horizon(proc.background, proc.n_ini)
     missed = (log_k_peak < first) | (log_k_peak > jnp.log(proc.k_c))
     doubts = process_doubts(proc) | flags((proc.k_c < K_EQUALITY, Doubt.AFTER_EQUALITY))
-    doubts, status = validated(source, log_k_peak, doubts, status, needs_peak=False)
+    doubts, status = validated(source, log_k_peak, (log_beta + log_ratio).max(), doubts, status, needs_peak=False)
     doubts |= flags((missed & ~has(doubts, Doubt.NO_PEAK), Doubt.PEAK_NOT_IN_WINDOW))
     result = Abundance(
         mass=gamma * horizon,

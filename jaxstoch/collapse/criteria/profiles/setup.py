@@ -176,7 +176,7 @@ def bins_of(source: Source, each: Prepared, present: Array, more: Array, status:
     setting = jax.tree.map(lambda x: x[main], each.setting)
     status = first_failure((status != 0, status), (failed != 0, failed), (~(score[main] > NOTHING), Status.NO_PROFILE))
     doubts = setting.doubts | flags((more, Doubt.MORE_PEAKS))
-    doubts, status = validated(source, jnp.log(setting.peak_k), doubts, status)
+    doubts, status = validated(source, jnp.log(setting.peak_k), score[main], doubts, status)
 
     # Bins lie on one lattice, so that those of different machines can be merged.
     patches = each.patches

@@ -1,0 +1,90 @@
+"""The part of a report from the field equation: its black holes, the trapped patches, and which number to quote."""
+
+import math
+
+import numpy as np
+
+from ...base.constants import SOLAR_MASS_GRAMS
+from ...base.doubts import Doubt
+from ...base.status import Status
+from ...base.summary import power_of_ten
+from ...collapse.criteria.field.criterion import FieldMassFunction
+from ...collapse.criteria.field.most_probable_patch import RESOLVED
+from ...collapse.criteria.field.trapping import Trapping
+from ...collapse.criterion import MassFunction
+from ...constraints.limits import EVAPORATED_MASS
+from ..report import Report
+
+_FIELDS = (
+    *("f_pbh", "log_f_pbh", "mean_mass", "mean_mass_grams", "width", "beta", "collapsed", "type_two"),
+    *("log_prefactor", "log_f_slope", "error"),
+)
+_TRAPPING = ("xi_squared", "probability", "log_probability", "f_pbh", "log_f_pbh", "mass", "radius")
+_SURELY = math.log(100)  # the f_PBH of trapped patches is good to an order of magnitude or so
+# Black holes above 1e9 g evaporate after nucleosynthesis has begun, and their limits on β are all far below 1e-15
+# (Carr et al., arXiv:0912.5297).
+_SPOIL_NUCLEOSYNTHESIS, _MOST_EVAPORATED = 1e9, 1e-15
+
+
+def field_section(report: Report, result: FieldMassFunction, beside: MassFunction) -> None:
+    """`beside` is the mass function that leads the report, and may be this one."""
+    trapping, doubts = result.trapping, Doubt(int(result.doubts))
+    ruled_out = _rules_out(trapping)
+    summary = {name: getattr(result, name) for name in _FIELDS}
+    summary |= {"doubts": [flag.name for flag in doubts], "status": Status(int(result.status)).name}
+    report.add(field=summary, trapping={name: getattr(trapping, name) for name in _TRAPPING} | {"ruled_out": ruled_out})
+    report.paragraph("Field eq.", _black_holes(result))
+    report.paragraph("Trapping", _trapped(result, ruled_out))
+    report.paragraph("To quote", _advice(result, beside, ruled_out))
+    if not result.status and result is not beside:
+        log_density = np.where(result.log_df_dlnm > -1e20, result.log_df_dlnm, -np.inf)
+        columns = {"mass": result.mass, "df_dlnm": result.df_dlnm, "log_df_dlnm": log_density}
+        report.table("mass_function_field.csv", columns)
+
+
+def _rules_out(trapping: Trapping) -> bool:
+    if trapping.mass > EVAPORATED_MASS:
+        return bool(trapping.log_f_pbh > _SURELY)
+    return bool(trapping.mass * SOLAR_MASS_GRAMS > _SPOIL_NUCLEOSYNTHESIS and trapping.probability > _MOST_EVAPORATED)
+
+
+def _black_holes(result: FieldMassFunction) -> str:
+    if result.status == Status.NO_PATCH:
+        return "No f_PBH: the search for the most probable collapsing patch did not converge."
+    if result.status:
+        return f"No f_PBH. {Status(int(result.status)).message}"
+    return (
+        f"f_PBH = {power_of_ten(float(result.log_f_pbh))} at a mean mass of {result.mean_mass:.4g} M☉. Fluctuations "
+        f"about the most probable patch would multiply it by about {power_of_ten(float(result.log_prefactor))}, and a "
+        f"coarser grid changes the power needed by {result.error:.2%}. Shares of patches: {result.collapsed:.2g} "
+        f"reach the threshold, and {result.type_two:.2g} are of type II."
+    )
+
+
+def _trapped(result: FieldMassFunction, ruled_out: bool) -> str:
+    trapping = result.trapping
+    if not math.isfinite(trapping.xi_squared):
+        return "No patch is trapped: the field passes no hilltop near the peak."
+    return (
+        f"|ξ|² = {trapping.xi_squared:.3g} traps a patch: a share of {power_of_ten(float(trapping.log_probability))} "
+        f"of them. Their black holes, of about {trapping.mass:.2g} M☉, have f_PBH = "
+        f"{power_of_ten(float(trapping.log_f_pbh))}." + " These trapped patches rule the model out." * ruled_out
+    )
+
+
+def _advice(result: FieldMassFunction, beside: MassFunction, ruled_out: bool) -> str:
+    doubts = Doubt(int(result.doubts))
+    if ruled_out:
+        return "That the model is ruled out, and the f_PBH of its trapped patches."
+    if result.status or not result.error < RESOLVED or Doubt.STILL_EVOLVING in doubts:
+        return (
+            "No f_PBH is reliable here, as the field equation has not converged. Raise --precision patch_points=..., "
+            "or let the model run further. P_R itself holds."
+        )
+    advice = f"The field equation's f_PBH = {power_of_ten(float(result.log_f_pbh))}"
+    advice += "." if result is beside else ", and not the one above, whose tail leaves out horizon crossing."
+    if Doubt.TRAPPING in doubts:
+        advice += " Give that of the trapped patches beside it."
+    return advice + " Most of it is from small radii, for which the threshold is uncertain." * (
+        Doubt.SMALL_RADII in doubts
+    )
