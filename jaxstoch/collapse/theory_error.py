@@ -19,7 +19,7 @@ from ..inflation.sources import Source, as_source
 from .criteria.delta_n import DeltaN
 from .criteria.field.criterion import FieldMassFunction
 from .criteria.profiles.criterion import StochasticProfiles
-from .criterion import Criterion, MassFunction
+from .criterion import Criterion, LogAbundance, MassFunction
 from .maps.protocol import MapLike
 from .mass_function import as_criterion, checked, keywords_of, without
 from .moments import Transfer

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ class Compaction(Criterion):
 
     name = "compaction"
     description = "the compaction function"
-    references = (
+    references: ClassVar[tuple[Paper, ...]] = (
         Paper("2211.01728", "Ferrante and others", "threshold statistics on the compaction"),
         Paper("2011.03014", "Musco and others", "the threshold from the shape of the peak"),
         Paper("1606.07494", "Borsanyi and others", "degrees of freedom of the Standard Model"),

@@ -208,7 +208,8 @@ def _completed(
     doubts = plain.doubts & ~int(Doubt.TOO_SHARP | Doubt.TRAPPING)
     doubts |= flags((trapping.log_f_pbh > plain.log_f_pbh + _COMPARABLE, Doubt.TRAPPING))
     slope = (jax.nn.logsumexp(louder) - lax.stop_gradient(plain.log_f_pbh)) / math.log(_LOUDER)
-    own = {"collapsed": collapsed, "type_two": type_two, "log_prefactor": main(solved.log_prefactor)}
+    own: dict[str, Any] = {"collapsed": collapsed, "type_two": type_two, "log_prefactor": main(solved.log_prefactor)}
     own = nan_unless(plain.status == 0, own | {"log_f_slope": slope, "error": jnp.full((), jnp.nan)})
-    shared = {each.name: getattr(plain, each.name) for each in fields(plain)}
-    return FieldMassFunction(**shared | {"doubts": doubts, "trapped": trapping.probability}, trapping=trapping, **own)
+    shared: dict[str, Any] = {each.name: getattr(plain, each.name) for each in fields(plain)}
+    shared |= {"doubts": doubts, "trapped": nan_unless(plain.status == 0, trapping.probability)}
+    return FieldMassFunction(**shared, trapping=trapping, **own)

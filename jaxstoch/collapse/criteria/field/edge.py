@@ -33,9 +33,9 @@ class Edge(NamedTuple):
     found: Array
 
 
-def centre_weights(patches: Patches) -> np.ndarray:
+def centre_weights(patches: Patches) -> Array:
     """The weights that pick the innermost point of one patch."""
-    return np.eye(patches.points, 1)
+    return jnp.eye(patches.points, 1)
 
 
 def nearest_edge(patch: Patches, hilltop: Array) -> Edge:
@@ -58,7 +58,7 @@ def nearest_edge(patch: Patches, hilltop: Array) -> Edge:
         return low, found
 
     def turn(carry: tuple) -> tuple:
-        (ray, size, normal, slope, found), low, share, history, count = carry
+        (ray, size, normal, *_), low, share, history, count = carry
         trial = _unit(ray + share * (normal - ray))
         trial_size, better = edge_along(trial, low, size)
         _, gradient, history = sum_and_gradient(patch, weights, trial * jnp.exp(trial_size), history)

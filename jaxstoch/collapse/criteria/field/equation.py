@@ -44,7 +44,7 @@ class Equation(NamedTuple):
 
     force: Force
     moments: Moment
-    count: Array
+    steps: Array
 
     def at(self, index: Any) -> Moment:
         """One step's moment."""
@@ -73,7 +73,7 @@ def laplacian(delta: Array) -> Array:
 
 def laplacian_of_shell(kh: np.ndarray) -> np.ndarray:
     """The factor by which `laplacian` multiplies sin(kr)/kr."""
-    return _STENCIL[0] + sum(2 * c * np.cos(j * kh) for j, c in enumerate(_STENCIL) if j)
+    return 2 * np.cos(np.outer(kh, np.arange(4))) @ _STENCIL - _STENCIL[0]
 
 
 def leap(step: Array, running: Array, state: State, acceleration: Array) -> State:
@@ -106,7 +106,7 @@ def _loop(count: Array, fetch: Callable[[Any], Any], step: Callable[[Array, Any,
 
 def evolved(equation: Equation, state: State) -> State:
     """The final state, for use where no derivative is needed."""
-    return _loop(equation.count, equation.at, lambda _, now, x: advanced(equation.force, now, x), state)
+    return _loop(equation.steps, equation.at, lambda _, now, x: advanced(equation.force, now, x), state)
 
 
 def blank_history(equation: Equation, state: State) -> Array:
@@ -121,7 +121,7 @@ def recorded(equation: Equation, state: State, history: Array) -> tuple[State, A
         state, history = carry
         return advanced(equation.force, now, state), lax.dynamic_update_index_in_dim(history, state[0], i, 0)
 
-    return _loop(equation.count, equation.at, step, (state, history))
+    return _loop(equation.steps, equation.at, step, (state, history))
 
 
 def replayed(equation: Equation, history: Array, i: Any) -> Moment:
@@ -142,8 +142,8 @@ def pulled_back(force: Force, now: Moment, adjoint: State) -> tuple[State, Array
 def gradient_at_start(equation: Equation, history: Array, by_final: Array) -> State:
     """A result's gradient by the first state, from that by the final δχ."""
     return _loop(
-        equation.count,
-        lambda j: replayed(equation, history, equation.count - 1 - j),
+        equation.steps,
+        lambda j: replayed(equation, history, equation.steps - 1 - j),
         lambda _, now, adjoint: pulled_back(equation.force, now, adjoint)[0],
         (by_final, jnp.zeros_like(by_final)),
     )

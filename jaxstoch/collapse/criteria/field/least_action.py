@@ -4,6 +4,7 @@ Each step is that of Hasofer and Lind, with the bend of the constraint learnt by
 lowers the augmented Lagrangian; else the next is shorter.
 """
 
+from functools import partial
 from typing import NamedTuple, NoReturn
 
 import jax
@@ -180,5 +181,5 @@ def _judged(search: _Search, level: Array, xi: Array, value: Array, gradient: Ar
     reach = jnp.where(
         better, clip(2 * length, search.reach, jnp.maximum(search.reach, jnp.linalg.norm(xi) / 3)), length / 3
     )
-    best = (jnp.where(better, new, old) for new, old in zip((xi, value, gradient), search, strict=False))
-    return _Search(*best, inverse, reach)
+    trial, kept = _Search(xi, value, gradient, inverse, reach), search._replace(reach=reach)
+    return jax.tree.map(partial(jnp.where, better), trial, kept)

@@ -105,11 +105,10 @@ def most_probable_patch(bg: Background, radius: ArrayLike, threshold: ArrayLike,
         52.4 171 1.13
     """
     require_background(bg)
+    radius, threshold = as_values("radius", radius), as_values("threshold", threshold)
     try:
-        radius, threshold = jnp.broadcast_arrays(as_values("radius", radius), as_values("threshold", threshold))
-    except (ValueError, TypeError) as error:
-        if isinstance(error, JaxstochError):
-            raise
+        radius, threshold = jnp.broadcast_arrays(radius, threshold)
+    except (ValueError, TypeError):
         raise JaxstochError("radius and threshold must broadcast: for a table of them, give radius[:, None].") from None
     if radius.size > _MOST_AT_ONCE:
         raise JaxstochError(f"At most {_MOST_AT_ONCE} patches are solved at once; got {radius.size}. Loop over parts.")
@@ -181,7 +180,7 @@ def _from_centre(values: Array) -> Array:
 def _history(bg: Background, patch: Patches, xi: Array) -> tuple[Array, Array]:
     """`Patch.n` and `Patch.phi`."""
     equation, first = patch.equation, patch.first_state(xi)
-    steps = (np.linspace(0, 1, _TIMES) * (equation.count - 1)).astype(jnp.int32)
+    steps = (np.linspace(0, 1, _TIMES) * (equation.steps - 1)).astype(jnp.int32)
     chi = equation.moments.chi[steps] + recorded(equation, first, blank_history(equation, first))[1][steps, :, 0]
     clock = within(equation.force.clock(_from_centre(chi.T).T), bg.n_start, bg.n_end)
     return patch.start[0] + equation.force.step * steps, state_at(bg, clock).phi

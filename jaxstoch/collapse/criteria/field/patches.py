@@ -123,7 +123,7 @@ def patches_of(bg: Background, mesh: Mesh, log_k: Array, points: int) -> Patches
     chi = field(n)[0][..., 0]
     chi, speed = chi[1:], jnp.diff(chi, axis=0) / grid.step
     gradients = jnp.exp(-2 * log_horizon(bg, n[1:])) / grid.spacing**2
-    moments = Moment(chi, speed, force.pull(chi, speed), gradients, (index[1:] < grid.counts).astype(float))
+    moments = Moment(chi, speed, force.pull(chi, speed), gradients, jnp.asarray(index[1:] < grid.counts, float))
     equation = Equation(force, moments, grid.counts.max())
 
     final, final_speed = (x[..., 0] for x in field(grid.stop - grid.step * np.array([[0.0], [1.0]])))
@@ -166,4 +166,4 @@ def _linearly_evolved(equation: Equation, amplitudes: Array, points: int) -> Arr
         return leap(force.step, now.running, state, (now.gradients * shells + mass) * state[0] + drag * state[1])
 
     rows = moments, stiffness(force, moments.chi, moments.speed)
-    return stepped(step, rows, equation.count, (amplitudes[0], amplitudes[1]))[0]
+    return stepped(step, rows, equation.steps, (amplitudes[0], amplitudes[1]))[0]

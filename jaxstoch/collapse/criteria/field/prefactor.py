@@ -54,10 +54,10 @@ def log_prefactor(patch: Patches, weights: Array, xi: Array) -> Array:
     by_final, at_end = jax.jvp(jax.grad(lambda x: (weights * patch.curvature(x)).sum()), (final,), (1 + 0 * final,))
 
     def back(j: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        adjoint, by_force = pulled_back(force, replayed(equation, history, i := equation.count - 1 - j), carry[0])
+        adjoint, by_force = pulled_back(force, replayed(equation, history, i := equation.steps - 1 - j), carry[0])
         return adjoint, carry[1].at[i].set(by_force)
 
-    by_force = lax.fori_loop(0, equation.count, back, ((by_final, 0 * final), 0 * history))[1]
+    by_force = lax.fori_loop(0, equation.steps, back, ((by_final, 0 * final), 0 * history))[1]
     hessian, trace = _second_variation(patch, history, by_force, at_end)
 
     multiplier, normal = jnp.linalg.norm(xi.ravel()) / jnp.linalg.norm(gradient.ravel()), gradient[:, :SHELLS].ravel()
@@ -99,5 +99,5 @@ def _second_variation(patch: Patches, history: Array, by_force: Array, at_end: A
     free = tuple(patch.amplitudes[:, :, :SHELLS, 0])
     waves = tuple((shapes[:, :, None] * each).reshape(points, -1) for each in free)
     sums = jnp.zeros((_PARTIAL_WAVES, 2 * SHELLS, 2 * SHELLS)), jnp.zeros(())
-    waves, free, sums = lax.fori_loop(0, equation.count, step, (waves, free, sums))
+    waves, free, sums = lax.fori_loop(0, equation.steps, step, (waves, free, sums))
     return added(sums, at_end, jnp.zeros(()), waves[0], free[0])

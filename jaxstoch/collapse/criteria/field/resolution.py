@@ -106,5 +106,6 @@ def _depth(bg: Background, mesh: Mesh, log_k: Array) -> Array:
     track = state_at(bg, n)
     # Inside the horizon a patch is a shell at r = 1/aH, so its δφ is |ξ| H|u|/2π, however deep it is.
     lag = _RARE * size * jnp.exp(track.log_hubble - track.log_eps1 / 2) / (2 * math.pi * math.sqrt(2))
-    mass = jnp.gradient(track.eps2, axis=1) / (2 * math.log(depths[0] / depths[1])) + track.eps2 * (track.eps2 + 6) / 4
+    rise = jnp.diff(track.eps2, prepend=track.eps2[:, :1]) / math.log(depths[0] / depths[1])
+    mass = rise / 2 + track.eps2 * (track.eps2 + 6) / 4  # −V″/H²
     return take(depths, first_true((lag**2 * jnp.abs(mass) > _NONLINEAR**2) | (depths == depths[-1])))

@@ -1,0 +1,134 @@
+"""The tables of docs/field.md: python -m benchmarks.field [NAME ...]. `python -m benchmarks field` has the times."""
+
+import sys
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import minimize
+
+import jaxstoch as js
+from jaxstoch.collapse.hilltops import rough_log_f_trapped
+from jaxstoch.collapse.moments import top_hat
+from jaxstoch.inflation.sources import source_of
+from jaxstoch.models.catalogue import CATALOGUE
+from tests.reference_field import ABUNDANCES, ACTIONS, CONVENTIONS, model_of, narrow_step
+
+jax.config.update("jax_enable_x64", True)
+
+
+def table(*heads):
+    print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
+    return lambda *cells: print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def reference():
+    """Against the independent solver."""
+    row = table("model", "least actions", "theirs", "f_PBH", "theirs", "local map")
+    for name, rows in ACTIONS.items():
+        bg, (radii, _, theirs, _) = js.background(model_of(name)), np.transpose(rows)
+        actions = js.most_probable_patch(bg, radii, 0.55).xi_squared
+        f = (js.mass_function(bg, criterion, **CONVENTIONS).f_pbh for criterion in ("field", "compaction"))
+        ours, local = (f"{x:.3g}" for x in f)
+        pairs = (", ".join(f"{x:.2f}" for x in each) for each in (actions, theirs))
+        row(f"`{name}`", *pairs, ours, f"{ABUNDANCES[name][0]:.3g}", local)
+
+
+def catalogue():
+    """Every model with every default, and the change of the power needed with half as many points again."""
+    row = table("model", "f_PBH", "local map", "coarser", "finer", "prefactor", "finer", "trapping action", "its f_PBH")
+    for name in CATALOGUE:
+        bg, fine = (js.background(js.catalogue(name), js.Precision(patch_points=x)) for x in (192, 288))
+        trap, local = js.trapping(bg), f"{js.mass_function(bg).f_pbh:.2g}"
+        trapped = f"{trap.xi_squared:.3g} ± {trap.error:.1g}", f"{trap.f_pbh:.1g}"
+        try:
+            mf, finer = (js.mass_function(each, "field") for each in (bg, fine))
+        except js.JaxstochError:
+            row(f"`{name}`", "none", local, *[""] * 4, *trapped)
+            continue
+        changes = mf.error, abs(finer.log_f_pbh - mf.log_f_pbh) / mf.log_f_slope
+        factors = (f"{np.exp(x.log_prefactor):.2g}" for x in (mf, finer))
+        row(f"`{name}`", f"{mf.f_pbh:.3g}", local, *(f"{x:.2%}" for x in changes), *factors, *trapped)
+
+
+def gradients():
+    """d ln f_PBH/dp by the envelope theorem, and by central differences."""
+    row = table("model", "parameter", "gradient", "differences")
+    for name, steps in {
+        "upward-step": {"A": 1e-9, "phi0": 1e-7},
+        "hubble-tailored": {"n2": 1e-3},
+        "kinetic-spike": {"A": 6e4},
+        "downward-step": {"ratio": 1.0},
+    }.items():
+        model = model_of(name)
+        log_f = jax.jit(jax.value_and_grad(lambda x: js.mass_function(x, "field", prefactor=False).log_f_pbh))
+        slopes = log_f(model)[1].parameters()
+        for key, step in steps.items():
+            ends = [log_f(model.replace(**{key: model.parameters()[key] + x}))[0] for x in (step, -step)]
+            row(f"`{name}`", key, f"{slopes[key]:.5g}", f"{(ends[0] - ends[1]) / (2 * step):.5g}")
+
+
+def cheap_test():
+    """The rough count of trapped patches, behind `Doubt.TRAPPING`, against the field equation's."""
+    row = table("model", "largest ε₂", "ln f_PBH", "trapped, roughly", "trapped", "doubt")
+    bump = js.catalogue("mishra-sahni")
+    models = {f"step of width {x:g}": (narrow_step(width=x), "S") for x in (0.002, 0.004, 0.007, 0.01, 0.014, 0.02)}
+    models |= {
+        f"bump of width {x:g}": (bump.replace(Delta=x, A=0.07 * x, phi_start=3.4), "A") for x in (0.002, 0.004, 0.007)
+    }
+    models |= {f"dip of width {x:g}": (js.catalogue("dip").replace(Delta=x), "A") for x in (0.008, 0.012, 0.0174)}
+    for name, (model, free) in models.items():
+        tuned = js.tune(model, free, {"f_pbh": 1.0}, criterion="compaction")
+        bg = js.background(tuned.model)
+        steepest = bg.eps2(np.linspace(bg.usr[1], bg.usr[1] + 3, 3000)).max()
+        logs = tuned.mass_function.log_f_pbh, rough_log_f_trapped(bg, source_of(bg).samples), js.trapping(bg).log_f_pbh
+        doubt = "yes" if int(tuned.doubts) & js.Doubt.TRAPPING else "no"
+        row(name, f"{steepest:.1f}", *(f"{x:.1f}" for x in logs), doubt)
+
+
+def profiles():
+    """Why stochastic profiles are too high: the least action of one constant-roll map, put on a patch in two ways."""
+    row = table("model", "r, Mpc", "ζ(r) = F(X(r))", "field equation", "shells of ΔF", "`most_probable_profile`")
+    for name in ("hubble-tailored", "mishra-sahni", "dalianis"):
+        bg = js.background(model_of(name))
+        window, peak = js.mass_function(bg).window, float(js.spectrum(bg).peak_k)
+        half = float(bg.eps2(bg.usr[1] + 2)) / 2
+        proc = js.process(bg, float(window[0]), float(window[1]) + 1, steps=400, kicks="inflaton")
+        for radius, *_ in ACTIONS[name]:
+            actions = _constant_roll_actions(bg, peak, radius, half)
+            field = js.most_probable_patch(bg, radius, 0.55).xi_squared
+            sampled = js.most_probable_profile(proc, radius, 0.55).xi_squared
+            row(f"`{name}`", f"{radius:.3g}", *(f"{x:.1f}" for x in (actions[0], field, actions[1], sampled)))
+
+
+def _constant_roll_actions(bg, peak, radius, half):
+    r, k = (np.arange(400) + 0.5) * 0.075 / peak, np.arange(1, 401) * np.pi / 30 * peak
+    size, shapes = np.sqrt(js.power_spectrum(bg, k) / np.arange(1, 401)), np.sinc(np.outer(r, k) / np.pi)
+    kernel = (k * radius) ** 2 * top_hat(k * radius) / 3 * top_hat(k * radius / np.sqrt(3))
+    weights = np.linalg.solve(shapes.T, kernel)
+
+    def curvature(x):
+        return -jnp.log(jnp.maximum(1 - half * x, 1e-3)) / half
+
+    def at_each_point(xi):
+        return weights @ curvature(shapes @ (size * xi))
+
+    def shell_by_shell(xi):
+        return kernel @ jnp.diff(curvature(jnp.cumsum(size * xi)), prepend=0.0)
+
+    def least(compaction):
+        rule = {"type": "eq", "fun": lambda x: compaction(x) - 1 + np.sqrt(1 - 1.5 * 0.55), "jac": jax.grad(compaction)}
+        start = size * kernel / np.linalg.norm(size * kernel)
+        return minimize(lambda x: (x @ x, 2 * x), start, jac=True, constraints=rule, method="SLSQP").fun
+
+    return least(at_each_point), least(shell_by_shell)
+
+
+if __name__ == "__main__":
+    js.use_cache()
+    warnings.simplefilter("ignore", js.JaxstochWarning)
+    for each in (reference, catalogue, gradients, cheap_test, profiles):
+        if each.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            each()
+            print()

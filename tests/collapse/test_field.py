@@ -1,0 +1,227 @@
+"""The field equation against an independent solver, closed forms and finite differences."""
+
+import json
+import warnings
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from scipy.integrate import trapezoid
+from scipy.special import log_ndtr
+
+import jaxstoch as js
+from jaxstoch.cli import main
+from jaxstoch.collapse.criteria.field import equation, force, patches
+from jaxstoch.collapse.criteria.field.least_action import least_distance
+from jaxstoch.collapse.moments import top_hat
+from tests.reference_field import ABUNDANCES, ACTIONS, CONVENTIONS, NARROW_STEP, TRAPPING, model_of
+
+
+@cache
+def background(name):
+    return js.background(model_of(name))
+
+
+@cache
+def by_field(name):
+    return js.mass_function(background(name), "field", prefactor=name == "hubble-tailored", **CONVENTIONS)
+
+
+@cache
+def tables(name):
+    bg = background(name)
+    node = jnp.argmin(jnp.where(bg.curve.x > bg.usr[0], bg.curve.y[:, 0], jnp.inf))
+    field = jax.jit(force.canonical_field)(bg, node)
+    return field, jax.jit(force.force_of)(field, jnp.array([bg.usr[0] - 3, bg.usr[1] + 6]), 0.01)
+
+
+@given(st.floats(-2, 7))
+def test_the_rebuilt_force_is_the_potentials(offset):
+    bg, model, (field, table) = background("dip"), model_of("dip"), tables("dip")
+    n = bg.usr[0] + offset
+    chi = field(n)[0][0]
+    slope = -jax.grad(lambda phi: jnp.log(model.V(phi, model.params)))(bg.phi(n))
+    assert -table.pull(chi, 0.0) / 3 == approx(slope, rel=0.02, abs=3e-4)
+    assert table.clock(chi) == approx(n, abs=1e-6)
+    assert table.position(n) == approx(chi, rel=1e-4, abs=1e-9)
+
+
+@given(st.integers(0, 30))
+def test_a_shell_is_an_eigenfunction_of_the_laplacian(shell):
+    shape, kh = patches.shell_shapes(96)[:, shell, None], patches.wavenumbers(96)[shell : shell + 1]
+    assert np.allclose(equation.laplacian(shape), equation.laplacian_of_shell(kh) * shape, atol=1e-12)
+    assert equation.laplacian_of_shell(kh) == approx(-(kh**2), rel=kh[0] ** 6 / 500 + 1e-11)
+
+
+@pytest.mark.parametrize("name", ACTIONS)
+def test_least_actions(name):
+    radii, gaussian, field, centre = np.transpose(ACTIONS[name])
+    patch = js.most_probable_patch(background(name), radii, 0.55)
+    np.testing.assert_allclose([patch.gaussian_xi_squared, patch.xi_squared], [gaussian, field], rtol=4e-3)
+    np.testing.assert_allclose(patch.zeta[:, 0], centre, rtol=0.01)
+    assert (patch.error < 0.005 * field).all()
+
+
+def test_the_patch_has_the_compaction_that_was_asked_for():
+    bg, radius = background("dip"), 1.5e-13
+    patch = js.most_probable_patch(bg, radius, np.array([0.3, 2 / 3]))
+    for r, zeta, threshold in zip(patch.r, patch.zeta, (0.3, 2 / 3), strict=True):
+        k = np.linspace(1e-3, 2 / r[1] / 2, 4000)
+        shells = 2 / np.pi * k * trapezoid(r * zeta * np.sin(np.outer(k, r)), r)
+        x = k * radius
+        linear = 4 / 3 * trapezoid(shells * x**2 * top_hat(x) / 3 * top_hat(x / np.sqrt(3)), k)
+        assert linear - 3 / 8 * linear**2 == approx(threshold, rel=0.015)
+    np.testing.assert_allclose(patch.phi[0, -1], bg.phi(patch.n[0, -1] - patch.zeta[0]), atol=2e-3)
+    one = jax.tree.map(lambda x: x[0], patch)
+    assert len(js.plot.patch(one).lines) == 17
+    with pytest.raises(js.JaxstochError, match="one Patch"):
+        js.plot.patch(patch)
+
+
+def test_a_weak_fluctuation_is_gaussian():
+    bg, radius = background("upward-step"), np.array([1.82e-13, 3.39e-13])
+    k = np.geomspace(1e10, 1e15, 3000)
+    x = np.outer(radius, k)
+    variance = trapezoid(js.power_spectrum(bg, k) * (x**2 * top_hat(x) / 3 * top_hat(x / np.sqrt(3))) ** 2, np.log(k))
+    level = 1 - np.sqrt(1 - 1.5e-4)
+    np.testing.assert_allclose(js.most_probable_patch(bg, radius, 1e-4).xi_squared, level**2 / variance, rtol=4e-3)
+
+
+@pytest.mark.parametrize("name", ABUNDANCES)
+def test_abundances(name):
+    result = by_field(name)
+    assert result.f_pbh == approx(ABUNDANCES[name][0], rel=0.05)
+    assert result.mean_mass == approx(ABUNDANCES[name][1], rel=0.015, abs=0)
+    assert result.error < 1e-3 and result.doubts == 0
+    assert 0 < result.type_two < result.collapsed / 1000
+    assert np.log(result.collapsed) == approx(log_ndtr(-np.sqrt(ACTIONS[name][1][2])), abs=1.0)
+    assert js.confront(result, ()).overproduced == (result.f_pbh > 1)
+
+
+def test_a_free_field_is_gaussian_and_has_no_hilltop():
+    bg = js.background(js.catalogue("downward-step"))
+    result = js.mass_function(bg, "field", prefactor=False)
+    with pytest.warns(js.JaxstochWarning, match="too sharp"):
+        gaussian = js.mass_function(bg, eps2=0)
+    assert result.log_f_pbh == approx(gaussian.log_f_pbh, abs=0.05) and np.isnan(result.log_prefactor)
+    assert result.trapping.xi_squared == np.inf and result.trapped == result.trapped_f_pbh == 0
+
+
+def test_the_prefactor_of_constant_roll_is_that_of_the_local_map():
+    # Sampled in three dimensions for ζ = F(X) it would be near 1 too; benchmarks/lattice.py has the field's.
+    assert abs(by_field("hubble-tailored").log_prefactor) < 0.3
+    assert np.isnan(by_field("dip").log_prefactor)
+
+
+@pytest.mark.parametrize("name", TRAPPING)
+def test_trapping(name):
+    result = js.trapping(background(name))
+    assert result.xi_squared == approx(TRAPPING[name], rel=0.02)
+    assert result.log_probability == approx(log_ndtr(-np.sqrt(result.xi_squared)))
+    assert result.mass == approx(2 * js.horizon_mass(1 / result.radius), rel=0.01, abs=0)
+
+
+def test_trapping_in_constant_roll_is_the_closed_form():
+    bg = background("hubble-tailored")
+    k = np.geomspace(1e10, 1e18, 2000)
+    closed = (2 / 1.616) ** 2 / trapezoid(js.power_spectrum(bg, k), np.log(k))
+    assert closed < js.trapping(bg).xi_squared < 1.05 * closed  # the grid lacks the shortest modes
+    assert by_field("hubble-tailored").trapping.xi_squared == approx(js.trapping(bg).xi_squared, rel=0.005)
+
+
+def test_without_a_hilltop_nothing_is_trapped(quadratic):
+    result = js.trapping(quadratic)
+    assert (result.xi_squared, result.log_probability, result.f_pbh) == (np.inf, -np.inf, 0)
+
+
+@pytest.mark.parametrize("criterion", ["compaction", "peaks", "delta_n"])
+def test_every_criterion_warns_of_trapped_patches(criterion):
+    with pytest.warns(js.JaxstochWarning) as caught:
+        result = js.mass_function(background("narrow-step"), criterion)
+    assert int(result.doubts) & js.Doubt.TRAPPING and any("Trapped patches" in str(x.message) for x in caught)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", js.JaxstochWarning)
+        for name in ("mishra-sahni", "dalianis"):
+            assert not int(js.mass_function(background(name), criterion).doubts) & js.Doubt.TRAPPING
+
+
+def test_run_says_that_trapped_patches_rule_a_model_out(tmp_path, capsys):
+    words = ["--set", "S=1.40335703e-3", "w=4e-3", "--phi-start", "6.4", "--runs", "1e4", "--out", str(tmp_path)]
+    assert main(["run", "--potential", NARROW_STEP, *words]) == 0
+    summary, text = json.loads((tmp_path / "summary.json").read_text()), " ".join(capsys.readouterr().out.split())
+    assert "trapped patches rule the model out" in text and summary["trapping"]["ruled_out"]
+    assert summary["trapping"]["probability"] == approx(0.2, abs=0.01)
+    assert summary["field"]["f_pbh"] is None and summary["field"]["status"] == "NO_PATCH"
+    assert summary["mass_function"]["f_pbh"] == approx(1, abs=0.05)
+
+
+def test_the_theorys_error_takes_the_field_equation_where_it_is_in_doubt():
+    with pytest.warns(js.JaxstochWarning):
+        error = js.theory_error(background("upward-step"), **CONVENTIONS)
+    assert error.by_field.f_pbh == approx(by_field("upward-step").f_pbh, rel=1e-6)
+    assert error.field == approx(1 / (1 + by_field("upward-step").log_f_pbh / error.by_field.log_f_slope), rel=0.02)
+    assert js.theory_error(background("dalianis")).by_field is None
+
+
+def test_bad_input_is_refused():
+    bg, pair = background("dip"), (np.geomspace(1e12, 1e14, 50), np.full(50, 0.01))
+    for call, words in {
+        lambda: js.most_probable_patch(bg, np.array([1e-13, 1e13]), 0.55): "radius r in Mpc",
+        lambda: js.most_probable_patch(bg, 1e-13, np.array([0.5, 0.7])): "at most 2/3",
+        lambda: js.most_probable_patch(bg, np.ones(2), np.ones(3)): "broadcast",
+        lambda: js.most_probable_patch(bg, np.ones(300), 0.5): "At most 256",
+        lambda: js.most_probable_patch(model_of("dip"), 1e-13, 0.5): "Expected a Background",
+        lambda: js.trapping(bg, g=-1): "positive",
+        lambda: js.mass_function(pair, "field"): "needs a model",
+        lambda: js.mass_function(bg, "field", eps2=0): "keyword",
+        lambda: js.mass_function(bg, "field", prefactor="no"): "True or False",
+        lambda: js.Precision(patch_points=10): "at least 96",
+    }.items():
+        with pytest.raises(js.JaxstochError, match=words):
+            call()
+
+
+def test_a_second_derivative_is_refused():
+    def distance(x):
+        return least_distance(jnp.ones((2, 2)), 1.0, x**3)
+
+    assert jax.grad(distance)(2.0) == 12
+    with pytest.raises(js.JaxstochError, match="first derivatives only"):
+        jax.hessian(distance)(2.0)
+
+
+@pytest.mark.slow
+def test_a_sharp_step_is_tuned_and_its_gradient_is_that_of_differences():
+    tuned = js.tune(model_of("upward-step"), "A", {"f_pbh": 1.0}, criterion="field")
+    assert tuned.converged and tuned.mass_function.f_pbh == approx(1, rel=2e-3) and tuned.criterion == "field"
+    height = tuned.parameters["A"]
+    up, down = (
+        js.mass_function(tuned.model.replace(A=height * (1 + x)), "field", prefactor=False).log_f_pbh
+        for x in (1e-6, -1e-6)
+    )
+    assert tuned.fine_tuning["A"] == approx((up - down) / 2e-6, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_tuner_tells_of_trapped_patches():
+    with pytest.warns(js.JaxstochWarning) as caught:
+        tuned = js.tune(model_of("narrow-step"), "S", {"f_pbh": 1.0}, criterion="compaction")
+    assert "trapped patches" in tuned.reason and any("Trapped patches" in str(x.message) for x in caught)
+
+
+@pytest.mark.slow
+def test_under_a_users_jit_and_grad_a_failure_is_one_elements():
+    def action(length):
+        patch = js.most_probable_patch(js.background(js.HubbleTailored(n2=length)), np.array([1.16e-13, 1e9]), 0.55)
+        return patch.xi_squared[0], patch
+
+    solved = jax.jit(jax.value_and_grad(action, has_aux=True))
+    (value, patch), slope = solved(34.8)
+    assert value == approx(40.02, rel=4e-3) and np.isnan(patch.xi_squared[1])
+    assert patch.status.tolist() == [0, js.Status.BAD_PATCH]
+    assert slope == approx((solved(34.801)[0][0] - solved(34.799)[0][0]) / 2e-3, rel=0.01)
