@@ -141,6 +141,18 @@ def scale():
     row("their memory", f"{many['megabytes']:.0f} MB", f"{many['megabytes'] / few['megabytes']:.2f} × 1e7 runs")
 
 
+def field():
+    for name, what in {
+        "field_value": "`jit` of the field equation's mass function, without the prefactor",
+        "field_gradient": "the same with its gradient",
+        "field_plain": "in plain Python, with the prefactor and a second resolution",
+    }.items():
+        times, each = job(name), baseline()
+        for when in ("first", "later"):
+            row(f"{what}: {when} call", f"{times[when]:.2f} s", f"{times[when] / each:.2g} baseline runs")
+        row("its memory", f"{times['megabytes']:.0f} MB", "")
+
+
 SECTIONS = {
     f.__name__: f
     for f in (
@@ -151,6 +163,7 @@ SECTIONS = {
         mass_function,
         peaks_theory,
         profiles,
+        field,
         waves,
         spectra,
         first_passage,

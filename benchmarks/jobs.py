@@ -51,10 +51,10 @@ def passage(runs):
     return {"steps_per_second": efolds.sum() / 0.01 / (time.perf_counter() - start)}
 
 
-def _under_jit(transform):
-    model = js.catalogue("mishra-sahni")
-    function, times = jax.jit(transform(lambda height: js.mass_function(model.replace(A=height)).log_f_pbh)), []
-    for height in np.linspace(1.17e-3, 1.1701e-3, 16):
+def _under_jit(transform, name="mishra-sahni", calls=16, **keywords):
+    model, times = js.catalogue(name), []
+    function = jax.jit(transform(lambda height: js.mass_function(model.replace(A=height), **keywords).log_f_pbh))
+    for height in model.params["A"] * np.linspace(1, 1.00008, calls):
         start = time.perf_counter()
         jax.block_until_ready(function(height))
         times.append(time.perf_counter() - start)
@@ -69,9 +69,29 @@ def gradient():
     return _under_jit(jax.value_and_grad)
 
 
+def field_value():
+    return _under_jit(lambda function: function, "dip", 6, criterion="field", prefactor=False)
+
+
+def field_gradient():
+    return _under_jit(jax.value_and_grad, "dip", 6, criterion="field", prefactor=False)
+
+
+def field_plain():
+    times = []
+    for name in ("dip", "upward-step"):
+        start = time.perf_counter()
+        js.mass_function(js.catalogue(name), "field")
+        times.append(time.perf_counter() - start)
+    return {"first": times[0], "later": times[1]}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", js.JaxstochWarning)
-    job = {f.__name__: f for f in (patches, direct, full, passage, value, gradient)}[sys.argv[1]]
+    job = {
+        f.__name__: f
+        for f in (patches, direct, full, passage, value, gradient, field_value, field_gradient, field_plain)
+    }[sys.argv[1]]
     result = job(*(int(float(x)) for x in sys.argv[2:]))
     # Linux keeps ru_maxrss across exec, so there it would include the parent's memory.
     try:

@@ -41,6 +41,7 @@ class Status(enum.IntEnum):
     BAD_CURVE = 30
     NO_PATCH = 31
     BAD_PATCH = 32
+    NO_TRAPPING = 33
 
     @property
     def message(self) -> str:
@@ -129,6 +130,9 @@ _MESSAGES = {
     "happens where the centre of a patch is trapped, behind a hilltop or on a flat, before its compaction reaches the "
     "threshold: `trapping(background(model))` gives the chance of that, and the black holes that it makes. If that "
     "chance is small, raise Precision(patch_points=...), which is 192 by default.",
+    Status.NO_TRAPPING: "The field passes a hilltop of V, but the search found no patch that stays behind it, so the "
+    "chance of trapping is not known. Raise Precision(patch_points=...), which is 192 by default, or let the model run "
+    "for five e-folds or more after the hilltop.",
     Status.BAD_PATCH: "A patch needs a threshold on the compaction above 0 and at most 2/3, and a radius r in Mpc for "
     "which the mode k = 1/r starts well inside the horizon and leaves it before the model ends. The radius that "
     "matters is about 1.5 over the k at the peak of P_R.",

@@ -63,6 +63,8 @@ def _black_holes(result: FieldMassFunction) -> str:
 
 def _trapped(result: FieldMassFunction, ruled_out: bool) -> str:
     trapping = result.trapping
+    if trapping.status:
+        return Status(int(trapping.status)).message
     if not math.isfinite(trapping.xi_squared):
         return "No patch is trapped: the field passes no hilltop near the peak."
     return (

@@ -29,10 +29,10 @@ from ...radii import Shells
 from ..compaction import CRITICAL_GAMMA, CRITICAL_K, Compaction, compaction_criterion
 from .enhancement import Enhancement, density_of, enhancement_of, nodes_of
 from .most_probable_patch import warn_unresolved
-from .patches import Patches, patches_of
+from .patches import patches_of
 from .prefactor import log_prefactor
 from .resolution import fewer
-from .trapping import Bubble, Trapping, bubble_of, likeliest
+from .trapping import Bubble, Trapping, bubble_of, hilltop_of, likeliest
 
 _COMPARABLE = math.log(0.1)  # of f_PBH: both counts lack a prefactor, so trapped patches may outweigh it from here on
 _LOUDER = 1.01  # a factor on P_R, from which the slope of ln f_PBH is taken
@@ -138,16 +138,21 @@ class Field(Compaction):
 
     def _solved(self, source: Source, peak: Peak) -> _Solved:
         nodes = nodes_of(source, self.physics, peak, source.precision.patch_radii)
-        patches = patches_of(source.background, source.mesh, nodes.log_k, source.precision.patch_points)
+        top = hilltop_of(source.background, peak)
+        patches = patches_of(
+            source.background, source.mesh, nodes.centre, _joined(nodes.log_k, top.log_k), source.precision.patch_points
+        )
         tail, likeliest_patch = enhancement_of(patches, nodes)
         prefactor = log_prefactor(*likeliest_patch) if self.prefactor else jnp.full((), jnp.nan)
-        return _Solved(tail, bubble_of(source.background, _last(patches)), prefactor)
+        return _Solved(tail, bubble_of(top, patches), prefactor)
 
     def _error(self, source: Source, peaks: Peaks, result: FieldMassFunction) -> float:
         def coarsely(peak: Peak) -> Enhancement:
             nodes = nodes_of(source, self.physics, peak, fewer(source.precision.patch_radii))
             points = fewer(source.precision.patch_points)
-            return enhancement_of(patches_of(source.background, source.mesh, nodes.log_k, points), nodes)[0]
+            return enhancement_of(patches_of(source.background, source.mesh, nodes.centre, nodes.log_k, points), nodes)[
+                0
+            ]
 
         tail = each_present(coarsely, (peaks.each,), peaks.present)
         gap = self._log_f(source.precision, peaks, _as_tails(tail)) - float(result.log_f_pbh)
@@ -188,8 +193,8 @@ def field_criterion(
 
 
 @stage
-def _last(patches: Patches) -> Patches:
-    return patches.chosen(np.array([-1]))
+def _joined(first: Array, second: Array) -> Array:
+    return jnp.concatenate([first, second])
 
 
 def _as_tails(tail: Enhancement) -> Tails:
@@ -206,7 +211,7 @@ def _completed(
     main = partial(take, index=lax.argmax(louder, 0, jnp.int32))
     collapsed, type_two = jnp.exp(main(solved.tail.log_tails))
     doubts = plain.doubts & ~int(Doubt.TOO_SHARP | Doubt.TRAPPING)
-    doubts |= flags((trapping.log_f_pbh > plain.log_f_pbh + _COMPARABLE, Doubt.TRAPPING))
+    doubts |= flags((~(trapping.log_f_pbh < plain.log_f_pbh + _COMPARABLE) & (plain.status == 0), Doubt.TRAPPING))
     slope = (jax.nn.logsumexp(louder) - lax.stop_gradient(plain.log_f_pbh)) / math.log(_LOUDER)
     own: dict[str, Any] = {"collapsed": collapsed, "type_two": type_two, "log_prefactor": main(solved.log_prefactor)}
     own = nan_unless(plain.status == 0, own | {"log_f_slope": slope, "error": jnp.full((), jnp.nan)})

@@ -42,13 +42,11 @@ _LEAST_SLOPE = 1e-3  # of |ξ| against C_l, over the Gaussian's: at a trapped ce
 
 
 class Nodes(NamedTuple):
-    """Where a peak's patches are solved: at these ln(r/Mpc), from this C_l/2Φ up, and on grids for these ln(k Mpc).
-
-    `log_k` has one more entry, for the patch that is trapped.
-    """
+    """Where a peak's patches are solved: at these ln(r/Mpc), from this C_l/2Φ up, with the scales of `patches_of`."""
 
     log_radius: Array
     lowest: Array
+    centre: Array
     log_k: Array
 
 
@@ -84,7 +82,7 @@ def nodes_of(source: Source, physics: Physics, peak: Peak, count: int) -> Nodes:
     log_radius = first + jnp.maximum(last - first, 1.0) * np.linspace(0, 1, count)
     threshold = measured(kernels(True, per_efold, 1 / per_efold), physics, per_efold, peak).threshold
     lowest = 1 - jnp.sqrt(jnp.maximum(1 - 1.5 * threshold, 0.01))
-    return Nodes(log_radius, lowest, jnp.append(scale_for(centre, log_radius), centre))
+    return Nodes(log_radius, lowest, centre, scale_for(centre, log_radius))
 
 
 @partial(stage, effort="wide", bulk=True)
@@ -129,7 +127,7 @@ def density_of(tails: Enhancement, shells: Shells) -> Law:
 
 
 def _density(own: Enhancement, shells: Shells) -> Law:
-    (log_radius, lowest, _), (_, _, variance, c) = own.nodes, columns(shells.points, 0)
+    (log_radius, lowest, *_), (_, _, variance, c) = own.nodes, columns(shells.points, 0)
     index = (-shells.log_k - log_radius[0]) / (log_radius[1] - log_radius[0])
     ratios, zetas = jnp.exp(_across_radii(own.log_ratio, index)), _across_radii(own.zeta, index)
     s = (c - lowest) / (1 - lowest)

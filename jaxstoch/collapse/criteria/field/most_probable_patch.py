@@ -148,7 +148,7 @@ def _one(source: Source, peaks: Peaks, points: int, prefactor: bool, radius: Arr
     radius, threshold = jnp.where(good, radius, jnp.exp(-centres[0])), jnp.where(good, threshold, 1e-3)
 
     nearest = take(centres, lax.argmin(jnp.abs(centres + jnp.log(radius / _TYPICAL_KR)), 0, jnp.int32))
-    patch = patches_of(bg, mesh, scale_for(nearest, jnp.log(radius))[None], points)
+    patch = patches_of(bg, mesh, nearest, scale_for(nearest, jnp.log(radius))[None], points)
     weights = averaging(points, radius / patch.spacing)[0]
     best = minimised(patch, weights, 1 - jnp.sqrt(jnp.maximum(1 - 1.5 * threshold, 0.0))[None])
     n, phi = _history(*lax.stop_gradient((bg, patch)), best.xi)

@@ -114,10 +114,10 @@ def averaging(points: int, radius: Array) -> tuple[Array, Array]:
     return to_shells @ (x**2 * top_hat(x) / 3 * transfer), to_shells @ (jnp.sin(x) / x * transfer)
 
 
-@partial(stage, static_argnums=3, effort="hot")
-def patches_of(bg: Background, mesh: Mesh, log_k: Array, points: int) -> Patches:
-    """Patches made of modes around these ln(k Mpc), with derivatives by the model's parameters."""
-    grid = resolution_of(bg, mesh, log_k, points)
+@partial(stage, static_argnums=4, effort="hot")
+def patches_of(bg: Background, mesh: Mesh, centre: Array, log_k: Array, points: int) -> Patches:
+    """Patches made of modes around these ln(k Mpc), in a peak with this centre. They have the model's derivatives."""
+    grid = resolution_of(bg, mesh, centre, log_k, points)
     field, index = canonical_field(bg, grid.slowest), np.arange(-1, most_steps(points))[:, None]
     force, n = force_of(field, grid.span, grid.step), grid.start + grid.step * jnp.minimum(index, grid.counts)
     chi = field(n)[0][..., 0]

@@ -11,7 +11,7 @@ from ....base.constants import K_PIVOT
 from ....inflation.background import LOG_EPS1, USR_EPS2, Background, exit_time, state_at
 from ....inflation.mode_equation import Mesh, mode_functions
 from ....inflation.peaks import Peak
-from ....numerics.arrays import clip, first_true, take
+from ....numerics.arrays import clip
 from .equation import BLOCK
 
 USUAL_POINTS = 192  # the numbers below hold for so many; more points refine them all
@@ -23,7 +23,7 @@ _AFTER_EXIT, _AFTER_USR = 5.5, 4.0  # e-folds for the shortest shells to freeze,
 _FEATURE = -4.0, 6.0  # e-folds around the horizon exit of a peak's mode, in which its ultra-slow roll can lie
 _SPARE = 2.0  # e-folds of the trajectory before and after, which points that lag or lead may reach
 _RARE = 10.0  # the |ξ| of a patch that collapses
-_NONLINEAR = 0.1  # a patch's lag, in units of the time in which V″ acts, from which its evolution is not linear
+_NONLINEAR = 0.05  # a patch's lag, in units of the time in which V″ acts, from which its evolution is not linear
 _WAVES_IN_RADIUS = 0.8, 3.0  # the range of kr for the k that sets a grid: the radius is then resolved, and fits
 
 
@@ -79,11 +79,11 @@ def scale_for(log_k_peak: Array, log_radius: Array) -> Array:
     return clip(log_k_peak, *(math.log(x) - log_radius for x in _WAVES_IN_RADIUS))
 
 
-def resolution_of(bg: Background, mesh: Mesh, log_k: Array, points: int) -> Resolution:
-    """The grids for patches that are made of modes around these ln(k Mpc)."""
-    bg, mesh, log_k = lax.stop_gradient((bg, mesh, log_k - math.log(K_PIVOT)))
+def resolution_of(bg: Background, mesh: Mesh, centre: Array, log_k: Array, points: int) -> Resolution:
+    """The grids for patches that are made of modes around these ln(k Mpc), in a peak with this `centre_of`."""
+    bg, mesh, centre, log_k = lax.stop_gradient((bg, mesh, centre - math.log(K_PIVOT), log_k - math.log(K_PIVOT)))
     finer = (points / USUAL_POINTS) ** (1 / 3)
-    depth = finer * _depth(bg, mesh, log_k)
+    depth = finer * clip(_nonlinear_from(bg, mesh, centre) * jnp.exp(log_k - centre), *_DEPTHS)
     kh = (depth + finer * _MARGIN) / points
     step, (start, leaves) = (_COURANT * kh / depth).min(), exit_time(bg, jnp.stack([log_k - jnp.log(depth), log_k]))
     start, n, end = jnp.maximum(start, mesh.n[0] + 2 * step), bg.curve.x, bg.n_end - 2 * step
@@ -98,14 +98,13 @@ def resolution_of(bg: Background, mesh: Mesh, log_k: Array, points: int) -> Reso
     return Resolution(kh * jnp.exp(-log_k), start, counts, step, slowest, span)
 
 
-def _depth(bg: Background, mesh: Mesh, log_k: Array) -> Array:
-    """k/aH at which each patch must start: earlier than usual where ripples amplify it far inside the horizon."""
-    depths = np.geomspace(_DEPTHS[1], _DEPTHS[0], 64)
-    n = jnp.maximum(exit_time(bg, log_k[:, None] - np.log(depths)), mesh.n[0])
-    size = jnp.abs(mode_functions(bg, mesh, jnp.repeat(log_k, depths.size), n.ravel())[0]).reshape(n.shape)
-    track = state_at(bg, n)
+def _nonlinear_from(bg: Background, mesh: Mesh, log_k: Array) -> Array:
+    """k/aH of a peak's mode when its patches stop being linear; 0 if that is not before it leaves the horizon."""
+    depths = np.geomspace(_DEPTHS[1], 1, 128)
+    n = jnp.maximum(exit_time(bg, log_k - np.log(depths)), mesh.n[0])
+    size, track = jnp.abs(mode_functions(bg, mesh, jnp.full(n.shape, log_k), n)[0]), state_at(bg, n)
     # Inside the horizon a patch is a shell at r = 1/aH, so its δφ is |ξ| H|u|/2π, however deep it is.
     lag = _RARE * size * jnp.exp(track.log_hubble - track.log_eps1 / 2) / (2 * math.pi * math.sqrt(2))
-    rise = jnp.diff(track.eps2, prepend=track.eps2[:, :1]) / math.log(depths[0] / depths[1])
+    rise = jnp.diff(track.eps2, prepend=track.eps2[:1]) / math.log(depths[0] / depths[1])
     mass = rise / 2 + track.eps2 * (track.eps2 + 6) / 4  # −V″/H²
-    return take(depths, first_true((lag**2 * jnp.abs(mass) > _NONLINEAR**2) | (depths == depths[-1])))
+    return jnp.where(lag**2 * jnp.abs(mass) > _NONLINEAR**2, depths, 0.0).max()

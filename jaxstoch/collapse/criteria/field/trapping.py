@@ -12,25 +12,27 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
 from ....base.arguments import as_scalar
+from ....base.constants import K_PIVOT
 from ....base.failures import first_failure, is_reporting, nan_unless, raise_on_failure, warn
 from ....base.status import Status
 from ....base.summary import Summarised
 from ....base.tracing import is_eager
 from ....compiling.stages import stage
 from ....cosmology.thermal_history import epoch
-from ....inflation.background import HILLTOP, Background, eps2_crossing, require_background
+from ....inflation.background import HILLTOP, Background, eps2_crossing, node_horizons, require_background
 from ....inflation.peaks import Peak, find_peaks
 from ....inflation.sources import Source, source_of
 from ....numerics.arrays import first_true, last_true, take
 from ....numerics.batches import each_present, in_any
 from ...hilltops import BUBBLE_MASS, LEVEL, not_downhill
-from .edge import Edge, nearest_edge
+from .edge import TYPICAL_EXCESS, Edge, nearest_edge
 from .least_action import least_distance
 from .patches import Patches, patches_of
 from .resolution import centre_of, fewer
 
-_CLEARED = 1.5  # e-folds before a patch's end: a later hilltop belongs to another feature
-_TYPICAL_EXCESS = 2.0  # among trapped patches, |ξ|² exceeds its least value by this on average
+_NEAR = -4.5, 4.0  # ln(aH/k) of a peak between which a hilltop is its own; its patches go on until 5.5 or later
+_FINER = 2.0  # than the grid for collapse, as the least bubble is small
+_BUBBLE_MODES = 6.0  # the largest k/aH at the hilltop that sets the grid: a bubble needs room for a Hubble radius
 _RESOLVED = 0.1  # how far a second resolution may move |ξ|², as a share of itself or of 1
 _DECISIVE = math.log(1e-40)  # with a smaller f_PBH than this, the error of |ξ|² matters to no limit
 
@@ -42,7 +44,7 @@ class Trapping(Summarised):
 
     Attributes:
         xi_squared: The least |ξ|² found that traps the centre of a patch; ∞ without a hilltop. It is that of a patch
-            which was evolved and is trapped, so the true least is no larger.
+            which was evolved and is trapped, so the least on this grid is no larger.
         log_probability: ln cdf(−|ξ|), the share of space that is trapped.
         radius: The comoving radius of a typical trapped region, in Mpc; NaN without a hilltop.
         mass: That of its black hole, in M☉: twice the horizon mass when it re-enters (Deng and Vilenkin,
@@ -74,11 +76,22 @@ class Trapping(Summarised):
 
 
 class Bubble(NamedTuple):
-    """One peak's trapped patches: the least |ξ|, their typical radius in Mpc, and whether there are any."""
+    """One peak's trapped patches: the least |ξ| and their typical radius in Mpc, if any were found at a hilltop."""
 
     distance: Array
     radius: Array
     found: Array
+    has_hilltop: Array
+
+
+class Hilltop(NamedTuple):
+    """Whether a peak has one; N and ln(aH Mpc) at its last; and ln(k Mpc) of the peak and of a bubble's grid."""
+
+    exists: Array
+    n: Array
+    log_horizon: Array
+    centre: Array
+    log_k: Array
 
 
 def trapping(bg: Background, g: float | None = None) -> Trapping:
@@ -102,8 +115,8 @@ def trapping(bg: Background, g: float | None = None) -> Trapping:
         A `Trapping`. Its `xi_squared` is ∞ if the field passes no hilltop near a peak of P_R.
 
     Raises:
-        JaxstochError: If `bg` is not one solved background, or `g` is not positive. Under `jit` that is a status
-            and NaN.
+        JaxstochError: If `bg` is not one solved background, `g` is not positive, or the search fails. Under `jit`
+            that is a status and NaN.
 
     Example:
         >>> print(f"{js.trapping(js.background(js.catalogue('dip'))).xi_squared:.0f}")
@@ -121,8 +134,8 @@ def trapping_in(source: Source, g: Array | None) -> Trapping:
 
     def solved(points: int) -> Trapping:
         def of_peak(peak: Peak) -> Bubble:
-            patch = patches_of(source.background, source.mesh, _scale(peak), points)
-            return bubble_of(source.background, patch)
+            top = hilltop_of(source.background, peak)
+            return bubble_of(top, patches_of(source.background, source.mesh, top.centre, top.log_k, points))
 
         return likeliest(each_present(of_peak, (peaks.each,), peaks.present, costly=True), g, source.samples.status)
 
@@ -132,29 +145,37 @@ def trapping_in(source: Source, g: Array | None) -> Trapping:
     action = float(result.xi_squared)
     error = abs(float(solved(fewer(points)).xi_squared) - action) if action < math.inf else 0.0
     if not error < _RESOLVED * max(action, 1.0) and result.log_f_pbh > _DECISIVE:
+        found = f"changes by {error:.2g}" if math.isfinite(error) else "is not found"
         warn(
-            f"The least action of trapping is not converged: |ξ|² = {action:.3g} changes by {error:.2g} on a grid with "
-            "a third fewer points. Take that as its error, or raise Precision(patch_points=...)."
+            f"The least action of trapping is not converged: |ξ|² = {action:.3g} {found} on a grid with a third "
+            "fewer points. Raise Precision(patch_points=...), which is 192 by default."
         )
     return replace(result, error=jnp.asarray(error))
 
 
 @stage
-def _scale(peak: Peak) -> Array:
-    return centre_of(peak)[None]
+def hilltop_of(bg: Background, peak: Peak) -> Hilltop:
+    """The hilltop at which a peak's patches can be trapped. `log_k` is a vector of one."""
+    bg, centre = lax.stop_gradient(bg), centre_of(peak)
+    after = node_horizons(bg) + math.log(K_PIVOT) - centre
+    tops = not_downhill(bg) & (after > _NEAR[0]) & (after < _NEAR[1]) & (bg.curve.x < bg.n_end)
+    horizon = centre + jnp.where(tops.any(), take(after, cell := last_true(tops)), 0.0)
+    log_k = jnp.minimum(centre + math.log(_FINER), horizon + math.log(_BUBBLE_MODES))
+    return Hilltop(tops.any(), eps2_crossing(bg.curve, cell, LEVEL, HILLTOP[1]), horizon, centre, log_k[None])
 
 
 @partial(stage, effort="wide")
-def bubble_of(bg: Background, patch: Patches) -> Bubble:
-    """For a batch of one patch."""
-    bg, frozen = lax.stop_gradient((bg, patch))
-    tops = not_downhill(bg) & (bg.curve.x > frozen.start[0]) & (bg.curve.x < frozen.stop[0] - _CLEARED)
-    hilltop = frozen.equation.force.position(eps2_crossing(bg.curve, last_true(tops), LEVEL, HILLTOP[1]))
+def bubble_of(top: Hilltop, patches: Patches) -> Bubble:
+    """From the last patch of a batch, whose grid is that of `top`."""
+    frozen = lax.stop_gradient(patch := patches.chosen(np.array([-1])))
+    hilltop = frozen.equation.force.position(top.n)
     nothing = Edge(jnp.zeros_like(frozen.response) + 1.0, jnp.ones(()), jnp.asarray(False))
-    edge = lax.cond(in_any(tops.any()), lambda: nearest_edge(frozen, hilltop), lambda: nothing)
-    found = edge.found & tops.any()
+    edge = lax.cond(
+        in_any(top.exists), lambda: nearest_edge(frozen, hilltop, jnp.exp(-top.log_horizon)), lambda: nothing
+    )
+    found = edge.found & top.exists
 
-    factors = jnp.stack([1.0, jnp.sqrt(1 + _TYPICAL_EXCESS / (edge.xi**2).sum())])
+    factors = jnp.stack([1.0, jnp.sqrt(1 + TYPICAL_EXCESS / (edge.xi**2).sum())])
     pair = patch.chosen(np.zeros(2, int))
     delta, _ = pair.final_state(edge.xi * factors * found)
     lag = pair.curvature(delta)[0, 0]
@@ -163,7 +184,7 @@ def bubble_of(bg: Background, patch: Patches) -> Bubble:
     free = jnp.maximum(first_true(ahead > 0), 1)
     share = jnp.clip(jnp.nan_to_num(ahead[free - 1] / (ahead[free - 1] - ahead[free])), 0.0, 1.0)
     radius = frozen.spacing[0] * (free - 0.5 + share)
-    return Bubble(least_distance(edge.xi[..., 0], edge.slope, lax.stop_gradient(lag) - lag), radius, found)
+    return Bubble(least_distance(edge.xi[..., 0], edge.slope, lax.stop_gradient(lag) - lag), radius, found, top.exists)
 
 
 @stage
@@ -176,7 +197,11 @@ def likeliest(bubbles: Bubble, g: Array | None, status: Array) -> Trapping:
     def if_found(values: Array, otherwise: float) -> Array:
         return jnp.where(main(bubbles.found), main(values), otherwise)
 
-    status = first_failure((status != 0, status), (g is not None and ~(g > 0), Status.BAD_COSMOLOGY))
+    status = first_failure(
+        (status != 0, status),
+        (g is not None and ~(g > 0), Status.BAD_COSMOLOGY),
+        ((bubbles.has_hilltop & ~bubbles.found).any(), Status.NO_TRAPPING),
+    )
     result = Trapping(
         xi_squared=if_found(bubbles.distance**2, math.inf),
         log_probability=if_found(log_probability, -math.inf),
