@@ -17,7 +17,9 @@ SOURCE, SITE = ROOT / "build" / "site-source", ROOT / "build" / "site"
 CONTENTS = {
     "Use": ["docs/guide", "docs/what-to-quote", "docs/own-physics", "docs/gallery"],
     "Notebooks": [f"notebooks/{path.stem}" for path in sorted(ROOT.glob("notebooks/*.ipynb"))],
-    "Methods": [f"docs/{name}" for name in ("physics", "mass-function", "profiles", "limits", "observables", "tuning")],
+    "Methods": [
+        f"docs/{name}" for name in ("physics", "mass-function", "field", "profiles", "limits", "observables", "tuning")
+    ],
     "Reference": ["docs/interface", "reference/index", "docs/formats", "docs/performance", "docs/glossary"],
     "Develop": ["docs/architecture", "CONTRIBUTING"],
 }

@@ -11,18 +11,36 @@ import numpy as np
 import jaxstoch as js
 from jaxstoch.base.constants import HERTZ_MPC
 from jaxstoch.models.catalogue import CATALOGUE
+from jaxstoch.plot.style import RED, with_legend
 
 DOCS = Path(__file__).resolve().parents[1]
 HEAD = """# Gallery
 
 Every model of `js.catalogue`, with its default parameters. `make gallery` writes this page, and `jaxstoch models` \
-lists the parameters. The first six were not tuned to an abundance with `mass_function`.
+lists the parameters. The first six were not tuned to an abundance; the others were, by the stochastic process. \
+The mass function is drawn by that process and by [the field equation](field.md#every-model), which is the one to \
+quote where they differ.
 
 Under each figure are the [doubts](mass-function.md#doubts) and warnings of `spectrum` and `mass_function`. They do \
 not include a comparison with the full stochastic equations, which `check` makes. By [that \
 comparison](physics.md#which-kicks) p(ΔN = 1) is 32% too high for `mishra-sahni`, and within 4% for the other four \
 of the first five models.
 """
+
+
+def by_field(bg, local, ax):
+    """Add the field equation's curve, and say what it gives."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            field = js.mass_function(bg, "field", prefactor=False)
+        except js.JaxstochError:
+            return "By the field equation, trapped patches rule the model out." * bool(js.trapping(bg).f_pbh > 1)
+    ax.lines[0].set_label("stochastic process")
+    ax.plot(field.mass, field.df_dlnm, "--", color=RED, linewidth=1.3, label="field equation")
+    tops = [float(each.df_dlnm.max()) for each in (local, field)]
+    ax.set_ylim(min(tops) / 1e4, max(tops) * 300)
+    with_legend(ax, loc="upper left", ncols=2)
+    return "Quote the field equation." * bool(local.doubts)
 
 
 def section(name, entry):
@@ -35,16 +53,19 @@ def section(name, entry):
     js.plot.potential(bg, axes[0, 0])
     js.plot.spectrum(power, axes[0, 1])
     js.plot.mass_function(pbh, axes[1, 0])
+    quote = by_field(bg, pbh, axes[1, 0])
     js.plot.waves(frequency, js.induced_waves(bg, frequency), axes[1, 1])
     figure.savefig(DOCS / "gallery" / f"{name}.png", dpi=100)
     plt.close(figure)
     said = dict.fromkeys(re.split(r"\. ", str(each.message))[0] for each in caught)
     verdict = "No doubt is flagged, but the result is less certain." if said else "No doubt is flagged."
-    verdict = "The method is in doubt here." if pbh.doubts else verdict
+    verdict = "The stochastic process is in doubt here." if pbh.doubts else verdict
     return (
         f"\n## {name}\n\n{entry.description}. {entry.source}.\n\n"
         f"![The potential, spectrum, mass function and waves of {name}](gallery/{name}.png)\n\n"
-        f"**{verdict}**{' Warnings:' * bool(said)}\n" + "".join(f"\n- {each}." for each in said) + "\n" * bool(said)
+        f"**{verdict}** {quote}{' Warnings:' * bool(said)}\n"
+        + "".join(f"\n- {each}." for each in said)
+        + "\n" * bool(said)
     )
 
 

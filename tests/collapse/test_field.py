@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pytest import approx
 from scipy.integrate import trapezoid
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, spherical_jn
 
 import jaxstoch as js
 from jaxstoch.cli import main
@@ -20,6 +19,10 @@ from jaxstoch.collapse.criteria.field import equation, force, patches
 from jaxstoch.collapse.criteria.field.least_action import least_distance
 from jaxstoch.collapse.moments import top_hat
 from tests.reference_field import ABUNDANCES, ACTIONS, CONVENTIONS, NARROW_STEP, TRAPPING, model_of
+
+
+def approx(expected, **tolerances):
+    return pytest.approx(float(expected), **tolerances)
 
 
 @cache
@@ -55,7 +58,7 @@ def test_the_rebuilt_force_is_the_potentials(offset):
 def test_a_shell_is_an_eigenfunction_of_the_laplacian(shell):
     shape, kh = patches.shell_shapes(96)[:, shell, None], patches.wavenumbers(96)[shell : shell + 1]
     assert np.allclose(equation.laplacian(shape), equation.laplacian_of_shell(kh) * shape, atol=1e-12)
-    assert equation.laplacian_of_shell(kh) == approx(-(kh**2), rel=kh[0] ** 6 / 500 + 1e-11)
+    assert equation.laplacian_of_shell(kh)[0] == approx(-(kh[0] ** 2), rel=kh[0] ** 6 / 500 + 1e-11)
 
 
 @pytest.mark.parametrize("name", ACTIONS)
@@ -113,8 +116,23 @@ def test_a_free_field_is_gaussian_and_has_no_hilltop():
 
 
 def test_the_prefactor_of_constant_roll_is_that_of_the_local_map():
-    # Sampled in three dimensions for ζ = F(X) it would be near 1 too; benchmarks/lattice.py has the field's.
-    assert abs(by_field("hubble-tailored").log_prefactor) < 0.3
+    # For ζ = F(X) at each point, the Hessian of the compaction has a closed form, with no evolution.
+    peak, half, number = 2.4e13, 1.616 / 2, np.arange(1, 193)
+    r, k = (number - 0.5) * 30 / 192 / peak, number * np.pi / 30 * peak
+    size = np.sqrt(js.power_spectrum(background("hubble-tailored"), k) / number)
+    x, shapes = k * 5e-14, np.sinc(np.outer(r, k) / np.pi)
+    weights, xi = np.linalg.solve(shapes.T, x**2 * top_hat(x) / 3 * top_hat(x / np.sqrt(3))), 0 * k
+    for _ in range(200):
+        left = 1 - half * shapes @ (size * xi)
+        gradient = size * (shapes.T @ (weights / left))
+        missed = 1 - np.sqrt(1 - 1.5 * 0.55) + weights @ np.log(left) / half
+        xi += 0.2 * (gradient * (gradient @ xi + missed) / (gradient @ gradient) - xi)
+    bend, total = np.linalg.norm(xi) / np.linalg.norm(gradient) * weights * half / left**2, 0.0
+    for ell in range(150):
+        waves = (spherical_jn(ell, np.outer(r, k)) * size)[:, :48]
+        waves -= (ell == 0) * np.outer(waves @ gradient[:48], gradient[:48]) / (gradient @ gradient)
+        total -= (ell + 0.5) * np.linalg.slogdet(np.eye(48) - waves.T @ (bend[:, None] * waves))[1]
+    assert total > 0.05 and by_field("hubble-tailored").log_prefactor == approx(total, abs=0.03)
     assert np.isnan(by_field("dip").log_prefactor)
 
 
