@@ -51,7 +51,8 @@ from .observables.amplitude import normalised
 from .observables.cmb import Cmb, cmb
 from .observables.distortion import mu_distortion
 from .observables.lisa import lisa_snr
-from .observables.waves import induced_waves
+from .observables.wave_orders import WaveOrders
+from .observables.waves import induced_waves, wave_orders
 from .stochastic.most_probable_paths import Path, PathLimits, most_probable_path, path_limits
 from .stochastic.process import Process, process
 from .tuning.solve import Trial
@@ -95,6 +96,7 @@ __all__ = [
     "TheoryError",
     "Trial",
     "Tuning",
+    "WaveOrders",
     "__version__",
     "abundance",
     "background",
@@ -149,4 +151,5 @@ __all__ = [
     "tune",
     "use_cache",
     "verdict",
+    "wave_orders",
 ]

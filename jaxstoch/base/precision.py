@@ -27,6 +27,7 @@ class Precision:
         compactions: Values of the compaction at which its density is found, at each radius.
         map_pieces: Pieces of the function ζ = F(ζ_G), which gives the curvature from its Gaussian part.
         peaks: The most peaks that a spectrum is split into.
+        wave_points: Quasi-Monte Carlo points at each frequency of non-Gaussian waves, rounded up to a power of two.
     """
 
     tolerance: float = 1e-10
@@ -42,12 +43,14 @@ class Precision:
     compactions: int = 12
     map_pieces: int = 24
     peaks: int = 3
+    wave_points: int = 32768
 
     def __post_init__(self) -> None:
         for name in ("max_steps", "mode_cells", "table_cells", "field_modes", "grid_points", "peak_modes", "radii"):
             object.__setattr__(self, name, require_count(name, getattr(self, name), least=32))
         for name, least in {"k_per_efold": 8, "compactions": 4, "map_pieces": 4, "peaks": 1}.items():
             object.__setattr__(self, name, require_count(name, getattr(self, name), least, most=512))
+        object.__setattr__(self, "wave_points", require_count("wave_points", self.wave_points, 256, most=2**22))
         if not (1e-14 <= self.tolerance <= 1e-3 and 0 < self.max_step <= 1):
             raise JaxstochError(
                 "Precision needs a tolerance from 1e-14 to 1e-3 and a max_step above 0 and at most 1; "

@@ -103,7 +103,7 @@ def _parser() -> argparse.ArgumentParser:
         help="constant degrees of freedom at re-entry (default: %(default)s for Delta N, else the Standard Model's)",
     )  # fmt: skip
     add("--eps2", type=number, metavar="X", help="for the tail of constant roll; 0 is Gaussian (default: the model's)")
-    add("--f-nl", type=number, metavar="X", help="for the tail of a local f_NL")
+    add("--f-nl", type=number, metavar="X", help="a local f_NL, for the tail and, in run, for the induced waves")
     add("--critical-k", type=number, metavar="K", help="the factor of critical collapse (default 4)")
     add("--no-transfer", action="store_true", help="leave out radiation's transfer function")
     add(

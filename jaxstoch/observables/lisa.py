@@ -16,13 +16,17 @@ from ..base.precision import Precision
 from ..base.tracing import is_concrete
 from ..compiling.stages import stage
 from ..inflation.sources import Source, as_source
-from .power_lattice import checked_lattice, warn_if_cut
-from .waves import FAINT, checked_g, warn_unresolved, waves_on
+from .local_map import LocalMap, checked_f_nl, local_map
+from .power_lattice import Lattice, checked_lattice, warn_if_cut
+from .wave_kernel import cardinal
+from .wave_orders import sampled_terms, warn_of_sampling
+from .waves import FAINT, checked_g, warn_unresolved, waves_with
 
 YEARS = 4.0  # the nominal mission
 BAND = np.geomspace(1e-5, 1.0, 512)  # Hz
 REACH = (1e-4 / HERTZ_MPC, 0.1 / HERTZ_MPC)  # 1/Mpc: the modes that matter
 _UNHEARD = 0.01  # a signal-to-noise ratio that makes no difference
+_STRIDE = 4  # frequencies of the band to one at which terms are sampled: 0.09 e-folds, as those terms are smooth
 _ARM, _TRANSFER = 2.5e9, 19.09e-3  # metres; Hz
 
 
@@ -37,7 +41,12 @@ def lisa_noise(frequency: np.ndarray) -> np.ndarray:
 
 
 def lisa_snr(
-    source: Any, years: ArrayLike = YEARS, g: ArrayLike | None = None, *, precision: Precision | None = None
+    source: Any,
+    years: ArrayLike = YEARS,
+    g: ArrayLike | None = None,
+    f_nl: ArrayLike | str = 0.0,
+    *,
+    precision: Precision | None = None,
 ) -> Array:
     r"""The signal-to-noise ratio in LISA of the scalar-induced gravitational waves of `induced_waves`.
 
@@ -56,6 +65,7 @@ def lisa_snr(
         years: T, the time observed, in years; a scalar.
         g: Constant relativistic degrees of freedom, a scalar. By default, the Standard Model's when each wave enters
             the horizon.
+        f_nl: The local f_NL, a scalar, or "model": as for `induced_waves`.
         precision: The numerical settings. A background keeps its own.
 
     Returns:
@@ -63,25 +73,41 @@ def lisa_snr(
 
     Raises:
         JaxstochError: If `years` or `g` is not a positive scalar, the source is not a valid spectrum or a model that
-            can be solved, or `precision` differs from a background's own.
+            can be solved, or `precision` differs from a background's own. Also if `induced_waves` refuses `f_nl`.
 
     Example:
         >>> print(f"{js.lisa_snr(js.HubbleTailored(n2=34.8)):.3g}")
         2.76e+03
     """
-    years, g = as_scalar("years", years), checked_g(g)
+    years, g, checked = as_scalar("years", years), checked_g(g), checked_f_nl(f_nl)
     if is_concrete(years) and not float(years) > 0:
         raise JaxstochError(f"years must be a positive number; got {years}. It is the time for which LISA observes.")
     lattice = checked_lattice(source := as_source(source, precision), "LISA's signal", REACH)
     warn_unresolved(lattice)
-    warn_if_snr_cut(source, snr := snr_in_band(waves_on(lattice, BAND, g), years), years, g)
+    return checked_snr(source, lattice, years, g, local_map(checked, source, lattice))
+
+
+def checked_snr(source: Source, lattice: Lattice, years: ArrayLike, g: Array | None, local: LocalMap | None) -> Array:
+    """The ratio, with warnings if it is not converged or would feel the power beyond a table's rows."""
+    waves, what = waves_with(lattice, BAND, g, local, _sampled_in_band), "the waves' signal-to-noise ratio in LISA"
+    snr = snr_in_band(waves.omega, years)
+    if waves.error is not None and is_concrete(snr) and float(snr) > _UNHEARD:
+        warn_of_sampling(what, snr, snr_in_band(waves.error, years))
+    warn_if_cut(source, what, snr, lambda other: snr_in_band(waves.of(other), years), FAINT, _UNHEARD)
     return snr
 
 
-def warn_if_snr_cut(source: Source, snr: ArrayLike, years: ArrayLike, g: Array | None) -> None:
-    """Warn if the ratio would feel the power beyond a table's rows."""
-    what = "the waves' signal-to-noise ratio in LISA"
-    warn_if_cut(source, what, snr, lambda lattice: snr_in_band(waves_on(lattice, BAND, g), years), FAINT, _UNHEARD)
+def _sampled_in_band(lattice: Lattice, band: np.ndarray, g: Array | None, count: int) -> Array:
+    """As `sampled_terms`, by cubics through some of the frequencies."""
+    steps = _STRIDE * np.arange(-1, band.size // _STRIDE + 2)
+    return _filled_in(sampled_terms(lattice, band[0] * (band[1] / band[0]) ** steps, g, count))
+
+
+@stage
+def _filled_in(terms: Array) -> Array:
+    near = jnp.stack([terms[m : m + terms.shape[0] - 3] for m in range(4)])
+    shares = np.stack(cardinal(np.arange(_STRIDE) / _STRIDE))
+    return jnp.einsum("mi...,mj->ij...", near, shares).reshape(-1, *terms.shape[1:])
 
 
 @stage

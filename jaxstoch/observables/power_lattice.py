@@ -70,10 +70,14 @@ def _lattice(samples: Samples, per_efold: int) -> Lattice:
     # The step to no power at each end is no feature of P_R.
     steps = _STEP_LOSS / per_efold * jnp.exp(2 * y[:: y.size - 1]).sum()
     kept = (per_efold * (power @ power) + steps) / (square @ np.exp(3 * log_k))
-    ratio = per_efold // COARSE
-    shares = square.reshape(-1, ratio) @ np.stack(cardinal(np.arange(ratio) / ratio), 1)
-    square = sum((jnp.roll(shares[:, column], column - 1) for column in (0, 2, 3)), shares[:, 1])
-    return nan_unless(samples.status == 0, Lattice(power, square, lax.stop_gradient(1 - kept)))
+    return nan_unless(samples.status == 0, Lattice(power, coarsened(square), lax.stop_gradient(1 - kept)))
+
+
+def coarsened(weights: Array) -> Array:
+    """The weights of a lattice, moved to that of `Lattice.square`."""
+    ratio = weights.size // (SPAN * COARSE)
+    shares = weights.reshape(-1, ratio) @ np.stack(cardinal(np.arange(ratio) / ratio), 1)
+    return sum((jnp.roll(shares[:, column], column - 1) for column in (0, 2, 3)), shares[:, 1])
 
 
 def checked_lattice(source: Source, what: str, reach: tuple[float, float] | None) -> Lattice:

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ..base.constants import HERTZ_MPC, MU_LIMIT
 from ..inflation.sources import Source
 from .distortion import WINDOW, mu_on, warn_if_mu_cut
-from .lisa import BAND, REACH, YEARS, snr_in_band, warn_if_snr_cut
+from .lisa import REACH, YEARS, checked_snr
+from .local_map import checked_f_nl, local_map
 from .power_lattice import checked_lattice, covers
-from .waves import HIGHEST, warn_if_waves_cut, warn_unresolved, waves_on
+from .wave_sums import HIGHEST
+from .waves import Waves, warn_of_waves, warn_unresolved, waves_with
 
 _PER_DECADE = 48
 _SHOWN = 1e-6  # of their peak: fainter waves do not show in the figure
@@ -29,8 +32,8 @@ class Signals(NamedTuple):
     covers_mu: bool
 
 
-def signals(source: Source, g: Array | None = None) -> Signals:
-    """Outside a trace."""
+def signals(source: Source, g: Array | None = None, f_nl: ArrayLike | None = None) -> Signals:
+    """Outside a trace. Without `f_nl`, the curvature is Gaussian."""
     log_k, log_power, _ = (np.asarray(x) for x in source.samples)
     peak = log_k[log_power.argmax()]
     reach = np.exp(np.clip([peak - 4, peak + 4], log_k[0] + 1e-9, log_k[-1] - 1e-9))
@@ -38,11 +41,12 @@ def signals(source: Source, g: Array | None = None) -> Signals:
     decade = math.log10(HERTZ_MPC) + peak / math.log(10)
     low, high = min(_DECADES[0], max(math.floor(decade) - 3, -17)), max(_DECADES[1], math.ceil(decade) + 2)
     frequency = np.minimum(10 ** (np.arange(low * _PER_DECADE, high * _PER_DECADE + 1) / _PER_DECADE), HIGHEST)
-    in_band, omega = np.split(np.asarray(waves_on(lattice, np.append(BAND, frequency), g)), [BAND.size])
-    snr, mu = float(snr_in_band(in_band, YEARS)), float(mu_on(lattice))
-    near_peak = omega > _SHOWN * omega.max()
-    warn_if_waves_cut(source, omega[near_peak], frequency[near_peak], g)
-    warn_if_snr_cut(source, snr, YEARS, g)
+    local = None if f_nl is None else local_map(checked_f_nl(f_nl), source, lattice)
+    omega = np.asarray((waves := waves_with(lattice, frequency, g, local)).omega)
+    shown = omega > _SHOWN * omega.max()
+    error = None if waves.error is None else np.asarray(waves.error)[shown]
+    warn_of_waves(source, Waves(omega[shown], error, lambda other: np.asarray(waves.of(other))[shown]))
+    snr, mu = float(checked_snr(source, lattice, YEARS, g, local)), float(mu_on(lattice))
     # A table far from μ's window is reported as not covering it. Then only power that FIRAS could see gets a warning.
     far = log_k[0] > math.log(WINDOW[1]) or log_k[-1] < math.log(WINDOW[0])
     warn_if_mu_cut(source, mu, *[MU_LIMIT / 100] * bool(far))

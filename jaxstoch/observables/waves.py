@@ -1,40 +1,46 @@
 """The gravitational waves that a spectrum of curvature induces at second order."""
 
-import math
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real, as_scalar
-from ..base.constants import HERTZ_MPC, HORIZON_MASS, WAVE_DILUTION
+from ..base.constants import HERTZ_MPC
 from ..base.errors import JaxstochError
-from ..base.failures import nan_unless, warn
+from ..base.failures import warn
 from ..base.precision import Precision
 from ..base.tracing import is_concrete
-from ..compiling.stages import stage
-from ..cosmology.thermal_history import epoch
 from ..inflation.sources import Source, as_source
-from ..numerics.batches import in_batches
-from .power_lattice import COARSE, FIRST, Lattice, checked_lattice, points, warn_if_cut, warn_of_late_peak
-from .wave_kernel import ABOVE, BELOW, Blocks, blocks, cardinal, infrared
+from .local_map import LocalMap, checked_f_nl, local_map
+from .power_lattice import Lattice, checked_lattice, warn_if_cut, warn_of_late_peak
+from .wave_orders import WaveOrders, orders_on, sampled_terms, similar_orders, summed, warn_of_sampling
+from .wave_sums import HIGHEST, LOWEST, waves_on
 
 CAVEAT = "The induced waves take the curvature as Gaussian."
-LOWEST, HIGHEST = 1e-20, 1e15  # Hz: what the lattice holds
 _RADIATION = 1e-17  # Hz: slower waves enter the horizon after equality
 _RESOLVED = 3e-3  # the largest share of ∫P² that the lattice may miss
 _UNSEEN = 1e-20  # an h²Ω far below the reach of any planned detector
 FAINT = 3e-8  # the P_R that induces it
-_SHIFT = 6  # points of the interpolation from the lattice to one through k
-_BATCH = 256
+
+
+class Waves(NamedTuple):
+    """h²Ω; its sampling error, if it has one; and h²Ω `of` a similar lattice, for which nothing is sampled again."""
+
+    omega: Any
+    error: Any
+    of: Callable[[Lattice], Any]
 
 
 def induced_waves(
-    source: Any, frequency: ArrayLike, g: ArrayLike | None = None, *, precision: Precision | None = None
+    source: Any,
+    frequency: ArrayLike,
+    g: ArrayLike | None = None,
+    f_nl: ArrayLike | str = 0.0,
+    *,
+    precision: Precision | None = None,
 ) -> Array:
     r"""The spectrum h²Ω today of scalar-induced gravitational waves from the radiation era.
 
@@ -43,8 +49,8 @@ def induced_waves(
         h^2\Omega(f) = 0.39 \times 4.2\times 10^{-5}\, \frac{g}{106.75} \left(\frac{g_s}{106.75}\right)^{-4/3}
         \iint du\, dv\, K(u, v)\, P_R(ku)\, P_R(kv)
 
-    K is the kernel of Kohri and Terada (arXiv:1804.08577), and f = 1.546e-15 Hz for k = 1/Mpc. This takes the curvature
-    as Gaussian, and w = 1/3 while the modes re-enter.
+    K is the kernel of Kohri and Terada (arXiv:1804.08577), and f = 1.546e-15 Hz for k = 1/Mpc. This takes w = 1/3
+    while the modes re-enter. The formula is that of Gaussian curvature, and `f_nl` adds the terms of `wave_orders`.
 
     Args:
         source: A model, a background, a pair of vectors (k, power) with k in 1/Mpc and no power outside them, or what
@@ -52,6 +58,9 @@ def induced_waves(
         frequency: Today's frequency, in Hz; of any shape.
         g: Constant relativistic degrees of freedom, a scalar. By default, the Standard Model's when each wave enters
             the horizon.
+        f_nl: For the curvature ζ = X + (3/5) f_NL (X² − ⟨X²⟩), where X is Gaussian and has the source's spectrum; a
+            scalar. "model" takes 5ε₂/12 and the cubic term of constant roll, with the `eps2` of the model's `process`.
+            Anything but a constant 0 costs far more time: to try many values, use `wave_orders`.
         precision: The numerical settings. A background keeps its own.
 
     Returns:
@@ -60,14 +69,66 @@ def induced_waves(
 
     Raises:
         JaxstochError: If a frequency lies outside 1e-20 to 1e15 Hz, `g` is not a positive scalar, the source is not a
-            valid spectrum or a model that can be solved, or `precision` differs from a background's own.
+            valid spectrum or a model that can be solved, or `precision` differs from a background's own. Also if
+            `f_nl` is neither a scalar nor "model", or is "model" for a bare spectrum or a model without a peak.
 
     Example:
         >>> flat = np.geomspace(1e6, 1e18, 100), np.full(100, 0.01)
         >>> print(f"{js.induced_waves(flat, 1e-3, g=106.75):.4g}")
         1.347e-09
     """
+    frequency, g, checked = as_real("frequency", frequency), checked_g(g), checked_f_nl(f_nl)
+    source, lattice = _checked_source(source, frequency, precision)
+    warn_of_waves(source, waves := waves_with(lattice, frequency, g, local_map(checked, source, lattice)))
+    return waves.omega
+
+
+def wave_orders(
+    source: Any, frequency: ArrayLike, g: ArrayLike | None = None, *, precision: Precision | None = None
+) -> WaveOrders:
+    r"""The waves of `induced_waves` order by order in f_NL, to recombine for any f_NL and amplitude of one shape.
+
+    For ζ = X + F (X² − ⟨X²⟩), with F = 3 f_NL/5 and the spectrum of X multiplied by A (arXiv:2105.01659),
+
+    .. math::
+
+        h^2\Omega = A^2\,\mathrm{gaussian} + A^3 F^2 (\mathrm{hybrid} + C + Z)
+        + A^4 F^4 (\mathrm{reducible} + \mathrm{planar} + \mathrm{nonplanar}).
+
+    Args:
+        source: As for `induced_waves`. Its spectrum is that of X.
+        frequency: Today's frequency, in Hz; of any shape.
+        g: As for `induced_waves`.
+        precision: The numerical settings. A background keeps its own.
+
+    Returns:
+        The `WaveOrders`, whose `h2_omega(f_nl, scale)` is the sum. Under `jit` they are NaN if the source fails, and at
+        a frequency out of range.
+
+    Raises:
+        JaxstochError: Where `induced_waves` would.
+
+    Example:
+        >>> k = np.geomspace(1e9, 1e15, 100)
+        >>> orders = js.wave_orders((k, 0.004 * np.exp(-np.log(k / 1e12) ** 2 / 2)), 1.5e-3)
+        >>> print(f"{orders.h2_omega():.2g}, {orders.h2_omega(f_nl=5.0):.2g}")
+        1.7e-10, 2.6e-10
+    """
     frequency, g = as_real("frequency", frequency), checked_g(g)
+    source, lattice = _checked_source(source, frequency, precision)
+    orders = orders_on(lattice, frequency, g, sampled_terms(lattice, frequency, g, source.precision.wave_points))
+
+    def rows(orders: WaveOrders) -> np.ndarray:
+        return np.array([orders.gaussian, orders.second, orders.fourth])
+
+    if is_concrete(orders):
+        what = "the orders of the waves' h²Ω"
+        warn_if_cut(source, what, rows(orders), lambda other: rows(similar_orders(orders, other, g)), FAINT, _UNSEEN)
+    return orders
+
+
+def _checked_source(source: Any, frequency: Array, precision: Precision | None) -> tuple[Source, Lattice]:
+    """The source and its lattice, with errors and warnings about both them and the frequencies."""
     known = np.asarray(frequency) if is_concrete(frequency) else np.zeros(0)
     if (outside := known[(known < LOWEST) | (known > HIGHEST)]).size:
         raise JaxstochError(
@@ -84,13 +145,25 @@ def induced_waves(
             f"Waves below {_RADIATION:g} Hz enter the horizon after the radiation era, where the formula for Ω does "
             "not hold. Do not use the values at those frequencies."
         )
-    warn_if_waves_cut(source, waves := waves_on(lattice, frequency, g), frequency, g)
-    return waves
+    return source, lattice
 
 
-def warn_if_waves_cut(source: Source, waves: ArrayLike, frequency: ArrayLike, g: Array | None) -> None:
-    """Warn if these waves would feel the power beyond a table's rows."""
-    warn_if_cut(source, "the waves' h²Ω", waves, lambda lattice: waves_on(lattice, frequency, g), FAINT, _UNSEEN)
+def waves_with(
+    lattice: Lattice, frequency: Any, g: Array | None, local: LocalMap | None, sample: Callable = sampled_terms
+) -> Waves:
+    """The waves for a map of the curvature, or for none. `sample` takes the place of `sampled_terms`."""
+    if local is None:
+        return Waves(waves_on(lattice, frequency, g), None, lambda other: waves_on(other, frequency, g))
+    orders = orders_on(lattice, frequency, g, sample(lattice, frequency, g, local.points))
+    factors = local.f_nl, np.float64(1), local.cubic
+    return Waves(*summed(orders, *factors), lambda other: summed(similar_orders(orders, other, g), *factors)[0])
+
+
+def warn_of_waves(source: Source, waves: Waves) -> None:
+    """Warn if the waves are not converged, or would feel the power beyond a table's rows."""
+    if waves.error is not None:
+        warn_of_sampling("h²Ω", waves.omega, waves.error)
+    warn_if_cut(source, "the waves' h²Ω", waves.omega, waves.of, FAINT, _UNSEEN)
 
 
 def checked_g(g: ArrayLike | None) -> Array | None:
@@ -111,32 +184,3 @@ def warn_unresolved(lattice: Lattice) -> None:
             f"The induced waves are not converged: {float(lattice.missed):.1%} of P_R² is in features narrower than "
             f"the integration step, 1/{lattice.per_efold} in ln k. Raise Precision(k_per_efold=...), up to 256."
         )
-
-
-def waves_on(lattice: Lattice, frequency: ArrayLike, g: Array | None) -> Array:
-    """As `induced_waves`, from the source's lattice. It raises and warns of nothing: a failure is NaN."""
-    return in_batches(_waves, (lattice, blocks(lattice.per_efold), g), (frequency,), _BATCH)
-
-
-@partial(stage, effort="hot")
-def _waves(lattice: Lattice, matrix: Blocks, g: Array | None, frequency: Array) -> Array:
-    inside = (frequency >= LOWEST) & (frequency <= HIGHEST)
-    log_k = jnp.log(jnp.where(inside, frequency, 1.0) / HERTZ_MPC)
-    # M_H k² ∝ g^(1/2) g_s^(−2/3), so its square is the factor that the waves need.
-    history = jnp.exp(2 * (epoch(log_k, g).log_mass + 2 * log_k - math.log(HORIZON_MASS)))
-    return nan_unless(inside, WAVE_DILUTION * history * _in_radiation(lattice, matrix, log_k))
-
-
-def _in_radiation(lattice: Lattice, matrix: Blocks, log_k: Array) -> Array:
-    """Ω while radiation dominates."""
-    size = int((BELOW + ABOVE) * lattice.per_efold)
-    position = (log_k - BELOW - FIRST) * lattice.per_efold
-    whole = jnp.floor(position)
-    starts = whole.astype(jnp.int32) + 1 - _SHIFT // 2
-    near = jax.vmap(lambda start: lax.dynamic_slice_in_dim(lattice.power, start, size + _SHIFT - 1))(starts)
-    shares = cardinal((position - whole)[:, None], _SHIFT)
-    power: Any = sum(share * near[:, m : m + size] for m, share in enumerate(shares))
-    tiles = power.reshape(log_k.size, -1, matrix.values.shape[1]).swapaxes(0, 1)
-    core = ((tiles[matrix.rows] @ matrix.values) * tiles[matrix.columns]).sum((0, 2))
-    tail = jnp.exp(3 * log_k) * (infrared(points(COARSE)[None] - log_k[:, None]) @ lattice.square)
-    return jnp.maximum(core + tail, 0.0)  # cubics undershoot just beyond a sharp edge

@@ -162,7 +162,7 @@ def overview(
         eps2: As for `mass_function`.
         threshold: As for `mass_function`.
         g: As for `mass_function`.
-        f_nl: As for `mass_function`.
+        f_nl: As for `mass_function` and `induced_waves`.
         curvature_map: As for `mass_function`.
         K: As for `mass_function`.
         gamma: As for `mass_function`.
@@ -203,5 +203,5 @@ def overview(
         cmb, power = None, as_table(*np.exp(checked.samples[:2]))
     else:
         cmb, power = cmb_of(bg), spectrum_of(bg)
-    seen = signals(checked, checked_g(g))
+    seen = signals(checked, checked_g(g), f_nl)
     return draw_overview(axes, None if cmb is None or cmb.status else cmb, power, pbh, seen, bounds)

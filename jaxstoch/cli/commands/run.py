@@ -46,7 +46,8 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
         found["cmb"] = source.background and cmb_section(
             report, model, source.background, arguments.cmb_a_s is not None
         )
-        found["seen"] = signals_section(report, source, keywords.get("g") if "g" in arguments.given else None)
+        g = keywords.get("g") if "g" in arguments.given else None
+        found["seen"] = signals_section(report, source, g, arguments.f_nl)
 
     if arguments.spectrum is not None:
         refuse_model(arguments)

@@ -48,19 +48,21 @@ def cmb_section(report: Report, model: Model, bg: Background, normalised: bool) 
     return result
 
 
-def signals_section(report: Report, source: Source, g: float | None) -> Signals:
+def signals_section(report: Report, source: Source, g: float | None, f_nl: float | None) -> Signals:
     """The induced waves with their table, and μ with the verdict of FIRAS."""
-    seen = signals(source, checked_g(g))
+    seen = signals(source, checked_g(g), f_nl)
     best = int(np.argmax(seen.omega))
     verdict = "excluded" if float(seen.mu) > MU_LIMIT else "allowed" if seen.covers_mu else "not covered"
     waves = {"peak_frequency": seen.frequency[best], "peak_h2_omega": seen.omega[best], "lisa_snr": seen.lisa_snr}
-    report.add(waves=waves | {"lisa_years": YEARS, "covers_lisa": seen.covers_lisa, "caveat": CAVEAT})
+    curvature = f"a local f_NL = {f_nl:g}" if f_nl else "Gaussian curvature"
+    waves |= {"f_nl": f_nl or 0.0, "caveat": f"The induced waves are those of {curvature}." if f_nl else CAVEAT}
+    report.add(waves=waves | {"lisa_years": YEARS, "covers_lisa": seen.covers_lisa})
     report.add(distortion={"mu": seen.mu, "firas": verdict, "covered": seen.covers_mu})
-    report.cited |= {"waves", "distortion"}
+    report.cited |= {"waves", "distortion", *["non-Gaussian waves"] * bool(f_nl)}
     report.table("waves.csv", wave_columns(seen.frequency, seen.omega))
     partly = ", from the part of its band where P_R is known"
     report.say(
-        f"Waves       h²Ω peaks at {seen.omega[best]:.3g}, at {seen.frequency[best]:.3g} Hz, for Gaussian curvature",
+        f"Waves       h²Ω peaks at {seen.omega[best]:.3g}, at {seen.frequency[best]:.3g} Hz, for {curvature}",
         f"            signal-to-noise ratio {seen.lisa_snr:.3g} in {YEARS:g} years of LISA"
         + partly * (not seen.covers_lisa),
         f"Distortion  μ = {seen.mu:.3g}{partly * (not seen.covers_mu)}: {verdict} by FIRAS",
