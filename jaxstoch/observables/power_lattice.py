@@ -77,7 +77,8 @@ def coarsened(weights: Array) -> Array:
     """The weights of a lattice, moved to that of `Lattice.square`."""
     ratio = weights.size // (SPAN * COARSE)
     shares = weights.reshape(-1, ratio) @ np.stack(cardinal(np.arange(ratio) / ratio), 1)
-    return sum((jnp.roll(shares[:, column], column - 1) for column in (0, 2, 3)), shares[:, 1])
+    # What falls off an end is dropped: k⁻³ is so large at the first point that it would swamp the last.
+    return sum((lax.pad(shares[:, m], 0.0, [(m - 1, 1 - m, 0)]) for m in (0, 2, 3)), shares[:, 1])
 
 
 def checked_lattice(source: Source, what: str, reach: tuple[float, float] | None) -> Lattice:

@@ -12,7 +12,7 @@ spectrum, and the angle between the two hardest legs is solved for, so a narrow 
 """
 
 import math
-from functools import cache
+from functools import cache, partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -22,8 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..numerics.arrays import clip, columns
-from .power_lattice import FIRST, SPAN
-from .wave_sampling import Densities, Density, Power, cubics_of, densities_at, nearest_point, outline_of
+from .wave_sampling import Densities, Density, Power, densities_at, power_at
 
 _BLOCKS = 16  # of points. Each is a Sobol net of its own, and their scatter gives the error.
 _SEED = 210501659
@@ -33,7 +32,7 @@ Vector = tuple[Any, Any, Any]
 
 
 class Points(NamedTuple):
-    """Sobol points, in rows of one block.
+    """Sobol points, in two halves of `_BLOCKS` rows.
 
     Attributes:
         second: Uniform numbers for the wavenumber of the second hardest leg,
@@ -65,7 +64,7 @@ def sobol_points(least: int) -> Points:
     from scipy.stats import qmc  # only here, as it takes half a second to load
 
     sample = qmc.Sobol(8, seed=_SEED).random_base2((least - 1).bit_length()) + 2.0**-31  # never exactly 0
-    second, hardest, one, z_one, azimuth, two, z_two, turn = sample.T.reshape(8, _BLOCKS, -1)
+    second, hardest, one, z_one, azimuth, two, z_two, turn = sample.T.reshape(8, 2 * _BLOCKS, -1)
     z, turn = np.stack([z_one, z_two], 1), 2 * np.pi * np.stack([0 * turn, turn], 1)
     across = 2 * np.sqrt(z * (1 - z))
     directions = across * np.cos(turn), across * np.sin(turn), 2 * z - 1
@@ -75,32 +74,32 @@ def sobol_points(least: int) -> Points:
 
 def connected_terms(weights: Array, points: Points, log_k: Array) -> Array:
     """C, Z, planar and nonplanar of Ω in radiation, at each ln k and from each block: of shape (k, blocks, 4)."""
-    cubics, outline = cubics_of(weights), outline_of(weights)
+    # A gradient draws each k's samples again, as they would fill the memory.
+    return lax.map(jax.checkpoint(partial(_by_block, points, weights)), log_k)
 
-    @jax.checkpoint
-    def at(log_k: Array) -> Array:
-        power, densities = (
-            Power(cubics, FIRST - log_k),
-            densities_at(outline, nearest_point(log_k, weights.size // SPAN)),
-        )
 
-        def of_block(block: Points) -> Array:
-            half = jax.tree.map(lambda x: x[..., : x.shape[-1] // 2], block)
-            c, planar = _two_legs(power, densities, half)
-            z, nonplanar = _more_legs(power, densities, block, 1), _more_legs(power, densities, half, 2)
-            return math.pi / 3 * jnp.stack([c, z, planar, nonplanar])
+def _by_block(points: Points, weights: Array, log_k: Array) -> Array:
+    power, densities = power_at(weights, log_k), densities_at(weights, log_k)
 
-        return lax.map(of_block, points)
+    def block(row: Array) -> Points:
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, row, keepdims=False), points)
 
-    return lax.map(at, log_k)
+    # Z is the least precise beside the rest of its order, so it takes both halves of the points, and the others one.
+    c, planar = lax.map(lambda row: _two_legs(power, densities, block(row)), np.arange(_BLOCKS))
+    more = lax.map(
+        lambda row: _more_legs(power, densities, block(row % (2 * _BLOCKS)), row >= 2 * _BLOCKS), np.arange(3 * _BLOCKS)
+    )
+    z, z_again, nonplanar = columns(more.reshape(3, _BLOCKS), 0)
+    return math.pi / 3 * jnp.stack([c, (z + z_again) / 2, planar, nonplanar], 1)
 
 
 def _two_legs(power: Power, densities: Densities, points: Points) -> tuple[Array, Array]:
     """C and planar. The legs lie in the plane y = 0, where S and T are real."""
-    x, weight = _drawn(power, densities.second[0], points.second, densities.second[0].total)
+    x, weight = _drawn(power, densities.of_two, points.second, densities.of_two.total)
     q, closing = _closed(power, densities.hardest, x, (0.0, 0.0, 1.0), points._replace(azimuth=(1.0, 0.0)))
     weight *= 2 * closing / x.size  # either leg can be the harder
-    x_loop, loops = _drawn(power, densities.loop, points.free, densities.loop.total)
+    x_loop, loops = densities.draw_loop(points.free, x)
+    loops *= power(x_loop)
     (a, b, c), (cos, sin) = (jnp.exp(x_loop) * part for part in points.directions), points.azimuth
 
     # Over quarter turns about k, the source of a hard loop cancels, as it does in the integral.
@@ -115,18 +114,20 @@ def _two_legs(power: Power, densities: Densities, points: Points) -> tuple[Array
     return 8 * (once[0] + once[1]) @ weight, 32 * (twice * loops[0] * loops[1]) @ weight
 
 
-def _more_legs(power: Power, densities: Densities, points: Points, count: int) -> Array:
-    """Z or nonplanar, which have one or two legs beside the two hardest."""
-    x, weight = _drawn(power, densities.second[count], points.second, densities.second[count].total)
-    x_soft, own = _drawn(power, densities.soft, points.free[:count], densities.soft.up_to(x))
-    soft = list(zip(*(columns(jnp.exp(x_soft) * part[:count], 0) for part in points.directions), strict=True))
-    a, b, c = _sum(*soft)
+def _more_legs(power: Power, densities: Densities, points: Points, four: Array) -> Array:
+    """Nonplanar if there are `four` legs, and otherwise Z, as the same integral with no momentum in the last leg."""
+    second = jax.tree.map(partial(jnp.where, four), densities.of_four, densities.of_three)
+    x, weight = _drawn(power, second, points.second, second.total)
+    x_soft, own = _drawn(power, densities.soft, points.free, densities.soft.up_to(x))
+    lengths = jnp.exp(x_soft) * jnp.array([True, four])[:, None]
+    one, two = zip(*(columns(lengths * part, 0) for part in points.directions), strict=True)
+    a, b, c = _sum(one, two)
     q, closing = _closed(power, densities.hardest, x, (-a, -b, 1 - c), points)
-    ways = (count + 2) * (count + 1)  # to choose the two hardest
-    weight *= ways / x.size * closing * math.prod(columns(own, 0))
+    # There are 4 · 3 or 3 · 2 ways to choose the two hardest legs.
+    weight *= closing * own[0] * jnp.where(four, 12 * own[1], 6.0) / x.size
     # S(q) = S(k − q), so the hardest leg is never needed.
-    momenta = (q, soft[0], _sum(q, soft[0])) if count == 1 else (_sum(*soft), _sum(q, soft[0]), _sum(q, soft[1]))
-    return 16 / 3 * sum(_dot(*pair) for pair in combinations(map(_source, momenta), 2)) @ weight
+    sources = map(_source, ((a, b, c), _sum(q, one), _sum(q, two)))
+    return 16 / 3 * sum(_dot(*pair) for pair in combinations(sources, 2)) @ weight
 
 
 def _drawn(power: Power, density: Density, uniform: Array, mass: Array) -> tuple[Array, Array]:
@@ -177,5 +178,5 @@ def _dot(a: _Source, b: _Source) -> Array:
     return (a.real * b.real + a.imaginary * b.imaginary) * (a.sine * b.sine + a.cosine * b.cosine)
 
 
-def _sum(*vectors: Any) -> Any:
-    return tuple(sum(parts[1:], parts[0]) for parts in zip(*vectors, strict=True))
+def _sum(one: Any, two: Any) -> Vector:
+    return one[0] + two[0], one[1] + two[1], one[2] + two[2]

@@ -1,6 +1,6 @@
 """Importance sampling of the wavenumbers in the non-Gaussian integrals of the waves at one k.
 
-Every density is constant in cells of ln q, and its values are powers of two. A small change of the spectrum then moves
+The densities know P_R only by an outline, which is rounded to powers of two. A small change of the spectrum then moves
 no sample, so the integrals are polynomials in P_R, and their gradients are those of the values.
 """
 
@@ -10,15 +10,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.nn import softmax
 
-from ..numerics.arrays import clip, columns, running_max, running_sum, take
+from ..numerics.arrays import clip, columns, running_sum, take
 from ..numerics.interpolation import horner, locate
 from .power_lattice import FIRST, SPAN
 
 _CELL = 4  # points of the lattice in a cell
 _TINY = 1e-150  # of its largest value: the least of a density, so that every cell can be divided by
+_NONE = -600.0  # the logarithm of a density where nothing is to be drawn: below _TINY/q² at any q, and not yet 0
 _DIGITS = 1e-9  # of a cumulative sum: a smaller difference of two of them is mostly rounding
-_LOOP_REACH = 1.0  # e-folds above a leg from which a loop's share falls as 1/q²
+_GUARD = 0.25  # the weight of a density's square root beside it
+_LOOP_REACH = 0.5  # e-folds above a leg from which a loop's share falls as 1/q²
 # The cubics that are 1 at one of four points.
 _CARDINAL = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
 
@@ -65,15 +68,29 @@ class Densities(NamedTuple):
 
     Attributes:
         hardest: Of the leg with the largest wavenumber.
-        second: Of the next, in diagrams of two, three and four legs.
-        soft: Of the others.
-        loop: Of a mode that one ζ emits and the other absorbs.
+        soft: Of those below the second hardest.
+        hard_loop: Of −x for a loop far harder than the legs, with P/q² in each cell.
+        of_two: Of the second hardest, in a diagram of two legs,
+        of_three: of three,
+        of_four: and of four.
     """
 
     hardest: Density
-    second: tuple[Density, ...]
     soft: Density
-    loop: Density
+    hard_loop: Density
+    of_two: Density
+    of_three: Density
+    of_four: Density
+
+    def draw_loop(self, uniform: Array, x_leg: Array) -> tuple[Array, Array]:
+        """As `Density.draw`, for a mode that one ζ emits and the other absorbs: from P, times 1/q² above the legs."""
+        edge = _longest_loop(x_leg)
+        below, above = self.soft.up_to(edge), self.hard_loop.up_to(-edge)
+        share = below / (below + above * jnp.exp(2 * edge))
+        x_soft, soft = self.soft.draw(uniform / share, 0.0, below)
+        x_hard, hard = self.hard_loop.draw((1 - uniform) / (1 - share), 0.0, above)
+        is_soft = uniform < share
+        return jnp.where(is_soft, x_soft, -x_hard), jnp.where(is_soft, soft / share, hard / (1 - share))
 
 
 class Power(NamedTuple):
@@ -89,48 +106,54 @@ class Power(NamedTuple):
         return horner(columns(take(self.cubics, step)), at - step)
 
 
-def cubics_of(weights: Array) -> Array:
-    """The coefficients of `Power`, from the weights of a lattice. They vanish at its ends."""
+def power_at(weights: Array, log_k: Array) -> Power:
+    """The spectrum of a lattice's weights. It vanishes at the ends, and so beyond them."""
     padded = jnp.pad(weights * (weights.size // SPAN), (1, 2))
     rows = jnp.stack([padded[i : i + weights.size] for i in range(4)], 1) @ _CARDINAL.T
-    return jnp.pad(rows[1:-1], ((1, 1), (0, 0)))
+    return Power(jnp.pad(rows[1:-1], ((1, 1), (0, 0))), FIRST - log_k)
 
 
-def outline_of(weights: Array) -> Array:
-    """ln P_R in each cell, up to a constant, averaged over all the points that its cubics use."""
+def _outline(weights: Array) -> Array:
+    """ln P_R in each cell, over its largest value and to a factor 2, averaged over all points that its cubics use."""
     sums = lax.reduce_window(jnp.abs(lax.stop_gradient(weights)), 0.0, lax.add, (_CELL + 3,), (_CELL,), [(1, 2)])
-    return jnp.log(sums / jnp.maximum(sums.max(), _TINY) + _TINY)
+    return math.log(2) * jnp.round(jnp.log2(sums / jnp.maximum(sums.max(), _TINY) + _TINY))
 
 
-def nearest_point(log_k: Array, per_efold: int) -> Array:
-    """The ln k on the lattice whose samples serve this one, so that they stay in place as k changes a little."""
-    return jnp.round(lax.stop_gradient(log_k) * per_efold) / per_efold
-
-
-def densities_at(outline: Array, log_k: Array) -> Densities:
+def densities_at(weights: Array, log_k: Array) -> Densities:
     """Densities that roughly follow each leg's share of the integrals. A poor one costs precision, but adds no bias."""
-    first, width = FIRST - log_k, SPAN / outline.size
+    outline, per_efold = _outline(weights), weights.size // SPAN
+    # The nearest point of the lattice stands in for k, so that a small change of k moves no sample either.
+    first, width = FIRST - jnp.round(lax.stop_gradient(log_k) * per_efold) / per_efold, SPAN / outline.size
     x = first + width * (np.arange(outline.size) + 0.5)
+    q = jnp.exp(x)
 
-    def density(log_values: Array) -> Density:
-        cells = jnp.exp2(jnp.round(jnp.maximum(log_values - log_values.max(), math.log(_TINY)) / math.log(2)))
-        return Density(jnp.pad(running_sum(cells[:-1]), (1, 0)), cells, first)
+    def densities(*rows: Array) -> list[Density]:
+        cells = jnp.exp(jnp.stack(rows))
+        below = jnp.pad(running_sum(cells[:, :-1]), ((0, 0), (1, 0)))
+        return [Density(*pair, first) for pair in zip(columns(below, 0), columns(cells, 0), strict=True)]
 
     # Four legs add up to k only if one exceeds k/4.
-    log_hardest = jnp.where(x > -math.log(4) - width, outline - 2 * x, -jnp.inf)
-    soft, hardest = density(outline), density(log_hardest)
-    q, others = jnp.exp(x), np.arange(1.0, 4.0)[:, None]
-    # The hardest leg closes the polygon, so its wavenumber lies between these.
+    log_hardest = jnp.where(x > -math.log(4) - width, outline - 2 * x, _NONE)
+    # A cumulative sum keeps its digits only at the end that it starts from, so that of hard loops runs downwards.
+    soft, hardest, mirrored = densities(outline, log_hardest, (outline - 2 * x)[::-1])
+    mirrored = mirrored._replace(first=-first - SPAN)
+    # The hardest leg closes the polygon. Beside one, two or three others up to q, it lies between these.
+    others = np.arange(1.0, 4.0)[:, None]
     low, high = jnp.log(jnp.maximum(q, 1 - others * q)), jnp.log1p(others * q)
     _, mass, wide = hardest.between(low - width / 2, high + width / 2)
-    mean = jnp.log(jnp.where(wide, mass, 1.0) * width / (high - low + width)) + log_hardest.max()
-    partner = jnp.maximum(jnp.where(wide, mean, -jnp.inf), jnp.where(q > 0.5, log_hardest, -jnp.inf))
-    partner = jnp.where(high > -math.log(4), partner - low, -jnp.inf)
+    mean = jnp.where(wide, jnp.log(jnp.abs(mass) * width / (high - low + width)), -jnp.inf)
+    partner = jnp.maximum(mean, jnp.where(q > 0.5, log_hardest, -jnp.inf)) - low
     # The source vanishes as q² for a soft leg, and grows as ln q for a hard one.
-    source = -2 * jnp.log1p(0.5 / q**2) + jnp.log1p(jnp.log1p(q) ** 2)
-    second = outline + partner + source + (others - 1) * jnp.log(soft.below + soft.cells)
-    two_legs = second[0] - second[0].max()
-    harder = running_max(two_legs[::-1])[::-1]
-    softer = running_max(two_legs + 2 * jnp.maximum(x, 0)) - 2 * (x - _LOOP_REACH)
-    loop = density(outline + jnp.minimum(jnp.maximum(harder, softer), 0.0))
-    return Densities(hardest, tuple(density(row) for row in second), soft, loop)
+    source = jnp.log1p(jnp.log1p(q) ** 2) - 2 * jnp.log1p(0.5 / q**2)
+    two, three, four = columns(outline + partner + source, 0)
+
+    # Each softer leg brings the power below q, and so does each loop: one in C, and two in the planar term.
+    softer, in_loop = jnp.log(soft.below + soft.cells), jnp.log(soft.up_to(_longest_loop(x)))
+    shares = jnp.stack([two + in_loop, two + 2 * in_loop, three + softer, four + 2 * softer])
+    # A flatter copy guards the places that these estimates make too unlikely.
+    mixed = jnp.log(softmax(shares) + _GUARD * softmax(shares / 2) + _TINY)
+    return Densities(hardest, soft, mirrored, *densities(jnp.logaddexp(mixed[0], mixed[1]), mixed[2], mixed[3]))
+
+
+def _longest_loop(x: Array) -> Array:
+    return jnp.maximum(x, 0) + _LOOP_REACH
