@@ -1,6 +1,7 @@
 """Induced waves by plain Gauss–Legendre quadrature in t and s, with no lattice and no interpolation of P."""
 
 import numpy as np
+from scipy.stats import qmc
 
 TODAY = 0.39 * 4.2e-5  # at g = 106.75
 HERTZ = 1.546e-15
@@ -29,3 +30,39 @@ def omega(power, k, step=0.05, s_panels=8, t_max=1e4):
     j = (3 * y / (4 * u**3 * v**3)) ** 2 * (real**2 + np.pi**2 * y**2 * (u + v > np.sqrt(3))) / 2
     weight = (t * (2 + t) * (s**2 - 1) / (4 * u * v)) ** 2 * j * t * dt[:, None] * ds / 6
     return np.array([(weight * power(one * u) * power(one * v)).sum() for one in k])
+
+
+def self_convolution(power, k, t_max=300.0):
+    """P₂(k) = ½ ∫∫ du dv P(ku) P(kv)/(uv)², the spectrum of (X² − ⟨X²⟩)/√2."""
+    (log_t, dt), (s, ds) = _panels(np.arange(-7, np.log(t_max), 0.1)), _panels(np.linspace(0, 1, 9))
+    t = np.exp(log_t)[:, None]
+    u, v = (t + s + 1) / 2, (t - s + 1) / 2
+    return np.array([(t * dt[:, None] * ds / (2 * u**2 * v**2) * power(one * u) * power(one * v)).sum() for one in k])
+
+
+def connected(power, k, log_q, log2_points=17):
+    """C, Z, planar and nonplanar of Ω for P of unit area over the grid `log_q`, as plain means over three momenta."""
+    uniform = qmc.Sobol(9, seed=1).random_base2(log2_points).T.reshape(3, 3, -1)
+    area = np.cumsum(power(np.exp(log_q))) - power(np.exp(log_q)) / 2
+    length = np.exp(np.interp(uniform[:, 0] * area[-1], area, log_q)) / k
+    z, turn = 2 * uniform[:, 1] - 1, 2 * np.pi * uniform[:, 2]
+    q1, q2, q3 = length[:, None] * np.stack([np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z], 1)
+    unit = np.array([[0.0], [0.0], [1.0]])
+
+    def source(q):
+        v, u = np.linalg.norm(q, axis=0), np.linalg.norm(unit - q, axis=0)
+        y = u**2 + v**2 - 3
+        real = y * np.log(np.abs((3 - (u + v) ** 2) / (3 - (u - v) ** 2))) - 4 * u * v
+        return 3 * y / (4 * u**3 * v**3) * (q[0] + 1j * q[1]) ** 2 * np.array([real, np.pi * y * (u + v > np.sqrt(3))])
+
+    def term(n, a, b, c):
+        size = np.linalg.norm(c, axis=0)
+        return np.pi / 3 * n * np.mean((a * b.conj()).real.sum(0) * power(k * size) / (4 * np.pi * size**3))
+
+    one, less, two, three = (source(q) for q in (q1, q1 - q2, q1 + q2, q1 + q3))
+    return {
+        "C": term(16, one, less, unit - q1),
+        "Z": term(16, one, less, unit - q1 + q2),
+        "planar": term(32, two, three, unit - q1),
+        "nonplanar": term(16, two, three, unit - q1 - q2 - q3),
+    }

@@ -11,6 +11,10 @@ from .printing import printable
 from .status import Status
 from .tracing import is_concrete
 
+FROZEN = 0.05  # the largest |R′/R| of the modes as they kick, weighted by variance
+# With a larger ε₂, ε₁ is back from its minimum before the peak's modes kick. docs/physics.md has the evidence.
+SHARPEST = 3.0
+
 
 class Doubt(enum.IntFlag):
     """The flags in a result's `doubts`. Test one with `result.doubts & Doubt.TOO_SHARP`; 0 means none."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..base.constants import K_EQUALITY, K_PIVOT
-from ..base.doubts import Doubt, flags, has, warn_of
+from ..base.doubts import FROZEN, SHARPEST, Doubt, flags, has, warn_of
 from ..base.failures import first_failure, raise_on_failure
 from ..base.status import Status
 from ..inflation.background import LOG_EPS1, Background, exit_time
@@ -17,10 +17,6 @@ from ..inflation.sources import Source
 from ..inflation.spectrum_doubts import spectrum_doubts
 from ..numerics.arrays import take
 from ..stochastic.process import Process
-
-FROZEN = 0.05  # the largest |R′/R| of the modes as they kick, weighted by variance
-# With a larger ε₂, ε₁ is back from its minimum before the peak's modes kick. docs/physics.md has the evidence.
-_SHARPEST = 3.0
 
 
 def process_doubts(proc: Process) -> Array:
@@ -31,7 +27,7 @@ def process_doubts(proc: Process) -> Array:
 def window_doubts(bg: Background, n_ini: Array, n_c: Array, growth: Array) -> Array:
     """Whether the modes are frozen when they kick, and whether the field meets a sharp turn meanwhile."""
     n, y, dy, n_c = lax.stop_gradient((*bg.curve[:3], n_c))
-    sharp = (n > n_ini) & (n < n_c + 1) & (y[:, LOG_EPS1] < math.log(0.1)) & (dy[:, LOG_EPS1] > _SHARPEST)
+    sharp = (n > n_ini) & (n < n_c + 1) & (y[:, LOG_EPS1] < math.log(0.1)) & (dy[:, LOG_EPS1] > SHARPEST)
     return flags((growth > FROZEN, Doubt.NOT_FROZEN), (sharp.any(), Doubt.TOO_SHARP))
 
 
@@ -44,7 +40,7 @@ def unfrozen(kicks: Array, growth: Array) -> Array:
 def _sharp(bg: Background, log_k_peak: Array) -> Array:
     """Whether ε₂ is too large, from just before the peak's mode leaves the horizon until well after."""
     n, leaves = bg.curve.x, exit_time(bg, log_k_peak - math.log(K_PIVOT))
-    return ((n > leaves - 3) & (n < jnp.minimum(leaves + 4, bg.n_end)) & (bg.curve.dy[:, LOG_EPS1] > _SHARPEST)).any()
+    return ((n > leaves - 3) & (n < jnp.minimum(leaves + 4, bg.n_end)) & (bg.curve.dy[:, LOG_EPS1] > SHARPEST)).any()
 
 
 def _misplaced(source: Source, log_k_peak: Array, log_k_made: Array) -> Array:

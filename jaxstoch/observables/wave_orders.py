@@ -24,8 +24,10 @@ from .wave_sums import BATCH, dilution, in_radiation, quadratic_form, tiles_at, 
 
 F_PER_F_NL = 3 / 5
 _PERTURBATIVE = 0.5  # the F²⟨X²⟩ at which F X² has as much variance as X
-_CONVERGED = 0.02  # the largest standard error, over its value, that passes without a word
-_RELEVANT = 1e-6  # of the largest value asked for: in a tail below this, the sampling error gets no warning
+# The largest relative standard errors that pass without a word. A logarithmic plot shows a tail less precisely.
+_CONVERGED, _CONVERGED_IN_TAIL = 0.02, 0.1
+_TAIL = 1e-3  # of the largest value asked for
+_FAR_TAIL, _UNDETECTABLE = 1e-6, 1e-17  # a value below this share, and this h²Ω, is on no plot and in no detector
 
 
 @jax.tree_util.register_dataclass
@@ -106,12 +108,14 @@ def warn_of_sampling(what: str, values: Array, errors: Array) -> None:
     """Warn if the sampled integrals are too noisy for these values."""
     if is_concrete(values, errors) and np.size(values):
         size, error = np.abs(np.ravel(np.asarray(values))), np.ravel(np.asarray(errors))
-        share = np.divide(error, size, out=np.zeros(size.size), where=size > _RELEVANT * size.max())
-        if share.max() > _CONVERGED:
-            where = f", at the worst of {(share > _CONVERGED).sum()} such values" * (size.size > 1)
+        noisy = error > size * np.where(size > _TAIL * size.max(), _CONVERGED, _CONVERGED_IN_TAIL)
+        noisy &= size + error > min(_FAR_TAIL * size.max(), _UNDETECTABLE)
+        if noisy.any():
+            top = np.argmax((size + error) * noisy)
+            where = f", at the highest of {noisy.sum()} such values" * (size.size > 1)
             warn(
-                f"The non-Gaussian waves are not converged: {what} has a sampling error of {share.max():.1%}{where}. "
-                "Raise Precision(wave_points=...): four times as many halve the error, or better."
+                f"The non-Gaussian waves are not converged: {what} is {size[top]:.3g} with a sampling error of "
+                f"{error[top]:.2g}{where}. Raise Precision(wave_points=...): four times as many halve the error."
             )
 
 

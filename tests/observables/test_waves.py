@@ -47,6 +47,11 @@ def test_a_flat_spectrum(decades, log_power):
     assert in_radiation(flat, 10**decades) / 100**log_power == pytest.approx(0.822243, rel=2e-6)
 
 
+def test_a_table_that_starts_below_the_lattice():
+    flat = np.geomspace(1e-12, 1e20, ROWS), np.full(ROWS, 0.01)
+    np.testing.assert_allclose(in_radiation(flat, [1e6, 1e12]), 0.822243e-4, rtol=2e-6)
+
+
 def test_a_narrow_peak():
     k = 1e12 * np.array([1e-3, 0.01, 0.05, 0.3, 0.816, 1.1, 1.155, 1.2, 2.0])
     expected = omega(lambda k: log_normal(k, 0.01, 0.05), k, step=0.1, s_panels=12)
