@@ -34,7 +34,7 @@ def omega(power, k, step=0.05, s_panels=8, t_max=1e4):
 
 def self_convolution(power, k, t_max=300.0):
     """P₂(k) = ½ ∫∫ du dv P(ku) P(kv)/(uv)², the spectrum of (X² − ⟨X²⟩)/√2."""
-    (log_t, dt), (s, ds) = _panels(np.arange(-7, np.log(t_max), 0.1)), _panels(np.linspace(0, 1, 9))
+    (log_t, dt), (s, ds) = _panels(np.arange(-14, np.log(t_max), 0.2)), _panels(np.linspace(0, 1, 9))
     t = np.exp(log_t)[:, None]
     u, v = (t + s + 1) / 2, (t - s + 1) / 2
     return np.array([(t * dt[:, None] * ds / (2 * u**2 * v**2) * power(one * u) * power(one * v)).sum() for one in k])

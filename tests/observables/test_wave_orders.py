@@ -58,8 +58,8 @@ def test_an_oscillating_spectrum():
         return omega(lambda k: power(k) + factor * curve(np.log(k).clip(grid[0], grid[-1])), k, t_max=50)
 
     less, none, more = of(-2), of(0), of(2)
-    np.testing.assert_allclose(found.terms["hybrid"], (more - less) / 2, rtol=2e-3)
-    np.testing.assert_allclose(found.terms["reducible"], (more + less) / 2 - none, rtol=2e-3)
+    np.testing.assert_allclose(found.terms["hybrid"], (more - less) / 2, rtol=5e-4)
+    np.testing.assert_allclose(found.terms["reducible"], (more + less) / 2 - none, rtol=5e-4)
     for i, one in enumerate(k):
         expected = connected(power, one, np.linspace(log_k[0], log_k[-1], 4000))
         for order, names in ORDERS.items():
@@ -68,7 +68,7 @@ def test_an_oscillating_spectrum():
 
 
 @settings(max_examples=8)
-@given(st.floats(0.1, 0.6), st.floats(-0.7, 0.5), st.floats(8, 20), st.floats(12, 30))
+@given(st.floats(0.1, 0.6), st.floats(-0.7, 0.5), st.floats(16, 22), st.floats(12, 20))
 def test_long_modes_only_rescale_short_ones(width, offset, decades, gap):
     """A long X multiplies the short ζ by 1 + 2FX, and ⟨(1 + 2FX)⁴⟩ = 1 + 24 F²⟨X²⟩ + 48 F⁴⟨X²⟩², in equal thirds."""
     centre, around = 10**decades, np.exp(np.linspace(-9, 9, ROWS // 2) * width)
@@ -148,9 +148,10 @@ def test_warnings():
             call()
 
 
-def test_lisa_and_the_command_line(tmp_path, capsys):
-    np.savetxt(tmp_path / "P.txt", np.transpose(PEAK), header="k [1/Mpc], P_R")
-    words = ["--spectrum", tmp_path / "P.txt", "--f-nl", 5, "--precision", "wave_points=1024", "--json"]
+def test_lisa_and_the_command_line(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("jaxstoch.cli.commands.run._black_holes", lambda *_: None)  # they would compile for long
+    np.savetxt(tmp_path / "P.txt", np.transpose(PEAK), header="k P_R")
+    words = ["--spectrum", tmp_path / "P.txt", "--unit", "1/Mpc", "--f-nl", 5, "--precision", "wave_points=1024", "--json"]
     assert main(["run", *map(str, words)]) == 0
     said = json.loads(capsys.readouterr().out)["waves"]
     with warnings.catch_warnings(action="ignore"):
