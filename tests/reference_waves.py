@@ -40,7 +40,7 @@ def self_convolution(power, k, t_max=300.0):
     return np.array([(t * dt[:, None] * ds / (2 * u**2 * v**2) * power(one * u) * power(one * v)).sum() for one in k])
 
 
-def connected(power, k, log_q, log2_points=17):
+def connected(power, k, log_q, log2_points=20):
     """C, Z, planar and nonplanar of Ω for P of unit area over the grid `log_q`, as plain means over three momenta."""
     uniform = qmc.Sobol(9, seed=1).random_base2(log2_points).T.reshape(3, 3, -1)
     area = np.cumsum(power(np.exp(log_q))) - power(np.exp(log_q)) / 2

@@ -154,7 +154,8 @@ def similar_orders(orders: WaveOrders, lattice: Lattice, g: Array | None) -> Wav
 def _disconnected_terms(lattice: Lattice, frequency: ArrayLike, g: Array | None) -> tuple[Array, Array, Array]:
     """The Gaussian, the hybrid and the reducible term of h²Ω: the Gaussian integral of the spectrum of ζ."""
     shared = lattice.power, *_convolved(lattice), blocks(lattice.per_efold), g
-    return waves_on(lattice, frequency, g), *in_batches(_disconnected, shared, (frequency,), BATCH)
+    hybrid, reducible = in_batches(_disconnected, shared, (frequency,), BATCH)
+    return waves_on(lattice, frequency, g), hybrid, reducible
 
 
 @partial(stage, effort="hot")

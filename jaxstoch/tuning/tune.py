@@ -161,6 +161,8 @@ def tune(
     free, goals = _free(model, free, reheating is not None), goals_of(targets)
     placing = None if reheating is None else as_reheating(**reheating_keywords(reheating))
     waves = _frequency(frequency, "omega_gw" in goals), checked_g(keywords["g"])
+    if f_nl is not None and float(as_scalar("f_nl", f_nl)) and ("omega_gw" in goals or "lisa_snr" in goals):
+        warn("The targets omega_gw and lisa_snr are those of Gaussian curvature: f_nl changes only the black holes.")
     budget, history = require_count("max_solves", max_solves), list[Trial]()
 
     def evaluate(problem: Problem, x: np.ndarray, depth: float = 0.0) -> Point:

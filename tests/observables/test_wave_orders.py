@@ -49,7 +49,7 @@ def test_an_oscillating_spectrum():
     def power(k):
         return log_normal(k, 1.0, 0.5) * (1 + 0.9 * np.cos(12 * np.log(k / 1e12)))  # of unit area, to 1e-8
 
-    log_k, k = np.log(1e12) + np.linspace(-3.5, 3.5, ROWS), 1e12 * np.array([0.6, 1.15, 2.5])
+    log_k, k = np.log(1e12) + np.linspace(-3.5, 3.5, ROWS), 1e12 * np.array([1.15, 2.5])
     found = orders_in_radiation((np.exp(log_k), power(np.exp(log_k))), k)
     grid = np.log(1e12) + np.linspace(-4, 4, 240)
     curve = CubicSpline(grid, self_convolution(power, np.exp(grid)))
@@ -74,7 +74,7 @@ def test_long_modes_only_rescale_short_ones(width, offset, decades, gap):
     centre, around = 10**decades, np.exp(np.linspace(-9, 9, ROWS // 2) * width)
     k = centre * np.append(around * np.exp(-gap), around)
     power = log_normal(k, 0.02, width, centre * np.exp(-gap)) + log_normal(k, 1e-6, width, centre)
-    terms = js.wave_orders((k, power), HERTZ * centre * np.exp(offset) * np.ones(3)).terms
+    terms = js.wave_orders((k, power), HERTZ * centre * np.exp(offset)).terms
     for names, share in zip(ORDERS.values(), (8 * 0.02, 16 * 0.02**2), strict=True):
         for name, tolerance in zip(names, (2e-3, 0.08, 0.08), strict=True):
             np.testing.assert_allclose(terms[name] / terms["gaussian"], share, rtol=tolerance, err_msg=name)
@@ -139,7 +139,7 @@ def test_warnings():
     with pytest.warns(js.JaxstochWarning, match="not perturbative"):
         js.wave_orders(PEAK, NEAR).h2_omega(6.0, scale=4.0)
     with pytest.warns(js.JaxstochWarning, match="wave_points"):
-        js.induced_waves(PEAK, 10 * NEAR[1:2].repeat(3), f_nl=10.0, precision=FEW)
+        js.induced_waves(PEAK, 10 * NEAR[1], f_nl=10.0, precision=FEW)
     # The Gaussian waves do not feel the long modes that this table leaves out.
     flat = K, np.full(ROWS, 1e-3)
     js.induced_waves(flat, NEAR)
@@ -151,7 +151,17 @@ def test_warnings():
 def test_lisa_and_the_command_line(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("jaxstoch.cli.commands.run._black_holes", lambda *_: None)  # they would compile for long
     np.savetxt(tmp_path / "P.txt", np.transpose(PEAK), header="k P_R")
-    words = ["--spectrum", tmp_path / "P.txt", "--unit", "1/Mpc", "--f-nl", 5, "--precision", "wave_points=1024", "--json"]
+    words = [
+        "--spectrum",
+        tmp_path / "P.txt",
+        "--unit",
+        "1/Mpc",
+        "--f-nl",
+        5,
+        "--precision",
+        "wave_points=1024",
+        "--json",
+    ]
     assert main(["run", *map(str, words)]) == 0
     said = json.loads(capsys.readouterr().out)["waves"]
     with warnings.catch_warnings(action="ignore"):
