@@ -192,3 +192,8 @@ def test_refusals(call, message):
 def test_a_model_without_a_peak_has_no_f_nl(quadratic):
     with pytest.raises(js.JaxstochError, match="leave f_nl out"):
         js.induced_waves(quadratic, 1e-3, f_nl="model")
+
+
+def test_tune_says_that_its_waves_are_gaussian():
+    with pytest.raises(js.JaxstochWarning, match="f_nl changes only the black holes"):  # before it solves anything
+        js.tune(js.HubbleTailored(), "n2", {"lisa_snr": 10.0}, criterion="compaction", f_nl=1.0)
