@@ -19,10 +19,7 @@ from jaxstoch.collapse.criteria.field import equation, force, patches
 from jaxstoch.collapse.criteria.field.least_action import least_distance
 from jaxstoch.collapse.moments import top_hat
 from tests.reference_field import ABUNDANCES, ACTIONS, CONVENTIONS, NARROW_STEP, TRAPPING, model_of
-
-
-def approx(expected, **tolerances):
-    return pytest.approx(float(expected), **tolerances)
+from tests.tolerance import approx
 
 
 @cache
@@ -99,7 +96,7 @@ def test_a_weak_fluctuation_is_gaussian():
 def test_abundances(name):
     result = by_field(name)
     assert result.f_pbh == approx(ABUNDANCES[name][0], rel=0.05)
-    assert result.mean_mass == approx(ABUNDANCES[name][1], rel=0.015, abs=0)
+    assert result.mean_mass == approx(ABUNDANCES[name][1], rel=0.015)
     assert result.error < 1e-3 and result.doubts == 0
     assert 0 < result.type_two < result.collapsed / 1000
     assert np.log(result.collapsed) == approx(log_ndtr(-np.sqrt(ACTIONS[name][1][2])), abs=1.0)
@@ -141,7 +138,7 @@ def test_trapping(name):
     result = js.trapping(background(name))
     assert result.xi_squared == approx(TRAPPING[name], rel=0.02)
     assert result.log_probability == approx(log_ndtr(-np.sqrt(result.xi_squared)))
-    assert result.mass == approx(2 * js.horizon_mass(1 / result.radius), rel=0.01, abs=0)
+    assert result.mass == approx(2 * js.horizon_mass(1 / result.radius), rel=0.01)
 
 
 def test_trapping_in_constant_roll_is_the_closed_form():
