@@ -117,7 +117,7 @@ def test_the_prefactor_of_constant_roll_is_that_of_the_local_map():
     peak, half, number = 2.4e13, 1.616 / 2, np.arange(1, 193)
     r, k = (number - 0.5) * 30 / 192 / peak, number * np.pi / 30 * peak
     size = np.sqrt(js.power_spectrum(background("hubble-tailored"), k) / number)
-    x, shapes = k * 5e-14, np.sinc(np.outer(r, k) / np.pi)
+    x, shapes = k * 6.2e-14, np.sinc(np.outer(r, k) / np.pi)  # the likeliest radius
     weights, xi = np.linalg.solve(shapes.T, x**2 * top_hat(x) / 3 * top_hat(x / np.sqrt(3))), 0 * k
     for _ in range(200):
         left = 1 - half * shapes @ (size * xi)
@@ -129,7 +129,7 @@ def test_the_prefactor_of_constant_roll_is_that_of_the_local_map():
         waves = (spherical_jn(ell, np.outer(r, k)) * size)[:, :48]
         waves -= (ell == 0) * np.outer(waves @ gradient[:48], gradient[:48]) / (gradient @ gradient)
         total -= (ell + 0.5) * np.linalg.slogdet(np.eye(48) - waves.T @ (bend[:, None] * waves))[1]
-    assert total > 0.05 and by_field("hubble-tailored").log_prefactor == approx(total, abs=0.03)
+    assert total > 0.05 and by_field("hubble-tailored").log_prefactor == approx(total, abs=0.02)
     assert np.isnan(by_field("dip").log_prefactor)
 
 
