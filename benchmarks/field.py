@@ -13,6 +13,7 @@ from jaxstoch.collapse.hilltops import rough_log_f_trapped
 from jaxstoch.collapse.moments import top_hat
 from jaxstoch.inflation.sources import source_of
 from jaxstoch.models.catalogue import CATALOGUE
+from jaxstoch.models.features import kklt
 from tests.reference_field import ABUNDANCES, ACTIONS, CONVENTIONS, model_of, narrow_step
 
 jax.config.update("jax_enable_x64", True)
@@ -52,14 +53,32 @@ def catalogue():
         row(f"`{name}`", f"{mf.f_pbh:.3g}", local, *(f"{x:.2%}" for x in changes), *factors, *trapped)
 
 
+def _tilted_well(phi, p):
+    inside = jnp.clip(phi - 2.45, 0, p["width"])
+    return kklt(phi - (1 - p["tilt"]) * inside, {"V0": 7.9e-11, "M": 0.5})
+
+
+def kinks():
+    """The width over which a kink is smoothed is one time step. Here a gentler slope lies between two kinks."""
+    row = table("slope between the kinks", "Gaussian ln f_PBH", "field equation", "coarser", "finer")
+    for tilt, width in ((0.1, 0.011), (0.02, 0.011), (3e-3, 0.0106), (6e-4, 0.0108)):
+        model = js.Potential(_tilted_well, {"tilt": tilt, "width": width}, 3.4, 55.0, a_s=2.1e-9)
+        gaussian = f"{js.mass_function(model, eps2=0).log_f_pbh:.3g}"
+        try:
+            mf, finer = (js.mass_function(model, "field", precision=js.Precision(patch_points=x)) for x in (192, 288))
+        except js.JaxstochError:
+            row(f"{tilt:g}", gaussian, "none", "", "")
+            continue
+        changes = mf.error, abs(finer.log_f_pbh - mf.log_f_pbh) / mf.log_f_slope
+        row(f"{tilt:g}", gaussian, f"{mf.log_f_pbh:.3g}", *(f"{x:.2%}" for x in changes))
+
+
 def gradients():
     """d ln f_PBH/dp by the envelope theorem, and by central differences."""
     row = table("model", "parameter", "gradient", "differences")
     for name, steps in {
         "upward-step": {"A": 1e-9, "phi0": 1e-7},
         "hubble-tailored": {"n2": 1e-3},
-        "kinetic-spike": {"A": 6e4},
-        "downward-step": {"ratio": 1.0},
     }.items():
         model = model_of(name)
         log_f = jax.jit(jax.value_and_grad(lambda x: js.mass_function(x, "field", prefactor=False).log_f_pbh))
@@ -128,7 +147,7 @@ def _constant_roll_actions(bg, peak, radius, half):
 if __name__ == "__main__":
     js.use_cache()
     warnings.simplefilter("ignore", js.JaxstochWarning)
-    for each in (reference, catalogue, gradients, cheap_test, profiles):
+    for each in (reference, catalogue, kinks, gradients, cheap_test, profiles):
         if each.__name__ in sys.argv[1:] or not sys.argv[1:]:
             each()
             print()

@@ -128,8 +128,9 @@ _MESSAGES = {
     "to the peak of P_R.",
     Status.NO_PATCH: "The search for the most probable collapsing patch of the field equation did not converge. That "
     "happens where the centre of a patch is trapped, behind a hilltop or on a flat, before its compaction reaches the "
-    "threshold: `trapping(background(model))` gives the chance of that, and the black holes that it makes. If that "
-    "chance is small, raise Precision(patch_points=...), which is 192 by default.",
+    "threshold: `trapping(background(model))` gives the chance of that, and the black holes that it makes. It "
+    "also happens at a kink of V where the field's speed jumps by orders of magnitude: round that off. Otherwise "
+    "raise Precision(patch_points=...), which is 192 by default.",
     Status.NO_TRAPPING: "The field passes a hilltop of V, but the search found no patch that stays behind it, so the "
     "chance of trapping is not known. Raise Precision(patch_points=...), which is 192 by default, or let the model run "
     "for five e-folds or more after the hilltop.",
