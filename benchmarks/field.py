@@ -26,7 +26,7 @@ def table(*heads):
 
 def reference():
     """Against the independent solver."""
-    row = table("model", "least actions", "theirs", "f_PBH", "theirs", "local map")
+    row = table("model", "least actions", "theirs", "f_PBH", "theirs", "stochastic process")
     for name, rows in ACTIONS.items():
         bg, (radii, _, theirs, _) = js.background(model_of(name)), np.transpose(rows)
         actions = js.most_probable_patch(bg, radii, 0.55).xi_squared
@@ -38,7 +38,9 @@ def reference():
 
 def catalogue():
     """Every model with every default, and the change of the power needed with half as many points again."""
-    row = table("model", "f_PBH", "local map", "coarser", "finer", "prefactor", "finer", "trapping action", "its f_PBH")
+    row = table(
+        "model", "f_PBH", "stochastic process", "coarser", "finer", "prefactor", "finer", "trapping action", "its f_PBH"
+    )
     for name in CATALOGUE:
         bg, fine = (js.background(js.catalogue(name), js.Precision(patch_points=x)) for x in (192, 288))
         trap, local = js.trapping(bg), f"{js.mass_function(bg).f_pbh:.2g}"

@@ -34,13 +34,13 @@ def by_field(bg, local, ax):
         try:
             field = js.mass_function(bg, "field", prefactor=False)
         except js.JaxstochError:
-            return "By the field equation, trapped patches rule the model out." * bool(js.trapping(bg).f_pbh > 1)
+            return " By the field equation, trapped patches rule the model out." * bool(js.trapping(bg).f_pbh > 1)
     ax.lines[0].set_label("stochastic process")
     ax.plot(field.mass, field.df_dlnm, "--", color=RED, linewidth=1.3, label="field equation")
     tops = [float(each.df_dlnm.max()) for each in (local, field)]
-    ax.set_ylim(min(tops) / 1e4, max(tops) * 300)
-    with_legend(ax, loc="upper left", ncols=2)
-    return "Quote the field equation." * bool(local.doubts)
+    ax.set_ylim(min(tops) / 1e4, max(tops) * 10 ** (1.5 + 0.3 * np.log10(max(tops) / min(tops))))
+    with_legend(ax, loc="upper right")
+    return " Quote the field equation." * bool(local.doubts or max(tops) > 10 * min(tops))
 
 
 def section(name, entry):
@@ -63,7 +63,7 @@ def section(name, entry):
     return (
         f"\n## {name}\n\n{entry.description}. {entry.source}.\n\n"
         f"![The potential, spectrum, mass function and waves of {name}](gallery/{name}.png)\n\n"
-        f"**{verdict}** {quote}{' Warnings:' * bool(said)}\n"
+        f"**{verdict}**{quote}{' Warnings:' * bool(said)}\n"
         + "".join(f"\n- {each}." for each in said)
         + "\n" * bool(said)
     )
