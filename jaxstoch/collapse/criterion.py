@@ -153,7 +153,7 @@ class Criterion:
         ...     def curve(self, source):
         ...         horizon, sigma = js.horizon_mass(source.k[::-1]), 4 / 9 * source.power[::-1] ** 0.5
         ...         return horizon, jax.scipy.special.log_ndtr(-0.41 / sigma) + jax.numpy.log(3.76e8 / horizon**0.5)
-        >>> print(js.mass_function(js.HubbleTailored(n2=34.8), PressSchechter()).criterion)
+        >>> print(js.mass_function(js.catalogue("dalianis"), PressSchechter()).criterion)
         Press-Schechter
     """
 

@@ -37,11 +37,11 @@ def rough_log_f_trapped(bg: Background, samples: Samples) -> Array:
     In constant roll, a linear curvature of 2/ε₂ traps the field; after a step, 1/ε₂ does.
     """
     n, eps2, log_k = bg.curve.x, bg.curve.dy[:, LOG_EPS1], node_horizons(bg) + math.log(K_PIVOT)
-    leaving = n - running_max(jnp.where(not_downhill(bg), n, -jnp.inf)) < _EXIT
-    leaving &= (eps2 > 0) & (n < bg.n_end) & (bg.curve.y[:, LOG_EPS1] < _SLOW)
+    at_hilltop = running_max(jnp.where(not_downhill(bg), log_k, -jnp.inf))
+    leaving = (log_k - at_hilltop < _EXIT) & (eps2 > 0) & (n < bg.n_end) & (bg.curve.y[:, LOG_EPS1] < _SLOW)
     so_far = running_sum(jnp.exp(samples.log_power) * jnp.diff(samples.log_k, append=samples.log_k[-1:]))
     longer, all_that_count = columns(linear(log_k + _MODES, samples.log_k, so_far), 0)
     action = 1 / ((all_that_count - longer) * (eps2 / 2 * clip(eps2 / _SHARP, 1.0, 2.0)) ** 2)
     # The bubbles have about the size of the Hubble radius at the hilltop.
-    log_growth = math.log(BUBBLE_MASS * PBH_GROWTH / math.sqrt(HORIZON_MASS)) + log_k
+    log_growth = math.log(BUBBLE_MASS * PBH_GROWTH / math.sqrt(HORIZON_MASS)) + at_hilltop
     return jnp.where(leaving, log_growth - (action + jnp.log(4 + 2 * math.pi * action)) / 2, -jnp.inf).max()

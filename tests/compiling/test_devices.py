@@ -80,6 +80,7 @@ def test_everything_lowers_for_accelerators(key):
             js.profiles(proc, key, 10),
             js.most_probable_profile(proc, 1e-13, 0.55),
             js.profile_tail(proc, key, 1000, 1e-13, 0.55),
+            js.mass_function(bg, "field", prefactor=False),
             js.cmb(js.reheated(model)),
             js.induced_waves(bg, 1e-3),
             js.lisa_snr(bg),

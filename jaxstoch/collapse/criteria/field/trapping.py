@@ -119,8 +119,8 @@ def trapping(bg: Background, g: float | None = None) -> Trapping:
             that is a status and NaN.
 
     Example:
-        >>> print(f"{js.trapping(js.background(js.catalogue('dip'))).xi_squared:.0f}")
-        80
+        >>> print(f"{js.trapping(js.background(js.catalogue('dip'))).xi_squared:.1f}")
+        79.4
     """
     require_background(bg)
     result = trapping_in(source_of(bg), None if g is None else as_scalar("g", g))
