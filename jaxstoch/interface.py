@@ -20,6 +20,9 @@ from .collapse.mass_function import mass_function
 from .collapse.theory_error import TheoryError, theory_error
 from .constraints.confrontation import Confrontation, confront, confront_spectrum
 from .constraints.limits import Bound, Bounds, verdict
+from .constraints.pulsar_timing import PulsarData, pta_log_likelihood
+from .constraints.radiation import delta_n_eff
+from .constraints.ratios import limit_ratio, surviving_f_pbh
 from .cosmology.thermal_history import horizon_mass
 from .estimators.density import Continuum, Distribution, continuum, distribution, log_density, log_tail
 from .estimators.direct_sampling import direct
@@ -33,14 +36,18 @@ from .files.cache import use_cache
 from .files.estimates import read_estimate, save_estimate
 from .files.exports import save_class_spectrum
 from .files.models import read_model
+from .files.pulsar_timing import read_pta
 from .files.saved import save_model
 from .files.spectra import read_spectrum
+from .inference.fit import fit
+from .inference.result import Fit
 from .inflation.background import Background
 from .inflation.background_solver import background
 from .inflation.mode_equation import Mode
 from .inflation.power_spectrum import Spectrum, mode, power_spectrum, spectrum
 from .inflation.reheating import reheated
 from .inflation.sources import Source
+from .inflation.templates import log_normal
 from .models.base import Model
 from .models.catalogue import catalogue
 from .models.formula import from_formula
@@ -72,6 +79,7 @@ __all__ = [
     "Distribution",
     "Doubt",
     "Estimate",
+    "Fit",
     "HubbleFlow",
     "HubbleTailored",
     "JaxstochError",
@@ -88,6 +96,7 @@ __all__ = [
     "Process",
     "ProfilePath",
     "Profiles",
+    "PulsarData",
     "SampledMassFunction",
     "Source",
     "Spectrum",
@@ -105,10 +114,12 @@ __all__ = [
     "confront",
     "confront_spectrum",
     "continuum",
+    "delta_n_eff",
     "diagnose",
     "direct",
     "distribution",
     "first_passage",
+    "fit",
     "from_formula",
     "full_importance",
     "full_response",
@@ -116,8 +127,10 @@ __all__ = [
     "horizon_mass",
     "importance",
     "induced_waves",
+    "limit_ratio",
     "lisa_snr",
     "log_density",
+    "log_normal",
     "log_tail",
     "mass_function",
     "merge",
@@ -132,10 +145,12 @@ __all__ = [
     "process",
     "profile_tail",
     "profiles",
+    "pta_log_likelihood",
     "read_bound",
     "read_bounds",
     "read_estimate",
     "read_model",
+    "read_pta",
     "read_spectrum",
     "reheated",
     "sample",
@@ -145,6 +160,7 @@ __all__ = [
     "save_model",
     "scan_models",
     "spectrum",
+    "surviving_f_pbh",
     "theory_error",
     "tune",
     "use_cache",

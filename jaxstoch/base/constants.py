@@ -36,3 +36,5 @@ PLANCK = {"log_a_s": (3.044, 0.014), "n_s": (0.9649, 0.0042), "running": (-0.004
 ACT = {"n_s": (0.9743, 0.0034)}  # with Planck, lensing and BAO (arXiv:2503.14452)
 R_LIMIT = 0.036  # BICEP/Keck, at 95% (arXiv:2110.00483)
 MU_LIMIT = 9e-5  # COBE/FIRAS, at 95% (arXiv:astro-ph/9605054)
+N_EFF_LIMIT = 2.99 + 2 * 0.17 - NEUTRINOS  # on ΔN_eff: Planck with BAO, at 2σ (arXiv:1807.06209)
+PHOTON_DENSITY = 2.473e-5  # h²Ω of photons at 2.7255 K: (π²/15) T⁴ over 3 H₁₀₀² M_Pl²

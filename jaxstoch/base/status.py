@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     TOO_MANY_EFOLDS = 28
     BAD_MAP = 29
     BAD_CURVE = 30
+    NO_STRENGTH = 40
 
     @property
     def message(self) -> str:
@@ -118,6 +119,8 @@ _MESSAGES = {
     Status.BAD_REHEATING: "Reheating needs an end of inflation, an equation of state w above −1/3 and at most 1, and a "
     "temperature (in GeV) between that of nucleosynthesis, 0.001, and that of instant reheating. Leave the temperature "
     "out for instant reheating.",
+    Status.NO_STRENGTH: "In a fit, no value of the strength within its prior gives a peak of this height. Widen that "
+    "prior, so that it holds models both without a peak and with a trapped field, or change heights.",
     Status.TOO_MANY_EFOLDS: "Inflation goes on for more than 200 e-folds after the pivot, and the Mukhanov–Sasaki "
     "equation cannot be solved over so wide a range of k. Stop it sooner with phi_end, or place the pivot with n_cmb.",
     Status.NO_PROFILE: "No realisation of the noise was found that gives a collapsing profile: the modes "

@@ -24,8 +24,10 @@ SMALL_RADII = (
 )
 _SLIGHT = 0.01  # a verdict does not mention a smaller share
 _MARGINAL = 1.1  # a digitised band of P_R, whose confidence level is not given, is no sharper than this
-_FLOOR = 700.0  # ln df/dln M is followed this far below its peak
-_CRITICAL = 2.0  # critical collapse gives a light tail of slope 1 + 1/γ; a shallower one comes from small radii
+FLOOR = 700.0  # ln df/dln M is followed this far below its peak
+CRITICAL_SLOPE = 2.0  # critical collapse gives a light tail of slope 1 + 1/γ; a shallower one comes from small radii
+FAINT_END = -7.0  # ln df/dln M below its peak, from which a curve's first point is taken to be on that tail
+LIGHTER = 40.0  # e-folds of mass over which the tail is continued
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
@@ -125,7 +127,7 @@ def confront(mass_function: MassFunction, bounds: Iterable[Bound]) -> Confrontat
     rough = [each.bound.name for each in counted if each.bound.rough and each.ratio > 0.1]
     notes = [f"{ROUGH}: {', '.join(rough)}."] * bool(rough)
     if against and not by_bulk:
-        shallow = mass_function.light_tail and _light_slope(*curve) < _CRITICAL
+        shallow = mass_function.light_tail and _light_slope(*curve) < CRITICAL_SLOPE
         notes.append(LIGHT_TAIL + SMALL_RADII * shallow)
     return Confrontation(
         verdict=_verdict(against, overproduced, evaporated, beyond),
@@ -140,7 +142,7 @@ def confront(mass_function: MassFunction, bounds: Iterable[Bound]) -> Confrontat
 
 
 def _times(log_f_pbh: float, factor: float) -> float:
-    return math.exp(min(log_f_pbh + math.log(factor), _FLOOR)) if factor else 0.0
+    return math.exp(min(log_f_pbh + math.log(factor), FLOOR)) if factor else 0.0
 
 
 def _light_slope(x: np.ndarray, y: np.ndarray) -> float:
@@ -179,12 +181,12 @@ def curve_of(result: MassFunction) -> tuple[np.ndarray, np.ndarray]:
     x, y = np.log(np.asarray(result.mass)), np.asarray(result.log_df_dlnm)
     if not ((np.diff(x) > 0).all() and np.isfinite(y.max())) or math.isnan(result.log_f_pbh):
         raise JaxstochError("A mass function needs ascending masses, and a number for df/dln M at each.")
-    y = np.maximum(y - y.max(), -_FLOOR)
+    y = np.maximum(y - y.max(), -FLOOR)
     # Critical collapse leaves a power law below the curve's first mass, and some limits are as steep.
     slope = _light_slope(x, y)
-    if result.light_tail and -_FLOOR < y[0] < -7 and slope > _CRITICAL:
-        below = np.arange(-40.0, 0.0, 0.25)
-        x, y = np.append(x[0] + below, x), np.append(np.maximum(y[0] + slope * below, -_FLOOR), y)
+    if result.light_tail and -FLOOR < y[0] < FAINT_END and slope > CRITICAL_SLOPE:
+        below = np.arange(-LIGHTER, 0.0, 0.25)
+        x, y = np.append(x[0] + below, x), np.append(np.maximum(y[0] + slope * below, -FLOOR), y)
     return x, y
 
 

@@ -64,7 +64,7 @@ def _spread(function: Callable[[Any], Any], devices: tuple) -> Callable[[Any], A
     def share(inputs: Any) -> Any:
         # Each device picks its own rows, so that every process can pass the same host arrays.
         rank = lax.axis_index("devices")
-        own = jax.tree.map(lambda x: x.reshape(len(devices), -1, *x.shape[1:])[rank], inputs)
+        own = jax.tree.map(lambda x: x.reshape(len(devices), len(x) // len(devices), *x.shape[1:])[rank], inputs)
         return lax.all_gather(jax.vmap(function)(own), "devices", tiled=True)
 
     return on_all_devices(share, devices, compiler_options=compiler_options(devices[0].platform, "hot"))

@@ -7,6 +7,7 @@ import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from ...base.failures import warn
 
 MOST_ARRAYS = 256  # in a file, and columns in an array
 _NPY, _ZIP = b"\x93NUMPY", b"PK\x03\x04"
+_LFS = b"version https://git-lfs"
 _DAMAGE = (ValueError, OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, tokenize.TokenError)
 
 
@@ -57,6 +59,29 @@ def from_numpy(data: bytes, path: str, max_bytes: int, max_rows: int, known: Cal
     names = [name for name, _ in columns]
     comments = [line for name, x in arrays.items() if (line := _comment(name, x))]
     return Arrays(np.column_stack([x for _, x in columns]).astype(float), names * any(names), comments)
+
+
+def one_array(path: Path, max_bytes: int, remedy: str) -> np.ndarray:
+    """The array in an .npy file, of any shape."""
+    try:
+        if (size := path.stat().st_size) > max_bytes:
+            raise JaxstochError(f"{path} is over the limit of {max_bytes >> 20} MiB. Save a smaller array.")
+        data = path.read_bytes()
+    except OSError as error:
+        raise JaxstochError(f"Cannot read {path}: {error.strerror or error}. {remedy}") from None
+    if data.startswith(_LFS):
+        raise JaxstochError(f"{path} is only a pointer of Git LFS. Fetch its contents with `git lfs pull`.")
+    if not data.startswith(_NPY):
+        raise JaxstochError(f"{path} is {'not in the .npy format of NumPy' if data else 'empty'}. {remedy}")
+    try:
+        return _array(io.BytesIO(data), size, str(path), required=True)
+    except JaxstochError:
+        raise JaxstochError(
+            f"{path} holds pickled Python objects. Opening those can run code, so they are not read. "
+            "Save a plain array of numbers."
+        ) from None
+    except (*_DAMAGE, SyntaxError, TypeError) as error:
+        raise JaxstochError(f"{path} is a damaged NumPy file ({str(error)[:80]}). {remedy}") from None
 
 
 def _comment(name: str, array: np.ndarray) -> str:

@@ -1,0 +1,138 @@
+"""The likelihood of pulsar timing, from a published free spectrum (Lamb, Taylor and van Haasteren, arXiv:2303.15442)."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..base.arguments import as_scalar
+from ..base.constants import HUBBLE_100, YEAR_SECONDS
+from ..base.errors import JaxstochError
+from ..base.failures import nan_unless
+from ..base.precision import Precision
+from ..base.summary import Summarised
+from ..base.tracing import is_concrete
+from ..compiling.stages import stage
+from ..observables.waves import induced_waves
+
+_NO_WAVES = 1e-100  # an h²Ω that stands for 0: it is far below any grid, and its logarithm has a derivative
+_SLOPE_BACK = 100.0  # of a smoothed ln p above the grid, per decade of ρ: as steep as the densities' own upper edges
+_LOUDEST = 1e-6  # a strain amplitude above this is 1e8 times the measured one, so it was given in another unit
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class PulsarData(Summarised):
+    """A pulsar timing array's free spectrum: the probability density of the timing residual ρ in each frequency bin.
+
+    Attributes:
+        frequency: The bins, in Hz; shape (bins,). The first is one over the time span.
+        log10_rho: The ascending grid of log₁₀ ρ, with ρ in seconds; shape (grid,).
+        log_density: ln p(log₁₀ ρ); shape (bins, grid).
+    """
+
+    frequency: np.ndarray
+    log10_rho: np.ndarray
+    log_density: np.ndarray
+
+    _shown = ("frequency", "log10_rho")
+
+
+def require_pulsar_data(data: Any) -> None:
+    """Refuse anything but what `read_pta` gives."""
+    if not isinstance(data, PulsarData):
+        raise JaxstochError(
+            f"Expected a pulsar timing array's data, from read_pta(folder); got a {type(data).__name__}."
+        )
+
+
+def omega_per_residual(frequency: Any) -> Any:
+    """h²Ω/ρ² in each bin, in 1/s²."""
+    return 8 * math.pi**4 * frequency**5 / (HUBBLE_100**2 * frequency[0])
+
+
+def binary_waves(frequency: Any, amplitude: Any) -> Any:
+    """h²Ω of circular binaries, whose characteristic strain is amplitude · (f · 1 yr)^(−2/3)."""
+    return 2 * math.pi**2 / 3 * (frequency / HUBBLE_100 * amplitude) ** 2 * (frequency * YEAR_SECONDS) ** (-4 / 3)
+
+
+def checked_smoothing(smoothing: ArrayLike) -> Array:
+    """A width in log₁₀ ρ."""
+    width = as_scalar("smoothing", smoothing)
+    if is_concrete(smoothing) and np.asarray(smoothing) < 0:
+        raise JaxstochError(f"smoothing is a width in log₁₀ ρ, such as 0.05, or 0 for none; got {smoothing}.")
+    return width
+
+
+def checked_binaries(binaries: ArrayLike) -> Array:
+    """A strain amplitude."""
+    amplitude = as_scalar("binaries", binaries)
+    if is_concrete(binaries) and not 0 <= float(np.asarray(binaries)) < _LOUDEST:
+        raise JaxstochError(
+            f"binaries is the strain amplitude at a frequency of 1/yr, such as 2.4e-15, not its logarithm; got {binaries}."
+        )
+    return amplitude
+
+
+def pta_log_likelihood(
+    source: Any,
+    data: PulsarData,
+    g: ArrayLike | None = None,
+    smoothing: ArrayLike = 0.0,
+    *,
+    binaries: ArrayLike = 0.0,
+    precision: Precision | None = None,
+) -> Array:
+    r"""ln L of a pulsar timing array for the scalar-induced waves of a source, as a pure function.
+
+    .. math::
+
+        \ln L = \sum_i \ln p_i(\log_{10}\rho_i), \qquad
+        \rho_i^2 = \frac{H_{100}^2\, h^2\Omega(f_i)\, f_1}{8\pi^4 f_i^5}
+
+    The bins are taken as independent, and ln p is interpolated linearly on its grid. Below the grid it keeps its first
+    value, and above it is −∞.
+
+    Args:
+        source: As for `induced_waves`; or None, for binaries alone.
+        data: What `read_pta` gives.
+        g: As for `induced_waves`.
+        smoothing: The standard deviation, in log₁₀ ρ, of a Gaussian that p is convolved with. The published densities
+            have spiky tails, so a gradient needs about 0.05. With any smoothing, ln p falls linearly above the grid.
+        binaries: The amplitude A of a background from binaries of massive black holes that is added, with the
+            characteristic strain A (f · 1 yr)^(−2/3).
+        precision: The numerical settings. A background keeps its own.
+
+    Returns:
+        ln L, a scalar. Under `jit` it is NaN if the source fails, or `smoothing` or `binaries` is out of range.
+
+    Raises:
+        JaxstochError: If `data` is not from `read_pta`, `smoothing` is negative, `binaries` is not an amplitude, or
+            `induced_waves` fails.
+    """
+    require_pulsar_data(data)
+    width, amplitude = checked_smoothing(smoothing), checked_binaries(binaries)
+    omega: ArrayLike = np.zeros(data.frequency.shape)
+    if source is not None:
+        omega = induced_waves(source, data.frequency, g, precision=precision)
+    return log_likelihood_of(data, omega, amplitude, width, not is_concrete(smoothing) or bool(np.asarray(smoothing)))
+
+
+@partial(stage, static_argnums=4)
+def log_likelihood_of(data: PulsarData, omega: Array, binaries: Array, smoothing: Array, smoothed: bool) -> Array:
+    """As `pta_log_likelihood`, from h²Ω in each bin. Unless `smoothed`, the smoothing is 0."""
+    grid, total = data.log10_rho, omega + binary_waves(data.frequency, binaries)
+    at = jnp.log10(jnp.maximum(total, _NO_WAVES) / omega_per_residual(data.frequency)) / 2
+    log_p = jnp.where(at > grid[-1], -jnp.inf, jax.vmap(jnp.interp, (0, None, 0))(at, grid, data.log_density))
+    if smoothed:
+        distance = (jnp.clip(at, grid[0], grid[-1])[:, None] - grid[None]) / jnp.where(smoothing > 0, smoothing, 1.0)
+        log_kernel = jax.nn.log_softmax(jnp.log(jnp.gradient(grid))[None] - distance**2 / 2)
+        smooth = jax.nn.logsumexp(log_kernel + data.log_density, 1) - _SLOPE_BACK * jnp.maximum(at - grid[-1], 0.0)
+        log_p = jnp.where(smoothing > 0, smooth, log_p)
+    return nan_unless((smoothing >= 0) & (binaries >= 0) & (binaries < _LOUDEST) & ~jnp.isnan(at).any(), log_p.sum())

@@ -1,0 +1,119 @@
+"""A pulsar timing array's free spectrum, in the folder that the collaborations publish for ceffyl."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from ..base.arguments import require_count
+from ..base.errors import JaxstochError
+from ..base.failures import warn
+from ..constraints.pulsar_timing import PulsarData
+from .parsing.numpy_files import one_array
+from .parsing.text import MAX_BYTES, PathLike
+
+_FREQUENCY, _GRID, _DENSITY = _FILES = ("freqs.npy", "log10rhogrid.npy", "density.npy")
+_BAND = (1e-11, 1e-5)  # Hz: from 3,000 years of timing to a cadence of a day
+_RESIDUALS = (-30.0, 3.0)  # log₁₀ ρ: published grids lie within −16 to 0
+_IMPOSSIBLE = -700.0  # ln p that stands for p = 0, so that interpolating gives no NaN
+_NORMALISED = 0.3  # |ln ∫p| that passes: a kernel estimate loses a few per cent over the ends of its grid
+_AGAIN = "Download or unpack the folder again."
+
+
+def read_pta(folder: PathLike, bins: int = 14) -> PulsarData:
+    """Read a pulsar timing array's free spectrum, as NANOGrav and the EPTA publish it for the code ceffyl.
+
+    The folder holds `freqs.npy` (Hz), `log10rhogrid.npy` (log₁₀ of seconds) and `density.npy` (ln p, of shape
+    (1, bins, grid)). Each may have up to 256 MiB, and nothing is unpickled. The densities of several pulsars, along the
+    first axis, are multiplied, with a warning.
+
+    Args:
+        folder: The folder with those three files.
+        bins: How many of the lowest frequencies to keep. NANOGrav's papers take 14, and the EPTA's 9.
+
+    Returns:
+        The `PulsarData`, for `pta_log_likelihood` and `fit`.
+
+    Raises:
+        JaxstochError: If a file is missing or damaged, or does not fit the others; the message names it. Also if the
+            folder has fewer bins than were asked for.
+    """
+    count, place = require_count("bins", bins), _folder(folder)
+    frequency, grid = _axis(place / _FREQUENCY, 1, _BAND, "Hz"), _axis(place / _GRID, 2, _RESIDUALS, "log₁₀ of seconds")
+    if not (grid < 0).any():
+        raise JaxstochError(f"{place / _GRID} has no value below 0. It must hold log₁₀ ρ, not ρ.")
+    if frequency.size > 1 and abs(frequency[1] / frequency[0] - 2) > 0.01:
+        warn(
+            f"In {place / _FREQUENCY} the second frequency is not twice the first. The time span is taken as one over "
+            "the first, which is wrong if the lowest bins were cut off or the bins are not even."
+        )
+    log_density = _array(path := place / _DENSITY)
+    if log_density.ndim not in (2, 3) or log_density.shape[-2:] != (frequency.size, grid.size) or not log_density.size:
+        raise JaxstochError(
+            f"{path} has shape {log_density.shape}, but {_FREQUENCY} and {_GRID} call for "
+            f"(1, {frequency.size}, {grid.size}). The three must come from one release. {_AGAIN}"
+        )
+    if count > frequency.size:
+        raise JaxstochError(
+            f"{place / _FREQUENCY} has {frequency.size} frequencies, and {count} were asked for. Lower bins."
+        )
+    log_density = _checked(log_density.reshape(-1, frequency.size, grid.size)[:, :count], grid, path)
+    return PulsarData(frequency[:count], grid, log_density)
+
+
+def _folder(folder: PathLike) -> Path:
+    if not isinstance(folder, str | os.PathLike):
+        raise JaxstochError(f"read_pta needs the path of a folder; got a {type(folder).__name__}.")
+    place = Path(os.path.expanduser(folder))
+    if not os.path.isdir(place):
+        what = "is a file. Unpack it if it is an archive, and give" if os.path.exists(place) else "does not exist. Give"
+        raise JaxstochError(f"{place} {what} the folder that holds {', '.join(_FILES)}.")
+    if missing := [name for name in _FILES if not os.path.isfile(place / name)]:
+        inside = sorted(str(path.parent) for path in place.glob(f"*/{_DENSITY}"))
+        remedy = f"Give one of the folders inside it: {', '.join(inside[:8])}." if inside else _AGAIN
+        raise JaxstochError(f"{place} has no {' and no '.join(missing)}. {remedy}")
+    return place
+
+
+def _array(path: Path) -> np.ndarray:
+    array = one_array(path, MAX_BYTES, _AGAIN)
+    if array.dtype.kind not in "fiu":
+        raise JaxstochError(f"{path} must hold real numbers, and holds {array.dtype}. {_AGAIN}")
+    return array.astype(float)
+
+
+def _axis(path: Path, least: int, span: tuple[float, float], unit: str) -> np.ndarray:
+    """A vector that rises within this span."""
+    values = np.atleast_1d(np.squeeze(_array(path)))
+    if values.ndim != 1 or values.size < least or not (np.isfinite(values).all() and (np.diff(values) > 0).all()):
+        raise JaxstochError(f"{path} must hold one row of finite, ascending numbers. {_AGAIN}")
+    if values[0] < span[0] or values[-1] > span[1]:
+        raise JaxstochError(
+            f"{path} runs from {values[0]:.3g} to {values[-1]:.3g}. It must be in {unit}, "
+            f"and so lie between {span[0]:g} and {span[1]:g}."
+        )
+    return values
+
+
+def _checked(log_density: np.ndarray, grid: np.ndarray, path: Path) -> np.ndarray:
+    """ln p of all pulsars together, from that of each."""
+    if (bad := ~(log_density < np.inf).all((0, 2)) | ~np.isfinite(log_density).any(2).all(0)).any():
+        raise JaxstochError(f"{path} holds NaN, or no finite ln p, in bin {bad.argmax() + 1}. {_AGAIN}")
+    if (bad := (log_density >= 0).all(2).any(0)).any() and np.ptp(grid) > 1:
+        raise JaxstochError(
+            f"{path} has no value below 0 in bin {bad.argmax() + 1}, so it is damaged or holds p. It must hold ln p."
+        )
+    log_density = np.maximum(log_density, _IMPOSSIBLE)
+    log_total = np.logaddexp.reduce(log_density + np.log(np.gradient(grid)), axis=2)
+    if (off := np.abs(log_total).max(0)).max() > _NORMALISED:
+        warn(
+            f"In bin {off.argmax() + 1} of {path}, the density integrates to a factor e^{off.max():.2g} away from 1 over "
+            f"the grid in {_GRID}. If it was only left unnormalised, ln L is off by a constant. Otherwise it is "
+            "damaged, or not a natural logarithm, or from another release than the grid."
+        )
+    if len(log_density) > 1:
+        warn(
+            f"{path} has the densities of {len(log_density)} pulsars, and they are multiplied. That takes all their red "
+            "noise for the common signal. The free spectrum of the whole array does not."
+        )
+    return log_density.sum(0)

@@ -1,0 +1,105 @@
+"""All that the data see of one source, from one solution of its modes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..base.failures import first_failure
+from ..base.status import Status
+from ..collapse.criterion import Criterion
+from ..collapse.mass_function import as_criterion
+from ..compiling.stages import stage
+from ..constraints.radiation import n_eff_rule
+from ..constraints.ratios import LimitTable, log_ratios
+from ..inflation.sources import Samples, Source
+from ..inflation.spectrum_doubts import spectrum_doubts
+from ..observables.cmb import cmb_of
+from ..observables.distortion import mu_on
+from ..observables.power_lattice import lattice_of
+from ..observables.refinement import refined
+from ..observables.waves import waves_on
+
+QUANTITIES = ("f_pbh", "mu", "n_eff")  # that can be limited, or only reported
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """What to compute.
+
+    Attributes:
+        frequency: The bins of pulsar timing; empty without it.
+        cmb: Whether A_s, n_s and r are wanted.
+        quantities: Those of `QUANTITIES` that are.
+        counts_black_holes: Whether a source is lost if its mass function fails, as it is if that is limited.
+        criterion, collapse: The criterion of `mass_function`, and its keywords.
+        g: Constant degrees of freedom, or None.
+        table: The limits on f_PBH, or None.
+    """
+
+    frequency: tuple[float, ...]
+    cmb: bool
+    quantities: tuple[str, ...]
+    counts_black_holes: bool
+    criterion: str | Criterion
+    collapse: Mapping[str, Any]
+    g: float | None
+    table: LimitTable | None = field(compare=False)
+
+    def names(self) -> list[str]:
+        """The names of the predictions."""
+        groups = (
+            (True, ["status", "doubts", "peak_power", "peak_wavenumber"]),
+            (self.cmb, ["cmb_a_s", "cmb_n_s", "cmb_r", "efolds"]),
+            (self.frequency, ["omega"]),
+            ("mu" in self.quantities, ["mu"]),
+            ("n_eff" in self.quantities, ["delta_n_eff"]),
+            ("f_pbh" in self.quantities, ["log_f_pbh", "log_surviving_f_pbh", "mean_mass"]),
+            (self.table is not None, ["log_limit_ratio"]),
+        )
+        return [name for wanted, names in groups if wanted for name in names]
+
+    def criterion_for(self, f_nl: Any) -> Criterion:
+        """The criterion, with the local map if there is an f_NL. A `Criterion` holds its own settings."""
+        if isinstance(self.criterion, Criterion):
+            return as_criterion(self.criterion, self.collapse)
+        own_tail = isinstance(f_nl, str) or (type(f_nl) is float and f_nl == 0)
+        return as_criterion(self.criterion, {"g": self.g, "f_nl": None if own_tail else f_nl, **self.collapse})
+
+    def __call__(self, source: Source, f_nl: Any) -> dict[str, Any]:
+        """The predictions by name, with the `status` and the `doubts`. This is pure, and raises nothing of a source."""
+        found: dict[str, Any] = dict(_peak(source.samples))
+        statuses, g = [source.samples.status], None if self.g is None else jnp.asarray(self.g)
+        found["doubts"] = spectrum_doubts(*source.samples[:2], source.background)
+        if self.cmb:
+            assert source.background is not None
+            cmb = cmb_of(source.background)
+            found |= {"cmb_a_s": cmb.a_s, "cmb_n_s": cmb.n_s, "cmb_r": cmb.r, "efolds": cmb.n_cmb}
+            statuses.append(cmb.status)
+        if self.frequency or {"mu", "n_eff"} & set(self.quantities):
+            lattice = lattice_of(refined(source)[0])
+        if self.frequency:
+            found["omega"] = waves_on(lattice, np.array(self.frequency), g)
+        if "mu" in self.quantities:
+            found["mu"] = mu_on(lattice)
+        if "n_eff" in self.quantities:
+            frequency, weights = n_eff_rule(lattice)
+            found["delta_n_eff"] = weights @ waves_on(lattice, frequency, g)
+        if "f_pbh" in self.quantities:
+            pbh = self.criterion_for(f_nl).black_holes(source)
+            surviving, ratio = log_ratios(pbh, self.table)
+            none = pbh.status == int(Status.NO_PEAK)
+            logs = {"log_f_pbh": pbh.log_f_pbh, "log_surviving_f_pbh": surviving, "log_limit_ratio": ratio}
+            found |= {name: jnp.where(none, -jnp.inf, x) for name, x in logs.items() if x is not None}
+            found |= {"mean_mass": pbh.mean_mass, "doubts": found["doubts"] | pbh.doubts}
+            statuses += [jnp.where(none, 0, pbh.status)] * self.counts_black_holes
+        return found | {"status": first_failure(*((status != 0, status) for status in statuses))}
+
+
+@stage
+def _peak(samples: Samples) -> dict[str, Array]:
+    best = jnp.argmax(samples.log_power)
+    return {"peak_power": jnp.exp(samples.log_power[best]), "peak_wavenumber": jnp.exp(samples.log_k[best])}

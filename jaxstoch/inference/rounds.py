@@ -1,0 +1,221 @@
+"""The course of a fit: rounds that teach the surrogate, then rounds whose draws are kept and reweighted.
+
+Each round is planned from the points solved so far, and from the seed and its own number. So a `Record` is all that
+it takes to resume.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from ..base.errors import JaxstochError
+from ..base.status import Status
+from .chains import DRAWS, run_chains
+from .diagnostics import effective_sample_size, efficiency, r_hat, resampled
+from .emulator import emulate
+from .likelihood import Solved
+from .posterior import Posterior
+from .strength import Strength
+from .surrogate import CENTRES, Surrogate, held, inputs_of, ranked, surrogate_of, terms_of
+
+R_HAT = 1.05  # the largest of a fit that has converged
+_R_HAT_AIM = 1.02  # and the largest at which it stops while it has solves left
+# Points for each free parameter: from the prior, and in each round of learning. The second pair is for costly ones.
+_FROM_PRIOR, _PER_ROUND = {False: 96, True: 24}, {False: 32, True: 16}
+_KEPT = {False: DRAWS, True: DRAWS // 4}  # draws that a chain adds in a round
+_LEARNING = (3, 12)  # the fewest and the most rounds of learning
+_READY = 0.5  # the efficiency of a round of learning, from which the next one's draws are kept
+_UNREADY = 0.15  # that of the kept draws, below which they go to teach the surrogate instead
+_WIDE = 0.85  # the tempering of kept draws. It costs a tenth of the efficiency, and keeps the weights of the tails low
+_EXPLORING = 0.25  # that of every other chain in a round of learning, which so goes twice as far
+_FEWEST = 4  # solvable points for each free parameter, without which the prior is drawn from again
+_BLOCK = {False: 256, True: 16}  # points between two checkpoints
+
+
+@dataclass
+class Record:
+    """All that a fit has done.
+
+    Attributes:
+        x: The points that were planned, round by round and within that chain by chain.
+        log_surrogate: ln of the surrogate that each was drawn from; NaN for one from the prior or an exploring chain.
+        ends: How many points there were after each round.
+        divergences: Of each round.
+        first_kept: The first round whose draws are kept; None while the surrogate learns.
+        solved: The predictions at the points, as far as they are solved.
+    """
+
+    x: np.ndarray
+    log_surrogate: np.ndarray
+    ends: list[int] = field(default_factory=list)
+    divergences: list[int] = field(default_factory=list)
+    first_kept: int | None = None
+    solved: Solved = field(default_factory=dict)
+
+    @property
+    def solves(self) -> int:
+        """How many points are solved."""
+        return len(self.solved.get("status", ()))
+
+    def start_of(self, number: int) -> int:
+        """The first row of a round."""
+        return [0, *self.ends][number]
+
+    def before(self, number: int) -> tuple[np.ndarray, Solved]:
+        """The points of the rounds before this one, and their predictions."""
+        stop = self.start_of(number)
+        return self.x[:stop], {name: column[:stop] for name, column in self.solved.items()}
+
+    def add(self, x: np.ndarray, log_surrogate: np.ndarray, divergences: int) -> None:
+        """Append a planned round."""
+        self.x, self.log_surrogate = np.vstack([self.x, x]), np.append(self.log_surrogate, log_surrogate)
+        self.ends.append(len(self.x))
+        self.divergences.append(divergences)
+
+
+@dataclass(eq=False)
+class Rounds:
+    """A fit under way. `checkpoint` is called whenever the record has grown, and `say` with news for the user."""
+
+    posterior: Posterior
+    record: Record
+    chains: int
+    seed: int
+    checkpoint: Callable[[], None]
+    say: Callable[[str, bool], None]
+
+    def __post_init__(self) -> None:
+        self._terms, self._size = terms_of(self.posterior), len(self.posterior.priors)
+        self._learnt: tuple[int, Surrogate] | None = None
+
+    def run(self, effective_samples: int, max_solves: int) -> None:
+        """Go on until the kept draws are enough, or the solves have run out."""
+        record = self.record
+        while True:
+            self._solve_planned()
+            number, spent = len(record.ends), record.solves >= max_solves
+            learning = number - self._from_prior()
+            if record.first_kept is None:
+                if (record.solved.get("status", np.ones(0)) == 0).sum() < _FEWEST * self._size:
+                    self._draw_from_prior(spent)
+                    continue
+                ready = learning >= _LEARNING[0] and self._last_efficiency() >= _READY
+                if ready or spent or learning >= _LEARNING[1]:
+                    record.first_kept = number
+            else:
+                share, (r_hats, sizes) = efficiency(self.log_weights()[self.kept_rows()]), self.convergence()
+                worst, least = max(r_hats.values()), min(sizes.values())
+                self.say(f"Sampling: {least:.0f} of {effective_samples} effective samples, R-hat {worst:.3f}", True)
+                if spent or (least >= effective_samples and worst < _R_HAT_AIM):
+                    return
+                if share < _UNREADY and learning < _LEARNING[1]:
+                    record.first_kept = None
+            self._draw_from_surrogate()
+
+    def log_weights(self) -> np.ndarray:
+        """ln of the exact posterior over the surrogate, at every point."""
+        return self.posterior.log_density(self.record.x, self.record.solved) - self.record.log_surrogate
+
+    def kept_rows(self) -> np.ndarray:
+        """The rows of the kept draws; shape (chains, draws)."""
+        record = self.record
+        assert record.first_kept is not None
+        rows = np.arange(record.start_of(record.first_kept), len(record.x))
+        return np.hstack(list(rows.reshape(len(record.ends) - record.first_kept, self.chains, -1)))
+
+    def sample_rows(self) -> np.ndarray | None:
+        """Rows of equal weight, with the same shape; None if some chain has no draw that the exact posterior allows."""
+        kept, log_weights, offsets = self.kept_rows(), self.log_weights(), self._random(-1).random(self.chains)
+        if not np.isfinite(log_weights[kept]).any(1).all():
+            return None
+        return np.array([rows[resampled(log_weights[rows], at)] for rows, at in zip(kept, offsets, strict=True)])
+
+    def convergence(self) -> tuple[dict[str, float], dict[str, float]]:
+        """R̂ and the effective sample size of each free parameter, and of the height, after reweighting."""
+        values = self.posterior.values(self.record.x, self.record.solved)
+        values |= {"height": self.posterior.height(self.record.x)} if self.posterior.strength else {}
+        if (rows := self.sample_rows()) is None:
+            return dict.fromkeys(values, np.inf), dict.fromkeys(values, 0.0)
+        most = rows.size * efficiency(self.log_weights()[self.kept_rows()])
+        sizes = {name: min(effective_sample_size(x[rows]), most) for name, x in values.items()}
+        return {name: r_hat(x[rows]) for name, x in values.items()}, sizes
+
+    def _random(self, number: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, number + 1])
+
+    def _from_prior(self) -> int:
+        """How many rounds were drawn from the prior."""
+        record = self.record
+        return sum(bool(np.isnan(part).all()) for part in np.split(record.log_surrogate, record.ends)[:-1])
+
+    def _last_efficiency(self) -> float:
+        rows = np.arange(self.record.start_of(len(self.record.ends) - 1), len(self.record.x))
+        return efficiency(self.log_weights()[rows[~np.isnan(self.record.log_surrogate[rows])]])
+
+    def _draw_from_prior(self, spent: bool) -> None:
+        record = self.record
+        if spent or len(record.ends) >= _LEARNING[0]:
+            codes, counts = np.unique(record.solved["status"][record.solved["status"] != 0], return_counts=True)
+            status = Status(int(codes[counts.argmax()]))
+            raise JaxstochError(
+                f"Only {record.solves - counts.sum()} of {record.solves} points from the priors could be solved. "
+                f"Narrow or move the priors. The most common failure: {status.message}",
+                status=status,
+            )
+        count = _FROM_PRIOR[self.posterior.costly] * self._size
+        shares = qmc.Halton(self._size, seed=self._random(len(record.ends))).random(count)
+        record.add(ndtri(shares), np.full(count, np.nan), 0)
+
+    def _draw_from_surrogate(self) -> None:
+        record, costly, number = self.record, self.posterior.costly, len(self.record.ends)
+        learns, random = record.first_kept is None, self._random(number)
+        taught = number if record.first_kept is None else record.first_kept
+        x, solved = record.before(taught)
+        best, density = ranked(self.posterior, self._terms, x, solved)
+        if self._learnt is None or self._learnt[0] != taught:
+            self._learnt = taught, surrogate_of(self.posterior, self._terms, x, solved, best)
+        tempering = np.where(np.arange(self.chains) % 2 * learns, _EXPLORING, _WIDE)
+        # Each chain starts at a solved point, drawn by its density, so that separate modes show in R̂.
+        starts = x[[best[np.argmax(each * density + random.gumbel(size=best.size))] for each in tempering]]
+        starts = starts if taught == number else record.x[self.kept_rows()[:, -1]]
+        covariance = np.atleast_2d(np.cov(x[best[: 8 * self._size]].T)) + 1e-12 * np.eye(self._size)
+        seeds = random.integers(2**31, size=self.chains)
+        draws = run_chains(self._learnt[1], starts, np.linalg.cholesky(covariance), tempering, seeds)
+        count = min(-(-_PER_ROUND[costly] * self._size // self.chains), DRAWS) if learns else _KEPT[costly]
+        taken = np.linspace(DRAWS - 1, -1, count, endpoint=False).astype(int)[::-1]
+        log_surrogate = np.where(tempering[:, None] == _WIDE, draws.log_density[:, taken], np.nan)
+        record.add(draws.x[:, taken].reshape(-1, self._size), log_surrogate.ravel(), int(draws.divergences.sum()))
+
+    def _solve_planned(self) -> None:
+        record, block = self.record, _BLOCK[self.posterior.costly]
+        if record.solves == len(record.x):
+            return
+        guess, number = self._guesser(), len(record.ends)
+        what = "Sampling" if record.first_kept is not None else f"Learning the posterior, round {number}"
+        while (start := record.solves) < len(record.x):
+            x = record.x[start : start + block]
+            more = self.posterior.solve(x, [guess(point) for point in x])
+            record.solved = {name: np.concatenate([record.solved.get(name, y[:0]), y]) for name, y in more.items()}
+            self.checkpoint()
+            self.say(f"{what}: {len(record.x) - record.solves} points to go", False)
+        if record.first_kept is None:
+            learnt = f", efficiency {self._last_efficiency():.0%}" if number > self._from_prior() else ""
+            self.say(what + learnt, True)
+
+    def _guesser(self) -> Callable[[np.ndarray], Strength | None]:
+        """The strength at a point, from an emulator of its own: it is far smoother than the predictions."""
+        x, solved = self.record.before(len(self.record.ends) - 1)
+        if self.posterior.strength is None or not len(x) or (solved["status"] == 0).sum() < _FEWEST * self._size:
+            return lambda point: None
+        rows = held(ranked(self.posterior, self._terms, x, solved)[0], CENTRES)
+        points, slopes = inputs_of(self.posterior, x[rows]), solved["slope"][rows, None]
+        share, log_slope = (emulate(points, y)[0] for y in (solved["share"][rows, None], np.log(np.abs(slopes))))
+
+        def guess(point: np.ndarray) -> Strength:
+            at = inputs_of(self.posterior, point)
+            return Strength(float(share(at)[0]), float(np.sign(slopes[0, 0]) * np.exp(log_slope(at)[0])))
+
+        return guess

@@ -1,0 +1,92 @@
+"""The height of the peak as a coordinate, in place of the parameter that is tuned to give it.
+
+The peak of a potential's spectrum can depend on its feature's strength 1e5 times more than the data can tell. The
+models that the data allow then lie on a thin, curved sheet. With the height in place of the strength it is a blob.
+The other parameters stay as they are, so the Jacobian is one derivative, which is taken between two solved models.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.status import Status
+from ..inflation.sources import Source
+
+_TOLERANCE = 1e-3  # in ln P_R. Pulsar timing measures it to about 0.1, and f_PBH changes by 3% over this
+_ROUGH = 0.02  # what is accepted of a model whose height is no smoother than the tolerance
+_STEP = 0.02  # in ln P_R, for the Jacobian: the solver's ripple of 1e-5 and the curvature both stay under 1%
+_FAILED = 30.0  # stands for ln(height/wanted) of a model that fails: it is beyond that of any that does not
+_EDGE = 1e-9  # the share of the prior that is left out at each end, where a normal one is infinite
+_NEWTON_STEPS = 8  # from a guess. They grow threefold from the third on, so the last spans 700 times the first
+_MOST_PROBES = 60  # in one bracket: the trap can lie within 1e-12 of a parameter
+
+
+class Strength(NamedTuple):
+    """The strength for a height, as the share of its prior that lies below it; and d share/d ln(height)."""
+
+    share: float
+    slope: float
+
+
+def log_height(source: Source) -> float:
+    """ln of the mean of P_R over ln k, with P_R² as the weight. Unlike the highest mode, it is smooth in the model."""
+    log_k, log_power = (np.asarray(x) for x in source.samples[:2])
+    power = np.exp(log_power - log_power.max())
+    return log_power.max() + math.log(np.trapezoid(power**3, log_k) / np.trapezoid(power**2, log_k))
+
+
+def strength_for(
+    wanted: float, solve: Callable[[float], Source | Status], guess: Strength | None
+) -> tuple[Strength, Source] | None:
+    """The strength that gives this ln(height), and its source; None if none within the prior does."""
+    from scipy.optimize import brentq  # slow to import
+
+    misses, sources = dict[float, float](), dict[float, Source]()
+
+    def excess(share: float) -> float:
+        if share not in misses:
+            if isinstance(source := solve(share), Status):  # a feature delays the end, and a strong one traps the field
+                misses[share] = -_FAILED if source == Status.TOO_FEW_EFOLDS else _FAILED
+            else:
+                misses[share], sources[share] = log_height(source) - wanted, source
+        return misses[share] * (abs(misses[share]) > _TOLERANCE)
+
+    ends = (guess and _bracket(excess, guess)) or (_EDGE, 1 - _EDGE)
+    if excess(ends[0]) * excess(ends[1]) < 0:
+        brentq(excess, *ends, xtol=1e-15, maxiter=_MOST_PROBES, disp=False)
+    root = min(misses, key=lambda share: abs(misses[share]))
+    if not abs(misses[root]) < _ROUGH:
+        return None
+
+    def apart(share: float) -> float:
+        """How far a model is from being one step away, in the logarithm."""
+        return abs(math.log(abs(misses[share] - misses[root]) / _STEP + 1e-300))
+
+    for attempt in range(6):
+        other = min((share for share in sources if share != root), key=apart, default=None)
+        slope = guess.slope if guess else _STEP
+        if other is not None and misses[other] != misses[root]:
+            slope = (other - root) / (misses[other] - misses[root])
+            if apart(other) < math.log(4):
+                return Strength(root, slope), sources[root]
+        excess(_inside(root + (-1) ** (attempt + 1) * _STEP * slope / (1 + attempt)))
+    return None
+
+
+def _inside(share: float) -> float:
+    return min(max(share, _EDGE), 1 - _EDGE)
+
+
+def _bracket(excess: Callable[[float], float], guess: Strength) -> tuple[float, float] | None:
+    """Two shares with the root between them or on them, by Newton's steps from the guess."""
+    here = _inside(guess.share)
+    for step in range(_NEWTON_STEPS):
+        if not excess(here):
+            return here, here
+        there = _inside(here - float(np.clip(excess(here), -2, 2)) * guess.slope * 3 ** max(step - 1, 0))
+        if excess(here) * excess(there) <= 0:
+            return here, there
+        here = there
+    return None
