@@ -1,4 +1,4 @@
-"""A Cobaya theory: any model's scalar and tensor spectra for CAMB, and its black holes as derived parameters.
+"""For Cobaya: a theory with any model's spectra, waves and black holes; and the likelihood of pulsar timing.
 
 It needs the extra `jaxstoch[cobaya]`. examples/cobaya.yaml is a whole input.
 """
@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 from cobaya.theory import Theory
 
@@ -19,9 +20,12 @@ from .base.failures import unreported
 from .base.precision import Precision
 from .base.status import Status
 from .base.version import __version__
+from .collapse.criterion import MassFunction
 from .collapse.mass_function import as_criterion
+from .constraints.pulsar_timing import checked_binaries, checked_smoothing, log_likelihood_of
 from .files.cache import use_cache
 from .files.models import read_model
+from .files.pulsar_timing import read_pta
 from .inflation.background import Background
 from .inflation.background_solver import background
 from .inflation.reheating import reheated, reheating_keywords
@@ -34,17 +38,23 @@ from .observables.distortion import mu_on
 from .observables.power_lattice import lattice_of
 from .observables.primordial import K_RANGE, MODES, long_background, primordial
 from .observables.refinement import refined
+from .observables.waves import checked_g, induced_waves
 
-__all__ = ["Inflation"]
+__all__ = ["Inflation", "PulsarTiming"]
 
 _CMB = {"cmb_a_s": "a_s", "cmb_n_s": "n_s", "cmb_running": "running", "cmb_r": "r", "cmb_n_t": "n_t"}
 _BLACK_HOLES = ("log_f_pbh", "mean_mass", "pbh_doubts")
+_SPECTRA = {"primordial_scalar_pk", "primordial_tensor_pk"}
 _REHEATING = {"reheating_temperature": "temperature", "reheating_w": "w"}
 _NONE = -1e10  # ln f_PBH of a model without a peak; Cobaya's statistics cannot take −∞
 
 
 class Inflation(Theory):
-    """Provides `primordial_scalar_pk` and `primordial_tensor_pk`. A model that fails is a rejected point.
+    """Provides `primordial_scalar_pk`, `primordial_tensor_pk`, `induced_waves` and `mass_function`.
+
+    A model that fails is a rejected point. A likelihood requires the waves as `{"induced_waves": {"frequency": f}}`,
+    and gets h²Ω from `provider.get_induced_waves(f)`. `provider.get_mass_function()` gives a `MassFunction`, or None
+    for a model without a peak.
 
     Any parameter of the model can be fixed or sampled under its own name, and so can `reheating_temperature` (GeV)
     and `reheating_w`. Derived parameters, each computed only if asked for: `log_f_pbh`, `mean_mass` (M☉),
@@ -55,6 +65,7 @@ class Inflation(Theory):
         model: A catalogue name, a model's file, a `Model`, or a dict of the arguments of `from_formula`.
         reheating: "instant", or a dict of the keywords of `reheated`. By default the model keeps its own pivot.
         mass_function: Keywords of `mass_function`.
+        waves: Keywords of `induced_waves`: g and f_nl.
         precision: Keywords of `Precision`.
         rename: For a name that another component has too: Cobaya's name, and the model's.
         modes: How many wavenumbers to solve, from 1e-6 to 1e3/Mpc.
@@ -64,6 +75,7 @@ class Inflation(Theory):
     model: Any = None
     reheating: Any = None
     mass_function: Any = None
+    waves: Any = None
     precision: Any = None
     rename: Any = None
     modes: int = MODES
@@ -83,6 +95,10 @@ class Inflation(Theory):
                 raise JaxstochError(
                     "A criterion that draws samples is too noisy and too slow for a chain. Choose another."
                 )
+            self._waves = dict(self.waves or {})
+            for name in self._waves:
+                require_choice("keyword of the waves:", name, ("g", "f_nl"))
+            checked_g(self._waves.get("g"))
             self._modes = require_count("modes", self.modes, 16)
             self._reheating = reheating_keywords(self.reheating)
             own = [*self._model.parameters(), *(name for name in ("n_cmb", "a_s") if hasattr(self._model, name))]
@@ -93,6 +109,7 @@ class Inflation(Theory):
         self._names = {name: name for name in own if name not in (self.rename or {}).values()} | (self.rename or {})
         self._k_max, self._said = K_RANGE[1], set[Any]()
         self._required: set[str] = set()
+        self._frequency = np.zeros(0)
 
     def get_version(self) -> str:
         """jaxstoch's."""
@@ -107,9 +124,15 @@ class Inflation(Theory):
         return [*_CMB, *_BLACK_HOLES, "mu", "efolds"]
 
     def must_provide(self, **requirements: Any) -> None:
-        """Reach as far in k as CAMB does, and compute the derived parameters that a likelihood requires."""
+        """Reach as far in k as CAMB does, and compute the products and the derived parameters that are required."""
         super().must_provide(**requirements)
-        self._required |= requirements.keys() & set(self.get_can_provide_params())
+        self._required |= requirements.keys()
+        if "induced_waves" in requirements:
+            if (frequency := (requirements["induced_waves"] or {}).get("frequency")) is None:
+                raise LoggedError(
+                    self.log, "%s", 'Require the waves as {"induced_waves": {"frequency": [...]}}, in Hz.'
+                )
+            self._frequency = np.union1d(self._frequency, np.asarray(frequency, float))
         self._k_max = max(self._k_max, 2 * ((requirements.get("primordial_scalar_pk") or {}).get("kmax") or 0))
 
     def initialize_with_provider(self, provider: Any) -> None:
@@ -146,6 +169,16 @@ class Inflation(Theory):
         """P_T, as CAMB takes it."""
         return self.current_state["primordial_tensor_pk"]
 
+    def get_induced_waves(self, frequency: Any) -> np.ndarray:
+        """h²Ω today, at frequencies in Hz that were required."""
+        if not np.isin(frequency, self._frequency).all():
+            raise LoggedError(self.log, "%s", "The waves are known only at the frequencies that were required.")
+        return self.current_state["induced_waves"][np.searchsorted(self._frequency, frequency)]
+
+    def get_mass_function(self) -> MassFunction | None:
+        """The black holes; None for a model without a peak."""
+        return self.current_state["mass_function"]
+
     def _once(self, kind: Any, message: str) -> None:
         (self.log.debug if kind in self._said else self.log.warning)("%s", message)
         self._said.add(kind)
@@ -156,6 +189,13 @@ class Inflation(Theory):
         if reheating or self.reheating is not None:
             model = reheated(model, **self._reheating | reheating, precision=self._precision)
         bg = long_background(model, background(model, self._precision))
+        if self._required & _SPECTRA or not self._frequency.size:  # a chain on the waves alone is spared them
+            self._spectra(state, bg)
+        if self._frequency.size:
+            state["induced_waves"] = np.asarray(induced_waves(bg, self._frequency, **self._waves))
+        state["derived"] = self._derived(state, bg, set(self.output_params) | self._required)
+
+    def _spectra(self, state: dict, bg: Background) -> None:
         spectra = primordial(bg, (K_RANGE[0], self._k_max), self._modes)
         if not np.isfinite([spectra.scalar, spectra.tensor]).all():
             raise JaxstochError(Status.NOT_FINITE.message, status=Status.NOT_FINITE)
@@ -164,25 +204,62 @@ class Inflation(Theory):
         span = {"kmin": spectra.k[0], "kmax": spectra.k[-1], "log_regular": True}
         state["primordial_scalar_pk"] = span | {"Pk": spectra.scalar, "effective_ns_for_nonlinear": float(bg.n_s)}
         state["primordial_tensor_pk"] = span | {"Pk": spectra.tensor}
-        state["derived"] = self._derived(bg, set(self.output_params) | self._required)
 
-    def _derived(self, bg: Background, wanted: set[str]) -> dict[str, float]:
+    def _derived(self, state: dict, bg: Background, wanted: set[str]) -> dict[str, float]:
         derived: dict[str, Any] = {"efolds": bg.n_end}
         if wanted & _CMB.keys():
             cmb = cmb_of(bg)
             derived |= {name: getattr(cmb, field) for name, field in _CMB.items()}
-        if wanted & {"mu", *_BLACK_HOLES}:
+        if wanted & {"mu", "mass_function", *_BLACK_HOLES}:
             source = source_of(bg)
         if "mu" in wanted:
             derived["mu"] = mu_on(lattice_of(refined(source)[0]))
-        if wanted.intersection(_BLACK_HOLES):
+        if wanted & {"mass_function", *_BLACK_HOLES}:
             with unreported():
                 pbh = self._criterion.black_holes(source)
             if (status := Status(int(pbh.status))) not in (Status.OK, Status.NO_PEAK):
                 raise JaxstochError(status.message, status=status)
+            state["mass_function"] = None if status else pbh
             figures = (_NONE, 0.0) if status else (max(float(pbh.log_f_pbh), _NONE), pbh.mean_mass)
             derived |= dict(zip(_BLACK_HOLES, (*figures, pbh.doubts), strict=True))
-        return {name: float(derived.get(name, math.nan)) for name in wanted}
+        return {name: float(derived.get(name, math.nan)) for name in wanted & set(self.get_can_provide_params())}
+
+
+class PulsarTiming(Likelihood):
+    """`pta_log_likelihood`, for the waves of `Inflation`.
+
+    The parameter `log10_binaries`, if it is fixed or sampled, adds binaries with that log₁₀ of the strain amplitude.
+
+    Attributes:
+        folder, bins: As for `read_pta`.
+        smoothing: As for `pta_log_likelihood`.
+    """
+
+    folder: Any = None
+    bins: int = 14
+    smoothing: float = 0.0
+
+    def initialize(self) -> None:
+        """Read the data."""
+        jax.config.update("jax_enable_x64", True)
+        try:
+            self._data, self._smoothing = read_pta(self.folder, self.bins), checked_smoothing(self.smoothing)
+        except JaxstochError as error:
+            raise LoggedError(self.log, "%s", error) from None
+
+    def get_can_support_params(self) -> list[str]:
+        """The amplitude of the binaries."""
+        return ["log10_binaries"]
+
+    def get_requirements(self) -> dict[str, Any]:
+        """The waves in the data's bins."""
+        return {"induced_waves": {"frequency": self._data.frequency.tolist()}}
+
+    def logp(self, **values: Any) -> float:
+        """ln L."""
+        binaries = checked_binaries(10.0 ** values.get("log10_binaries", -math.inf))
+        omega = self.provider.get_induced_waves(self._data.frequency)
+        return float(log_likelihood_of(self._data, omega, binaries, self._smoothing, bool(self.smoothing)))
 
 
 def _model_of(given: Any) -> Model:

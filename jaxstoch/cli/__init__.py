@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxstoch: error: {error}{_flags_for(error.settings)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("jaxstoch: interrupted. Only `run --out` keeps a checkpoint to resume from.", file=sys.stderr)
+        print("jaxstoch: interrupted. `run --out` and `fit --out` resume from a checkpoint.", file=sys.stderr)
         return 130
     finally:
         if argv is None:

@@ -8,13 +8,14 @@ import jax
 
 from ..base.errors import JaxstochError, JaxstochWarning
 from ..files.cache import use_cache
-from .commands import benchmark, check, merge, models, run, spectrum, tune
+from .commands import benchmark, check, fit, merge, models, run, spectrum, tune
 from .report import Report
 
 _COMMANDS = {
     "run": run.run,
     "spectrum": spectrum.spectrum,
     "tune": tune.tune,
+    "fit": fit.fit,
     "check": check.check,
     "merge": merge.merge,
     "models": models.models,

@@ -41,6 +41,11 @@ def temperature(text: str) -> float | str:
     return "instant" if text.lower() == "instant" else number(text)
 
 
+def local_f_nl(text: str) -> float | str:
+    """A number, or "model"."""
+    return text if text == "model" else number(text)
+
+
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """The arguments of a command."""
     joined: list[str] = []
@@ -150,9 +155,38 @@ def _parser() -> argparse.ArgumentParser:
     add = command("check", "the reduced process against the full theory", model, process, seed, output)
     add("--runs", type=number, default=10_000, metavar="R", help="at each of four thresholds (default %(default)s)")
     add("--no-backreaction", action="store_true", help="hold the modes on the noiseless background")
+    _fit_flags(command("fit", "the posterior of a model or a template, given data", model, output), pairs)
     add = command("merge", "add up the samples of runs with different seeds", output)
     add("folders", nargs="+", metavar="DIR", help="the --out folders of `run`")
     command("models", "list the catalogue")("--json", action="store_true", help="print it as JSON")
     add = command("benchmark", "time this machine, and check its devices against its CPU", output)
     add("--seconds", type=number, default=2.0, metavar="S", help="to spend on timing each row (default %(default)s)")
     return top
+
+
+def _fit_flags(add: Any, pairs: dict[str, Any]) -> None:
+    """The flags of `fit`, beside those of a model."""
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    quantities = several | {"choices": ("f_pbh", "mu", "n_eff")}
+    add("--template", choices=("log-normal",), help="fit this, in place of a model: amplitude, width and k_peak")
+    add(
+        "--prior", required=True, **pairs | {"metavar": "NAME=PRIOR"},
+        help="LOW:HIGH, log:LOW:HIGH or normal:MEAN:SIGMA, for each free parameter; also for f_nl and binaries",
+    )  # fmt: skip
+    add("--pta", metavar="DIR", help="a pulsar timing array's free spectrum: the folder with density.npy")
+    add("--bins", type=int, default=14, metavar="K", help="of its frequencies (default 14; the EPTA takes 9)")
+    add("--smoothing", type=number, default=0.0, metavar="S", help="of its densities, in log10 rho (default none)")
+    add("--cmb", choices=("planck", "act"), help="that n_s, with Planck's A_s and BICEP/Keck's limit on r")
+    add("--limit", help="cut at f_PBH = 1, or at the limits on mu or N_eff", **quantities)
+    add("--report", help="compute these for each sample, without a cut", **quantities)
+    add("--bounds", metavar="FILE", help="cut at these limits: files, a clone of PBHbounds, or a list", **several)
+    add("--strength", metavar="NAME", help="the finely tuned parameter; the chains move in the peak's height instead")
+    add("--heights", type=number, nargs=2, metavar=("LOW", "HIGH"), help="the range of that (default 1e-4 0.2)")
+    add("--g", type=number, help="constant degrees of freedom at re-entry (default: the Standard Model's)")
+    add("--f-nl", type=local_f_nl, default=0.0, metavar="X", help="a local f_NL; or model, for the waves of its own")
+    add("--criterion", choices=CRITERIA, default="compaction", help="for the black holes (default %(default)s)")
+    add("--collapse", help="its numbers, as mass_function takes them, such as threshold=0.55", **pairs)
+    add("--effective-samples", type=number, default=400, metavar="K", help="to reach (default %(default)s)")
+    add("--max-solves", type=number, metavar="K", help="the most points to solve (default 2000, and 10 a sample)")
+    add("--chains", type=int, default=4, metavar="K", help="how many (default %(default)s)")
+    add("--seed", type=int, default=0, metavar="S", help="of the random numbers (default 0)")

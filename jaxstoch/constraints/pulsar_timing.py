@@ -1,4 +1,4 @@
-"""The likelihood of pulsar timing, from a published free spectrum (Lamb, Taylor and van Haasteren, arXiv:2303.15442)."""
+"""The likelihood of pulsar timing, from a free spectrum (Lamb, Taylor and van Haasteren, arXiv:2303.15442)."""
 
 import math
 from dataclasses import dataclass
@@ -75,7 +75,8 @@ def checked_binaries(binaries: ArrayLike) -> Array:
     amplitude = as_scalar("binaries", binaries)
     if is_concrete(binaries) and not 0 <= float(np.asarray(binaries)) < _LOUDEST:
         raise JaxstochError(
-            f"binaries is the strain amplitude at a frequency of 1/yr, such as 2.4e-15, not its logarithm; got {binaries}."
+            f"binaries is the strain amplitude at a frequency of 1/yr, such as 2.4e-15, and not its logarithm; "
+            f"got {binaries}."
         )
     return amplitude
 
@@ -132,7 +133,7 @@ def log_likelihood_of(data: PulsarData, omega: Array, binaries: Array, smoothing
     log_p = jnp.where(at > grid[-1], -jnp.inf, jax.vmap(jnp.interp, (0, None, 0))(at, grid, data.log_density))
     if smoothed:
         distance = (jnp.clip(at, grid[0], grid[-1])[:, None] - grid[None]) / jnp.where(smoothing > 0, smoothing, 1.0)
-        log_kernel = jax.nn.log_softmax(jnp.log(jnp.gradient(grid))[None] - distance**2 / 2)
+        log_kernel = jax.nn.log_softmax(jnp.log(jnp.asarray(jnp.gradient(grid)))[None] - distance**2 / 2)
         smooth = jax.nn.logsumexp(log_kernel + data.log_density, 1) - _SLOPE_BACK * jnp.maximum(at - grid[-1], 0.0)
         log_p = jnp.where(smoothing > 0, smooth, log_p)
     return nan_unless((smoothing >= 0) & (binaries >= 0) & (binaries < _LOUDEST) & ~jnp.isnan(at).any(), log_p.sum())

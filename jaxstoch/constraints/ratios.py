@@ -27,14 +27,14 @@ class LimitTable(NamedTuple):
     Attributes:
         log_mass, log_weight: Points and weights for ∫ dln M/f_max.
         owner: The limit that each point belongs to.
-        count: As many zeros as there are limits.
+        slots: As many zeros as there are limits.
         segments: ln M and ln f_max at the lighter end of each straight piece, and at the heavier; shape (4, pieces).
     """
 
     log_mass: np.ndarray
     log_weight: np.ndarray
     owner: np.ndarray
-    count: np.ndarray
+    slots: np.ndarray
     segments: np.ndarray
 
 
@@ -52,8 +52,8 @@ def limit_table(bounds: Iterable[Bound]) -> LimitTable:
         pieces = np.stack([x[:-1], y[:-1], x[1:], y[1:]])[:, np.isfinite(y[:-1] + y[1:])]
         segments.append(np.where(pieces[0] > pieces[2], pieces[[2, 3, 0, 1]], pieces))
     log_mass, log_weight, owner = np.concatenate(points, 1)
-    count = np.zeros(max(len(counted), 1))
-    return LimitTable(log_mass, log_weight, owner.astype(np.int32), count, np.concatenate(segments, 1))
+    slots = np.zeros(max(len(counted), 1))
+    return LimitTable(log_mass, log_weight, owner.astype(np.int32), slots, np.concatenate(segments, 1))
 
 
 def _require_mass_function(result: MassFunction) -> None:
@@ -162,7 +162,7 @@ def log_surviving(curve: Curve) -> Array:
 @stage
 def log_limit_ratio(curve: Curve, table: LimitTable) -> Array:
     """ln of `limit_ratio`."""
-    (x, y), at, count = _followed(curve), table.log_mass, table.count.size
+    (x, y), at, count = _followed(curve), table.log_mass, table.slots.size
     terms = jnp.where((at >= x[0]) & (at <= x[-1]), jnp.interp(at, x, y) + table.log_weight, _NOTHING)
     top = lax.stop_gradient(terms.max())
     extended = top + jnp.log(jax.ops.segment_sum(jnp.exp(terms - top), table.owner, count).max()) - _log_integral(x, y)

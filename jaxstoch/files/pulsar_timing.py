@@ -107,13 +107,13 @@ def _checked(log_density: np.ndarray, grid: np.ndarray, path: Path) -> np.ndarra
     log_total = np.logaddexp.reduce(log_density + np.log(np.gradient(grid)), axis=2)
     if (off := np.abs(log_total).max(0)).max() > _NORMALISED:
         warn(
-            f"In bin {off.argmax() + 1} of {path}, the density integrates to a factor e^{off.max():.2g} away from 1 over "
-            f"the grid in {_GRID}. If it was only left unnormalised, ln L is off by a constant. Otherwise it is "
+            f"In bin {off.argmax() + 1} of {path}, the density integrates to a factor e^{off.max():.2g} away from 1 "
+            f"over the grid in {_GRID}. If it was only left unnormalised, ln L is off by a constant. Otherwise it is "
             "damaged, or not a natural logarithm, or from another release than the grid."
         )
     if len(log_density) > 1:
         warn(
-            f"{path} has the densities of {len(log_density)} pulsars, and they are multiplied. That takes all their red "
-            "noise for the common signal. The free spectrum of the whole array does not."
+            f"{path} has the densities of {len(log_density)} pulsars, and they are multiplied. That takes all their "
+            "red noise for the common signal. The free spectrum of the whole array does not."
         )
     return log_density.sum(0)

@@ -16,7 +16,6 @@ from ..numerics.spread import scan_models
 from .surrogate import Surrogate, log_density
 
 DRAWS = 128  # of each chain in one round
-_THINNING = 4  # transitions to a draw: a draw is solved exactly, and that costs far more than they do
 _WARM_UP = 200  # transitions in which the step and the mass matrix adapt
 _DOUBLINGS = 7  # at most 128 steps in a trajectory
 _ACCEPTANCE = 0.9  # the target. The usual 0.8 leaves divergences at the limits' walls
@@ -45,8 +44,8 @@ def required(name: str) -> Any:
         ) from None
 
 
-def _chain(inputs: tuple[Surrogate, Array, Array, Array, Array]) -> Draws:
-    (surrogate, start, spread, tempering, seed), blackjax = inputs, engine()
+def _chain(inputs: tuple[Surrogate, Array, Array, Array, Array, Array]) -> Draws:
+    (surrogate, spread, thinning, start, tempering, seed), blackjax = inputs, engine()
     warm_key, key = jax.random.split(jax.random.key(seed))
 
     @jax.jit  # traced once, for its several uses
@@ -64,13 +63,16 @@ def _chain(inputs: tuple[Surrogate, Array, Array, Array, Array]) -> Draws:
     (state, settings), _ = adaptation.run(warm_key, jnp.zeros_like(start), _WARM_UP)
     kernel = blackjax.nuts(target, **settings).step
 
-    def transition(state: Any, key: Array) -> tuple[Any, tuple[Array, Array, Array]]:
-        state, info = kernel(key, state)
-        return state, (state.position, state.logdensity, info.is_divergent)
+    def draw(state: Any, key: Array) -> tuple[Any, tuple[Array, Array, Array]]:
+        def transition(number: Array, now: tuple[Any, Array]) -> tuple[Any, Array]:
+            state, info = kernel(jax.random.fold_in(key, number), now[0])
+            return state, now[1] + info.is_divergent
 
-    steps, density, divergent = lax.scan(transition, state, jax.random.split(key, DRAWS * _THINNING))[1]
-    kept = slice(_THINNING - 1, None, _THINNING)
-    return Draws(start[None] + steps[kept] @ spread.T, density[kept], divergent.sum())
+        state, divergences = lax.fori_loop(0, thinning, transition, (state, jnp.zeros((), int)))
+        return state, (state.position, state.logdensity, divergences)
+
+    steps, density, divergences = lax.scan(draw, state, jax.random.split(key, DRAWS))[1]
+    return Draws(start[None] + steps @ spread.T, density, divergences.sum())
 
 
 @cache
@@ -79,9 +81,17 @@ def _traced(tree: Any, shapes: tuple) -> Callable[[Any], Draws]:
 
 
 def run_chains(
-    surrogate: Surrogate, starts: np.ndarray, spread: np.ndarray, tempering: np.ndarray, seeds: np.ndarray
+    surrogate: Surrogate,
+    spread: np.ndarray,
+    thinning: int,
+    starts: np.ndarray,
+    tempering: np.ndarray,
+    seeds: np.ndarray,
 ) -> Draws:
-    """A chain from each start, with its own tempering and seed. `spread` is a first guess at √covariance."""
-    shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(starts), *np.shape(x))), (surrogate, spread))
-    leaves, tree = jax.tree.flatten(inputs := (shared[0], starts, shared[1], tempering, seeds))
+    """A chain from each start, with its own tempering and seed, and `thinning` transitions to a draw.
+
+    `spread` is a first guess at the square root of the covariance.
+    """
+    shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(starts), *np.shape(x))), (surrogate, spread, thinning))
+    leaves, tree = jax.tree.flatten(inputs := (*shared, starts, tempering, seeds))
     return scan_models(_traced(tree, tuple((x.shape[1:], x.dtype) for x in leaves)), inputs)

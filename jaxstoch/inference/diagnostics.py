@@ -1,4 +1,4 @@
-"""From weighted draws to chains of equal weights, and whether those have converged (Vehtari et al., arXiv:1903.08008)."""
+"""From weighted draws to chains of equal weights, and their convergence (Vehtari et al., arXiv:1903.08008)."""
 
 import numpy as np
 from scipy.special import ndtri

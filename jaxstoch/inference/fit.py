@@ -132,7 +132,8 @@ def fit(
 
     rounds = _run(posterior, count, seed, place, _printer(progress), wanted, budget)
     result = result_of(rounds, wanted)
-    result = replace(result, source=_source_at(posterior, result.best, getattr(source, "replace", source)))
+    as_given = source.replace if isinstance(source, Model) else source
+    result = replace(result, source=_source_at(posterior, result.best, as_given))
     if place is not None:
         try:
             save_chains(place, result)

@@ -119,7 +119,7 @@ def _record(stored: dict[str, Any], posterior: Posterior) -> Record:
 
 
 def _require_same(record: Record, posterior: Posterior, path: Path) -> None:
-    """Solve stored points again. Only that can tell whether a function of the user's, or a setting in it, has changed."""
+    """Solve stored points again. Only that can tell whether a user's function, or a setting, has changed."""
     rows = np.flatnonzero(record.solved["status"] == 0)
     rows = rows[[0, rows.size // 2, -1]] if rows.size else np.array([0, record.solves - 1])
     then = {name: x[rows] for name, x in record.solved.items()}
@@ -131,7 +131,8 @@ def _require_same(record: Record, posterior: Posterior, path: Path) -> None:
     def compared(solved: dict[str, np.ndarray]) -> np.ndarray:
         positive = [solved[name] for name in ("peak_power", "peak_wavenumber", "mu", "delta_n_eff") if name in solved]
         depth = [np.arcsinh(solved["log_f_pbh"] / 10)] if "log_f_pbh" in solved else []
-        return np.column_stack([solved["status"], posterior.features(solved)[:, :-1], *np.log(positive), *depth])
+        spectrum, pulls, excesses = posterior.features(solved)
+        return np.column_stack([solved["status"], spectrum[:, :-1], pulls / 10, excesses, *np.log(positive), *depth])
 
     with np.errstate(all="ignore"):
         same = now.keys() == then.keys() and np.allclose(compared(now), compared(then), 0, _SAME, equal_nan=True)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +24,23 @@ from .priors import Prior
 from .strength import Strength, strength_for
 
 F_NL, BINARIES = "f_nl", "binaries"  # parameters of the fit, and not of the source
+
+
+class Features(NamedTuple):
+    """What the surrogate emulates, with a row for each point.
+
+    Attributes:
+        spectrum: The `residuals` of the `Likelihood`, and last the logarithm of the height's Jacobian.
+        pulls, excesses: As the `Likelihood` gives them.
+    """
+
+    spectrum: Any
+    pulls: Any
+    excesses: Any
+
+    def at(self, rows: np.ndarray) -> "Features":
+        """Those of some points."""
+        return Features(*(x[rows] for x in self))
 
 
 @dataclass(frozen=True)
@@ -102,13 +119,15 @@ class Posterior:
         solved = {name: np.asarray(column, float) for name, column in solved.items()}
         with np.errstate(all="ignore"):
             solved |= self.likelihood.terms(solved, binaries)
-            lost = ~np.isfinite(self.features(solved)).all(1) & (solved["status"] == 0)
+            lost = ~np.isfinite(np.hstack(self.features(solved))).all(1) & (solved["status"] == 0)
         return solved | {"status": np.where(lost, Status.NOT_FINITE, solved["status"])}
 
-    def features(self, solved: Solved) -> np.ndarray:
-        """What the surrogate emulates: the residuals, the pulls, the excesses and last the Jacobian's logarithm."""
+    def features(self, solved: Solved) -> Features:
+        """Those of these points."""
         data = self.likelihood
-        return np.column_stack([data.residuals(solved), data.pulls(solved), data.excesses(solved), _jacobian(solved)])
+        return Features(
+            np.column_stack([data.residuals(solved), _jacobian(solved)]), data.pulls(solved), data.excesses(solved)
+        )
 
     def log_density(self, x: np.ndarray, solved: Solved) -> np.ndarray:
         """ln of the exact posterior in the chains' coordinates, up to a constant."""

@@ -43,7 +43,7 @@ class Fit:
         efficiency: The share of the surrogate's draws that reweighting leaves, in effect.
         solves: How many points were solved exactly, those that taught the surrogate included.
         doubts: For the name of each `Doubt` that some sample has, the share of the samples that have it.
-        failures: For the name of each `Status` with which some draw failed, the share of the draws. They have no weight.
+        failures: For the name of each `Status` with which some draw failed, their share. They have no weight.
         notes: The warnings about this fit.
     """
 
@@ -176,6 +176,7 @@ def _of_the_coordinates(rounds: Rounds, rows: np.ndarray) -> list[str]:
     if np.ptp(np.sign(solved["slope"][solved["status"] == 0])):
         notes.append(
             f"The height of the peak both rises and falls with {name}, so several values give one height, and the fit "
-            f"has only one of them. Its samples may be wrong. Narrow the prior of {name} to where the height is monotonic."
+            f"has only one of them. Its samples may be wrong. Narrow the prior of {name} to where the height is "
+            "monotonic."
         )
     return notes

@@ -19,13 +19,14 @@ from .emulator import emulate
 from .likelihood import Solved
 from .posterior import Posterior
 from .strength import Strength
-from .surrogate import CENTRES, Surrogate, held, inputs_of, ranked, surrogate_of, terms_of
+from .surrogate import Surrogate, inputs_of, ranked, surrogate_of, terms_of
 
 R_HAT = 1.05  # the largest of a fit that has converged
 _R_HAT_AIM = 1.02  # and the largest at which it stops while it has solves left
 # Points for each free parameter: from the prior, and in each round of learning. The second pair is for costly ones.
 _FROM_PRIOR, _PER_ROUND = {False: 96, True: 24}, {False: 32, True: 16}
 _KEPT = {False: DRAWS, True: DRAWS // 4}  # draws that a chain adds in a round
+_THINNING = (2, 12)  # transitions to a draw, while learning and after: solving a draw costs more than they do
 _LEARNING = (3, 12)  # the fewest and the most rounds of learning
 _READY = 0.5  # the efficiency of a round of learning, from which the next one's draws are kept
 _UNREADY = 0.15  # that of the kept draws, below which they go to teach the surrogate instead
@@ -176,14 +177,14 @@ class Rounds:
         x, solved = record.before(taught)
         best, density = ranked(self.posterior, self._terms, x, solved)
         if self._learnt is None or self._learnt[0] != taught:
-            self._learnt = taught, surrogate_of(self.posterior, self._terms, x, solved, best)
+            self._learnt = taught, surrogate_of(self.posterior, self._terms, x, solved)
         tempering = np.where(np.arange(self.chains) % 2 * learns, _EXPLORING, _WIDE)
         # Each chain starts at a solved point, drawn by its density, so that separate modes show in R̂.
         starts = x[[best[np.argmax(each * density + random.gumbel(size=best.size))] for each in tempering]]
         starts = starts if taught == number else record.x[self.kept_rows()[:, -1]]
         covariance = np.atleast_2d(np.cov(x[best[: 8 * self._size]].T)) + 1e-12 * np.eye(self._size)
-        seeds = random.integers(2**31, size=self.chains)
-        draws = run_chains(self._learnt[1], starts, np.linalg.cholesky(covariance), tempering, seeds)
+        seeds, thinning = random.integers(2**31, size=self.chains), _THINNING[not learns]
+        draws = run_chains(self._learnt[1], np.linalg.cholesky(covariance), thinning, starts, tempering, seeds)
         count = min(-(-_PER_ROUND[costly] * self._size // self.chains), DRAWS) if learns else _KEPT[costly]
         taken = np.linspace(DRAWS - 1, -1, count, endpoint=False).astype(int)[::-1]
         log_surrogate = np.where(tempering[:, None] == _WIDE, draws.log_density[:, taken], np.nan)
@@ -210,9 +211,11 @@ class Rounds:
         x, solved = self.record.before(len(self.record.ends) - 1)
         if self.posterior.strength is None or not len(x) or (solved["status"] == 0).sum() < _FEWEST * self._size:
             return lambda point: None
-        rows = held(ranked(self.posterior, self._terms, x, solved)[0], CENTRES)
+        rows, density = ranked(self.posterior, self._terms, x, solved)
         points, slopes = inputs_of(self.posterior, x[rows]), solved["slope"][rows, None]
-        share, log_slope = (emulate(points, y)[0] for y in (solved["share"][rows, None], np.log(np.abs(slopes))))
+        share, log_slope = (
+            emulate(points, y, density)[0] for y in (solved["share"][rows, None], np.log(np.abs(slopes)))
+        )
 
         def guess(point: np.ndarray) -> Strength:
             at = inputs_of(self.posterior, point)

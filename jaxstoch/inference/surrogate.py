@@ -14,17 +14,19 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from ..constraints.pulsar_timing import binary_waves, omega_per_residual
-from .emulator import Emulator, emulate
+from .emulator import Emulator, emulate, held
 from .likelihood import Likelihood, Solved
-from .posterior import BINARIES, Posterior
+from .posterior import BINARIES, Features, Posterior
 
 CENTRES = 768  # the most solved points that the emulator holds. Fewer are padded, so that the chains compile once
 _TABLE = np.linspace(0, 5, 4096)  # decades of ρ above a bin's floor
 _LEVEL = 0.3  # of them, over which a residual levels off towards the floor
 _SMOOTHING = 0.02  # in log₁₀ ρ: a fifth of the narrowest published bin, and over the width of the spikes in its tails
 _STEEPEST = 40.0  # of ln p, per decade of ρ. The chains take a cliff for a divergence
-_SOFTNESS = (0.01, 0.2)  # the range of a limit's width, in ln P_R. Within it, the width is the emulator's error
-_NEAREST = 48  # the best points, at which that error is measured
+_SOFTNESS = (0.01, 0.2)  # the range of a limit's width, in ln P_R. Within it, it is the emulator's error nearby
+_WALL = 60.0  # the steepest fall of ln p beyond a limit, per ln P_R. Pulsar timing pushes with up to about 20
+_RANKING = 0.1  # the width of a limit when solved points are ranked
+_BEST, _NEIGHBOURS = 48, 12  # among so many of the best points, the error is averaged over about so many
 _FAR = 1e6  # where the padding lies, in correlation lengths
 _NORMAL = np.linspace(-8, 8, 513)  # the coordinates at which the binaries' amplitude is tabulated
 
@@ -36,34 +38,41 @@ class Terms(NamedTuple):
         floors, tables: For each bin, its floor; and ln p at `_TABLE` above that.
         per_strain: For each bin, ρ² of binaries with an amplitude of 1.
         log_strain: ln of their amplitude, at `_NORMAL` of the last coordinate.
-        softness: The width of each limit.
     """
 
     floors: Any
     tables: Any
     per_strain: Any
     log_strain: Any
-    softness: Any
 
 
 class Surrogate(NamedTuple):
-    """The emulator, the terms, whether each centre is a point that failed, and whether each input has ends."""
+    """All that the chains need.
 
-    emulator: Emulator
+    Attributes:
+        emulators: One for each of the `Features`, which differ in how smooth they are; None for those without columns.
+        failed: Whether each centre is a point that failed.
+        errors: The squared error of each excess at each centre, when that was left out.
+        reach: The squared distance over which those are averaged.
+        bounded: Whether the prior of each input has ends.
+    """
+
+    emulators: Features
     terms: Terms
     failed: Any
+    errors: Any
+    reach: Any
     bounded: Any
 
 
 def terms_of(posterior: Posterior) -> Terms:
-    """The terms, with the narrowest limits."""
+    """The terms of this posterior's data."""
     data, prior = posterior.likelihood, posterior.priors.get(BINARIES)
     strain = np.full(_NORMAL.size, posterior.fixed[BINARIES]) if prior is None else prior.value(_NORMAL)
     per_strain = np.zeros(0)
     if data.pta is not None:
         per_strain = binary_waves(data.pta.frequency, 1.0) / omega_per_residual(data.pta.frequency)
-    softness = np.full(len(data.limits), _SOFTNESS[0])
-    return Terms(data.floors(), _tables(data), per_strain, np.log(np.maximum(strain, 1e-100)), softness)
+    return Terms(data.floors(), _tables(data), per_strain, np.log(np.maximum(strain, 1e-100)))
 
 
 def _tables(data: Likelihood) -> np.ndarray:
@@ -80,14 +89,16 @@ def _tables(data: Likelihood) -> np.ndarray:
     return np.array(tables)
 
 
-def log_density_of(terms: Terms, features: Array, x: Array, tempering: Array | float) -> Array:
+def log_density_of(terms: Terms, features: Features, x: Array, softness: Any, tempering: Any) -> Array:
     """ln of the surrogate posterior at a point with these features, with the measurements' ln L times `tempering`."""
-    bins, limits = terms.floors.size, terms.softness.size
-    residuals, pulls, excesses, jacobian = jnp.split(features, [bins, features.size - limits - 1, features.size - 1])
+    residuals, jacobian, pulls = features.spectrum[:-1], features.spectrum[-1], features.pulls
     binaries = jnp.log(terms.per_strain) + 2 * _looked_up(terms.log_strain, _NORMAL, x[-1])
     at = jnp.logaddexp(np.log(100) * residuals, binaries) / np.log(100) - terms.floors
     measured = jax.vmap(_looked_up, (0, None, 0))(terms.tables, _TABLE, at).sum() - pulls @ pulls / 2
-    return tempering * measured - jax.nn.softplus(excesses / terms.softness - 1).sum() + jacobian[0] - x @ x / 2
+    # Beyond a limit the density falls as half a Gaussian, and then no faster than the chains can follow.
+    beyond, steepest = jnp.maximum(features.excesses, 0.0) / softness, _WALL * softness
+    walls = jnp.where(beyond < steepest, beyond**2 / 2, steepest * (beyond - steepest / 2))
+    return tempering * measured - walls.sum() + jacobian - x @ x / 2
 
 
 def _looked_up(table: Array, grid: Any, at: Array) -> Array:
@@ -99,16 +110,20 @@ def _looked_up(table: Array, grid: Any, at: Array) -> Array:
 
 def log_density(surrogate: Surrogate, x: Array, tempering: Array) -> Array:
     """ln of the surrogate posterior at a point."""
-    emulator, own = surrogate.emulator, x[: surrogate.bounded.size]
+    emulators, own, solved = surrogate.emulators, x[: surrogate.bounded.size], 1 - surrogate.failed
     point = jnp.where(surrogate.bounded, jax.scipy.special.ndtr(own) - 0.5, own / 4)
+    features = Features(*(jnp.zeros(0) if each is None else each(point, jnp) for each in emulators))
     # The chance that the point can be solved, from its nearest neighbours. It is a half between one of each kind.
-    nearness = 1 / (emulator.squared_distances(point) + 1e-12) ** 4
-    solvable = jnp.log(nearness @ (1 - surrogate.failed)) - jnp.log(nearness.sum())
-    return log_density_of(surrogate.terms, emulator(point, jnp), x, tempering) + solvable
+    nearness = 1 / (emulators.spectrum.squared_distances(point) + 1e-12) ** 4
+    solvable, softness = jnp.log(nearness @ solved / nearness.sum()), jnp.zeros(0)
+    if emulators.excesses is not None:
+        nearness = solved / (emulators.excesses.squared_distances(point) + surrogate.reach) ** 4
+        softness = jnp.sqrt(nearness @ surrogate.errors / nearness.sum())
+    return log_density_of(surrogate.terms, features, x, softness, tempering) + solvable
 
 
 def inputs_of(posterior: Posterior, x: np.ndarray) -> np.ndarray:
-    """The emulator's inputs at these points: each is linear in a parameter or its logarithm, with a range of about 1."""
+    """The emulator's inputs: each is linear in a parameter or its logarithm, with a range of about 1."""
     own = x[..., : posterior.inputs]
     return np.where(_bounded(posterior), ndtr(own) - 0.5, own / 4)
 
@@ -118,34 +133,39 @@ def _bounded(posterior: Posterior) -> np.ndarray:
     return np.array(kinds[: posterior.inputs])
 
 
-_each_density = jax.jit(jax.vmap(log_density_of, (None, 0, 0, None)))
+_each_density = jax.jit(jax.vmap(log_density_of, (None, 0, 0, None, None)))
 
 
-def ranked(posterior: Posterior, terms: Terms, x: np.ndarray, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that have not failed, the best first; and their densities with soft limits."""
-    rows = np.flatnonzero(solved["status"] == 0)
-    padded = np.resize(rows, (-(-rows.size // CENTRES), CENTRES))
-    features = posterior.features(solved)
-    density = np.concatenate([_each_density(terms, features[part], x[part], 1.0) for part in padded])[: rows.size]
-    return rows[np.argsort(-density)], -np.sort(-density)
+def ranked(
+    posterior: Posterior, terms: Terms, x: np.ndarray, solved: Solved, room: int = CENTRES
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that have not failed, the best first, as many as there is room for; and their densities.
+
+    Points a little beyond a limit teach as much as those within it, so the limits are soft here too.
+    """
+    rows, features = np.flatnonzero(solved["status"] == 0), posterior.features(solved)
+    parts = np.resize(rows, (-(-rows.size // CENTRES), CENTRES))
+    density = np.concatenate([_each_density(terms, features.at(part), x[part], _RANKING, 1.0) for part in parts])
+    order = held(np.argsort(-density[: rows.size]), room)
+    return rows[order], density[order]
 
 
-def held(best_first: np.ndarray, room: int) -> np.ndarray:
-    """Of more rows than there is room for, the better half of that room and an even share of the rest."""
-    if best_first.size <= room:
-        return best_first
-    rest = np.linspace(room // 2, best_first.size - 1, room - room // 2).astype(int)
-    return best_first[np.append(np.arange(room // 2), rest)]
-
-
-def surrogate_of(posterior: Posterior, terms: Terms, x: np.ndarray, solved: Solved, best: np.ndarray) -> Surrogate:
-    """The surrogate that has learnt from these points, of which `best` are `ranked`."""
+def surrogate_of(posterior: Posterior, terms: Terms, x: np.ndarray, solved: Solved) -> Surrogate:
+    """The surrogate that has learnt from these points."""
     lost = held(np.flatnonzero(solved["status"] != 0)[::-1], CENTRES // 3)
-    rows, points = held(best, CENTRES - lost.size), inputs_of(posterior, x)
-    emulator, left_out = emulate(points[rows], posterior.features(solved)[rows])
-    errors = np.sqrt((left_out[:_NEAREST] ** 2).mean(0))[left_out.shape[1] - 1 - terms.softness.size : -1]
-    spare = CENTRES - rows.size - lost.size
-    centres = np.vstack([emulator.centres, points[lost] @ emulator.metric, np.full((spare, posterior.inputs), _FAR)])
-    padded = emulator._replace(centres=centres, weights=np.pad(emulator.weights, [(0, lost.size + spare), (0, 0)]))
+    (rows, density), points = ranked(posterior, terms, x, solved, CENTRES - lost.size), inputs_of(posterior, x)
+    spare, emulators = CENTRES - rows.size - lost.size, list[Emulator | None]()
+    errors, reach, padding = np.zeros((rows.size, 0)), 0.0, [(0, lost.size + spare), (0, 0)]
+    for name, values in posterior.features(solved).at(rows)._asdict().items():
+        if not values.size:
+            emulators.append(None)
+            continue
+        emulator, left_out = emulate(points[rows], values, density)
+        centres = [emulator.centres, points[lost] @ emulator.metric, np.full((spare, posterior.inputs), _FAR)]
+        emulators.append(emulator._replace(centres=np.vstack(centres), weights=np.pad(emulator.weights, padding)))
+        if name == "excesses":
+            errors = np.clip(np.abs(left_out), *_SOFTNESS) ** 2
+            distances = np.sort([emulator.squared_distances(point) for point in points[rows[:_BEST]]])
+            reach = np.median(distances[:, min(_NEIGHBOURS, rows.size - 1)]) + 1e-12
     failed = np.repeat([0.0, 1.0, 0.0], [rows.size, lost.size, spare])
-    return Surrogate(padded, terms._replace(softness=np.clip(errors, *_SOFTNESS)), failed, _bounded(posterior))
+    return Surrogate(Features(*emulators), terms, failed, np.pad(errors, padding), reach, _bounded(posterior))

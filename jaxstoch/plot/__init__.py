@@ -3,6 +3,7 @@ Out: the axes, with the result drawn on them; a new figure is one journal column
 """
 
 from .collapse import abundance, mass_function
+from .inference import corner, violins
 from .inflation import eps1, eps2, mode_power, mode_squeezing, potential, spectrum
 from .observables import overview, waves
 from .profiles import collapsing_profiles
@@ -12,6 +13,7 @@ __all__ = [
     "abundance",
     "collapsing_profiles",
     "comparison",
+    "corner",
     "density",
     "eps1",
     "eps2",
@@ -26,5 +28,6 @@ __all__ = [
     "potential",
     "spectrum",
     "tails",
+    "violins",
     "waves",
 ]

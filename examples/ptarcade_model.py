@@ -1,0 +1,37 @@
+"""A model file for PTArcade: the waves that a model of inflation induces.  ptarcade -m examples/ptarcade_model.py
+
+Install jaxstoch in PTArcade's environment. For your own model, change `parameters`, `source` and the arguments of
+`spectrum`, which PTArcade matches by name. Its sampler moves in these parameters, so they must not be finely tuned:
+those of the Hubble-tailored model are the place of the peak and the logarithm of its height, nearly.
+"""
+
+import jax
+import numpy as np
+from ptarcade.models_utils import prior
+
+import jaxstoch as js
+
+jax.config.update("jax_enable_x64", True)
+js.use_cache()
+
+name = "hubble_tailored"
+smbhb = False  # True adds PTArcade's own binaries
+parameters = {"n1": prior("Uniform", 16, 24), "length": prior("Uniform", 2.6, 3.4)}
+
+
+def source(n1, length):
+    """Ultra-slow roll from n1 e-folds after the pivot, for `length` e-folds. A pair (k, power) would do as well."""
+    return js.HubbleTailored(n1=n1, n2=n1 + length)
+
+
+@jax.jit
+def _waves(frequency, *values):
+    return js.induced_waves(source(*values), frequency)
+
+
+def spectrum(f, n1, length):
+    """h²Ω at the frequencies f, in Hz, of any shape."""
+    values = [np.asarray(x, float).item() for x in (n1, length)]  # each may come as an array of one number
+    omega = np.asarray(_waves(np.ravel(f), *values)).reshape(np.shape(f))
+    # A model that fails gives NaN. PTArcade cannot be told to reject it, so it gets waves that any data exclude.
+    return np.where(np.isnan(omega), 1.0, omega)

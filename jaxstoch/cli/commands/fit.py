@@ -1,0 +1,108 @@
+"""`jaxstoch fit`: the posterior of a model's or a template's parameters."""
+
+import argparse
+from typing import Any
+
+from ...base.errors import JaxstochError
+from ...files.bound_collections import read_bounds
+from ...files.pulsar_timing import read_pta
+from ...files.saved import save_model
+from ...inference import fit as inference
+from ...inference.priors import KINDS
+from ...inference.result import Fit
+from ...inflation.templates import log_normal
+from ...models.base import Model
+from ..arguments import assignments, model_as_given, precision_from, refuse_flags, reheating_from
+from ..flags import MODEL_FLAGS, number
+from ..report import Report
+
+_TEMPLATES = {"log-normal": log_normal}
+
+
+def fit(arguments: argparse.Namespace, report: Report) -> int:
+    """`jaxstoch fit`."""
+    refuse_flags(arguments, ["cmb_a_s"], "a model that is being changed. Give --cmb planck and a prior for its scale")
+    refuse_flags(arguments, ["sigma"], "a fit. Give --collapse sigma=S")
+    if arguments.pta is None:
+        refuse_flags(arguments, ["bins", "smoothing"], "a fit without pulsar timing. Add --pta")
+    if arguments.strength is None:
+        refuse_flags(arguments, ["heights"], "a fit in the parameters themselves. Add --strength")
+    priors, data = priors_from(arguments.prior), arguments.pta and read_pta(arguments.pta, arguments.bins)
+    if both := priors.keys() & assignments("--set", arguments.set).keys() if arguments.template else ():
+        raise JaxstochError(f"{min(both)} is given both by --prior and by --set: keep one.")
+    result = inference.fit(
+        _source(arguments),
+        (assignments("--set", arguments.set) if arguments.template else {}) | priors,
+        pta=data,
+        cmb=arguments.cmb,
+        limits=arguments.limit,
+        bounds=read_bounds(*arguments.bounds) if arguments.bounds else None,
+        report=arguments.report,
+        strength=arguments.strength,
+        heights=arguments.heights or inference.HEIGHTS,
+        reheating=reheating_from(arguments),
+        g=arguments.g,
+        f_nl=arguments.f_nl,
+        smoothing=arguments.smoothing,
+        criterion=arguments.criterion,
+        collapse=assignments("--collapse", arguments.collapse),
+        precision=precision_from(arguments),
+        effective_samples=arguments.effective_samples,
+        max_solves=arguments.max_solves,
+        chains=arguments.chains,
+        seed=arguments.seed,
+        folder=report.folder,
+    )
+    _fit_section(report, result)
+    if report.writes and isinstance(result.source, Model):
+        save_model(result.source, report.path("model.json"))
+    if data:
+        report.figure("violins.png", lambda plot, ax: plot.violins(data, omega=result.omega, ax=ax))
+    return 0 if result.converged else 1
+
+
+def _source(arguments: argparse.Namespace) -> Any:
+    if arguments.template is None:
+        if not arguments.model and arguments.potential is None:
+            raise JaxstochError("Say what to fit: a MODEL, --potential FORMULA or --template log-normal.")
+        return model_as_given(arguments)
+    if arguments.model:
+        raise JaxstochError(f"Give either a MODEL ({arguments.model[0]}) or --template, not both.")
+    refuse_flags(arguments, ["potential", "kinetic", "columns", *MODEL_FLAGS], "a template. Give a model instead")
+    return _TEMPLATES[arguments.template]
+
+
+def priors_from(texts: list[str]) -> dict[str, Any]:
+    """NAME=LOW:HIGH, NAME=log:LOW:HIGH, NAME=normal:MEAN:SIGMA or NAME=VALUE, as `fit` takes them."""
+    priors: dict[str, Any] = {}
+    for text in texts:
+        name, _, value = text.replace(" ", "").partition("=")
+        if name in priors:
+            raise JaxstochError(f"--prior gives {name} twice: keep one.")
+        parts = value.split(":")
+        kind = parts[:1] * (parts[0] in KINDS)
+        try:
+            ends = [number(part) for part in parts[len(kind) :]]
+            if not ends or (len(ends) != 2 and len(parts) != 1):
+                raise ValueError
+        except ValueError:
+            raise JaxstochError(
+                f"--prior takes NAME=LOW:HIGH, NAME=log:LOW:HIGH or NAME=normal:MEAN:SIGMA; got {text!r}. "
+                "A MODEL must come before --prior."
+            ) from None
+        priors[name] = ends[0] if len(parts) == 1 else (*kind, *ends)
+    return priors
+
+
+def _fit_section(report: Report, result: Fit) -> None:
+    names = "converged", "r_hat", "effective_samples", "divergences", "efficiency", "solves", "doubts", "failures"
+    report.add(**{name: getattr(result, name) for name in (*names, "priors", "best")})
+    report.add(intervals={name: result.interval(name) for name in result.samples | result.derived})
+    report.say(*repr(result).splitlines())
+    size = len(result.samples)
+
+    def draw(plot: Any, figure: Any) -> None:
+        figure.set_size_inches(1.5 * size + 0.7, 1.5 * size + 0.7)
+        plot.corner(result, axes=figure.subplots(size, size, squeeze=False))
+
+    report.drawing(["corner.png", "corner.pdf"], draw)
