@@ -1,0 +1,73 @@
+"""The parts of a fit that need no model: priors, diagnostics, the emulator and the search for a strength."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal, stats
+
+import jaxstoch as js
+from jaxstoch.inference import diagnostics
+from jaxstoch.inference.emulator import emulate
+from jaxstoch.inference.priors import as_prior
+from jaxstoch.inference.strength import Strength, strength_for
+from tests.tolerance import approx
+
+
+@given(st.floats(-4, 4))
+def test_a_standard_normal_becomes_each_prior(x):
+    for prior, law in (
+        ((2, 5), stats.uniform(2, 3)),
+        (("log", 1e-3, 10), stats.loguniform(1e-3, 10)),
+        (["normal", -1, 0.5], stats.norm(-1, 0.5)),
+    ):
+        assert law.cdf(as_prior("a", prior).value(x)) == approx(stats.norm.cdf(x), rel=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(("memory", "offset"), [(0.0, 0.0), (0.8, 0.0), (0.5, 1.0)])
+def test_the_diagnostics_are_those_of_arviz(memory, offset):
+    arviz = pytest.importorskip("arviz")
+    chains = np.exp(signal.lfilter([1], [1, -memory], np.random.default_rng(3).normal(size=(4, 1000))))
+    chains[0] *= np.exp(offset)
+    assert diagnostics.r_hat(chains) == approx(float(arviz.rhat(chains)), abs=1e-3)
+    assert diagnostics.effective_sample_size(chains) == approx(float(arviz.ess(chains)), rel=0.05)
+
+
+@given(st.lists(st.floats(-8, 0) | st.just(-np.inf), min_size=1, max_size=30), st.floats(0, 0.999))
+def test_a_draw_is_repeated_as_often_as_its_weight_says(log_weights, offset):
+    weights = np.exp(log_weights := np.array([*log_weights, 0.0]))
+    counts = np.bincount(diagnostics.resampled(log_weights, offset), minlength=weights.size)
+    assert (np.abs(counts - weights / weights.mean()) < 1 + 1e-9).all() and not counts[weights == 0].any()
+
+
+def test_rough_values_far_from_the_posterior_do_not_spoil_the_emulator():
+    def smooth(x):
+        return np.column_stack([np.sin(5 * (x[:, 0] + x[:, 1])), np.exp(x[:, 0] * x[:, 1])])
+
+    random = np.random.default_rng(0)
+    points = random.uniform(-0.5, 0.5, (400, 2))
+    points = points[np.argsort((points**2).sum(1))]
+    log_density = -400 * (points**2).sum(1)
+    values = smooth(points) + random.normal(size=(400, 2)) * (log_density < -60)[:, None]
+    emulator, tests = emulate(points, values, log_density)[0], random.uniform(-0.1, 0.1, (50, 2))
+    np.testing.assert_allclose([emulator(x) for x in tests], smooth(tests), atol=2e-3)
+
+
+@given(st.floats(-9, -2), st.floats(0.1, 0.9), st.booleans(), st.none() | st.floats(-1e-3, 1e-3))
+def test_the_strength_beside_a_trap_and_its_jacobian(wanted, trap, mirrored, error):
+    """The height is 1e-14/(trap − share)², so a peak of 0.01 lies within 1e-6 of the trap."""
+    sign = -1 if mirrored else 1
+
+    def solve(share):
+        gap = sign * (trap - share)
+        flat = (np.arange(3.0), np.full(3, np.log(1e-14 / gap**2))) if gap > 0 else None
+        return SimpleNamespace(samples=flat) if flat else js.Status.TRAPPED
+
+    gap = np.sqrt(1e-14 / np.exp(wanted))
+    guess = None if error is None else Strength(trap - sign * gap + error, sign * gap)
+    found = strength_for(wanted, solve, guess)[0]
+    np.testing.assert_allclose([sign * (trap - found.share), sign * found.slope], [gap, gap / 2], rtol=0.025)
+    assert strength_for(-40.0, solve, guess) is None
