@@ -74,7 +74,9 @@ def likelihood():
     for name, bins in (("nanograv15_hd", 14), ("epta_dr2_new_hd", 9)):
         data = js.read_pta(SETTINGS.pta / name, bins)
         for shape in ((0.1, 1, 3e7), (0.3, 1, 1e8), (0.06, 0.6, 2e7)):
-            print(f"{name}, A, Δ, k* = {shape}: ln L = {js.pta_log_likelihood(js.log_normal(*shape), data, 106.75):.3f}")
+            print(
+                f"{name}, A, Δ, k* = {shape}: ln L = {js.pta_log_likelihood(js.log_normal(*shape), data, 106.75):.3f}"
+            )
         grid = np.linspace(-18, -13, 2000)
         density = np.exp(jax.vmap(lambda x, data=data: js.pta_log_likelihood(None, data, binaries=10**x))(grid))
         print(f"{name}, binaries: A/1e-15 =", (1e15 * 10 ** quantiles(grid, density, [0.5, 0.05, 0.95])).round(3))

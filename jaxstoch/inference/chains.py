@@ -1,7 +1,10 @@
-"""BlackJAX's No-U-Turn sampler on the surrogate, with the chains spread over all devices."""
+"""BlackJAX on the surrogate: tempered sequential Monte Carlo finds its modes, and No-U-Turn chains sample them.
+
+Pulsar timing has a wide plateau without a signal, and a chain that starts there finds no slope to the signal.
+"""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -12,13 +15,18 @@ from jax import Array, lax
 
 from ..base.errors import JaxstochError
 from ..compiling.pinning import pinned
+from ..compiling.stages import stage
 from ..numerics.spread import scan_models
 from .surrogate import Surrogate, log_density
 
 DRAWS = 128  # of each chain in one round
+_THINNING = 12  # transitions to a draw: solving it exactly costs more than they do
 _WARM_UP = 200  # transitions in which the step and the mass matrix adapt
 _DOUBLINGS = 7  # at most 128 steps in a trajectory
 _ACCEPTANCE = 0.9  # the target. The usual 0.8 leaves divergences at the limits' walls
+LADDER = np.geomspace(1e-4, 1, 25)  # powers of the likelihood. At the first, a pull of 100σ counts as 1σ
+_PARTICLES, _MOVES = 768, 3  # and Metropolis steps of each at a rung
+_SHORTEST = 0.02  # of a step, relative to the gap between two particles, which may lie in different modes
 
 
 class Draws(NamedTuple):
@@ -44,13 +52,39 @@ def required(name: str) -> Any:
         ) from None
 
 
-def _chain(inputs: tuple[Surrogate, Array, Array, Array, Array, Array]) -> Draws:
-    (surrogate, spread, thinning, start, tempering, seed), blackjax = inputs, engine()
+@partial(stage, static_argnums=1, effort="hot")
+def anneal(surrogate: Surrogate, size: int, seed: Array) -> tuple[Array, Array]:
+    """Particles of equal weight at each rung of the `LADDER`, from the prior; and ln of the surrogate at the last."""
+    blackjax, target = engine(), jax.jit(partial(log_density, surrogate))
+    metropolis, systematic = blackjax.rmh.build_kernel(), blackjax.smc.resampling.systematic
+
+    def log_prior(x: Array) -> Array:
+        return -x @ x / 2
+
+    def rung(state: Any, row: tuple[Array, Array]) -> tuple[Any, Array]:
+        def proposal(key: Array, x: Array) -> Array:
+            first, second, length = jax.random.uniform(key, (3,))
+            pair = state.particles[(_PARTICLES * jnp.stack([first, second])).astype(int)]
+            return x + _SHORTEST**length * (pair[0] - pair[1])
+
+        move, start = partial(metropolis, transition_generator=proposal), blackjax.rmh.init
+        smc = blackjax.tempered_smc(log_prior, lambda x: target(x) - log_prior(x), move, start, {}, systematic, _MOVES)
+        return smc.step(row[0], state, row[1])[0], state.particles
+
+    # A step moves the particles at the rung that they are on, and then weights them for the next. So the last repeats.
+    powers, (first_key, key) = np.append(LADDER, 1.0), jax.random.split(jax.random.key(seed))
+    state = blackjax.tempered_smc.init(jax.random.normal(first_key, (_PARTICLES, size)))
+    state, earlier = lax.scan(rung, state, (jax.random.split(key, powers.size), powers))
+    return jnp.concatenate([earlier[2:], state.particles[None]]), jax.vmap(target)(state.particles)
+
+
+def _chain(inputs: tuple[Surrogate, Array, Array, Array]) -> Draws:
+    (surrogate, spread, start, seed), blackjax = inputs, engine()
     warm_key, key = jax.random.split(jax.random.key(seed))
 
     @jax.jit  # traced once, for its several uses
     def target(step: Array) -> Array:
-        return log_density(surrogate, start + spread @ step, tempering)
+        return log_density(surrogate, start + spread @ step)
 
     adaptation = blackjax.window_adaptation(
         blackjax.nuts,
@@ -68,7 +102,7 @@ def _chain(inputs: tuple[Surrogate, Array, Array, Array, Array, Array]) -> Draws
             state, info = kernel(jax.random.fold_in(key, number), now[0])
             return state, now[1] + info.is_divergent
 
-        state, divergences = lax.fori_loop(0, thinning, transition, (state, jnp.zeros((), int)))
+        state, divergences = lax.fori_loop(0, _THINNING, transition, (state, jnp.zeros((), int)))
         return state, (state.position, state.logdensity, divergences)
 
     steps, density, divergences = lax.scan(draw, state, jax.random.split(key, DRAWS))[1]
@@ -80,18 +114,8 @@ def _traced(tree: Any, shapes: tuple) -> Callable[[Any], Draws]:
     return pinned(_chain, jax.tree.unflatten(tree, [np.zeros(*each) for each in shapes]))
 
 
-def run_chains(
-    surrogate: Surrogate,
-    spread: np.ndarray,
-    thinning: int,
-    starts: np.ndarray,
-    tempering: np.ndarray,
-    seeds: np.ndarray,
-) -> Draws:
-    """A chain from each start, with its own tempering and seed, and `thinning` transitions to a draw.
-
-    `spread` is a first guess at the square root of the covariance.
-    """
-    shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(starts), *np.shape(x))), (surrogate, spread, thinning))
-    leaves, tree = jax.tree.flatten(inputs := (*shared, starts, tempering, seeds))
+def run_chains(surrogate: Surrogate, spread: np.ndarray, starts: np.ndarray, seeds: np.ndarray) -> Draws:
+    """A chain from each start, over all devices. `spread` is a first guess at the square root of the covariance."""
+    shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(starts), *np.shape(x))), (surrogate, spread))
+    leaves, tree = jax.tree.flatten(inputs := (*shared, starts, seeds))
     return scan_models(_traced(tree, tuple((x.shape[1:], x.dtype) for x in leaves)), inputs)

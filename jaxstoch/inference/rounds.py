@@ -13,7 +13,7 @@ from scipy.stats import qmc
 
 from ..base.errors import JaxstochError
 from ..base.status import Status
-from .chains import DRAWS, run_chains
+from .chains import DRAWS, LADDER, anneal, run_chains
 from .diagnostics import effective_sample_size, efficiency, r_hat, resampled
 from .emulator import emulate
 from .likelihood import Solved
@@ -26,12 +26,11 @@ _R_HAT_AIM = 1.02  # and the largest at which it stops while it has solves left
 # Points for each free parameter: from the prior, and in each round of learning. The second pair is for costly ones.
 _FROM_PRIOR, _PER_ROUND = {False: 96, True: 24}, {False: 32, True: 16}
 _KEPT = {False: DRAWS, True: DRAWS // 4}  # draws that a chain adds in a round
-_THINNING = (2, 12)  # transitions to a draw, while learning and after: solving a draw costs more than they do
 _LEARNING = (3, 12)  # the fewest and the most rounds of learning
 _READY = 0.5  # the efficiency of a round of learning, from which the next one's draws are kept
 _UNREADY = 0.15  # that of the kept draws, below which they go to teach the surrogate instead
-_WIDE = 0.85  # the tempering of kept draws. It costs a tenth of the efficiency, and keeps the weights of the tails low
-_EXPLORING = 0.25  # that of every other chain in a round of learning, which so goes twice as far
+_BETTER = 2.0  # a gain in the highest ln posterior that shows that the search is still climbing
+_EXPLORING = (0.05, 0.5)  # the powers of the likelihood for half the points of a round of learning
 _FEWEST = 4  # solvable points for each free parameter, without which the prior is drawn from again
 _BLOCK = {False: 256, True: 16}  # points between two checkpoints
 
@@ -42,7 +41,7 @@ class Record:
 
     Attributes:
         x: The points that were planned, round by round and within that chain by chain.
-        log_surrogate: ln of the surrogate that each was drawn from; NaN for one from the prior or an exploring chain.
+        log_surrogate: ln of the surrogate that each was drawn from; NaN for one from the prior or a lower power of it.
         ends: How many points there were after each round.
         divergences: Of each round.
         first_kept: The first round whose draws are kept; None while the surrogate learns.
@@ -103,7 +102,7 @@ class Rounds:
                 if (record.solved.get("status", np.ones(0)) == 0).sum() < _FEWEST * self._size:
                     self._draw_from_prior(spent)
                     continue
-                ready = learning >= _LEARNING[0] and self._last_efficiency() >= _READY
+                ready = learning >= _LEARNING[0] and self._has_learnt()
                 if ready or spent or learning >= _LEARNING[1]:
                     record.first_kept = number
             else:
@@ -170,25 +169,30 @@ class Rounds:
         shares = qmc.Halton(self._size, seed=self._random(len(record.ends))).random(count)
         record.add(ndtri(shares), np.full(count, np.nan), 0)
 
+    def _has_learnt(self) -> bool:
+        """Whether the last round was drawn well, and found nothing much better than those before it."""
+        record, number = self.record, len(self.record.ends)
+        now, then = (ranked(self.posterior, self._terms, *record.before(n))[1][0] for n in (number, number - 1))
+        return self._last_efficiency() >= _READY and now < then + _BETTER
+
     def _draw_from_surrogate(self) -> None:
         record, costly, number = self.record, self.posterior.costly, len(self.record.ends)
-        learns, random = record.first_kept is None, self._random(number)
-        taught = number if record.first_kept is None else record.first_kept
-        x, solved = record.before(taught)
-        best, density = ranked(self.posterior, self._terms, x, solved)
+        random, taught = self._random(number), number if record.first_kept is None else record.first_kept
         if self._learnt is None or self._learnt[0] != taught:
-            self._learnt = taught, surrogate_of(self.posterior, self._terms, x, solved)
-        tempering = np.where(np.arange(self.chains) % 2 * learns, _EXPLORING, _WIDE)
-        # Each chain starts at a solved point, drawn by its density, so that separate modes show in R̂.
-        starts = x[[best[np.argmax(each * density + random.gumbel(size=best.size))] for each in tempering]]
-        starts = starts if taught == number else record.x[self.kept_rows()[:, -1]]
-        covariance = np.atleast_2d(np.cov(x[best[: 8 * self._size]].T)) + 1e-12 * np.eye(self._size)
-        seeds, thinning = random.integers(2**31, size=self.chains), _THINNING[not learns]
-        draws = run_chains(self._learnt[1], np.linalg.cholesky(covariance), thinning, starts, tempering, seeds)
-        count = min(-(-_PER_ROUND[costly] * self._size // self.chains), DRAWS) if learns else _KEPT[costly]
-        taken = np.linspace(DRAWS - 1, -1, count, endpoint=False).astype(int)[::-1]
-        log_surrogate = np.where(tempering[:, None] == _WIDE, draws.log_density[:, taken], np.nan)
-        record.add(draws.x[:, taken].reshape(-1, self._size), log_surrogate.ravel(), int(draws.divergences.sum()))
+            self._learnt = taught, surrogate_of(self.posterior, self._terms, *record.before(taught))
+        particles, log_surrogate = map(np.asarray, anneal(self._learnt[1], self._size, random.integers(2**31)))
+        if record.first_kept is None:
+            half = _PER_ROUND[costly] * self._size // 2
+            rows = random.choice(log_surrogate.size, half, replace=False)
+            rungs = random.choice(np.flatnonzero((LADDER > _EXPLORING[0]) & (LADDER < _EXPLORING[1])), half)
+            x = np.vstack([particles[rungs, random.permutation(log_surrogate.size)[:half]], particles[-1, rows]])
+            return record.add(x, np.append(np.full(half, np.nan), log_surrogate[rows]), 0)
+        # Each round starts the chains afresh, so separate modes get their shares, and show in R̂ until they have.
+        starts = particles[-1, random.integers(log_surrogate.size, size=self.chains)]
+        spread = np.linalg.cholesky(np.atleast_2d(np.cov(particles[-1].T)) + 1e-12 * np.eye(self._size))
+        draws = run_chains(self._learnt[1], spread, starts, random.integers(2**31, size=self.chains))
+        x, log_surrogate = (each[:, :: DRAWS // _KEPT[costly]] for each in draws[:2])
+        record.add(x.reshape(-1, self._size), log_surrogate.ravel(), int(draws.divergences.sum()))
 
     def _solve_planned(self) -> None:
         record, block = self.record, _BLOCK[self.posterior.costly]

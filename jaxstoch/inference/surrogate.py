@@ -25,6 +25,7 @@ _SMOOTHING = 0.02  # in log₁₀ ρ: a fifth of the narrowest published bin, an
 _STEEPEST = 40.0  # of ln p, per decade of ρ. The chains take a cliff for a divergence
 _SOFTNESS = (0.01, 0.2)  # the range of a limit's width, in ln P_R. Within it, it is the emulator's error nearby
 _WALL = 60.0  # the steepest fall of ln p beyond a limit, per ln P_R. Pulsar timing pushes with up to about 20
+_WIDE = 0.85  # the power of the likelihood. It costs a tenth of the efficiency, and keeps the tails' weights low
 _RANKING = 0.1  # the width of a limit when solved points are ranked
 _BEST, _NEIGHBOURS = 48, 12  # among so many of the best points, the error is averaged over about so many
 _FAR = 1e6  # where the padding lies, in correlation lengths
@@ -108,7 +109,7 @@ def _looked_up(table: Array, grid: Any, at: Array) -> Array:
     return table[cell] + (place - cell) * (table[cell + 1] - table[cell])
 
 
-def log_density(surrogate: Surrogate, x: Array, tempering: Array) -> Array:
+def log_density(surrogate: Surrogate, x: Array) -> Array:
     """ln of the surrogate posterior at a point."""
     emulators, own, solved = surrogate.emulators, x[: surrogate.bounded.size], 1 - surrogate.failed
     point = jnp.where(surrogate.bounded, jax.scipy.special.ndtr(own) - 0.5, own / 4)
@@ -119,7 +120,7 @@ def log_density(surrogate: Surrogate, x: Array, tempering: Array) -> Array:
     if emulators.excesses is not None:
         nearness = solved / (emulators.excesses.squared_distances(point) + surrogate.reach) ** 4
         softness = jnp.sqrt(nearness @ surrogate.errors / nearness.sum())
-    return log_density_of(surrogate.terms, features, x, softness, tempering) + solvable
+    return log_density_of(surrogate.terms, features, x, softness, _WIDE) + solvable
 
 
 def inputs_of(posterior: Posterior, x: np.ndarray) -> np.ndarray:

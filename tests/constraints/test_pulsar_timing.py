@@ -73,7 +73,11 @@ def test_a_users_jit_grad_and_vmap(mock):
 
 
 def test_bad_arguments(mock):
-    for keywords, words in (({"binaries": -14.6}, "logarithm"), ({"binaries": 2.4}, "2.4e-15"), ({"smoothing": -1}, "width")):
+    for keywords, words in (
+        ({"binaries": -14.6}, "logarithm"),
+        ({"binaries": 2.4}, "2.4e-15"),
+        ({"smoothing": -1}, "width"),
+    ):
         with pytest.raises(js.JaxstochError, match=words):
             js.pta_log_likelihood(None, mock, **keywords)
     with pytest.raises(js.JaxstochError, match="read_pta"):
