@@ -16,7 +16,7 @@ js.use_cache()
 
 name = "hubble_tailored"
 smbhb = False  # True adds PTArcade's own binaries
-parameters = {"n1": prior("Uniform", 16, 24), "length": prior("Uniform", 2.6, 3.4)}
+parameters = {"n1": prior("Uniform", 16, 24), "length": prior("Uniform", 2.3, 3.1)}
 
 
 def source(n1, length):
@@ -24,14 +24,12 @@ def source(n1, length):
     return js.HubbleTailored(n1=n1, n2=n1 + length)
 
 
-@jax.jit
-def _waves(frequency, *values):
-    return js.induced_waves(source(*values), frequency)
-
-
 def spectrum(f, n1, length):
     """h²Ω at the frequencies f, in Hz, of any shape."""
     values = [np.asarray(x, float).item() for x in (n1, length)]  # each may come as an array of one number
-    omega = np.asarray(_waves(np.ravel(f), *values)).reshape(np.shape(f))
-    # A model that fails gives NaN. PTArcade cannot be told to reject it, so it gets waves that any data exclude.
-    return np.where(np.isnan(omega), 1.0, omega)
+    try:
+        return np.asarray(js.induced_waves(source(*values), f))
+    except js.JaxstochError as error:
+        if error.status is None:  # a mistake in this file, and not a model that fails
+            raise
+        return np.ones(np.shape(f))  # PTArcade cannot be told to reject a point, but all data exclude these waves

@@ -1,15 +1,19 @@
 """The theory class in real Cobaya with real CAMB, and the table for real CLASS."""
 
+import inspect
 import logging
+import runpy
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import jaxstoch as js
+from tests import reference_pulsars
 from tests.tolerance import approx
 
 COSMOLOGY = {"H0": 67.4, "ombh2": 0.0224, "omch2": 0.12, "tau": 0.054}
@@ -59,6 +63,36 @@ def test_a_likelihood_gets_what_it_requires_though_params_does_not_list_it():
     own = js.HubbleTailored(n2=34.7)
     expected = [js.mass_function(own).log_f_pbh, js.cmb(own).n_s]
     np.testing.assert_allclose(model.provider.get_param(["log_f_pbh", "cmb_n_s"]), expected, rtol=1e-4)
+
+
+def test_pulsar_timing_and_the_products(tmp_path):
+    get_model = pytest.importorskip("cobaya.model").get_model
+    data = js.read_pta(reference_pulsars.mock_folder(tmp_path, np.full(14, 1e-9), np.random.default_rng(0)), 9)
+    needs = {"mass_function": None, "induced_waves": {"frequency": [1e-6, 1e-9]}}
+    likelihood = {
+        "jaxstoch.cobaya.PulsarTiming": {"folder": str(tmp_path), "bins": 9},
+        "flat": {"external": lambda _self=None: 0.0, "requires": needs},
+    }
+    theory = {"jaxstoch.cobaya.Inflation": {"model": "hubble-tailored", "waves": {"g": 50.0}}}
+    model = get_model(
+        {"theory": theory, "likelihood": likelihood, "params": {"n1": 19, "n2": 22, "log10_binaries": -15}}
+    )
+    own = js.HubbleTailored(n1=19, n2=22)
+    expected = reference_pulsars.log_likelihood(data, np.asarray(js.induced_waves(own, data.frequency, 50.0)), 1e-15)
+    assert model.logposterior({}).loglikes[0] == approx(expected, rel=1e-4)
+    np.testing.assert_allclose(model.provider.get_induced_waves(1e-6), js.induced_waves(own, 1e-6, 50.0), rtol=1e-4)
+    assert model.provider.get_mass_function().log_f_pbh == approx(js.mass_function(own).log_f_pbh, abs=1e-2)
+
+
+@pytest.mark.slow
+def test_the_model_file_for_ptarcade(monkeypatch):
+    """PTArcade is no dependency, so its `prior` is stood in for. It matches names, and ceffyl passes a column."""
+    monkeypatch.setitem(sys.modules, "ptarcade.models_utils", SimpleNamespace(prior=lambda *given: given))
+    names = runpy.run_path(str(Path(__file__).resolve().parents[1] / "examples" / "ptarcade_model.py"))
+    assert list(inspect.signature(names["spectrum"]).parameters) == ["f", *names["parameters"]]
+    frequency = reference_pulsars.FREQUENCY[:, None]
+    expected = js.induced_waves(js.HubbleTailored(n1=19, n2=22), frequency)
+    np.testing.assert_allclose(names["spectrum"](frequency, np.array([19.0]), 3), expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize(("name", "value"), [("w", -1.0), ("H0", 67.4)])

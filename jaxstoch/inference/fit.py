@@ -170,8 +170,10 @@ def _run(
             say(f"{text}; {record.solves} solves, {said - began:.0f} s")
 
     rounds = Rounds(posterior, record, chains, seed, checkpoint, news)
-    rounds.run(*goal)
-    checkpoint(now=True)
+    try:
+        rounds.run(*goal)
+    finally:  # also after an interruption: the record grows by whole blocks
+        checkpoint(now=True)
     return rounds
 
 

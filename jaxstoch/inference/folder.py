@@ -61,7 +61,8 @@ def _checksum(*arrays: Any) -> str:
 def save_record(folder: Path, record: Record, settings: dict[str, Any]) -> None:
     """Write the record whole."""
     stored = {"format_version": FORMAT_VERSION, "kind": "fit", "jaxstoch": __version__, "settings": settings}
-    stored |= {"ends": record.ends, "divergences": record.divergences, "first_kept": record.first_kept}
+    first_kept = None if record.first_kept == len(record.ends) else record.first_kept  # unless it is yet to be drawn
+    stored |= {"ends": record.ends, "divergences": record.divergences, "first_kept": first_kept}
     stored |= {"x": _listed(record.x), "log_surrogate": _listed(record.log_surrogate)}
     stored["solved"] = {name: _listed(x) for name, x in record.solved.items()}
     write_whole(folder / RECORD, (json.dumps(stored, allow_nan=False) + "\n").encode())

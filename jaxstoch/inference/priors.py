@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +52,7 @@ def as_priors(given: Mapping[str, Any]) -> tuple[dict[str, Prior], dict[str, flo
 
 def as_prior(name: str, given: Any) -> Prior:
     """Check one prior."""
-    parts = list(given) if isinstance(given, Sequence | np.ndarray) and np.ndim(given) == 1 else []
+    parts = list(given) if isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1 else []
     kind, *ends = parts if parts and isinstance(parts[0], str) else ["uniform", *parts]
     if len(ends) != 2 or not all(map(_is_number, ends)):
         raise JaxstochError(f"The prior of {name} must be {_FORMS}. Its numbers must be finite; got {given!r}.")

@@ -71,9 +71,9 @@ class Record:
 
     def add(self, x: np.ndarray, log_surrogate: np.ndarray, divergences: int) -> None:
         """Append a planned round."""
-        self.x, self.log_surrogate = np.vstack([self.x, x]), np.append(self.log_surrogate, log_surrogate)
-        self.ends.append(len(self.x))
-        self.divergences.append(divergences)
+        x, log_surrogate = np.vstack([self.x, x]), np.append(self.log_surrogate, log_surrogate)
+        lists = [*self.ends, len(x)], [*self.divergences, divergences]
+        self.x, self.log_surrogate, (self.ends, self.divergences) = x, log_surrogate, lists  # whole, if interrupted
 
 
 @dataclass(eq=False)

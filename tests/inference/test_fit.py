@@ -1,0 +1,257 @@
+"""Whole fits, against plain grids; their files; and resuming."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import warnings
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import jaxstoch as js
+from jaxstoch.cli import main
+from tests import reference_pulsars as reference
+from tests.tolerance import approx
+
+PRIORS = {"amplitude": ("log", 1e-3, 1.0), "width": 1.0, "k_peak": ("log", 1e6, 1e9)}
+OPTIONS = {"effective_samples": 300, "progress": False}
+
+
+def quietly(*arguments, **keywords):
+    """Its warnings are in its notes."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", js.JaxstochWarning)
+        return js.fit(*arguments, **OPTIONS | keywords)
+
+
+@pytest.fixture(scope="module")
+def pulsars(tmp_path_factory):
+    omega = np.asarray(js.induced_waves(js.log_normal(0.05, 1.0, 2e7), reference.FREQUENCY))
+    return reference.mock_folder(tmp_path_factory.mktemp("pta"), omega, np.random.default_rng(2))
+
+
+@pytest.fixture(scope="module")
+def data(pulsars):
+    return js.read_pta(pulsars)
+
+
+@pytest.fixture(scope="module")
+def fitted(data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fit")
+    return quietly(js.log_normal, PRIORS, pta=data, folder=folder), folder
+
+
+def assert_drawn_from(samples, grid, density):
+    """The mean within 0.2σ, which is 3.5 errors of 300 effective samples; and the spread within 20%."""
+    mean, sigma = np.average(grid, weights=density), np.sqrt(np.cov(grid, aweights=density, ddof=0))
+    assert abs(samples.mean() - mean) < 0.2 * sigma and samples.std() == approx(sigma, rel=0.2)
+
+
+@pytest.mark.slow
+def test_a_template_against_a_grid(data, fitted):
+    result, log_a, log_k = fitted[0], np.linspace(-3, 0, 600), np.linspace(6, 9, 100)
+    unit = np.array([js.induced_waves(js.log_normal(1.0, 1.0, 10**x), data.frequency) for x in log_k])
+    density = np.exp(reference.log_likelihood(data, 100 ** log_a[:, None, None] * unit))
+    assert result.converged and result.samples["amplitude"].shape[0] == 4
+    assert_drawn_from(np.log10(result.samples["amplitude"]), log_a, density.sum(1))
+    assert_drawn_from(np.log10(result.samples["k_peak"]), log_k, density.sum(0))
+    assert js.pta_log_likelihood(result.source, data) == approx(result.derived["log_likelihood"].max(), abs=1e-6)
+    assert result.doubts.get("NOT_PERTURBATIVE", 0) == np.mean(result.derived["peak_power"] > 0.2)
+
+
+@pytest.mark.slow
+def test_a_wrong_surrogate_is_corrected(data, monkeypatch):
+    """Its densities are moved by 1.5σ of the posterior."""
+    from jaxstoch.inference import surrogate
+
+    tables = surrogate._tables
+    monkeypatch.setattr(surrogate, "_tables", lambda data: np.roll(tables(data), 40, 1))
+    result = quietly(js.log_normal, PRIORS, pta=data)
+    log_a, log_k = np.linspace(-3, 0, 600), np.linspace(6, 9, 100)
+    unit = np.array([js.induced_waves(js.log_normal(1.0, 1.0, 10**x), data.frequency) for x in log_k])
+    log_l = reference.log_likelihood(data, 100 ** log_a[:, None, None] * unit)
+    assert result.efficiency < 0.8
+    assert_drawn_from(result.derived["log_likelihood"], log_l.ravel(), np.exp(log_l).ravel())
+
+
+@pytest.mark.slow
+def test_a_users_template_with_binaries_a_limit_and_failures(data):
+    """A box, cut by μ at one side of its prior and NaN at the other."""
+
+    def box(height):
+        k = jnp.geomspace(3e3, 1e8, 64)
+        return k, jnp.where(height > 0, height, jnp.nan) * jnp.ones(64)
+
+    waves, mu = js.induced_waves(box(1.0), data.frequency), js.mu_distortion(box(1.0))
+    priors = {"binaries": ("log", 1e-16, 1e-13), "height": ("normal", 1e-4 / mu, 1e-4 / mu)}
+    result = quietly(box, priors, pta=data, limits="mu")
+    height, log_b = np.linspace(0, 9e-5 / mu, 200), np.linspace(-16, -13, 1000)
+    log_l = reference.log_likelihood(data, height[:, None, None] ** 2 * np.asarray(waves), 10 ** log_b[:, None])
+    density = np.exp(log_l - (height[:, None] * mu / 1e-4 - 1) ** 2 / 2)
+    assert result.converged and result.derived["mu"].max() <= 9e-5 and result.samples["height"].min() > 0
+    assert_drawn_from(result.samples["height"], height, density.sum(1))
+    assert_drawn_from(np.log10(result.samples["binaries"]), log_b, density.sum(0))
+
+
+@pytest.mark.slow
+def test_the_height_as_a_coordinate_keeps_the_prior_of_the_strength():
+    """With data that allow everything, a uniform prior on a stays uniform, though the peak has a pole in a."""
+
+    def model(a):
+        return js.HubbleTailored(n2=34.0 - np.log(1.001 - a) / 6)
+
+    def log_height(a):
+        found = js.spectrum(js.background(model(a)))
+        return np.log((found.power**3).sum() / (found.power**2).sum())
+
+    coarse, heights = js.Precision(mode_cells=256, peak_modes=128, max_steps=1024), (2e-4, 5e-3)
+    options = {"strength": "a", "heights": heights, "precision": coarse, "effective_samples": 80}
+    result = quietly(model, {"a": (0, 1)}, limits="mu", **options)
+    low, high = (brentq(lambda a, h=h: log_height(a) - np.log(h), 0, 1, xtol=1e-4) for h in heights)
+    share = (result.samples["a"] - low) / (high - low)
+    # Without the Jacobian the mean would be 0.73.
+    assert result.converged and abs(share.mean() - 0.5) < 0.1 and share.min() > -0.01 and share.max() < 1.01
+    assert any("where `heights` cuts it off" in note for note in result.notes)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_getdist_and_arviz_open_the_chains(fitted):
+    getdist, arviz = pytest.importorskip("getdist"), pytest.importorskip("arviz")
+    result, folder = fitted
+    chains = getdist.loadMCSamples(str(folder / "chain"), no_cache=True)
+    assert chains.mean("log10_k_peak") == approx(np.log10(result.samples["k_peak"]).mean(), rel=1e-9)
+    assert chains.ranges.getUpper("log10_k_peak") == 9
+    posterior = arviz.from_netcdf(folder / "chains.nc").posterior
+    np.testing.assert_array_equal(posterior["log10_amplitude"], np.log10(result.samples["amplitude"]))
+    assert float(arviz.rhat(posterior["log10_amplitude"].values)) == approx(result.r_hat["amplitude"], abs=5e-3)
+
+
+@pytest.mark.slow
+def test_an_interrupted_fit_resumes_to_the_same_samples(data, fitted, tmp_path):
+    def interrupt(line):
+        if "round 3" in line:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        quietly(js.log_normal, PRIORS, pta=data, folder=tmp_path, progress=interrupt)
+    resumed = quietly(js.log_normal, PRIORS, pta=data, folder=tmp_path, progress=(lines := []).append)
+    assert lines[0] == "Resumed after 320 solves."
+    np.testing.assert_allclose(resumed.samples["k_peak"], fitted[0].samples["k_peak"], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_another_fits_folder_is_refused_and_kept(data, fitted, tmp_path):
+    record = shutil.copytree(fitted[1], tmp_path / "fit") / "fit.json"
+    whole = record.read_text()
+    for keywords, words in (
+        ({"seed": 1}, "other seed"),
+        ({"smoothing": 0.05}, "other smoothing"),
+        ({"g": 10.0}, "other predictions"),
+    ):
+        with pytest.raises(js.JaxstochError, match=words):
+            quietly(js.log_normal, PRIORS, pta=data, folder=record.parent, **keywords)
+    assert record.read_text() == whole
+    for text, words in (
+        (whole[:-100], "damaged"),
+        (json.dumps(json.loads(whole) | {"ends": [3]}), "damaged"),
+        (json.dumps(json.loads(whole) | {"format_version": 2}), "Upgrade"),
+    ):
+        record.write_text(text)
+        with pytest.raises(js.JaxstochError, match=f"fit.json.*{words}"):
+            quietly(js.log_normal, PRIORS, pta=data, folder=record.parent)
+
+
+@pytest.mark.slow
+def test_the_command_and_its_figures(pulsars, data, fitted, tmp_path, capsys):
+    result, folder = fitted[0], shutil.copytree(fitted[1], tmp_path / "fit")
+    flags = "fit --template log-normal --set width=1 --prior amplitude=log:1e-3:1 k_peak=log:1e6:1e9".split()
+    flags += ["--pta", str(pulsars), "--out", str(folder), "--json"]
+    assert main([*flags, "--effective-samples", "300"]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert summary["intervals"]["k_peak"] == list(result.interval("k_peak")) and summary["solves"] == result.solves
+    assert {"corner.png", "violins.png", "summary.json"} <= {path.name for path in folder.iterdir()}
+    assert main([*flags, "--effective-samples", "1e5", "--max-solves", "1"]) == 1
+    assert "has not converged" in capsys.readouterr().err
+    axes = js.plot.corner(result, ["k_peak", "log_likelihood"])
+    assert axes[1, 0].get_xlabel() == "log10 k_peak"
+    np.testing.assert_allclose(axes[1, 0].get_xlim(), np.log10(result.interval("k_peak", 1 - 1e-9)[::2]))
+    plt.close("all")
+
+
+def test_a_violin_is_widest_at_its_bins_most_probable_waves(data):
+    ax = js.plot.violins(data)
+    for index in (0, 2):
+        f, omega = ax.collections[index].get_paths()[0].vertices.T
+        at = reference.log10_rho(data.frequency, omega[f.argmax()])[index]
+        assert at == approx(data.log10_rho[data.log_density[index].argmax()], abs=1e-6)
+    plt.close("all")
+
+
+@pytest.mark.slow
+def test_the_chains_are_the_same_on_two_devices(pulsars, fitted, tmp_path):
+    record = json.loads((fitted[1] / "fit.json").read_text())
+    first, stop = record["first_kept"], record["ends"][record["first_kept"] - 1]
+    learnt = {name: record[name][:stop] for name in ("x", "log_surrogate")} | {"first_kept": None}
+    learnt |= {name: record[name][:first] for name in ("ends", "divergences")}
+    learnt["solved"] = {name: x[:stop] for name, x in record["solved"].items()}
+    (tmp_path / "fit.json").write_text(json.dumps(record | learnt))
+    flags = "-m jaxstoch fit --template log-normal --prior amplitude=log:1e-3:1 width=1 k_peak=log:1e6:1e9 --json"
+    flags += " --effective-samples 100"
+    command = [sys.executable, *flags.split(), "--pta", pulsars, "--out", tmp_path]
+    done = subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, capture_output=True, check=True)
+    summary, (low, median, high) = json.loads(done.stdout), fitted[0].interval("amplitude")
+    assert summary["devices"] == 2 and abs(summary["intervals"]["amplitude"][1] - median) < 0.25 * (high - low)
+
+
+@pytest.mark.parametrize(
+    ("source", "priors", "keywords", "words"),
+    [
+        (js.log_normal, PRIORS, {"pta": None}, "needs data"),
+        (js.log_normal, PRIORS | {"width": (3, 1)}, {}, "low before high"),
+        (js.log_normal, PRIORS | {"k_peak": ("log", -3, 1)}, {}, "not their logarithms"),
+        (js.log_normal, PRIORS | {"width": ("lgo", 1, 2)}, {}, "Did you mean 'log'"),
+        (js.log_normal, PRIORS | {"width": "wide"}, {}, "The prior of width must be"),
+        (js.log_normal, {"amplitude": (0, 1)}, {}, "takes amplitude, width, k_peak"),
+        (js.log_normal, PRIORS | {"binaries": (-18, -14)}, {}, "not its logarithm"),
+        (js.log_normal, PRIORS, {"cmb": "planck"}, "needs a model"),
+        (js.log_normal, PRIORS, {"limits": ["fpbh"]}, "Did you mean 'f_pbh'"),
+        (js.log_normal, PRIORS, {"bounds": []}, "exclude nothing"),
+        (js.log_normal, PRIORS, {"collapse": {"threshold": 0.5}}, "no effect"),
+        (js.log_normal, PRIORS, {"limit": "mu"}, "Did you mean 'limits'"),
+        ((np.ones(3), np.ones(3)), PRIORS, {}, "Expected a model, or a template"),
+        (js.HubbleTailored(), {"n3": (1, 2)}, {}, "Unknown parameter"),
+        (js.HubbleTailored(), {"n2": (34, 35)}, {"strength": "n1"}, "free parameters"),
+        (js.catalogue("dip"), {"n_cmb": (50, 60)}, {"reheating": "instant"}, "places the pivot"),
+    ],
+)
+def test_bad_arguments(data, source, priors, keywords, words):
+    with pytest.raises(js.JaxstochError, match=words):
+        js.fit(source, priors, **{"pta": data} | keywords)
+
+
+def test_without_the_extra_or_under_jit(data, monkeypatch):
+    with pytest.raises(js.JaxstochError, match="outside jit"):
+        jax.jit(lambda: js.fit(js.log_normal, PRIORS, pta=data))()
+    monkeypatch.setitem(sys.modules, "blackjax", None)
+    with pytest.raises(js.JaxstochError, match=r"jaxstoch\[fit\]"):
+        js.fit(js.log_normal, PRIORS, pta=data)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--prior a=0:1", "Say what to fit"),
+        ("--template log-normal --prior width=log:1", "--prior takes"),
+        ("--template log-normal --prior width=1:2 --bins 9", "Add --pta"),
+        ("dip --template log-normal --prior width=1:2", "not both"),
+    ],
+)
+def test_bad_flags(flags, words, capsys):
+    assert main(["fit", *flags.split()]) == 2 and words in capsys.readouterr().err
