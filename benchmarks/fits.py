@@ -102,7 +102,7 @@ def log_normal():
 
 def _potential(name, *flags):
     model = ["--potential", FORMULA, "--set", *(f"{key}={x}" for key, x in START.items()), "--phi-start", PHI_START]
-    settings = "--cmb planck --strength A --reheating instant --effective-samples 200".split()
+    settings = ["--cmb", "planck", "--strength", "A", "--reheating", "instant", "--effective-samples", "200"]
     command(name, POTENTIAL, *model, *settings, *flags)
 
 

@@ -35,6 +35,7 @@ from .models.catalogue import CATALOGUE, catalogue
 from .models.formula import from_formula
 from .observables.cmb import cmb_of
 from .observables.distortion import mu_on
+from .observables.local_map import checked_f_nl
 from .observables.power_lattice import lattice_of
 from .observables.primordial import K_RANGE, MODES, long_background, primordial
 from .observables.refinement import refined
@@ -98,7 +99,7 @@ class Inflation(Theory):
             self._waves = dict(self.waves or {})
             for name in self._waves:
                 require_choice("keyword of the waves:", name, ("g", "f_nl"))
-            checked_g(self._waves.get("g"))
+            checked_g(self._waves.get("g")), checked_f_nl(self._waves.get("f_nl", 0.0))
             self._modes = require_count("modes", self.modes, 16)
             self._reheating = reheating_keywords(self.reheating)
             own = [*self._model.parameters(), *(name for name in ("n_cmb", "a_s") if hasattr(self._model, name))]

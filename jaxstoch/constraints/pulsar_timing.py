@@ -87,6 +87,7 @@ def pta_log_likelihood(
     g: ArrayLike | None = None,
     smoothing: ArrayLike = 0.0,
     *,
+    f_nl: ArrayLike | str = 0.0,
     binaries: ArrayLike = 0.0,
     precision: Precision | None = None,
 ) -> Array:
@@ -106,6 +107,7 @@ def pta_log_likelihood(
         g: As for `induced_waves`.
         smoothing: The standard deviation, in log₁₀ ρ, of a Gaussian that p is convolved with. The published densities
             have spiky tails, so a gradient needs about 0.05. With any smoothing, ln p falls linearly above the grid.
+        f_nl: As for `induced_waves`.
         binaries: The amplitude A of a background from binaries of massive black holes that is added, with the
             characteristic strain A (f · 1 yr)^(−2/3).
         precision: The numerical settings. A background keeps its own.
@@ -121,7 +123,7 @@ def pta_log_likelihood(
     width, amplitude = checked_smoothing(smoothing), checked_binaries(binaries)
     omega: ArrayLike = np.zeros(data.frequency.shape)
     if source is not None:
-        omega = induced_waves(source, data.frequency, g, precision=precision)
+        omega = induced_waves(source, data.frequency, g, f_nl, precision=precision)
     return log_likelihood_of(data, omega, amplitude, width, not is_concrete(smoothing) or bool(np.asarray(smoothing)))
 
 

@@ -9,20 +9,24 @@ from jax.typing import ArrayLike
 
 from ..base.constants import HERTZ_MPC, PHOTON_DENSITY
 from ..base.precision import Precision
-from ..base.tracing import is_concrete
 from ..compiling.stages import stage
-from ..inflation.sources import Source, as_source
-from ..observables.power_lattice import COARSE, Lattice, checked_lattice, points
-from ..observables.waves import HIGHEST, checked_g, warn_if_waves_cut, warn_unresolved, waves_on
+from ..inflation.sources import as_source
+from ..observables.local_map import checked_f_nl, local_map
+from ..observables.power_lattice import COARSE, Lattice, checked_lattice, points, warn_if_cut
+from ..observables.wave_orders import warn_of_sampling
+from ..observables.wave_sums import HIGHEST
+from ..observables.waves import FAINT, checked_g, warn_unresolved, waves_with
 
 _ONE_NEUTRINO = 7 / 8 * (4 / 11) ** (4 / 3) * PHOTON_DENSITY  # its h²Ω, were it massless today
 _SLOWEST = 1e-15  # Hz: slower waves are not well inside the horizon at recombination, so they are no radiation then
 _FREQUENCIES = 256
 _SPARSE = 2e-3  # their density far from any power, relative to that on the peak
-_FAINT = 0.01  # of the peak of h²Ω: fainter waves add little to the integral
+_UNSEEN = 1e-4  # a ΔN_eff far below the reach of any planned survey
 
 
-def delta_n_eff(source: Any, g: ArrayLike | None = None, *, precision: Precision | None = None) -> Array:
+def delta_n_eff(
+    source: Any, g: ArrayLike | None = None, f_nl: ArrayLike | str = 0.0, *, precision: Precision | None = None
+) -> Array:
     r"""What the scalar-induced waves add to the effective number of neutrinos at recombination, as a pure function.
 
     .. math::
@@ -33,7 +37,7 @@ def delta_n_eff(source: Any, g: ArrayLike | None = None, *, precision: Precision
     Planck with BAO allows up to 0.28 (arXiv:1807.06209).
 
     Args:
-        source, g, precision: As for `induced_waves`.
+        source, g, f_nl, precision: As for `induced_waves`.
 
     Returns:
         ΔN_eff, a scalar. Under `jit` it is NaN if the source fails.
@@ -41,18 +45,15 @@ def delta_n_eff(source: Any, g: ArrayLike | None = None, *, precision: Precision
     Raises:
         JaxstochError: Where `induced_waves` would.
     """
-    g, checked = checked_g(g), as_source(source, precision)
+    g, checked, own = checked_g(g), as_source(source, precision), checked_f_nl(f_nl)
     warn_unresolved(lattice := checked_lattice(checked, "ΔN_eff", None))
     frequency, weights = n_eff_rule(lattice)
-    _warn_if_cut(checked, omega := waves_on(lattice, frequency, g), frequency, g)
-    return weights @ omega
-
-
-def _warn_if_cut(source: Source, omega: Array, frequency: Array, g: Array | None) -> None:
-    """Only the waves near the peak count."""
-    if is_concrete(omega):
-        near = np.asarray(omega) > _FAINT * np.asarray(omega).max()
-        warn_if_waves_cut(source, np.asarray(omega)[near], np.asarray(frequency)[near], g)
+    waves = waves_with(lattice, frequency, g, local_map(own, checked, lattice))
+    total = weights @ waves.omega
+    if waves.error is not None:
+        warn_of_sampling("ΔN_eff", total, weights @ waves.error)
+    warn_if_cut(checked, "ΔN_eff", total, lambda longer: weights @ waves.of(longer), FAINT, _UNSEEN)
+    return total
 
 
 @stage

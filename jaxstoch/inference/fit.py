@@ -298,11 +298,11 @@ def _check_best(posterior: Posterior, result: Fit) -> None:
         if predictor.cmb:
             cmb_observables(given)
         if predictor.frequency:
-            induced_waves(given, np.array(predictor.frequency), predictor.g, precision=posterior.precision)
+            induced_waves(given, np.array(predictor.frequency), predictor.g, f_nl, precision=posterior.precision)
         if "mu" in predictor.quantities:
             mu_distortion(given, precision=posterior.precision)
         if "n_eff" in predictor.quantities:
-            delta_n_eff(given, predictor.g, precision=posterior.precision)
+            delta_n_eff(given, predictor.g, f_nl, precision=posterior.precision)
         if "f_pbh" in predictor.quantities:
             criterion = predictor.criterion_for(f_nl)
             if not (pbh := criterion.black_holes(source)).status:

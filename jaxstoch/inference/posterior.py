@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..base.errors import JaxstochError
 from ..base.failures import unreported
 from ..base.precision import Precision
 from ..base.status import Status
@@ -142,7 +143,7 @@ class Posterior:
     @cached_property
     def _blank(self) -> dict[str, Any]:
         """The predictions of a model that fails."""
-        names = [*self.predictor.names(), *("share", "slope") * (self.strength is not None)]
+        names = [*self.predictor.names(self.fixed.get(F_NL) == 0), *("share", "slope") * (self.strength is not None)]
         return {name: np.full(len(self.predictor.frequency) if name == "omega" else (), math.nan) for name in names}
 
     def _source(self, values: dict[str, Any]) -> Source | Status:
@@ -164,7 +165,12 @@ class Posterior:
                 source, coordinates = (found[1], found[0]._asdict()) if found else (Status.NO_STRENGTH, {})
             if isinstance(source, Status):
                 return {"status": source}
-            return jax.device_get(self.predictor(source, values[F_NL])) | coordinates
+            try:
+                return jax.device_get(self.predictor(source, values[F_NL])) | coordinates
+            except JaxstochError as error:  # a model without a peak has no f_NL of its own
+                if error.status is None:
+                    raise
+                return {"status": error.status}
 
 
 def log_likelihood(solved: Solved) -> np.ndarray:

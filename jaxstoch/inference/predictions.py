@@ -19,9 +19,11 @@ from ..inflation.sources import Samples, Source
 from ..inflation.spectrum_doubts import spectrum_doubts
 from ..observables.cmb import cmb_of
 from ..observables.distortion import mu_on
+from ..observables.local_map import checked_f_nl, local_map
 from ..observables.power_lattice import lattice_of
 from ..observables.refinement import refined
-from ..observables.waves import waves_on
+from ..observables.wave_orders import F_PER_F_NL
+from ..observables.waves import waves_with
 
 QUANTITIES = ("f_pbh", "mu", "n_eff")  # that can be limited, or only reported
 
@@ -49,12 +51,18 @@ class Predictor:
     g: float | None
     table: LimitTable | None = field(compare=False)
 
-    def names(self) -> list[str]:
-        """The names of the predictions."""
+    @property
+    def has_waves(self) -> bool:
+        """Whether any prediction needs the waves."""
+        return bool(self.frequency) or "n_eff" in self.quantities
+
+    def names(self, gaussian: bool = True) -> list[str]:
+        """The names of the predictions, for curvature that is Gaussian or is not."""
         groups = (
             (True, ["status", "doubts", "peak_power", "peak_wavenumber"]),
             (self.cmb, ["cmb_a_s", "cmb_n_s", "cmb_r", "efolds"]),
             (self.frequency, ["omega"]),
+            (self.has_waves and not gaussian, ["f_nl_expansion"]),
             ("mu" in self.quantities, ["mu"]),
             ("n_eff" in self.quantities, ["delta_n_eff"]),
             ("f_pbh" in self.quantities, ["log_f_pbh", "log_surviving_f_pbh", "mean_mass"]),
@@ -70,7 +78,7 @@ class Predictor:
         return as_criterion(self.criterion, {"g": self.g, "f_nl": None if own_tail else f_nl, **self.collapse})
 
     def __call__(self, source: Source, f_nl: Any) -> dict[str, Any]:
-        """The predictions by name, with the `status` and the `doubts`. This is pure, and raises nothing of a source."""
+        """The predictions by name, with the `status` and the `doubts`. It is pure, when `unreported`."""
         found: dict[str, Any] = dict(_peak(source.samples))
         statuses, g = [source.samples.status], None if self.g is None else jnp.asarray(self.g)
         found["doubts"] = spectrum_doubts(*source.samples[:2], source.background)
@@ -79,15 +87,17 @@ class Predictor:
             cmb = cmb_of(source.background)
             found |= {"cmb_a_s": cmb.a_s, "cmb_n_s": cmb.n_s, "cmb_r": cmb.r, "efolds": cmb.n_cmb}
             statuses.append(cmb.status)
-        if self.frequency or {"mu", "n_eff"} & set(self.quantities):
+        if self.has_waves or "mu" in self.quantities:
             lattice = lattice_of(refined(source)[0])
+        if self.has_waves and (local := local_map(checked_f_nl(f_nl), source, lattice)) is not None:
+            found["f_nl_expansion"] = (F_PER_F_NL * local.f_nl) ** 2 * lattice.power.sum()
         if self.frequency:
-            found["omega"] = waves_on(lattice, np.array(self.frequency), g)
+            found["omega"] = waves_with(lattice, np.array(self.frequency), g, local).omega
         if "mu" in self.quantities:
             found["mu"] = mu_on(lattice)
         if "n_eff" in self.quantities:
             frequency, weights = n_eff_rule(lattice)
-            found["delta_n_eff"] = weights @ waves_on(lattice, frequency, g)
+            found["delta_n_eff"] = weights @ waves_with(lattice, frequency, g, local).omega
         if "f_pbh" in self.quantities:
             pbh = self.criterion_for(f_nl).black_holes(source)
             surviving, ratio = log_ratios(pbh, self.table)

@@ -11,6 +11,7 @@ from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
 from ..base.printing import in_ascii
 from ..base.status import Status
+from ..observables.wave_orders import PERTURBATIVE
 from .diagnostics import efficiency
 from .posterior import log_likelihood
 from .priors import Prior
@@ -31,7 +32,8 @@ class Fit:
         derived: The predictions by name, with the same shape: `log_likelihood` and its terms `log_likelihood_pta` and
             `log_likelihood_cmb`; `peak_power` and `peak_wavenumber`; and as far as they were asked for, `height`,
             `cmb_a_s`, `cmb_n_s`, `cmb_r`, `efolds`, `log_f_pbh`, `log_surviving_f_pbh`, `mean_mass`,
-            `log_limit_ratio`, `mu` and `delta_n_eff`. Logarithms are natural.
+            `log_limit_ratio`, `mu`, `delta_n_eff`, and `f_nl_expansion`, which is (3 f_NL/5)² ⟨X²⟩. Logarithms are
+            natural.
         omega: The induced h²Ω in the bins of pulsar timing, without binaries; shape (chains, draws, bins).
         priors: For each free parameter, its kind and its two numbers.
         best: The free parameters of the sample with the highest likelihood.
@@ -135,6 +137,11 @@ def result_of(rounds: Rounds, wanted: int) -> Fit:
         for name, x in _notable(failures)
         if name != Status.NO_STRENGTH.name
     ]
+    if (beyond := np.mean(derived.get("f_nl_expansion", 0.0) > PERTURBATIVE)) >= _NOTABLE:
+        notes.append(
+            f"In {beyond:.1%} of the samples the expansion in f_NL is not perturbative: (3 f_NL/5)² ⟨X²⟩ is above "
+            f"{PERTURBATIVE}. Their waves hold only if ζ has no higher terms at all. Narrow the priors."
+        )
     return Fit(
         samples=samples,
         derived=derived,

@@ -184,7 +184,7 @@ class Rounds:
         if record.first_kept is None:
             half = _PER_ROUND[costly] * self._size // 2
             rows = random.choice(log_surrogate.size, half, replace=False)
-            rungs = random.choice(np.flatnonzero((LADDER > _EXPLORING[0]) & (LADDER < _EXPLORING[1])), half)
+            rungs = random.choice(np.flatnonzero((_EXPLORING[0] < LADDER) & (_EXPLORING[1] > LADDER)), half)
             x = np.vstack([particles[rungs, random.permutation(log_surrogate.size)[:half]], particles[-1, rows]])
             return record.add(x, np.append(np.full(half, np.nan), log_surrogate[rows]), 0)
         # Each round starts the chains afresh, so separate modes get their shares, and show in R̂ until they have.

@@ -23,7 +23,7 @@ from .wave_kernel import Blocks, blocks
 from .wave_sums import BATCH, dilution, in_radiation, quadratic_form, tiles_at, wavenumber, waves_on
 
 F_PER_F_NL = 3 / 5
-_PERTURBATIVE = 0.5  # the F²⟨X²⟩ at which F X² has as much variance as X
+PERTURBATIVE = 0.5  # the F²⟨X²⟩ at which F X² has as much variance as X
 # The largest relative standard errors that pass without a word. A logarithmic plot shows a tail less precisely.
 _CONVERGED, _CONVERGED_IN_TAIL = 0.02, 0.1
 _TAIL = 1e-3  # of the largest value asked for
@@ -96,9 +96,9 @@ def warn_not_perturbative(variance: Array, f_nl: Array, scale: ArrayLike = 1.0) 
     """Warn if the quadratic term of ζ is no small correction."""
     if is_concrete(variance, f_nl, scale):
         size = (F_PER_F_NL * float(f_nl)) ** 2 * np.max(np.asarray(scale) * np.asarray(variance))
-        if size > _PERTURBATIVE:
+        if size > PERTURBATIVE:
             warn(
-                f"The expansion in f_NL is not perturbative: (3 f_NL/5)² ⟨X²⟩ is {size:.2g}, and above {_PERTURBATIVE} "
+                f"The expansion in f_NL is not perturbative: (3 f_NL/5)² ⟨X²⟩ is {size:.2g}, and above {PERTURBATIVE} "
                 "the quadratic term of ζ has more variance than the linear one. These waves hold only if ζ has no "
                 "higher terms at all. Lower f_nl or the amplitude."
             )

@@ -53,6 +53,12 @@ def test_smoothing_widens_a_gaussian_on_an_uneven_grid(log_binaries, smoothing):
     assert found == approx(norm.logpdf(at, -7, np.hypot(0.2, smoothing)).sum(), abs=1e-3)
 
 
+def test_non_gaussian_waves_reach_the_likelihood(mock):
+    source = js.log_normal(0.03, 1.0, 2e7)
+    omega = np.asarray(js.wave_orders(source, mock.frequency).h2_omega(4.0))
+    assert js.pta_log_likelihood(source, mock, f_nl=4.0) == approx(reference.log_likelihood(mock, omega), rel=1e-6)
+
+
 def test_beyond_the_grid(mock):
     assert js.pta_log_likelihood(None, mock) == approx(mock.log_density[:, 0].sum(), rel=1e-12)
     assert js.pta_log_likelihood(None, mock, binaries=1e-11) == -np.inf

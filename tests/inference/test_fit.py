@@ -171,7 +171,16 @@ def test_another_fits_folder_is_refused_and_kept(data, fitted, tmp_path):
 @pytest.mark.slow
 def test_the_command_and_its_figures(pulsars, data, fitted, tmp_path, capsys):
     result, folder = fitted[0], shutil.copytree(fitted[1], tmp_path / "fit")
-    flags = "fit --template log-normal --set width=1 --prior amplitude=log:1e-3:1 k_peak=log:1e6:1e9".split()
+    flags = [
+        "fit",
+        "--template",
+        "log-normal",
+        "--set",
+        "width=1",
+        "--prior",
+        "amplitude=log:1e-3:1",
+        "k_peak=log:1e6:1e9",
+    ]
     flags += ["--pta", str(pulsars), "--out", str(folder), "--json"]
     assert main([*flags, "--effective-samples", "300"]) == 0
     summary = json.loads(capsys.readouterr().out)

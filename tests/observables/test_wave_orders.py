@@ -151,7 +151,17 @@ def test_warnings():
 def test_lisa_and_the_command_line(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("jaxstoch.cli.commands.run._black_holes", lambda *_: None)  # they would compile for long
     np.savetxt(tmp_path / "P.txt", np.transpose(PEAK), header="k P_R")
-    words = ["--spectrum", tmp_path / "P.txt", "--unit", "1/Mpc", "--f-nl", 5, "--precision", "wave_points=1024", "--json"]
+    words = [
+        "--spectrum",
+        tmp_path / "P.txt",
+        "--unit",
+        "1/Mpc",
+        "--f-nl",
+        5,
+        "--precision",
+        "wave_points=1024",
+        "--json",
+    ]
     assert main(["run", *map(str, words)]) == 0
     said = json.loads(capsys.readouterr().out)["waves"]
     with warnings.catch_warnings(action="ignore"):
