@@ -27,6 +27,7 @@ _ACCEPTANCE = 0.9  # the target. The usual 0.8 leaves divergences at the limits'
 LADDER = np.geomspace(1e-4, 1, 25)  # powers of the likelihood. At the first, a pull of 100σ counts as 1σ
 _PARTICLES, _MOVES = 768, 3  # and Metropolis steps of each at a rung
 _SHORTEST = 0.02  # of a step, relative to the gap between two particles, which may lie in different modes
+_JITTER = 0.01  # added to that gap, so that copies of one particle can part
 
 
 class Draws(NamedTuple):
@@ -63,9 +64,10 @@ def anneal(surrogate: Surrogate, size: int, seed: Array) -> tuple[Array, Array]:
 
     def rung(state: Any, row: tuple[Array, Array]) -> tuple[Any, Array]:
         def proposal(key: Array, x: Array) -> Array:
-            first, second, length = jax.random.uniform(key, (3,))
+            shares = jax.random.uniform(key, (3 + size,))
+            (first, second, length), jitter = shares[:3], _JITTER * (2 * shares[3:] - 1)
             pair = state.particles[(_PARTICLES * jnp.stack([first, second])).astype(int)]
-            return x + _SHORTEST**length * (pair[0] - pair[1])
+            return x + _SHORTEST**length * (pair[0] - pair[1] + jitter)
 
         move, start = partial(metropolis, transition_generator=proposal), blackjax.rmh.init
         smc = blackjax.tempered_smc(log_prior, lambda x: target(x) - log_prior(x), move, start, {}, systematic, _MOVES)

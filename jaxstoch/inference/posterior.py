@@ -162,7 +162,7 @@ class Posterior:
             else:
                 quantile, wanted = self.priors[name].quantile, math.log(self.height(x))
                 found = strength_for(wanted, lambda share: self._source(values | {name: quantile(share)}), guess)
-                source, coordinates = (found[1], found[0]._asdict()) if found else (Status.NO_STRENGTH, {})
+                source, coordinates = (found, {}) if isinstance(found, Status) else (found[1], found[0]._asdict())
             if isinstance(source, Status):
                 return {"status": source}
             try:

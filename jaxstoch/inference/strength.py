@@ -21,6 +21,7 @@ _FAILED = 30.0  # stands for ln(height/wanted) of a model that fails: it is beyo
 _EDGE = 1e-9  # the share of the prior that is left out at each end, where a normal one is infinite
 _NEWTON_STEPS = 8  # from a guess. They grow threefold from the third on, so the last spans 700 times the first
 _MOST_PROBES = 60  # in one bracket: the trap can lie within 1e-12 of a parameter
+_WALLS = (Status.TRAPPED, Status.STOPS_ON_FLAT, Status.TOO_FEW_EFOLDS)  # beyond which there are no models
 
 
 class Strength(NamedTuple):
@@ -39,26 +40,29 @@ def log_height(source: Source) -> float:
 
 def strength_for(
     wanted: float, solve: Callable[[float], Source | Status], guess: Strength | None
-) -> tuple[Strength, Source] | None:
-    """The strength that gives this ln(height), and its source; None if none within the prior does."""
+) -> tuple[Strength, Source] | Status:
+    """The strength that gives this ln(height), and its source; or why none within the prior does."""
     from scipy.optimize import brentq  # slow to import
 
-    misses, sources = dict[float, float](), dict[float, Source]()
+    misses, sources, failures = dict[float, float](), dict[float, Source](), list[Status]()
 
     def excess(share: float) -> float:
         if share not in misses:
             if isinstance(source := solve(share), Status):  # a feature delays the end, and a strong one traps the field
                 misses[share] = -_FAILED if source == Status.TOO_FEW_EFOLDS else _FAILED
+                failures.append(source)
             else:
                 misses[share], sources[share] = log_height(source) - wanted, source
         return misses[share] * (abs(misses[share]) > _TOLERANCE)
 
     ends = (guess and _bracket(excess, guess)) or (_EDGE, 1 - _EDGE)
-    if excess(ends[0]) * excess(ends[1]) < 0:
+    if bracketed := excess(ends[0]) * excess(ends[1]) < 0:
         brentq(excess, *ends, xtol=1e-15, maxiter=_MOST_PROBES, disp=False)
     root = min(misses, key=lambda share: abs(misses[share]))
     if not abs(misses[root]) < _ROUGH:
-        return None
+        # A search that ends on a solver's failure has lost a model that may exist, and the user must hear of it.
+        lost = failures and (not sources or (bracketed and failures[-1] not in _WALLS))
+        return failures[-1] if lost else Status.NO_STRENGTH
 
     def apart(share: float) -> float:
         """How far a model is from being one step away, in the logarithm."""
@@ -72,7 +76,7 @@ def strength_for(
             if apart(other) < math.log(4):
                 return Strength(root, slope), sources[root]
         excess(_inside(root + (-1) ** (attempt + 1) * _STEP * slope / (1 + attempt)))
-    return None
+    return Status.NO_STRENGTH
 
 
 def _inside(share: float) -> float:

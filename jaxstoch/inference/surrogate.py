@@ -28,6 +28,8 @@ _WALL = 60.0  # the steepest fall of ln p beyond a limit, per ln P_R. Pulsar tim
 _WIDE = 0.85  # the power of the likelihood. It costs a tenth of the efficiency, and keeps the tails' weights low
 _RANKING = 0.1  # the width of a limit when solved points are ranked
 _BEST, _NEIGHBOURS = 48, 12  # among so many of the best points, the error is averaged over about so many
+_WILD = np.array([300.0, 50.0, 100.0])  # pulls beyond any plateau: a factor 70 in A_s, 0.2 in n_s, and r = 2
+_POOR = 10.0  # ln of the posterior below its highest, at which a point no longer counts
 _FAR = 1e6  # where the padding lies, in correlation lengths
 _NORMAL = np.linspace(-8, 8, 513)  # the coordinates at which the binaries' amplitude is tabulated
 
@@ -137,23 +139,36 @@ def _bounded(posterior: Posterior) -> np.ndarray:
 _each_density = jax.jit(jax.vmap(log_density_of, (None, 0, 0, None, None)))
 
 
+def _densities(terms: Terms, features: Features, x: np.ndarray) -> np.ndarray:
+    """Points a little beyond a limit teach as much as those within it, so the limits are soft here too."""
+    parts = np.resize(np.arange(len(x)), (-(-len(x) // CENTRES), CENTRES))
+    return np.concatenate([_each_density(terms, features.at(part), x[part], _RANKING, 1.0) for part in parts])[: len(x)]
+
+
+def _usable(posterior: Posterior, solved: Solved) -> np.ndarray:
+    """Whether each point can teach the emulators. They take the others as failed.
+
+    Where the pivot falls on the feature, A_s jumps by a factor 1e6, and an emulator of that would be useless elsewhere.
+    """
+    pulls, usable = posterior.likelihood.pulls(solved), solved["status"] == 0
+    if not pulls.size:
+        return usable
+    wildness = (np.abs(pulls) / _WILD).max(1)
+    return usable & (wildness <= max(1, np.quantile(wildness[usable], 0.5)))
+
+
 def ranked(
     posterior: Posterior, terms: Terms, x: np.ndarray, solved: Solved, room: int = CENTRES
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that have not failed, the best first, as many as there is room for; and their densities.
-
-    Points a little beyond a limit teach as much as those within it, so the limits are soft here too.
-    """
-    rows, features = np.flatnonzero(solved["status"] == 0), posterior.features(solved)
-    parts = np.resize(rows, (-(-rows.size // CENTRES), CENTRES))
-    density = np.concatenate([_each_density(terms, features.at(part), x[part], _RANKING, 1.0) for part in parts])
-    order = held(np.argsort(-density[: rows.size]), room)
+    """The usable rows, the best first, as many as there is room for; and their densities."""
+    rows, features = np.flatnonzero(_usable(posterior, solved)), posterior.features(solved)
+    order = held(np.argsort(-(density := _densities(terms, features.at(rows), x[rows]))), room)
     return rows[order], density[order]
 
 
 def surrogate_of(posterior: Posterior, terms: Terms, x: np.ndarray, solved: Solved) -> Surrogate:
     """The surrogate that has learnt from these points."""
-    lost = held(np.flatnonzero(solved["status"] != 0)[::-1], CENTRES // 3)
+    lost = held(np.flatnonzero(~_usable(posterior, solved))[::-1], CENTRES // 3)
     (rows, density), points = ranked(posterior, terms, x, solved, CENTRES - lost.size), inputs_of(posterior, x)
     spare, emulators = CENTRES - rows.size - lost.size, list[Emulator | None]()
     errors, reach, padding = np.zeros((rows.size, 0)), 0.0, [(0, lost.size + spare), (0, 0)]
@@ -169,4 +184,8 @@ def surrogate_of(posterior: Posterior, terms: Terms, x: np.ndarray, solved: Solv
             distances = np.sort([emulator.squared_distances(point) for point in points[rows[:_BEST]]])
             reach = np.median(distances[:, min(_NEIGHBOURS, rows.size - 1)]) + 1e-12
     failed = np.repeat([0.0, 1.0, 0.0], [rows.size, lost.size, spare])
+    # A nugget lets an emulator pass by a poor point. If that makes it a good one, the chains must still keep away.
+    seen = Features(*(np.array([np.zeros(0) if f is None else f(at) for at in points[rows]]) for f in emulators))
+    poor = density[0] - _POOR
+    failed[: rows.size] = (density < poor - _POOR) & (_densities(terms, seen, x[rows]) > poor)
     return Surrogate(Features(*emulators), terms, failed, np.pad(errors, padding), reach, _bounded(posterior))

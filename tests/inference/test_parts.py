@@ -70,4 +70,4 @@ def test_the_strength_beside_a_trap_and_its_jacobian(wanted, trap, mirrored, err
     guess = None if error is None else Strength(trap - sign * gap + error, sign * gap)
     found = strength_for(wanted, solve, guess)[0]
     np.testing.assert_allclose([sign * (trap - found.share), sign * found.slope], [gap, gap / 2], rtol=0.025)
-    assert strength_for(-40.0, solve, guess) is None
+    assert strength_for(-40.0, solve, guess) == js.Status.NO_STRENGTH
