@@ -105,13 +105,13 @@ def test_the_height_as_a_coordinate_keeps_the_prior_of_the_strength():
     """With data that allow everything, a uniform prior on a stays uniform, though the peak has a pole in a."""
 
     def model(a):
-        return js.HubbleTailored(n2=33.3 - np.log(1.001 - a) / 6)
+        return js.HubbleTailored(n2=33.9 - np.log(1.001 - a) / 9)
 
     def log_height(a):
         found = js.spectrum(js.background(model(a)))
         return np.log((found.power**3).sum() / (found.power**2).sum())
 
-    coarse, heights = js.Precision(mode_cells=256, peak_modes=128, tolerance=1e-8, max_step=0.3), (2e-4, 5e-3)
+    coarse, heights = js.Precision(mode_cells=256, peak_modes=128, tolerance=1e-8, max_step=0.3), (2e-5, 5e-4)
     options = {"strength": "a", "heights": heights, "precision": coarse, "effective_samples": 80}
     result = quietly(model, {"a": (0, 1)}, limits="mu", **options)
     low, high = (brentq(lambda a, h=h: log_height(a) - np.log(h), 0, 1, xtol=1e-4) for h in heights)
