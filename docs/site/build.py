@@ -15,7 +15,7 @@ import jaxstoch as js
 ROOT = Path(__file__).resolve().parents[2]
 SOURCE, SITE = ROOT / "build" / "site-source", ROOT / "build" / "site"
 CONTENTS = {
-    "Use": ["docs/guide", "docs/what-to-quote", "docs/own-physics", "docs/gallery"],
+    "Use": ["docs/guide", "docs/what-to-quote", "docs/own-physics", "docs/fits", "docs/gallery"],
     "Notebooks": [f"notebooks/{path.stem}" for path in sorted(ROOT.glob("notebooks/*.ipynb"))],
     "Methods": [f"docs/{name}" for name in ("physics", "mass-function", "profiles", "limits", "observables", "tuning")],
     "Reference": ["docs/interface", "reference/index", "docs/formats", "docs/performance", "docs/glossary"],
@@ -36,7 +36,7 @@ def reference():
     """A page for each public name. Types have a folder of their own, as some systems ignore letter case."""
     groups = {"Functions": [], "Types": [], "Figures": [], "Cobaya": []}
     names = {name: getattr(js, name) for name in js.__all__ if name != "__version__"}
-    names |= {f"plot.{name}": getattr(js.plot, name) for name in js.plot.__all__} | {"cobaya.Inflation": type}
+    names |= {f"plot.{name}": getattr(js.plot, name) for name in js.plot.__all__} | {"cobaya.Inflation": type, "cobaya.PulsarTiming": type}
     for name, value in names.items():
         module, _, short = f"jaxstoch.{name}".rpartition(".")
         is_type = inspect.isclass(value)
