@@ -36,7 +36,10 @@ def reference():
     """A page for each public name. Types have a folder of their own, as some systems ignore letter case."""
     groups = {"Functions": [], "Types": [], "Figures": [], "Cobaya": []}
     names = {name: getattr(js, name) for name in js.__all__ if name != "__version__"}
-    names |= {f"plot.{name}": getattr(js.plot, name) for name in js.plot.__all__} | {"cobaya.Inflation": type, "cobaya.PulsarTiming": type}
+    names |= {f"plot.{name}": getattr(js.plot, name) for name in js.plot.__all__} | {
+        "cobaya.Inflation": type,
+        "cobaya.PulsarTiming": type,
+    }
     for name, value in names.items():
         module, _, short = f"jaxstoch.{name}".rpartition(".")
         is_type = inspect.isclass(value)

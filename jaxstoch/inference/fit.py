@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..base.arguments import as_scalar, checked_keywords, require_choice, require_count, require_x64
@@ -259,9 +260,22 @@ def _builder(source: Any, free: dict[str, Prior], fixed: dict[str, Any]) -> tupl
         names = ", ".join(inspect.signature(source).parameters)
         raise JaxstochError(f"The priors do not fit the template, which takes {names}: {error}.") from None
     if not isinstance(example := source(**middle), Model):
-        with unreported():
-            quiet_source(example, None)
+        _require_traceable(source, middle, own(free))
     return source, isinstance(example, Model)
+
+
+def _require_traceable(template: Callable[..., Any], middle: dict[str, Any], free: Iterable[str]) -> None:
+    def traced(values: dict[str, Any]) -> Any:
+        return quiet_source(template(**middle | values), None).samples
+
+    try:
+        jax.eval_shape(traced, {name: middle[name] for name in free})
+    except TypeError as error:
+        reason = str(error).partition("\n")[0]
+        raise JaxstochError(
+            "A template must be written with jax.numpy, not numpy or math, and with jnp.where in place of if. "
+            f"Calling it gave {type(error).__name__}: {reason}"
+        ) from error
 
 
 def _require_consistent(posterior: Posterior) -> None:

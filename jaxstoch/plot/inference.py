@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from ..base.arguments import require_choice
@@ -19,6 +19,7 @@ _VIOLIN = 0.45  # a violin's half-width, in units of the gap in ln f to the next
 _WIDEST = 0.16  # and its most, in ln f
 _DRAWN = 0.005  # of a bin's highest density: a violin ends where it falls below this
 _CELLS = 32  # of each histogram
+_SMOOTHING = 1.5  # cells: enough for the contours of a few hundred samples
 _PANEL = 1.5  # inches
 
 
@@ -47,6 +48,8 @@ def violins(
         raise JaxstochError("omega must have a value for each frequency along its last axis, as `induced_waves` gives.")
     ax = labelled_axes(ax, "$f$ [Hz]", r"$h^2\Omega_\mathrm{GW}$", "log")
     ax.set_xscale("log")
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
+    ax.xaxis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
     widths, tops = np.minimum(_VIOLIN * np.diff(np.log(bins), append=np.log(bins[-1] + bins[0])), _WIDEST), []
     for index, (centre, per_residual, width) in enumerate(zip(bins, omega_per_residual(bins), widths, strict=True)):
         p, height = np.exp(log_density[index] - log_density[index].max()), per_residual * 100**grid
@@ -137,7 +140,7 @@ def _pair(ax: Axes, x: np.ndarray, y: np.ndarray, x_edges: np.ndarray, y_edges: 
     from scipy.ndimage import gaussian_filter  # slow to import
 
     both = np.isfinite(x + y)
-    density = gaussian_filter(np.histogram2d(x[both], y[both], (x_edges, y_edges))[0], 1.0)
+    density = gaussian_filter(np.histogram2d(x[both], y[both], (x_edges, y_edges))[0], _SMOOTHING)
     # The levels are those that hold these shares of the samples themselves, so the smoothing does not widen them.
     cells = (np.clip(np.digitize(z[both], ends) - 1, 0, _CELLS - 1) for z, ends in ((x, x_edges), (y, y_edges)))
     levels = np.quantile(density[tuple(cells)], [1 - level for level in _LEVELS])

@@ -16,10 +16,13 @@ from scipy.optimize import brentq
 
 import jaxstoch as js
 from jaxstoch.cli import main
+from jaxstoch.inference import surrogate
+from jaxstoch.inference.posterior import Posterior
 from tests import reference_pulsars as reference
 from tests.tolerance import approx
 
 PRIORS = {"amplitude": ("log", 1e-3, 1.0), "width": 1.0, "k_peak": ("log", 1e6, 1e9)}
+LOG_A, LOG_K = np.linspace(-3, 0, 600), np.linspace(6, 9, 100)
 OPTIONS = {"effective_samples": 300, "progress": False}
 
 
@@ -53,29 +56,41 @@ def assert_drawn_from(samples, grid, density):
     assert abs(samples.mean() - mean) < 0.2 * sigma and samples.std() == approx(sigma, rel=0.2)
 
 
+@pytest.fixture(scope="module")
+def log_l(data):
+    """On a plain grid."""
+    unit = np.array([js.induced_waves(js.log_normal(1.0, 1.0, 10**x), data.frequency) for x in LOG_K])
+    return reference.log_likelihood(data, 100 ** LOG_A[:, None, None] * unit)
+
+
+@pytest.fixture
+def learnt(fitted, tmp_path):
+    """A folder with that fit up to its first kept round, which spares the others its learning."""
+    record = json.loads((fitted[1] / "fit.json").read_text())
+    first, stop = record["first_kept"], record["ends"][record["first_kept"] - 1]
+    record |= {name: record[name][:stop] for name in ("x", "log_surrogate")} | {"first_kept": None}
+    record |= {name: record[name][:first] for name in ("ends", "divergences")}
+    record["solved"] = {name: x[:stop] for name, x in record["solved"].items()}
+    (tmp_path / "fit.json").write_text(json.dumps(record))
+    return tmp_path
+
+
 @pytest.mark.slow
-def test_a_template_against_a_grid(data, fitted):
-    result, log_a, log_k = fitted[0], np.linspace(-3, 0, 600), np.linspace(6, 9, 100)
-    unit = np.array([js.induced_waves(js.log_normal(1.0, 1.0, 10**x), data.frequency) for x in log_k])
-    density = np.exp(reference.log_likelihood(data, 100 ** log_a[:, None, None] * unit))
+def test_a_template_against_a_grid(data, fitted, log_l):
+    result = fitted[0]
     assert result.converged and result.samples["amplitude"].shape[0] == 4
-    assert_drawn_from(np.log10(result.samples["amplitude"]), log_a, density.sum(1))
-    assert_drawn_from(np.log10(result.samples["k_peak"]), log_k, density.sum(0))
+    assert_drawn_from(np.log10(result.samples["amplitude"]), LOG_A, np.exp(log_l).sum(1))
+    assert_drawn_from(np.log10(result.samples["k_peak"]), LOG_K, np.exp(log_l).sum(0))
     assert js.pta_log_likelihood(result.source, data) == approx(result.derived["log_likelihood"].max(), abs=1e-6)
     assert result.doubts.get("NOT_PERTURBATIVE", 0) == np.mean(result.derived["peak_power"] > 0.2)
 
 
 @pytest.mark.slow
-def test_a_wrong_surrogate_is_corrected(data, monkeypatch):
-    """Its densities are moved by 1.5σ of the posterior."""
-    from jaxstoch.inference import surrogate
-
+def test_a_wrong_surrogate_is_corrected(data, log_l, learnt, monkeypatch):
+    """It takes the square root of the likelihood, so its own draws have a mean ln L that is 1σ too low."""
     tables = surrogate._tables
-    monkeypatch.setattr(surrogate, "_tables", lambda data: np.roll(tables(data), 40, 1))
-    result = quietly(js.log_normal, PRIORS, pta=data)
-    log_a, log_k = np.linspace(-3, 0, 600), np.linspace(6, 9, 100)
-    unit = np.array([js.induced_waves(js.log_normal(1.0, 1.0, 10**x), data.frequency) for x in log_k])
-    log_l = reference.log_likelihood(data, 100 ** log_a[:, None, None] * unit)
+    monkeypatch.setattr(surrogate, "_tables", lambda data: tables(data) / 2)
+    result = quietly(js.log_normal, PRIORS, pta=data, folder=learnt)
     assert result.efficiency < 0.8
     assert_drawn_from(result.derived["log_likelihood"], log_l.ravel(), np.exp(log_l).ravel())
 
@@ -135,15 +150,22 @@ def test_getdist_and_arviz_open_the_chains(fitted):
 
 
 @pytest.mark.slow
-def test_an_interrupted_fit_resumes_to_the_same_samples(data, fitted, tmp_path):
-    def interrupt(line):
-        if "round 3" in line:
-            raise KeyboardInterrupt
+def test_an_interrupted_fit_resumes_to_the_same_samples(data, fitted, learnt, monkeypatch):
+    """It is stopped in the middle of a round."""
+    solve, blocks = Posterior.solve, []
 
+    def interrupted(self, x, guesses):
+        blocks.append(len(x))
+        if len(blocks) == 3:  # the first checks the record
+            raise KeyboardInterrupt
+        return solve(self, x, guesses)
+
+    monkeypatch.setattr(Posterior, "solve", interrupted)
+    before = json.loads((learnt / "fit.json").read_text())["ends"][-1]
     with pytest.raises(KeyboardInterrupt):
-        quietly(js.log_normal, PRIORS, pta=data, folder=tmp_path, progress=interrupt)
-    resumed = quietly(js.log_normal, PRIORS, pta=data, folder=tmp_path, progress=(lines := []).append)
-    assert lines[0] == "Resumed after 320 solves."
+        quietly(js.log_normal, PRIORS, pta=data, folder=learnt)
+    resumed = quietly(js.log_normal, PRIORS, pta=data, folder=learnt, progress=(lines := []).append)
+    assert lines[0] == f"Resumed after {before + blocks[1]} solves."
     np.testing.assert_allclose(resumed.samples["k_peak"], fitted[0].samples["k_peak"], rtol=1e-9)
 
 
@@ -205,16 +227,10 @@ def test_a_violin_is_widest_at_its_bins_most_probable_waves(data):
 
 
 @pytest.mark.slow
-def test_the_chains_are_the_same_on_two_devices(pulsars, fitted, tmp_path):
-    record = json.loads((fitted[1] / "fit.json").read_text())
-    first, stop = record["first_kept"], record["ends"][record["first_kept"] - 1]
-    learnt = {name: record[name][:stop] for name in ("x", "log_surrogate")} | {"first_kept": None}
-    learnt |= {name: record[name][:first] for name in ("ends", "divergences")}
-    learnt["solved"] = {name: x[:stop] for name, x in record["solved"].items()}
-    (tmp_path / "fit.json").write_text(json.dumps(record | learnt))
+def test_a_fit_on_two_devices(pulsars, fitted, learnt):
     flags = "-m jaxstoch fit --template log-normal --prior amplitude=log:1e-3:1 width=1 k_peak=log:1e6:1e9 --json"
     flags += " --effective-samples 100"
-    command = [sys.executable, *flags.split(), "--pta", pulsars, "--out", tmp_path]
+    command = [sys.executable, *flags.split(), "--pta", pulsars, "--out", learnt]
     done = subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, capture_output=True, check=True)
     summary, (low, median, high) = json.loads(done.stdout), fitted[0].interval("amplitude")
     assert summary["devices"] == 2 and abs(summary["intervals"]["amplitude"][1] - median) < 0.25 * (high - low)
@@ -236,6 +252,7 @@ def test_the_chains_are_the_same_on_two_devices(pulsars, fitted, tmp_path):
         (js.log_normal, PRIORS, {"collapse": {"threshold": 0.5}}, "no effect"),
         (js.log_normal, PRIORS, {"limit": "mu"}, "Did you mean 'limits'"),
         ((np.ones(3), np.ones(3)), PRIORS, {}, "Expected a model, or a template"),
+        (lambda a: (np.arange(1, 9), np.exp(a * np.ones(8))), {"a": (0, 1)}, {}, "jax.numpy"),
         (js.HubbleTailored(), {"n3": (1, 2)}, {}, "Unknown parameter"),
         (js.HubbleTailored(), {"n2": (34, 35)}, {"strength": "n1"}, "free parameters"),
         (js.catalogue("dip"), {"n_cmb": (50, 60)}, {"reheating": "instant"}, "places the pivot"),
