@@ -173,7 +173,9 @@ def mocks():
         omega = reference_waves.omega(lambda k, t=truth: reference_waves.log_normal(k, *t), reference.K)
         with tempfile.TemporaryDirectory() as folder:
             data = js.read_pta(reference.mock_folder(Path(folder), reference_waves.TODAY * omega, random))
-        result = js.fit(js.log_normal, MOCK, pta=data, g=106.75, effective_samples=200, seed=seed, progress=False)
+        result = js.fit(
+            js.log_normal, MOCK, pta=data, g=106.75, effective_samples=100, chains=2, seed=seed, progress=False
+        )
         below.append([np.mean(result.samples[name] < x) for name, x in zip(MOCK, truth, strict=True)])
         converged += result.converged
         print(seed, np.round(below[-1], 3), result.solves, f"{result.efficiency:.2f}", result.divergences, flush=True)

@@ -23,7 +23,7 @@ DRAWS = 128  # of each chain in one round
 _THINNING = 12  # transitions to a draw: solving it exactly costs more than they do
 _WARM_UP = 200  # transitions in which the step and the mass matrix adapt
 _DOUBLINGS = 7  # at most 128 steps in a trajectory
-_ACCEPTANCE = 0.9  # the target. The usual 0.8 leaves divergences at the limits' walls
+_ACCEPTANCE = 0.95  # the target. The usual 0.8 leaves divergences at the limits' walls
 LADDER = np.geomspace(1e-4, 1, 25)  # powers of the likelihood. At the first, a pull of 100σ counts as 1σ
 _PARTICLES, _MOVES = 768, 3  # and Metropolis steps of each at a rung
 _SHORTEST = 0.02  # of a step, relative to the gap between two particles, which may lie in different modes
@@ -55,7 +55,7 @@ def required(name: str) -> Any:
 
 @partial(stage, static_argnums=1, effort="hot")
 def anneal(surrogate: Surrogate, size: int, seed: Array) -> tuple[Array, Array]:
-    """Particles of equal weight at each rung of the `LADDER`, from the prior; and ln of the surrogate at the last."""
+    """Particles of equal weight at each rung of the `LADDER`, from the prior; and ln of the surrogate at each."""
     blackjax, target = engine(), jax.jit(partial(log_density, surrogate))
     metropolis, systematic = blackjax.rmh.build_kernel(), blackjax.smc.resampling.systematic
 
@@ -77,7 +77,8 @@ def anneal(surrogate: Surrogate, size: int, seed: Array) -> tuple[Array, Array]:
     powers, (first_key, key) = np.append(LADDER, 1.0), jax.random.split(jax.random.key(seed))
     state = blackjax.tempered_smc.init(jax.random.normal(first_key, (_PARTICLES, size)))
     state, earlier = lax.scan(rung, state, (jax.random.split(key, powers.size), powers))
-    return jnp.concatenate([earlier[2:], state.particles[None]]), jax.vmap(target)(state.particles)
+    particles = jnp.concatenate([earlier[2:], state.particles[None]])
+    return particles, lax.map(jax.vmap(target), particles)
 
 
 def _chain(inputs: tuple[Surrogate, Array, Array, Array]) -> Draws:

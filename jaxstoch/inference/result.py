@@ -131,6 +131,10 @@ def result_of(rounds: Rounds, wanted: int) -> Fit:
         f"Reweighting leaves only {share:.1%} of the draws, so the surrogate follows the posterior badly, and the "
         "tails may be wrong. Narrow the priors, or give the pulsar timing data a smoothing of 0.05."
     ] * (share < _POOR)
+    notes += [
+        "A few draws have far more weight than the rest, so the surrogate is too low there, and a part of the posterior "
+        "beyond them may be missing. Compare with a fit of another seed, or narrow the priors."
+    ] * (share >= _POOR and rounds.starved(kept))
     notes += [f"{x:.1%} of the samples have this doubt. {Doubt[name].message}" for name, x in _notable(doubts)]
     notes += [
         f"{x:.1%} of the draws could not be solved, and count as excluded. {Status[name].message}"

@@ -26,11 +26,13 @@ _R_HAT_AIM = 1.02  # and the largest at which it stops while it has solves left
 # Points for each free parameter: from the prior, and in each round of learning. The second pair is for costly ones.
 _FROM_PRIOR, _PER_ROUND = {False: 96, True: 24}, {False: 32, True: 16}
 _KEPT = {False: DRAWS, True: DRAWS // 4}  # draws that a chain adds in a round
-_LEARNING = (3, 12)  # the fewest and the most rounds of learning
+_LEARNING = (3, 16)  # the fewest and the most rounds of learning
 _READY = 0.5  # the efficiency of a round of learning, from which the next one's draws are kept
 _UNREADY = 0.15  # that of the kept draws, below which they go to teach the surrogate instead
 _BETTER = 2.0  # a gain in the highest ln posterior that shows that the search is still climbing
-_EXPLORING = (0.05, 0.5)  # the powers of the likelihood for half the points of a round of learning
+_EXPLORING = (0.12, 0.9)  # the powers of the likelihood for half the points of a round of learning
+_STARVED = 2.5  # ln of a weight over the median, from which the surrogate counts as starving a part of the posterior
+_MATTERS = 7.0  # ln of the posterior below its highest, down to which that counts
 _FEWEST = 4  # solvable points for each free parameter, without which the prior is drawn from again
 _BLOCK = {False: 256, True: 16}  # points between two checkpoints
 
@@ -41,7 +43,8 @@ class Record:
 
     Attributes:
         x: The points that were planned, round by round and within that chain by chain.
-        log_surrogate: ln of the surrogate that each was drawn from; NaN for one from the prior or a lower power of it.
+        log_surrogate: ln of the surrogate at each, when it was drawn; NaN for one from the prior. In a round of
+            learning, the first half are drawn from lower powers of it.
         ends: How many points there were after each round.
         divergences: Of each round.
         first_kept: The first round whose draws are kept; None while the surrogate learns.
@@ -109,9 +112,10 @@ class Rounds:
                 share, (r_hats, sizes) = efficiency(self.log_weights()[self.kept_rows()]), self.convergence()
                 worst, least = max(r_hats.values()), min(sizes.values())
                 self.say(f"Sampling: {least:.0f} of {effective_samples} effective samples, R-hat {worst:.3f}", True)
-                if spent or (least >= effective_samples and worst < _R_HAT_AIM):
+                unready = (share < _UNREADY or self.starved(self.kept_rows())) and learning < _LEARNING[1]
+                if spent or (least >= effective_samples and worst < _R_HAT_AIM and not unready):
                     return
-                if share < _UNREADY and learning < _LEARNING[1]:
+                if unready:
                     record.first_kept = None
             self._draw_from_surrogate()
 
@@ -143,6 +147,12 @@ class Rounds:
         sizes = {name: min(effective_sample_size(x[rows]), most) for name, x in values.items()}
         return {name: r_hat(x[rows]) for name, x in values.items()}, sizes
 
+    def starved(self, rows: np.ndarray) -> bool:
+        """Whether the surrogate was far too low at one of these points that matters, as at the end of a ridge."""
+        density, log_weights = self.posterior.log_density(self.record.x, self.record.solved), self.log_weights()[rows]
+        found = log_weights[density[rows] > density.max() - _MATTERS]
+        return bool(found.size and found.max() > np.median(found) + _STARVED)
+
     def _random(self, number: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, number + 1])
 
@@ -151,9 +161,12 @@ class Rounds:
         record = self.record
         return sum(bool(np.isnan(part).all()) for part in np.split(record.log_surrogate, record.ends)[:-1])
 
+    def _last_rows(self) -> np.ndarray:
+        """Those of the last round; shape (2, half)."""
+        return np.arange(self.record.start_of(len(self.record.ends) - 1), len(self.record.x)).reshape(2, -1)
+
     def _last_efficiency(self) -> float:
-        rows = np.arange(self.record.start_of(len(self.record.ends) - 1), len(self.record.x))
-        return efficiency(self.log_weights()[rows[~np.isnan(self.record.log_surrogate[rows])]])
+        return efficiency(self.log_weights()[self._last_rows()[1]])
 
     def _draw_from_prior(self, spent: bool) -> None:
         record = self.record
@@ -173,7 +186,7 @@ class Rounds:
         """Whether the last round was drawn well, and found nothing much better than those before it."""
         record, number = self.record, len(self.record.ends)
         now, then = (ranked(self.posterior, self._terms, *record.before(n))[1][0] for n in (number, number - 1))
-        return self._last_efficiency() >= _READY and now < then + _BETTER
+        return self._last_efficiency() >= _READY and now < then + _BETTER and not self.starved(self._last_rows())
 
     def _draw_from_surrogate(self) -> None:
         record, costly, number = self.record, self.posterior.costly, len(self.record.ends)
@@ -183,12 +196,11 @@ class Rounds:
         particles, log_surrogate = map(np.asarray, anneal(self._learnt[1], self._size, random.integers(2**31)))
         if record.first_kept is None:
             half = _PER_ROUND[costly] * self._size // 2
-            rows = random.choice(log_surrogate.size, half, replace=False)
-            rungs = random.choice(np.flatnonzero((_EXPLORING[0] < LADDER) & (_EXPLORING[1] > LADDER)), half)
-            x = np.vstack([particles[rungs, random.permutation(log_surrogate.size)[:half]], particles[-1, rows]])
-            return record.add(x, np.append(np.full(half, np.nan), log_surrogate[rows]), 0)
+            lower = random.choice(np.flatnonzero((_EXPLORING[0] < LADDER) & (_EXPLORING[1] > LADDER)), half)
+            chosen = np.append(lower, np.full(half, -1)), random.choice(particles.shape[1], 2 * half, replace=False)
+            return record.add(particles[chosen], log_surrogate[chosen], 0)
         # Each round starts the chains afresh, so separate modes get their shares, and show in R̂ until they have.
-        starts = particles[-1, random.integers(log_surrogate.size, size=self.chains)]
+        starts = particles[-1, random.integers(particles.shape[1], size=self.chains)]
         spread = np.linalg.cholesky(np.atleast_2d(np.cov(particles[-1].T)) + 1e-12 * np.eye(self._size))
         draws = run_chains(self._learnt[1], spread, starts, random.integers(2**31, size=self.chains))
         x, log_surrogate = (each[:, :: DRAWS // _KEPT[costly]] for each in draws[:2])

@@ -30,6 +30,7 @@ _RANKING = 0.1  # the width of a limit when solved points are ranked
 _BEST, _NEIGHBOURS = 48, 12  # among so many of the best points, the error is averaged over about so many
 _WILD = np.array([300.0, 50.0, 100.0])  # pulls beyond any plateau: a factor 70 in A_s, 0.2 in n_s, and r = 2
 _POOR = 10.0  # ln of the posterior below its highest, at which a point no longer counts
+_DOUBT = 1e-3  # halves the surrogate where a failed point is 2.4 times as near as a solved one
 _FAR = 1e6  # where the padding lies, in correlation lengths
 _NORMAL = np.linspace(-8, 8, 513)  # the coordinates at which the binaries' amplitude is tabulated
 
@@ -116,9 +117,9 @@ def log_density(surrogate: Surrogate, x: Array) -> Array:
     emulators, own, solved = surrogate.emulators, x[: surrogate.bounded.size], 1 - surrogate.failed
     point = jnp.where(surrogate.bounded, jax.scipy.special.ndtr(own) - 0.5, own / 4)
     features = Features(*(jnp.zeros(0) if each is None else each(point, jnp) for each in emulators))
-    # The chance that the point can be solved, from its nearest neighbours. It is a half between one of each kind.
+    # Keep away from points that have failed, but only from near them: a ridge may pass between.
     nearness = 1 / (emulators.spectrum.squared_distances(point) + 1e-12) ** 4
-    solvable, softness = jnp.log(nearness @ solved / nearness.sum()), jnp.zeros(0)
+    solvable, softness = -jnp.log1p(_DOUBT * (nearness @ surrogate.failed) / (nearness @ solved)), jnp.zeros(0)
     if emulators.excesses is not None:
         nearness = solved / (emulators.excesses.squared_distances(point) + surrogate.reach) ** 4
         softness = jnp.sqrt(nearness @ surrogate.errors / nearness.sum())

@@ -140,7 +140,7 @@ def _pair(ax: Axes, x: np.ndarray, y: np.ndarray, x_edges: np.ndarray, y_edges: 
     from scipy.ndimage import gaussian_filter  # slow to import
 
     both = np.isfinite(x + y)
-    density = gaussian_filter(np.histogram2d(x[both], y[both], (x_edges, y_edges))[0], _SMOOTHING)
+    density = gaussian_filter(np.histogram2d(x[both], y[both], (x_edges, y_edges))[0], _SMOOTHING, mode="constant")
     # The levels are those that hold these shares of the samples themselves, so the smoothing does not widen them.
     cells = (np.clip(np.digitize(z[both], ends) - 1, 0, _CELLS - 1) for z, ends in ((x, x_edges), (y, y_edges)))
     levels = np.quantile(density[tuple(cells)], [1 - level for level in _LEVELS])
