@@ -65,6 +65,7 @@ def test_a_likelihood_gets_what_it_requires_though_params_does_not_list_it():
     np.testing.assert_allclose(model.provider.get_param(["log_f_pbh", "cmb_n_s"]), expected, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::jaxstoch.JaxstochWarning")
 def test_pulsar_timing_and_the_products(tmp_path):
     get_model = pytest.importorskip("cobaya.model").get_model
     data = js.read_pta(reference_pulsars.mock_folder(tmp_path, np.full(14, 1e-9), np.random.default_rng(0)), 9)

@@ -62,7 +62,7 @@ def anneal(surrogate: Surrogate, size: int, seed: Array) -> tuple[Array, Array]:
     def log_prior(x: Array) -> Array:
         return -x @ x / 2
 
-    def rung(state: Any, row: tuple[Array, Array]) -> tuple[Any, Array]:
+    def rung(state: Any, row: tuple[Array, Any]) -> tuple[Any, Array]:
         def proposal(key: Array, x: Array) -> Array:
             shares = jax.random.uniform(key, (3 + size,))
             (first, second, length), jitter = shares[:3], _JITTER * (2 * shares[3:] - 1)

@@ -132,8 +132,8 @@ def result_of(rounds: Rounds, wanted: int) -> Fit:
         "tails may be wrong. Narrow the priors, or give the pulsar timing data a smoothing of 0.05."
     ] * (share < _POOR)
     notes += [
-        "A few draws have far more weight than the rest, so the surrogate is too low there, and a part of the posterior "
-        "beyond them may be missing. Compare with a fit of another seed, or narrow the priors."
+        "A few draws have far more weight than the rest, so the surrogate is too low there, and a part of the "
+        "posterior beyond them may be missing. Compare with a fit of another seed, or narrow the priors."
     ] * (share >= _POOR and rounds.starved(kept))
     notes += [f"{x:.1%} of the samples have this doubt. {Doubt[name].message}" for name, x in _notable(doubts)]
     notes += [
