@@ -100,20 +100,11 @@ def log_normal():
         print(f"the medians differ by {(sampled[2] - on_grid[2]) / sigma:+.3f}σ")
 
 
-def _potential(name, *flags):
-    model = ["--potential", FORMULA, "--set", *(f"{key}={x}" for key, x in START.items()), "--phi-start", PHI_START]
-    settings = ["--cmb", "planck", "--strength", "A", "--reheating", "instant", "--effective-samples", "200"]
-    command(name, POTENTIAL, *model, *settings, *flags)
-
-
 def potential():
     """A bump with four free parameters, against NANOGrav, the CMB and f_PBH ≤ 1."""
-    _potential("potential", "--limit", "f_pbh")
-
-
-def unlimited():
-    """The same without the limit: the black holes that NANOGrav alone asks for."""
-    _potential("unlimited", "--report", "f_pbh")
+    model = ["--potential", FORMULA, "--set", *(f"{key}={x}" for key, x in START.items()), "--phi-start", PHI_START]
+    settings = ["--cmb", "planck", "--limit", "f_pbh", "--strength", "A", "--reheating", "instant"]
+    command("potential", POTENTIAL, *model, *settings, "--effective-samples", "200")
 
 
 def cmb_and_black_holes(_self):
@@ -187,7 +178,7 @@ def mocks():
     print(f"{time.perf_counter() - start[0]:.0f} s on the wall and {time.process_time() - start[1]:.0f} CPU seconds")
 
 
-SECTIONS = {f.__name__: f for f in (likelihood, log_normal, potential, unlimited, cobaya, mocks)}
+SECTIONS = {f.__name__: f for f in (likelihood, log_normal, potential, cobaya, mocks)}
 
 if __name__ == "__main__":
     shared = HERE.parents[1] / "shared"
