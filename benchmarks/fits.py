@@ -140,8 +140,8 @@ def cobaya():
     }
     import yaml  # it comes with Cobaya
 
-    (folder / "input.yaml").write_text(yaml.safe_dump(info, sort_keys=False))
-    wall, cpu = spent([sys.executable, "-m", "cobaya", "run", folder / "input.yaml"], timeout=SETTINGS.seconds)
+    (folder / "bump.yaml").write_text(yaml.safe_dump(info, sort_keys=False))
+    wall, cpu = spent([sys.executable, "-m", "cobaya", "run", folder / "bump.yaml"], timeout=SETTINGS.seconds)
     chain = np.loadtxt(folder / "chain.1.txt", ndmin=2)
     # A reversible chain has τ ≥ (1 + ρ₁)/(1 − ρ₁), and 1 − ρ₁ is half its mean squared step over the variance.
     steps = chain[:, 0].sum()
@@ -155,15 +155,40 @@ def cobaya():
     print(f"  the gain in effective samples per CPU second is at least {rate * cpu / most:.3g}")
 
 
+def _mock(seed):
+    """A log-normal from the prior, and its noisy data."""
+    random = np.random.default_rng([25, seed])
+    truth = [np.exp(random.uniform(*np.log(p[1:]))) if p[0] == "log" else random.uniform(*p) for p in MOCK.values()]
+    omega = reference_waves.omega(lambda k, t=truth: reference_waves.log_normal(k, *t), reference.K)
+    with tempfile.TemporaryDirectory() as folder:
+        data = js.read_pta(reference.mock_folder(Path(folder), reference_waves.TODAY * omega, random))
+    return truth, data
+
+
+def mocks_on_grid():
+    """The same mocks without a sampler, to tell its errors from the luck of the draw."""
+    ends = [np.log10(prior[1:]) if prior[0] == "log" else prior for prior in MOCK.values()]
+    edges = [np.linspace(low, high, n + 1) for (low, high), n in zip(ends, (120, 17, 50), strict=True)]
+    grids, ranks = [(x[1:] + x[:-1]) / 2 for x in edges], []
+    waves = jax.jit(lambda width, k: js.induced_waves(js.log_normal(1.0, width, k), reference.FREQUENCY, 106.75))
+    omega = 100 ** grids[0][:, None, None, None] * np.array([[waves(x, 10**k) for k in grids[2]] for x in grids[1]])
+    for seed in range(SETTINGS.mocks):
+        (amplitude, width, k), data = _mock(seed)
+        density = np.exp((log_l := reference.log_likelihood(data, omega)) - log_l.max())
+        so_far = [np.append(0, density.sum(tuple({0, 1, 2} - {i})).cumsum()) / density.sum() for i in range(3)]
+        ranks.append(list(map(np.interp, (np.log10(amplitude), width, np.log10(k)), edges, so_far)))
+    print(
+        "inside the grid's 68% intervals:",
+        dict(zip(MOCK, (np.abs(np.array(ranks) - 0.5) < 0.34).sum(0).tolist(), strict=True)),
+    )
+    print("the ranks of the widths:", np.round(ranks, 3)[:, 1].tolist())
+
+
 def mocks():
     """Log-normals from the prior, with waves by plain quadrature, and noise: do the intervals hold the truth?"""
     below, converged, start = [], 0, (time.perf_counter(), time.process_time())
     for seed in range(SETTINGS.mocks):
-        random = np.random.default_rng([25, seed])
-        truth = [np.exp(random.uniform(*np.log(p[1:]))) if p[0] == "log" else random.uniform(*p) for p in MOCK.values()]
-        omega = reference_waves.omega(lambda k, t=truth: reference_waves.log_normal(k, *t), reference.K)
-        with tempfile.TemporaryDirectory() as folder:
-            data = js.read_pta(reference.mock_folder(Path(folder), reference_waves.TODAY * omega, random))
+        truth, data = _mock(seed)
         result = js.fit(
             js.log_normal, MOCK, pta=data, g=106.75, effective_samples=100, chains=2, seed=seed, progress=False
         )
@@ -178,7 +203,7 @@ def mocks():
     print(f"{time.perf_counter() - start[0]:.0f} s on the wall and {time.process_time() - start[1]:.0f} CPU seconds")
 
 
-SECTIONS = {f.__name__: f for f in (likelihood, log_normal, potential, cobaya, mocks)}
+SECTIONS = {f.__name__: f for f in (likelihood, log_normal, potential, cobaya, mocks, mocks_on_grid)}
 
 if __name__ == "__main__":
     shared = HERE.parents[1] / "shared"
