@@ -142,7 +142,8 @@ def cobaya():
 
     (folder / "bump.yaml").write_text(yaml.safe_dump(info, sort_keys=False))
     wall, cpu = spent([sys.executable, "-m", "cobaya", "run", folder / "bump.yaml"], timeout=SETTINGS.seconds)
-    chain = np.loadtxt(folder / "chain.1.txt", ndmin=2)
+    if not (path := folder / "chain.1.txt").exists() or len(chain := np.loadtxt(path, ndmin=2)) < 2:
+        return print(f"Cobaya wrote under two points in {wall:.0f} s on the wall and {cpu:.0f} CPU seconds")
     # A reversible chain has τ ≥ (1 + ρ₁)/(1 − ρ₁), and 1 − ρ₁ is half its mean squared step over the variance.
     steps = chain[:, 0].sum()
     lag = (np.diff(chain[:, 2:6], axis=0) ** 2).sum(0) / steps / (2 * samples.var(0))
