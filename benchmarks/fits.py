@@ -147,7 +147,7 @@ def cobaya():
     # A reversible chain has τ ≥ (1 + ρ₁)/(1 − ρ₁), and 1 − ρ₁ is half its mean squared step over the variance.
     steps = chain[:, 0].sum()
     lag = (np.diff(chain[:, 2:6], axis=0) ** 2).sum(0) / steps / (2 * samples.var(0))
-    most = float((steps * lag / (2 - lag)).min())
+    most = max(float((steps * lag / (2 - lag)).min()), 1.0)  # its start counts as one
     ours = json.loads((SETTINGS.out / "potential" / "summary.json").read_text())["effective_samples"]
     rate = min(ours.values()) / json.loads((SETTINGS.out / "potential" / "seconds.json").read_text())["cpu"]
     print(f"Cobaya: {len(chain)} of {steps:.0f} steps accepted in {wall:.0f} s on the wall and {cpu:.0f} CPU seconds")
