@@ -4,6 +4,7 @@ Out: the axes, with the result drawn on them; a new figure is one journal column
 
 from .collapse import abundance, mass_function
 from .field import patch
+from .inference import corner, violins
 from .inflation import eps1, eps2, mode_power, mode_squeezing, potential, spectrum
 from .observables import overview, waves
 from .profiles import collapsing_profiles
@@ -13,6 +14,7 @@ __all__ = [
     "abundance",
     "collapsing_profiles",
     "comparison",
+    "corner",
     "density",
     "eps1",
     "eps2",
@@ -28,5 +30,6 @@ __all__ = [
     "potential",
     "spectrum",
     "tails",
+    "violins",
     "waves",
 ]
