@@ -13,8 +13,8 @@ from jax import Array
 from ..base.constants import HORIZON_MASS, K_PIVOT, PBH_GROWTH
 from ..inflation.background import HILLTOP, LOG_EPS1, Background, node_horizons
 from ..inflation.sources import Samples
-from ..numerics.arrays import clip, columns, running_max, running_sum
-from ..numerics.interpolation import linear
+from ..numerics.arrays import clip, columns, running_max, running_sum, take
+from ..numerics.interpolation import locate
 
 # A bubble of comoving radius R makes M ≈ H_i R_i² (Deng and Vilenkin, arXiv:1710.02865), with G = 1. That is twice
 # the horizon mass when R re-enters, and is good to a factor of a few.
@@ -39,8 +39,8 @@ def rough_log_f_trapped(bg: Background, samples: Samples) -> Array:
     n, eps2, log_k = bg.curve.x, bg.curve.dy[:, LOG_EPS1], node_horizons(bg) + math.log(K_PIVOT)
     at_hilltop = running_max(jnp.where(not_downhill(bg), log_k, -jnp.inf))
     leaving = (log_k - at_hilltop < _EXIT) & (eps2 > 0) & (n < bg.n_end) & (bg.curve.y[:, LOG_EPS1] < _SLOW)
-    so_far = running_sum(jnp.exp(samples.log_power) * jnp.diff(samples.log_k, append=samples.log_k[-1:]))
-    longer, all_that_count = columns(linear(log_k + _MODES, samples.log_k, so_far), 0)
+    so_far = running_sum(jnp.exp(samples.log_power[:-1]) * (samples.log_k[1:] - samples.log_k[:-1]))
+    longer, all_that_count = columns(take(so_far, locate(samples.log_k, log_k + _MODES, so_far.size)), 0)
     action = 1 / ((all_that_count - longer) * (eps2 / 2 * clip(eps2 / _SHARP, 1.0, 2.0)) ** 2)
     # The bubbles have about the size of the Hubble radius at the hilltop.
     log_growth = math.log(BUBBLE_MASS * PBH_GROWTH / math.sqrt(HORIZON_MASS)) + at_hilltop

@@ -96,7 +96,6 @@ class Field(Compaction):
     prefactor: bool = static(True)
 
     name = "field"
-    description = "the compaction function"
     references = (
         *Compaction.references,
         Paper("1905.13202", "Atal and Garriga and Marcos-Caballero", "black holes from trapped patches"),
