@@ -112,7 +112,7 @@ def test_a_cut_peak_is_doubted():
 def test_a_weak_peak_after_a_sharp_turn_has_its_tiny_abundance():
     formula = "1.2e-10*(1-exp(-0.8165*(max(phi-A,p)+min(phi,p)-p)))^2"
     model = js.from_formula(formula, {"p": 4.021110455824699, "A": 0.02072984768095947}, phi_start=5.7, n_cmb=55)
-    with pytest.warns(js.JaxstochWarning, match="too sharp"):
+    with pytest.warns(js.JaxstochWarning, match="Trapped"), pytest.warns(js.JaxstochWarning, match="too sharp"):
         own, constant_roll = js.mass_function(model), js.mass_function(model, eps2=0.134)
     assert own.log_f_pbh < -1e4 and own.log_f_pbh == approx(constant_roll.log_f_pbh, rel=0.01)
 

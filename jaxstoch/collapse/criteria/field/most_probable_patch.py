@@ -15,7 +15,7 @@ from ....base.arguments import as_values
 from ....base.constants import K_PIVOT
 from ....base.doubts import Doubt, flags, warn_of
 from ....base.errors import JaxstochError
-from ....base.failures import first_failure, nan_unless, raise_on_failure, warn
+from ....base.failures import first_failure, raise_on_failure, warn
 from ....base.status import Status
 from ....base.summary import Summarised
 from ....base.tracing import is_eager
@@ -170,7 +170,8 @@ def _one(source: Source, peaks: Peaks, points: int, prefactor: bool, radius: Arr
         doubts=flags((~best.settled[0] & (status == 0), Doubt.STILL_EVOLVING)),
         status=status,
     )
-    return nan_unless(status == 0, result)
+    # Not `nan_unless`, whose NaN would reach the other patches' gradients through the background that they share.
+    return jax.tree.map(lambda x: jnp.where(status == 0, x, jnp.nan) if x.dtype.kind == "f" else x, result)
 
 
 def _from_centre(values: Array) -> Array:
