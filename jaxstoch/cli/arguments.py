@@ -12,6 +12,7 @@ from ..base.choices import GAMMA, THRESHOLD
 from ..base.constants import SOLAR_MASS_GRAMS
 from ..base.errors import JaxstochError
 from ..base.precision import Precision
+from ..collapse.criterion import Criterion
 from ..collapse.mass_function import as_criterion, keywords_of
 from ..files.models import read_model
 from ..inflation.reheating import reheated
@@ -155,6 +156,13 @@ def criterion_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     # A flag of the stochastic process serves p(ΔN) too, so it is no error if the criterion does not take it.
     unused = process_keywords(arguments).keys() - taken
     return own | {name: values[name] for name in shared if name in arguments.given and name not in unused}
+
+
+def wants_diagnostics(arguments: argparse.Namespace, criterion: Criterion) -> bool:
+    """Whether `run` prints the paper's calculation: if asked, or given a flag that would otherwise change nothing."""
+    theirs = {"threshold", "gamma", *process_keywords(arguments)} - criterion_keywords(arguments).keys()
+    theirs |= set() if criterion.sampled else {"runs", "rtol", "dtype", "seed", "distributed"}
+    return arguments.diagnostics or criterion.on_delta_n or not theirs.isdisjoint(arguments.given)
 
 
 def _on_delta_n(arguments: argparse.Namespace) -> bool:

@@ -129,7 +129,12 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, text: str, *parents: _Parser) -> Any:
         return commands.add_parser(name, help=text, description=text, parents=list(parents)).add_argument
 
-    add = command("run", "the mass function, the observables, and p(Delta N)", model, process, pbh, seed, output)
+    add = command("run", "the abundance, its error, and the model's verdict", model, process, pbh, seed, output)
+    add(
+        "--diagnostics", action="store_true",
+        help="print the paper's calculation too: p(Delta N) by sampling, and the Delta N criterion. The flags that "
+        "serve only that, such as --runs, imply this. --json and --out always have it",
+    )  # fmt: skip
     add("--spectrum", metavar="FILE", help="start from a table of k and P_R, in place of a model")
     add("--unit", metavar="UNIT", help="of that table's k: 1/Mpc, h/Mpc, 1/s, Hz, planck, or the 1/Mpc in one unit")
     add("--criterion", choices=CRITERIA, default="compaction", help="for the mass function (default %(default)s)")

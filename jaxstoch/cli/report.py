@@ -42,6 +42,7 @@ class Report:
         self.folder = None if getattr(arguments, "out", None) is None else Path(os.path.expanduser(arguments.out))
         self._lines: list[str] = []
         self._results: list[str] = []
+        self._lead: list[str] = []
         self._beside: Future | None = None
         self.summary: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
@@ -68,6 +69,11 @@ class Report:
         """Whether files are wanted from this process."""
         return self.leads and self.folder is not None
 
+    @property
+    def warnings(self) -> list[str]:
+        """Ours, so far."""
+        return sorted({str(each.message) for each in self._caught if each.category is JaxstochWarning})
+
     def path(self, name: str) -> Path:
         """Where a file goes; the folder is made if need be."""
         assert self.folder is not None
@@ -87,13 +93,25 @@ class Report:
 
     def paragraph(self, label: str, text: str) -> None:
         """Say a text beside a label, wrapped to the width of the report."""
-        lines = textwrap.wrap(text, 106, break_long_words=False, break_on_hyphens=False)
-        self.say(*(f"{'' if i else label:<12}{line}" for i, line in enumerate(lines)))
+        whole = text.replace(" = ", "\0=\0")  # an equation stays on one line
+        lines = textwrap.wrap(whole, 106, break_long_words=False, break_on_hyphens=False)
+        self.say(*(f"{'' if i else label:<12}{line}".replace("\0", " ") for i, line in enumerate(lines)))
+
+    def lead(self) -> contextlib.AbstractContextManager[None]:
+        """What is said inside this is printed first."""
+        return self._saying_to(self._lead)
+
+    def results(self) -> contextlib.AbstractContextManager[None]:
+        """What is said inside this is printed next, before the rest."""
+        return self._saying_to(self._results)
+
+    def only_if(self, shown: bool) -> contextlib.AbstractContextManager[None]:
+        """What is said inside this is printed only if it is `shown`. The summary and the files have it anyway."""
+        return self._saying_to(self._lines if shown else [])
 
     @contextlib.contextmanager
-    def results(self) -> Iterator[None]:
-        """What is said inside this is printed before the rest."""
-        rest, self._lines = self._lines, self._results
+    def _saying_to(self, lines: list[str]) -> Iterator[None]:
+        rest, self._lines = self._lines, lines
         try:
             yield
         finally:
@@ -180,8 +198,7 @@ class Report:
         """Write the files, the summary last, and print."""
         for make in self._figures:
             make()
-        ours = [str(each.message) for each in self._caught if each.category is JaxstochWarning]
-        self.add(warnings=sorted(set(ours)))
+        self.add(warnings=self.warnings)
         text = json.dumps(_plain(self.summary), indent=1, allow_nan=False) + "\n"
         if self.writes:
             for name, data in (self._files | {"summary.json": text.encode()}).items():
@@ -190,8 +207,8 @@ class Report:
                 checkpoint.unlink(missing_ok=True)
             self.say(f"Files are in {self.folder}.")
         if self.leads:
-            lines = self._results + [""] * bool(self._results and self._lines) + self._lines
-            print(text if self._json else "".join(line + "\n" for line in lines), end="", flush=True)
+            parts = ("".join(line + "\n" for line in part) for part in (self._lead, self._results, self._lines) if part)
+            print(text if self._json else "\n".join(parts), end="", flush=True)
             for message in sorted({str(each.message) for each in self._caught}):
                 print(f"warning: {message}", file=sys.stderr)
 

@@ -24,9 +24,10 @@ from .maps.protocol import MapLike
 from .mass_function import as_criterion, checked, keywords_of, without
 from .moments import Transfer
 
-_USUAL_PEAK, _PEAK_OF_PROFILES = 0.01, 0.006  # the P_R from which the search for f_PBH = 1 starts
+USUAL_PEAK, _PEAK_OF_PROFILES = 0.01, 0.006  # the P_R from which the search for f_PBH = 1 starts
 # The doubts of the stochastic process's tail, which the field equation does without.
 SETTLED_BY_FIELD = Doubt.TOO_SHARP | Doubt.NOT_FROZEN | Doubt.SMALL_RADII | Doubt.LARGE_CURVATURE | Doubt.TRAPPING
+Scalings = dict[str, LogAbundance]  # as `Criterion.against_power` gives them
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -139,7 +140,7 @@ def theory_error(
     if settings.on_delta_n:  # these two then have another meaning than in the other criteria
         keywords = without(keywords, "threshold", "gamma")
     sampled = None if key is None else _like("profiles", keywords | {"key": key, "steps": None})
-    error = error_of(settings, source, keywords, _like("delta_n", {"sigma": sigma}), field)
+    error = error_of(settings, source, keywords, _like("delta_n", {"sigma": sigma}), field)[0]
     if sampled is None:
         return error
     return replace(error, profiles=by_profiles(sampled, source, float(error.mass_function.peak_power)))
@@ -152,15 +153,19 @@ def _like(name: str, keywords: Mapping[str, Any]) -> Any:
 
 def error_of(
     criterion: Criterion, source: Source, keywords: Mapping[str, Any], by_delta_n: DeltaN, field: bool | None = None
-) -> TheoryError:
-    """As `theory_error`, from a checked criterion and the keywords that the other criteria are to share."""
-    result, scalings = criterion.against_power(source)
-    guess = _USUAL_PEAK / float(checked(criterion, source, result).peak_power)
+) -> tuple[TheoryError, Scalings, Scalings]:
+    """As `theory_error`, from a checked criterion and the keywords that the other criteria are to share.
+
+    With it come the scalings of the result, and those of the field equation if that was solved beside it.
+    """
+    result, own = criterion.against_power(source)
+    scalings, of_field = dict(own), Scalings()
+    guess = USUAL_PEAK / float(checked(criterion, source, result).peak_power)
     factors = dict.fromkeys(("gaussian", "higher_threshold", "lower_threshold", "delta_n"), math.nan)
     by_field = result if isinstance(result, FieldMassFunction) else None
     if by_field is None and wants_field(source, result, field):
-        by_field, scaling = field_beside(source, keywords)
-        scalings |= {} if by_field.status else {"field": scaling}
+        by_field, of_field = field_beside(source, keywords)
+        scalings |= {} if by_field.status else {"field": of_field["factor"]}
     with unreported():
         if keywords.get("transfer") is not False:
             scalings["peaks"] = _like("peaks", keywords).against_power(source)[1]["factor"]
@@ -169,7 +174,7 @@ def error_of(
             factor = needed_factor(by_delta_n.scaling(source), guess / 2)
             factors["delta_n"] = factor if factor * float(result.peak_power) < 1 else math.nan  # P_R > 1 means nothing
     factors |= {"field": factors["factor"]} if by_field is result else {}
-    return TheoryError(mass_function=result, by_field=by_field, **factors)
+    return TheoryError(mass_function=result, by_field=by_field, **factors), own, of_field
 
 
 def wants_field(source: Source, result: MassFunction, field: bool | None) -> bool:
@@ -179,11 +184,10 @@ def wants_field(source: Source, result: MassFunction, field: bool | None) -> boo
     return source.background is not None and bool(int(result.doubts) & SETTLED_BY_FIELD if field is None else field)
 
 
-def field_beside(source: Source, keywords: Mapping[str, Any]) -> tuple[FieldMassFunction, LogAbundance]:
+def field_beside(source: Source, keywords: Mapping[str, Any]) -> tuple[FieldMassFunction, Scalings]:
     """The field equation's result, which raises nothing, and its ln f_PBH against a factor on P_R."""
     with unreported():
-        result, scalings = _like("field", keywords).against_power(source)
-    return result, scalings["factor"]
+        return _like("field", keywords).against_power(source)
 
 
 def by_profiles(criterion: StochasticProfiles, source: Source, peak_power: float) -> float:

@@ -1,8 +1,10 @@
 import csv
 import json
+import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,6 +14,7 @@ import jaxstoch as js
 from jaxstoch.cli import main
 from tests.tolerance import approx
 
+EXAMPLE = Path(__file__).resolve().parents[2] / "examples" / "dark_matter.json"
 BUMP = "V0*phi^2/(0.25+phi^2)*(1+A*exp(-(phi-p)^2/(2*d^2)))"
 BUMP_VALUES = ["V0=7.903587107979402e-11", "A=1.17e-3", "p=2.18812", "d=0.0159"]
 
@@ -77,6 +80,34 @@ def test_text_and_the_papers_window(capsys):
         "compaction",
     ):
         assert words in text
+
+
+def test_the_report_has_one_answer_and_gives_it_first(capsys, command):
+    assert main(["run", str(EXAMPLE)]) == 0
+    text = capsys.readouterr().out
+    assert re.findall(r"^\w+", text.partition("\n\n")[0], re.MULTILINE) == ["Answer", "Error", "Verdict"]
+    assert set(re.findall(r"f_PBH = ([\w.+-]+)", text)) == {"1"} and "Sampling" not in text
+    summary = command("run", EXAMPLE, "--runs", 1e4)
+    assert summary["f_pbh"] > 100 and summary["answer"]["f_pbh"] == summary["mass_function"]["f_pbh"]
+    threshold = summary["mass_function"]["threshold"]
+    ends = [js.mass_function(js.read_model(EXAMPLE), threshold=x * threshold).log_f_pbh for x in (1.05, 0.95)]
+    np.testing.assert_allclose(summary["answer"]["log_f_pbh_range"], ends, atol=0.02)
+
+
+def test_in_doubt_the_answer_is_the_field_equations_unless_a_criterion_is_named(command):
+    found = command("run", "--runs", 1e4)
+    assert found["answer"]["f_pbh"] == found["field"]["f_pbh"] != found["mass_function"]["f_pbh"]
+    assert found["answer"]["verdict"].startswith("Trapped patches")
+    assert command("run", "--runs", 1e4, "--criterion", "compaction")["answer"]["criterion"] == "compaction"
+
+
+@pytest.mark.parametrize(("height", "marginal"), [(0.0108, True), (0.02, False)])
+def test_an_exclusion_within_the_error_says_so(command, tmp_path, height, marginal):
+    x = np.linspace(-12, 12, 2001)
+    np.savetxt(path := tmp_path / "P.txt", np.c_[1e13 * np.exp(x), height * np.exp(-2 * x**2)])
+    answer = command("run", "--spectrum", path, "--eps2", 0.4)["answer"]
+    assert "excluded by the dark-matter density" in answer["verdict"]
+    assert ("within the error" in answer["verdict"]) == marginal == (answer["log_f_pbh_range"][0] < 0)
 
 
 def test_a_bare_spectrum(command, tmp_path):

@@ -11,7 +11,7 @@ from ...constraints.limits import as_bounds
 from ...estimators import estimate as estimates
 from ...files.estimates import read_estimate
 from ..report import Report
-from ..sections.mass_function import mass_function_section
+from ..sections.mass_function import mass_function_section, say_mass_function
 from ..sections.profiles import merged_profiles
 from ..sections.sampling import TABLES, sampling_section
 
@@ -25,7 +25,8 @@ def merge(arguments: argparse.Namespace, report: Report) -> None:
         estimates.merge(*(read_estimate(folder / f"{name}.json") for folder in folders)) for name in TABLES
     )
     if (patches := merged_profiles(report, folders)) is not None:
-        mass_function_section(report, patches, DESCRIPTION, as_bounds(()))
+        mass_function_section(report, patches, as_bounds(()))
+        say_mass_function(report, patches, as_bounds(()), DESCRIPTION)
     sampling_section(report, direct, importance)
     rows = zip(*(np.asarray(x) for x in (importance.delta_n, importance.p, importance.error)), strict=True)
     report.say(

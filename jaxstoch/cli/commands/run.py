@@ -2,21 +2,16 @@
 
 import argparse
 import contextlib
-from dataclasses import replace
 from typing import Any
 
-from ...base.errors import JaxstochError
-from ...base.status import Status
-from ...collapse.criteria.delta_n import DeltaN, delta_n_criterion
+from ...collapse.criteria.delta_n import delta_n_criterion
 from ...collapse.criteria.field.criterion import Field
-from ...collapse.criterion import Criterion, MassFunction
-from ...collapse.mass_function import as_criterion, checked_black_holes
-from ...collapse.theory_error import error_of, field_beside, wants_field
+from ...collapse.mass_function import as_criterion
 from ...compiling.devices import placement
-from ...constraints.limits import ESTABLISHED, Bounds
+from ...constraints.limits import ESTABLISHED
 from ...files.bound_collections import read_bounds
 from ...files.citations import bibtex
-from ...inflation.sources import Source, as_source, source_of
+from ...inflation.sources import as_source, source_of
 from ..arguments import (
     criterion_keywords,
     delta_n_keywords,
@@ -25,14 +20,14 @@ from ..arguments import (
     process_keywords,
     refuse_flags,
     refuse_model,
+    wants_diagnostics,
 )
 from ..report import Report
+from ..sections.answer import answer_section
+from ..sections.black_holes import black_holes_section
 from ..sections.density import density_section, noise_free, runs_from
-from ..sections.field import field_section
-from ..sections.mass_function import mass_function_section, no_mass_function, theory_error_section
 from ..sections.model import abundance_section, background_section, process_section, spectrum_section, table_section
 from ..sections.observables import cmb_section, signals_section
-from ..sections.profiles import profiles_section
 from ..sections.sampling import checkpoints
 
 
@@ -42,9 +37,11 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
     criterion = as_criterion(arguments.criterion, keywords := criterion_keywords(arguments))
     by_delta_n = delta_n_criterion(**delta_n_keywords(arguments), **process_keywords(arguments))
     bounds, found = read_bounds(*arguments.bounds), dict[str, Any]()
+    diagnostics = wants_diagnostics(arguments, criterion)
 
     def results(report: Report) -> None:
-        found["pbh"] = _black_holes(report, arguments, criterion, keywords, by_delta_n, source, bounds)
+        found["pbh"], answer = black_holes_section(report, arguments, criterion, by_delta_n, source, bounds)
+        found["answer"] = answer
         found["cmb"] = source.background and cmb_section(
             report, model, source.background, arguments.cmb_a_s is not None
         )
@@ -66,17 +63,24 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
                 if not criterion.sampled:  # sampling must be open to an interrupt
                     stack.enter_context(report.beside(results))
                 power = spectrum_section(report, bg, arguments.sigma, bounds)
-                proc = process_section(report, arguments, source, left.values())
+                with report.only_if(diagnostics):
+                    proc = process_section(report, arguments, source, left.values())
                 bar.update()
-                known = noise_free(by_delta_n, source, proc)
+                needed = diagnostics or arguments.json or report.folder is not None
+                known = noise_free(by_delta_n, source, proc) if needed else None
                 bar.update()
             if criterion.sampled:
                 with report.results():
                     results(report)
-            by_tail = density_section(report, arguments, by_delta_n, proc, known, left)
-        abundance_section(report, by_delta_n, proc, by_tail, bounds)
+            with report.only_if(diagnostics):
+                by_tail = known and density_section(report, arguments, by_delta_n, proc, known, left)
+        if by_tail is not None:
+            with report.only_if(diagnostics):
+                abundance_section(report, by_delta_n, proc, by_tail, bounds)
+                _devices_section(report)
+        report.say(*["Add --diagnostics for the paper's calculation of p(ΔN)."] * (not diagnostics))
         report.cited |= {"stochastic", *["reheating"] * (arguments.reheating is not None)}
-        _devices_section(report)
+    answer_section(report, found.pop("answer"), bounds)
 
     def overview(plot: Any, figure: Any) -> None:
         figure.set_size_inches(plot.style.page_size(bool(bounds)))
@@ -87,42 +91,6 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
     methods, papers = report.cited | {*["limits"] * bool(used)}, criterion.references * (found["pbh"] is not None)
     papers = tuple(dict.fromkeys(papers + Field.references * ("field" in report.summary)))
     report.file("references.bib", bibtex(methods, papers, used, report.summary.get("source", "")).encode())
-
-
-def _black_holes(
-    report: Report,
-    arguments: argparse.Namespace,
-    criterion: Criterion,
-    keywords: dict[str, Any],
-    by_delta_n: DeltaN,
-    source: Source,
-    bounds: Bounds,
-) -> MassFunction | None:
-    error = None
-    result: MassFunction
-    try:
-        if criterion.sampled:
-            result, factor = profiles_section(report, arguments, source, keywords)
-            unsampled = as_criterion("compaction", keywords | {"steps": None})
-            error = replace(error_of(unsampled, source, keywords, by_delta_n, arguments.field), profiles=factor)
-        elif not criterion.on_delta_n:
-            result = (error := error_of(criterion, source, keywords, by_delta_n, arguments.field)).mass_function
-        else:
-            result = checked_black_holes(criterion, source)
-    except JaxstochError as failure:  # p(ΔN) can be studied in a model that has no mass function
-        if failure.status not in (Status.NO_PEAK, Status.NO_MAP) or "criterion" in arguments.given:
-            raise
-        no_mass_function(report, failure.status)
-        return None
-    mass_function_section(report, result, criterion.describe(source), bounds)
-    by_field = None if error is None else error.by_field
-    if error is None and wants_field(source, result, arguments.field):
-        by_field = field_beside(source, {"g": keywords["g"]} if "g" in arguments.given else {})[0]
-    if by_field is not None:
-        field_section(report, by_field, result)
-    if error is not None:
-        theory_error_section(report, error)
-    return result
 
 
 def _devices_section(report: Report) -> None:

@@ -21,7 +21,7 @@ from ..arguments import (
 )
 from ..report import Report
 from ..sections.field import field_section
-from ..sections.mass_function import mass_function_section
+from ..sections.mass_function import mass_function_section, say_mass_function
 from ..sections.model import abundance_section, background_section, process_section, spectrum_section
 
 
@@ -58,9 +58,10 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
     with report.results():
         _tuning_section(report, result, targets)
         if not criterion.on_delta_n and not result.mass_function.status:
-            mass_function_section(report, result.mass_function, criterion.describe(source_of(bg)), bounds)
+            mass_function_section(report, result.mass_function, bounds)
+            say_mass_function(report, result.mass_function, bounds, criterion.describe(source_of(bg)))
         if isinstance(result.mass_function, FieldMassFunction):
-            field_section(report, result.mass_function, result.mass_function)
+            field_section(report, result.mass_function, beside=False, advise=True)
     return 0 if result.converged else 1
 
 

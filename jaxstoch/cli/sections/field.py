@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from ...base.constants import SOLAR_MASS_GRAMS
 from ...base.doubts import Doubt
 from ...base.status import Status
@@ -11,9 +9,9 @@ from ...base.summary import power_of_ten
 from ...collapse.criteria.field.criterion import FieldMassFunction
 from ...collapse.criteria.field.most_probable_patch import RESOLVED
 from ...collapse.criteria.field.trapping import Trapping
-from ...collapse.criterion import MassFunction
 from ...constraints.limits import EVAPORATED_MASS
 from ..report import Report
+from .mass_function import curve_columns
 
 _FIELDS = (
     *("f_pbh", "log_f_pbh", "mean_mass", "mean_mass_grams", "width", "beta", "collapsed", "type_two"),
@@ -26,26 +24,36 @@ _SURELY = math.log(100)  # the f_PBH of trapped patches is good to an order of m
 _SPOIL_NUCLEOSYNTHESIS, _MOST_EVAPORATED = 1e9, 1e-15
 
 
-def field_section(report: Report, result: FieldMassFunction, beside: MassFunction) -> None:
-    """`beside` is the mass function that leads the report, and may be this one."""
+def field_section(report: Report, result: FieldMassFunction, *, beside: bool, advise: bool) -> None:
+    """`beside` is whether another criterion has the main table, and `advise` whether to say what to quote."""
     trapping, doubts = result.trapping, Doubt(int(result.doubts))
-    ruled_out = _rules_out(trapping)
+    ruled_out = rules_out(trapping)
     summary = {name: getattr(result, name) for name in _FIELDS}
     summary |= {"doubts": [flag.name for flag in doubts], "status": Status(int(result.status)).name}
     report.add(field=summary, trapping={name: getattr(trapping, name) for name in _TRAPPING} | {"ruled_out": ruled_out})
     report.paragraph("Field eq.", _black_holes(result))
     report.paragraph("Trapping", _trapped(result, ruled_out))
-    report.paragraph("To quote", _advice(result, beside, ruled_out))
-    if not result.status and result is not beside:
-        log_density = np.where(result.log_df_dlnm > -1e20, result.log_df_dlnm, -np.inf)
-        columns = {"mass": result.mass, "df_dlnm": result.df_dlnm, "log_df_dlnm": log_density}
-        report.table("mass_function_field.csv", columns)
+    if advise:
+        report.paragraph("To quote", _advice(result, beside, ruled_out))
+    if beside and not result.status:
+        report.table("mass_function_field.csv", curve_columns(result))
 
 
-def _rules_out(trapping: Trapping) -> bool:
+def has_converged(result: FieldMassFunction) -> bool:
+    """Whether its f_PBH can be quoted."""
+    return bool(not result.status and result.error < RESOLVED and not int(result.doubts) & Doubt.STILL_EVOLVING)
+
+
+def rules_out(trapping: Trapping) -> bool:
+    """Whether the trapped patches make far more black holes than any limit allows."""
     if trapping.mass > EVAPORATED_MASS:
         return bool(trapping.log_f_pbh > _SURELY)
     return bool(trapping.mass * SOLAR_MASS_GRAMS > _SPOIL_NUCLEOSYNTHESIS and trapping.probability > _MOST_EVAPORATED)
+
+
+def trapped_prevail(result: FieldMassFunction) -> bool:
+    """Whether they rule the model out, and outweigh the patches that collapse or leave no count of those."""
+    return rules_out(result.trapping) and not result.log_f_pbh > result.trapping.log_f_pbh
 
 
 def _black_holes(result: FieldMassFunction) -> str:
@@ -74,17 +82,17 @@ def _trapped(result: FieldMassFunction, ruled_out: bool) -> str:
     )
 
 
-def _advice(result: FieldMassFunction, beside: MassFunction, ruled_out: bool) -> str:
+def _advice(result: FieldMassFunction, beside: bool, ruled_out: bool) -> str:
     doubts = Doubt(int(result.doubts))
     if ruled_out:
         return "That the model is ruled out, and the f_PBH of its trapped patches."
-    if result.status or not result.error < RESOLVED or Doubt.STILL_EVOLVING in doubts:
+    if not has_converged(result):
         return (
             "No f_PBH is reliable here, as the field equation has not converged. Raise --precision patch_points=..., "
             "or let the model run further. P_R itself holds."
         )
     advice = f"The field equation's f_PBH = {power_of_ten(float(result.log_f_pbh))}"
-    advice += "." if result is beside else ", and not the one above, whose tail leaves out horizon crossing."
+    advice += ", and not the one above, whose tail leaves out horizon crossing." * beside or "."
     if Doubt.TRAPPING in doubts:
         advice += " Give that of the trapped patches beside it."
     return advice + " Most of it is from small radii, for which the threshold is uncertain." * (

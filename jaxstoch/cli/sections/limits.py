@@ -8,28 +8,32 @@ from numpy.typing import ArrayLike
 from ...collapse.criteria.delta_n import Abundance
 from ...collapse.criterion import MassFunction
 from ...constraints.confrontation import Confrontation, confront, confront_spectrum
-from ...constraints.limits import ESTABLISHED, F_PBH, P_R, Bound, LeftOut, as_bounds, by_reason, verdict
+from ...constraints.limits import ESTABLISHED, F_PBH, P_R, Bound, Bounds, LeftOut, as_bounds, by_reason, verdict
 from ..report import Report
 
 _FEW = 6  # of more limits than this, only those that matter are described
 
 
 def limits_section(report: Report, result: MassFunction, bounds: Iterable[Bound]) -> None:
-    """The verdict on a mass function, and its figure over the limits."""
+    """The summary of a mass function against the limits, and its figure over them."""
     bounds = as_bounds(bounds)
     outcome, limits = confront(result, bounds), bounds.on(F_PBH)
     details = _details(outcome, "integral") | {"evaporated": outcome.evaporated, "overproduced": outcome.overproduced}
     report.summary.setdefault("mass_function", {}).update(details)
-    if limits or bounds.left_out:
-        report.paragraph("Limits", outcome.verdict)
-        _say_outcome(report, outcome, "∫ df/f_max")
-    elif "evaporated" in outcome.verdict:
-        report.paragraph("", f"{outcome.evaporated:.0%} of this has evaporated by today, and is no dark matter")
     report.figure(
         "mass_function.png",
         lambda plot, ax: plot.collapse.mass_function(result, ax, bounds=bounds),
         height=3.7 if limits else 2.9,
     )
+
+
+def say_limits(report: Report, outcome: Confrontation, bounds: Bounds) -> None:
+    """The verdict on a mass function, with the limits that come nearest."""
+    if bounds.on(F_PBH) or bounds.left_out:
+        report.paragraph("Limits", outcome.verdict)
+        _say_outcome(report, outcome, "∫ df/f_max")
+    elif "evaporated" in outcome.verdict:
+        report.paragraph("", f"{outcome.evaporated:.0%} of this has evaporated by today, and is no dark matter")
 
 
 def power_limits_section(report: Report, k: ArrayLike, power: ArrayLike, bounds: Iterable[Bound]) -> None:

@@ -56,7 +56,8 @@ def resumable(
                 "Repeat that run's command, choose another --out, or delete the checkpoint-*.json files."
             ) from None
     if resume is not None:
-        report.say(f"Resumed     {name} sampling from {int(np.sum(resume.runs)):,} runs")
+        with report.results():
+            report.say(f"Resumed     {name} sampling from {int(np.sum(resume.runs)):,} runs")
     if resume is not None or report.spent:  # short runs leave nothing behind
         save(result)
     return result

@@ -1,0 +1,69 @@
+"""The part of `run` that counts the black holes, by the criterion asked for and, in doubt, by the field equation."""
+
+import argparse
+from dataclasses import replace
+
+from ...base.errors import JaxstochError
+from ...base.status import Status
+from ...collapse.criteria.delta_n import DeltaN
+from ...collapse.criterion import Criterion, MassFunction
+from ...collapse.mass_function import as_criterion, checked_black_holes
+from ...collapse.theory_error import Scalings, error_of, field_beside, wants_field
+from ...constraints.limits import Bounds
+from ...inflation.sources import Source
+from ..arguments import criterion_keywords, wants_diagnostics
+from ..report import Report
+from .answer import Answer
+from .field import field_section, has_converged, trapped_prevail
+from .mass_function import mass_function_section, no_mass_function, say_mass_function, theory_error_section
+from .profiles import profiles_section
+
+_OWN_CHOICE = {"criterion", "eps2", "f_nl", "no_transfer"}  # with any of these flags, the answer is the one asked for
+
+
+def black_holes_section(
+    report: Report, arguments: argparse.Namespace, criterion: Criterion, delta_n: DeltaN, source: Source, bounds: Bounds
+) -> tuple[MassFunction | None, Answer | Status]:
+    """Gives the criterion's mass function, and the answer to quote; or why there is none."""
+    keywords, error, own, of_field = criterion_keywords(arguments), None, Scalings(), Scalings()
+    result: MassFunction
+    try:
+        if criterion.sampled:
+            result, factor = profiles_section(report, arguments, source, keywords)
+            unsampled = as_criterion("compaction", keywords | {"steps": None})
+            error = replace(error_of(unsampled, source, keywords, delta_n, arguments.field)[0], profiles=factor)
+        elif not criterion.on_delta_n:
+            error, own, of_field = error_of(criterion, source, keywords, delta_n, arguments.field)
+            result = error.mass_function
+        else:
+            result = checked_black_holes(criterion, source)
+    except JaxstochError as failure:  # p(ΔN) can be studied in a model that has no mass function
+        if failure.status not in (Status.NO_PEAK, Status.NO_MAP) or "criterion" in arguments.given:
+            raise
+        no_mass_function(report, failure.status)
+        return None, failure.status
+    by_field = None if error is None else error.by_field
+    if error is None and wants_field(source, result, arguments.field):
+        by_field = field_beside(source, {"g": keywords["g"]} if "g" in arguments.given else {})[0]
+
+    mass_function_section(report, result, bounds)
+    answer = Answer(result, criterion.describe(source), own, by_field)
+    chosen, trapped = not _OWN_CHOICE.isdisjoint(arguments.given), by_field and trapped_prevail(by_field)
+    if by_field is not None and has_converged(by_field) and not chosen:
+        with report.only_if(wants_diagnostics(arguments, criterion)):
+            say_mass_function(report, result, bounds, answer.method)
+        (field := as_criterion("field", {})).double_check(source, by_field)
+        answer = Answer(by_field, field.describe(source), of_field, by_field)
+    with report.only_if(not trapped or chosen):
+        say_mass_function(report, answer.result, bounds, answer.method if trapped else None)
+    if by_field is not None:
+        field_section(report, by_field, beside=by_field is not result, advise=chosen and by_field is not result)
+    if answer.result is not result and report.folder is not None:
+        report.paragraph(
+            "  Note",
+            "mass_function_field.csv has the answer's curve. mass_function.csv and the figures have that of the "
+            "stochastic process, which leaves out horizon crossing.",
+        )
+    if error is not None:
+        theory_error_section(report, error)
+    return result, answer
