@@ -38,7 +38,8 @@ class Fit:
         priors: For each free parameter, its kind and its two numbers.
         best: The free parameters of the sample with the highest likelihood.
         source: Its model or its spectrum.
-        converged: Whether every R̂ is below 1.05, with as many effective samples as were asked for.
+        converged: Whether every R̂ is below 1.05, with as many effective samples as were asked for, and no part of
+            the posterior was found that the surrogate misses.
         r_hat: The rank-normalised split R̂ of each free parameter.
         effective_samples: The effective sample size of each.
         divergences: Divergent transitions of the chains after their warm-up.
@@ -118,11 +119,16 @@ def result_of(rounds: Rounds, wanted: int) -> Fit:
     failures = {Status(int(code)).name: float(np.mean(codes == code)) for code in np.unique(codes) if code}
     share, divergences = efficiency(rounds.log_weights()[kept]), sum(record.divergences[record.first_kept :])
     worst, least = max(r_hats.values()), min(sizes.values())
-    converged = worst < R_HAT and least >= wanted
+    mixed, early = worst < R_HAT and least >= wanted, rounds.may_end_early()
     notes = [
         f"The fit has not converged: R̂ is up to {worst:.3f}, with {least:.0f} effective samples of {wanted}. Do not "
         "quote it. Raise max_solves; if R̂ stays high, the posterior has separate modes, so fit each in narrower priors."
-    ] * (not converged)
+    ] * (not mixed)
+    notes += [
+        "The fit has not converged: it had to stop learning while the exact posterior still went on beyond the "
+        "surrogate's, so an end of a ridge may be missing from the samples. Narrow the priors around the samples, or "
+        "raise max_solves and start in a new folder."
+    ] * early
     notes += [
         f"The chains had {divergences} divergent transitions, so they may miss a narrow part of the posterior. "
         "Compare with a fit of another seed, or narrow the priors."
@@ -153,7 +159,7 @@ def result_of(rounds: Rounds, wanted: int) -> Fit:
         priors=dict(posterior.priors),
         best={name: float(x.flat[best]) for name, x in samples.items()},
         source=None,
-        converged=converged,
+        converged=mixed and not early,
         r_hat=r_hats,
         effective_samples=sizes,
         divergences=divergences,

@@ -18,8 +18,9 @@ from .diagnostics import effective_sample_size, efficiency, r_hat, resampled
 from .emulator import emulate
 from .likelihood import Solved
 from .posterior import Posterior
+from .probes import beyond_the_ends
 from .strength import Strength
-from .surrogate import Surrogate, inputs_of, ranked, surrogate_of, terms_of
+from .surrogate import Surrogate, inputs_of, log_densities, ranked, surrogate_of, terms_of
 
 R_HAT = 1.05  # the largest of a fit that has converged
 _R_HAT_AIM = 1.02  # and the largest at which it stops while it has solves left
@@ -30,7 +31,7 @@ _LEARNING = (3, 16)  # the fewest and the most rounds of learning
 _READY = 0.5  # the efficiency of a round of learning, from which the next one's draws are kept
 _UNREADY = 0.15  # that of the kept draws, below which they go to teach the surrogate instead
 _BETTER = 2.0  # a gain in the highest ln posterior that shows that the search is still climbing
-_EXPLORING = (0.12, 0.9)  # the powers of the likelihood for half the points of a round of learning
+_EXPLORING = (0.12, 0.9)  # the powers of the likelihood for the points that explore, in a round of learning
 _STARVED = 2.5  # ln of a weight over the median, from which the surrogate counts as starving a part of the posterior
 _MATTERS = 7.0  # ln of the posterior below its highest, down to which that counts
 _FEWEST = 4  # solvable points for each free parameter, without which the prior is drawn from again
@@ -44,7 +45,7 @@ class Record:
     Attributes:
         x: The points that were planned, round by round and within that chain by chain.
         log_surrogate: ln of the surrogate at each, when it was drawn; NaN for one from the prior. In a round of
-            learning, the first half are drawn from lower powers of it.
+            learning, the first half lie beyond its ends, or are drawn from lower powers of it.
         ends: How many points there were after each round.
         divergences: Of each round.
         first_kept: The first round whose draws are kept; None while the surrogate learns.
@@ -153,6 +154,11 @@ class Rounds:
         found = log_weights[density[rows] > density.max() - _MATTERS]
         return bool(found.size and found.max() > np.median(found) + _STARVED)
 
+    def may_end_early(self) -> bool:
+        """Whether the learning was stopped while the surrogate still starved a part, or before that was tested."""
+        first = self.record.first_kept
+        return first == self._from_prior() or self.starved(self._last_rows(first))
+
     def _random(self, number: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, number + 1])
 
@@ -161,9 +167,10 @@ class Rounds:
         record = self.record
         return sum(bool(np.isnan(part).all()) for part in np.split(record.log_surrogate, record.ends)[:-1])
 
-    def _last_rows(self) -> np.ndarray:
-        """Those of the last round; shape (2, half)."""
-        return np.arange(self.record.start_of(len(self.record.ends) - 1), len(self.record.x)).reshape(2, -1)
+    def _last_rows(self, before: int | None = None) -> np.ndarray:
+        """Those of the last round, or of the last before this one; shape (2, half)."""
+        number = len(self.record.ends) if before is None else before
+        return np.arange(self.record.start_of(number - 1), self.record.start_of(number)).reshape(2, -1)
 
     def _last_efficiency(self) -> float:
         return efficiency(self.log_weights()[self._last_rows()[1]])
@@ -195,10 +202,12 @@ class Rounds:
             self._learnt = taught, surrogate_of(self.posterior, self._terms, *record.before(taught))
         particles, log_surrogate = map(np.asarray, anneal(self._learnt[1], self._size, random.integers(2**31)))
         if record.first_kept is None:
-            half = _PER_ROUND[costly] * self._size // 2
-            lower = random.choice(np.flatnonzero((_EXPLORING[0] < LADDER) & (_EXPLORING[1] > LADDER)), half)
-            chosen = np.append(lower, np.full(half, -1)), random.choice(particles.shape[1], 2 * half, replace=False)
-            return record.add(particles[chosen], log_surrogate[chosen], 0)
+            half, probes = _PER_ROUND[costly] * self._size // 2, beyond_the_ends(particles[-1], random)
+            lower = np.flatnonzero((_EXPLORING[0] < LADDER) & (_EXPLORING[1] > LADDER))
+            rungs = np.append(random.choice(lower, half - len(probes)), np.full(half, -1))
+            chosen = rungs, random.choice(particles.shape[1], rungs.size, replace=False)
+            log_surrogate = np.append(log_densities(self._learnt[1], probes), log_surrogate[chosen])
+            return record.add(np.vstack([probes, particles[chosen]]), log_surrogate, 0)
         # Each round starts the chains afresh, so separate modes get their shares, and show in R̂ until they have.
         starts = particles[-1, random.integers(particles.shape[1], size=self.chains)]
         spread = np.linalg.cholesky(np.atleast_2d(np.cov(particles[-1].T)) + 1e-12 * np.eye(self._size))

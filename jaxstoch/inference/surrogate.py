@@ -13,6 +13,7 @@ from jax import Array
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
+from ..compiling.stages import stage
 from ..constraints.pulsar_timing import binary_waves, omega_per_residual
 from .emulator import Emulator, emulate, held
 from .likelihood import Likelihood, Solved
@@ -124,6 +125,12 @@ def log_density(surrogate: Surrogate, x: Array) -> Array:
         nearness = solved / (emulators.excesses.squared_distances(point) + surrogate.reach) ** 4
         softness = jnp.sqrt(nearness @ surrogate.errors / nearness.sum())
     return log_density_of(surrogate.terms, features, x, softness, _WIDE) + solvable
+
+
+@stage
+def log_densities(surrogate: Surrogate, x: Array) -> Array:
+    """`log_density` at each row."""
+    return jax.vmap(log_density, (None, 0))(surrogate, x)
 
 
 def inputs_of(posterior: Posterior, x: np.ndarray) -> np.ndarray:

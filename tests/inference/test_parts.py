@@ -12,6 +12,7 @@ import jaxstoch as js
 from jaxstoch.inference import diagnostics
 from jaxstoch.inference.emulator import emulate
 from jaxstoch.inference.priors import as_prior
+from jaxstoch.inference.probes import beyond_the_ends
 from jaxstoch.inference.strength import Strength, strength_for
 from tests.tolerance import approx
 
@@ -71,3 +72,22 @@ def test_the_strength_beside_a_trap_and_its_jacobian(wanted, trap, mirrored, err
     found = strength_for(wanted, solve, guess)[0]
     np.testing.assert_allclose([sign * (trap - found.share), sign * found.slope], [gap, gap / 2], rtol=0.025)
     assert strength_for(-40.0, solve, guess) == js.Status.NO_STRENGTH
+
+
+def test_probes_follow_a_thin_ridge_past_the_end_of_its_draws():
+    """The draws stop at 0.3 and 0.7 of the first prior, on a ridge that is 0.002 wide and curved."""
+
+    def ridge(along):
+        return 0.2 + 0.5 * along + 0.1 * along**2
+
+    random = np.random.default_rng(0)
+    along = random.uniform(0.3, 0.7, 768)
+    shares = np.column_stack([along, ridge(along) + 0.002 * random.normal(size=along.size)])
+    first, second = stats.norm.cdf(beyond_the_ends(stats.norm.ppf(shares), random)).T
+    assert first.size == 8 and (np.abs(first - 0.5) > 0.2).all() and first.min() < 0.25 and first.max() > 0.75
+    np.testing.assert_allclose(second, ridge(first), atol=0.004)
+
+
+def test_probes_stay_within_a_prior_that_the_draws_fill():
+    random = np.random.default_rng(0)
+    assert np.isfinite(beyond_the_ends(random.normal(size=(768, 3)), random)).all()
