@@ -2,9 +2,12 @@
 
 import inspect
 import re
+import runpy
+from pathlib import Path
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx import addnodes
 
 import jaxstoch as js
 
@@ -19,6 +22,15 @@ napoleon_use_ivar = True
 copybutton_prompt_text = ">>> "
 
 _MADE_BY_USERS = (js.Potential, js.HubbleFlow, js.HubbleTailored, js.Precision)
+_CODE = (
+    nodes.literal,
+    nodes.FixedTextElement,
+    nodes.math,
+    nodes.raw,
+    addnodes.not_smartquotable,
+    addnodes.desc_signature,
+)
+_pieces = runpy.run_path(str(Path(__file__).with_name("typeset.py")))["pieces"]
 
 
 def as_plain_text(app, what, name, value, options, lines):
@@ -38,8 +50,30 @@ def without_constructor(app, what, name, value, options, signature, returns):
     return re.sub(r"Precision\(.*?\)", "Precision()", signature), None
 
 
+def typeset(app, doctree):
+    """Symbols and arXiv numbers in prose. A symbol keeps its plain text, which is what the search indexes."""
+    for text in list(doctree.findall(nodes.Text)):
+        around = [text.parent]
+        while around[-1].parent is not None:
+            around.append(around[-1].parent)
+        if any(isinstance(each, _CODE) for each in around):
+            continue
+        in_link = any(isinstance(each, nodes.reference | addnodes.pending_xref) for each in around)
+        new = []
+        for kind, plain, value in _pieces(text.astext()):
+            if kind == "symbol":
+                new.append(nodes.math(plain, plain, latex=value))
+            elif kind == "power":
+                new.append(nodes.superscript(plain, value))
+            elif kind == "link" and not in_link:
+                new.append(nodes.reference(plain, plain, refuri=value))
+            else:
+                new.append(nodes.Text(plain))
+        text.parent.replace(text, new)
+
+
 def inline(writer, node):
-    writer.body.append(convert(node.astext()))
+    writer.body.append(convert(node.get("latex", node.astext())))
     raise nodes.SkipNode
 
 
@@ -52,3 +86,4 @@ def setup(app):
     app.add_html_math_renderer("mathml", (inline, None), (displayed, None))
     app.connect("autodoc-process-docstring", as_plain_text, priority=100)
     app.connect("autodoc-process-signature", without_constructor)
+    app.connect("doctree-read", typeset, priority=400)  # before the headings are copied into the contents
