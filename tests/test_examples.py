@@ -28,6 +28,8 @@ from jaxstoch.cli import main
 ROOT = Path(__file__).resolve().parents[1]
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)")
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DOTALL)
+# The first three share one potential, and so its compiled code.
+PAGES = ["README.md", "docs/tutorial.md", "docs/models.md", "docs/own-physics.md", "docs/running.md"]
 WITH_EXAMPLES = [name for name in js.__all__ if ">>>" in (getattr(js, name).__doc__ or "")]
 
 
@@ -64,14 +66,16 @@ def test_docstring(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/own-physics.md"])
+@pytest.mark.parametrize("page", PAGES)
 def test_page(page, tmp_path, monkeypatch):
     text, names = (ROOT / page).read_text(encoding="utf-8"), {}
     monkeypatch.chdir(tmp_path)
     for code, shown in BLOCK.findall(text):
         assert alike(shown, printed := printed_by(code, names)), printed
-    assert "js" in names
-    for line in re.findall(r"^jaxstoch ((?:run|spectrum|tune|check) .*)", text.replace("\\\n", " "), re.MULTILINE):
+    # The README's command is that of `make run`, which needs the checkout.
+    lines = re.findall(r"^jaxstoch ((?:run|spectrum|tune|check) (?!examples/).*)", text.replace("\\\n", " "), re.M)
+    assert "js" in names or lines
+    for line in lines:
         assert main(shlex.split(line, comments=True)) == 0, line
 
 

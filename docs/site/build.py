@@ -15,13 +15,15 @@ import jaxstoch as js
 ROOT = Path(__file__).resolve().parents[2]
 SOURCE, SITE = ROOT / "build" / "site-source", ROOT / "build" / "site"
 CONTENTS = {
-    "Use": ["docs/guide", "docs/what-to-quote", "docs/own-physics", "docs/fits", "docs/gallery"],
+    "Start": ["docs/tutorial"],
+    "Is my model viable?": ["docs/models", "docs/gallery", "docs/higgs"],
+    "How many black holes?": ["docs/mass-function", "docs/physics", "docs/field"],
+    "Which number do I quote?": ["docs/what-to-quote"],
+    "Does it fit the data?": ["docs/observables", "docs/limits", "docs/fits"],
+    "How do I bring my own physics?": ["docs/own-physics"],
     "Notebooks": [f"notebooks/{path.stem}" for path in sorted(ROOT.glob("notebooks/*.ipynb"))],
-    "Methods": [
-        f"docs/{name}" for name in ("physics", "mass-function", "field", "profiles", "limits", "observables", "tuning")
-    ],
-    "Reference": ["docs/interface", "reference/index", "docs/formats", "docs/performance", "docs/glossary"],
-    "Develop": ["docs/architecture", "CONTRIBUTING"],
+    "Reference": ["docs/running", "docs/interface", "reference/index", "docs/formats", "docs/performance"],
+    "Development": ["CONTRIBUTING"],
 }
 
 

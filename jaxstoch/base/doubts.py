@@ -12,7 +12,7 @@ from .status import Status
 from .tracing import is_concrete
 
 FROZEN = 0.05  # the largest |R′/R| of the modes as they kick, weighted by variance
-# With a larger ε₂, ε₁ is back from its minimum before the peak's modes kick. docs/physics.md has the evidence.
+# With a larger ε₂, ε₁ is back from its minimum before the peak's modes kick. See docs/mass-function.md.
 SHARPEST = 3.0
 
 

@@ -30,7 +30,7 @@ from .result import SampledMassFunction, from_sums
 from .setup import Bins, Place, Prepared, bins_of, places_of, prepare
 from .shells import transfer_table
 
-STEPS, RADII = 256, 128  # docs/profiles.md has their convergence
+STEPS, RADII = 256, 128  # docs/mass-function.md has their convergence
 RTOL, _MOST_RUNS = 0.01, 2 * 10**6  # where neither runs nor rtol is given
 DESCRIPTION = "stochastic profiles with the model's own tail"
 _FEW = 2**15  # patches at each factor on P_R: 2% of f_PBH is under 0.1% of P_R
