@@ -34,11 +34,13 @@ _pieces = runpy.run_path(str(Path(__file__).with_name("typeset.py")))["pieces"]
 
 
 def as_plain_text(app, what, name, value, options, lines):
-    """Bars and stars are mathematics here, not markup, outside code."""
+    """Bars and stars are mathematics here, not markup, outside code and equations."""
+    in_equation = False
     for index, line in enumerate(lines):
         if line.strip() == "Example:":
             break
-        if not re.match(r"\s*\*+\w+:", line):
+        in_equation = line.startswith(".. math::") or (in_equation and not line[:1].strip())
+        if not in_equation and not re.match(r"\s*\*+\w+:", line):
             lines[index] = re.sub(r"(`[^`]*`)|([|*])", lambda match: match[1] or "\\" + match[2], line)
 
 
@@ -67,6 +69,11 @@ def typeset(app, doctree):
                 new.append(nodes.superscript(plain, value))
             elif kind == "link" and not in_link:
                 new.append(nodes.reference(plain, plain, refuri=value))
+            elif new and isinstance(new[-1], nodes.math) and plain[0] in ".,;:)":  # no line may start with these
+                new[-1:] = [
+                    nodes.inline("", "", new[-1], nodes.Text(plain[0]), classes=["whole"]),
+                    nodes.Text(plain[1:]),
+                ]
             else:
                 new.append(nodes.Text(plain))
         text.parent.replace(text, new)
