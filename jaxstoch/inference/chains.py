@@ -49,7 +49,8 @@ def required(name: str) -> Any:
         return import_module(name)
     except ImportError as error:
         raise JaxstochError(
-            f'A fit needs {name}, which could not be imported ({error}). Install it with: pip install "jaxstoch[fit]"'
+            f"A fit needs {name}, which could not be imported ({error}). It is in the extra jaxstoch[fit]: "
+            "pip install blackjax h5netcdf h5py"
         ) from None
 
 

@@ -22,9 +22,10 @@ from ..tuning.slopes import placed_background
 from .likelihood import Likelihood, Solved
 from .predictions import Predictor
 from .priors import Prior
-from .strength import Strength, strength_for
+from .strength import Strength, log_place, strength_for
 
 F_NL, BINARIES = "f_nl", "binaries"  # parameters of the fit, and not of the source
+OF_THE_PEAK = "share", "slope", "place"  # what is kept of each point with a strength: its `Strength` and `log_place`
 
 
 class Features(NamedTuple):
@@ -143,7 +144,7 @@ class Posterior:
     @cached_property
     def _blank(self) -> dict[str, Any]:
         """The predictions of a model that fails."""
-        names = [*self.predictor.names(self.fixed.get(F_NL) == 0), *("share", "slope") * (self.strength is not None)]
+        names = [*self.predictor.names(self.fixed.get(F_NL) == 0), *OF_THE_PEAK * (self.strength is not None)]
         return {name: np.full(len(self.predictor.frequency) if name == "omega" else (), math.nan) for name in names}
 
     def _source(self, values: dict[str, Any]) -> Source | Status:
@@ -162,7 +163,9 @@ class Posterior:
             else:
                 quantile, wanted = self.priors[name].quantile, math.log(self.height(x))
                 found = strength_for(wanted, lambda share: self._source(values | {name: quantile(share)}), guess)
-                source, coordinates = (found, {}) if isinstance(found, Status) else (found[1], found[0]._asdict())
+                if isinstance(found, Status):
+                    return {"status": found}
+                source, coordinates = found[1], found[0]._asdict() | {"place": log_place(found[1])}
             if isinstance(source, Status):
                 return {"status": source}
             try:

@@ -13,14 +13,14 @@ from ..base.printing import in_ascii
 from ..base.status import Status
 from ..observables.wave_orders import PERTURBATIVE
 from .diagnostics import efficiency
-from .posterior import log_likelihood
+from .posterior import OF_THE_PEAK, log_likelihood
 from .priors import Prior
 from .rounds import R_HAT, Rounds
 
 _NOTABLE = 0.01  # a share of the samples that is worth a warning
 _END = 0.03  # of the range of ln(height): samples this near an end are cut off by it
 _POOR = 0.1  # an efficiency below which a few weights dominate, and more may be hidden in the tails
-_NOT_DERIVED = ("status", "doubts", "omega", "share", "slope")
+_NOT_DERIVED = ("status", "doubts", "omega", *OF_THE_PEAK)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -28,7 +28,8 @@ _R_HAT_AIM = 1.02  # and the largest at which it stops while it has solves left
 _FROM_PRIOR, _PER_ROUND = {False: 96, True: 24}, {False: 32, True: 16}
 _KEPT = {False: DRAWS, True: DRAWS // 4}  # draws that a chain adds in a round
 _LEARNING = (3, 16)  # the fewest and the most rounds of learning
-_READY = 0.5  # the efficiency of a round of learning, from which the next one's draws are kept
+_PROMISING = 0.25  # the efficiency of a round of learning, from which the next one is a trial
+_READY = 0.5  # that of a trial, from which the next round's draws are kept
 _UNREADY = 0.15  # that of the kept draws, below which they go to teach the surrogate instead
 _BETTER = 2.0  # a gain in the highest ln posterior that shows that the search is still climbing
 _EXPLORING = (0.12, 0.9)  # the powers of the likelihood for the points that explore, in a round of learning
@@ -106,8 +107,7 @@ class Rounds:
                 if (record.solved.get("status", np.ones(0)) == 0).sum() < _FEWEST * self._size:
                     self._draw_from_prior(spent)
                     continue
-                ready = learning >= _LEARNING[0] and self._has_learnt()
-                if ready or spent or learning >= _LEARNING[1]:
+                if self._has_learnt() or spent or learning >= _LEARNING[1]:
                     record.first_kept = number
             else:
                 share, (r_hats, sizes) = efficiency(self.log_weights()[self.kept_rows()]), self.convergence()
@@ -172,8 +172,8 @@ class Rounds:
         number = len(self.record.ends) if before is None else before
         return np.arange(self.record.start_of(number - 1), self.record.start_of(number)).reshape(2, -1)
 
-    def _last_efficiency(self) -> float:
-        return efficiency(self.log_weights()[self._last_rows()[1]])
+    def _last_efficiency(self, before: int | None = None) -> float:
+        return efficiency(self.log_weights()[self._last_rows(before)[1]])
 
     def _draw_from_prior(self, spent: bool) -> None:
         record = self.record
@@ -189,31 +189,43 @@ class Rounds:
         shares = qmc.Halton(self._size, seed=self._random(len(record.ends))).random(count)
         record.add(ndtri(shares), np.full(count, np.nan), 0)
 
+    def _is_a_trial(self, number: int) -> bool:
+        """Whether this round of learning is drawn by the chains, so that it tests what the kept rounds would draw."""
+        late = number + 1 - self._from_prior() >= _LEARNING[0]
+        return late and self._last_efficiency(number) >= _PROMISING
+
     def _has_learnt(self) -> bool:
-        """Whether the last round was drawn well, and found nothing much better than those before it."""
+        """Whether the last round was a trial, was drawn well, and found nothing much better than those before it."""
         record, number = self.record, len(self.record.ends)
+        if not self._is_a_trial(number - 1):
+            return False
         now, then = (ranked(self.posterior, self._terms, *record.before(n))[1][0] for n in (number, number - 1))
         return self._last_efficiency() >= _READY and now < then + _BETTER and not self.starved(self._last_rows())
 
     def _draw_from_surrogate(self) -> None:
         record, costly, number = self.record, self.posterior.costly, len(self.record.ends)
-        random, taught = self._random(number), number if record.first_kept is None else record.first_kept
+        # The kept rounds take the very surrogate that the last round of learning has tested.
+        taught = number if record.first_kept is None else max(record.first_kept - 1, self._from_prior())
         if self._learnt is None or self._learnt[0] != taught:
             self._learnt = taught, surrogate_of(self.posterior, self._terms, *record.before(taught))
-        particles, log_surrogate = map(np.asarray, anneal(self._learnt[1], self._size, random.integers(2**31)))
-        if record.first_kept is None:
-            half, probes = _PER_ROUND[costly] * self._size // 2, beyond_the_ends(particles[-1], random)
-            lower = np.flatnonzero((_EXPLORING[0] < LADDER) & (_EXPLORING[1] > LADDER))
-            rungs = np.append(random.choice(lower, half - len(probes)), np.full(half, -1))
-            chosen = rungs, random.choice(particles.shape[1], rungs.size, replace=False)
-            log_surrogate = np.append(log_densities(self._learnt[1], probes), log_surrogate[chosen])
-            return record.add(np.vstack([probes, particles[chosen]]), log_surrogate, 0)
-        # Each round starts the chains afresh, so separate modes get their shares, and show in R̂ until they have.
-        starts = particles[-1, random.integers(particles.shape[1], size=self.chains)]
-        spread = np.linalg.cholesky(np.atleast_2d(np.cov(particles[-1].T)) + 1e-12 * np.eye(self._size))
-        draws = run_chains(self._learnt[1], spread, starts, random.integers(2**31, size=self.chains))
-        x, log_surrogate = (each[:, :: DRAWS // _KEPT[costly]] for each in draws[:2])
-        record.add(x.reshape(-1, self._size), log_surrogate.ravel(), int(draws.divergences.sum()))
+        surrogate, random = self._learnt[1], self._random(number)
+        particles, log_surrogate = map(np.asarray, anneal(surrogate, self._size, random.integers(2**31)))
+        x, log_p = particles[-1], log_surrogate[-1]
+        if record.first_kept is not None or self._is_a_trial(number):
+            # Each round starts the chains afresh, so separate modes get their shares, and show in R̂ until they have.
+            starts = x[random.integers(len(x), size=self.chains)]
+            spread = np.linalg.cholesky(np.atleast_2d(np.cov(x.T)) + 1e-12 * np.eye(self._size))
+            draws = run_chains(surrogate, spread, starts, random.integers(2**31, size=self.chains))
+            x, log_p = np.reshape(draws.x, (-1, self._size)), np.ravel(draws.log_density)
+        if record.first_kept is not None:
+            every = DRAWS // _KEPT[costly]
+            return record.add(x[::every], log_p[::every], int(draws.divergences.sum()))
+        half, probes = _PER_ROUND[costly] * self._size // 2, beyond_the_ends(x, random)
+        rungs, count = np.flatnonzero((_EXPLORING[0] < LADDER) & (_EXPLORING[1] > LADDER)), half - len(probes)
+        lower = random.choice(rungs, count), random.choice(particles.shape[1], count, replace=False)
+        own = random.choice(len(x), half, replace=False)
+        log_p = np.concatenate([log_densities(surrogate, probes), log_surrogate[lower], log_p[own]])
+        record.add(np.vstack([probes, particles[lower], x[own]]), log_p, 0)
 
     def _solve_planned(self) -> None:
         record, block = self.record, _BLOCK[self.posterior.costly]

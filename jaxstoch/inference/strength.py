@@ -38,6 +38,13 @@ def log_height(source: Source) -> float:
     return log_power.max() + math.log(np.trapezoid(power**3, log_k) / np.trapezoid(power**2, log_k))
 
 
+def log_place(source: Source) -> float:
+    """The mean of ln(k Mpc), with the same weight."""
+    log_k, log_power = (np.asarray(x) for x in source.samples[:2])
+    weight = np.exp(2 * (log_power - log_power.max()))
+    return float(np.trapezoid(weight * log_k, log_k) / np.trapezoid(weight, log_k))
+
+
 def strength_for(
     wanted: float, solve: Callable[[float], Source | Status], guess: Strength | None
 ) -> tuple[Strength, Source] | Status:

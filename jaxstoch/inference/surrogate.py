@@ -32,6 +32,7 @@ _BEST, _NEIGHBOURS = 48, 12  # among so many of the best points, the error is av
 _WILD = np.array([300.0, 50.0, 100.0])  # pulls beyond any plateau: a factor 70 in A_s, 0.2 in n_s, and r = 2
 _POOR = 10.0  # ln of the posterior below its highest, at which a point no longer counts
 _DOUBT = 1e-3  # halves the surrogate where a failed point is 2.4 times as near as a solved one
+_PLACES = 10.0  # e-folds of k that count as the range of one input
 _FAR = 1e6  # where the padding lies, in correlation lengths
 _NORMAL = np.linspace(-8, 8, 513)  # the coordinates at which the binaries' amplitude is tabulated
 
@@ -56,6 +57,7 @@ class Surrogate(NamedTuple):
 
     Attributes:
         emulators: One for each of the `Features`, which differ in how smooth they are; None for those without columns.
+        place: That of the peak's place, which is one more input of those; None without a strength.
         failed: Whether each centre is a point that failed.
         errors: The squared error of each excess at each centre, when that was left out.
         reach: The squared distance over which those are averaged.
@@ -63,6 +65,7 @@ class Surrogate(NamedTuple):
     """
 
     emulators: Features
+    place: Emulator | None
     terms: Terms
     failed: Any
     errors: Any
@@ -117,6 +120,7 @@ def log_density(surrogate: Surrogate, x: Array) -> Array:
     """ln of the surrogate posterior at a point."""
     emulators, own, solved = surrogate.emulators, x[: surrogate.bounded.size], 1 - surrogate.failed
     point = jnp.where(surrogate.bounded, jax.scipy.special.ndtr(own) - 0.5, own / 4)
+    point = point if surrogate.place is None else jnp.append(point, surrogate.place(point, jnp))
     features = Features(*(jnp.zeros(0) if each is None else each(point, jnp) for each in emulators))
     # Keep away from points that have failed, but only from near them: a ridge may pass between.
     nearness = 1 / (emulators.spectrum.squared_distances(point) + 1e-12) ** 4
@@ -174,10 +178,31 @@ def ranked(
     return rows[order], density[order]
 
 
+def _with_place(
+    points: np.ndarray, solved: Solved, rows: np.ndarray, density: np.ndarray
+) -> tuple[Emulator | None, np.ndarray]:
+    """The emulator of the peak's place, if that is known; and the points with their places as one more input.
+
+    The data see a peak only within an e-fold or two of k, which makes a thin, curved ridge in a potential's parameters.
+    The predictions change fast across it and hardly along it, and no one metric holds for its whole length. But they
+    are smooth in the place, and the place is smooth in the parameters, also far from the ridge.
+    """
+    if "place" not in solved:
+        return None, points
+    places = (solved["place"][rows, None] - solved["place"][rows[0]]) / _PLACES
+    emulator = emulate(points[rows], places, density)[0]
+    every = np.array([emulator(point) for point in points])
+    every[rows] = places
+    padding = [(0, CENTRES - rows.size), (0, 0)]
+    padded = emulator._replace(centres=np.pad(emulator.centres, padding), weights=np.pad(emulator.weights, padding))
+    return padded, np.hstack([points, every])
+
+
 def surrogate_of(posterior: Posterior, terms: Terms, x: np.ndarray, solved: Solved) -> Surrogate:
     """The surrogate that has learnt from these points."""
     lost = held(np.flatnonzero(~_usable(posterior, solved))[::-1], CENTRES // 3)
-    (rows, density), points = ranked(posterior, terms, x, solved, CENTRES - lost.size), inputs_of(posterior, x)
+    rows, density = ranked(posterior, terms, x, solved, CENTRES - lost.size)
+    place, points = _with_place(inputs_of(posterior, x), solved, rows, density)
     spare, emulators = CENTRES - rows.size - lost.size, list[Emulator | None]()
     errors, reach, padding = np.zeros((rows.size, 0)), 0.0, [(0, lost.size + spare), (0, 0)]
     for name, values in posterior.features(solved).at(rows)._asdict().items():
@@ -185,7 +210,7 @@ def surrogate_of(posterior: Posterior, terms: Terms, x: np.ndarray, solved: Solv
             emulators.append(None)
             continue
         emulator, left_out = emulate(points[rows], values, density)
-        centres = [emulator.centres, points[lost] @ emulator.metric, np.full((spare, posterior.inputs), _FAR)]
+        centres = [emulator.centres, points[lost] @ emulator.metric, np.full((spare, points.shape[1]), _FAR)]
         emulators.append(emulator._replace(centres=np.vstack(centres), weights=np.pad(emulator.weights, padding)))
         if name == "excesses":
             errors = np.clip(np.abs(left_out), *_SOFTNESS) ** 2
@@ -196,4 +221,4 @@ def surrogate_of(posterior: Posterior, terms: Terms, x: np.ndarray, solved: Solv
     seen = Features(*(np.array([np.zeros(0) if f is None else f(at) for at in points[rows]]) for f in emulators))
     poor = density[0] - _POOR
     failed[: rows.size] = (density < poor - _POOR) & (_densities(terms, seen, x[rows]) > poor)
-    return Surrogate(Features(*emulators), terms, failed, np.pad(errors, padding), reach, _bounded(posterior))
+    return Surrogate(Features(*emulators), place, terms, failed, np.pad(errors, padding), reach, _bounded(posterior))
