@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..base.doubts import FATAL, has
+from ..base.errors import JaxstochError
 from ..base.failures import first_failure
 from ..base.precision import Precision
 from ..base.status import Status
@@ -49,6 +50,25 @@ def _forward(function: Callable[..., Any], static: tuple, x: Any, slopes: Any, *
 
 
 with_slopes, with_hot_slopes = stage(_forward, (0, 1)), stage(_forward, (0, 1), effort="hot")
+
+
+def own_figure(name: str, function: Callable[[Background], Any], bg: Background, slopes: Any) -> tuple[Array, Array]:
+    """A user's quantity and its slopes. It is traced anew each time, so it sees the variables that it uses now."""
+
+    def one_number(bg: Background) -> Array:
+        try:
+            value = jnp.asarray(function(bg))
+        except TypeError as error:  # JAX's own errors of tracing are among these
+            reason = str(error).partition("\n")[0]
+            raise JaxstochError(
+                f"The quantity {name} must be a function of one background, written with jax.numpy and without "
+                f"float(). Calling it gave {type(error).__name__}: {reason}"
+            ) from error
+        if value.shape or not jnp.issubdtype(value.dtype, jnp.floating):
+            raise JaxstochError(f"The quantity {name} must be one real number; got {value.dtype} {value.shape}.")
+        return value
+
+    return _forward(one_number, (), bg, slopes)
 
 
 def placed_background(model: Model, reheating: Reheating | None, precision: Precision) -> Background:

@@ -74,7 +74,7 @@ class Problem:
 
     def needs(self, part: str) -> bool:
         """Whether some target comes from this part of a solve."""
-        return any(TARGETS[name].needs == part for name in self.goals)
+        return any(goal.target.needs == part for goal in self.goals.values())
 
     @property
     def start(self) -> np.ndarray:
@@ -98,9 +98,10 @@ class Problem:
                 # −ln β at the target. It is kept fixed, so that closer always means closer in f_PBH.
                 depth = depth or max(1 + math.log(PBH_GROWTH) - values["mass"] / 2 - aim, _LEAST_DEPTH)
                 miss, slope = _straightened(miss, slope, depth)
-            rows.append(np.append(miss, slope) / TARGETS[name].weight)
+            rows.append(np.append(miss, slope) / goal.target.weight)
         names = [name for name in ("mass", "n_s", "a_s", *self.goals) if name != "f_pbh"]
-        shown = {name: float(np.exp(values[name]) if TARGETS[name].logarithmic else values[name]) for name in names}
+        logarithmic = {name for name, target in TARGETS.items() if target.logarithmic}
+        shown = {name: float(np.exp(values[name]) if name in logarithmic else values[name]) for name in names}
         parameters = dict(zip(self.free, x.tolist(), strict=True))
         trial = Trial(parameters, {"log_f_pbh": float(values["f_pbh"])} | shown, Status(status))
         return Point(x, trial, values, slopes, np.array(rows)[:, 0], np.array(rows)[:, 1:], reached, nearly, depth)
@@ -112,7 +113,7 @@ class Problem:
         seeds = jax.tree.map(lambda leaf: np.zeros((width, *leaf.shape)), parts.real_parts(model))
         seeds = seeds.replace(**dict(zip(self.free, np.eye(width), strict=False)))
         bg, d_bg = parts.with_slopes(parts.placed_background, (self.precision,), model, seeds, self.reheating)
-        values: dict[str, Any] = dict.fromkeys((*TARGETS, "peak"), math.nan)
+        values: dict[str, Any] = dict.fromkeys((*TARGETS, *self.goals, "peak"), math.nan)
         slopes: dict[str, Any] = dict.fromkeys(values, np.full(count, math.nan))
         if bg.status:
             return values, slopes, int(bg.status)
@@ -134,7 +135,12 @@ class Problem:
             return self.needs("signals") and add(parts.signal_figures, source, d_source, self.frequency, self.g)
 
         jobs = of_the_spectrum, lambda: self.needs("cmb") and add(parts.cmb_figures, bg, d_bg)
-        return values, slopes, int(next(filter(None, in_threads(operator.call, jobs)), 0))
+        status = int(next(filter(None, in_threads(operator.call, jobs)), 0))
+        for name, goal in self.goals.items():
+            if goal.target.function is not None and not status:
+                value, slope = jax.device_get(parts.own_figure(name, goal.target.function, bg, d_bg))
+                values[name], slopes[name] = float(value), slope[:count]
+        return values, slopes, status
 
 
 def _straightened(miss: float, slope: np.ndarray, depth: float) -> tuple[float, np.ndarray]:

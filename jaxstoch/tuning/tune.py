@@ -25,6 +25,7 @@ from ..collapse.criterion import Criterion, MassFunction
 from ..collapse.maps.protocol import MapLike
 from ..collapse.mass_function import as_criterion, checked_black_holes, without
 from ..collapse.moments import Transfer
+from ..inflation.background import Background
 from ..inflation.background_solver import background
 from ..inflation.reheating import as_reheating, reheated, reheating_keywords
 from ..inflation.sources import source_of
@@ -33,7 +34,7 @@ from ..observables.waves import HIGHEST, LOWEST, checked_g
 from .newton import Search, helpful_parameters, search_from
 from .probes import start_along, started_earlier, with_peak
 from .solve import Point, Problem, Trial
-from .targets import TARGETS, goals_of
+from .targets import goals_of
 
 # The P_R of new starts. From the first, Newton's steps reach any f_PBH of interest; from the second also where f_PBH
 # levels off above its target.
@@ -99,6 +100,7 @@ def tune(
     targets: Mapping[str, float | tuple[float | None, float | None]],
     *,
     criterion: str | Criterion = "delta_n",
+    quantities: Mapping[str, Callable[[Background], ArrayLike]] | None = None,
     reheating: Mapping[str, Any] | str | None = None,
     frequency: float | None = None,
     max_solves: int = 60,
@@ -136,6 +138,8 @@ def tune(
             the running to 2e-6.
         criterion: Any that `mass_function` takes, but for "profiles". "mass" is its mean mass. For "field", the
             compaction criterion first brings the model close.
+        quantities: Targets of your own, by name: JAX functions from a `Background` to one number. `targets` gives
+            their values, which are met to 1e-5 of their size; a value of 0 is met to 1e-5.
         reheating: "instant", or a dict of the keywords of `reheated`. It then places the pivot of every trial.
         frequency: That of the target "omega_gw", in Hz.
         max_solves: The most models to solve with their derivatives.
@@ -156,13 +160,13 @@ def tune(
         34.7357
     """
     own = "model", "free", "targets", "criterion", "reheating", "frequency", "max_solves", "progress", "precision"
-    keywords = {name: unless_default(x) for name, x in without(locals(), *own, "own").items()}
+    keywords = {name: unless_default(x) for name, x in without(locals(), *own, "quantities", "own").items()}
     if not is_eager(in_float64(model)):
         raise JaxstochError("tune searches in plain Python: call it outside jit, vmap and grad.")
     settings = as_criterion(criterion, keywords | {"method": None if method == "grid" else method})
     if settings.sampled or (isinstance(settings, DeltaN) and settings.threshold.ndim):
         raise JaxstochError("Tuning needs a criterion with a gradient, which samples have not, and with one threshold.")
-    free, goals = _free(model, free, reheating is not None), goals_of(targets)
+    free, goals = _free(model, free, reheating is not None), goals_of(targets, quantities)
     placing = None if reheating is None else as_reheating(**reheating_keywords(reheating))
     waves = _frequency(frequency, "omega_gw" in goals), checked_g(keywords["g"])
     if f_nl is not None and float(as_scalar("f_nl", f_nl)) and ("omega_gw" in goals or "lisa_snr" in goals):
@@ -224,13 +228,16 @@ def _searched(given: Problem, evaluate: Callable[..., Point], left: Callable[[],
             [name for name in others if not start_along(given, name, _USUAL_PEAK)[0]] if first.trial.status else []
         )
         raise_on_failure(first.trial.status, f"{', '.join(given.free)} alone cannot mend that. {_advice(helpful)}")
+        for name, goal in given.goals.items():
+            if goal.target.function and not np.isfinite(np.append(first.slopes[name], first.values[name])).all():
+                raise JaxstochError(f"The quantity {name}, or its derivative, is not finite for the starting model.")
         raise JaxstochError("The model has no derivative to tune by, as K or ε₁ jumps. Smooth the jump.")
     return min(found, key=lambda each: (each[1].stuck or not each[1].best.nearly, each[1].best.mismatch))
 
 
 def _moved_off_the_cmb(problem: Problem, start: Point, evaluate: Callable[..., Point], budget: int) -> Point:
     """The start, with a peak on the CMB's scales first moved to its mass: there its dip gives slopes that mislead."""
-    cmb = {name: goal for name, goal in problem.goals.items() if TARGETS[name].needs in ("background", "cmb")}
+    cmb = {name: goal for name, goal in problem.goals.items() if goal.target.needs in ("background", "cmb")}
     if not (
         cmb and budget > 2 and "mass" in problem.goals and problem.goals["mass"].high < _NEAR_CMB < start.values["mass"]
     ):

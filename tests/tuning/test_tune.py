@@ -77,3 +77,28 @@ def test_out_of_reach(free, targets, reason):
 def test_bad_input(model, free, targets, words):
     with pytest.raises(js.JaxstochError, match=words):
         js.tune(model, free, targets)
+
+
+def test_quantities_of_ones_own_are_met_whatever_their_size_and_sign():
+    quantities = {"usr": lambda bg: bg.usr[1] - bg.usr[0], "tiny": lambda bg: -(bg.hubble(0.0) ** 2)}
+    tuned = js.tune(js.HubbleTailored(), ["n2", "a_s"], {"usr": 2.7, "tiny": -1e-11}, quantities=quantities)
+    bg = js.background(tuned.model)
+    assert tuned.converged and tuned.values["usr"] == approx(2.7, rel=1e-5)
+    assert bg.usr[1] - bg.usr[0] == approx(2.7, rel=1e-5)
+    assert np.pi**2 / 2 * bg.r * tuned.model.a_s == approx(1e-11, rel=1e-5)  # H², by eq. 2.10
+
+
+@pytest.mark.parametrize(
+    ("targets", "quantities", "words"),
+    [
+        ({"end": 50}, {"end": 50}, "must name functions"),
+        ({"mass": 1}, {"mass": lambda bg: bg.n_end}, "is taken"),
+        ({"f_pbh": 1}, {"end": lambda bg: bg.n_end}, "no value to reach"),
+        ({"x": 1}, {"x": lambda bg: float(bg.n_end)}, "without float"),
+        ({"x": 1}, {"x": lambda bg: bg.usr}, "one real number"),
+        ({"x": 1}, {"x": lambda bg: bg.n_end * np.nan}, "x, or its derivative"),
+    ],
+)
+def test_a_bad_quantity_is_refused(targets, quantities, words):
+    with pytest.raises(js.JaxstochError, match=words):
+        js.tune(js.HubbleTailored(), "n2", targets, quantities=quantities)
