@@ -14,6 +14,18 @@ def mishra_sahni(phi, height=1.17e-3):
     return 7.903587107979402e-11 * np.array([f * g, df * g + f * dg, ddf * g + 2 * df * dg + f * ddg])
 
 
+def modified_higgs(phi, V0, b, q, c):
+    """V, V′ and V″ of the Higgs reconstruction, by hand, as a product of three factors."""
+    a = np.sqrt(2 / 3)
+    grows = np.exp(a * phi)
+    u, du = np.log(1 - 1 / grows) / 2, a / (2 * (grows - 1))  # ln x
+    ddu, log = -a * grows / (grows - 1) * du, u - np.log(q)
+    running, tilt = 1 + b * log**2, 1 + c * (grows - 1)
+    slopes = np.array([4 * du, 2 * b * log * du / running, c * a * grows / tilt])  # of the factors' logarithms
+    bend = 4 * ddu + 2 * b * (du**2 + log * ddu) / running + a * slopes[2] - slopes[1] ** 2 - slopes[2] ** 2
+    return V0 * np.exp(4 * u) * running * tilt * np.array([1, slopes.sum(), slopes.sum() ** 2 + bend])
+
+
 class Reference:
     """The background of a potential, with N counted from the pivot."""
 

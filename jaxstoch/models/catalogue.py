@@ -11,6 +11,7 @@ from ..base.arguments import require_choice
 from . import features
 from .base import Model
 from .features import Params
+from .higgs import modified_higgs
 from .hubble_flow import HubbleTailored
 from .potential import Potential
 
@@ -83,6 +84,17 @@ CATALOGUE = {
         lambda: HubbleTailored(n1=31.05, n2=34.3, lam=1.9),
         "A stand-in for the paper's modified Higgs model, whose potential is not public; not a reproduction",
         "Hubble-tailored, fitted to figures quoted in arXiv:2210.17441",
+    ),
+    "higgs-reconstruction": Entry(
+        lambda: Potential(
+            modified_higgs,
+            {"V0": 3.54e-10, "b": 16.062165092045596, "q": 0.8054558510482368, "c": 1.9478991578628484e-4},
+            phi_start=6.4,
+            n_cmb=52.764582582149465,
+            a_s=2.1e-9,
+        ),
+        "A reconstruction of the paper's modified Higgs model, not a reproduction; λ runs, and V has an h⁶ term",
+        "After Räsänen and Tomberg, arXiv:1810.12608. The form is ours, fitted to figures quoted in arXiv:2210.17441",
     ),
     "mishra-sahni": Entry(
         lambda: Potential(
