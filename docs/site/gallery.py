@@ -17,14 +17,14 @@ DOCS = Path(__file__).resolve().parents[1]
 HEAD = """# Gallery
 
 Every model of `js.catalogue`, with its default parameters. `make gallery` writes this page, and `jaxstoch models` \
-lists the parameters. The first six were not tuned to an abundance; the others were, by the stochastic process. \
+lists the parameters. The first seven were not tuned to an abundance; the others were, by the stochastic process. \
 The mass function is drawn by that process and by [the field equation](field.md#every-model), which is the one to \
 quote where they differ.
 
 Under each figure are the [doubts](mass-function.md#doubts) and warnings of `spectrum` and `mass_function`. They do \
 not include a comparison with the full stochastic equations, which `check` makes. By [that \
-comparison](physics.md#which-kicks) p(ΔN = 1) is 32% too high for `mishra-sahni`, and within 4% for the other four \
-of the first five models.
+comparison](physics.md#which-kicks) p(ΔN = 1) is 32% too high for `mishra-sahni`, and within 4% for `hubble-tailored`, \
+`higgs-like`, `dalianis` and `non-minimal`.
 """
 
 
