@@ -121,10 +121,10 @@ def of_the_method(proc, field):
     x = np.array([BIN, 1.0])
     for name, other in (("N_ini = 32.2", (N_INI - 1, N_C, 117)), ("1000 steps", (N_INI, N_C, 1000))):  # 117 keeps dN
         change = np.expm1(js.log_density(js.process(proc.background, *other), x) - js.log_density(proc, x))
-        yield f"change of p(0.5), p(1) with {name}", "not significant", "{:+.1%}, {:+.1%}".format(*change)
+        yield f"change of p(0.5), p(1) with {name}", "not significant", "{:+z.1%}, {:+z.1%}".format(*change)
     full = js.check(proc, KEY, 20_000, [BIN, 0.95]).clock
     ratios = ", ".join(f"{ratio:.2f} ± {error:.2f}" for ratio, error in zip(full.ratio, full.error, strict=True))
-    yield "tail with backreaction over that without, at 0.5, 0.95", "about 1.1; above 1 at large ΔN", ratios
+    yield "tail with backreaction over that without, at 0.5, 0.95", "1 to about 10%; more at large ΔN", ratios
     found = js.diagnose(proc, BIN)
     yield "the kicking modes' R′/R and r_k", "frozen, squeezed", f"{found.growth:.3f}, {found.squeezing:.0f}"
     path, average = js.most_probable_path(proc, BIN), js.noise_average(proc, KEY, 4 * 10**6, BIN, WIDTH)
