@@ -34,6 +34,10 @@ _UNREADY = 0.15  # that of the kept draws, below which they go to teach the surr
 _BETTER = 2.0  # a gain in the highest ln posterior that shows that the search is still climbing
 _EXPLORING = (0.12, 0.9)  # the powers of the likelihood for the points that explore, in a round of learning
 _STARVED = 2.5  # ln of a weight over the median, from which the surrogate counts as starving a part of the posterior
+_SETTLED = 0.01  # the share of the posterior that the last round of learning may add: under the error of 400 samples
+_UNSETTLED = (
+    0.04  # the share from which a fit says so. It is measured on other draws, so it leaves room for their noise
+)
 _MATTERS = 7.0  # ln of the posterior below its highest, down to which that counts
 _FEWEST = 4  # solvable points for each free parameter, without which the prior is drawn from again
 _BLOCK = {False: 256, True: 16}  # points between two checkpoints
@@ -94,7 +98,7 @@ class Rounds:
 
     def __post_init__(self) -> None:
         self._terms, self._size = terms_of(self.posterior), len(self.posterior.priors)
-        self._learnt: tuple[int, Surrogate] | None = None
+        self._learnt: dict[int, Surrogate] = {}
 
     def run(self, effective_samples: int, max_solves: int) -> None:
         """Go on until the kept draws are enough, or the solves have run out."""
@@ -102,23 +106,23 @@ class Rounds:
         while True:
             self._solve_planned()
             number, spent = len(record.ends), record.solves >= max_solves
-            learning = number - self._from_prior()
+            must_keep = spent or number - self._from_prior() >= _LEARNING[1]
             if record.first_kept is None:
                 if (record.solved.get("status", np.ones(0)) == 0).sum() < _FEWEST * self._size:
                     self._draw_from_prior(spent)
                     continue
-                if self._has_learnt() or spent or learning >= _LEARNING[1]:
+                if self._has_learnt() or must_keep:
                     record.first_kept = number
             else:
                 share, (r_hats, sizes) = efficiency(self.log_weights()[self.kept_rows()]), self.convergence()
                 worst, least = max(r_hats.values()), min(sizes.values())
                 self.say(f"Sampling: {least:.0f} of {effective_samples} effective samples, R-hat {worst:.3f}", True)
-                unready = (share < _UNREADY or self.starved(self.kept_rows())) and learning < _LEARNING[1]
+                unready = (share < _UNREADY or self.starved(self.kept_rows())) and not must_keep
                 if spent or (least >= effective_samples and worst < _R_HAT_AIM and not unready):
                     return
                 if unready:
                     record.first_kept = None
-            self._draw_from_surrogate()
+            self._draw_from_surrogate(must_keep)
 
     def log_weights(self) -> np.ndarray:
         """ln of the exact posterior over the surrogate, at every point."""
@@ -155,9 +159,11 @@ class Rounds:
         return bool(found.size and found.max() > np.median(found) + _STARVED)
 
     def may_end_early(self) -> bool:
-        """Whether the learning was stopped while the surrogate still starved a part, or before that was tested."""
-        first = self.record.first_kept
-        return first == self._from_prior() or self.starved(self._last_rows(first))
+        """Whether the learning was stopped while the surrogate still starved a part or grew, or before any test."""
+        record, kept = self.record, self.kept_rows().ravel()
+        if record.first_kept == self._from_prior() or self.starved(self._last_rows(record.first_kept)):
+            return True
+        return self._new_share(record.x[kept], record.log_surrogate[kept]) > _UNSETTLED
 
     def _random(self, number: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, number + 1])
@@ -202,13 +208,21 @@ class Rounds:
         now, then = (ranked(self.posterior, self._terms, *record.before(n))[1][0] for n in (number, number - 1))
         return self._last_efficiency() >= _READY and now < then + _BETTER and not self.starved(self._last_rows())
 
-    def _draw_from_surrogate(self) -> None:
+    def _taught_by(self, rounds: int) -> Surrogate:
+        """The surrogate that has learnt from so many rounds."""
+        if rounds not in self._learnt:
+            self._learnt[rounds] = surrogate_of(self.posterior, self._terms, *self.record.before(rounds))
+        return self._learnt[rounds]
+
+    def _new_share(self, x: np.ndarray, log_surrogate: np.ndarray) -> float:
+        """The share of these draws for the kept rounds at which the surrogate before theirs was far too low."""
+        assert self.record.first_kept is not None
+        gain = log_surrogate - log_densities(self._taught_by(self.record.first_kept - 1), x)
+        return float(np.mean(gain > np.median(gain) + _STARVED))
+
+    def _draw_from_surrogate(self, must_keep: bool) -> None:
         record, costly, number = self.record, self.posterior.costly, len(self.record.ends)
-        # The kept rounds take the very surrogate that the last round of learning has tested.
-        taught = number if record.first_kept is None else max(record.first_kept - 1, self._from_prior())
-        if self._learnt is None or self._learnt[0] != taught:
-            self._learnt = taught, surrogate_of(self.posterior, self._terms, *record.before(taught))
-        surrogate, random = self._learnt[1], self._random(number)
+        surrogate, random = self._taught_by(record.first_kept or number), self._random(number)
         particles, log_surrogate = map(np.asarray, anneal(surrogate, self._size, random.integers(2**31)))
         x, log_p = particles[-1], log_surrogate[-1]
         if record.first_kept is not None or self._is_a_trial(number):
@@ -217,6 +231,9 @@ class Rounds:
             spread = np.linalg.cholesky(np.atleast_2d(np.cov(x.T)) + 1e-12 * np.eye(self._size))
             draws = run_chains(surrogate, spread, starts, random.integers(2**31, size=self.chains))
             x, log_p = np.reshape(draws.x, (-1, self._size)), np.ravel(draws.log_density)
+        # Probes that miss a ridge still teach where it goes. If they have lengthened it, its new ends need a trial.
+        if record.first_kept == number and not must_keep and self._new_share(x, log_p) > _SETTLED:
+            record.first_kept = None
         if record.first_kept is not None:
             every = DRAWS // _KEPT[costly]
             return record.add(x[::every], log_p[::every], int(draws.divergences.sum()))

@@ -120,10 +120,11 @@ def log_density(surrogate: Surrogate, x: Array) -> Array:
     """ln of the surrogate posterior at a point."""
     emulators, own, solved = surrogate.emulators, x[: surrogate.bounded.size], 1 - surrogate.failed
     point = jnp.where(surrogate.bounded, jax.scipy.special.ndtr(own) - 0.5, own / 4)
+    apart = (surrogate.place or emulators.spectrum).squared_distances(point)
     point = point if surrogate.place is None else jnp.append(point, surrogate.place(point, jnp))
     features = Features(*(jnp.zeros(0) if each is None else each(point, jnp) for each in emulators))
     # Keep away from points that have failed, but only from near them: a ridge may pass between.
-    nearness = 1 / (emulators.spectrum.squared_distances(point) + 1e-12) ** 4
+    nearness = 1 / (apart + 1e-12) ** 4
     solvable, softness = -jnp.log1p(_DOUBT * (nearness @ surrogate.failed) / (nearness @ solved)), jnp.zeros(0)
     if emulators.excesses is not None:
         nearness = solved / (emulators.excesses.squared_distances(point) + surrogate.reach) ** 4
@@ -131,10 +132,18 @@ def log_density(surrogate: Surrogate, x: Array) -> Array:
     return log_density_of(surrogate.terms, features, x, softness, _WIDE) + solvable
 
 
+def log_densities(surrogate: Surrogate, x: np.ndarray) -> np.ndarray:
+    """`log_density` at each row, in blocks of one size."""
+    return np.concatenate([_block_of_densities(surrogate, x[part]) for part in _blocks(len(x))])[: len(x)]
+
+
 @stage
-def log_densities(surrogate: Surrogate, x: Array) -> Array:
-    """`log_density` at each row."""
+def _block_of_densities(surrogate: Surrogate, x: Array) -> Array:
     return jax.vmap(log_density, (None, 0))(surrogate, x)
+
+
+def _blocks(count: int) -> np.ndarray:
+    return np.resize(np.arange(count), (-(-count // CENTRES), CENTRES))
 
 
 def inputs_of(posterior: Posterior, x: np.ndarray) -> np.ndarray:
@@ -153,7 +162,7 @@ _each_density = jax.jit(jax.vmap(log_density_of, (None, 0, 0, None, None)))
 
 def _densities(terms: Terms, features: Features, x: np.ndarray) -> np.ndarray:
     """Points a little beyond a limit teach as much as those within it, so the limits are soft here too."""
-    parts = np.resize(np.arange(len(x)), (-(-len(x) // CENTRES), CENTRES))
+    parts = _blocks(len(x))
     return np.concatenate([_each_density(terms, features.at(part), x[part], _RANKING, 1.0) for part in parts])[: len(x)]
 
 
@@ -179,7 +188,7 @@ def ranked(
 
 
 def _with_place(
-    points: np.ndarray, solved: Solved, rows: np.ndarray, density: np.ndarray
+    points: np.ndarray, solved: Solved, rows: np.ndarray, density: np.ndarray, lost: np.ndarray
 ) -> tuple[Emulator | None, np.ndarray]:
     """The emulator of the peak's place, if that is known; and the points with their places as one more input.
 
@@ -189,20 +198,23 @@ def _with_place(
     """
     if "place" not in solved:
         return None, points
-    places = (solved["place"][rows, None] - solved["place"][rows[0]]) / _PLACES
-    emulator = emulate(points[rows], places, density)[0]
-    every = np.array([emulator(point) for point in points])
-    every[rows] = places
-    padding = [(0, CENTRES - rows.size), (0, 0)]
-    padded = emulator._replace(centres=np.pad(emulator.centres, padding), weights=np.pad(emulator.weights, padding))
-    return padded, np.hstack([points, every])
+    # A peak on the CMB's scales fails, but has a place. Without those, the place would drift back to the ridge there.
+    places, both = (solved["place"][:, None] - solved["place"][rows[0]]) / _PLACES, np.append(rows, lost)
+    known = np.isfinite(places[both, 0])
+    emulator = emulate(
+        points[both[known]], places[both[known]], np.append(density, np.full(lost.size, -np.inf))[known]
+    )[0]
+    places[both[~known]] = np.reshape([emulator(point) for point in points[both[~known]]], (-1, 1))
+    centres, weights = np.full((CENTRES, points.shape[1]), _FAR), np.zeros((CENTRES, 1))
+    centres[: both.size], weights[np.flatnonzero(known)] = points[both] @ emulator.metric, emulator.weights
+    return emulator._replace(centres=centres, weights=weights), np.hstack([points, places])
 
 
 def surrogate_of(posterior: Posterior, terms: Terms, x: np.ndarray, solved: Solved) -> Surrogate:
     """The surrogate that has learnt from these points."""
     lost = held(np.flatnonzero(~_usable(posterior, solved))[::-1], CENTRES // 3)
     rows, density = ranked(posterior, terms, x, solved, CENTRES - lost.size)
-    place, points = _with_place(inputs_of(posterior, x), solved, rows, density)
+    place, points = _with_place(inputs_of(posterior, x), solved, rows, density, lost)
     spare, emulators = CENTRES - rows.size - lost.size, list[Emulator | None]()
     errors, reach, padding = np.zeros((rows.size, 0)), 0.0, [(0, lost.size + spare), (0, 0)]
     for name, values in posterior.features(solved).at(rows)._asdict().items():
