@@ -14,7 +14,7 @@ from ..base.version import __version__
 from ..files.atomic import write_whole
 from ..files.parsing.text import PathLike, read_text
 from .chains import required
-from .posterior import Posterior
+from .posterior import OF_THE_PEAK, Posterior
 from .result import Fit
 from .rounds import Record
 from .strength import Strength
@@ -112,7 +112,7 @@ def _record(stored: dict[str, Any], posterior: Posterior) -> Record:
         and log_surrogate.shape == x.shape[:1]
         and record.start_of(len(record.ends) - 1) <= record.solves <= record.ends[-1]
         and {len(column) for column in solved.values()} == {record.solves}
-        and set(posterior.predictor.names()) <= solved.keys()
+        and {*posterior.predictor.names(), *OF_THE_PEAK * (posterior.strength is not None)} <= solved.keys()
     )
     if not whole:
         raise ValueError("its parts do not fit together")

@@ -96,6 +96,16 @@ def test_a_wrong_surrogate_is_corrected(data, log_l, learnt, monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_fit_that_must_stop_while_its_surrogate_misses_a_part_has_not_converged(data, learnt):
+    record = json.loads((learnt / "fit.json").read_text())
+    record["log_surrogate"][-1] -= 5
+    (learnt / "fit.json").write_text(json.dumps(record))
+    result = quietly(js.log_normal, PRIORS, pta=data, folder=learnt, max_solves=1, effective_samples=50)
+    assert max(result.r_hat.values()) < 1.05 and min(result.effective_samples.values()) > 50
+    assert not result.converged and any("an end of a ridge" in note for note in result.notes)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The table of P_R is cut")
 def test_a_users_template_with_binaries_a_limit_and_failures(data):
     """A box, cut by μ at one side of its prior and NaN at the other."""

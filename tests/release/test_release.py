@@ -191,6 +191,16 @@ def test_a_released_checkpoint_resumes_to_the_counts_of_an_unbroken_run(stage, f
     assert np.abs(resumed.hits - unbroken.hits).sum() <= 2e-4 * np.sum(unbroken.runs)
 
 
+def test_a_released_fit_resumes_to_its_samples(tmp_path):
+    pytest.importorskip("blackjax")
+    shutil.copy(DATA / "fit" / "fit.json", tmp_path)
+    priors = {"amplitude": ("log", 1e-7, 1e-3), "width": 1.0, "k_peak": 1e3}
+    result = js.fit(js.log_normal, priors, limits="mu", chains=2, effective_samples=50, folder=tmp_path, progress=False)
+    chain = np.loadtxt(DATA / "fit" / "chain_1.txt")
+    assert result.converged and result.solves == len(stored("fit/fit.json")["x"])
+    np.testing.assert_allclose(np.log10(result.samples["amplitude"][0]), chain[:, 2], atol=1e-6)
+
+
 def test_a_released_folder_merges_with_a_new_one(tmp_path, capsys):
     assert main(["run", "mishra-sahni", "--runs", "1e5", "--seed", "1", "--out", str(tmp_path), "--json"]) == 0
     capsys.readouterr()
