@@ -39,7 +39,7 @@ def sampling():
     proc = js.process(js.background(js.HubbleTailored()), 35.0, 42.0, matching="field")
     one("`direct`, `hubble-tailored`, field matching", lambda runs: js.direct(proc, key, runs, EDGES).hits)
     row(
-        "200 points of p(ΔN) from the grid",
+        "200 points of p(ΔN) from the grid, with field matching",
         f"{seconds(lambda: js.log_density(proc, np.linspace(-1, 2, 200))):.3f} s",
         "",
     )

@@ -22,9 +22,8 @@ The mass function is drawn by that process and by [the field equation](field.md#
 quote where they differ.
 
 Under each figure are the [doubts](mass-function.md#doubts) and warnings of `spectrum` and `mass_function`. They do \
-not include a comparison with the full stochastic equations, which `check` makes. By [that \
-comparison](physics.md#which-kicks) p(ΔN = 1) is 32% too high for `mishra-sahni`, and within 4% for `hubble-tailored`, \
-`higgs-like`, `dalianis` and `non-minimal`.
+not include a comparison with the full stochastic equations, which `check` makes: see [its \
+results](physics.md#which-kicks).
 """
 
 

@@ -94,7 +94,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     add(
         "--threshold", type=number, default=THRESHOLD, metavar="X",
-        help="on Delta N (default %(default)s); with another --criterion or --spectrum, on the compaction",
+        help="on Delta N (default %(default)s); in run and tune, on the compaction with another --criterion "
+        "or with --spectrum",
     )  # fmt: skip
 
     add = pbh.add_argument_group("black holes").add_argument
@@ -132,8 +133,8 @@ def _parser() -> argparse.ArgumentParser:
     add = command("run", "the abundance, its error, and the model's verdict", model, process, pbh, seed, output)
     add(
         "--diagnostics", action="store_true",
-        help="print the paper's calculation too: p(Delta N) by sampling, and the Delta N criterion. The flags that "
-        "serve only that, such as --runs, imply this. --json and --out always have it",
+        help="also print the paper's p(Delta N) by sampling, and the Delta N criterion's abundance. The flags that "
+        "serve only those, such as --runs, imply this. --json and --out always have it",
     )  # fmt: skip
     add("--spectrum", metavar="FILE", help="start from a table of k and P_R, in place of a model")
     add("--unit", metavar="UNIT", help="of that table's k: 1/Mpc, h/Mpc, 1/s, Hz, planck, or the 1/Mpc in one unit")
@@ -159,7 +160,7 @@ def _parser() -> argparse.ArgumentParser:
         "the modes; mu, lisa_snr, omega_gw. A range is LOW:HIGH, and either end may be left out, as in r=:0.036",
     )  # fmt: skip
     add("--frequency", type=number, metavar="HZ", help="that of the target omega_gw")
-    add("--criterion", choices=CRITERIA, default="delta_n", help="for f_pbh and mass (default %(default)s)")
+    add("--criterion", choices=CRITERIA, default="delta_n", help="any but profiles (default %(default)s)")
     add("--max-solves", type=int, default=60, metavar="K", help="the most models to solve (default %(default)s)")
     add = command("check", "the reduced process against the full theory", model, process, seed, output)
     add("--runs", type=number, default=10_000, metavar="R", help="at each of four thresholds (default %(default)s)")
@@ -193,7 +194,7 @@ def _fit_flags(add: Any, pairs: dict[str, Any]) -> None:
     add("--heights", type=number, nargs=2, metavar=("LOW", "HIGH"), help="the range of that (default 1e-4 0.2)")
     add("--g", type=number, help="constant degrees of freedom at re-entry (default: the Standard Model's)")
     add("--f-nl", type=local_f_nl, default=0.0, metavar="X", help="a local f_NL; or model, for the waves of its own")
-    add("--criterion", choices=CRITERIA, default="compaction", help="for the black holes (default %(default)s)")
+    add("--criterion", choices=CRITERIA, default="compaction", help="any but profiles (default %(default)s)")
     add("--collapse", help="its numbers, as mass_function takes them, such as threshold=0.55", **pairs)
     add("--effective-samples", type=number, default=400, metavar="K", help="to reach (default %(default)s)")
     add("--max-solves", type=number, metavar="K", help="the most points to solve (default 2000, and 10 a sample)")

@@ -151,3 +151,11 @@ def test_in_a_batch_failures_and_doubts_are_each_elements_own():
 def test_bad_input(source, keywords, words):
     with pytest.raises(js.JaxstochError, match=words):
         js.mass_function(source, **keywords)
+
+
+def test_a_window_that_misses_the_peak_is_a_doubt():
+    bg = js.background(js.HubbleTailored(n2=34.8))
+    with pytest.warns(js.JaxstochWarning) as caught:
+        assert js.mass_function(bg, n_ini=20.0, n_c=27.0).doubts & js.Doubt.PEAK_NOT_IN_WINDOW
+    assert any("not coarse-grained between n_ini and n_c" in str(each.message) for each in caught)
+    assert js.mass_function(bg, n_ini=35.0, n_c=42.0).doubts == 0

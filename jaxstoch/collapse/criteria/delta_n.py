@@ -1,4 +1,4 @@
-"""The paper's criterion: patches with ΔN above a threshold collapse, all to one mass."""
+"""The ΔN criterion: patches with ΔN above a threshold collapse, all to one mass."""
 
 import math
 from dataclasses import dataclass

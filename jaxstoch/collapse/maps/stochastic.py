@@ -152,6 +152,9 @@ def _planned(
     doubts = window_doubts(bg, schedule.n_ini, schedule.n_c, unfrozen(gaussian, growth[: options.steps]))
     too_late = (schedule.n_c > bg.n_end - 1.001) & (log_k_peak > schedule.log_k[options.steps - 1] + math.log(K_PIVOT))
     doubts |= flags((too_late & ends_inflation(bg), Doubt.LATE_PEAK))
+    if options.n_ini is not None or options.n_c is not None:  # the automatic window holds the peak
+        first, last = (schedule.log_k[i] + math.log(K_PIVOT) for i in (0, options.steps - 1))
+        doubts |= flags(((log_k_peak < first) | (log_k_peak > last), Doubt.PEAK_NOT_IN_WINDOW))
     window = jnp.stack([schedule.n_ini, schedule.n_c])
     plan = _Plan(_EVEN_WITHIN * (half - 0.25 / half), at_hilltop, steps.variance, window, doubts, schedule.status)
     return kicks, depth_for(kicks, ends, np.int32(options.steps)), plan  # type: ignore[arg-type]
