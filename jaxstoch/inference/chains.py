@@ -17,6 +17,7 @@ from ..base.errors import JaxstochError
 from ..compiling.pinning import pinned
 from ..compiling.stages import stage
 from ..numerics.spread import scan_models
+from .straightening import Straightening, straightening
 from .surrogate import Surrogate, log_density
 
 DRAWS = 128  # of each chain in one round
@@ -82,13 +83,13 @@ def anneal(surrogate: Surrogate, size: int, seed: Array) -> tuple[Array, Array]:
     return particles, lax.map(jax.vmap(target), particles)
 
 
-def _chain(inputs: tuple[Surrogate, Array, Array, Array]) -> Draws:
-    (surrogate, spread, start, seed), blackjax = inputs, engine()
+def _chain(inputs: tuple[Surrogate, Straightening, Array, Array]) -> Draws:
+    (surrogate, point, start, seed), blackjax = inputs, engine()
     warm_key, key = jax.random.split(jax.random.key(seed))
 
     @jax.jit  # traced once, for its several uses
-    def target(step: Array) -> Array:
-        return log_density(surrogate, start + spread @ step)
+    def target(z: Array) -> Array:
+        return log_density(surrogate, point(z))
 
     adaptation = blackjax.window_adaptation(
         blackjax.nuts,
@@ -98,7 +99,7 @@ def _chain(inputs: tuple[Surrogate, Array, Array, Array]) -> Draws:
         target_acceptance_rate=_ACCEPTANCE,
         max_num_doublings=_DOUBLINGS,
     )
-    (state, settings), _ = adaptation.run(warm_key, jnp.zeros_like(start), _WARM_UP)
+    (state, settings), _ = adaptation.run(warm_key, start, _WARM_UP)
     kernel = blackjax.nuts(target, **settings).step
 
     def draw(state: Any, key: Array) -> tuple[Any, tuple[Array, Array, Array]]:
@@ -109,8 +110,8 @@ def _chain(inputs: tuple[Surrogate, Array, Array, Array]) -> Draws:
         state, divergences = lax.fori_loop(0, _THINNING, transition, (state, jnp.zeros((), int)))
         return state, (state.position, state.logdensity, divergences)
 
-    steps, density, divergences = lax.scan(draw, state, jax.random.split(key, DRAWS))[1]
-    return Draws(start[None] + steps @ spread.T, density, divergences.sum())
+    z, density, divergences = lax.scan(draw, state, jax.random.split(key, DRAWS))[1]
+    return Draws(jax.vmap(point)(z), density, divergences.sum())
 
 
 @cache
@@ -118,8 +119,9 @@ def _traced(tree: Any, shapes: tuple) -> Callable[[Any], Draws]:
     return pinned(_chain, jax.tree.unflatten(tree, [np.zeros(*each) for each in shapes]))
 
 
-def run_chains(surrogate: Surrogate, spread: np.ndarray, starts: np.ndarray, seeds: np.ndarray) -> Draws:
-    """A chain from each start, over all devices. `spread` is a first guess at the square root of the covariance."""
-    shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(starts), *np.shape(x))), (surrogate, spread))
-    leaves, tree = jax.tree.flatten(inputs := (*shared, starts, seeds))
+def run_chains(surrogate: Surrogate, outline: np.ndarray, starts: np.ndarray, seeds: np.ndarray) -> Draws:
+    """A chain from each start, over all devices. `outline` holds points that trace the posterior's shape."""
+    point = straightening(outline)
+    shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(starts), *np.shape(x))), (surrogate, point))
+    leaves, tree = jax.tree.flatten(inputs := (*shared, np.array([point.inverse(x) for x in starts]), seeds))
     return scan_models(_traced(tree, tuple((x.shape[1:], x.dtype) for x in leaves)), inputs)

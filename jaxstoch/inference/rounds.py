@@ -228,8 +228,10 @@ class Rounds:
         if record.first_kept is not None or self._is_a_trial(number):
             # Each round starts the chains afresh, so separate modes get their shares, and show in R̂ until they have.
             starts = x[random.integers(len(x), size=self.chains)]
-            spread = np.linalg.cholesky(np.atleast_2d(np.cov(x.T)) + 1e-12 * np.eye(self._size))
-            draws = run_chains(surrogate, spread, starts, random.integers(2**31, size=self.chains))
+            # The particles crowd into the middle of a thin ridge. The solved points reach its ends.
+            rows, density = ranked(self.posterior, self._terms, *record.before(record.first_kept or number))
+            outline = np.vstack([x, record.x[np.resize(rows[density > density[0] - _MATTERS], len(x))]])
+            draws = run_chains(surrogate, outline, starts, random.integers(2**31, size=self.chains))
             x, log_p = np.reshape(draws.x, (-1, self._size)), np.ravel(draws.log_density)
         # Probes that miss a ridge still teach where it goes. If they have lengthened it, its new ends need a trial.
         if record.first_kept == number and not must_keep and self._new_share(x, log_p) > _SETTLED:

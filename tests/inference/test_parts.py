@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,6 +14,7 @@ from jaxstoch.inference import diagnostics
 from jaxstoch.inference.emulator import emulate
 from jaxstoch.inference.priors import as_prior
 from jaxstoch.inference.probes import beyond_the_ends
+from jaxstoch.inference.straightening import straightening
 from jaxstoch.inference.strength import Strength, strength_for
 from tests.tolerance import approx
 
@@ -91,3 +93,15 @@ def test_probes_follow_a_thin_ridge_past_the_end_of_its_draws():
 def test_probes_stay_within_a_prior_that_the_draws_fill():
     random = np.random.default_rng(0)
     assert np.isfinite(beyond_the_ends(random.normal(size=(768, 3)), random)).all()
+
+
+def test_a_bent_ridge_is_straightened_with_a_constant_jacobian():
+    along, across = np.random.default_rng(0).normal(size=(2, 2000))
+    x = np.column_stack([along, 0.1 * along**2 + 0.003 * across])
+    point = straightening(x)
+    z = np.array([point.inverse(each) for each in x])
+    np.testing.assert_allclose([point(each) for each in z], x, atol=1e-12)
+    assert abs(np.corrcoef(z[:, 1], across)[0, 1]) > 0.95
+    volumes = [np.linalg.det(jax.jacobian(point)(each)) for each in z[:3]]
+    np.testing.assert_allclose(np.abs(volumes), 0.003, rtol=0.1)
+    np.testing.assert_allclose(volumes, volumes[0], rtol=1e-9)
