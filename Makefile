@@ -3,16 +3,19 @@ NEWER_PYTHON ?= python3.13
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-slow test-oldest test-newest lint docs gallery benchmark
+.PHONY: run test test-slow test-long test-oldest test-newest lint docs gallery benchmark
 
 run: $(VENV)/run-ready
 	$(BIN)/python -m jaxstoch run examples/dark_matter.json --out results
 
 test: $(VENV)/test-ready
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow and not long"
 
 test-slow: $(VENV)/test-ready
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
+
+test-long: $(VENV)/test-ready
+	$(BIN)/python -m pytest -q -n 2 -m long
 
 # The main job, the cache, float64 and the size of the programs: on Colab's JAX, and on the newest.
 ANY_JAX = -m pytest -q -p no:cacheprovider tests/cli/test_cli.py::test_run tests/files/test_cache.py \

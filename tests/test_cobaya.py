@@ -106,7 +106,7 @@ def test_a_parameter_never_goes_to_camb_too(name, value):
     assert theories["jaxstoch.cobaya.Inflation"].input_params == ["own"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_example_runs_as_it_is(tmp_path):
     pytest.importorskip("cobaya")
     example = Path(__file__).resolve().parents[1] / "examples" / "cobaya.yaml"

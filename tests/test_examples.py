@@ -79,8 +79,13 @@ def test_page(page, tmp_path, monkeypatch):
         assert main(shlex.split(line, comments=True)) == 0, line
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=pytest.mark.slow if path.stem[0] in "13" else pytest.mark.long)
+        for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+    ],
+)
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXSTOCH_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND")

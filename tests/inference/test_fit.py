@@ -105,7 +105,7 @@ def test_a_fit_that_must_stop_while_its_surrogate_misses_a_part_has_not_converge
     assert not result.converged and any("an end of a ridge" in note for note in result.notes)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The table of P_R is cut")
 def test_a_users_template_with_binaries_a_limit_and_failures(data):
     """A box, cut by μ at one side of its prior and NaN at the other."""
@@ -236,7 +236,7 @@ def test_a_violin_is_widest_at_its_bins_most_probable_waves(data):
     plt.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_on_two_devices(pulsars, fitted, learnt):
     flags = "-m jaxstoch fit --template log-normal --prior amplitude=log:1e-3:1 width=1 k_peak=log:1e6:1e9 --json"
     flags += " --effective-samples 100"
