@@ -111,7 +111,7 @@ def _chain(inputs: tuple[Surrogate, Straightening, Array, Array]) -> Draws:
         return state, (state.position, state.logdensity, divergences)
 
     z, density, divergences = lax.scan(draw, state, jax.random.split(key, DRAWS))[1]
-    return Draws(jax.vmap(point)(z), density, divergences.sum())
+    return Draws(jax.vmap(point.__call__)(z), density, divergences.sum())
 
 
 @cache
