@@ -71,7 +71,7 @@ def test_run(command, tmp_path):
 
 
 def test_text_and_the_papers_window(capsys):
-    assert main(["run", "--n-ini", "35", "--n-c", "42", "--runs", "1e4"]) == 0
+    assert main(["run", "--n-ini", "35", "--n-c", "42", "--runs", "1e4", "--no-field"]) == 0
     text = capsys.readouterr().out
     for words in (
         "variance 0.176769",
@@ -94,6 +94,7 @@ def test_the_report_has_one_answer_and_gives_it_first(capsys, command):
     np.testing.assert_allclose(summary["answer"]["log_f_pbh_range"], ends, atol=0.02)
 
 
+@pytest.mark.slow
 def test_in_doubt_the_answer_is_the_field_equations_unless_a_criterion_is_named(command):
     found = command("run", "--runs", 1e4)
     assert found["answer"]["f_pbh"] == found["field"]["f_pbh"] != found["mass_function"]["f_pbh"]
@@ -101,7 +102,7 @@ def test_in_doubt_the_answer_is_the_field_equations_unless_a_criterion_is_named(
     assert command("run", "--runs", 1e4, "--criterion", "compaction")["answer"]["criterion"] == "compaction"
 
 
-@pytest.mark.parametrize(("height", "marginal"), [(0.0108, True), (0.02, False)])
+@pytest.mark.parametrize(("height", "marginal"), [(0.012, True), (0.02, False)])
 def test_an_exclusion_within_the_error_says_so(command, tmp_path, height, marginal):
     x = np.linspace(-12, 12, 2001)
     np.savetxt(path := tmp_path / "P.txt", np.c_[1e13 * np.exp(x), height * np.exp(-2 * x**2)])

@@ -5,9 +5,10 @@ import numpy as np
 from pytest import approx
 
 from jaxstoch.cli.report import Report
-from jaxstoch.cli.sections.limits import limits_section, power_limits_section, single_mass_section
+from jaxstoch.cli.sections.limits import limits_section, power_limits_section, say_limits, single_mass_section
 from jaxstoch.collapse.criteria.delta_n import Abundance
-from jaxstoch.constraints.limits import Bounds, LeftOut
+from jaxstoch.constraints.confrontation import confront
+from jaxstoch.constraints.limits import Bounds, LeftOut, as_bounds
 from tests.handmade import log_normal, power_law
 
 
@@ -23,6 +24,7 @@ def test_the_sections(tmp_path, capsys):
     )
     report, bounds = report_in(tmp_path), Bounds(limits, (LeftOut("lost", "no such file"),))
     limits_section(report, log_normal(), bounds)
+    say_limits(report, confront(log_normal(), bounds), bounds)
     power_limits_section(report, [1.0, 10.0], [1e-9, 1e-3], bounds)
     single_mass_section(report, Abundance(*np.array([1.0, 0, -1, 0, 0, 1, 1, 1, 1, 0, 0])), bounds)
     report.finish()
@@ -37,6 +39,7 @@ def test_the_sections(tmp_path, capsys):
 
 def test_without_limits_there_is_a_figure_and_evaporation_is_told(tmp_path, capsys):
     limits_section(report := report_in(tmp_path), log_normal(1e-22), [])
+    say_limits(report, confront(log_normal(1e-22), []), as_bounds([]))
     power_limits_section(report, [1.0, 10.0], [1e-9, 1e-3], [])
     report.finish()
     assert "evaporated" in capsys.readouterr().out and (tmp_path / "mass_function.png").exists()

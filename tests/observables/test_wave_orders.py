@@ -149,7 +149,8 @@ def test_warnings():
 
 
 def test_lisa_and_the_command_line(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("jaxstoch.cli.commands.run._black_holes", lambda *_: None)  # they would compile for long
+    # The black holes would compile for long.
+    monkeypatch.setattr("jaxstoch.cli.commands.run.black_holes_section", lambda *_: (None, js.Status.NO_PEAK))
     np.savetxt(tmp_path / "P.txt", np.transpose(PEAK), header="k P_R")
     words = [
         "--spectrum",

@@ -13,7 +13,7 @@ from ...collapse.criteria.field.criterion import FieldMassFunction
 from ...collapse.criterion import LogAbundance, MassFunction
 from ...collapse.theory_error import USUAL_PEAK, needed_factor
 from ...constraints.confrontation import Confrontation, confront
-from ...constraints.limits import F_PBH, Bounds
+from ...constraints.limits import EVAPORATED_MASS, F_PBH, Bounds
 from ..report import Report
 from .field import has_converged, rules_out, trapped_prevail
 
@@ -55,9 +55,11 @@ def answer_section(report: Report, answer: Answer | Status, bounds: Bounds) -> N
         against, passed = ["Trapped patches make so many black holes that they rule the model out.", *against], []
     if answer.by_field is not None and trapped_prevail(answer.by_field):
         trapping, against = answer.by_field.trapping, against[:1]
+        gone = " if none had evaporated," * bool(trapping.mass < EVAPORATED_MASS)
         texts["Answer"] = (
-            f"f_PBH = {power_of_ten(float(trapping.log_f_pbh))} at about {trapping.mass:.2g} M☉, by the field "
-            "equation, from patches that stay trapped behind a hilltop of the potential."
+            f"f_PBH = {power_of_ten(float(trapping.log_f_pbh))}{gone} at about {trapping.mass:.2g} M☉, by the field "
+            f"equation. A share of {power_of_ten(float(trapping.log_probability))} of all patches stays trapped behind "
+            "a hilltop of the potential, and makes them."
         )
         texts["Error"] = "This count has no prefactor, so it is good to an order of magnitude or so."
         numbers = {"criterion": "trapping", "f_pbh": trapping.f_pbh, "log_f_pbh": trapping.log_f_pbh}

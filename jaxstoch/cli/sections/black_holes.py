@@ -49,12 +49,13 @@ def black_holes_section(
     mass_function_section(report, result, bounds)
     answer = Answer(result, criterion.describe(source), own, by_field)
     chosen, trapped = not _OWN_CHOICE.isdisjoint(arguments.given), by_field and trapped_prevail(by_field)
+    diagnostics = wants_diagnostics(arguments, criterion)
     if by_field is not None and has_converged(by_field) and not chosen:
-        with report.only_if(wants_diagnostics(arguments, criterion)):
+        with report.only_if(diagnostics):
             say_mass_function(report, result, bounds, answer.method)
         (field := as_criterion("field", {})).double_check(source, by_field)
         answer = Answer(by_field, field.describe(source), of_field, by_field)
-    with report.only_if(not trapped or chosen):
+    with report.only_if(not trapped or chosen or diagnostics):
         say_mass_function(report, answer.result, bounds, answer.method if trapped else None)
     if by_field is not None:
         field_section(report, by_field, beside=by_field is not result, advise=chosen and by_field is not result)
