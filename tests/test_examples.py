@@ -30,6 +30,7 @@ NUMBER = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)")
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DOTALL)
 # The first three share one potential, and so its compiled code.
 PAGES = ["README.md", "docs/tutorial.md", "docs/models.md", "docs/own-physics.md", "docs/running.md"]
+SLOW = ("tune", "most_probable_patch", "trapping")
 WITH_EXAMPLES = [name for name in js.__all__ if ">>>" in (getattr(js, name).__doc__ or "")]
 
 
@@ -58,7 +59,7 @@ def test_a_wrong_number_is_told_from_rounding():
     assert not alike("0.5 2", "0.5 3") and not alike("", "0.1\n")
 
 
-@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "tune")) for x in WITH_EXAMPLES])
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in WITH_EXAMPLES])
 def test_docstring(name):
     names = {"js": js, "jax": jax, "np": np}
     for example in doctest.DocTestParser().get_examples(getattr(js, name).__doc__):
