@@ -23,9 +23,9 @@ import jaxstoch as js
 from tests import reference_pulsars as reference
 from tests import reference_waves
 
-from .harness import COLD, HERE, SETTINGS, UnavailableError, baseline
+from .harness import COLD, HERE, SETTINGS, baseline
 
-# NANOGrav's ranges as we recall them (arXiv:2306.16219): f* from 1e-11 to 1e-5 Hz.
+# Our own ranges, with f* from 1e-11 to 1e-5 Hz.
 LOG_NORMAL = {"amplitude": ("log", 1e-3, 10.0), "width": (0.1, 3.0), "k_peak": ("log", 6.47e3, 6.47e9)}
 MOCK = {"amplitude": ("log", 0.01, 1.0), "width": (0.3, 2.0), "k_peak": ("log", 1e6, 3e8)}
 FORMULA, START = "V0*phi^2/(0.25+phi^2)*(1+A*exp(-(phi-p)^2/(2*d^2)))", {"V0": 7.9e-11, "A": 1e-3, "p": 2.6, "d": 0.012}
@@ -51,10 +51,7 @@ def command(name, priors, *flags):
     wall, cpu = spent([sys.executable, "-m", "jaxstoch", "fit", *flags, "--prior", *given, *data])
     (folder / "seconds.json").write_text(json.dumps({"format_version": 1, "wall": wall, "cpu": cpu}))
     print(f"{name}: {wall:.0f} s on the wall and {cpu:.0f} CPU seconds, with compiling")
-    try:
-        print(f"  that is {wall / (run := baseline()):.2g} and {cpu / run:.2g} baseline runs of {1e6 * run:.2f} µs")
-    except UnavailableError as error:
-        print(f"  no baseline: {error}")
+    print(f"  that is {wall / (run := baseline()):.2g} and {cpu / run:.2g} baseline runs of {1e6 * run:.2f} µs")
     return folder
 
 

@@ -54,14 +54,14 @@ def job(*arguments, one_core=False):
 @cache
 def baseline_program():
     if not (SETTINGS.baseline.exists() and shutil.which("g++")):
-        raise UnavailableError("it needs g++ and --baseline")
+        return print("Ratios to the baseline are nan: they need g++ and --baseline.", file=sys.stderr)
     output(["g++", "-O3", "-march=native", "-o", SETTINGS.scratch / "baseline", SETTINGS.baseline])
     return [SETTINGS.scratch / "baseline", SETTINGS.baseline.parent / "reference" / "hubble_tailored_noise.txt"]
 
 
 def baseline(runs=2 * 10**6):
-    """Seconds per run. It is measured again beside each figure, as shared machines drift."""
-    return float(output([*baseline_program(), runs])[0].split()[1])
+    """Seconds per run, or NaN without it. It is measured again beside each figure, as shared machines drift."""
+    return float(output([*program, runs])[0].split()[1] if (program := baseline_program()) else "nan")
 
 
 @cache

@@ -12,7 +12,7 @@ import numpy as np
 import jaxstoch as js
 from tests.reference_waves import HERTZ, log_normal
 
-from .harness import HERE, SETTINGS, UnavailableError, baseline, row
+from .harness import HERE, SETTINGS, baseline, row
 
 K = 1e12 * np.exp(np.linspace(-8, 8, 512))
 FREQUENCY = HERTZ * 1e12 * np.geomspace(0.01, 10, 100)
@@ -27,10 +27,7 @@ def once(function):
 
 def report(what, function, repeats=3):
     first, later = once(function), np.median([once(function) for _ in range(repeats)], 0)
-    try:
-        runs = f"{later[0] / baseline(2 * 10**5):.2g}"
-    except UnavailableError as error:
-        runs = f"not measured: {error}"
+    runs = f"{later[0] / baseline(2 * 10**5):.2g}"
     row(what, *(f"{wall:.3g} s ({cpu:.3g} s of CPU)" for wall, cpu in (first, later)), runs)
 
 
