@@ -139,6 +139,11 @@ def test_help_imports_no_jax():
     assert "--criterion" in text and "'jaxstoch.cli'" in text and "'jax'" not in text and "'numpy'" not in text
 
 
+def test_a_wrong_window_is_refused_before_black_holes_are_counted(monkeypatch):
+    monkeypatch.setattr("jaxstoch.cli.commands.run.black_holes_section", lambda *_: pytest.fail("They were counted."))
+    assert main(["run", "--n-c", "60"]) == 2
+
+
 def test_a_formula_gives_the_catalogues_results(command):
     formula = command("spectrum", "--potential", BUMP, "--set", *BUMP_VALUES, "--phi-start", 3.1, "--n-cmb", 56)
     named = command("spectrum", "mishra-sahni")
@@ -173,7 +178,7 @@ def test_models(command):
 
 @pytest.mark.slow
 def test_a_killed_run_resumes_and_seeds_merge(command, capsys, tmp_path):
-    arguments = ["run", "--runs", "5e7", "--rtol", "0.05", "--out", str(tmp_path / "a")]
+    arguments = ["run", "--runs", "5e7", "--rtol", "0.05", "--no-field", "--out", str(tmp_path / "a")]
     checkpoint = tmp_path / "a" / "checkpoint-direct.json"
     with subprocess.Popen([sys.executable, "-m", "jaxstoch", *arguments], stderr=subprocess.DEVNULL) as job:
         while not checkpoint.exists() and job.poll() is None:
@@ -189,7 +194,7 @@ def test_a_killed_run_resumes_and_seeds_merge(command, capsys, tmp_path):
     np.testing.assert_array_equal(resumed.hits, whole.hits)
     assert not checkpoint.exists()
 
-    command("run", "--runs", 1e5, "--seed", 1, "--out", tmp_path / "b")
+    command("run", "--runs", 1e5, "--seed", 1, "--no-field", "--out", tmp_path / "b")
     assert command("merge", tmp_path / "a", tmp_path / "b", "--out", tmp_path / "c")["runs"] == 50_100_000
     a, b, c = (table(tmp_path / name / "density.csv") for name in "abc")
     np.testing.assert_allclose(c["p"], (a["p"] * a["runs"] + b["p"] * b["runs"]) / c["runs"])

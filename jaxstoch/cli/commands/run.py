@@ -12,6 +12,8 @@ from ...constraints.limits import ESTABLISHED
 from ...files.bound_collections import read_bounds
 from ...files.citations import bibtex
 from ...inflation.sources import as_source, source_of
+from ...stochastic.process import build_process
+from ...stochastic.steps import process_options
 from ..arguments import (
     criterion_keywords,
     delta_n_keywords,
@@ -60,6 +62,8 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
             with report.progress("solving (the first run also compiles)", 4, " stage") as bar:
                 source = source_of(bg := background_section(report, arguments, model := model_from(arguments)))
                 bar.update()
+                if {"n_ini", "n_c"} & set(arguments.given):  # a failure further down waits for all the black holes
+                    build_process(bg, process_options(**process_keywords(arguments)), source)
                 if not criterion.sampled:  # sampling must be open to an interrupt
                     stack.enter_context(report.beside(results))
                 power = spectrum_section(report, bg, arguments.sigma, bounds)
