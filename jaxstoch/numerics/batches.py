@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,15 +11,22 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.tracing import is_eager
-from ..compiling.devices import on_serial
+from ..compiling.devices import in_threads, on_serial
 
 
 def in_batches(
-    function: Callable[..., Any], shared: tuple, arrays: tuple, batch: int, idle: tuple[float, ...] | None = None
+    function: Callable[..., Any],
+    shared: tuple,
+    arrays: tuple,
+    batch: int,
+    idle: tuple[float, ...] | None = None,
+    *,
+    costly: bool = False,
 ) -> Any:
     """function(*shared, *vectors), jitted and element-wise, applied to `arrays` that broadcast to the first.
 
     `idle` are values of the arrays that cost the function nothing. With them a trace, too, fills up its batch.
+    Outside a trace, the batches of a `costly` function are spread over the host's cores.
     """
     shape, size = np.shape(arrays[0]), np.size(arrays[0])
     spare = -size % batch if size else batch
@@ -30,7 +38,9 @@ def in_batches(
     flat = [np.broadcast_to(np.asarray(x), shape).ravel() for x in arrays]
     fill = [np.resize(x, spare) for x in flat] if idle is None else [np.full(spare, value) for value in idle]
     rows = (np.append(x, more).reshape(-1, batch) for x, more in zip(flat, fill, strict=True))
-    parts = [function(*shared, *vectors) for vectors in zip(*rows, strict=True)]
+    first, *rest = (partial(function, *shared, *vectors) for vectors in zip(*rows, strict=True))
+    parts = [first()]  # alone, as it may compile
+    parts += in_threads(operator.call, rest) if costly else [each() for each in rest]
     return jax.tree.map(lambda *x: on_serial(np.concatenate(x)[:size].reshape(shape + x[0].shape[1:])), *parts)
 
 

@@ -180,7 +180,7 @@ def _disconnected(
 
 def sampled_terms(lattice: Lattice, frequency: ArrayLike, g: Array | None, count: int) -> Array:
     """C, Z, planar and nonplanar of h²Ω from so many points: the shape of `frequency`, then (blocks, 4)."""
-    return in_batches(_sampled, (lattice.power, sobol_points(count), g), (frequency,), 1)
+    return in_batches(_sampled, (lattice.power, sobol_points(count), g), (frequency,), 1, costly=True)
 
 
 @partial(stage, effort="hot")
