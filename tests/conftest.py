@@ -1,8 +1,13 @@
 """Settings and models that all tests share."""
 
+import gc
 import os
 from functools import cache
 from pathlib import Path
+
+# As the command line has them: tracing is faster, and its subprocesses then share the tests' compiled code.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
@@ -11,6 +16,7 @@ from hypothesis import settings
 import jaxstoch as js
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(200_000)
 os.environ["MPLBACKEND"] = "Agg"
 # What the tests jit themselves compiles as quickly as the package's own stages. XLA aborts on a flag it does not know.
 if jax.__version_info__ < (0, 11):

@@ -59,6 +59,7 @@ def test_a_shell_is_an_eigenfunction_of_the_laplacian(shell):
 
 
 @pytest.mark.parametrize("name", ACTIONS)
+@pytest.mark.slow
 def test_least_actions(name):
     radii, gaussian, field, centre = np.transpose(ACTIONS[name])
     patch = js.most_probable_patch(background(name), radii, 0.55)
@@ -67,6 +68,7 @@ def test_least_actions(name):
     assert (patch.error < 0.005 * field).all()
 
 
+@pytest.mark.slow
 def test_the_patch_has_the_compaction_that_was_asked_for():
     bg, radius = background("dip"), 1.5e-13
     patch = js.most_probable_patch(bg, radius, np.array([0.3, 2 / 3]))
@@ -83,6 +85,7 @@ def test_the_patch_has_the_compaction_that_was_asked_for():
         js.plot.patch(patch)
 
 
+@pytest.mark.slow
 def test_a_weak_fluctuation_is_gaussian():
     bg, radius = background("upward-step"), np.array([1.82e-13, 3.39e-13])
     k = np.geomspace(1e10, 1e15, 3000)
@@ -93,6 +96,7 @@ def test_a_weak_fluctuation_is_gaussian():
 
 
 @pytest.mark.parametrize("name", ABUNDANCES)
+@pytest.mark.slow
 def test_abundances(name):
     result = by_field(name)
     assert result.f_pbh == approx(ABUNDANCES[name][0], rel=0.05)
@@ -103,6 +107,7 @@ def test_abundances(name):
     assert js.confront(result, ()).overproduced == (result.f_pbh > 1)
 
 
+@pytest.mark.slow
 def test_a_free_field_is_gaussian_and_has_no_hilltop():
     bg = js.background(js.catalogue("downward-step"))
     result = js.mass_function(bg, "field", prefactor=False)
@@ -112,6 +117,7 @@ def test_a_free_field_is_gaussian_and_has_no_hilltop():
     assert result.trapping.xi_squared == np.inf and result.trapped == result.trapped_f_pbh == 0
 
 
+@pytest.mark.slow
 def test_the_prefactor_of_constant_roll_is_that_of_the_local_map():
     # For ζ = F(X) at each point, the Hessian of the compaction has a closed form, with no evolution.
     peak, half, number = 2.4e13, 1.616 / 2, np.arange(1, 193)
@@ -134,6 +140,7 @@ def test_the_prefactor_of_constant_roll_is_that_of_the_local_map():
 
 
 @pytest.mark.parametrize("name", TRAPPING)
+@pytest.mark.slow
 def test_trapping(name):
     result = js.trapping(background(name))
     assert result.xi_squared == approx(TRAPPING[name], rel=0.02)
@@ -141,6 +148,7 @@ def test_trapping(name):
     assert result.mass == approx(2 * js.horizon_mass(1 / result.radius), rel=0.01)
 
 
+@pytest.mark.slow
 def test_trapping_in_constant_roll_is_the_closed_form():
     bg = background("hubble-tailored")
     k = np.geomspace(1e10, 1e18, 2000)
@@ -149,6 +157,7 @@ def test_trapping_in_constant_roll_is_the_closed_form():
     assert by_field("hubble-tailored").trapping.xi_squared == approx(js.trapping(bg).xi_squared, rel=0.005)
 
 
+@pytest.mark.slow
 def test_without_a_hilltop_nothing_is_trapped(quadratic):
     result = js.trapping(quadratic)
     assert (result.xi_squared, result.log_probability, result.f_pbh) == (np.inf, -np.inf, 0)
@@ -165,6 +174,7 @@ def test_every_criterion_warns_of_trapped_patches(criterion):
             assert not int(js.mass_function(background(name), criterion).doubts) & js.Doubt.TRAPPING
 
 
+@pytest.mark.slow
 def test_run_says_that_trapped_patches_rule_a_model_out(tmp_path, capsys):
     words = ["--set", "S=1.40335703e-3", "w=4e-3", "--phi-start", "6.4", "--runs", "1e4", "--out", str(tmp_path)]
     assert main(["run", "--potential", NARROW_STEP, *words]) == 0
@@ -175,6 +185,7 @@ def test_run_says_that_trapped_patches_rule_a_model_out(tmp_path, capsys):
     assert summary["mass_function"]["f_pbh"] == approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_theorys_error_takes_the_field_equation_where_it_is_in_doubt():
     with pytest.warns(js.JaxstochWarning):
         error = js.theory_error(background("upward-step"), **CONVENTIONS)
@@ -183,6 +194,7 @@ def test_the_theorys_error_takes_the_field_equation_where_it_is_in_doubt():
     assert js.theory_error(background("dalianis")).by_field is None
 
 
+@pytest.mark.slow
 def test_bad_input_is_refused():
     bg, pair = background("dip"), (np.geomspace(1e12, 1e14, 50), np.full(50, 0.01))
     for call, words in {
