@@ -83,7 +83,7 @@ def test_page(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, id=path.stem, marks=pytest.mark.slow if path.stem[0] in "13" else pytest.mark.long)
+        pytest.param(path, id=path.stem, marks=pytest.mark.slow if path.stem[0] == "1" else pytest.mark.long)
         for path in sorted(ROOT.glob("notebooks/*.ipynb"))
     ],
 )

@@ -119,7 +119,7 @@ def test_a_bare_spectrum(command, tmp_path):
     assert summary["distortion"]["firas"] == "not covered" and "cmb" not in summary
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_profiles_and_their_merge(command, tmp_path):
     flags = ["run", "--set", "n2=34.8", "--criterion", "profiles", "--threshold", 0.55, "--g", 106.75, "--runs", 2e4]
     first, _ = (command(*flags, "--seed", seed, "--out", tmp_path / str(seed)) for seed in (0, 1))
@@ -176,7 +176,7 @@ def test_models(command):
     assert "stand-in" in command("models")["models"]["higgs-like"]["description"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_run_resumes_and_seeds_merge(command, capsys, tmp_path):
     arguments = ["run", "--runs", "5e7", "--rtol", "0.05", "--no-field", "--out", str(tmp_path / "a")]
     checkpoint = tmp_path / "a" / "checkpoint-direct.json"

@@ -222,7 +222,7 @@ def test_a_second_derivative_is_refused():
         jax.hessian(distance)(2.0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_sharp_step_is_tuned_and_its_gradient_is_that_of_differences():
     tuned = js.tune(model_of("upward-step"), "A", {"f_pbh": 1.0}, criterion="field")
     assert tuned.converged and tuned.mass_function.f_pbh == approx(1, rel=2e-3) and tuned.criterion == "field"
@@ -241,7 +241,7 @@ def test_the_tuner_tells_of_trapped_patches():
     assert "trapped patches" in tuned.reason and any("Trapped patches" in str(x.message) for x in caught)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_a_users_jit_and_grad_a_failure_is_one_elements():
     def action(length):
         patch = js.most_probable_patch(js.background(js.HubbleTailored(n2=length)), np.array([1.16e-13, 1e9]), 0.55)

@@ -41,8 +41,10 @@ def finish(job):
         job.kill()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("layout", ["four devices", "two processes"])
+@pytest.mark.parametrize(
+    "layout",
+    [pytest.param("four devices", marks=pytest.mark.slow), pytest.param("two processes", marks=pytest.mark.long)],
+)
 def test_the_same_counts_on_any_layout(paper, key, layout):
     if layout == "four devices":
         jobs = [launch(JAX_NUM_CPU_DEVICES="4")]

@@ -43,7 +43,7 @@ print(json.dumps(results | {"benchmark": json.loads(text.getvalue())}))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_serial_stages_on_the_host_and_bulk_work_on_the_accelerator():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     done = subprocess.run([sys.executable, "-c", SCRIPT], env=environment, capture_output=True, text=True)

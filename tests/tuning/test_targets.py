@@ -40,7 +40,7 @@ def test_a_viable_model_in_one_call():
     assert cmb.n_s == approx(0.9649, abs=2e-5) and cmb.n_cmb == approx(cmb.max_n_cmb, abs=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxstoch.JaxstochWarning")
 def test_waves_as_targets_and_ranges():
     model = js.HubbleTailored(n2=34.7)
@@ -62,7 +62,7 @@ def test_the_slopes_of_the_mass_function():
     np.testing.assert_allclose([*slopes["f_pbh"], *slopes["mass"]], (figures(34.701) - figures(34.699)) / 2e-3, 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The tail depends on an arbitrary choice")
 def test_a_peak_on_the_cmbs_scales_is_moved_first():
     bump = {"V0": 1.5e-10, "A": 3e-3, "p": 4.51968615932791, "d": 0.03195138534298209}
