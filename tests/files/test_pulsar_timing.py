@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 import jaxstoch as js
 from tests.reference_pulsars import FREQUENCY, GRID, mock_folder
@@ -76,6 +77,20 @@ def test_another_unit_is_refused(folder, name, function, words):
 def test_what_may_be_misread_gets_a_warning(folder, name, function, words):
     change(folder / name, function)
     with pytest.warns(js.JaxstochWarning, match=words):
+        js.read_pta(folder)
+
+
+def test_the_end_of_a_chains_prior_is_told_from_a_measurement(tmp_path):
+    folder = mock_folder(tmp_path, np.full(14, 1e-11), np.random.default_rng(0))  # upper limits, in most bins
+    change(folder / "density.npy", lambda x: np.where(GRID < -9.8, -36.0, x))
+    with pytest.warns(js.JaxstochWarning, match=r"flat down to log₁₀ ρ = -9\.8.*cut .* off below -9\.6"):
+        assert js.pta_log_likelihood(None, js.read_pta(folder)) == 14 * -36
+    change(folder / "density.npy", lambda x: x[..., GRID > -9.6])
+    change(folder / "log10rhogrid.npy", lambda x: x[GRID > -9.6])
+    assert js.pta_log_likelihood(None, js.read_pta(folder)) > -40
+    for sigma in (0.02, 0.05, 0.1, 0.3):  # a signal in every bin
+        np.save(folder / "log10rhogrid.npy", GRID)
+        np.save(folder / "density.npy", np.maximum(np.tile(norm.logpdf(GRID, -7, sigma), (14, 1)), -36))
         js.read_pta(folder)
 
 
