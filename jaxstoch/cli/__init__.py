@@ -11,6 +11,7 @@ from ..base.errors import JaxstochError
 from ..base.printing import SPELL_OUT
 from .flags import parse
 
+_INTERRUPTED = 130  # as a shell reports SIGINT
 _ENVIRONMENT = {
     "TF_CPP_MIN_LOG_LEVEL": "3",  # XLA's alarms; its failures are exceptions
     "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",  # they slow down lowering and loading
@@ -37,7 +38,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         print("jaxstoch: interrupted. `run --out` and `fit --out` resume from a checkpoint.", file=sys.stderr)
-        return 130
+        if argv is None:  # checkpoints are written by now, and Python would wait for threads that are still compiling
+            sys.stdout.flush()
+            os._exit(_INTERRUPTED)
+        return _INTERRUPTED
     finally:
         if argv is None:
             gc.freeze()  # the process is about to end, and need not first sweep JAX's caches

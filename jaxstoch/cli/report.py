@@ -123,14 +123,15 @@ class Report:
         branch = copy.copy(self)
         branch._lines = branch._results = []
         branch.summary = {}
-        with ThreadPoolExecutor(1) as pool:
-            self._beside = pool.submit(as_the_caller(section), branch)
-            try:
-                yield
-            except JaxstochError:
-                self._beside.result()  # its failure is the one to tell of
-                raise
-            self._beside.result()
+        pool = ThreadPoolExecutor(1)
+        self._beside = pool.submit(as_the_caller(section), branch)
+        pool.shutdown(wait=False)  # an interrupt must not wait for it
+        try:
+            yield
+        except JaxstochError:
+            self._beside.result()  # its failure is the one to tell of
+            raise
+        self._beside.result()
         self._results += branch._results
         self.summary |= branch.summary
 

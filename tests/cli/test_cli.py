@@ -3,6 +3,7 @@ import json
 import re
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -142,6 +143,24 @@ def test_help_imports_no_jax():
 def test_a_wrong_window_is_refused_before_black_holes_are_counted(monkeypatch):
     monkeypatch.setattr("jaxstoch.cli.commands.run.black_holes_section", lambda *_: pytest.fail("They were counted."))
     assert main(["run", "--n-c", "60"]) == 2
+
+
+def test_an_interrupt_does_not_wait_for_the_black_holes(monkeypatch, capsys):
+    released, finished = threading.Event(), threading.Event()
+
+    def counting(*arguments):
+        released.wait(60)
+        finished.set()
+        raise js.JaxstochError("Nobody asks for this.")
+
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxstoch.cli.commands.run.black_holes_section", counting)
+    monkeypatch.setattr("jaxstoch.cli.commands.run.spectrum_section", interrupted)
+    assert main(["run"]) == 130 and not finished.is_set()
+    released.set()
+    assert "interrupted" in capsys.readouterr().err
 
 
 def test_a_formula_gives_the_catalogues_results(command):
