@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arguments import require_count
 from ..base.errors import JaxstochError
 from ..base.failures import warn
-from ..constraints.pulsar_timing import PulsarData
+from ..constraints.pulsar_timing import PulsarData, first_sampled
 from .parsing.numpy_files import one_array
 from .parsing.text import MAX_BYTES, PathLike
 
@@ -17,8 +17,7 @@ _BAND = (1e-11, 1e-5)  # Hz: from 3,000 years of timing to a cadence of a day
 _RESIDUALS = (-30.0, 3.0)  # log₁₀ ρ: published grids lie within −16 to 0
 _IMPOSSIBLE = -700.0  # ln p that stands for p = 0, so that interpolating gives no NaN
 _NORMALISED = 0.3  # |ln ∫p| that passes: a kernel estimate loses a few per cent over the ends of its grid
-# How far ln p is below a bin's highest, at most, where its chain has samples; and where the data allow that ρ.
-_SAMPLED, _FLAT = 20.0, 3.0
+_FLAT = 3.0  # ln p below a bin's highest, down to which the data allow that ρ
 _PLATEAU = (0.2, 0.7)  # decades of ρ above the first sample: past a kernel's width, and wider than a measured peak
 _AGAIN = "Download or unpack the folder again."
 
@@ -61,8 +60,8 @@ def read_pta(folder: PathLike, bins: int = 14) -> PulsarData:
             f"{place / _FREQUENCY} has {frequency.size} frequencies, and {count} were asked for. Lower bins."
         )
     log_density = _checked(log_density.reshape(-1, frequency.size, grid.size)[:, :count], grid, path)
-    _warn_of_prior_edge(log_density, grid, path)
-    return PulsarData(frequency[:count], grid, log_density)
+    _warn_of_prior_edge(data := PulsarData(frequency[:count], grid, log_density), path)
+    return data
 
 
 def _folder(folder: PathLike) -> Path:
@@ -123,10 +122,10 @@ def _checked(log_density: np.ndarray, grid: np.ndarray, path: Path) -> np.ndarra
     return log_density.sum(0)
 
 
-def _warn_of_prior_edge(log_density: np.ndarray, grid: np.ndarray, path: Path) -> None:
+def _warn_of_prior_edge(data: PulsarData, path: Path) -> None:
     """ceffyl's default grid starts far below the usual priors on ρ, and it gives p = 0 where a chain could not go."""
-    below_highest = log_density.max(1, keepdims=True) - log_density
-    edge = grid[(below_highest < _SAMPLED).any(0).argmax()]
+    grid, below_highest = data.log10_rho, data.log_density.max(1, keepdims=True) - data.log_density
+    edge = grid[first_sampled(data)]
     plateau = (grid >= edge + _PLATEAU[0]) & (grid <= edge + _PLATEAU[1])
     if edge > grid[0] and plateau.sum() > 1 and (flat := (below_highest[:, plateau] < _FLAT).all(1)).any():
         warn(

@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from ..compiling.stages import stage
-from ..constraints.pulsar_timing import binary_waves, omega_per_residual
+from ..constraints.pulsar_timing import binary_waves, first_sampled, omega_per_residual
 from .emulator import Emulator, emulate, held
 from .likelihood import Likelihood, Solved
 from .posterior import BINARIES, Features, Posterior
@@ -86,10 +86,12 @@ def terms_of(posterior: Posterior) -> Terms:
 def _tables(data: Likelihood) -> np.ndarray:
     if data.pta is None:
         return np.zeros((0, _TABLE.size))
-    grid, tables = data.pta.log10_rho, []
+    grid, first, tables = data.pta.log10_rho, first_sampled(data.pta), []
     for floor, log_p in zip(data.floors(), data.pta.log_density, strict=True):
         p = np.exp(np.interp(floor + _TABLE, grid, log_p, right=-np.inf) - log_p.max())
-        p[_TABLE < _LEVEL] = np.exp(log_p[grid <= max(floor + _LEVEL, grid[0])] - log_p.max()).mean()
+        quiet = log_p[: max(np.searchsorted(grid, floor + _LEVEL, "right"), 1)]
+        # An empty start of the grid would pull the mean down, and the surrogate would starve weak waves.
+        p[_TABLE < _LEVEL] = np.exp(quiet[min(first, quiet.size - 1) :] - log_p.max()).mean()
         smooth = gaussian_filter1d(p, max(data.smoothing, _SMOOTHING) / _TABLE[1], mode="nearest")
         y, ramp = np.log(smooth + 1e-300), _STEEPEST * _TABLE
         falling, rising = np.maximum.accumulate(y + ramp) - ramp, np.maximum.accumulate((y - ramp)[::-1])[::-1] + ramp

@@ -10,12 +10,15 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import jaxstoch as js
+from jaxstoch.constraints.pulsar_timing import PulsarData
 from jaxstoch.inference import diagnostics
 from jaxstoch.inference.emulator import emulate
+from jaxstoch.inference.likelihood import Likelihood
 from jaxstoch.inference.priors import as_prior
 from jaxstoch.inference.probes import beyond_the_ends
 from jaxstoch.inference.straightening import straightening
 from jaxstoch.inference.strength import Strength, strength_for
+from jaxstoch.inference.surrogate import _TABLE, _tables
 from tests.tolerance import approx
 
 
@@ -105,3 +108,12 @@ def test_a_bent_ridge_is_straightened_with_a_constant_jacobian():
     volumes = [np.linalg.det(jax.jacobian(point)(each)) for each in z[:3]]
     np.testing.assert_allclose(np.abs(volumes), 0.003, rtol=0.1)
     np.testing.assert_allclose(volumes, volumes[0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("start", [-15.5, -9.0])
+def test_the_surrogate_starves_no_weak_waves_if_the_grid_starts_empty(start):
+    grid = np.linspace(start, 0, 1500)
+    log_p = np.where(grid < -9, -36.0, np.maximum(-(100 ** (grid + 7)), -36))  # an upper limit, with a prior from −9
+    data = Likelihood(PulsarData(np.array([2e-9]), grid, log_p[None]), 0.0, None, ())
+    weak = _TABLE + data.floors()[0] < -7.5
+    np.testing.assert_allclose(_tables(data)[0][weak], 0, atol=0.15)
