@@ -142,6 +142,8 @@ def result_of(rounds: Rounds, wanted: int) -> Fit:
         "posterior beyond them may be missing. Compare with a fit of another seed, or narrow the priors."
     ] * (share >= _POOR and rounds.starved(kept))
     notes += [f"{x:.1%} of the samples have this doubt. {Doubt[name].message}" for name, x in _notable(doubts)]
+    rare = [flag for flag in Doubt(int(flags.flat[best])) if doubts[str(flag.name)] < _NOTABLE]
+    notes += [f"The best sample has a doubt that few others have. {flag.message}" for flag in rare]
     notes += [
         f"{x:.1%} of the draws could not be solved, and count as excluded. {Status[name].message}"
         for name, x in _notable(failures)

@@ -86,6 +86,17 @@ def test_a_template_against_a_grid(data, fitted, log_l):
 
 
 @pytest.mark.slow
+def test_a_rare_doubt_is_told_if_the_best_sample_has_it(data, fitted, tmp_path):
+    result, record = fitted[0], json.loads((fitted[1] / "fit.json").read_text())
+    best = record["solved"]["log_likelihood_pta"].index(result.derived["log_likelihood"].max())
+    record["solved"]["doubts"][best] += int(js.Doubt.TRAPPING)
+    (tmp_path / "fit.json").write_text(json.dumps(record))
+    again = quietly(js.log_normal, PRIORS, pta=data, folder=tmp_path)
+    (note,) = set(again.notes) - set(result.notes)
+    assert again.doubts["TRAPPING"] < 0.01 and "best sample" in note and js.Doubt.TRAPPING.message in note
+
+
+@pytest.mark.slow
 def test_a_wrong_surrogate_is_corrected(data, log_l, learnt, monkeypatch):
     """It takes the square root of the likelihood, so its own draws have a mean ln L that is 1σ too low."""
     tables = surrogate._tables
