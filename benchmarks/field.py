@@ -109,8 +109,8 @@ def cheap_test():
 
 
 def profiles():
-    """Why stochastic profiles are too high: the least action of one constant-roll map, put on a patch in two ways."""
-    row = table("model", "r, Mpc", "ζ(r) = F(X(r))", "field equation", "shells of ΔF", "`most_probable_profile`")
+    """Why stochastic profiles are too high: their least actions and f_PBH, over those of the field equation."""
+    row = table("model", "r, Mpc", "ζ(r) = F(X(r))", "shells of ΔF", "`most_probable_profile`")
     for name in ("hubble-tailored", "mishra-sahni", "dalianis"):
         bg = js.background(model_of(name))
         window, peak = js.mass_function(bg).window, float(js.spectrum(bg).peak_k)
@@ -120,7 +120,15 @@ def profiles():
             actions = _constant_roll_actions(bg, peak, radius, half)
             field = js.most_probable_patch(bg, radius, 0.55).xi_squared
             sampled = js.most_probable_profile(proc, radius, 0.55).xi_squared
-            row(f"`{name}`", f"{radius:.3g}", *(f"{x:.1f}" for x in (actions[0], field, actions[1], sampled)))
+            row(f"`{name}`", f"{radius:.3g}", *(f"{x / field:.3f}" for x in (*actions, sampled)))
+    row = table(
+        "model", "f_PBH of profiles over the field equation's", "with Gaussian curvature, over the compaction's"
+    )
+    for name in ("non-minimal", "mishra-sahni"):
+        bg, key = js.background(js.catalogue(name)), jax.random.key(0)
+        own = js.mass_function(bg, "profiles", key=key).f_pbh / js.mass_function(bg, "field").f_pbh
+        gaussian = js.mass_function(bg, "profiles", key=key, matching="gaussian").f_pbh
+        row(f"`{name}`", f"{own:.3g}", f"{gaussian / js.mass_function(bg, f_nl=0.0).f_pbh:.3g}")
 
 
 def _constant_roll_actions(bg, peak, radius, half):

@@ -25,8 +25,10 @@ from tests import reference_waves
 
 from .harness import COLD, HERE, SETTINGS, baseline
 
-# Our own ranges, with f* from 1e-11 to 1e-5 Hz.
+# NANOGrav's priors (arXiv:2306.16219), with f* from 1e-11 to 1e-5 Hz.
 LOG_NORMAL = {"amplitude": ("log", 1e-3, 10.0), "width": (0.1, 3.0), "k_peak": ("log", 6.47e3, 6.47e9)}
+# Those with which the code ngpbh reproduces arXiv:2306.17149.
+BELOW_ONE = {"amplitude": ("log", 1e-3, 1.0), "width": (0.1, 4.0), "k_peak": ("log", 1e5, 1e10)}
 MOCK = {"amplitude": ("log", 0.01, 1.0), "width": (0.3, 2.0), "k_peak": ("log", 1e6, 3e8)}
 FORMULA, START = "V0*phi^2/(0.25+phi^2)*(1+A*exp(-(phi-p)^2/(2*d^2)))", {"V0": 7.9e-11, "A": 1e-3, "p": 2.6, "d": 0.012}
 POTENTIAL = {"A": ("log", 1e-4, 1e-2), "p": (2.3, 2.9), "d": ("log", 0.007, 0.03), "V0": ("log", 3e-11, 3e-10)}
@@ -95,6 +97,15 @@ def log_normal():
         on_grid, sampled = quantiles(grids[axis], marginal, shares), np.quantile(samples[:, axis], shares)
         print(f"{name} at 5, 16, 50, 84%: grid {on_grid.round(3)}, fit {sampled.round(3)}; ", end="")
         print(f"the medians differ by {(sampled[2] - on_grid[2]) / sigma:+.3f}σ")
+        print(f"  the fit's mean and standard deviation: {samples[:, axis].mean():.2f} ± {samples[:, axis].std():.2f}")
+
+
+def below_one():
+    """The same with A ≤ 1, in the intervals of arXiv:2306.17149."""
+    samples = chains(command("below_one", BELOW_ONE, "--template", "log-normal", "--effective-samples", "1000"), 3)
+    for name, column in zip(("log10 A", "Δ", "log10 k*"), samples.T, strict=True):
+        low, median, high = np.quantile(column, stats.norm.cdf([-2, 0, 2]))
+        print(f"{name}, median and 2σ: {median:.2f} ({high - median:+.2f}, {low - median:+.2f})")
 
 
 def potential():
@@ -201,7 +212,7 @@ def mocks():
     print(f"{time.perf_counter() - start[0]:.0f} s on the wall and {time.process_time() - start[1]:.0f} CPU seconds")
 
 
-SECTIONS = {f.__name__: f for f in (likelihood, log_normal, potential, cobaya, mocks, mocks_on_grid)}
+SECTIONS = {f.__name__: f for f in (likelihood, log_normal, below_one, potential, cobaya, mocks, mocks_on_grid)}
 
 if __name__ == "__main__":
     shared = HERE.parents[1] / "shared"

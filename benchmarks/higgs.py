@@ -19,6 +19,7 @@ jax.config.update("jax_enable_x64", True)
 KEY = jax.random.key(0)
 N_INI, N_C = 33.2, 39.047  # the paper's window
 BIN, WIDTH = 0.5, 0.01  # its example bin
+FULL_WIDTH = 1 / 64  # of its bins with backreaction
 ENDS = np.array([-1.0, 1.5])  # of its importance sampling
 ASTEROID = (5e-17, 5e-12)  # 1e17 to 1e22 g, in solar masses. N_c implies it; with it, `tune` steers by the peak of P_R
 ODDS = np.array([0.05, 0.5, 0.95])  # the extremes of a sample are random: these of their quantiles are given
@@ -122,9 +123,10 @@ def of_the_method(proc, field):
     for name, other in (("N_ini = 32.2", (N_INI - 1, N_C, 117)), ("1000 steps", (N_INI, N_C, 1000))):  # 117 keeps dN
         change = np.expm1(js.log_density(js.process(proc.background, *other), x) - js.log_density(proc, x))
         yield f"change of p(0.5), p(1) with {name}", "not significant", "{:+z.1%}, {:+z.1%}".format(*change)
-    full = js.check(proc, KEY, 20_000, [BIN, 0.95]).clock
-    ratios = ", ".join(f"{ratio:.2f} ± {error:.2f}" for ratio, error in zip(full.ratio, full.error, strict=True))
-    yield "tail with backreaction over that without, at 0.5, 0.95", "1 to about 10%; more at large ΔN", ratios
+    x = np.array([BIN, 0.95])
+    full, reduced = js.full_importance(proc, KEY, 10**5, x, FULL_WIDTH), js.importance(proc, KEY, 10**7, x, FULL_WIDTH)
+    ratios = ", ".join(map("{:.2f} ± {:.2f}".format, full.p / reduced.p, full.error / reduced.p))
+    yield "p with backreaction over that without, at 0.5, 0.95", "1 to about 10%; more at large ΔN", ratios
     found = js.diagnose(proc, BIN)
     yield "the kicking modes' R′/R and r_k", "frozen, squeezed", f"{found.growth:.3f}, {found.squeezing:.0f}"
     path, average = js.most_probable_path(proc, BIN), js.noise_average(proc, KEY, 4 * 10**6, BIN, WIDTH)

@@ -58,7 +58,7 @@ def test_a_model_with_its_own_tail():
 
 
 def test_every_default_and_the_qcd_bump():
-    np.testing.assert_allclose(figures(js.mass_function(log_normal(0.033, 1.0, 5e6)))[:2], [0.537, 2.110], rtol=0.01)
+    np.testing.assert_allclose(figures(js.mass_function(log_normal(0.033, 1.0, 5e6)))[:2], [0.537, 2.110], rtol=2e-3)
     broad = log_normal(0.012 * 2.5 * 3, 3.0, 1e6, 1.5 * X)
     with pytest.warns(js.JaxstochWarning, match="radii below"):  # r_m of so broad a peak lies far outside
         result, plain = js.mass_function(broad), js.mass_function(broad, g=10.75)
