@@ -81,9 +81,13 @@ def likelihood():
         print(f"{name}, binaries: A/1e-15 =", (1e15 * 10 ** quantiles(grid, density, [0.5, 0.05, 0.95])).round(3))
 
 
+def _fitted_log_normal(name, priors):
+    return chains(command(name, priors, "--template", "log-normal", "--effective-samples", "1000"), 3)
+
+
 def log_normal():
     """NANOGrav's log-normal, against a plain grid."""
-    samples = chains(command("log_normal", LOG_NORMAL, "--template", "log-normal", "--effective-samples", "1000"), 3)
+    samples = _fitted_log_normal("log_normal", LOG_NORMAL)
     data = js.read_pta(SETTINGS.pta / "nanograv15_hd")
     ends = [np.log10(prior[1:]) if prior[0] == "log" else prior for prior in LOG_NORMAL.values()]
     grids = [low + (high - low) * (np.arange(n) + 0.5) / n for (low, high), n in zip(ends, (400, 29, 120), strict=True)]
@@ -102,7 +106,7 @@ def log_normal():
 
 def below_one():
     """The same with A ≤ 1, in the intervals of arXiv:2306.17149."""
-    samples = chains(command("below_one", BELOW_ONE, "--template", "log-normal", "--effective-samples", "1000"), 3)
+    samples = _fitted_log_normal("below_one", BELOW_ONE)
     for name, column in zip(("log10 A", "Δ", "log10 k*"), samples.T, strict=True):
         low, median, high = np.quantile(column, stats.norm.cdf([-2, 0, 2]))
         print(f"{name}, median and 2σ: {median:.2f} ({high - median:+.2f}, {low - median:+.2f})")

@@ -23,6 +23,7 @@ from ..observables.waves import induced_waves
 
 _NO_WAVES = 1e-100  # an h²Ω that stands for 0: it is far below any grid, and its logarithm has a derivative
 _SLOPE_BACK = 100.0  # of a smoothed ln p above the grid, per decade of ρ: as steep as the densities' own upper edges
+_ALLOWED = 3.0  # ln p below a bin's highest, down to which the data allow that ρ
 _SAMPLED = 20.0  # ln p below a bin's highest, down to which its chain has samples. ceffyl gives an empty place −36
 _LOUDEST = 1e-6  # a strain amplitude above this is 1e8 times the measured one, so it was given in another unit
 
@@ -53,9 +54,14 @@ def require_pulsar_data(data: Any) -> None:
         )
 
 
+def allowed_residuals(data: PulsarData, drop: float = _ALLOWED) -> np.ndarray:
+    """Whether ln p is less than `drop` below its bin's highest; shape (bins, grid)."""
+    return data.log_density > data.log_density.max(1, keepdims=True) - drop
+
+
 def first_sampled(data: PulsarData) -> int:
     """The first point of the grid at which some bin's density is not empty."""
-    return int((data.log_density > data.log_density.max(1, keepdims=True) - _SAMPLED).any(0).argmax())
+    return int(allowed_residuals(data, _SAMPLED).any(0).argmax())
 
 
 def omega_per_residual(frequency: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arguments import require_count
 from ..base.errors import JaxstochError
 from ..base.failures import warn
-from ..constraints.pulsar_timing import PulsarData, first_sampled
+from ..constraints.pulsar_timing import PulsarData, allowed_residuals, first_sampled
 from .parsing.numpy_files import one_array
 from .parsing.text import MAX_BYTES, PathLike
 
@@ -17,7 +17,6 @@ _BAND = (1e-11, 1e-5)  # Hz: from 3,000 years of timing to a cadence of a day
 _RESIDUALS = (-30.0, 3.0)  # log₁₀ ρ: published grids lie within −16 to 0
 _IMPOSSIBLE = -700.0  # ln p that stands for p = 0, so that interpolating gives no NaN
 _NORMALISED = 0.3  # |ln ∫p| that passes: a kernel estimate loses a few per cent over the ends of its grid
-_FLAT = 3.0  # ln p below a bin's highest, down to which the data allow that ρ
 _PLATEAU = (0.2, 0.7)  # decades of ρ above the first sample: past a kernel's width, and wider than a measured peak
 _AGAIN = "Download or unpack the folder again."
 
@@ -124,10 +123,10 @@ def _checked(log_density: np.ndarray, grid: np.ndarray, path: Path) -> np.ndarra
 
 def _warn_of_prior_edge(data: PulsarData, path: Path) -> None:
     """ceffyl's default grid starts far below the usual priors on ρ, and it gives p = 0 where a chain could not go."""
-    grid, below_highest = data.log10_rho, data.log_density.max(1, keepdims=True) - data.log_density
+    grid = data.log10_rho
     edge = grid[first_sampled(data)]
     plateau = (grid >= edge + _PLATEAU[0]) & (grid <= edge + _PLATEAU[1])
-    if edge > grid[0] and plateau.sum() > 1 and (flat := (below_highest[:, plateau] < _FLAT).all(1)).any():
+    if edge > grid[0] and plateau.sum() > 1 and (flat := allowed_residuals(data)[:, plateau].all(1)).any():
         warn(
             f"In bin {flat.argmax() + 1} of {path}, the density is flat down to log₁₀ ρ = {edge:.1f}, and no bin has "
             "any below that. That is the end of the prior of the free spectrum's chain, and not a measurement, but "

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.constants import ACT, MU_LIMIT, N_EFF_LIMIT, PLANCK, R_LIMIT
-from ..constraints.pulsar_timing import PulsarData, log_likelihood_of, omega_per_residual
+from ..constraints.pulsar_timing import PulsarData, allowed_residuals, log_likelihood_of, omega_per_residual
 
 CMB = {"planck": PLANCK["n_s"], "act": ACT["n_s"]}  # A_s is Planck's in both
 _R_SIGMA = R_LIMIT / 1.96  # of a half-normal that has 95% below the limit
-_SEEN = 3.0  # ln p below its highest value, up to which a bin's ρ counts as allowed
 _DEAF = 2.0  # decades of ρ below the largest allowed, from which a bin's density is flat but for its noise
 # ln f_PBH goes as a constant less 1/P_R. With these two, asinh makes of that about ln P_R, which is easy to emulate.
 _SATURATED, _KNEE = 20.0, 10.0
@@ -68,8 +67,7 @@ class Likelihood:
         """In each bin, the log₁₀ ρ below which the surrogate takes the density as flat."""
         if self.pta is None:
             return np.zeros(0)
-        allowed = self.pta.log_density > self.pta.log_density.max(1, keepdims=True) - _SEEN
-        return np.where(allowed, self.pta.log10_rho, -np.inf).max(1) - _DEAF
+        return np.where(allowed_residuals(self.pta), self.pta.log10_rho, -np.inf).max(1) - _DEAF
 
     def residuals(self, solved: Solved) -> np.ndarray:
         """log₁₀ ρ in each bin. It levels off at the `floors`, as waves fall too steeply to emulate beyond a peak."""
