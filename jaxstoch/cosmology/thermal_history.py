@@ -110,33 +110,61 @@ _RADIATION_THRESHOLD = 0.5534  # of that table's shape
 
 
 def _annihilation(log_t: np.ndarray) -> np.ndarray:
-    """Rows of log₁₀ T/MeV, g and g/g_s for an ideal gas of photons and e±, beside decoupled neutrinos."""
+    """Rows of log₁₀ T/MeV, g, g/g_s and w for an ideal gas of photons and e±, beside decoupled neutrinos."""
     p = np.linspace(0, 60, 601)[1:, None]
     energy = np.hypot(p, ELECTRON_MASS_MEV / 10**log_t)
     filled = 60 / np.pi**4 * p**2 / (np.exp(energy) + 1) * 0.1
-    g, g_s = 2 + (filled * energy).sum(0), 2 + (filled * (3 * energy + p**2 / energy) / 4).sum(0)
-    g, g_s = g + 1.75 * NEUTRINOS * (g_s / 5.5) ** (4 / 3), g_s * (1 + 1.75 * NEUTRINOS / 5.5)
-    return np.array([log_t, g, g / g_s])
+    g_plasma = 2 + (filled * energy).sum(0)
+    g_s_plasma = 2 + (filled * (3 * energy + p**2 / energy) / 4).sum(0)
+    g_neutrinos = 1.75 * NEUTRINOS * (g_s_plasma / 5.5) ** (4 / 3)
+    g = g_plasma + g_neutrinos
+    g_s = g_s_plasma * (1 + 1.75 * NEUTRINOS / 5.5)
+    w = 4 / 3 * (g_s_plasma + g_neutrinos) / g - 1  # ρ + p = Ts for each, at its own temperature
+    return np.array([log_t, g, g / g_s, w])
+
+
+class History(NamedTuple):
+    """The Standard Model at ascending temperatures, from 0.1 keV to 100 TeV.
+
+    Attributes:
+        g: The degrees of freedom in the energy,
+        g_s: and in the entropy.
+        w: The pressure over the energy density.
+        mass: The horizon mass, in M☉. The energy density goes as its inverse square.
+        log_k: ln(k Mpc) of the mode that re-enters the horizon.
+    """
+
+    g: np.ndarray
+    g_s: np.ndarray
+    w: np.ndarray
+    mass: np.ndarray
+    log_k: np.ndarray
+
+
+@cache
+def history() -> History:
+    """The one thermal history. The published table joins its limits within a decade."""
+    log_t, g, ratio = np.array(_DEGREES_OF_FREEDOM)
+    lattice_qcd = np.array([log_t, g, ratio, 4 / 3 / ratio - 1])
+    hot = np.array([[6, 7], [STANDARD_MODEL_G] * 2, [1, 1], [1 / 3] * 2])
+    table = np.hstack([_annihilation(np.arange(-2, -0.4, 0.125)), lattice_qcd, hot])
+    log_t = np.linspace(-4, 8, 12001)
+    g, ratio, w = monotone_cubic(table[0], table[1:], log_t)
+    hubble = np.pi * np.sqrt(g / 90) * (10**log_t / 1e3) ** 2 / PLANCK_MASS_GEV
+    mass = 4 * np.pi * PLANCK_MASS_GEV**2 / hubble * GEV_GRAMS / SOLAR_MASS_GRAMS
+    log_k = np.log(mass_at_reentry(1.0, g, g / ratio) / mass) / 2
+    return History(g=g, g_s=g / ratio, w=w, mass=mass, log_k=log_k)
 
 
 @cache
 def _standard_model() -> np.ndarray:
-    """The cubic pieces of `Epoch` on even cells of ln k, without its powers of k.
-
-    Each published table joins its limit within a decade.
-    """
-    hot = np.array([[6, 7], [STANDARD_MODEL_G] * 2, [1, 1]])
-    table = np.hstack([_annihilation(np.arange(-2, -0.4, 0.125)), np.array(_DEGREES_OF_FREEDOM), hot])
-    log_t = np.linspace(-4, 8, 12001)
-    g, ratio = monotone_cubic(table[0], table[1:], log_t)
-    hubble = np.pi * np.sqrt(g / 90) * (10**log_t / 1e3) ** 2 / PLANCK_MASS_GEV
-    mass = 4 * np.pi * PLANCK_MASS_GEV**2 / hubble * GEV_GRAMS / SOLAR_MASS_GRAMS
-    log_k = np.log(mass_at_reentry(1.0, g, g / ratio) / mass) / 2
+    """The cubic pieces of `Epoch` on even cells of ln k, without its powers of k."""
+    g, g_s, _, mass, log_k = history()
     before, after = ([masses, [_RADIATION_THRESHOLD] * 2, [2 / 3] * 2] for masses in ([1e-5, 1e-4], [1e5, 1e6]))
     table = np.hstack([before, _CROSSOVER, after])
     threshold, phi = monotone_cubic(np.log(table[0]), table[1:], np.log(mass))
-    at_unit_k = mass_at_reentry(1.0, g, g / ratio)
-    fields = np.log(at_unit_k), log_growth(at_unit_k, g, g / ratio), phi, threshold / _RADIATION_THRESHOLD
+    at_unit_k = mass_at_reentry(1.0, g, g_s)
+    fields = np.log(at_unit_k), log_growth(at_unit_k, g, g_s), phi, threshold / _RADIATION_THRESHOLD
     nodes = np.linspace(*_LOG_K_RANGE, (_LOG_K_RANGE[1] - _LOG_K_RANGE[0]) * _CELLS_PER_EFOLD + 1)
     rows = np.stack(cubic_pieces(np.stack([np.interp(nodes, log_k, field) for field in fields], 1)), 1)
     slope = 2 * np.eye(4)[0] - _CELLS_PER_EFOLD * rows[..., 0] @ np.diag([1.0, 2.0, 3.0], -1)

@@ -1,0 +1,1 @@
+"""Collapse in general relativity: the simulation, the window that it gives, and the count of black holes."""

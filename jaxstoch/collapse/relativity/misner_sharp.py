@@ -1,0 +1,179 @@
+"""The Misner–Sharp equations of a spherical perfect fluid, ds² = −A²dt² + B²dr² + R²dΩ², and one step of them.
+
+The expansion θ is evolved by Raychaudhuri's equation. Nothing is then divided by R′, so profiles of type II need
+nothing special. Every variable is taken relative to the background, which is therefore an exact solution.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .fluid import Fluid
+
+_SOUND_SPEED = 3**-0.5  # no plasma here is faster
+_COURANT = 0.9  # cells that sound crosses in a step; Runge–Kutta steps with these differences are stable up to 1.22
+_MOST_EXPANSION = 0.3  # the largest change of a point's ln volume in a step
+_DISSIPATION = 0.3  # the share of a zigzag that is removed while sound crosses a cell (Kreiss and Oliger)
+
+
+class Grid(NamedTuple):
+    """Comoving radii r = core · sinh x, at x = (i + ½) Δx: even near the centre, and even in ln r far from it.
+
+    Attributes:
+        r: The radii.
+        spacing: dr/di.
+        stretch: d ln(spacing)/di.
+    """
+
+    r: Array
+    spacing: Array
+    stretch: Array
+
+    def slope(self, values: Array) -> Array:
+        """d/dr of a function that is even in r, to fourth order."""
+        f = _with_ghosts(values, 2)
+        return (8 * (f[3:-1] - f[1:-3]) - (f[4:] - f[:-4])) / 12 / self.spacing
+
+    def second_derivative(self, values: Array) -> Array:
+        """d²/dr² of such a function."""
+        f = _with_ghosts(values, 2)
+        by_index = (16 * (f[3:-1] + f[1:-3]) - (f[4:] + f[:-4]) - 30 * values) / 12
+        return (by_index / self.spacing - self.stretch * self.slope(values)) / self.spacing
+
+
+def sinh_grid(core: Array, edge: Array, points: int) -> Grid:
+    """The grid that reaches from the centre to this edge."""
+    step = jnp.arcsinh(edge / core) / points
+    x = step * (np.arange(points) + 0.5)
+    return Grid(r=core * jnp.sinh(x), spacing=core * jnp.cosh(x) * step, stretch=jnp.tanh(x) * step)
+
+
+def _with_ghosts(values: Array, count: int) -> Array:
+    """Mirrored at the centre, and at the edge, where the universe is unperturbed."""
+    return jnp.pad(values, count, mode="symmetric")
+
+
+class Slice(NamedTuple):
+    """The fluid and the metric at one time.
+
+    Attributes:
+        n: The background's ln a.
+        log_entropy: ln of the entropy density over the background's.
+        theta: The expansion θ, over H.
+        hubble: U/R over H, where U is the rate of R in proper time.
+        mean_density: The Misner–Sharp mass over that of the background inside the same R.
+        log_radial: ln(B/a).
+        log_areal: ln(R/ar).
+    """
+
+    n: Array
+    log_entropy: Array
+    theta: Array
+    hubble: Array
+    mean_density: Array
+    log_radial: Array
+    log_areal: Array
+
+
+def first_slice(grid: Grid, fluid: Fluid, zeta: Array, n: Array) -> Slice:
+    """The growing mode of a curvature ζ(r) far outside the horizon, to first order in ∇²/(aH)²."""
+    horizon, w = fluid.expansion(n)
+    small = horizon**2 * jnp.exp(-2 * zeta) / (5 + 3 * w)
+    slope = grid.slope(zeta)
+    delta = -2 * (1 + w) * small * (grid.second_derivative(zeta) + slope * (2 / grid.r + slope / 2))
+    velocity = small * slope * (2 / grid.r + slope)
+    return Slice(
+        n=n,
+        log_entropy=jnp.log1p(delta) / (1 + w),
+        theta=3 - delta / (1 + w),
+        hubble=1 + velocity,
+        mean_density=1 - 3 * (1 + w) * velocity,
+        log_radial=zeta - (delta + 2 * velocity) / (1 + 3 * w),
+        log_areal=zeta + (velocity - w * delta / (1 + w)) / (1 + 3 * w),
+    )
+
+
+def rates(grid: Grid, fluid: Fluid, now: Slice) -> Slice:
+    """d/dN of a slice."""
+    horizon, w = fluid.expansion(now.n)
+    density, pressure, lapse = fluid.matter(now.n, now.log_entropy)
+    epsilon = 3 * (1 + w) / 2  # −d ln H/dN
+    radial_hubble = now.theta - 2 * now.hubble
+
+    gradients = horizon**2 * jnp.exp(-2 * now.log_radial)
+    lapse_slope = grid.slope(lapse)
+    areal_slope = 1 / grid.r + grid.slope(now.log_areal)  # d ln R/dr
+    laplacian = grid.second_derivative(lapse) + lapse_slope * (2 * areal_slope - grid.slope(now.log_radial))
+
+    focusing = radial_hubble**2 + 2 * now.hubble**2 + 3 / 2 * (density + 3 * pressure)
+    gravity = now.hubble**2 + now.mean_density / 2 + 3 / 2 * pressure
+    return Slice(
+        n=jnp.ones_like(now.n),
+        log_entropy=3 - lapse * now.theta,
+        theta=epsilon * now.theta - lapse * focusing + gradients * laplacian,
+        hubble=epsilon * now.hubble - lapse * gravity + gradients * lapse_slope * areal_slope,
+        mean_density=2 * epsilon * now.mean_density - 3 * lapse * now.hubble * (now.mean_density + pressure),
+        log_radial=lapse * radial_hubble - 1,
+        log_areal=lapse * now.hubble - 1,
+    )
+
+
+def _sound_rate(grid: Grid, fluid: Fluid, now: Slice) -> Array:
+    """The cells that sound crosses in an e-fold, at most."""
+    lapse = fluid.matter(now.n, now.log_entropy).lapse
+    return _SOUND_SPEED * lapse * fluid.expansion(now.n).horizon * jnp.exp(-now.log_radial) / grid.spacing
+
+
+def step_size(grid: Grid, fluid: Fluid, now: Slice) -> Array:
+    """The longest step in N that follows both sound and the collapse."""
+    lapse = fluid.matter(now.n, now.log_entropy).lapse
+    straining = lapse * (jnp.abs(now.theta - 2 * now.hubble) + 2 * jnp.abs(now.hubble))
+    return 1 / jnp.maximum(_sound_rate(grid, fluid, now) / _COURANT, straining / _MOST_EXPANSION).max()
+
+
+def runge_kutta(rates_of, now, step):
+    def ahead(rate, share):
+        return jax.tree.map(lambda y, dy: y + share * step * dy, now, rate)
+
+    k1 = rates_of(now)
+    k2 = rates_of(ahead(k1, 1 / 2))
+    k3 = rates_of(ahead(k2, 1 / 2))
+    k4 = rates_of(ahead(k3, 1))
+    return ahead(jax.tree.map(lambda a, b, c, d: a + 2 * b + 2 * c + d, k1, k2, k3, k4), 1 / 6)
+
+
+def advanced(grid: Grid, fluid: Fluid, now: Slice, step: Array) -> Slice:
+    """The slice one step later."""
+    damping = _DISSIPATION * step * _sound_rate(grid, fluid, now)
+    later = runge_kutta(lambda state: rates(grid, fluid, state), now, step)
+    return Slice(later.n, *(values - damping * _zigzag(values) for values in later[1:]))
+
+
+def _zigzag(values: Array) -> Array:
+    """The sixth difference, scaled to be 1 for a function that alternates between 1 and −1."""
+    f = _with_ghosts(values, 3)
+    return (20 * values - 15 * (f[4:-2] + f[2:-4]) + 6 * (f[5:-1] + f[1:-5]) - (f[6:] + f[:-6])) / 64
+
+
+def hubble_radii(grid: Grid, fluid: Fluid, now: Slice) -> Array:
+    """RH: the areal radius, in Hubble radii of the background."""
+    return grid.r * jnp.exp(now.log_areal) / fluid.expansion(now.n).horizon
+
+
+def compactness(grid: Grid, fluid: Fluid, now: Slice) -> Array:
+    """2M/R."""
+    return now.mean_density * hubble_radii(grid, fluid, now) ** 2
+
+
+def lorentz_factor(grid: Grid, now: Slice) -> Array:
+    """Γ = R′/B. It is negative behind the neck of a profile of type II."""
+    return (1 + grid.r * grid.slope(now.log_areal)) * jnp.exp(now.log_areal - now.log_radial)
+
+
+def constraint(grid: Grid, fluid: Fluid, now: Slice) -> Array:
+    """Γ² − (1 + U² − 2M/R), which vanishes for an exact solution. It is an error of the compaction."""
+    curvature = (now.mean_density - now.hubble**2) * hubble_radii(grid, fluid, now) ** 2
+    return lorentz_factor(grid, now) ** 2 - 1 + curvature
