@@ -1,7 +1,8 @@
 """The two promises. Everything in data/ was written by a release; never regenerate it.
 
-run_6ab3f6b/, noted_table.json, profiles.json and the later lines of interface.txt are from commit 6ab3f6b, and the
-rest from fcc6b69. The tables keep their first line and a dozen of their rows.
+A folder that is named after a commit is from that one. noted_table.json and profiles.json are from 6ab3f6b, fit/ is
+what 13291db stores, and the rest is from fcc6b69. interface.txt lists all that any of them offered. The tables keep
+their first line and a dozen of their rows.
 """
 
 import json
@@ -18,6 +19,7 @@ from tests.release.surface import result_types, surface
 from tests.tolerance import approx
 
 DATA = Path(__file__).parent / "data"
+RUNS = ["run", "run_6ab3f6b", "run_13291db"]  # of mishra-sahni
 PROCESS = {"n_ini": 33.0, "n_c": 38.0, "steps": 50, "sigma": 0.02, "matching": "field", "kicks": "clock"}
 COLLAPSE = {"K": 3.0, "gamma": 0.3, "transfer": False}
 SAMPLING = {"key": 0, "runs": 64, "rtol": 0.1, "progress": print, "dtype": "float64", "chunk": 64, "radii": 32}
@@ -83,7 +85,7 @@ def test_a_released_note_is_still_settled_by_its_field():
 
 
 @pytest.mark.parametrize(
-    "name", ["line", "full", "profiles", "run/direct", "run/importance", "run_6ab3f6b/direct", "run_6ab3f6b/importance"]
+    "name", ["line", "full", "profiles", *(f"{run}/{method}" for run in RUNS for method in ("direct", "importance"))]
 )
 def test_saved_estimates_open_whole(name, tmp_path):
     js.save_estimate(js.read_estimate(DATA / f"{name}.json"), tmp_path / "again.json")
@@ -98,7 +100,7 @@ def test_saved_profiles_give_their_black_holes():
 # The accuracy that docs/performance.md states, by where a number is in the summary. The rest keeps 2e-5.
 ACCURACY = {"/mass_function/peak_k": 1e-2}  # it is that of a mode, and these follow the range of k
 ACCURACY |= {"/density": 5e-3, "/mass_function": 2e-3, "/theory_error": 2e-3, "/cmb": 1e-4, "/waves": 1e-3}
-ACCURACY |= {"/distortion": 1e-2, "/peak_power": 5e-5}
+ACCURACY |= {"/distortion": 1e-2, "/peak_power": 5e-5, "/field": 5e-3, "/trapping": 5e-3}
 TINY = 1e-10  # a smaller probability is compared in its logarithm
 # Error estimates are differences of roundings, and the wording of a message is free.
 FREE = ("versions", "errors", "caveat", "left_grid")
@@ -108,10 +110,12 @@ def assert_kept(old, new, where=""):
     """Every key is there, with its value."""
     if where == "/warnings":  # new results may bring new ones
         assert len(old) <= len(new)
+    elif where == "/answer":  # it is whatever the report begins with
+        assert old.keys() <= new.keys()
     elif isinstance(old, dict):
         for key in old:
             assert key in new, f"{where}/{key}"
-            if key not in FREE and f"{where}/{key}" != "/cmb/error":
+            if key not in FREE and key != "error":
                 assert_kept(old[key], new[key], f"{where}/{key}")
     elif isinstance(old, float) or (isinstance(old, list) and old and isinstance(old[0], float)):
         rtol = next((x for start, x in ACCURACY.items() if where.startswith(start)), 2e-5)
@@ -129,14 +133,29 @@ def new_run(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("release", ["run", "run_6ab3f6b"])
+@pytest.mark.parametrize("release", RUNS)
 def test_run_gives_the_released_summary_and_tables(release, new_run):
+    assert_run_kept(release, new_run)
+
+
+@pytest.mark.slow
+def test_a_sharp_model_keeps_the_released_results_of_the_field_equation(tmp_path):
+    assert main(["run", "dip", "--out", str(tmp_path)]) == 0
+    assert_run_kept("field_13291db", tmp_path)
+    assert listed("field_13291db") <= {path.name for path in tmp_path.iterdir()}
+
+
+def listed(release):
+    return set((DATA / release / "files.txt").read_text().split())
+
+
+def assert_run_kept(release, new_run):
     assert_kept(stored(f"{release}/summary.json"), json.loads((new_run / "summary.json").read_text()))
     for path in (DATA / release).glob("*.csv"):
         old, new = (np.genfromtxt(x, delimiter=",", names=True) for x in (path, new_run / path.name))
         assert new.dtype.names == old.dtype.names, path.name
         rows = new[:: max(1, (len(new) + 1) // 12)]
-        if path.name == "mass_function.csv":  # its masses follow the result
+        if path.name.startswith("mass_function"):  # its masses follow the result
             curve = CubicSpline(np.log(new["mass"]), np.maximum(new["log_df_dlnm"], -1e3))
             seen = old["log_df_dlnm"] > old["log_df_dlnm"].max() - 12
             np.testing.assert_allclose(curve(np.log(old["mass"][seen])), old["log_df_dlnm"][seen], atol=5e-3)
@@ -152,7 +171,7 @@ def test_run_gives_the_released_summary_and_tables(release, new_run):
 
 
 def test_run_writes_the_released_files(new_run):
-    assert set((DATA / "run_6ab3f6b/files.txt").read_text().split()) <= {path.name for path in new_run.iterdir()}
+    assert listed("run_6ab3f6b") | listed("run_13291db") <= {path.name for path in new_run.iterdir()}
     old, new = (folder / "class_spectrum.dat" for folder in (DATA / "run_6ab3f6b", new_run))
     assert old.read_text().splitlines()[0].partition("#")[2] == new.read_text().splitlines()[0].partition("#")[2]
     old, new = np.log(np.loadtxt(old)), np.log(np.loadtxt(new))
@@ -199,6 +218,25 @@ def test_a_released_fit_resumes_to_its_samples(tmp_path):
     chain = np.loadtxt(DATA / "fit" / "chain_1.txt")
     assert result.converged and result.solves == len(stored("fit/fit.json")["x"])
     np.testing.assert_allclose(np.log10(result.samples["amplitude"][0]), chain[:, 2], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_folder_of_a_released_fit_of_a_model_resumes_whole(tmp_path):
+    pytest.importorskip("blackjax")
+    old = DATA / "fit_13291db"
+    shutil.copytree(old, tmp_path, dirs_exist_ok=True)
+    flags = "--prior n_cmb=50:58 --cmb planck --limit f_pbh --chains 2 --effective-samples 50"
+    assert main(["fit", "mishra-sahni", *flags.split(), "--out", str(tmp_path)]) == 0
+    assert listed("fit_13291db") <= {path.name for path in tmp_path.iterdir()}
+    for name in ("summary.json", "model.json"):
+        assert_kept(stored(f"fit_13291db/{name}"), json.loads((tmp_path / name).read_text(encoding="utf-8")))
+    for name in ("chain.paramnames", "chain.ranges"):
+        assert (tmp_path / name).read_bytes() == (old / name).read_bytes()
+    for name in ("chain_1.txt", "chain_2.txt"):
+        np.testing.assert_allclose(np.loadtxt(tmp_path / name), np.loadtxt(old / name), rtol=1e-6)
+    arviz = pytest.importorskip("arviz")
+    before, after = (arviz.from_netcdf(folder / "chains.nc").posterior["n_cmb"] for folder in (old, tmp_path))
+    np.testing.assert_allclose(after, before, rtol=1e-6)
 
 
 def test_a_released_folder_merges_with_a_new_one(tmp_path, capsys):
