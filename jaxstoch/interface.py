@@ -20,6 +20,8 @@ from .collapse.criteria.profiles.result import SampledMassFunction
 from .collapse.criteria.profiles.tail import profile_tail
 from .collapse.criterion import Criterion, MassFunction
 from .collapse.mass_function import mass_function
+from .collapse.relativity.simulation import Collapse, simulate_collapse
+from .collapse.relativity.threshold import collapse_threshold
 from .collapse.theory_error import TheoryError, theory_error
 from .constraints.confrontation import Confrontation, confront, confront_spectrum
 from .constraints.limits import Bound, Bounds, verdict
@@ -74,6 +76,7 @@ __all__ = [
     "Bound",
     "Bounds",
     "Cmb",
+    "Collapse",
     "CollapsingProfiles",
     "Comparison",
     "Confrontation",
@@ -118,6 +121,7 @@ __all__ = [
     "catalogue",
     "check",
     "cmb",
+    "collapse_threshold",
     "collapsing_profiles",
     "confront",
     "confront_spectrum",
@@ -168,6 +172,7 @@ __all__ = [
     "save_estimate",
     "save_model",
     "scan_models",
+    "simulate_collapse",
     "spectrum",
     "surviving_f_pbh",
     "theory_error",

@@ -31,6 +31,7 @@ class Precision:
             widen its box.
         patch_radii: Radii at which the field equation is solved, for the mass function of each peak.
         wave_points: Quasi-Monte Carlo points at each frequency of non-Gaussian waves, rounded up to a power of two.
+        collapse_points: Radial points of a simulation of collapse. More also shorten its steps and start it earlier.
     """
 
     tolerance: float = 1e-10
@@ -49,13 +50,19 @@ class Precision:
     patch_points: int = 192
     patch_radii: int = 10
     wave_points: int = 32768
+    collapse_points: int = 128
 
     def __post_init__(self) -> None:
         for name in ("max_steps", "mode_cells", "table_cells", "field_modes", "grid_points", "peak_modes", "radii"):
             object.__setattr__(self, name, require_count(name, getattr(self, name), least=32))
         for name, least in {"k_per_efold": 8, "compactions": 4, "map_pieces": 4, "peaks": 1}.items():
             object.__setattr__(self, name, require_count(name, getattr(self, name), least, most=512))
-        ranges = {"patch_points": (96, 1024), "patch_radii": (5, 64), "wave_points": (256, 2**22)}
+        ranges = {
+            "patch_points": (96, 1024),
+            "patch_radii": (5, 64),
+            "wave_points": (256, 2**22),
+            "collapse_points": (48, 1024),
+        }
         for name, (least, most) in ranges.items():
             object.__setattr__(self, name, require_count(name, getattr(self, name), least, most))
         if not (1e-14 <= self.tolerance <= 1e-3 and 0 < self.max_step <= 1):

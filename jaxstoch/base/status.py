@@ -43,6 +43,13 @@ class Status(enum.IntEnum):
     BAD_PATCH = 32
     NO_TRAPPING = 33
     NO_STRENGTH = 34
+    BAD_PROFILE = 35
+    NO_FALL_OFF = 36
+    COARSE_PROFILE = 37
+    COLLAPSE_UNRESOLVED = 38
+    COLLAPSE_UNDECIDED = 39
+    NO_MASS = 40
+    NO_COLLAPSE = 41
 
     @property
     def message(self) -> str:
@@ -140,6 +147,23 @@ _MESSAGES = {
     Status.BAD_PATCH: "A patch needs a threshold on the compaction above 0 and at most 2/3, and a radius r in Mpc for "
     "which the mode k = 1/r starts well inside the horizon and leaves it before the model ends. The radius that "
     "matters is about 1.5 over the k at the peak of P_R.",
+    Status.BAD_PROFILE: "A profile needs radii r that ascend from 0 or above, and a finite ζ that is not the same at "
+    "all of them. Give r in Mpc, and not its logarithm.",
+    Status.NO_FALL_OFF: "The profile does not fall off: in the last quarter of its radii |ζ| still exceeds a tenth of "
+    "its largest value, so the universe around the patch is not known. Give it out to a larger r, or subtract the "
+    "value that it tends to.",
+    Status.COARSE_PROFILE: "The profile is too coarse: with every other point left out, it changes by more than 3% of "
+    "its largest value; or its first r is not near the centre. Give ζ at more radii, from r = 0, and smooth any step.",
+    Status.COLLAPSE_UNRESOLVED: "The simulation of collapse is not resolved: the profile has features finer than the "
+    "grid, or a shock broke Einstein's constraint before the patch's fate was known. That also happens within about "
+    "1e-4 of the threshold. Raise Precision(collapse_points=...), which is 128 by default, or smooth the profile. For "
+    "a threshold, raise rtol.",
+    Status.COLLAPSE_UNDECIDED: "The simulation of collapse ran out of steps before the patch had either dispersed or "
+    "made a black hole. That happens in deep voids, and with features of very different sizes: simulate each alone.",
+    Status.NO_MASS: "The patch makes a black hole, but its accretion is not resolved, so its mass is not known. Raise "
+    "Precision(collapse_points=...), which is 128 by default.",
+    Status.NO_COLLAPSE: "No fluctuation was found that collapses. The map ζ = F(X) may stay too low, as with a large "
+    "negative f_nl and a narrow spectrum, or trap the patch first. Check f_nl, eps2 or curvature_map.",
 }
 
 
@@ -162,4 +186,6 @@ SETTINGS = {
     Status.TOO_MANY_EFOLDS: ("phi_end", "n_cmb"),
     Status.NO_MAP: ("precision", "eps2"),
     Status.NO_PATCH: ("precision",),
+    Status.COLLAPSE_UNRESOLVED: ("precision",),
+    Status.NO_MASS: ("precision",),
 }

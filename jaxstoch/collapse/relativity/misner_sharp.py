@@ -4,7 +4,8 @@ The expansion θ is evolved by Raychaudhuri's equation. Nothing is then divided 
 nothing special. Every variable is taken relative to the background, which is therefore an exact solution.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,12 @@ from jax import Array
 
 from .fluid import Fluid
 
-_SOUND_SPEED = 3**-0.5  # no plasma here is faster
+State = TypeVar("State")
+
+SOUND_SPEED = 3**-0.5  # no plasma here is faster
 _COURANT = 0.9  # cells that sound crosses in a step; Runge–Kutta steps with these differences are stable up to 1.22
-_MOST_EXPANSION = 0.3  # the largest change of a point's ln volume in a step
+USUAL_POINTS = 128  # more also shorten the steps and start earlier, so that every error falls as the fourth power
+_MOST_EXPANSION = 0.25  # the largest change of a point's ln volume in a step, on the usual grid
 _DISSIPATION = 0.3  # the share of a zigzag that is removed while sound crosses a cell (Kreiss and Oliger)
 
 
@@ -31,6 +35,11 @@ class Grid(NamedTuple):
     r: Array
     spacing: Array
     stretch: Array
+
+    @property
+    def coarseness(self) -> float:
+        """The spacing over that of the usual grid."""
+        return USUAL_POINTS / self.r.size
 
     def slope(self, values: Array) -> Array:
         """d/dr of a function that is even in r, to fourth order."""
@@ -124,18 +133,21 @@ def rates(grid: Grid, fluid: Fluid, now: Slice) -> Slice:
 def _sound_rate(grid: Grid, fluid: Fluid, now: Slice) -> Array:
     """The cells that sound crosses in an e-fold, at most."""
     lapse = fluid.matter(now.n, now.log_entropy).lapse
-    return _SOUND_SPEED * lapse * fluid.expansion(now.n).horizon * jnp.exp(-now.log_radial) / grid.spacing
+    return SOUND_SPEED * lapse * fluid.expansion(now.n).horizon * jnp.exp(-now.log_radial) / grid.spacing
 
 
 def step_size(grid: Grid, fluid: Fluid, now: Slice) -> Array:
     """The longest step in N that follows both sound and the collapse."""
     lapse = fluid.matter(now.n, now.log_entropy).lapse
     straining = lapse * (jnp.abs(now.theta - 2 * now.hubble) + 2 * jnp.abs(now.hubble))
-    return 1 / jnp.maximum(_sound_rate(grid, fluid, now) / _COURANT, straining / _MOST_EXPANSION).max()
+    by_strain = straining / (_MOST_EXPANSION * grid.coarseness)
+    return 1 / jnp.maximum(_sound_rate(grid, fluid, now) / _COURANT, by_strain).max()
 
 
-def runge_kutta(rates_of, now, step):
-    def ahead(rate, share):
+def runge_kutta(rates_of: Callable[[State], State], now: State, step: Array) -> State:
+    """One classical step of fourth order, for any pytree."""
+
+    def ahead(rate: State, share: float) -> State:
         return jax.tree.map(lambda y, dy: y + share * step * dy, now, rate)
 
     k1 = rates_of(now)
@@ -173,7 +185,11 @@ def lorentz_factor(grid: Grid, now: Slice) -> Array:
     return (1 + grid.r * grid.slope(now.log_areal)) * jnp.exp(now.log_areal - now.log_radial)
 
 
+def curvature_compaction(grid: Grid, fluid: Fluid, now: Slice) -> Array:
+    """(2/3)(2M/R − U²). Outside the horizon, in radiation, it is the compaction function."""
+    return 2 / 3 * (now.mean_density - now.hubble**2) * hubble_radii(grid, fluid, now) ** 2
+
+
 def constraint(grid: Grid, fluid: Fluid, now: Slice) -> Array:
-    """Γ² − (1 + U² − 2M/R), which vanishes for an exact solution. It is an error of the compaction."""
-    curvature = (now.mean_density - now.hubble**2) * hubble_radii(grid, fluid, now) ** 2
-    return lorentz_factor(grid, now) ** 2 - 1 + curvature
+    """(2/3)(1 − Γ²) less `curvature_compaction`. It is the Hamiltonian constraint, and vanishes if all is exact."""
+    return 2 / 3 * (1 - lorentz_factor(grid, now) ** 2) - curvature_compaction(grid, fluid, now)

@@ -1,0 +1,180 @@
+"""One patch, from far outside the horizon to its black hole or its dispersal."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ...base.arguments import as_scalar
+from ...base.constants import STANDARD_MODEL_G
+from ...base.errors import JaxstochError
+from ...base.failures import first_failure, nan_unless, raise_on_failure
+from ...base.precision import DEFAULT, Precision
+from ...base.status import Status
+from ...base.summary import Summarised
+from ...base.tracing import is_eager
+from ...compiling.stages import stage
+from ...cosmology.thermal_history import epoch
+from ...numerics.batches import in_any
+from .accretion import accreted_mass
+from .evolution import Fate, Run, Universe, evolve
+from .misner_sharp import Slice, compactness
+from .profile import Profile, checked_profile
+from .threshold import threshold_of
+
+CRITICAL_EXPONENT = 0.356  # M ∝ (excess)^γ in radiation (Koike, Hara and Adachi, arXiv:gr-qc/9503007)
+NEAR_THRESHOLD = 0.03  # the excess at which that law is anchored: there the accretion is resolved for any shape
+_NEAR_RTOL = 2e-4  # of the threshold from which such an excess is measured
+_FRAMES = 96  # of a history
+
+
+class History(NamedTuple):
+    """A run at `_FRAMES` of its steps: N, and at each radius the density over the background's and 2M/R."""
+
+    n: Array
+    density: Array
+    compactness: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Collapse(Summarised):
+    """A simulated patch. Its history ends when the horizon has formed, or the patch has dispersed.
+
+    Attributes:
+        black_hole: Whether it makes one.
+        mass: The mass after accretion, in M☉; 0 without a black hole.
+        by_critical_law: Whether that mass is scaled from a run 3% above the threshold, as M ∝ (excess)^0.356. That
+            is done where the patch lies nearer, and its own accretion is not resolved.
+        r: The comoving radii of the history, in Mpc.
+        hubble_radius: Its times, as the background's comoving Hubble radius 1/aH, in Mpc.
+        density: The energy density over the background's, by time and radius, on comoving slices.
+        compactness: 2M/R, by time and radius. It is 1 at the cosmological horizon, and at that of a black hole.
+        error: The largest violation of the Hamiltonian constraint, as an error of the compaction function.
+        status: A `Status` code. Unless it is 0, `black_hole` is False and everything else is NaN.
+    """
+
+    black_hole: Array
+    mass: Array
+    by_critical_law: Array
+    r: Array
+    hubble_radius: Array
+    density: Array
+    compactness: Array
+    error: Array
+    status: Array
+
+    _shown = ("black_hole", "mass", "by_critical_law", "error", "status")
+
+
+@partial(stage, effort="hot")
+def filmed(universe: Universe, zeta: Array) -> tuple[Run, History]:
+    """A run, with its history."""
+    grid, fluid, _ = universe
+
+    def frame(now: Slice) -> Array:
+        return jnp.hstack([now.n, fluid.matter(now.n, now.log_entropy).density, compactness(grid, fluid, now)])
+
+    run, rows = evolve(universe, zeta, keep=frame, for_accretion=True)
+    assert rows is not None
+    rows = rows[jnp.round(run.steps * np.linspace(0, 1, _FRAMES)).astype(int)]
+    return run, History(rows[:, 0], *jnp.split(rows[:, 1:], 2, axis=1))
+
+
+@partial(stage, effort="hot")
+def final_mass(universe: Universe, run: Run) -> Array:
+    """Over the horizon mass at N = 0. It is NaN without a black hole, or if the accretion is not resolved."""
+    return accreted_mass(universe, run.now, run.fate == Fate.COLLAPSED)
+
+
+def _by_critical_law(universe: Universe, zeta: Array) -> Array:
+    """The mass of a patch just above its threshold; NaN for any other."""
+    factor = threshold_of(universe, zeta, jnp.array(_NEAR_RTOL))
+    excess = 1 / factor - 1
+    run, _ = filmed(universe, (1 + NEAR_THRESHOLD) * factor * zeta)
+    mass = final_mass(universe, run) * (excess / NEAR_THRESHOLD) ** CRITICAL_EXPONENT
+    return nan_unless((excess > _NEAR_RTOL) & (excess < NEAR_THRESHOLD), mass)
+
+
+@jax.custom_jvp
+def _without_derivative(zeta: Array) -> Array:
+    return zeta
+
+
+@_without_derivative.defjvp
+def _refuse(*_: tuple) -> tuple:
+    raise JaxstochError(
+        "simulate_collapse has no derivatives. collapse_threshold has one, and so has "
+        'mass_function(source, "relativity"). For that of one mass, take finite differences.'
+    )
+
+
+def simulate_collapse(
+    r: ArrayLike, zeta: ArrayLike, *, g: ArrayLike | None = STANDARD_MODEL_G, precision: Precision | None = None
+) -> Collapse:
+    """Evolve a spherical curvature perturbation by general relativity, and find the black hole that it leaves.
+
+    It solves the Misner–Sharp equations, for profiles of type I and of type II. It works under `jit` and `vmap`.
+
+    Args:
+        r: Ascending comoving radii in Mpc, from the centre to where ζ has fallen off.
+        zeta: The curvature at each, far outside the horizon, where the metric is a² e^(2ζ) (dr² + r² dΩ²).
+        g: The degrees of freedom of pure radiation, which only scale the mass. With None the fluid is the Standard
+            Model's plasma, which is softer around the QCD crossover.
+        precision: The numerical settings: `collapse_points`.
+
+    Returns:
+        A `Collapse`.
+
+    Raises:
+        JaxstochError: If the profile does not fall off or is too coarse, or if the run is undecided or not resolved.
+            Under `jit` that is a status and NaN. It also raises under `grad`.
+
+    Example:
+        >>> r = np.linspace(0, 6e-13, 200)
+        >>> run = js.simulate_collapse(r, 0.9 * np.exp(-(r / 1e-13) ** 2))
+        >>> print(run.black_hole, f"{run.mass:.1e}")
+        True 3.9e-13
+    """
+    g = None if g is None else as_scalar("g", g)
+    profile = checked_profile(r, zeta, g, (precision or DEFAULT).collapse_points)
+    universe, zeta = profile.universe, _without_derivative(profile.zeta)
+    run, history = filmed(universe, zeta)
+    simulated = final_mass(universe, run)
+    lacking = run.black_hole & jnp.isnan(simulated)
+    if is_eager(lacking):  # then the search for the threshold is compiled only if it is needed
+        scaled = _by_critical_law(universe, zeta) if lacking else simulated
+    else:
+        scaled = lax.cond(in_any(lacking), lambda: _by_critical_law(universe, zeta), lambda: simulated)
+    result = collapse_of(profile, run, history, jnp.where(lacking, scaled, simulated), lacking, g)
+    raise_on_failure(result.status)
+    return result
+
+
+@stage
+def collapse_of(profile: Profile, run: Run, history: History, mass: Array, scaled: Array, g: Array | None) -> Collapse:
+    """The result in a user's units, from a mass over that of the horizon at N = 0."""
+    status = first_failure(
+        (profile.status != 0, profile.status),
+        (~run.black_hole & (run.fate == Fate.UNRESOLVED), Status.COLLAPSE_UNRESOLVED),
+        (~run.black_hole & (run.fate == Fate.UNDECIDED), Status.COLLAPSE_UNDECIDED),
+        (run.black_hole & jnp.isnan(mass), Status.NO_MASS),
+    )
+    horizon_mass = jnp.exp(epoch(-jnp.log(profile.unit), g).log_mass)
+    result = Collapse(
+        black_hole=run.black_hole & (status == 0),
+        mass=jnp.where(run.black_hole, mass * horizon_mass, 0.0),
+        by_critical_law=scaled & (status == 0),
+        r=profile.unit * profile.universe.grid.r,
+        hubble_radius=profile.unit * profile.universe.fluid.expansion(history.n).horizon,
+        density=history.density,
+        compactness=history.compactness,
+        error=run.error,
+        status=status,
+    )
+    return nan_unless(status == 0, result)
