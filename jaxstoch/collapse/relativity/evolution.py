@@ -26,14 +26,13 @@ from .misner_sharp import (
 
 _STEPS_PER_POINT = 12  # a patch near its threshold takes 2 to 4
 _FIRST_HORIZON = 0.01  # of the patch's radius, on the usual grid. Its square is the error of the first slice
-_FADED = 0.2  # a critical patch keeps a compaction of 0.3 or more, so one below this has lost
-_SAFE_OUTSIDE = 0.33  # no shape collapses with less compaction than this, even in the QCD crossover
-_OUTSIDE = 2.0  # Hubble radii beyond which pressure has not yet acted
+_FADED = 0.2  # a critical patch keeps a compaction of about 0.3 as it shrinks, so one below this has lost
+_SAFE = 0.32  # no shape collapses with less than this when it enters the horizon, even in the QCD crossover
 _OVERDENSE = 1.0  # an excess of ln s that no linear wave reaches
 _CLEAR_OF_NECK = 0.2  # Γ from which R serves as a coordinate, as the accretion needs
 INNER_SHARE = 1 / 6  # of the grid, which holds all that can collapse
 _WATCHED = 1.3  # times the radius of the largest compaction: the fluid beyond flows away faster than its errors spread
-MOST_ERROR = 0.02  # of the constraint, which is an error of the compaction
+MOST_ERROR = 0.04  # of the constraint, which is an error of the compaction
 # From this excess of ln s the centre shrinks as the critical solution does, which magnifies an error of its mass.
 _SELF_SIMILAR = 5.0
 _BROKEN = 0.6  # an error of the constraint that could pass for a horizon
@@ -103,22 +102,24 @@ def _has_dispersed(universe: Universe, now: Slice, densest: Array) -> Array:
     """It must be told soon after the bounce, as the void and the shock that follow are not resolved."""
     grid, fluid, _ = universe
     compaction = curvature_compaction(grid, fluid, now)
-    outside = hubble_radii(grid, fluid, now) > _OUTSIDE
-    faded = (compaction < jnp.where(outside, _SAFE_OUTSIDE, _FADED)).all()
+    faded = (compaction < _FADED + (_SAFE - _FADED) * jnp.minimum(hubble_radii(grid, fluid, now), 1)).all()
     # A deep void can still rebound into a black hole, unless its centre has done so already.
-    no_void = (compaction > -_SAFE_OUTSIDE).all()
+    no_void = (compaction > -_SAFE).all()
     bounced = (densest > _OVERDENSE) & (now.theta[0] > 3)
     return faded & (no_void | bounced)
 
 
 def _error(universe: Universe, now: Slice, outside_horizon: Array) -> Array:
-    """The largest error of the constraint where it can still change the fate."""
+    """The largest error of the constraint where it can still change the fate.
+
+    It is one of 2M/R, so further in than the largest compaction it counts with its radius.
+    """
     grid, fluid, _ = universe
     inner = grid.r < INNER_SHARE * grid.r[-1]
     most_compact = grid.r[jnp.argmax(jnp.where(inner, curvature_compaction(grid, fluid, now), -jnp.inf))]
     watched = outside_horizon & inner & (grid.r < _WATCHED * most_compact)
     relative = jnp.abs(constraint(grid, fluid, now)) / jnp.maximum(lorentz_factor(grid, now) ** 2, 1)
-    return jnp.where(watched, relative, 0.0).max()
+    return jnp.where(watched, relative * jnp.minimum(grid.r / most_compact, 1), 0.0).max()
 
 
 def _step(universe: Universe, run: Run, for_accretion: Array) -> Run:

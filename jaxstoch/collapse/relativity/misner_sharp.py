@@ -20,6 +20,7 @@ SOUND_SPEED = 3**-0.5  # no plasma here is faster
 _COURANT = 0.9  # cells that sound crosses in a step; Runge–Kutta steps with these differences are stable up to 1.22
 USUAL_POINTS = 128  # more also shorten the steps and start earlier, so that every error falls as the fourth power
 _MOST_EXPANSION = 0.25  # the largest change of a point's ln volume in a step, on the usual grid
+_CLEANING = 0.25  # of the speed of light, at which errors are carried away. Twice that is unstable at the centre
 _DISSIPATION = 0.3  # the share of a zigzag that is removed while sound crosses a cell (Kreiss and Oliger)
 
 
@@ -119,12 +120,20 @@ def rates(grid: Grid, fluid: Fluid, now: Slice) -> Slice:
 
     focusing = radial_hubble**2 + 2 * now.hubble**2 + 3 / 2 * (density + 3 * pressure)
     gravity = now.hubble**2 + now.mean_density / 2 + 3 / 2 * pressure
+    push = gradients * lapse_slope * areal_slope
+    work = 3 * lapse * now.hubble * (now.mean_density + pressure)
+
+    # The momentum and mass constraints vanish for an exact solution. Taking them off carries errors outwards, which
+    # would otherwise grow as the centre shrinks.
+    speed = _CLEANING * lapse * jnp.sqrt(gradients) * jnp.clip(lorentz_factor(grid, now), -1.0, 1.0)
+    momentum = grid.slope(now.hubble) + areal_slope * (3 * now.hubble - now.theta)
+    mass = grid.slope(now.mean_density) + 3 * areal_slope * (now.mean_density - density)
     return Slice(
         n=jnp.ones_like(now.n),
         log_entropy=3 - lapse * now.theta,
         theta=epsilon * now.theta - lapse * focusing + gradients * laplacian,
-        hubble=epsilon * now.hubble - lapse * gravity + gradients * lapse_slope * areal_slope,
-        mean_density=2 * epsilon * now.mean_density - 3 * lapse * now.hubble * (now.mean_density + pressure),
+        hubble=epsilon * now.hubble - lapse * gravity + push - speed * momentum,
+        mean_density=2 * epsilon * now.mean_density - work - speed * mass,
         log_radial=lapse * radial_hubble - 1,
         log_areal=lapse * now.hubble - 1,
     )

@@ -92,7 +92,7 @@ def _placed(r: Array, zeta: Array, g: Array | None, points: int) -> Profile:
     on_grid = faded(grid.r, values, end, values[-1])
 
     def misses(estimate: Array, share: float) -> Array:
-        matters = r < jnp.minimum(INNER_SHARE * edge, _LAST_PART * end)
+        matters = (r > grid.r[1]) & (r < jnp.minimum(INNER_SHARE * edge, _LAST_PART * end))  # a cusp does no harm
         return (matters & ~(jnp.abs(estimate - zeta) <= share * jnp.abs(zeta).max())).any()
 
     index = points * jnp.arcsinh(r / (_CORE * smallest)) / jnp.arcsinh(edge / (_CORE * smallest)) - 0.5
