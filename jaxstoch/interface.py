@@ -20,6 +20,8 @@ from .collapse.criteria.profiles.result import SampledMassFunction
 from .collapse.criteria.profiles.tail import profile_tail
 from .collapse.criterion import Criterion, MassFunction
 from .collapse.mass_function import mass_function
+from .collapse.relativity.critical_patch import CriticalPatch, critical_patch
+from .collapse.relativity.result import RelativityMassFunction
 from .collapse.relativity.simulation import Collapse, simulate_collapse
 from .collapse.relativity.threshold import collapse_threshold
 from .collapse.theory_error import TheoryError, theory_error
@@ -82,6 +84,7 @@ __all__ = [
     "Confrontation",
     "Continuum",
     "Criterion",
+    "CriticalPatch",
     "Diagnostics",
     "Distribution",
     "Doubt",
@@ -106,6 +109,7 @@ __all__ = [
     "ProfilePath",
     "Profiles",
     "PulsarData",
+    "RelativityMassFunction",
     "SampledMassFunction",
     "Source",
     "Spectrum",
@@ -126,6 +130,7 @@ __all__ = [
     "confront",
     "confront_spectrum",
     "continuum",
+    "critical_patch",
     "delta_n_eff",
     "diagnose",
     "direct",

@@ -13,4 +13,6 @@ CRITERIA = {
     "profiles": "profiles.criterion.profiles_criterion",
     "peaks": "peaks_theory.peaks_criterion",
     "field": "field.criterion.field_criterion",
+    "relativity": "relativity.relativity_criterion",
 }
+TAILS = ("field", "stochastic")  # of a model, by relativity

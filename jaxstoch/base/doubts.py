@@ -36,6 +36,7 @@ class Doubt(enum.IntFlag):
     LATE_PEAK = 16384
     TRAPPING = 32768
     STILL_EVOLVING = 65536
+    WINDOW_FAILS = 131072
 
     @property
     def message(self) -> str:
@@ -91,6 +92,10 @@ _MESSAGES = {
     Doubt.STILL_EVOLVING: "The compaction of the most probable patch still changes by more than 1% in an e-fold when "
     "it is read off: its centre is trapped, or the model ends or meets another feature before the patch has settled. "
     "The result may be far off. Let the model run further, and see `trapping` for the chance of a trapped centre.",
+    Doubt.WINDOW_FAILS: "A simulation of the likeliest patch does not confirm the window that counts the black holes: "
+    "the power that it needs differs by more than 5%, or the simulation is undecided. That happens where the profile "
+    "is folded, as by a large negative f_NL, or has two scales. Add the result's `window_error` to your error; "
+    "`critical_patch` gives the least action by simulation alone.",
 }
 
 

@@ -184,6 +184,10 @@ class Criterion:
             )
         return replace(_of_curve(source, mass, log_density), criterion=self.name)
 
+    def verified(self, source: Source, result: MassFunction) -> MassFunction:
+        """Outside a trace, the result with what further calculations say of it: its errors, and their doubts."""
+        return result
+
     def double_check(self, source: Source, result: MassFunction) -> None:
         """Outside a trace, warn if the result depends on a numerical choice."""
         curve = np.asarray(result.log_df_dlnm)

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from ..base.arguments import checked_keywords, require_choice
 from ..base.choices import CRITERIA
 from ..base.errors import JaxstochError
+from ..base.failures import is_reporting
 from ..base.precision import Precision
 from ..base.tracing import is_eager
 from ..inflation.sources import Source, quiet_source, warn_of_pair
@@ -89,6 +90,7 @@ def mass_function(
     chunk: int | None = None,
     resume: SampledMassFunction | None = None,
     progress: Callable[[SampledMassFunction], None] | None = None,
+    tail: str | None = None,
 ) -> MassFunction:
     r"""df/dln M and f_PBH, as a pure function of a model or a spectrum.
 
@@ -168,6 +170,8 @@ def checked_black_holes(criterion: Criterion, source: Source) -> MassFunction:
 def checked(criterion: Criterion, source: Source, result: MassFunction) -> MassFunction:
     """The result, once its failure has been raised, and its doubts and a second resolution's warned of."""
     eager = is_eager(result, source, criterion)
+    if eager and is_reporting() and not result.status:
+        result = criterion.verified(source, result)
     announce(result, criterion.remark_on_failure(result) if eager else "")
     if eager:
         criterion.double_check(source, result)

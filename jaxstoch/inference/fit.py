@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ..base.arguments import as_scalar, checked_keywords, require_choice, require_count, require_x64
+from ..base.doubts import warn_of
 from ..base.errors import JaxstochError, WriteError
 from ..base.failures import unreported, warn
 from ..base.precision import DEFAULT, Precision
@@ -320,4 +321,6 @@ def _check_best(posterior: Posterior, result: Fit) -> None:
         if "f_pbh" in predictor.quantities:
             criterion = predictor.criterion_for(f_nl)
             if not (pbh := criterion.black_holes(source)).status:
-                criterion.double_check(source, pbh)
+                verified = criterion.verified(source, pbh)
+                warn_of(verified.doubts & ~pbh.doubts)  # the fit reports the others
+                criterion.double_check(source, verified)

@@ -49,12 +49,13 @@ class Peak(NamedTuple):
 class Peaks(NamedTuple):
     """The parts of a spectrum along a leading axis, highest first; which exist; and whether there are more.
 
-    A part that does not exist is a copy of the first.
+    A part that does not exist is a copy of the first. `weights` are those of the whole spectrum.
     """
 
     each: Peak
     present: Array
     more: Array
+    weights: Array
 
     @property
     @stage
@@ -111,7 +112,7 @@ def _find_peaks(samples: Samples, spacing: Array, smoothing: Array, size: int, m
     )
     height = jnp.exp(take(samples.log_power, best))
     each = Peak(jnp.broadcast_to(log_k, own.shape), own * weights[None], take(x, best), height, log_k_last)
-    return Peaks(each, present, found[most])
+    return Peaks(each, present, found[most], weights)
 
 
 def _labels(curve: Array, least: Array) -> Array:

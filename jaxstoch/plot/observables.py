@@ -150,6 +150,7 @@ def overview(
     chunk: int | None = None,
     resume: SampledMassFunction | None = None,
     progress: Callable[[SampledMassFunction], None] | None = None,
+    tail: str | None = None,
 ) -> Any:
     """The four panels of a paper: the CMB, the spectrum, the mass function and the scalar-induced waves.
 
@@ -184,6 +185,7 @@ def overview(
         chunk: As for `mass_function`.
         resume: As for `mass_function`.
         progress: As for `mass_function`.
+        tail: As for `mass_function`.
 
     Returns:
         The four axes.

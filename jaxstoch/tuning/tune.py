@@ -123,6 +123,7 @@ def tune(
     matching: str | None = None,
     kicks: str | None = None,
     prefactor: bool | None = None,
+    tail: str | None = None,
 ) -> Tuning:
     """Change the free parameters until the model meets the targets, by damped Gauss–Newton steps.
 
@@ -136,8 +137,8 @@ def tune(
             "n_s" and "a_s" in slow roll; "cmb_n_s", "cmb_a_s", "running" and "r" of `cmb`; "mu"; "lisa_snr"; and
             "omega_gw", which is h²Ω at `frequency`. A value is met to 0.1%; but n_s to 1e-5, A_s to 0.01%, and
             the running to 2e-6.
-        criterion: Any that `mass_function` takes, but for "profiles". "mass" is its mean mass. For "field", the
-            compaction criterion first brings the model close.
+        criterion: Any that `mass_function` takes, but for "profiles". "mass" is its mean mass. Where it solves the
+            field equation, the tail of the stochastic process first brings the model close.
         quantities: Targets of your own, by name: JAX functions from a `Background` to one number. `targets` gives
             their values, which are met to 1e-5 of their size; a value of 0 is met to 1e-5.
         reheating: "instant", or a dict of the keywords of `reheated`. It then places the pivot of every trial.
@@ -147,6 +148,7 @@ def tune(
         precision: The numerical settings.
         threshold, gamma, g, method: The criterion's, with its own defaults: see `mass_function`.
         eps2, f_nl, curvature_map, K, transfer, per_nu, n_ini, n_c, steps, sigma, matching, kicks, prefactor: The same.
+        tail: The same.
 
     Returns:
         A `Tuning`, with the tuned `model` and whether it has `converged`.

@@ -14,17 +14,14 @@ from jax.typing import ArrayLike
 from ...base.arguments import as_scalar
 from ...base.doubts import Doubt, flags
 from ...base.errors import JaxstochError
-from ...base.failures import first_failure, nan_unless, raise_on_failure, warn
+from ...base.failures import first_failure, nan_unless, raise_on_failure
 from ...base.precision import Precision
 from ...base.status import Status
-from ...base.summary import power_of_ten
 from ...base.tracing import is_eager, static
-from ...compiling.devices import in_threads
 from ...compiling.stages import stage
 from ...inflation.background import ends_inflation
-from ...inflation.cut_tables import REMEDY, continuations
 from ...inflation.peaks import Peaks, find_peaks, lattice_spacing
-from ...inflation.sources import Source, with_coarse_modes
+from ...inflation.sources import Source
 from ...numerics.arrays import columns, take
 from ...numerics.batches import each_present
 from ...numerics.quadrature import log_sum
@@ -38,13 +35,12 @@ from ..maps.protocol import CurvatureMap, MapLike, Tails
 from ..maps.stochastic import StochasticMap
 from ..moments import Transfer, kernels
 from ..radii import Physics, Shells, Sums, mass_curves, sum_over_radii
+from ..sensitivity import Trial, check_choices
 from ..validity import validated
 
 CRITICAL_K, CRITICAL_GAMMA = 4.0, 0.36  # M = K M_H (C − C_th)^γ, as in arXiv:2211.01728
-_RESOLVED, _SETTLED = 0.005, 0.02  # how far a second resolution, or another window or σ, may move the P_R needed
+_LOUDER = 1.01  # a factor on P_R, from which the slope of ln f_PBH is taken
 _THRESHOLD_CHANGE = 0.05  # about the spread of C_th between simulations
-_BEYOND = 3.0  # e-folds past a table's end that its black holes can feel
-_FAINT = 1e-4  # of the peak: less power than this moves the P_R needed by less than `_RESOLVED`
 
 
 @jax.tree_util.register_dataclass
@@ -124,52 +120,19 @@ class Compaction(Criterion):
         return replace(self, physics=self.physics._replace(power_factor=power, threshold_factor=threshold))
 
     def double_check(self, source: Source, result: MassFunction) -> None:
-        """Solve again more coarsely, with the map's alternatives, and past a table's ends.
+        """Solve again more coarsely, with the map's alternatives, and past a table's ends."""
 
-        Each is judged by the change of P_R that would make up for it.
-        """
-        own, precision = self.curvature_map, source.precision
+        def log_f(trial: Trial, power: float = 1.0) -> float:
+            peaks = find_peaks(trial.source.samples, source.precision, trial.coarse)
+            tails = trial.curvature_map.tails(trial.source, peaks, trial.coarse)
+            criterion = self if power == 1 else self.scaled(power)
+            return criterion._log_f(source.precision, peaks, tails, trial.coarse)
 
-        def solve(trial: tuple[CurvatureMap, Source, bool]) -> tuple[float, Peaks, Tails]:
-            curvature_map, source, coarse = trial
-            peaks = find_peaks(source.samples, precision, coarse)
-            tails = curvature_map.tails(source, peaks, coarse)
-            return self._log_f(precision, peaks, tails, coarse) - float(result.log_f_pbh), peaks, tails
+        def slope() -> float:
+            own = Trial(self.curvature_map, source, coarse=False)
+            return (log_f(own, _LOUDER) - float(result.log_f_pbh)) / math.log(_LOUDER)
 
-        choices = own.alternatives(source)
-        longer = dict(continuations(source, _BEYOND, _FAINT * float(result.peak_power)))
-        trials = [(own, with_coarse_modes(source), True)]
-        trials += [(each, source, False) for each in choices.values()] + [
-            (own, each, False) for each in longer.values()
-        ]
-        (gap, peaks, tails), *others = in_threads(solve, trials)
-        gaps = dict(zip([*choices, *longer], (each[0] for each in others), strict=True))
-        if all(abs(each) < _RESOLVED for each in (gap, *gaps.values())):
-            return
-        louder = self.scaled(1.01)._log_f(precision, peaks, tails, True) - float(result.log_f_pbh)
-        slope = np.fmax((louder - gap) / math.log(1.01), 1.0)
-        if not abs(gap) / slope < _RESOLVED:
-            remedy = (
-                "Give P_R at more k" if source.background is None else "Raise Precision(peak_modes=..., mode_cells=...)"
-            )
-            warn(
-                f"The mass function is not converged: {_effect(gap / slope)} at half the resolution. {remedy}, or "
-                "raise Precision(k_per_efold=..., radii=...). If you gave a curvature_map, smooth its kinks."
-            )
-        for choice in (choice for choice in choices if not abs(gaps[choice]) / slope < _SETTLED):
-            warn(
-                f"The tail depends on an arbitrary choice: {_effect(gaps[choice] / slope)} if {choice}. That is "
-                "because ε₂ is not constant while the peak's modes are coarse-grained. Add it in quadrature to the "
-                "error that you quote on the peak of P_R. It is a lower bound: a larger change may move it further."
-            )
-        for words in (words for words in longer if abs(gaps[words]) / slope > _RESOLVED):
-            warn(f"{words} the mass function's f_PBH would be {power_of_ten(gaps[words])} times as large. {REMEDY}")
-
-
-def _effect(change: float) -> str:
-    if math.isnan(change):
-        return "there is no mass function"
-    return f"the power needed for this abundance changes by {abs(change):.1%}"
+        check_choices(self.curvature_map, source, result, log_f, slope)
 
 
 def compaction_criterion(
@@ -192,14 +155,21 @@ def compaction_criterion(
     options = process_options(kicks=kicks, **process_keywords)
     if is_eager(physics, options):
         raise_on_failure(settings_status(physics, options.sigma))
-    maps: list[CurvatureMap] = [] if eps2 is None else [ConstantRoll(as_scalar("eps2", eps2))]
-    maps += [] if f_nl is None else [Local(as_scalar("f_nl", f_nl))]
-    maps += [] if curvature_map is None else [as_map(curvature_map)]
-    if len(maps) > 1:
-        raise JaxstochError("eps2, f_nl and curvature_map each set the tail of the curvature: give only one.")
+    given = given_map(eps2, f_nl, curvature_map)
     # What is computed from a user's T is kept for this call only: T may read a global that has changed by the next.
     transfer = partial(transfer) if callable(transfer) else transfer
-    return Compaction(physics, maps[0] if maps else StochasticMap(options), options, transfer)
+    return Compaction(physics, given or StochasticMap(options), options, transfer)
+
+
+def given_map(eps2: ArrayLike | None, f_nl: ArrayLike | None, curvature_map: MapLike | None) -> CurvatureMap | None:
+    """The map that a user's keywords ask for, if any."""
+    if sum(x is not None for x in (eps2, f_nl, curvature_map)) > 1:
+        raise JaxstochError("eps2, f_nl and curvature_map each set the tail of the curvature: give only one.")
+    if eps2 is not None:
+        return ConstantRoll(as_scalar("eps2", eps2))
+    if f_nl is not None:
+        return Local(as_scalar("f_nl", f_nl))
+    return None if curvature_map is None else as_map(curvature_map)
 
 
 @stage

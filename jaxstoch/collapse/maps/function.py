@@ -30,7 +30,7 @@ _FLATTEST = 1e-6  # a smaller |F′| counts as this: no patch there collapses
 _MOST_SHIFT = 0.05  # of G, by which it is moved to make the pieces right on average
 
 
-class _Pointwise(CurvatureMap):
+class Pointwise(CurvatureMap):
     """A map that is called with one X."""
 
     def __call__(self, x: Array) -> Array:
@@ -42,7 +42,7 @@ class _Pointwise(CurvatureMap):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class FunctionMap(_Pointwise):
+class FunctionMap(Pointwise):
     """A user's function of one number, which is NaN where the patch is trapped."""
 
     function: Callable[[Array], Any] = static()
@@ -56,7 +56,7 @@ class FunctionMap(_Pointwise):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Local(_Pointwise):
+class Local(Pointwise):
     """F = X + (3/5) f_NL X²."""
 
     f_nl: Array
@@ -122,7 +122,7 @@ def _right_on_average(x: Array, g: Array) -> Array:
 
 
 @stage
-def _tabulated(function: _Pointwise, coarse: Array) -> tuple[Pieces, Array, Array]:
+def _tabulated(function: Pointwise, coarse: Array) -> tuple[Pieces, Array, Array]:
     """The pieces, the range of X that is not trapped, and the status. `coarse` uses every other node."""
     ends, is_open = _free_range(function)
     x = _nodes(ends[0], ends[1])

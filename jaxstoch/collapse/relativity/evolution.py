@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...compiling.stages import stage
 from ...numerics.batches import in_any
 from .fluid import Fluid
 from .misner_sharp import (
@@ -181,6 +182,7 @@ def _as_slice(row: Array) -> Slice:
     return Slice(row[0], *row[1:].reshape(len(Slice._fields) - 1, -1))
 
 
+@partial(stage, effort="hot")
 def normal_at(universe: Universe, zeta: Array) -> Array:
     """The normal of the threshold's surface, from a curvature just below it. Its product with that curvature is 1.
 

@@ -139,7 +139,7 @@ class Field(Compaction):
         nodes = nodes_of(source, self.physics, peak, source.precision.patch_radii)
         top = hilltop_of(source.background, peak)
         patches = patches_of(
-            source.background, source.mesh, nodes.centre, _joined(nodes.log_k, top.log_k), source.precision.patch_points
+            source.background, source.mesh, nodes.centre, joined(nodes.log_k, top.log_k), source.precision.patch_points
         )
         tail, likeliest_patch = enhancement_of(patches, nodes)
         prefactor = log_prefactor(*likeliest_patch) if self.prefactor else jnp.full((), jnp.nan)
@@ -158,12 +158,7 @@ class Field(Compaction):
         return math.nan if tail.status.any() else abs(gap) / max(float(result.log_f_slope), 1.0)
 
     def remark_on_failure(self, result: Any) -> str:
-        if result.status != Status.NO_PATCH or not math.isfinite(action := float(result.trapping.xi_squared)):
-            return ""
-        return (
-            f"Here |ξ|² = {action:.3g} traps a patch, and trapped patches make "
-            f"f_PBH = {power_of_ten(float(result.trapping.log_f_pbh))}."
-        )
+        return remark_on_trapping(result)
 
     def double_check(self, source: Source, result: Any) -> None:
         """Warn of the second resolution, and of a prefactor that matters."""
@@ -175,6 +170,16 @@ class Field(Compaction):
                 f"Fluctuations about the most probable spherical patch {found}, and f_PBH leaves them out. Add that "
                 "to your error. A smoother feature, or a lower peak, makes them smaller."
             )
+
+
+def remark_on_trapping(result: Any) -> str:
+    """What a result that found no collapsing patch knows of the trapped ones."""
+    if result.status != Status.NO_PATCH or not math.isfinite(action := float(result.trapping.xi_squared)):
+        return ""
+    return (
+        f"Here |ξ|² = {action:.3g} traps a patch, and trapped patches make "
+        f"f_PBH = {power_of_ten(float(result.trapping.log_f_pbh))}."
+    )
 
 
 def field_criterion(
@@ -192,7 +197,8 @@ def field_criterion(
 
 
 @stage
-def _joined(first: Array, second: Array) -> Array:
+def joined(first: Array, second: Array) -> Array:
+    """The scales of two kinds of patch, as one batch."""
     return jnp.concatenate([first, second])
 
 

@@ -70,16 +70,22 @@ class Enhancement(NamedTuple):
     status: Array
 
 
-@partial(stage, static_argnums=3)
-def nodes_of(source: Source, physics: Physics, peak: Peak, count: int) -> Nodes:
-    """So many radii, and the levels, that cover a peak's black holes."""
-    source, physics, peak = lax.stop_gradient((source, physics, peak))
+def radii_of(source: Source, peak: Peak, count: int) -> Array:
+    """So many even steps of ln(r/Mpc), which cover the radii of a peak's black holes."""
+    source, peak = lax.stop_gradient((source, peak))
     assert source.mesh is not None
-    centre, per_efold, side = centre_of(peak), source.precision.k_per_efold, np.array([1.0, -1.0])
+    centre, side = centre_of(peak), np.array([1.0, -1.0])
     ends = _RADII - centre - side * jnp.maximum(side * (top_of(peak).quantile(_TOP) - centre) - _NARROW, 0.0)
     longest, shortest = columns(source.mesh.log_k_range() + math.log(K_PIVOT))
     first, last = columns(clip(ends, -shortest, -longest))
-    log_radius = first + jnp.maximum(last - first, 1.0) * np.linspace(0, 1, count)
+    return first + jnp.maximum(last - first, 1.0) * np.linspace(0, 1, count)
+
+
+@partial(stage, static_argnums=3)
+def nodes_of(source: Source, physics: Physics, peak: Peak, count: int) -> Nodes:
+    """So many radii, and the levels, that cover a peak's black holes."""
+    physics, peak = lax.stop_gradient((physics, peak))
+    centre, per_efold, log_radius = centre_of(peak), source.precision.k_per_efold, radii_of(source, peak, count)
     threshold = measured(kernels(True, per_efold, 1 / per_efold), physics, per_efold, peak).threshold
     lowest = 1 - jnp.sqrt(jnp.maximum(1 - 1.5 * threshold, 0.01))
     return Nodes(log_radius, lowest, centre, scale_for(centre, log_radius))

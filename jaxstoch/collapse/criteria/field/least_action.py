@@ -34,6 +34,7 @@ class Minimum(NamedTuple):
         xi: The noise, of shape (2, shells, batch).
         distance: The least |ξ|, with derivatives by the model's parameters. Without convergence, that of `xi`.
         gaussian: The least |ξ| in linear theory.
+        slope: The length of the sum's gradient by ξ, which is d(level)/d|ξ|. It has no derivatives.
         zeta: The final curvature at each point.
         converged: Whether it is a minimum.
         settled: Whether the weighted sum has stopped changing by the last step.
@@ -42,6 +43,7 @@ class Minimum(NamedTuple):
     xi: Array
     distance: Array
     gaussian: Array
+    slope: Array
     zeta: Array
     converged: Array
     settled: Array
@@ -110,7 +112,7 @@ def minimised(patches: Patches, weights: Array, level: Array) -> Minimum:
     distance = least_distance(xi, slope, jnp.where(converged, level - (weights * zeta).sum(0), 0.0))
     gaussian = level * lax.rsqrt((linear_gradient(patches, weights) ** 2).sum((0, 1)))
     settled = jnp.abs((weights * patches.drift(state)).sum(0)) < _DRIFT * level
-    return Minimum(xi, distance, gaussian, zeta, converged, settled)
+    return Minimum(xi, distance, gaussian, slope, zeta, converged, settled)
 
 
 def _searched(patches: Patches, weights: Array, level: Array) -> tuple[Array, Array, Array]:

@@ -102,13 +102,18 @@ def at_centre(values: Array) -> Array:
     return (150 * values[0] - 25 * values[1] + 3 * values[2]) / 128
 
 
+def to_modes(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """kh of as many modes sin(kr)/kr as there are points; and the matrix from values to their amplitudes."""
+    r, kh = radial_points(points), math.pi / points * np.arange(1, points + 1)
+    return kh, 2 / points * kh * r[:, None] * np.sin(np.outer(r, kh))
+
+
 def averaging(points: int, radius: Array) -> tuple[Array, Array]:
     """The weights on the points that give −rζ′ and ζ at a radius, in units of h, through radiation's transfer function.
 
     −rζ′ is the linear compaction C_l, in units of 2Φ.
     """
-    r, kh = radial_points(points), math.pi / points * np.arange(1, points + 1)
-    to_shells = 2 / points * kh * r[:, None] * np.sin(np.outer(r, kh))
+    kh, to_shells = to_modes(points)
     x = kh[:, None] * radius
     transfer = top_hat(x / math.sqrt(3))
     return to_shells @ (x**2 * top_hat(x) / 3 * transfer), to_shells @ (jnp.sin(x) / x * transfer)
