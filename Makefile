@@ -3,7 +3,7 @@ NEWER_PYTHON ?= python3.13
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-slow test-long test-oldest test-newest lint docs gallery benchmark
+.PHONY: run test test-slow test-long test-oldest test-newest lint docs gallery tables benchmark
 
 run: $(VENV)/run-ready
 	$(BIN)/python -m jaxstoch run examples/dark_matter.json --out results
@@ -37,6 +37,10 @@ docs: $(VENV)/docs-ready
 
 gallery: $(VENV)/run-ready
 	$(BIN)/python docs/site/gallery.py
+
+# The window and the masses of the criterion "relativity", by simulation.
+tables: $(VENV)/run-ready
+	$(BIN)/python -m jaxstoch.collapse.relativity.tables
 
 lint: $(VENV)/lint-ready
 	$(BIN)/ruff check .

@@ -16,3 +16,15 @@ CRITERIA = {
     "relativity": "relativity.relativity_criterion",
 }
 TAILS = ("field", "stochastic")  # of a model, by relativity
+# What the printed result of each other criterion says of it. docs/relativity.md has the measurements.
+_CONVENTION = (
+    "This criterion is a convention. For f_PBH = 1 it typically needs {} times the power that the criterion "
+    '"relativity" does, so its f_PBH is many orders of magnitude too low.'
+)
+CONVENTIONS = {
+    "compaction": _CONVENTION.format("1.7 to 2.2"),
+    "field": _CONVENTION.format("1.7 to 1.8"),
+    "peaks": _CONVENTION.format("1.5 to 4"),
+    "profiles": _CONVENTION.format("1.4 to 1.5"),
+    "delta_n": _CONVENTION.format("1.1 to 1.7"),
+}

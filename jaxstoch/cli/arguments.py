@@ -148,6 +148,9 @@ def criterion_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         flags = "eps2", "f_nl", "critical_k", "no_transfer"
         refuse_flags(arguments, flags, "the ΔN criterion. Add --criterion compaction")
         return delta_n_keywords(arguments) | process_keywords(arguments)
+    if arguments.criterion == "relativity":
+        refuse_flags(arguments, _of_conventions(arguments), "relativity. Add --criterion compaction")
+        return relativity_keywords(arguments)
     own = {"eps2": arguments.eps2, "f_nl": arguments.f_nl, "K": arguments.critical_k}
     own["transfer"] = False if arguments.no_transfer else None
     values, taken = vars(arguments) | process_keywords(arguments), keywords_of(arguments.criterion)
@@ -156,6 +159,27 @@ def criterion_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     # A flag of the stochastic process serves p(ΔN) too, so it is no error if the criterion does not take it.
     unused = process_keywords(arguments).keys() - taken
     return own | {name: values[name] for name in shared if name in arguments.given and name not in unused}
+
+
+def relativity_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those of `mass_function` for relativity. The flags of the process reach it as they reach the others."""
+    keywords = {name: getattr(arguments, name) for name in ("eps2", "f_nl", "g") if name in arguments.given}
+    if arguments.field is not False or "eps2" in keywords or "f_nl" in keywords:
+        return keywords
+    process = process_keywords(arguments) if "criterion" in arguments.given else {"sigma": arguments.sigma}
+    return keywords | {"tail": "stochastic"} | {name: x for name, x in process.items() if name in arguments.given}
+
+
+def answers_by_relativity(arguments: argparse.Namespace) -> bool:
+    """Whether `run` does: unless another criterion is named, or a flag is given that only a convention has."""
+    if "criterion" in arguments.given:
+        return arguments.criterion == "relativity"
+    return set(arguments.given).isdisjoint(_of_conventions(arguments))
+
+
+def _of_conventions(arguments: argparse.Namespace) -> list[str]:
+    shared_with_delta_n = ["threshold", "gamma"] if "spectrum" in arguments.given else []
+    return ["critical_k", "no_transfer", *shared_with_delta_n]
 
 
 def wants_diagnostics(arguments: argparse.Namespace, criterion: Criterion) -> bool:
@@ -170,7 +194,9 @@ def _on_delta_n(arguments: argparse.Namespace) -> bool:
 
 
 def _names_compaction(arguments: argparse.Namespace) -> bool:
-    return not _on_delta_n(arguments) and bool({"criterion", "spectrum"} & set(arguments.given))
+    if _on_delta_n(arguments) or arguments.criterion == "relativity":
+        return False
+    return bool({"criterion", "spectrum"} & set(arguments.given))
 
 
 def refuse_flags(arguments: argparse.Namespace, names: Iterable[str], what: str) -> None:

@@ -19,6 +19,12 @@ MODEL_FLAGS = {
     "n_cmb": "e-folds from the pivot to the end (55 for a formula)",
     "a_s": "rescale V to this A_s in slow roll, which is off by per cents",
 }
+_NO_FIELD: dict[str, Any] = {
+    "dest": "field",
+    "action": "store_false",
+    "default": None,
+    "help": "with --criterion relativity, take the quicker tail of the stochastic process",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -138,10 +144,14 @@ def _parser() -> argparse.ArgumentParser:
     )  # fmt: skip
     add("--spectrum", metavar="FILE", help="start from a table of k and P_R, in place of a model")
     add("--unit", metavar="UNIT", help="of that table's k: 1/Mpc, h/Mpc, 1/s, Hz, planck, or the 1/Mpc in one unit")
-    add("--criterion", choices=CRITERIA, default="compaction", help="for the mass function (default %(default)s)")
+    add(
+        "--criterion", choices=CRITERIA, default="compaction",
+        help="of collapse. By default the answer is by relativity, and the summary's mass_function by compaction",
+    )  # fmt: skip
     add(
         "--field", action=argparse.BooleanOptionalAction,
-        help="solve the field equation too (default: where the stochastic process is in doubt)",
+        help="solve the field equation, as relativity does by default, and the other criteria where they are in "
+        "doubt. --no-field takes the quicker tail of the stochastic process",
     )  # fmt: skip
     add(
         "--runs",
@@ -161,6 +171,7 @@ def _parser() -> argparse.ArgumentParser:
     )  # fmt: skip
     add("--frequency", type=number, metavar="HZ", help="that of the target omega_gw")
     add("--criterion", choices=CRITERIA, default="delta_n", help="any but profiles (default %(default)s)")
+    add("--no-field", **_NO_FIELD)
     add("--max-solves", type=int, default=60, metavar="K", help="the most models to solve (default %(default)s)")
     add = command("check", "the reduced process against the full theory", model, process, seed, output)
     add("--runs", type=number, default=10_000, metavar="R", help="at each of four thresholds (default %(default)s)")
@@ -195,6 +206,7 @@ def _fit_flags(add: Any, pairs: dict[str, Any]) -> None:
     add("--g", type=number, help="constant degrees of freedom at re-entry (default: the Standard Model's)")
     add("--f-nl", type=local_f_nl, default=0.0, metavar="X", help="a local f_NL; or model, for the waves of its own")
     add("--criterion", choices=CRITERIA, default="compaction", help="any but profiles (default %(default)s)")
+    add("--no-field", **_NO_FIELD)
     add("--collapse", help="its numbers, as mass_function takes them, such as threshold=0.55", **pairs)
     add("--effective-samples", type=number, default=400, metavar="K", help="to reach (default %(default)s)")
     add("--max-solves", type=number, metavar="K", help="the most points to solve (default 2000, and 10 a sample)")

@@ -35,7 +35,7 @@ class Report:
     def __init__(self, arguments: argparse.Namespace, caught: list[warnings.WarningMessage]) -> None:
         self._caught, self._json = caught, arguments.json
         self._files: dict[str, bytes] = {}
-        self._figures: list[Callable[[], None]] = []
+        self._figures: dict[str, Callable[[], None]] = {}
         self.cited: set[str] = set()  # the methods that were used
         self.spent: list[Path] = []  # checkpoints to remove once the results are safe
         self.leads = jax.process_index() == 0
@@ -178,7 +178,10 @@ class Report:
         self.drawing([name], draw)
 
     def drawing(self, names: list[str], draw: Callable[[Any, Any], Any]) -> None:
-        """Add a figure in the format of each name. It is drawn at the end, as matplotlib wants one thread."""
+        """Add a figure in the format of each name, in place of any earlier one.
+
+        It is drawn at the end, as matplotlib wants one thread.
+        """
 
         def make() -> None:
             from matplotlib import rc_context
@@ -193,11 +196,11 @@ class Report:
                 self._files[name] = image.getvalue()
 
         if self.writes:
-            self._figures.append(make)
+            self._figures[names[0]] = make
 
     def finish(self) -> None:
         """Write the files, the summary last, and print."""
-        for make in self._figures:
+        for make in self._figures.values():
             make()
         self.add(warnings=self.warnings)
         text = json.dumps(_plain(self.summary), indent=1, allow_nan=False) + "\n"

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..base.choices import CONVENTIONS
 from ..base.constants import SOLAR_MASS_GRAMS
 from ..base.errors import JaxstochError
 from ..base.failures import first_failure, nan_unless, warn
@@ -96,7 +97,11 @@ class MassFunction(Summarised):
         "trapped",
         "doubts",
         "status",
+        "note",
     )
+
+    def _as_shown(self, name: str) -> Any:
+        return CONVENTIONS.get(self.criterion, "none") if name == "note" else getattr(self, name)
 
     @property
     def f_pbh(self) -> Array:

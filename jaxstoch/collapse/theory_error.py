@@ -19,14 +19,17 @@ from ..inflation.sources import Source, as_source
 from .criteria.delta_n import DeltaN
 from .criteria.field.criterion import FieldMassFunction
 from .criteria.profiles.criterion import StochasticProfiles
+from .criteria.relativity import Relativity, relativity_criterion
 from .criterion import Criterion, LogAbundance, MassFunction
 from .maps.protocol import MapLike
 from .mass_function import as_criterion, checked, keywords_of, without
 from .moments import Transfer
+from .relativity.result import RelativityMassFunction
 
 USUAL_PEAK, _PEAK_OF_PROFILES = 0.01, 0.006  # the P_R from which the search for f_PBH = 1 starts
 # The doubts of the stochastic process's tail, which the field equation does without.
 SETTLED_BY_FIELD = Doubt.TOO_SHARP | Doubt.NOT_FROZEN | Doubt.SMALL_RADII | Doubt.LARGE_CURVATURE | Doubt.TRAPPING
+OPEN_IN_RELATIVITY = "window", "determinant", "non_spherical", "resolution"
 Scalings = dict[str, LogAbundance]  # as `Criterion.against_power` gives them
 
 
@@ -34,9 +37,11 @@ Scalings = dict[str, LogAbundance]  # as `Criterion.against_power` gives them
 class TheoryError(Summarised):
     """The factor on P_R that would give f_PBH = 1, under each choice. It is NaN where no factor would.
 
-    The variants of the tail and of the threshold are NaN for a criterion that has no such settings.
+    A choice that the criterion does not have is NaN. Relativity has no threshold to choose: its errors are `window`,
+    `determinant`, `non_spherical` and `resolution`, and `relative_error` joins them.
 
-    f_PBH moves by orders of magnitude between these choices, and the power that it needs by tens of per cent.
+    The other criteria are conventions. They need up to twice the power that relativity does, which their own
+    choices do not show.
 
     Attributes:
         factor: By the criterion as it was asked for: by default, the compaction function.
@@ -48,8 +53,13 @@ class TheoryError(Summarised):
         profiles: By stochastic profiles. NaN unless a key is given.
         peaks: By peaks theory, for Gaussian curvature. NaN without a transfer function.
         field: By the field equation, if that was solved: see `theory_error`.
-        by_field: Its `FieldMassFunction`, with the trapped patches; or None. It warns of nothing: see its `status`,
+        by_field: Its mass function, with the trapped patches; or None. It warns of nothing: see its `status`,
             `doubts` and `error`.
+        window: With the threshold that a simulation of the likeliest patch has, in place of the window's.
+        determinant: With the factor by which fluctuations about that patch change its probability.
+        non_spherical: With three times fewer black holes, as ellipsoidal patches make "a few times" fewer (Escrivà
+            and Yoo, arXiv:2410.03451).
+        resolution: At a lower resolution.
     """
 
     factor: float
@@ -61,9 +71,26 @@ class TheoryError(Summarised):
     profiles: float = math.nan
     peaks: float = math.nan
     field: float = math.nan
-    by_field: FieldMassFunction | None = None
+    by_field: FieldMassFunction | RelativityMassFunction | None = None
+    window: float = math.nan
+    determinant: float = math.nan
+    non_spherical: float = math.nan
+    resolution: float = math.nan
 
-    _shown = ("factor", "field", "gaussian", "higher_threshold", "lower_threshold", "peaks", "delta_n", "profiles")
+    @property
+    def relative_error(self) -> float:
+        """Relativity's four errors in quadrature, as a share of the power needed. NaN for a convention."""
+        return math.hypot(*(getattr(self, name) / self.factor - 1 for name in OPEN_IN_RELATIVITY))
+
+    @property
+    def _shown(self) -> tuple[str, ...]:  # type: ignore[override]
+        if isinstance(self.mass_function, RelativityMassFunction):
+            return "factor", "relative_error", *OPEN_IN_RELATIVITY, "field", "gaussian"
+        choices = "field", "gaussian", "higher_threshold", "lower_threshold", "peaks", "delta_n", "profiles"
+        return "factor", *choices, "note"
+
+    def _as_shown(self, name: str) -> Any:
+        return self.mass_function._as_shown(name) if name == "note" else getattr(self, name)
 
 
 @checked_keywords
@@ -90,12 +117,13 @@ def theory_error(
     kicks: str | None = None,
     prefactor: bool | None = None,
     field: bool | None = None,
+    tail: str | None = None,
 ) -> TheoryError:
     """The theory's error on a mass function: the factor on P_R that f_PBH = 1 needs, under each choice of theory.
 
     P_R is scaled as a whole, with the shapes of the spectrum and of the map F held fixed. Peaks theory, the field
     equation and the stochastic profiles take those of the keywords that they have, and the ΔN criterion takes `sigma`
-    alone.
+    alone. For "relativity" the other criteria are left out.
 
     Args:
         source: As for `mass_function`.
@@ -119,7 +147,9 @@ def theory_error(
         kicks: As for `mass_function`.
         prefactor: As for `mass_function`.
         field: Whether to solve the field equation too, which takes seconds. By default it is solved where the result
-            has a doubt that the field equation settles, as on a sharp feature.
+            has a doubt that the field equation settles, as on a sharp feature. For "relativity", False stands for
+            tail="stochastic".
+        tail: As for `mass_function`.
 
     Returns:
         A `TheoryError`, whose factors are plain numbers.
@@ -140,7 +170,10 @@ def theory_error(
     if settings.on_delta_n:  # these two then have another meaning than in the other criteria
         keywords = without(keywords, "threshold", "gamma")
     sampled = None if key is None else _like("profiles", keywords | {"key": key, "steps": None})
-    error = error_of(settings, source, keywords, _like("delta_n", {"sigma": sigma}), field)[0]
+    if isinstance(settings, Relativity):
+        error = relativity_error(settings, source, field)
+    else:
+        error = error_of(settings, source, keywords, _like("delta_n", {"sigma": sigma}), field)[0]
     if sampled is None:
         return error
     return replace(error, profiles=by_profiles(sampled, source, float(error.mass_function.peak_power)))
@@ -175,6 +208,38 @@ def error_of(
             factors["delta_n"] = factor if factor * float(result.peak_power) < 1 else math.nan  # P_R > 1 means nothing
     factors |= {"field": factors["factor"]} if by_field is result else {}
     return TheoryError(mass_function=result, by_field=by_field, **factors), own, of_field
+
+
+def relativity_error(criterion: Relativity, source: Source, field: bool | None = None) -> TheoryError:
+    """As `theory_error`. The field equation is solved beside the stochastic tail as for the other criteria."""
+    if field is False and criterion.tail is None:
+        criterion = replace(criterion, tail="stochastic")
+    error = open_errors(criterion, source, *criterion.against_power(source))
+    if criterion.tail_of(source) == "field" or not wants_field(source, error.mass_function, field):
+        return error
+    with unreported():
+        by_field, scalings = relativity_criterion(g=criterion.g).against_power(source)
+    factor = math.nan if by_field.status else needed_factor(scalings["factor"], error.factor)
+    return replace(error, field=factor, by_field=by_field)
+
+
+def open_errors(criterion: Relativity, source: Source, result: Any, scalings: Scalings) -> TheoryError:
+    """What relativity leaves open, from what its `against_power` gave."""
+    result = checked(criterion, source, result)
+    guess = USUAL_PEAK / float(result.peak_power)
+    factors = {name: needed_factor(log_f, guess) for name, log_f in scalings.items()}
+    by_field = result.tail == "field"
+    return TheoryError(
+        mass_function=result,
+        higher_threshold=math.nan,
+        lower_threshold=math.nan,
+        delta_n=math.nan,
+        field=factors["factor"] if by_field else math.nan,
+        by_field=result if by_field else None,
+        window=factors["factor"] * (1 + float(result.window_error)),
+        resolution=factors["factor"] * (1 + float(result.error)),
+        **factors,
+    )
 
 
 def wants_field(source: Source, result: MassFunction, field: bool | None) -> bool:

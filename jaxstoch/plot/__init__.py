@@ -8,10 +8,12 @@ from .inference import corner, violins
 from .inflation import eps1, eps2, mode_power, mode_squeezing, potential, spectrum
 from .observables import overview, waves
 from .profiles import collapsing_profiles
+from .relativity import collapse_history
 from .stochastic import comparison, density, estimate, noise_average, path_noise, paths, tails
 
 __all__ = [
     "abundance",
+    "collapse_history",
     "collapsing_profiles",
     "comparison",
     "corner",

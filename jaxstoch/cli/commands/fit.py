@@ -30,6 +30,9 @@ def fit(arguments: argparse.Namespace, report: Report) -> int:
     priors, data = priors_from(arguments.prior), arguments.pta and read_pta(arguments.pta, arguments.bins)
     if both := priors.keys() & assignments("--set", arguments.set).keys() if arguments.template else ():
         raise JaxstochError(f"{min(both)} is given both by --prior and by --set: keep one.")
+    collapse: dict[str, Any] = assignments("--collapse", arguments.collapse)
+    if arguments.field is False:
+        collapse["tail"] = "stochastic"
     result = inference.fit(
         _source(arguments),
         (assignments("--set", arguments.set) if arguments.template else {}) | priors,
@@ -45,7 +48,7 @@ def fit(arguments: argparse.Namespace, report: Report) -> int:
         f_nl=arguments.f_nl,
         smoothing=arguments.smoothing,
         criterion=arguments.criterion,
-        collapse=assignments("--collapse", arguments.collapse),
+        collapse=collapse,
         precision=precision_from(arguments),
         effective_samples=arguments.effective_samples,
         max_solves=arguments.max_solves,

@@ -5,7 +5,9 @@ import contextlib
 from typing import Any
 
 from ...collapse.criteria.delta_n import delta_n_criterion
-from ...collapse.criteria.field.criterion import Field
+from ...collapse.criteria.field.criterion import OF_TRAPPING, Field
+from ...collapse.criteria.relativity import Relativity
+from ...collapse.criterion import Criterion, Paper
 from ...collapse.mass_function import as_criterion
 from ...compiling.devices import placement
 from ...constraints.limits import ESTABLISHED
@@ -92,9 +94,22 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
 
     report.drawing(["overview.pdf", "overview.png"], overview)
     used = [each for each in bounds if each.kind == ESTABLISHED]
-    methods, papers = report.cited | {*["limits"] * bool(used)}, criterion.references * (found["pbh"] is not None)
-    papers = tuple(dict.fromkeys(papers + Field.references * ("field" in report.summary)))
+    methods, papers = report.cited | {*["limits"] * bool(used)}, _papers(report, criterion)
     report.file("references.bib", bibtex(methods, papers, used, report.summary.get("source", "")).encode())
+
+
+def _papers(report: Report, criterion: Criterion) -> tuple[Paper, ...]:
+    """Those behind the counts of black holes that the summary holds."""
+    papers: list[Paper] = []
+    if "relativity" in report.summary:
+        papers += Relativity.references
+    if report.summary.get("mass_function", {}).get("status") == "OK":
+        papers += criterion.references
+    if "field" in report.summary:
+        papers += Field.references
+    if "trapping" in report.summary:
+        papers += OF_TRAPPING
+    return tuple(dict.fromkeys(papers))
 
 
 def _devices_section(report: Report) -> None:

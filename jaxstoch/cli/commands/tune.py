@@ -3,10 +3,12 @@
 import argparse
 from typing import Any
 
+from ...base.errors import JaxstochError
 from ...checks.diagnostics import diagnose
 from ...collapse.criteria.delta_n import delta_n_criterion
 from ...collapse.criteria.field.criterion import FieldMassFunction
 from ...collapse.mass_function import as_criterion
+from ...collapse.relativity.result import RelativityMassFunction
 from ...files.bound_collections import read_bounds
 from ...files.saved import save_model
 from ...inflation.sources import source_of
@@ -23,11 +25,14 @@ from ..report import Report
 from ..sections.field import field_section
 from ..sections.mass_function import mass_function_section, say_mass_function
 from ..sections.model import abundance_section, background_section, process_section, spectrum_section
+from ..sections.relativity import patch_section
 
 
 def tune(arguments: argparse.Namespace, report: Report) -> int:
     """`jaxstoch tune`."""
     refuse_flags(arguments, ["cmb_a_s"], "a model that is being changed. Give --target cmb_a_s=X and free its scale")
+    if arguments.field is False and arguments.criterion != "relativity":
+        raise JaxstochError("--no-field goes with --criterion relativity.")
     targets = targets_from(arguments)
     bounds = read_bounds(*arguments.bounds)
     keywords = criterion_keywords(arguments)
@@ -62,6 +67,8 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
             say_mass_function(report, result.mass_function, bounds, criterion.describe(source_of(bg)))
         if isinstance(result.mass_function, FieldMassFunction):
             field_section(report, result.mass_function, beside=False, advise=True)
+        if isinstance(result.mass_function, RelativityMassFunction) and not result.mass_function.status:
+            patch_section(report, result.mass_function)
     return 0 if result.converged else 1
 
 

@@ -9,13 +9,12 @@ import numpy as np
 from ...base.doubts import Doubt
 from ...base.status import Status
 from ...base.summary import power_of_ten
-from ...collapse.criteria.field.criterion import FieldMassFunction
 from ...collapse.criterion import LogAbundance, MassFunction
-from ...collapse.theory_error import USUAL_PEAK, needed_factor
+from ...collapse.theory_error import USUAL_PEAK, TheoryError, needed_factor
 from ...constraints.confrontation import Confrontation, confront
 from ...constraints.limits import EVAPORATED_MASS, F_PBH, Bounds
 from ..report import Report
-from .field import has_converged, rules_out, trapped_prevail
+from .field import ByField, has_converged, rules_out, trapped_prevail
 
 _TENSION = 3.0  # standard deviations from a measurement of the CMB, from which the verdict names it
 _OF_THE_OTHER = " Those about the tail concern the stochastic process, which this answer does not use."
@@ -30,12 +29,14 @@ class Answer(NamedTuple):
         method: How they were counted, in words.
         scalings: Its ln f_PBH against a factor on P_R, as `Criterion.against_power` gives them.
         by_field: What the field equation says, if it was solved. It may be `result`.
+        error: What relativity leaves open; None for a convention.
     """
 
     result: MassFunction
     method: str
     scalings: Mapping[str, LogAbundance]
-    by_field: FieldMassFunction | None
+    by_field: ByField | None
+    error: TheoryError | None = None
 
 
 def answer_section(report: Report, answer: Answer | Status, bounds: Bounds) -> None:
@@ -44,17 +45,18 @@ def answer_section(report: Report, answer: Answer | Status, bounds: Bounds) -> N
         texts = {"Answer": f"There is no mass function. {answer.message}", "Verdict": _verdict(report.summary, [], [])}
         return _lead(report, texts, {})
     result, outcome = answer.result, confront(answer.result, bounds)
-    ends = [answer.scalings[name](1.0) if name in answer.scalings else math.nan for name in _THRESHOLDS]
+    ends = _range_of(answer)
     against, passed = _of_black_holes(outcome, float(result.log_f_pbh), ends[0], bounds)
     texts = {"Answer": _abundance(answer, outcome), "Error": _error(answer, outcome, ends)}
     numbers = {name: getattr(result, name) for name in ("criterion", "f_pbh", "log_f_pbh", "mean_mass")}
     numbers["log_f_pbh_range"] = ends
     if result.doubts:
         against, passed = ([f"If that answer holds, {x[0].lower()}{x[1:]}" for x in each] for each in (against, passed))
-    if answer.by_field is not None and rules_out(answer.by_field.trapping):
+    trapping = None if answer.by_field is None else answer.by_field.trapping
+    if trapping is not None and rules_out(trapping):
         against, passed = ["Trapped patches make so many black holes that they rule the model out.", *against], []
-    if answer.by_field is not None and trapped_prevail(answer.by_field):
-        trapping, against = answer.by_field.trapping, against[:1]
+    if answer.by_field is not None and trapping is not None and trapped_prevail(answer.by_field):
+        against = against[:1]
         gone = " if none had evaporated," * bool(trapping.mass < EVAPORATED_MASS)
         texts["Answer"] = (
             f"f_PBH = {power_of_ten(float(trapping.log_f_pbh))}{gone} at about {trapping.mass:.2g} M☉, by the field "
@@ -65,9 +67,18 @@ def answer_section(report: Report, answer: Answer | Status, bounds: Bounds) -> N
         numbers = {"criterion": "trapping", "f_pbh": trapping.f_pbh, "log_f_pbh": trapping.log_f_pbh}
         numbers |= {"mean_mass": trapping.mass, "log_f_pbh_range": [math.nan] * 2}
     elif report.warnings:
-        replaced = result.criterion != report.summary["mass_function"]["criterion"]
+        by_convention = report.summary.get("mass_function", numbers)
+        replaced = result is answer.by_field and result.criterion != by_convention["criterion"]
         texts["Error"] += " Read the warnings below too." + _OF_THE_OTHER * replaced
     _lead(report, texts | {"Verdict": _verdict(report.summary, against, passed)}, numbers)
+
+
+def _range_of(answer: Answer) -> list[float]:
+    """The least and the largest ln f_PBH within the error."""
+    if answer.error is not None:
+        share = answer.error.relative_error
+        return [answer.scalings["factor"](math.exp(sign * share)) for sign in (-1, 1)]
+    return [answer.scalings[name](1.0) if name in answer.scalings else math.nan for name in _THRESHOLDS]
 
 
 def _lead(report: Report, texts: dict[str, str], numbers: dict[str, Any]) -> None:
@@ -92,6 +103,9 @@ def _error(answer: Answer, outcome: Confrontation, ends: list[float]) -> str:
         parts.append(f"Unknown, as the method is in doubt here. {doubts.message}")
     if answer.by_field is not None and not has_converged(answer.by_field):
         parts.append("The field equation has not converged here, so no f_PBH is reliable. P_R itself holds.")
+    if answer.error is not None:
+        return " ".join([*parts, _of_relativity(answer.error, outcome, ends)])
+    convention = "This criterion is a convention, whose bias is not in this error: see the note below."
     if not np.isfinite(ends).all():
         return " ".join(parts) or "This criterion has no estimate of its error. Compare it with the default one."
     low, high = map(power_of_ten, ends)
@@ -103,16 +117,30 @@ def _error(answer: Answer, outcome: Confrontation, ends: list[float]) -> str:
             f"The power is known far better: f_PBH = 1 needs a peak P_R of {needed * peak:.3g} "
             f"({more / needed - 1:+.0%}, {less / needed - 1:+.0%}), and this one is {peak:.3g}."
         )
-    return " ".join(parts)
+    return " ".join([*parts, convention])
+
+
+def _of_relativity(error: TheoryError, outcome: Confrontation, ends: list[float]) -> str:
+    result: Any = error.mass_function
+    if not math.isfinite(error.relative_error):
+        return "Its error is not known: the simulation of its patch is undecided, or a non-spherical patch is likelier."
+    low, high = map(power_of_ten, ends)
+    text = f"The theory leaves the power uncertain by {error.relative_error:.1%}, which allows {low} to {high}."
+    if outcome.verdict != "evaporated":
+        peak = float(result.peak_power)
+        text += f" f_PBH = 1 needs a peak P_R of {error.factor * peak:.3g}, and this one is {peak:.3g}."
+    if result.tail == "stochastic":
+        text += " The stochastic tail adds up to 5% in power on a smooth model, and far more on a sharp one."
+    return text
 
 
 def _of_black_holes(outcome: Confrontation, log_f: float, lowest: float, bounds: Bounds) -> tuple[list[str], list[str]]:
-    """The sentences against them, and the others. `lowest` is ln f_PBH with a higher threshold."""
+    """The sentences against them, and the others. `lowest` is the least ln f_PBH within its error."""
     if outcome.excluded_by or outcome.overproduced:
         ratios = [each.ratio for each in outcome.limits if each.bound.counts_for(F_PBH)]
         with np.errstate(divide="ignore"):
             excess = max(np.log(max(ratios, default=0.0)), log_f + np.log1p(-outcome.evaporated))
-        marginal = " That is within the error of the threshold." * bool(excess < log_f - lowest)
+        marginal = " That is within the error." * bool(excess < log_f - lowest)
         return [f"The black holes are {outcome.verdict}.{marginal}"], []
     first = "have evaporated" if outcome.verdict == "evaporated" else "do not exceed the dark matter"
     if not bounds.on(F_PBH):

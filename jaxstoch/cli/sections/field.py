@@ -9,9 +9,12 @@ from ...base.summary import power_of_ten
 from ...collapse.criteria.field.criterion import FieldMassFunction
 from ...collapse.criteria.field.most_probable_patch import RESOLVED
 from ...collapse.criteria.field.trapping import Trapping
+from ...collapse.relativity.result import RelativityMassFunction
 from ...constraints.limits import EVAPORATED_MASS
 from ..report import Report
 from .mass_function import curve_columns
+
+ByField = FieldMassFunction | RelativityMassFunction
 
 _FIELDS = (
     *("f_pbh", "log_f_pbh", "mean_mass", "mean_mass_grams", "width", "beta", "collapsed", "type_two"),
@@ -27,21 +30,27 @@ _SPOIL_NUCLEOSYNTHESIS, _MOST_EVAPORATED = 1e9, 1e-15
 def field_section(report: Report, result: FieldMassFunction, *, beside: bool, advise: bool) -> None:
     """`beside` is whether another criterion has the main table, and `advise` whether to say what to quote."""
     trapping, doubts = result.trapping, Doubt(int(result.doubts))
-    ruled_out = rules_out(trapping)
     summary = {name: getattr(result, name) for name in _FIELDS}
     summary |= {"doubts": [flag.name for flag in doubts], "status": Status(int(result.status)).name}
-    report.add(field=summary, trapping={name: getattr(trapping, name) for name in _TRAPPING} | {"ruled_out": ruled_out})
+    report.add(field=summary)
     report.paragraph("Field eq.", _black_holes(result))
-    report.paragraph("Trapping", _trapped(result, ruled_out))
+    trapping_section(report, trapping)
     if advise:
-        report.paragraph("To quote", _advice(result, beside, ruled_out))
+        report.paragraph("To quote", _advice(result, beside, rules_out(trapping)))
     if beside and not result.status:
         report.table("mass_function_field.csv", curve_columns(result))
 
 
-def has_converged(result: FieldMassFunction) -> bool:
+def trapping_section(report: Report, trapping: Trapping) -> None:
+    """The patches that the field equation leaves trapped."""
+    ruled_out = rules_out(trapping)
+    report.add(trapping={name: getattr(trapping, name) for name in _TRAPPING} | {"ruled_out": ruled_out})
+    report.paragraph("Trapping", _trapped(trapping, ruled_out))
+
+
+def has_converged(result: ByField) -> bool:
     """Whether its f_PBH can be quoted."""
-    return bool(not result.status and result.error < RESOLVED and not int(result.doubts) & Doubt.STILL_EVOLVING)
+    return bool(not result.status and abs(result.error) < RESOLVED and not int(result.doubts) & Doubt.STILL_EVOLVING)
 
 
 def rules_out(trapping: Trapping) -> bool:
@@ -51,9 +60,10 @@ def rules_out(trapping: Trapping) -> bool:
     return bool(trapping.mass * SOLAR_MASS_GRAMS > _SPOIL_NUCLEOSYNTHESIS and trapping.probability > _MOST_EVAPORATED)
 
 
-def trapped_prevail(result: FieldMassFunction) -> bool:
+def trapped_prevail(result: ByField) -> bool:
     """Whether they rule the model out, and outweigh the patches that collapse or leave no count of those."""
-    return rules_out(result.trapping) and not result.log_f_pbh > result.trapping.log_f_pbh
+    trapping = result.trapping
+    return trapping is not None and rules_out(trapping) and not result.log_f_pbh > trapping.log_f_pbh
 
 
 def _black_holes(result: FieldMassFunction) -> str:
@@ -69,8 +79,7 @@ def _black_holes(result: FieldMassFunction) -> str:
     )
 
 
-def _trapped(result: FieldMassFunction, ruled_out: bool) -> str:
-    trapping = result.trapping
+def _trapped(trapping: Trapping, ruled_out: bool) -> str:
     if trapping.status:
         return Status(int(trapping.status)).message
     if not math.isfinite(trapping.xi_squared):

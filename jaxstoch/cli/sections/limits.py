@@ -14,16 +14,16 @@ from ..report import Report
 _FEW = 6  # of more limits than this, only those that matter are described
 
 
-def limits_section(report: Report, result: MassFunction, bounds: Iterable[Bound]) -> None:
-    """The summary of a mass function against the limits, and its figure over them."""
+def limits_section(report: Report, result: MassFunction, bounds: Iterable[Bound], key: str = "mass_function") -> None:
+    """The summary of a mass function against the limits, under this key; and its figure over them."""
     bounds = as_bounds(bounds)
-    outcome, limits = confront(result, bounds), bounds.on(F_PBH)
+    outcome = confront(result, bounds)
     details = _details(outcome, "integral") | {"evaporated": outcome.evaporated, "overproduced": outcome.overproduced}
-    report.summary.setdefault("mass_function", {}).update(details)
+    report.summary.setdefault(key, {}).update(details)
     report.figure(
         "mass_function.png",
         lambda plot, ax: plot.collapse.mass_function(result, ax, bounds=bounds),
-        height=3.7 if limits else 2.9,
+        height=3.7 if bounds.on(F_PBH) else 2.9,
     )
 
 

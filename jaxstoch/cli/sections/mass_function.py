@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ...base.choices import CONVENTIONS
 from ...base.constants import SOLAR_MASS_GRAMS
 from ...base.doubts import Doubt
 from ...base.status import Status
@@ -33,16 +34,18 @@ _CHOICES = {
 }
 
 
-def mass_function_section(report: Report, result: MassFunction, bounds: Bounds) -> None:
-    """The summary of a mass function, its tables, and its figure over the limits."""
+def mass_function_section(report: Report, result: MassFunction, bounds: Bounds, suffix: str = "") -> None:
+    """The summary of a mass function, its tables, and its figure over the limits. `suffix` ends their names."""
     outcome = confront(result, ())
     summary = {name: getattr(result, name) for name in _FIELDS} | {"overproduced": outcome.overproduced}
-    report.add(mass_function=summary | {"doubts": [flag.name for flag in Doubt(int(result.doubts))], "status": "OK"})
-    limits_section(report, result, bounds)
-    report.table("mass_function.csv", columns := curve_columns(result))
+    summary |= {"doubts": [flag.name for flag in Doubt(int(result.doubts))], "status": "OK"}
+    key, columns = f"mass_function{suffix}", curve_columns(result)
+    report.add(**{key: summary})
+    limits_section(report, result, bounds, key)
+    report.table(f"{key}.csv", columns)
     if "evaporated" in outcome.verdict and report.writes:
         light = {"dbeta_dlnm": result.dbeta_dlnm, "evaporation_time": evaporation_time(result.mass)}
-        report.table("evaporation.csv", {name: columns[name] for name in ("mass", "mass_grams")} | light)
+        report.table(f"evaporation{suffix}.csv", {name: columns[name] for name in ("mass", "mass_grams")} | light)
 
 
 def curve_columns(result: MassFunction) -> dict[str, np.ndarray]:
@@ -58,9 +61,11 @@ def say_mass_function(report: Report, result: MassFunction, bounds: Bounds, meth
     gone = "evaporated" in outcome.verdict
     remark = " if none had evaporated" * gone + " (overproduction)" * outcome.overproduced
     lines = [f"f_PBH = {power_of_ten(float(result.log_f_pbh))}{remark}, by {method}"] * bool(method)
+    areal = f" ({float(result.areal_mean_mass) / float(result.mean_mass):.2g} times that with the areal factor)"
+    if result.criterion == "relativity":
+        areal = " after accretion"
     lines += [
-        f"mean mass {result.mean_mass:.4g} M☉ = {result.mean_mass_grams:.4g} g "
-        f"({float(result.areal_mean_mass) / float(result.mean_mass):.2g} times that with the areal factor), "
+        f"mean mass {result.mean_mass:.4g} M☉ = {result.mean_mass_grams:.4g} g{areal}, "
         f"width {result.width:.2g} in ln M",
         f"threshold {result.threshold:.4g} at r = {result.radius:.3g} Mpc; "
         f"trapped share of patches {result.trapped:.2g}",
@@ -71,6 +76,8 @@ def say_mass_function(report: Report, result: MassFunction, bounds: Bounds, meth
             f"after {result.evaporation_time:.2g} s"
         )
     report.say(*(f"{'' if i else 'Black holes':<12}{line}" for i, line in enumerate(lines)))
+    if result.criterion in CONVENTIONS:
+        report.paragraph("  Note", CONVENTIONS[result.criterion])
     say_limits(report, outcome, bounds)
 
 

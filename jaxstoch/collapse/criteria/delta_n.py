@@ -37,8 +37,8 @@ from ..validity import announce, process_doubts, validated
 
 _SPIKE = 1e-3  # the half-width in ln M that stands for a single mass
 CAVEAT = (
-    "This is the ΔN criterion: a threshold on ΔN at one scale, which is rough. mass_function, and "
-    "--criterion compaction, use the compaction function."
+    "This is the ΔN criterion: a threshold on ΔN at one scale, which is a rough convention. It needs 1.1 to 1.7 "
+    'times the power that the criterion "relativity" does.'
 )
 
 

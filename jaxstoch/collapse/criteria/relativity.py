@@ -81,15 +81,18 @@ class Relativity(Criterion):
         """The mass function."""
         return result_of(source, self.solved(source), self.g, self.tail_of(source))
 
-    def solved(self, source: Source, aim: Aim = DARK_MATTER, coarse: bool = False) -> Solved:
-        """The least noise at every scale. `coarse` asks for a second, lower resolution, outside a trace."""
+    def solved(self, source: Source, aim: Aim = DARK_MATTER, *, coarse: bool = False, trapped: bool = True) -> Solved:
+        """The least noise at every scale. `coarse` asks for a second, lower resolution, outside a trace.
+
+        `trapped` is whether the field equation is to look for trapped patches too.
+        """
         peaks = find_peaks(source.samples, source.precision, coarse)
         if self.tail_of(source) != "field":
             return self._by_map(source, peaks, aim, coarse)[0]
 
         def of_peak(peak: Peak) -> tuple[FieldTail, Bubble | None]:
             found = at_peak(source, peak, self.g, aim, coarse)
-            return found.tail, bubble_of(*found.hilltop) if aim is DARK_MATTER and not coarse else None
+            return found.tail, bubble_of(*found.hilltop) if trapped else None
 
         tails, bubbles = each_present(of_peak, (peaks.each,), peaks.present, costly=True)
         noise, patch = corrected(self._gaussian_noise(source, peaks), tails, peaks.present)
@@ -121,7 +124,7 @@ class Relativity(Criterion):
         saddle = self._by_map(source, solved.peaks, DARK_MATTER, coarse=False)[1]
         return log_determinant(saddle, solved.likeliest.log_k, self.g)
 
-    def against_power(self, source: Source) -> tuple[MassFunction, dict[str, LogAbundance]]:
+    def against_power(self, source: Source) -> tuple[RelativityMassFunction, dict[str, LogAbundance]]:
         """The shapes of the spectrum and of the potential are held fixed, and the vacuum's noise is scaled."""
         solved = self.solved(source)
         gaussian = cache(lambda: self._gaussian_noise(source, solved.peaks))
@@ -138,7 +141,8 @@ class Relativity(Criterion):
         slope = max(float(result.log_f_slope), 1.0)
 
         def log_f(trial: Trial) -> float:
-            solved = replace(self, curvature_map=trial.curvature_map).solved(trial.source, coarse=trial.coarse)
+            criterion = replace(self, curvature_map=trial.curvature_map)
+            solved = criterion.solved(trial.source, coarse=trial.coarse, trapped=False)
             return math.nan if np.any(solved.status) else self._log_f(solved.noise)
 
         if result.tail == "field":
@@ -164,6 +168,7 @@ def relativity_criterion(
     f_nl: ArrayLike | None = None,
     curvature_map: MapLike | None = None,
     tail: str | None = None,
+    kicks: str | None = None,
     **process_keywords: Any,
 ) -> Relativity:
     """Check the criterion's settings."""
@@ -172,7 +177,8 @@ def relativity_criterion(
         require_choice("tail", tail, TAILS)
         if given is not None:
             raise JaxstochError("tail, eps2, f_nl and curvature_map each set the tail of the curvature: give only one.")
-    if process_keywords and tail != "stochastic":
-        raise JaxstochError(f"{', '.join(process_keywords)} set the stochastic process, which needs tail='stochastic'.")
-    own = StochasticMap(process_options(**{"kicks": "inflaton"} | process_keywords))
+    if (process_keywords or kicks) and tail != "stochastic":
+        names = ", ".join(process_keywords) or "kicks"
+        raise JaxstochError(f"{names}: a setting of the stochastic process has no effect without tail='stochastic'.")
+    own = StochasticMap(process_options(kicks=kicks or "inflaton", **process_keywords))
     return Relativity(None if g is None else as_scalar("g", g), given or own, tail)

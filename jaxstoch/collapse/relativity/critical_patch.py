@@ -108,7 +108,7 @@ def critical_patch(
     criterion = relativity_criterion(eps2=eps2, g=g, f_nl=f_nl, curvature_map=curvature_map, tail=tail)
     source = as_source(source, precision)
     aim = DARK_MATTER._replace(dilution=np.float64(0))
-    first = criterion.solved(source, aim)
+    first = criterion.solved(source, aim, trapped=False)
     doubts, status = _validity(source, first, criterion.g, criterion.tail_of(source) == "field")
     raise_on_failure(status)
 

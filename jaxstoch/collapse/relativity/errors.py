@@ -12,7 +12,7 @@ from ...compiling.stages import stage
 from .evolution import Universe
 from .least_noise import Saddle
 from .result import RelativityMassFunction
-from .threshold import bracketed
+from .threshold import Bracket, bracketed
 from .window import RADII, on_patch_grid, patch_grid, window_at, windowed
 
 _FIRST_STRIDE, _WIDTH = 0.01, 2e-3  # of the search for the patch's threshold, which is near the window's
@@ -38,10 +38,15 @@ def _at_threshold(r: Array, zeta: Array, g: Array | None) -> tuple[Universe, Arr
     return on_patch_grid(zeta / values.max(), log_k, g)
 
 
-def window_check(result: RelativityMassFunction, g: Array | None) -> WindowCheck:
-    """Find the threshold of a result's own patch by simulation, outside a trace."""
+def own_threshold(result: RelativityMassFunction, g: Array | None) -> tuple[Universe, Array, Bracket]:
+    """A result's patch at the window's threshold, and the bracket of the factor that takes it to the true one."""
     universe, zeta = _at_threshold(result.r, result.zeta, g)
-    bracket = bracketed(universe, zeta, np.float64(1), np.float64(_FIRST_STRIDE), np.float64(_WIDTH))
+    return universe, zeta, bracketed(universe, zeta, np.float64(1), np.float64(_FIRST_STRIDE), np.float64(_WIDTH))
+
+
+def window_check(result: RelativityMassFunction, g: Array | None) -> WindowCheck:
+    """Simulate a result's own patch, outside a trace."""
+    *_, bracket = own_threshold(result, g)
     ends = 2 * float(result.sensitivity) * np.array([bracket.dispersed, bracket.collapsed])  # P_R goes as |ξ|²
     if not np.isfinite(ends).all():
         return WindowCheck(math.nan, math.inf)
@@ -53,7 +58,7 @@ def _derivatives(saddle: Saddle, log_k: Array, g: Array | None) -> tuple[Array, 
     """The first and the second derivative of the windowed curvature by X, at each of `RADII`."""
     assert saddle.curvature is not None
     x = saddle.shells.gaussian(saddle.chi, RADII)
-    (_, slope), (_, bend) = jax.jvp(saddle.curvature, (x,), (jnp.ones_like(x),))
+    (_, slope), (_, bend) = jax.jvp(saddle.curvature.__call__, (x,), (jnp.ones_like(x),))
     return window_at(log_k, g) * slope, window_at(log_k, g) * bend
 
 

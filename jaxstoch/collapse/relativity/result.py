@@ -46,8 +46,8 @@ class RelativityMassFunction(MassFunction):
     after accretion, so `areal_mean_mass` is `mean_mass`. `large_curvature` is the share from ζ > 3 at the centre.
 
     Attributes:
-        xi_squared: The least |ξ|² of the patch that makes the most dark matter.
-        r: Its radii, in Mpc.
+        xi_squared: The least |ξ|² at the scale that makes the most dark matter.
+        r: The radii of the patch that was solved nearest to that scale, in Mpc.
         zeta: Its curvature at each.
         sensitivity: d ln|ξ|/d ln ζ of that patch: 1 for Gaussian curvature, and less with a heavy tail.
         log_f_slope: d ln f_PBH/d ln P_R.
@@ -186,7 +186,7 @@ def result_of(source: Source, solved: Solved, g: Array | None, tail: str) -> Rel
         status=status,
         criterion="relativity",
         light_tail=True,
-        xi_squared=likeliest.size**2,
+        xi_squared=cells.size[jnp.argmax(shares)] ** 2,
         r=scale * patch_grid(likeliest.zeta.size).r,
         zeta=likeliest.zeta,
         sensitivity=likeliest.rise,

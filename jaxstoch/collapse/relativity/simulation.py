@@ -143,21 +143,26 @@ def simulate_collapse(
     """
     g = None if g is None else as_scalar("g", g)
     profile = checked_profile(r, zeta, g, (precision or DEFAULT).collapse_points)
-    universe, zeta = profile.universe, _without_derivative(profile.zeta)
-    run, history = filmed(universe, zeta)
-    simulated = final_mass(universe, run)
-    lacking = run.black_hole & jnp.isnan(simulated)
-    if is_eager(lacking):  # then the search for the threshold is compiled only if it is needed
-        scaled = _by_critical_law(universe, zeta) if lacking else simulated
-    else:
-        scaled = lax.cond(in_any(lacking), lambda: _by_critical_law(universe, zeta), lambda: simulated)
-    result = collapse_of(profile, run, history, jnp.where(lacking, scaled, simulated), lacking, g)
+    result = simulated(profile, g)
     raise_on_failure(result.status)
     return result
 
 
+def simulated(profile: Profile, g: Array | None) -> Collapse:
+    """As `simulate_collapse`, on a grid."""
+    universe, zeta = profile.universe, _without_derivative(profile.zeta)
+    run, history = filmed(universe, zeta)
+    mass = final_mass(universe, run)
+    lacking = run.black_hole & jnp.isnan(mass)
+    if is_eager(lacking):  # then the search for the threshold is compiled only if it is needed
+        scaled = _by_critical_law(universe, zeta) if lacking else mass
+    else:
+        scaled = lax.cond(in_any(lacking), lambda: _by_critical_law(universe, zeta), lambda: mass)
+    return _in_units(profile, run, history, jnp.where(lacking, scaled, mass), lacking, g)
+
+
 @stage
-def collapse_of(profile: Profile, run: Run, history: History, mass: Array, scaled: Array, g: Array | None) -> Collapse:
+def _in_units(profile: Profile, run: Run, history: History, mass: Array, scaled: Array, g: Array | None) -> Collapse:
     """The result in a user's units, from a mass over that of the horizon at N = 0."""
     status = first_failure(
         (profile.status != 0, profile.status),

@@ -1,4 +1,4 @@
-"""Makes the table of the window and the masses by simulation: `python -m jaxstoch.collapse.relativity.tables`."""
+"""Makes the table of the window and the masses by simulation. `make tables` runs it."""
 
 import json
 import sys

@@ -45,7 +45,7 @@ def on_patch_grid(zeta: Array, log_k: Array, g: Array | None) -> tuple[Universe,
 
 def sinc(x: Array | np.ndarray, r: Array | np.ndarray) -> Array:
     """sin(xr)/xr, with a row for each x."""
-    return jnp.sinc(jnp.outer(x, r) / np.pi)
+    return jnp.sinc(jnp.outer(jnp.asarray(x), jnp.asarray(r)) / np.pi)
 
 
 def windowed(weights: Array, r: Array, zeta: Array, scale: Array | float = 1.0) -> Array:

@@ -36,7 +36,11 @@ from .trapping import Bubble, Trapping, bubble_of, hilltop_of, likeliest
 
 _COMPARABLE = math.log(0.1)  # of f_PBH: both counts lack a prefactor, so trapped patches may outweigh it from here on
 _LOUDER = 1.01  # a factor on P_R, from which the slope of ln f_PBH is taken
-_LARGE_PREFACTOR = 0.05  # in the power needed: a quarter of the error that the threshold of collapse leaves
+_LARGE_PREFACTOR = 0.05  # in the power needed: a third of what 5% in the threshold of collapse changes
+OF_TRAPPING = (
+    Paper("1905.13202", "Atal and Garriga and Marcos-Caballero", "black holes from trapped patches"),
+    Paper("1710.02865", "Deng and Vilenkin", "their mass"),
+)
 
 
 @jax.tree_util.register_dataclass
@@ -66,7 +70,7 @@ class FieldMassFunction(MassFunction):
     _shown = (  # type: ignore[assignment]
         *("criterion", "f_pbh", "log_f_pbh", "mean_mass", "mean_mass_grams", "beta", "width", "threshold"),
         *("log_prefactor", "error", "collapsed", "type_two", "trapped", "trapped_f_pbh", "trapped_mass"),
-        *("doubts", "status"),
+        *("doubts", "status", "note"),
     )
 
     @property
@@ -96,11 +100,7 @@ class Field(Compaction):
     prefactor: bool = static(True)
 
     name = "field"
-    references = (
-        *Compaction.references,
-        Paper("1905.13202", "Atal and Garriga and Marcos-Caballero", "black holes from trapped patches"),
-        Paper("1710.02865", "Deng and Vilenkin", "their mass"),
-    )
+    references = (*Compaction.references, *OF_TRAPPING)
 
     def describe(self, source: Source) -> str:
         return f"{self.description} with the tail of the field equation"

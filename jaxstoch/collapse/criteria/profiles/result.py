@@ -71,7 +71,7 @@ class SampledMassFunction(MassFunction):
 
     _shown = (  # type: ignore[assignment]
         *("criterion", "f_pbh", "f_pbh_error", "log_f_pbh", "mean_mass", "mean_mass_grams", "width", "threshold"),
-        *("collapsed", "type_two", "trapped", "runs", "effective_runs", "doubts", "status"),
+        *("collapsed", "type_two", "trapped", "runs", "effective_runs", "doubts", "status", "note"),
     )
 
     @property
