@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .fluid import Fluid
 
@@ -22,6 +22,11 @@ USUAL_POINTS = 128  # more also shorten the steps and start earlier, so that eve
 _MOST_EXPANSION = 0.25  # the largest change of a point's ln volume in a step, on the usual grid
 _CLEANING = 0.25  # of the speed of light, at which errors are carried away. Twice that is unstable at the centre
 _DISSIPATION = 0.3  # the share of a zigzag that is removed while sound crosses a cell (Kreiss and Oliger)
+
+_FIRST, _SECOND = np.array([1, -8, 0, 8, -1]) / 12, np.array([-1, 16, -30, 16, -1]) / 12  # of fourth order
+_ZIGZAG = np.array([-1, 6, -15, 20, -15, 6, -1]) / 64  # gives 1 for a function that alternates between 1 and −1
+# For each stage, the share of the step that its rate adds to the next trial, and to the result.
+_RUNGE_KUTTA = np.array([[1 / 2, 1 / 6], [1 / 2, 1 / 3], [1, 1 / 3], [0, 1 / 6]])
 
 
 class Grid(NamedTuple):
@@ -43,15 +48,12 @@ class Grid(NamedTuple):
         return USUAL_POINTS / self.r.size
 
     def slope(self, values: Array) -> Array:
-        """d/dr of a function that is even in r, to fourth order."""
-        f = _with_ghosts(values, 2)
-        return (8 * (f[3:-1] - f[1:-3]) - (f[4:] - f[:-4])) / 12 / self.spacing
+        """d/dr of functions that are even in r, along their last axis."""
+        return _differences(values, _FIRST) / self.spacing
 
     def second_derivative(self, values: Array) -> Array:
-        """d²/dr² of such a function."""
-        f = _with_ghosts(values, 2)
-        by_index = (16 * (f[3:-1] + f[1:-3]) - (f[4:] + f[:-4]) - 30 * values) / 12
-        return (by_index / self.spacing - self.stretch * self.slope(values)) / self.spacing
+        """d²/dr² of such functions."""
+        return (_differences(values, _SECOND) / self.spacing - self.stretch * self.slope(values)) / self.spacing
 
 
 def sinh_grid(core: Array, edge: Array, points: int) -> Grid:
@@ -61,9 +63,11 @@ def sinh_grid(core: Array, edge: Array, points: int) -> Grid:
     return Grid(r=core * jnp.sinh(x), spacing=core * jnp.cosh(x) * step, stretch=jnp.tanh(x) * step)
 
 
-def _with_ghosts(values: Array, count: int) -> Array:
-    """Mirrored at the centre, and at the edge, where the universe is unperturbed."""
-    return jnp.pad(values, count, mode="symmetric")
+def _differences(values: Array, stencil: np.ndarray) -> Array:
+    """The values are mirrored at the centre, and at the edge, where the universe is unperturbed."""
+    reach, size = stencil.size // 2, values.shape[-1]
+    mirrored = values[..., np.pad(np.arange(size), reach, mode="symmetric")]
+    return sum(weight * mirrored[..., i : i + size] for i, weight in enumerate(stencil) if weight)
 
 
 class Slice(NamedTuple):
@@ -156,27 +160,21 @@ def step_size(grid: Grid, fluid: Fluid, now: Slice) -> Array:
 def runge_kutta(rates_of: Callable[[State], State], now: State, step: Array) -> State:
     """One classical step of fourth order, for any pytree."""
 
-    def ahead(rate: State, share: float) -> State:
-        return jax.tree.map(lambda y, dy: y + share * step * dy, now, rate)
+    def stage(state: tuple[State, State], shares: Array) -> tuple[tuple[State, State], None]:
+        trial, later = state
+        rate = rates_of(trial)
+        trial = jax.tree.map(lambda y, dy: y + shares[0] * step * dy, now, rate)
+        return (trial, jax.tree.map(lambda y, dy: y + shares[1] * step * dy, later, rate)), None
 
-    k1 = rates_of(now)
-    k2 = rates_of(ahead(k1, 1 / 2))
-    k3 = rates_of(ahead(k2, 1 / 2))
-    k4 = rates_of(ahead(k3, 1))
-    return ahead(jax.tree.map(lambda a, b, c, d: a + 2 * b + 2 * c + d, k1, k2, k3, k4), 1 / 6)
+    return lax.scan(stage, (now, now), _RUNGE_KUTTA)[0][1]
 
 
 def advanced(grid: Grid, fluid: Fluid, now: Slice, step: Array) -> Slice:
     """The slice one step later."""
     damping = _DISSIPATION * step * _sound_rate(grid, fluid, now)
     later = runge_kutta(lambda state: rates(grid, fluid, state), now, step)
-    return Slice(later.n, *(values - damping * _zigzag(values) for values in later[1:]))
-
-
-def _zigzag(values: Array) -> Array:
-    """The sixth difference, scaled to be 1 for a function that alternates between 1 and −1."""
-    f = _with_ghosts(values, 3)
-    return (20 * values - 15 * (f[4:-2] + f[2:-4]) + 6 * (f[5:-1] + f[1:-5]) - (f[6:] + f[:-6])) / 64
+    fields = jnp.stack(later[1:])
+    return Slice(later.n, *(fields - damping * _differences(fields, _ZIGZAG)))
 
 
 def hubble_radii(grid: Grid, fluid: Fluid, now: Slice) -> Array:
