@@ -119,7 +119,7 @@ class Report:
 
     @contextlib.contextmanager
     def beside(self, section: Callable[["Report"], Any]) -> Iterator[None]:
-        """Make a section in another thread, as most of its time is XLA's. It is printed with the results."""
+        """Make a section in another thread, as most of its time is XLA's. It leads the results."""
         branch = copy.copy(self)
         branch._lines = branch._results = []
         branch.summary = {}
@@ -132,7 +132,7 @@ class Report:
             self._beside.result()  # its failure is the one to tell of
             raise
         self._beside.result()
-        self._results += branch._results
+        self._results[:0] = branch._results
         self.summary |= branch.summary
 
     def stop_if_failed(self) -> None:

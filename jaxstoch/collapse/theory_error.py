@@ -3,18 +3,20 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import checked_keywords
-from ..base.doubts import Doubt
+from ..base.doubts import Doubt, warn_of
 from ..base.errors import JaxstochError
-from ..base.failures import unreported
+from ..base.failures import raise_on_failure, unreported
 from ..base.precision import Precision
 from ..base.summary import Summarised
 from ..base.tracing import is_eager
+from ..compiling.devices import side_by_side
 from ..inflation.sources import Source, as_source
 from .criteria.delta_n import DeltaN
 from .criteria.field.criterion import FieldMassFunction
@@ -225,12 +227,17 @@ def relativity_error(criterion: Relativity, source: Source, field: bool | None =
 
 def open_errors(criterion: Relativity, source: Source, result: Any, scalings: Scalings) -> TheoryError:
     """What relativity leaves open, from what its `against_power` gave."""
-    result = checked(criterion, source, result)
+    raise_on_failure(result.status, criterion.remark_on_failure(result))
     guess = USUAL_PEAK / float(result.peak_power)
-    factors = {name: needed_factor(log_f, guess) for name, log_f in scalings.items()}
+    result, factors = side_by_side(
+        partial(criterion.verified, source, result),
+        lambda: {name: needed_factor(log_f, guess) for name, log_f in scalings.items()},
+    )
+    warn_of(result.doubts)
     by_field = result.tail == "field"
     return TheoryError(
         mass_function=result,
+        gaussian=factors.pop("gaussian", math.nan),
         higher_threshold=math.nan,
         lower_threshold=math.nan,
         delta_n=math.nan,

@@ -6,9 +6,10 @@ from typing import Any
 
 from ...collapse.criteria.delta_n import delta_n_criterion
 from ...collapse.criteria.field.criterion import OF_TRAPPING, Field
-from ...collapse.criteria.relativity import Relativity
+from ...collapse.criteria.relativity import Relativity, relativity_criterion
 from ...collapse.criterion import Criterion, Paper
 from ...collapse.mass_function import as_criterion
+from ...collapse.relativity.errors import compile_window_check
 from ...compiling.devices import placement
 from ...constraints.limits import ESTABLISHED
 from ...files.bound_collections import read_bounds
@@ -17,6 +18,7 @@ from ...inflation.sources import as_source, source_of
 from ...stochastic.process import build_process
 from ...stochastic.steps import process_options
 from ..arguments import (
+    answers_by_relativity,
     criterion_keywords,
     delta_n_keywords,
     model_from,
@@ -24,6 +26,7 @@ from ..arguments import (
     process_keywords,
     refuse_flags,
     refuse_model,
+    relativity_keywords,
     wants_diagnostics,
 )
 from ..report import Report
@@ -42,10 +45,13 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
     by_delta_n = delta_n_criterion(**delta_n_keywords(arguments), **process_keywords(arguments))
     bounds, found = read_bounds(*arguments.bounds), dict[str, Any]()
     diagnostics = wants_diagnostics(arguments, criterion)
+    needed = diagnostics or arguments.json or report.folder is not None  # the paper's calculation
 
-    def results(report: Report) -> None:
+    def black_holes(report: Report) -> None:
         found["pbh"], answer = black_holes_section(report, arguments, criterion, by_delta_n, source, bounds)
         found["answer"] = answer
+
+    def observables() -> None:
         found["cmb"] = source.background and cmb_section(
             report, model, source.background, arguments.cmb_a_s is not None
         )
@@ -56,7 +62,8 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
         refuse_model(arguments)
         source = as_source(power := table_section(report, arguments, bounds), precision_from(arguments))
         with report.results():
-            results(report)
+            black_holes(report)
+            observables()
     else:
         refuse_flags(arguments, ["unit"], "a model. Give a table of P_R with --spectrum")
         left = checkpoints(report)
@@ -67,20 +74,31 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
                 if {"n_ini", "n_c"} & set(arguments.given):  # a failure further down waits for all the black holes
                     build_process(bg, process_options(**process_keywords(arguments)), source)
                 if not criterion.sampled:  # sampling must be open to an interrupt
-                    stack.enter_context(report.beside(results))
+                    stack.enter_context(report.beside(black_holes))
                 power = spectrum_section(report, bg, arguments.sigma, bounds)
+                if answers_by_relativity(arguments):
+                    g = relativity_criterion(**relativity_keywords(arguments)).g
+                    compile_window_check(g, source.precision.collapse_points)
+                bar.update()
+                proc = known = None
+                if needed or not answers_by_relativity(arguments):
+                    with report.only_if(diagnostics):
+                        proc = process_section(report, arguments, source, left.values())
+                    known = noise_free(by_delta_n, source, proc) if needed else None
+                bar.update()
+            report.stop_if_failed()
+            with report.results():
+                if criterion.sampled:
+                    black_holes(report)
+                observables()
+            by_tail = None
+            if proc is not None and known is not None:
                 with report.only_if(diagnostics):
-                    proc = process_section(report, arguments, source, left.values())
-                bar.update()
-                needed = diagnostics or arguments.json or report.folder is not None
-                known = noise_free(by_delta_n, source, proc) if needed else None
-                bar.update()
-            if criterion.sampled:
-                with report.results():
-                    results(report)
+                    by_tail = density_section(report, arguments, by_delta_n, proc, known, left)
+        if proc is None and found["pbh"] is None:  # a model without a feature is an error, which its process tells
             with report.only_if(diagnostics):
-                by_tail = known and density_section(report, arguments, by_delta_n, proc, known, left)
-        if by_tail is not None:
+                process_section(report, arguments, source, left.values())
+        if proc is not None and by_tail is not None:
             with report.only_if(diagnostics):
                 abundance_section(report, by_delta_n, proc, by_tail, bounds)
                 _devices_section(report)

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ...base.failures import raise_on_failure, unreported
+from ...base.failures import unreported
 from ...collapse.criteria.relativity import relativity_criterion
 from ...collapse.relativity.errors import own_threshold
 from ...collapse.relativity.profile import Profile
@@ -41,7 +41,8 @@ def relativity_answer(arguments: argparse.Namespace, source: Source) -> Answer |
             result, scalings = criterion.against_power(source)
     if result.status and "criterion" not in arguments.given:
         return None
-    raise_on_failure(result.status, criterion.remark_on_failure(result))
+    if not arguments.json and arguments.out is None:  # only the summary has it
+        del scalings["gaussian"]
     error = open_errors(criterion, source, result, scalings)
     by_field = error.by_field or by_field  # type: ignore[assignment]
     return Answer(error.mass_function, criterion.describe(source), scalings, by_field, error)
@@ -82,7 +83,7 @@ def patch_section(report: Report, result: RelativityMassFunction) -> None:
 
 
 def _collapse_figure(report: Report, result: RelativityMassFunction, g: Any) -> None:
-    universe, zeta, bracket = own_threshold(result, g)
+    universe, zeta, bracket = own_threshold(result.r, result.zeta, g)
     unit = result.r[0] / universe.grid.r[0]
     runs = {}
     for excess, side in ((_NEAR, "above"), (-_NEAR, "below")):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -15,6 +15,7 @@ from ...base.choices import TAILS
 from ...base.doubts import Doubt
 from ...base.errors import JaxstochError
 from ...base.tracing import static
+from ...compiling.devices import side_by_side
 from ...inflation.peaks import Peak, Peaks, find_peaks
 from ...inflation.sources import Source, with_coarse_modes
 from ...numerics.batches import each_present
@@ -145,12 +146,14 @@ class Relativity(Criterion):
             solved = criterion.solved(trial.source, coarse=trial.coarse, trapped=False)
             return math.nan if np.any(solved.status) else self._log_f(solved.noise)
 
-        if result.tail == "field":
+        def change_of_log_f() -> float:
+            if result.tail != "field":
+                return check_choices(self.curvature_map, source, result, log_f, lambda: slope)
             gap = log_f(Trial(self.curvature_map, with_coarse_modes(source), coarse=True)) - float(result.log_f_pbh)
             warn_unresolved(abs(gap) / slope)
-        else:
-            gap = check_choices(self.curvature_map, source, result, log_f, lambda: slope)
-        check = window_check(result, self.g)
+            return gap
+
+        gap, check = side_by_side(change_of_log_f, partial(window_check, result, self.g))
         doubts = int(result.doubts) | (0 if check.worst < _CONFIRMED else Doubt.WINDOW_FAILS)
         errors = {"window_error": check.error, "error": -gap / slope, "doubts": np.int32(doubts)}
         return replace(result, **jax.device_put(errors))

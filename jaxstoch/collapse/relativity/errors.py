@@ -13,7 +13,7 @@ from .evolution import Universe
 from .least_noise import Saddle
 from .result import RelativityMassFunction
 from .threshold import Bracket, bracketed
-from .window import RADII, on_patch_grid, patch_grid, window_at, windowed
+from .window import RADII, curvature_at, on_patch_grid, patch_grid, window_at
 
 _FIRST_STRIDE, _WIDTH = 0.01, 2e-3  # of the search for the patch's threshold, which is near the window's
 _SCALES = np.linspace(-0.4, 0.4, 41)  # in ln s, around the patch's own: the field's patches lie 0.3 apart
@@ -34,23 +34,29 @@ def _at_threshold(r: Array, zeta: Array, g: Array | None) -> tuple[Universe, Arr
     """A patch, scaled so that the window just lets it collapse at its best scale."""
     grid = patch_grid(r.size)
     log_k = jnp.log(grid.r[0] / r[0])
-    values = jax.vmap(lambda shift: windowed(window_at(log_k - shift, g), grid.r, zeta, jnp.exp(shift)))(_SCALES)
-    return on_patch_grid(zeta / values.max(), log_k, g)
+    windowed = (window_at(log_k - _SCALES, g) * curvature_at(zeta, np.outer(np.exp(_SCALES), RADII))).sum(1)
+    return on_patch_grid(zeta / windowed.max(), log_k, g)
 
 
-def own_threshold(result: RelativityMassFunction, g: Array | None) -> tuple[Universe, Array, Bracket]:
+def own_threshold(r: Array, zeta: Array, g: Array | None) -> tuple[Universe, Array, Bracket]:
     """A result's patch at the window's threshold, and the bracket of the factor that takes it to the true one."""
-    universe, zeta = _at_threshold(result.r, result.zeta, g)
+    universe, zeta = _at_threshold(r, zeta, g)
     return universe, zeta, bracketed(universe, zeta, np.float64(1), np.float64(_FIRST_STRIDE), np.float64(_WIDTH))
 
 
 def window_check(result: RelativityMassFunction, g: Array | None) -> WindowCheck:
     """Simulate a result's own patch, outside a trace."""
-    *_, bracket = own_threshold(result, g)
+    *_, bracket = own_threshold(result.r, result.zeta, g)
     ends = 2 * float(result.sensitivity) * np.array([bracket.dispersed, bracket.collapsed])  # P_R goes as |ξ|²
     if not np.isfinite(ends).all():
         return WindowCheck(math.nan, math.inf)
     return WindowCheck(math.expm1(ends.mean()), np.abs(np.expm1(ends)).max())
+
+
+def compile_window_check(g: Array | None, points: int) -> None:
+    """For a core that is idle meanwhile. A patch of NaN ends each run at its first step."""
+    unknown = np.full(points, np.nan)
+    own_threshold(*jax.device_put((unknown, unknown)), g)
 
 
 @stage

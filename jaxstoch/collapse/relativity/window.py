@@ -40,7 +40,7 @@ def on_patch_grid(zeta: Array, log_k: Array, g: Array | None) -> tuple[Universe,
     """A curvature at the radii of `patch_grid`, ready to simulate."""
     grid = patch_grid(zeta.size)
     universe = Universe(grid, fluid_at(log_k, g), jnp.asarray(_SMALLEST_PART))
-    return universe, faded(grid.r, zeta, _FADED_AT, jnp.interp(_FADED_AT, grid.r, zeta))
+    return universe, faded(grid.r, zeta, _FADED_AT, curvature_at(zeta, np.array(_FADED_AT)))
 
 
 def sinc(x: Array | np.ndarray, r: Array | np.ndarray) -> Array:
@@ -48,10 +48,10 @@ def sinc(x: Array | np.ndarray, r: Array | np.ndarray) -> Array:
     return jnp.sinc(jnp.outer(jnp.asarray(x), jnp.asarray(r)) / np.pi)
 
 
-def windowed(weights: Array, r: Array, zeta: Array, scale: Array | float = 1.0) -> Array:
-    """Σ w(ρ) ζ(ρ · scale), for a curvature on `patch_grid`."""
-    index = jnp.interp(scale * RADII, r, jnp.arange(r.size, dtype=float))
-    return weights @ look_up(jnp.stack(cubic_pieces(zeta), axis=1), index)
+def curvature_at(zeta: Array, radii: np.ndarray) -> Array:
+    """A curvature on `patch_grid`, at other radii."""
+    index = zeta.size * np.arcsinh(radii / _CORE) / np.arcsinh(FAR_RADIUS / _CORE) - 0.5
+    return look_up(jnp.stack(cubic_pieces(zeta), axis=1), jnp.asarray(index))
 
 
 def weights_of_normal(r: Array, normal: Array, zeta: Array) -> Array:
@@ -64,7 +64,7 @@ def weights_of_normal(r: Array, normal: Array, zeta: Array) -> Array:
     in_modes = np.exp(-((x / _NOISY) ** 8)) * (sinc(x, r) @ normal)
     weights = 2 / np.pi * RADII**2 * RADII[0] * step * ((x**2 * in_modes) @ sinc(x, RADII))  # the sine transform
     weights -= weights.sum() * _OUTSKIRTS
-    return weights / windowed(weights, r, zeta)
+    return weights / (weights @ curvature_at(zeta, RADII))
 
 
 class Table(NamedTuple):
