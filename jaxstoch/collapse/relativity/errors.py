@@ -55,8 +55,8 @@ def window_check(result: RelativityMassFunction, g: Array | None) -> WindowCheck
 
 def compile_window_check(g: Array | None, points: int) -> None:
     """For a core that is idle meanwhile. A patch of NaN ends each run at its first step."""
-    unknown = np.full(points, np.nan)
-    own_threshold(*jax.device_put((unknown, unknown)), g)
+    unknown = jax.device_put(np.full(points, np.nan))
+    own_threshold(unknown, unknown, g)
 
 
 @stage

@@ -67,7 +67,8 @@ def _differences(values: Array, stencil: np.ndarray) -> Array:
     """The values are mirrored at the centre, and at the edge, where the universe is unperturbed."""
     reach, size = stencil.size // 2, values.shape[-1]
     mirrored = values[..., np.pad(np.arange(size), reach, mode="symmetric")]
-    return sum(weight * mirrored[..., i : i + size] for i, weight in enumerate(stencil) if weight)
+    terms = [weight * mirrored[..., i : i + size] for i, weight in enumerate(stencil) if weight]
+    return sum(terms[1:], start=terms[0])
 
 
 class Slice(NamedTuple):
@@ -166,7 +167,7 @@ def runge_kutta(rates_of: Callable[[State], State], now: State, step: Array) -> 
         trial = jax.tree.map(lambda y, dy: y + shares[0] * step * dy, now, rate)
         return (trial, jax.tree.map(lambda y, dy: y + shares[1] * step * dy, later, rate)), None
 
-    return lax.scan(stage, (now, now), _RUNGE_KUTTA)[0][1]
+    return lax.scan(stage, (now, now), jnp.asarray(_RUNGE_KUTTA))[0][1]
 
 
 def advanced(grid: Grid, fluid: Fluid, now: Slice, step: Array) -> Slice:
