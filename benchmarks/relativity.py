@@ -44,9 +44,16 @@ def convergence():
     found = []
     for points in (64, 128, 256, 512):
         bracket = _threshold_on(points, 1e-7)[1]
-        runs = [js.simulate_collapse(R, mu * GAUSSIAN, precision=js.Precision(collapse_points=points)) for mu in (0.7, 0.9)]
+        runs = [
+            js.simulate_collapse(R, mu * GAUSSIAN, precision=js.Precision(collapse_points=points)) for mu in (0.7, 0.9)
+        ]
         found.append(float(bracket.factor))
-        row(f"{points} points", f"{bracket.factor:.7f} ± {bracket.width / 2:.0e}", *(f"{run.error:.1e}" for run in runs), f"{runs[1].mass:.5g}")
+        row(
+            f"{points} points",
+            f"{bracket.factor:.7f} ± {bracket.width / 2:.0e}",
+            *(f"{run.error:.1e}" for run in runs),
+            f"{runs[1].mass:.5g}",
+        )
     print("orders:", np.log2(np.abs(np.diff(found)[:-1] / np.diff(found)[1:])).round(1))
 
 
@@ -87,7 +94,11 @@ def exponent():
         for last in (13, 9):
             gamma, *_, millionths = curve_fit(law, deficits[:last], highest[:last], p0=[0.3, 0, 0, 5])[0]
             slope = (highest[0] - highest[4]) / np.log((deficits[4] + 1e-6 * millionths) / (1e-5 + 1e-6 * millionths))
-            row(f"{points} points, deficits up to {deficits[last - 1]:.0e}", f"γ = {gamma:.4f}", f"bare slope {slope / 2:.3f}")
+            row(
+                f"{points} points, deficits up to {deficits[last - 1]:.0e}",
+                f"γ = {gamma:.4f}",
+                f"bare slope {slope / 2:.3f}",
+            )
 
 
 def crossover():

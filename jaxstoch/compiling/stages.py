@@ -101,3 +101,17 @@ def stage(
             return run(arguments, leaves, tree, device)
 
     return call
+
+
+def jitted_in_traces(function: Callable[..., R], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., R]:
+    """For plain Python that joins stages, and that a trace turns into a loop.
+
+    Under `grad` without `jit`, a bare loop would be compiled again at every call, until the memory maps run out.
+    """
+    jitted = jax.jit(function, static_argnums=static_argnums)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return function(*arguments) if is_eager(arguments) else jitted(*arguments)
+
+    return call

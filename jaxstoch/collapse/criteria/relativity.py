@@ -16,9 +16,8 @@ from ...base.doubts import Doubt
 from ...base.errors import JaxstochError
 from ...base.tracing import static
 from ...compiling.devices import side_by_side
-from ...inflation.peaks import Peak, Peaks, find_peaks
+from ...inflation.peaks import Peaks, find_peaks
 from ...inflation.sources import Source, with_coarse_modes
-from ...numerics.batches import each_present
 from ...stochastic.steps import process_options
 from ..criterion import Criterion, LogAbundance, MassFunction, Paper
 from ..maps.function import Pointwise
@@ -27,7 +26,7 @@ from ..maps.stochastic import StochasticMap
 from ..relativity.count import log_f_with
 from ..relativity.curvature import Curvature
 from ..relativity.errors import LOG_NON_SPHERICAL, log_determinant, window_check
-from ..relativity.field_tail import FieldTail, at_peak, corrected
+from ..relativity.field_tail import at_all_peaks, at_peak, corrected
 from ..relativity.least_noise import DARK_MATTER, Aim, Noise, Saddle, least_noise
 from ..relativity.result import RelativityMassFunction, Solved, result_of
 from ..sensitivity import Trial, check_choices
@@ -35,7 +34,7 @@ from .compaction import given_map
 from .field.criterion import remark_on_trapping
 from .field.most_probable_patch import warn_unresolved
 from .field.prefactor import log_prefactor
-from .field.trapping import Bubble, bubble_of, likeliest
+from .field.trapping import likeliest
 
 _CONFIRMED = 0.05  # in power: a simulation that differs from the window by more is a doubt
 
@@ -90,12 +89,7 @@ class Relativity(Criterion):
         peaks = find_peaks(source.samples, source.precision, coarse)
         if self.tail_of(source) != "field":
             return self._by_map(source, peaks, aim, coarse)[0]
-
-        def of_peak(peak: Peak) -> tuple[FieldTail, Bubble | None]:
-            found = at_peak(source, peak, self.g, aim, coarse)
-            return found.tail, bubble_of(*found.hilltop) if trapped else None
-
-        tails, bubbles = each_present(of_peak, (peaks.each,), peaks.present, costly=True)
+        tails, bubbles = at_all_peaks(source, peaks, self.g, aim, coarse, trapped)
         noise, patch = corrected(self._gaussian_noise(source, peaks), tails, peaks.present)
         trapping = None if bubbles is None else likeliest(bubbles, self.g, source.samples.status)
         return Solved(peaks, noise, patch, tails.doubts, tails.status, trapping=trapping)

@@ -15,16 +15,17 @@ from jax import Array, lax
 from ...base.doubts import Doubt, flags
 from ...base.failures import first_failure
 from ...base.status import Status
-from ...compiling.stages import stage
-from ...inflation.peaks import Peak
+from ...compiling.stages import jitted_in_traces, stage
+from ...inflation.peaks import Peak, Peaks
 from ...inflation.sources import Source
+from ...numerics.batches import each_present
 from ...numerics.interpolation import cubic_pieces, look_up
 from ..criteria.field.criterion import joined
 from ..criteria.field.enhancement import radii_of
 from ..criteria.field.least_action import linear_gradient, minimised
-from ..criteria.field.patches import Patches, patches_of, to_modes, wavenumbers
+from ..criteria.field.patches import Patches, patches_of, shell_shapes, to_modes, wavenumbers
 from ..criteria.field.resolution import centre_of, fewer, scale_for
-from ..criteria.field.trapping import Hilltop, hilltop_of
+from ..criteria.field.trapping import Bubble, Hilltop, bubble_of, hilltop_of
 from .least_noise import Aim, Likeliest, Noise
 from .window import COMPACTION_RADIUS, RADII, SHAPE_RADIUS, patch_grid, sinc
 
@@ -45,7 +46,7 @@ class FieldTail(NamedTuple):
 
     Attributes:
         log_k: The scales at which it was solved.
-        rows: At each: ln u and ln⟨k²⟩ over the Gaussian's; and `Noise.rise`, `Noise.shape` and `Noise.centre`.
+        rows: At each: ln u, ln⟨k²⟩ and `Noise.shape`, each less the Gaussian's; and `Noise.rise` and `Noise.centre`.
         cost: The `Aim.cost` of its likeliest patch.
         likeliest: That patch.
         doubts: Its `Doubt` flags,
@@ -62,12 +63,17 @@ class FieldTail(NamedTuple):
 
 @partial(stage, static_argnums=2)
 def _scales_of(source: Source, peak: Peak, count: int, near: Array | None) -> Scales:
-    """So many scales that cover a peak's black holes; or that crowd around the ln k `near`."""
-    log_radius, centre = radii_of(source, peak, count), centre_of(peak)
+    """So many scales that cover a peak's black holes; or that crowd around the ln k `near`.
+
+    Under differentiation they move with the peak. A patch's shape has no derivatives, and then needs almost none.
+    """
+    log_radius, moving_centre = radii_of(source, peak, count), centre_of(peak)
+    centre = lax.stop_gradient(moving_centre)
     if near is not None:
         spacing = log_radius[1] - log_radius[0]
         log_radius = math.log(COMPACTION_RADIUS) - lax.stop_gradient(near) + spacing * np.linspace(-1, 1, count) / 2
-    return Scales(math.log(COMPACTION_RADIUS) - log_radius, centre, scale_for(centre, log_radius))
+    log_k = math.log(COMPACTION_RADIUS) - log_radius + (moving_centre - centre)
+    return Scales(log_k, centre, scale_for(centre, log_radius))
 
 
 class AtPeak(NamedTuple):
@@ -91,6 +97,19 @@ def at_peak(
     return AtPeak(tail, saddle, (top, patches))
 
 
+@partial(jitted_in_traces, static_argnums=(4, 5))
+def at_all_peaks(
+    source: Source, peaks: Peaks, g: Array | None, aim: Aim, coarse: bool, trapped: bool
+) -> tuple[FieldTail, Bubble | None]:
+    """Each peak's correction; and its trapped patches, if they are asked for."""
+
+    def of_peak(peak: Peak) -> tuple[FieldTail, Bubble | None]:
+        found = at_peak(source, peak, g, aim, coarse)
+        return found.tail, bubble_of(*found.hilltop) if trapped else None
+
+    return each_present(of_peak, (peaks.each,), peaks.present, costly=True)
+
+
 def _modes_at(points: int, radii: Array) -> Array:
     """sin(kr)/kr of a field's modes, at these radii in units of its spacing. Outside its grid ζ is 0."""
     return sinc(to_modes(points)[0], radii) * (radii < points)
@@ -107,19 +126,23 @@ def _solved(
     weights = to_amplitudes @ in_modes(scales, aim.window(log_k, g)).T
     best = minimised(patches, weights, jnp.ones_like(log_k))
 
-    radii = jnp.append(patch_grid(collapse_points).r, SHAPE_RADIUS)
-    at_radii = jax.vmap(lambda scale, amplitudes: amplitudes @ _modes_at(patches.points, scale * radii))
-    zeta = at_radii(scales, lax.stop_gradient(best.zeta).T @ to_amplitudes)
-    zeta, shape = zeta[:, :-1], zeta[:, -1]
+    def at_radii(zeta: Array, radii: Array | np.ndarray) -> Array:
+        of_scale = jax.vmap(lambda scale, amplitudes: amplitudes @ _modes_at(patches.points, scale * radii))
+        return lax.stop_gradient(of_scale(scales, zeta.T @ to_amplitudes))
 
     def mean_k_squared(xi: Array) -> Array:
-        return wavenumbers(patches.points) ** 2 @ (xi**2).sum(0) / (xi**2).sum((0, 1))
+        return lax.stop_gradient(wavenumbers(patches.points) ** 2 @ (xi**2).sum(0) / (xi**2).sum((0, 1)))
+
+    gaussian_xi = linear_gradient(patches, weights) * best.gaussian**2
+    gaussian_zeta = shell_shapes(patches.points) @ (patches.response * gaussian_xi).sum(0)
+    zeta = at_radii(best.zeta, patch_grid(collapse_points).r)
+    shape = at_radii(best.zeta - gaussian_zeta, np.array([SHAPE_RADIUS]))[:, 0]
 
     size = lax.stop_gradient(best.distance)
-    k_ratio = mean_k_squared(best.xi) / mean_k_squared(lax.stop_gradient(linear_gradient(patches, weights)))
+    k_ratio = mean_k_squared(best.xi) / mean_k_squared(gaussian_xi)
     rise = 1 / (size * best.slope)
     log_ratio = jnp.log(best.distance / best.gaussian)
-    rows = jnp.stack([log_ratio, jnp.log(k_ratio), rise, shape, zeta[:, 0]], axis=1)
+    rows = jnp.stack([log_ratio, jnp.log(k_ratio), shape, rise, zeta[:, 0]], axis=1)
 
     cost = aim.cost(size, log_k)
     index = jnp.argmin(cost)
@@ -147,12 +170,12 @@ def corrected(gaussian: Noise, tails: FieldTail, present: Array) -> tuple[Noise,
 
     rows, nearness = jax.vmap(of_peak)(tails)
     shares = jax.nn.softmax(nearness, axis=0, where=present[:, None])
-    log_ratio, log_k_ratio, rise, shape, centre = (shares[..., None] * rows).sum(0).T
+    log_ratio, log_k_ratio, shape, rise, centre = (shares[..., None] * rows).sum(0).T
     noise = gaussian._replace(
         size=gaussian.size * jnp.exp(log_ratio),
         k_squared=gaussian.k_squared * jnp.exp(log_k_ratio),
         rise=rise,
-        shape=shape,
+        shape=gaussian.shape + shape,
         far=0 * gaussian.far,
         centre=centre,
     )

@@ -17,7 +17,7 @@ from ....base.failures import nan_unless, warn
 from ....base.status import Status
 from ....base.summary import power_of_ten
 from ....base.tracing import is_eager, static
-from ....compiling.stages import stage
+from ....compiling.stages import jitted_in_traces, stage
 from ....inflation.peaks import Peak, Peaks, find_peaks
 from ....inflation.sources import Source
 from ....numerics.arrays import take
@@ -124,7 +124,7 @@ class Field(Compaction):
         if source.background is None:
             raise JaxstochError("The field equation needs a model. For a bare spectrum, use the compaction criterion.")
         peaks, precision = find_peaks(source.samples, source.precision), source.precision
-        solved = each_present(partial(self._solved, source), (peaks.each,), peaks.present, costly=True)
+        solved = self._each_solved(source, peaks)
         tails = _as_tails(solved.tail)
         plain = self._with_tails(source, peaks, tails)
         louder = self.scaled(_LOUDER)._sums(precision, *lax.stop_gradient((peaks, tails))).log_f
@@ -134,6 +134,10 @@ class Field(Compaction):
             result = replace(result, error=jnp.asarray(self._error(source, peaks, result)))
         gaussian = _as_tails(solved.tail._replace(log_ratio=0 * solved.tail.log_ratio))
         return result, self._scalings(precision, peaks, tails, gaussian)
+
+    @jitted_in_traces
+    def _each_solved(self, source: Source, peaks: Peaks) -> Any:
+        return each_present(partial(self._solved, source), (peaks.each,), peaks.present, costly=True)
 
     def _solved(self, source: Source, peak: Peak) -> _Solved:
         nodes = nodes_of(source, self.physics, peak, source.precision.patch_radii)

@@ -141,7 +141,7 @@ def _solved(source: Source, peaks: Peaks, radius: Array, threshold: Array, point
 
 
 def _one(source: Source, peaks: Peaks, points: int, prefactor: bool, radius: Array, threshold: Array) -> Patch:
-    bg, mesh, centres = source.background, source.mesh, jax.vmap(centre_of)(peaks.each)
+    bg, mesh, centres = source.background, source.mesh, jax.vmap(centre_of)(lax.stop_gradient(peaks.each))
     assert bg is not None and mesh is not None
     longest, shortest = K_PIVOT * jnp.exp(lax.stop_gradient(mesh.log_k_range()))
     good = (radius * longest < 1) & (radius * shortest > 1) & (threshold > 0) & (threshold <= 2 / 3)

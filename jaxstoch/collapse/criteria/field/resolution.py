@@ -64,7 +64,6 @@ def fewer(count: int) -> int:
 
 def top_of(peak: Peak) -> Peak:
     """The peak, with weights that keep only its top: those of half the power count for 0.4%."""
-    peak = lax.stop_gradient(peak)
     return peak._replace(weights=(peak.weights / peak.weights.max()) ** 8)
 
 

@@ -17,10 +17,10 @@ from ....base.failures import first_failure, is_reporting, nan_unless, raise_on_
 from ....base.status import Status
 from ....base.summary import Summarised
 from ....base.tracing import is_eager
-from ....compiling.stages import stage
+from ....compiling.stages import jitted_in_traces, stage
 from ....cosmology.thermal_history import epoch
 from ....inflation.background import HILLTOP, Background, eps2_crossing, node_horizons, require_background
-from ....inflation.peaks import Peak, find_peaks
+from ....inflation.peaks import Peak, Peaks, find_peaks
 from ....inflation.sources import Source, source_of
 from ....numerics.arrays import first_true, last_true, take
 from ....numerics.batches import each_present, in_any
@@ -128,16 +128,21 @@ def trapping(bg: Background, g: float | None = None) -> Trapping:
     return result
 
 
+@partial(jitted_in_traces, static_argnums=2)
+def _bubbles(source: Source, peaks: Peaks, points: int) -> "Bubble":
+    def of_peak(peak: Peak) -> Bubble:
+        top = hilltop_of(source.background, peak)
+        return bubble_of(top, patches_of(source.background, source.mesh, top.centre, top.log_k, points))
+
+    return each_present(of_peak, (peaks.each,), peaks.present, costly=True)
+
+
 def trapping_in(source: Source, g: Array | None) -> Trapping:
     """As `trapping`, from checked arguments."""
     peaks = find_peaks(source.samples, source.precision)
 
     def solved(points: int) -> Trapping:
-        def of_peak(peak: Peak) -> Bubble:
-            top = hilltop_of(source.background, peak)
-            return bubble_of(top, patches_of(source.background, source.mesh, top.centre, top.log_k, points))
-
-        return likeliest(each_present(of_peak, (peaks.each,), peaks.present, costly=True), g, source.samples.status)
+        return likeliest(_bubbles(source, peaks, points), g, source.samples.status)
 
     result = solved(points := source.precision.patch_points)
     if not (is_eager(result) and is_reporting()) or result.status:
@@ -156,7 +161,7 @@ def trapping_in(source: Source, g: Array | None) -> Trapping:
 @stage
 def hilltop_of(bg: Background, peak: Peak) -> Hilltop:
     """The hilltop at which a peak's patches can be trapped. `log_k` is a vector of one."""
-    bg, centre = lax.stop_gradient(bg), centre_of(peak)
+    bg, centre = lax.stop_gradient((bg, centre_of(peak)))
     after = node_horizons(bg) + math.log(K_PIVOT) - centre
     tops = not_downhill(bg) & (after > _NEAR[0]) & (after < _NEAR[1]) & (bg.curve.x < bg.n_end)
     horizon = centre + jnp.where(tops.any(), take(after, cell := last_true(tops)), 0.0)
