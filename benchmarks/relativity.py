@@ -17,6 +17,7 @@ from jaxstoch.collapse.relativity.profile import checked_profile
 from jaxstoch.collapse.relativity.threshold import bracketed
 from jaxstoch.collapse.relativity.window import RADII, sinc, table
 from jaxstoch.cosmology.thermal_history import epoch
+from jaxstoch.models.catalogue import CATALOGUE
 from tests.reference_relativity import critical_compaction, maxima_in_a_box, number_density
 
 from .harness import row
@@ -136,10 +137,62 @@ def boxes(count=120):
         row(f"above {sigmas}σ", f"{counted}", f"{ours:.0f}", f"{ours / counted:.2f} ± {ours / counted**1.5:.2f}")
 
 
+def log_normals():
+    for width in (0.1, 0.5, 1.0):
+        spectrum = js.log_normal(0.01, width, 1e13)
+        amplitude = 0.01 * js.theory_error(spectrum, criterion="relativity", g=G).factor
+        result = js.mass_function(js.log_normal(amplitude, width, 1e13), "relativity", g=G)
+        action = 0.01 * js.critical_patch(spectrum, g=G).xi_squared
+        others = js.theory_error(spectrum, g=G)
+        ratios = (f"{0.01 * factor / amplitude:.2f}" for factor in (others.factor, others.peaks))
+        row(f"{width}", f"{action:.4f}", f"{amplitude:.5f}", f"{result.mean_mass:.3g}", f"{result.width:.3f}", *ratios)
+
+
+def actions():
+    sources = {
+        "f_nl=2.5": (js.log_normal(0.006, 0.5, 1e13), {"f_nl": 2.5}),
+        "f_nl=-0.5": (js.log_normal(0.01, 0.5, 1e13), {"f_nl": -0.5}),
+        "eps2=1": (js.log_normal(0.006, 0.5, 1e13), {"eps2": 1.0}),
+        **{name: (js.catalogue(name), {}) for name in ("mishra-sahni", "dip", "upward-step", "dalianis")},
+        "n2=34.8": (js.HubbleTailored(n2=34.8), {}),
+    }
+    for name, (source, keywords) in sources.items():
+        row(name, f"{js.critical_patch(source, g=G, **keywords).xi_squared:.2f}")
+
+
+def catalogue():
+    """The peak of P_R for f_PBH = 1 by relativity, and what each other method needs over that."""
+
+    def factor(source, **keywords):
+        try:
+            return js.theory_error(source, field=False, **keywords).factor
+        except js.JaxstochError:
+            return np.nan
+
+    for name in CATALOGUE:
+        bg = js.background(js.catalogue(name))
+        try:
+            ours = js.theory_error(bg, criterion="relativity")
+        except js.JaxstochError as error:
+            row(f"`{name}`", error.status.name)
+            continue
+        result, usual = ours.mass_function, js.theory_error(bg, field=True)
+        others = factor(bg, criterion="relativity"), usual.factor, usual.field, usual.peaks, usual.delta_n
+        row(
+            f"`{name}`",
+            f"{result.f_pbh:.3g}",
+            f"{ours.factor * result.peak_power:.5f} ± {ours.relative_error:.1%}",
+            *(f"{other / ours.factor:.2f}" for other in others),
+            f"{usual.mass_function.mean_mass / result.mean_mass:.2f}",
+            f"{result.window_error:+.1%}",
+            str(js.Doubt(int(result.doubts)).name),
+        )
+
+
 if __name__ == "__main__":
     js.use_cache()
     warnings.simplefilter("ignore", js.JaxstochWarning)
-    for section in (thresholds, convergence, exponent, crossover, boxes):
+    for section in (thresholds, convergence, exponent, crossover, boxes, log_normals, actions, catalogue):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             section()
             print()

@@ -2,9 +2,10 @@
 
 import numpy as np
 from scipy import fft
-from scipy.integrate import cumulative_trapezoid, quad
+from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
+from scipy.stats import norm
 
 # The window W(ks) of an independent solver, for the patch whose compaction is largest at r = 2.28 s.
 WINDOW_X = np.array([0.2, 0.3, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4])
@@ -43,7 +44,8 @@ def maxima_in_a_box(window, width, seed, points=128, k_peak=0.5):
     scales = np.exp(np.arange(-1.05, 1.1, 0.15))
 
     def variance(scale):
-        return quad(lambda log_k: log_normal(np.exp(log_k), width) * window(scale * np.exp(log_k)) ** 2, -5, 3)[0]
+        log_k = np.linspace(-5, 3, 2000)
+        return np.trapezoid(log_normal(np.exp(log_k), width) * window(scale * np.exp(log_k)) ** 2, log_k)
 
     sigma = np.sqrt(CubicSpline(scales, [variance(scale) for scale in scales])(np.linspace(0.5, 2, 1000)).max())
     field = np.stack([fft.irfftn(modes * window(scale * k).astype(np.float32)) for scale in scales]) / sigma
@@ -62,3 +64,19 @@ def number_density(mass_function, horizon_mass):
     """Black holes in a volume 1/k³, from their mass function and the horizon mass at k, for g = 106.75."""
     mass, density = np.asarray(mass_function.mass), np.asarray(mass_function.df_dlnm)
     return np.trapezoid(density / mass, np.log(mass)) * horizon_mass**1.5 / (3.76e8 * 4 * np.pi / 3)
+
+
+def high_maxima(window, amplitude, width):
+    """Their number in a volume 1/k_peak³, for a Gaussian log-normal: a sum over ln s and the excess ε."""
+    log_k, log_s, excess = np.linspace(-7, 6, 2600), np.linspace(-2.5, 2.5, 1001), np.linspace(0, 0.8, 1601)[:, None]
+    sigmas = np.sqrt(amplitude * log_normal(np.exp(log_k), width) * (log_k[1] - log_k[0]))
+    gradient = sigmas * window(np.exp(log_s[:, None] + log_k))
+    least = 1 / np.linalg.norm(gradient, axis=1)
+    direction = gradient * least[:, None]
+    turning = np.linalg.norm(np.gradient(direction, log_s, axis=0), axis=1)
+    u = (1 + excess) * least
+    slope = np.gradient(u, log_s, axis=1)
+    bend = np.gradient(slope, log_s, axis=1) + turning**2 * u - np.gradient(turning, log_s) * slope / turning
+    in_space = (direction**2 @ np.exp(2 * log_k) / (6 * np.pi)) ** 1.5 * u**3 * norm.pdf(u) * least
+    in_scale = norm.pdf(slope / turning) / turning * np.maximum(bend, 0)
+    return np.trapezoid(np.trapezoid(in_space * in_scale, log_s), excess[:, 0])

@@ -149,3 +149,11 @@ def test_class_with_hmcode_runs_on_the_table(tmp_path):
         code.compute()
         powers.append([code.pk(k, 0.0) for k in (0.01, 0.3, 3.0)])
     np.testing.assert_allclose(*powers, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_black_holes_by_relativity():
+    options = {"model": "dalianis", "mass_function": {"criterion": "relativity"}}
+    model = cobaya_model(options, {"log_f_pbh": None, "mean_mass": None}, camb=False)
+    pbh = js.mass_function(js.catalogue("dalianis"), "relativity")
+    np.testing.assert_allclose(model.logposterior({}).derived, [pbh.log_f_pbh, pbh.mean_mass], rtol=3e-3)

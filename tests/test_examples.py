@@ -30,7 +30,7 @@ NUMBER = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)")
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DOTALL)
 # The first three share one potential, and so its compiled code.
 PAGES = ["README.md", "docs/tutorial.md", "docs/models.md", "docs/own-physics.md", "docs/running.md"]
-SLOW = ("tune", "most_probable_patch", "trapping")
+SLOW = ("tune", "simulate_collapse", "critical_patch", "most_probable_patch", "trapping")
 WITH_EXAMPLES = [name for name in js.__all__ if ">>>" in (getattr(js, name).__doc__ or "")]
 
 
@@ -121,7 +121,7 @@ def test_a_public_function_says_what_it_takes_and_gives(name):
 
 def test_the_first_impression_is_a_viable_model():
     model = js.read_model(ROOT / "examples" / "dark_matter.json")
-    pbh, cmb = js.mass_function(model), js.cmb(model)
+    pbh, cmb = js.mass_function(model, "relativity"), js.cmb(model)
     np.testing.assert_allclose([pbh.f_pbh, pbh.mean_mass_grams], [1, 1e20], rtol=5e-3)
     assert max(map(abs, cmb.distances()["planck"].values())) < 1 and not cmb.note
 

@@ -23,7 +23,7 @@ _CONVENTION = (
 )
 CONVENTIONS = {
     "compaction": _CONVENTION.format("1.7 to 2.2"),
-    "field": _CONVENTION.format("1.7 to 1.8"),
+    "field": _CONVENTION.format("1.7 to 2.1"),
     "peaks": _CONVENTION.format("1.5 to 4"),
     "profiles": _CONVENTION.format("1.4 to 1.5"),
     "delta_n": _CONVENTION.format("1.1 to 1.7"),

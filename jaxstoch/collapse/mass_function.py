@@ -94,7 +94,11 @@ def mass_function(
 ) -> MassFunction:
     r"""df/dln M and f_PBH, as a pure function of a model or a spectrum.
 
-    By default, by threshold statistics on the compaction C = C_l − C_l²/4Φ (arXiv:2211.01728), with critical collapse:
+    The number to quote is that of `criterion="relativity"`, which rests on simulations of the collapse. The others are
+    conventions, for comparison with the literature. The default needs 1.7 to 2.2 times relativity's power, so that its
+    f_PBH is typically 7 to 15 orders of magnitude too low.
+
+    It is threshold statistics on the compaction C = C_l − C_l²/4Φ (arXiv:2211.01728), with critical collapse:
 
     .. math::
 
@@ -108,9 +112,10 @@ def mass_function(
     Args:
         source: A model, a background, a pair of vectors (k, power) with k in 1/Mpc and no power outside them, or
             what `read_spectrum` gives.
-        criterion: "compaction"; "peaks" for peaks theory, with Gaussian curvature; "delta_n" for the single mass of
-            `abundance`; "profiles", which samples each patch's radial profile; "field", which solves the inflaton's
-            non-linear field equation, and holds on sharp features too; or a `Criterion` of your own.
+        criterion: "relativity", which counts the maxima of the window that general relativity gives; "compaction";
+            "peaks" for peaks theory, with Gaussian curvature; "delta_n" for the single mass of `abundance`;
+            "profiles", which samples each patch's radial profile; "field", which is "compaction" with the tail of the
+            inflaton's non-linear field equation; or a `Criterion` of your own.
         eps2: For the map of constant roll, F = −(2/ε₂) ln(1 − ε₂X/2); 0 gives a Gaussian.
         threshold: C_th at every radius. By default it follows the peak's shape and, without `g`, the QCD crossover.
         g: Constant degrees of freedom, with Φ = 2/3. By default, the Standard Model's history.
@@ -142,10 +147,12 @@ def mass_function(
         chunk: Runs at a time. It changes the speed only.
         resume: An earlier result to go on from.
         progress: Called with the result so far.
+        tail: For "relativity" and a model: "field", the default, which holds on sharp features too; or "stochastic",
+            which is quicker, and takes the keywords of the process.
 
     Returns:
-        A `MassFunction`, with masses in M☉; for "profiles", a `SampledMassFunction`; and for "field", a
-        `FieldMassFunction`.
+        A `MassFunction`, with masses in M☉; for "relativity", a `RelativityMassFunction`; for "profiles", a
+        `SampledMassFunction`; and for "field", a `FieldMassFunction`.
 
     Raises:
         JaxstochError: If a keyword is out of range or has no meaning for the criterion, the model fails, or the
@@ -155,6 +162,9 @@ def mass_function(
         >>> mf = js.mass_function(js.HubbleTailored(n2=34.8), threshold=0.55, g=106.75)
         >>> print(f"{mf.f_pbh:.3g} at {mf.mean_mass:.3g}")
         2.71e+06 at 4.01e-14
+        >>> mf = js.mass_function(js.log_normal(amplitude=0.0085, width=0.5, k_peak=1e13), "relativity")
+        >>> print(f"{mf.f_pbh:.2f} at {mf.mean_mass:.2e}")
+        1.12 at 5.66e-13
     """
     settings = as_criterion(criterion, without(locals(), "source", "criterion", "precision"))
     result = checked_black_holes(settings, quiet_source(source, precision))

@@ -69,7 +69,8 @@ def check_choices(
             )
     for words in longer:
         if abs(gaps[words]) / steepness > _RESOLVED:
-            warn(f"{words} the mass function's f_PBH would be {power_of_ten(gaps[words])} times as large. {REMEDY}")
+            factor = power_of_ten(gaps[words])
+            warn(f'{words} f_PBH by the criterion "{result.criterion}" would be {factor} times as large. {REMEDY}')
     return gap
 
 

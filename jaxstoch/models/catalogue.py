@@ -23,6 +23,13 @@ class Entry(NamedTuple):
     description: str
     source: str
 
+    @property
+    def summary(self) -> str:
+        """The description, and how a model that was tuned counted its black holes."""
+        if "tuned to f_PBH" in self.description:
+            return f"{self.description}, by the compaction criterion"
+        return self.description
+
 
 def _mishra_sahni(phi: Array, p: Params) -> Array:
     bump = p["A"] * jnp.exp(-((phi - p["phi0"]) ** 2) / (2 * p["Delta"] ** 2))

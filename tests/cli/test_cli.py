@@ -68,7 +68,15 @@ def test_run(command, tmp_path):
     assert np.abs((density["p"] - density["p_grid"]) / density["error"]).max() < 4
     assert table(tmp_path / "out" / "spectrum.csv")["power"].max() == approx(summary["peak_power"], rel=1e-2)
     figures = {path.stem for path in (tmp_path / "out").glob("*.png")}
-    assert figures == {"background", "spectrum", "paths", "density", "abundance", "mass_function", "overview"}
+    of_the_paper = {"background", "spectrum", "paths", "density", "abundance"}
+    assert figures == of_the_paper | {"mass_function", "overview", "collapse"}
+
+    answer, by_relativity = summary["answer"], table(tmp_path / "out" / "mass_function_relativity.csv")
+    assert answer["criterion"] == "relativity" and summary["arguments"]["criterion"] == "compaction"
+    assert np.trapezoid(by_relativity["df_dlnm"], np.log(by_relativity["mass"])) == approx(answer["f_pbh"], rel=1e-2)
+    assert summary["relativity"]["tail"] == "field" and "1504.02071" in cited
+    assert summary["relativity"]["xi_squared"] == approx(67.42, rel=0.015)  # an independent solver's
+    assert table(tmp_path / "out" / "patch.csv")["zeta"][0] > 0.7
 
 
 def test_text_and_the_papers_window(capsys):
@@ -87,23 +95,39 @@ def test_the_report_has_one_answer_and_gives_it_first(capsys, command):
     assert main(["run", str(EXAMPLE)]) == 0
     text = capsys.readouterr().out
     assert re.findall(r"^\w+", text.partition("\n\n")[0], re.MULTILINE) == ["Answer", "Error", "Verdict"]
-    assert set(re.findall(r"f_PBH = ([\w.+-]+)", text)) == {"1"} and "Sampling" not in text
+    of_trapped = re.search(r"^Trapping.*?f_PBH = \S+", text, re.MULTILINE | re.DOTALL)[0]
+    assert set(re.findall(r"f_PBH = ([\w.+-]+)", text.replace(of_trapped, ""))) == {"1"} and "Sampling" not in text
     summary = command("run", EXAMPLE, "--runs", 1e4)
-    assert summary["f_pbh"] > 100 and summary["answer"]["f_pbh"] == summary["mass_function"]["f_pbh"]
+    assert summary["answer"]["f_pbh"] == summary["mass_function_relativity"]["f_pbh"]
+    assert summary["mass_function"]["f_pbh"] < 1e-6
+    reach = summary["relativity"]["theory_error"]["relative_error"] * summary["relativity"]["log_f_slope"]
+    np.testing.assert_allclose(summary["answer"]["log_f_pbh_range"], [-reach, reach], rtol=0.1)
+
+
+def test_a_named_convention_answers_and_says_what_it_is(command):
+    summary = command("run", EXAMPLE, "--runs", 1e4, "--criterion", "compaction")
+    assert summary["answer"]["f_pbh"] == summary["mass_function"]["f_pbh"] and "relativity" not in summary
+    assert "convention" in summary["answer"]["error"]
     threshold = summary["mass_function"]["threshold"]
     ends = [js.mass_function(js.read_model(EXAMPLE), threshold=x * threshold).log_f_pbh for x in (1.05, 0.95)]
     np.testing.assert_allclose(summary["answer"]["log_f_pbh_range"], ends, atol=0.02)
 
 
 @pytest.mark.slow
-def test_in_doubt_the_answer_is_the_field_equations_unless_a_criterion_is_named(command):
+def test_in_doubt_a_convention_has_the_field_equation_beside_it(command):
     found = command("run", "--runs", 1e4)
-    assert found["answer"]["f_pbh"] == found["field"]["f_pbh"] != found["mass_function"]["f_pbh"]
+    assert found["answer"]["f_pbh"] > found["field"]["f_pbh"] != found["mass_function"]["f_pbh"]
     assert found["answer"]["verdict"].startswith("Trapped patches")
     assert command("run", "--runs", 1e4, "--criterion", "compaction")["answer"]["criterion"] == "compaction"
 
 
-@pytest.mark.parametrize(("height", "marginal"), [(0.012, True), (0.02, False)])
+def test_without_the_field_equation_the_tail_is_the_stochastic_one(command):
+    found = command("run", EXAMPLE, "--runs", 1e4, "--no-field")
+    assert found["answer"]["criterion"] == "relativity" and found["relativity"]["tail"] == "stochastic"
+    assert "trapping" not in found and found["relativity"]["theory_error"]["factor"] == approx(1, rel=0.02)
+
+
+@pytest.mark.parametrize(("height", "marginal"), [(0.00635, True), (0.012, False)])
 def test_an_exclusion_within_the_error_says_so(command, tmp_path, height, marginal):
     x = np.linspace(-12, 12, 2001)
     np.savetxt(path := tmp_path / "P.txt", np.c_[1e13 * np.exp(x), height * np.exp(-2 * x**2)])

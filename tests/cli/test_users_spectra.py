@@ -56,7 +56,8 @@ def test_a_cut_table(inputs, summary):
     said = [
         each for each in summary("run", "--spectrum", inputs / "cut_table.txt")["warnings"] if "table of P_R is" in each
     ]
-    assert [sum(name in each for each in said) for name in ("f_PBH", "h²Ω", "LISA", "μ")] == [1, 1, 1, 0]
+    names = 'f_PBH by the criterion "relativity"', 'f_PBH by the criterion "compaction"', "h²Ω", "LISA", "μ"
+    assert [sum(name in each for each in said) for name in names] == [1, 1, 1, 1, 0]
 
 
 @pytest.mark.slow

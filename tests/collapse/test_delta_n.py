@@ -19,7 +19,7 @@ def test_the_formula(higgs):
     f_pbh = 3.76e8 * 0.5 * 4.78668e-12 / np.sqrt(horizon) * (10.75 / 106.75) ** -0.25
     np.testing.assert_allclose([result.mass, result.beta, result.f_pbh], [horizon / 2, 4.78668e-12, f_pbh], rtol=2e-4)
     assert result.f_pbh_gaussian < 1e-4 * result.f_pbh
-    assert "compaction function" in repr(result)
+    assert "convention" in repr(result) and "relativity" in repr(result)
     with pytest.raises(js.JaxstochError, match="off the classical track"):
         js.abundance(js.HubbleTailored(), 100.0)
     with pytest.raises(js.JaxstochError, match="gamma and g"):

@@ -14,7 +14,7 @@ def models(arguments: argparse.Namespace, report: Report) -> None:
         listed[name] = {"description": entry.description, "source": entry.source, "parameters": parameters}
         report.say(
             name,
-            f"    {entry.description}",
+            f"    {entry.summary}",
             f"    {entry.source}",
             "    " + " ".join(f"{key}={x!r}" for key, x in parameters.items()),
         )

@@ -130,7 +130,7 @@ def _of_relativity(error: TheoryError, outcome: Confrontation, ends: list[float]
         peak = float(result.peak_power)
         text += f" f_PBH = 1 needs a peak P_R of {error.factor * peak:.3g}, and this one is {peak:.3g}."
     if result.tail == "stochastic":
-        text += " The stochastic tail adds up to 5% in power on a smooth model, and far more on a sharp one."
+        text += " The stochastic tail adds up to 5% in power on a smooth model, and 25% or more on a sharp one."
     return text
 
 

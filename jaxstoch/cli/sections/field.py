@@ -100,7 +100,7 @@ def _advice(result: FieldMassFunction, beside: bool, ruled_out: bool) -> str:
             "No f_PBH is reliable here, as the field equation has not converged. Raise --precision patch_points=..., "
             "or let the model run further. P_R itself holds."
         )
-    advice = f"The field equation's f_PBH = {power_of_ten(float(result.log_f_pbh))}"
+    advice = f"For this convention, the field equation's f_PBH = {power_of_ten(float(result.log_f_pbh))}"
     advice += ", and not the one above, whose tail leaves out horizon crossing." * beside or "."
     if Doubt.TRAPPING in doubts:
         advice += " Give that of the trapped patches beside it."

@@ -61,7 +61,7 @@ def background_section(report: Report, arguments: argparse.Namespace, model: Mod
     )
     usr = f"N = {bg.usr[0]:.5f} to {bg.usr[1]:.5f}" if np.isfinite(bg.usr[0]) else "none"
     report.say(
-        f"Model       {name}" + (f": {entry.description} ({entry.source})" if entry else ""),
+        f"Model       {name}" + (f": {entry.summary} ({entry.source})" if entry else ""),
         *(f"  Note      {note}" for note in model.notes),
         f"  Start     N = {bg.n_start:.4f}, φ = {phi[0]:.6g}, {direction} with √(2ε₁) = {speed:.4g}; USR: {usr}",
         f"  Pivot     N = 0, φ = {phi[1]:.6g}: in slow roll, n_s = {bg.n_s:.6f}, r = {bg.r:.6g}, A_s = {bg.a_s:.5g}"
