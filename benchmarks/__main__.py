@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+import shutil
 import sys
 import tempfile
 import warnings
@@ -19,7 +20,7 @@ from tests.reference import Reference, mishra_sahni
 
 from .harness import COLD, HERE, SETTINGS, UnavailableError, baseline, job, output, peer, row, seconds
 from .jobs import EDGES
-from .stages import mass_function, peaks_theory, profiles, waves
+from .stages import mass_function, peaks_theory, profiles, relativity, spribhos, waves
 
 ENOUGH = js.Precision(tolerance=1e-9, max_step=0.3, max_steps=2048, mode_cells=1024)  # for P_R to 1e-4
 
@@ -48,18 +49,20 @@ def sampling():
 def start_up():
     cached = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(SETTINGS.scratch / "cache")}
     cached.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
-    whole = baseline(5 * 10**6) * 1e7
 
     def one(what, words, repeats):
         command = [sys.executable, "-m", "jaxstoch", *words]
         wall = np.median([output(command, env=cached)[1] for _ in range(repeats)])
+        whole = baseline() * 1e7
         row(f"{what} `jaxstoch {' '.join(words[:4])}`", f"{wall:.2f} s", f"{wall / whole:.3f} of 1e7 baseline runs")
 
     tune = ["tune", "mishra-sahni", "--criterion", "compaction", "--free", "A", "--target", "f_pbh=1"]
     one("any", ["--help"], 3)
-    for words in (["run", "mishra-sahni"], tune):
+    for words in (["run", "mishra-sahni"], ["run", "mishra-sahni", "--no-field"], tune):
+        shutil.rmtree(SETTINGS.scratch / "cache", ignore_errors=True)
         one("first", words, 1)
-        one("second", words, 3)
+        one("second", words, 1)
+        one("later", words, 3)
 
     example = re.search(r"```python\n(.*?)```", (HERE.parent / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     wall = output([sys.executable, "-c", f"import os; os.chdir({str(SETTINGS.scratch)!r})\n{example}"], env=COLD)[1]
@@ -164,6 +167,8 @@ SECTIONS = {
         peaks_theory,
         profiles,
         field,
+        relativity,
+        spribhos,
         waves,
         spectra,
         first_passage,

@@ -16,6 +16,7 @@ from .peers import timed
 
 HERE = Path(__file__).resolve().parent
 PEERS = {"sigway": "sigway==1.0.1", "primpy": "primpy", "pyfpt": "pyfpt==1.0.2", "pbhstat": "pbhstat==0.0.6"}
+PEERS["spribhos"] = "sympy"  # the script itself lies beside the baseline
 ONE_CORE = ["taskset", "-c", "0"] if shutil.which("taskset") else None
 COLD = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONDONTWRITEBYTECODE": ""}
 SETTINGS = argparse.Namespace()  # baseline, peers and scratch, as `__main__` sets them
@@ -69,7 +70,7 @@ def peer_python(name):
     python = SETTINGS.peers / "bin" / "python"
     if not python.exists():
         output([sys.executable, "-m", "venv", SETTINGS.peers])
-    output([python, "-m", "pip", "install", PEERS[name.partition("_")[0]]])
+    output([python, "-m", "pip", "install", "numpy", PEERS[name.partition("_")[0]]])
     return python
 
 

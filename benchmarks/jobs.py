@@ -77,6 +77,18 @@ def field_gradient():
     return _under_jit(jax.value_and_grad, "dip", 6, criterion="field", prefactor=False)
 
 
+def relativity_value():
+    return _under_jit(lambda function: function, calls=8, criterion="relativity")
+
+
+def relativity_gradient():
+    return _under_jit(jax.value_and_grad, calls=8, criterion="relativity")
+
+
+def relativity_stochastic():
+    return _under_jit(lambda function: function, criterion="relativity", tail="stochastic")
+
+
 def field_plain():
     times = []
     for name in ("dip", "upward-step"):
@@ -88,10 +100,9 @@ def field_plain():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", js.JaxstochWarning)
-    job = {
-        f.__name__: f
-        for f in (patches, direct, full, passage, value, gradient, field_value, field_gradient, field_plain)
-    }[sys.argv[1]]
+    jobs = patches, direct, full, passage, value, gradient, field_value, field_gradient, field_plain
+    jobs += relativity_value, relativity_gradient, relativity_stochastic
+    job = {f.__name__: f for f in jobs}[sys.argv[1]]
     result = job(*(int(float(x)) for x in sys.argv[2:]))
     # Linux keeps ru_maxrss across exec, so there it would include the parent's memory.
     try:

@@ -1,8 +1,12 @@
 """Time one peer, in the peers' own environment: python peers.py NAME, with JSON on standard input and output."""
 
+import contextlib
+import io
 import json
+import re
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -161,6 +165,22 @@ def pbhstat_peaks(k, power, threshold):
     return {"f_pbh": f * constants.OmegaCDM * 3.76e8 / np.sqrt(constants.Meq / heavier), "mean_mass": mean / heavier}
 
 
+def spribhos(folder, settings):
+    """It is a script, so its settings are replaced in its text. Its threshold is the compaction of a Gaussian K(R)."""
+    text = (Path(folder) / "SPriBHoS.py").read_text(encoding="utf-8")
+    for name, value in settings.items():
+        text, count = re.subn(rf"^{name} = .*", f"{name} = {value}", text, flags=re.MULTILINE)
+        assert count == 1, name
+    sys.path.insert(0, folder)
+    sys.dont_write_bytecode = True
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        exec(text, {})
+    threshold = re.search(r"resolution is given by: (\S+)", printed.getvalue())[1]
+    seconds = re.search(r"--- (\S+) seconds", printed.getvalue())[1]
+    return {"threshold": float(threshold), "seconds": float(seconds)}
+
+
 if __name__ == "__main__":
-    peer = {each.__name__: each for each in (sigway, sigway_waves, primpy, pyfpt, pbhstat, pbhstat_peaks)}[sys.argv[1]]
+    peers = sigway, sigway_waves, primpy, pyfpt, pbhstat, pbhstat_peaks, spribhos
+    peer = {each.__name__: each for each in peers}[sys.argv[1]]
     print(json.dumps(peer(**json.load(sys.stdin))))

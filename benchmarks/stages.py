@@ -1,4 +1,4 @@
-"""The sections of `python -m benchmarks` on the mass function, the profiles and the waves."""
+"""The sections of `python -m benchmarks` on the mass function, relativity, the profiles and the waves."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -6,14 +6,16 @@ from functools import partial
 
 import jax
 import numpy as np
+from scipy.optimize import newton
 
 import jaxstoch as js
 from jaxstoch.collapse.mass_function import as_criterion
 from jaxstoch.compiling.devices import workers
 from jaxstoch.inflation.sources import as_source
+from tests.reference_relativity import from_areal
 from tests.reference_waves import HERTZ, TODAY, log_normal, omega
 
-from .harness import baseline, job, peer, row, seconds
+from .harness import SETTINGS, baseline, job, peer, row, seconds
 
 TUNED = 1.17006036e-3  # the A of mishra-sahni that gives f_PBH = 1
 
@@ -50,6 +52,42 @@ def peaks_theory():
         theirs = peer("pbhstat_peaks", k=k.tolist(), power=power.tolist(), threshold=4 / 3 * (1 - root))
         gaps = f"f_PBH {ours.f_pbh / theirs['f_pbh'] - 1:+.1%}, mass {ours.mean_mass / theirs['mean_mass'] - 1:+.1%}"
         row(f"peaks theory against pbhstat, A = {area}, Δ = {width}", gaps, "")
+
+
+def relativity():
+    def report(what, function, argument, repeats=15):
+        took = seconds(partial(jax.jit(function), argument), repeats)
+        row(what, f"{took * 1e3:.1f} ms", f"{took / baseline():,.0f} baseline runs")
+
+    def of_spectrum(amplitude, **keywords):
+        return js.mass_function(js.log_normal(amplitude, 0.5, 1e13), "relativity", **keywords)
+
+    report("a Gaussian log-normal, jitted", of_spectrum, 0.0085, 50)
+    report("the same with `f_nl`", partial(of_spectrum, f_nl=2.5), 0.004)
+    r = np.linspace(0, 6, 200)
+    report("`collapse_threshold` to 1e-3, jitted", partial(js.collapse_threshold, r), np.exp(-(r**2)))
+    report("`simulate_collapse` with the mass, jitted", partial(js.simulate_collapse, r), 0.85 * np.exp(-(r**2)))
+    for name in ("relativity_value", "relativity_gradient", "relativity_stochastic"):
+        times, each = job(name), baseline()
+        for when in ("first", "later"):
+            row(f"{name}: {when} call", f"{times[when]:.2f} s", f"{times[when] / each:.2g} baseline runs")
+        row("its memory", f"{times['megabytes']:.0f} MB", "")
+
+
+def spribhos():
+    """The critical compaction of a Gaussian K(R). For us that is a root, as ζ is not linear in it."""
+
+    def ours():
+        return newton(lambda x: float(js.collapse_threshold(*from_areal(x, 1))) - 1, 0.45, x1=0.55, tol=2.5e-4)
+
+    took, published = seconds(ours), 0.4973
+    row(f"ours: {ours():.4f} ({ours() / published - 1:+.1e})", f"{took:.2f} s", "")
+    folder = SETTINGS.baseline.parent / "files" / "spribhos"
+    for points, step in ((60, 0.04), (100, 0.016)):  # with fewer points or longer steps its runs break
+        settings = {"N_cheb": points, "dt0": step, "error": 1.25e-4}  # that error is a quarter of its last bracket
+        theirs = peer("spribhos", folder=str(folder), settings=settings)
+        what = f"SPriBHoS with {settings}: {theirs['threshold']:.4f} ({theirs['threshold'] / published - 1:+.1e})"
+        row(what, f"{theirs['seconds']:.0f} s", f"{theirs['seconds'] / took:.0f} × ours")
 
 
 def numpy_patches(patches, seed, runs=2048):

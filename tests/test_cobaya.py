@@ -153,7 +153,7 @@ def test_class_with_hmcode_runs_on_the_table(tmp_path):
 
 @pytest.mark.slow
 def test_black_holes_by_relativity():
-    options = {"model": "dalianis", "mass_function": {"criterion": "relativity"}}
-    model = cobaya_model(options, {"log_f_pbh": None, "mean_mass": None}, camb=False)
-    pbh = js.mass_function(js.catalogue("dalianis"), "relativity")
+    options = {"model": "hubble-tailored", "mass_function": {"criterion": "relativity"}}
+    model = cobaya_model(options, {"n2": 34.7, "log_f_pbh": None, "mean_mass": None}, camb=False)
+    pbh = js.mass_function(js.HubbleTailored(n2=34.7), "relativity")
     np.testing.assert_allclose(model.logposterior({}).derived, [pbh.log_f_pbh, pbh.mean_mass], rtol=3e-3)

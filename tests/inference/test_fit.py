@@ -137,6 +137,16 @@ def test_a_users_template_with_binaries_a_limit_and_failures(data):
 
 
 @pytest.mark.slow
+def test_relativity_cuts_the_amplitude_where_it_gives_all_the_dark_matter():
+    priors = {"amplitude": (0.006, 0.011), "width": 0.5, "k_peak": 1e13}
+    result = quietly(js.log_normal, priors, limits="f_pbh", criterion="relativity", effective_samples=150)
+    assert result.converged and result.samples["amplitude"].max() == approx(
+        0.00847, rel=0.01
+    )  # an independent solver's
+    assert_drawn_from(result.samples["amplitude"], np.linspace(0.006, 0.00847, 100), np.ones(100))
+
+
+@pytest.mark.slow
 def test_the_height_as_a_coordinate_keeps_the_prior_of_the_strength():
     """With data that allow everything, a uniform prior on a stays uniform, though the peak has a pole in a."""
 
