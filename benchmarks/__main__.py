@@ -62,7 +62,6 @@ def start_up():
         shutil.rmtree(SETTINGS.scratch / "cache", ignore_errors=True)
         one("first", words, 1)
         one("second", words, 1)
-        one("later", words, 3)
 
     example = re.search(r"```python\n(.*?)```", (HERE.parent / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     wall = output([sys.executable, "-c", f"import os; os.chdir({str(SETTINGS.scratch)!r})\n{example}"], env=COLD)[1]

@@ -1,6 +1,7 @@
 """Set JAX up, and run one command."""
 
 import argparse
+import importlib
 import re
 import warnings
 
@@ -8,19 +9,7 @@ import jax
 
 from ..base.errors import JaxstochError, JaxstochWarning
 from ..files.cache import use_cache
-from .commands import benchmark, check, fit, merge, models, run, spectrum, tune
 from .report import Report
-
-_COMMANDS = {
-    "run": run.run,
-    "spectrum": spectrum.spectrum,
-    "tune": tune.tune,
-    "fit": fit.fit,
-    "check": check.check,
-    "merge": merge.merge,
-    "models": models.models,
-    "benchmark": benchmark.benchmark,
-}
 
 
 def dispatch(arguments: argparse.Namespace) -> int:
@@ -29,10 +18,12 @@ def dispatch(arguments: argparse.Namespace) -> int:
     if (distributed := getattr(arguments, "distributed", None)) is not None:
         _join(distributed)
     use_cache()
+    # Only this command's module is loaded: those of `fit` take a second.
+    module = importlib.import_module(f".commands.{arguments.command}", __package__)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxstochWarning)
         report = Report(arguments, caught)
-        status = _COMMANDS[arguments.command](arguments, report)
+        status = getattr(module, arguments.command)(arguments, report)
         report.finish()
     return status or 0
 

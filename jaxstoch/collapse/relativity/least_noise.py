@@ -261,7 +261,7 @@ def _likeliest_index(noise: Noise, aim: Aim) -> Array:
     return jnp.argmin(jnp.where(noise.found, aim.cost(noise.size, noise.log_k), jnp.inf))
 
 
-@partial(stage, static_argnums=(4, 5))
+@partial(stage, static_argnums=(4, 5), effort="hot")
 def least_noise(
     peaks: Peaks, curvature: Curvature | None, g: Array | None, aim: Aim, own_peak: bool, precision: Precision
 ) -> tuple[Noise, Likeliest, Saddle]:
