@@ -20,17 +20,6 @@ def tuned(name):
     return js.tune(js.catalogue(name), FREE[name], {"f_pbh": 1.0}, criterion="compaction")
 
 
-def peaks():
-    """The peak that f_PBH = 1 needs, for the shape of the model that is tuned by compaction."""
-    print("| model | solves | ΔN > 1 | Gaussian compaction | own tail | profiles | C_th ± 5% |" + "\n|" + "---|" * 7)
-    for name in FREE:
-        error = js.theory_error(tuned(name).model, key=KEY)
-        factors = (error.delta_n, error.gaussian, error.factor, error.profiles)
-        cells = " | ".join(f"{x * error.mass_function.peak_power:.5f}" for x in factors)
-        swing = f"{error.higher_threshold - 1:+.0%}, {error.lower_threshold - 1:+.0%}"
-        print(f"| `{name}` | {tuned(name).solves} | {cells} | {swing} |", flush=True)
-
-
 def choices():
     """How much each numerical choice changes the P_R that f_PBH = 1 needs, for every catalogue model that is tuned."""
     counts = ("mode_cells", "table_cells", "grid_points", "peak_modes", "k_per_efold", "radii", "compactions")
@@ -150,7 +139,6 @@ if __name__ == "__main__":
     js.use_cache()
     warnings.simplefilter("ignore", js.JaxstochWarning)
     for table in (
-        peaks,
         choices,
         profiles,
         plain_count,

@@ -176,8 +176,9 @@ def catalogue():
         except js.JaxstochError as error:
             row(f"`{name}`", error.status.name)
             continue
-        result, usual = ours.mass_function, js.theory_error(bg, field=True)
+        result, usual = ours.mass_function, js.theory_error(bg, field=True, key=jax.random.key(0))
         others = factor(bg, criterion="relativity"), usual.factor, usual.field, usual.peaks, usual.delta_n
+        others += (usual.profiles,)
         row(
             f"`{name}`",
             f"{result.f_pbh:.3g}",
@@ -185,7 +186,6 @@ def catalogue():
             *(f"{other / ours.factor:.2f}" for other in others),
             f"{usual.mass_function.mean_mass / result.mean_mass:.2f}",
             f"{result.window_error:+.1%}",
-            str(js.Doubt(int(result.doubts)).name),
         )
 
 

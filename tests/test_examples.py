@@ -30,6 +30,7 @@ NUMBER = re.compile(r"(-?\d+\.\d+(?:e[-+]\d+)?)")
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DOTALL)
 # The first three share one potential, and so its compiled code.
 PAGES = ["README.md", "docs/tutorial.md", "docs/models.md", "docs/own-physics.md", "docs/running.md"]
+PAGES += ["docs/relativity.md"]
 SLOW = ("tune", "simulate_collapse", "critical_patch", "most_probable_patch", "trapping")
 WITH_EXAMPLES = [name for name in js.__all__ if ">>>" in (getattr(js, name).__doc__ or "")]
 

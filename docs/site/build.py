@@ -17,7 +17,7 @@ SOURCE, SITE = ROOT / "build" / "site-source", ROOT / "build" / "site"
 CONTENTS = {
     "Start": ["docs/tutorial"],
     "Is my model viable?": ["docs/models", "docs/gallery", "docs/higgs"],
-    "How many black holes?": ["docs/mass-function", "docs/physics", "docs/field"],
+    "How many black holes?": ["docs/relativity", "docs/mass-function", "docs/physics", "docs/field"],
     "Which number do I quote?": ["docs/what-to-quote"],
     "Does it fit the data?": ["docs/observables", "docs/limits", "docs/fits"],
     "How do I bring my own physics?": ["docs/own-physics"],

@@ -17,9 +17,9 @@ DOCS = Path(__file__).resolve().parents[1]
 HEAD = """# Gallery
 
 Every model of `js.catalogue`, with its default parameters. `make gallery` writes this page, and `jaxstoch models` \
-lists the parameters. The first seven were not tuned to an abundance; the others were, by the stochastic process. \
-The mass function is drawn by that process and by [the field equation](field.md#every-model), which is the one to \
-quote where they differ.
+lists the parameters. The first seven were not tuned to an abundance; the others were, by the default convention. \
+The mass function is drawn by that convention, with the tail of the stochastic process and with that of [the field \
+equation](field.md#every-model). [Relativity](relativity.md#what-the-conventions-cost) gives the numbers to quote.
 
 Under each figure are the [doubts](mass-function.md#doubts) and warnings of `spectrum` and `mass_function`. They do \
 not include a comparison with the full stochastic equations, which `check` makes: see [its \
@@ -39,7 +39,7 @@ def by_field(bg, local, ax):
     tops = [float(each.df_dlnm.max()) for each in (local, field)]
     ax.set_ylim(min(tops) / 1e4, max(tops) * 10 ** (1.5 + 0.3 * np.log10(max(tops) / min(tops))))
     with_legend(ax, loc="upper right")
-    return " Quote the field equation." * bool(local.doubts or max(tops) > 10 * min(tops))
+    return " Trust the field equation's tail." * bool(local.doubts or max(tops) > 10 * min(tops))
 
 
 def section(name, entry):
