@@ -59,13 +59,13 @@ _MESSAGES = {
     Doubt.TOO_SHARP: "The transition is too sharp for the method: ε₂ exceeds 3 within a few e-folds of the peak's "
     "horizon crossing, or while the noise acts. Non-Gaussianity made while modes cross the horizon is left out, so the "
     "tail of the distribution, and f_PBH, may be far off. P_R itself holds, and `check` cannot see the error. Use "
-    'mass_function(model, "relativity"), which solves the field equation through horizon crossing; so does the '
-    'convention criterion="field".',
+    'the field equation, which holds through horizon crossing: mass_function(model, "relativity") without '
+    'tail="stochastic", or `jaxstoch run` without --no-field. Among the conventions, it is criterion="field".',
     Doubt.PEAK_NOT_IN_WINDOW: "The modes at the peak of P_R are not coarse-grained between n_ini and n_c, the window "
     "of e-folds in which the noise acts, so the result misses them. Leave n_ini and n_c out, or move them. If the "
     "model ends before then, let it run further.",
     Doubt.SMALL_RADII: "Most of f_PBH comes from radii below r_m/e, where r_m is the radius at which the typical "
-    "compaction function peaks. The collapse threshold was not derived for such radii, and the integral over them "
+    "compaction function peaks. Thresholds and masses were not derived for such patches, and the integral over them "
     "converges slowly. Quote the peak of P_R that your abundance needs, rather than f_PBH.",
     Doubt.LARGE_CURVATURE: "Most of f_PBH comes from curvature perturbations ζ > 3, where the one-dimensional Langevin "
     "equation is not reliable. Quote the peak of P_R that your abundance needs, rather than f_PBH.",
@@ -93,10 +93,11 @@ _MESSAGES = {
     Doubt.STILL_EVOLVING: "The compaction of the most probable patch still changes by more than 1% in an e-fold when "
     "it is read off: its centre is trapped, or the model ends or meets another feature before the patch has settled. "
     "The result may be far off. Let the model run further, and see `trapping` for the chance of a trapped centre.",
-    Doubt.WINDOW_FAILS: "A simulation of the likeliest patch does not confirm the window that counts the black holes: "
-    "the power that it needs differs by more than 5%, or the simulation is undecided. That happens where the profile "
-    "is folded, as by a large negative f_NL, or has two scales. Add the result's `window_error` to your error; "
-    "`critical_patch` gives the least action by simulation alone.",
+    Doubt.WINDOW_FAILS: "The window that counts the black holes is not confirmed. Either a simulation of the likeliest "
+    "patch is undecided, or needs a power that differs by more than 5%; or the patch is unlike those whose masses were "
+    "simulated. That happens where the profile is folded, as by a large negative f_NL, or has two scales. Add the "
+    "result's `window_error` to your error. `critical_patch` gives the least action by simulation alone, and "
+    "`simulate_collapse` the mass.",
 }
 
 

@@ -156,14 +156,15 @@ _MESSAGES = {
     "its largest value; or its first r is not near the centre. Give ζ at more radii, from r = 0, and smooth any step.",
     Status.COLLAPSE_UNRESOLVED: "The simulation of collapse is not resolved: the profile has features finer than the "
     "grid, or a shock broke Einstein's constraint before the patch's fate was known. That also happens within about "
-    "1e-4 of the threshold. Raise Precision(collapse_points=...), which is 128 by default, or smooth the profile. For "
-    "a threshold, raise rtol.",
+    "1e-5 of the threshold. Raise Precision(collapse_points=...), which is 128 by default, or smooth the profile. For "
+    "a threshold, raise rtol. A deep void, with ζ < 0, always makes such a shock.",
     Status.COLLAPSE_UNDECIDED: "The simulation of collapse ran out of steps before the patch had either dispersed or "
     "made a black hole. That happens in deep voids, and with features of very different sizes: simulate each alone.",
     Status.NO_MASS: "The patch makes a black hole, but its accretion is not resolved, so its mass is not known. Raise "
     "Precision(collapse_points=...), which is 128 by default.",
     Status.NO_COLLAPSE: "No fluctuation was found that collapses. The map ζ = F(X) may stay too low, as with a large "
-    "negative f_nl and a narrow spectrum, or trap the patch first. Check f_nl, eps2 or curvature_map.",
+    "negative f_nl and a narrow spectrum, or trap the patch first; or it is so folded or steep that the search "
+    "failed. Check f_nl, eps2 or curvature_map.",
 }
 
 

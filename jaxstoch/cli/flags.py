@@ -146,7 +146,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--unit", metavar="UNIT", help="of that table's k: 1/Mpc, h/Mpc, 1/s, Hz, planck, or the 1/Mpc in one unit")
     add(
         "--criterion", choices=CRITERIA, default="compaction",
-        help="of collapse. By default the answer is by relativity, and the summary's mass_function by compaction",
+        help="of collapse. By default the answer is by relativity, or by compaction if that finds no collapse. The "
+        "summary's mass_function is then by compaction",
     )  # fmt: skip
     add(
         "--field", action=argparse.BooleanOptionalAction,

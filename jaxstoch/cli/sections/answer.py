@@ -77,6 +77,8 @@ def _range_of(answer: Answer) -> list[float]:
     """The least and the largest ln f_PBH within the error."""
     if answer.error is not None:
         share = answer.error.relative_error
+        if not math.isfinite(share):
+            return [math.nan, math.nan]
         return [answer.scalings["factor"](math.exp(sign * share)) for sign in (-1, 1)]
     return [answer.scalings[name](1.0) if name in answer.scalings else math.nan for name in _THRESHOLDS]
 

@@ -94,6 +94,10 @@ class Relativity(Criterion):
         trapping = None if bubbles is None else likeliest(bubbles, self.g, source.samples.status)
         return Solved(peaks, noise, patch, tails.doubts, tails.status, trapping=trapping)
 
+    @property
+    def _function(self) -> Pointwise | None:
+        return self.curvature_map if isinstance(self.curvature_map, Pointwise) else None
+
     def _by_map(self, source: Source, peaks: Peaks, aim: Aim, coarse: bool) -> tuple[Solved, Saddle]:
         tail = self.tail_of(source)
         if tail == "gaussian":
@@ -101,8 +105,7 @@ class Relativity(Criterion):
             none = np.zeros(source.precision.peaks, np.int32)
             return Solved(peaks, noise, patch, doubts=none, status=none), saddle
         tails = self.curvature_map.tails(source, peaks, coarse)
-        function = self.curvature_map if isinstance(self.curvature_map, Pointwise) else None
-        curvature = Curvature(tails.curvature, function)
+        curvature = Curvature(tails.curvature, self._function)
         noise, patch, saddle = least_noise(peaks, curvature, self.g, aim, tail == "stochastic", source.precision)
         return Solved(peaks, noise, patch, tails.doubts, tails.status, tails.free, tails.window), saddle
 
@@ -117,7 +120,7 @@ class Relativity(Criterion):
             peak = jax.tree.map(lambda x: np.asarray(x)[solved.main], solved.peaks.each)
             return float(log_prefactor(*at_peak(source, peak, self.g, DARK_MATTER).saddle))
         saddle = self._by_map(source, solved.peaks, DARK_MATTER, coarse=False)[1]
-        return log_determinant(saddle, solved.likeliest.log_k, self.g)
+        return log_determinant(saddle, self._function, solved.likeliest.log_k, self.g)
 
     def against_power(self, source: Source) -> tuple[RelativityMassFunction, dict[str, LogAbundance]]:
         """The shapes of the spectrum and of the potential are held fixed, and the vacuum's noise is scaled."""

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from ...compiling.stages import stage
+from ..maps.function import Pointwise
+from .curvature import Curvature
 from .evolution import Universe
 from .least_noise import Saddle
 from .result import RelativityMassFunction
@@ -60,21 +62,20 @@ def compile_window_check(g: Array | None, points: int) -> None:
 
 
 @stage
-def _derivatives(saddle: Saddle, log_k: Array, g: Array | None) -> tuple[Array, Array]:
+def _derivatives(saddle: Saddle, curvature: Curvature, log_k: Array, g: Array | None) -> tuple[Array, Array]:
     """The first and the second derivative of the windowed curvature by X, at each of `RADII`."""
-    assert saddle.curvature is not None
     x = saddle.shells.gaussian(saddle.chi, RADII)
-    (_, slope), (_, bend) = jax.jvp(saddle.curvature.__call__, (x,), (jnp.ones_like(x),))
+    (_, slope), (_, bend) = jax.jvp(curvature.__call__, (x,), (jnp.ones_like(x),))
     return window_at(log_k, g) * slope, window_at(log_k, g) * bend
 
 
-def log_determinant(saddle: Saddle, log_k: Array, g: Array | None) -> float:
+def log_determinant(saddle: Saddle, function: Pointwise | None, log_k: Array, g: Array | None) -> float:
     """ln of the factor by which fluctuations about a map's patch multiply its probability, as in `log_prefactor`."""
     from scipy.special import spherical_jn  # slow to import
 
-    if saddle.curvature is None:
+    if saddle.pieces is None:
         return 0.0
-    first, second = map(np.asarray, _derivatives(saddle, log_k, g))
+    first, second = map(np.asarray, _derivatives(saddle, Curvature(saddle.pieces, function), log_k, g))
     x, variances = map(np.asarray, saddle.shells)
     waves = spherical_jn(np.arange(_PARTIAL_WAVES)[:, None, None], np.outer(RADII, x))
     covariances = (waves * variances) @ waves.swapaxes(1, 2)

@@ -16,12 +16,14 @@ from ...base.precision import Precision
 from ...compiling.stages import stage
 from ...inflation.peaks import Peaks
 from ...numerics.batches import in_any, where_needed
+from ..maps.pieces import Pieces
 from .curvature import Curvature
 from .window import FAR_RADIUS, RADII, SHAPE_RADIUS, patch_grid, sinc, window_at
 
 _LONGEST, _SHORTEST = -4.0, 2.5  # ln ks of the shells. Longer modes are one constant, and the window hides shorter ones
 _REACH = np.array([1e-4, 5e-3, 0.2, 1, 1, 1, 0.02, 0, 0])  # the most W² for modes 4 e-folds longer to 4 shorter
 _NEGLIGIBLE = 5e-5  # of the largest windowed variance: the steepest map cannot make up for less
+_EMPTY = 1e-100  # the variance of a shell without power, which keeps the inner products positive
 _FIRST_CENTRE = 0.2  # the X(0) from which a search starts; it is below where maps turn or diverge
 _MOST_GROWTH = 1.5  # of |ξ| in one step
 _SETTLED = 1e-6  # the step, as a share of |ξ|, that ends a search
@@ -30,6 +32,8 @@ _MOST_STEPS = 80
 _HOPELESS = 4.0  # times the least |ξ| of its block: a search that gets this far is given up
 _RELAXATION = 0.02, 1.5  # the range of the share of a step that is taken
 _LAST_STEPS = 6  # are taken with derivatives, which converge as the search did
+_CAUTION = 0.8  # times the search's last relaxation, which they keep
+_MOST_TURN = 0.45  # radians from one scale to the next. A search that turns more has jumped to another minimum
 
 
 class Noise(NamedTuple):
@@ -111,11 +115,11 @@ class Shells(NamedTuple):
 
 
 class Saddle(NamedTuple):
-    """The likeliest patch as its shells, their χ and its map, from which its fluctuations follow."""
+    """The likeliest patch as its shells, their χ and its map's pieces, from which its fluctuations follow."""
 
     shells: Shells
     chi: Array
-    curvature: Curvature | None
+    pieces: Pieces | None
 
 
 def _shells_at(log_k: Array, weights: Array, index: Array, per_efold: int) -> Shells:
@@ -124,7 +128,7 @@ def _shells_at(log_k: Array, weights: Array, index: Array, per_efold: int) -> Sh
     log_x = offsets * (log_k[1] - log_k[0])
     variances = weights.at[index[..., None] + offsets].get(mode="fill", fill_value=0.0, wrap_negative_indices=False)
     longer = jnp.cumsum(weights).at[index + offsets[0]].get(mode="fill", fill_value=0.0, wrap_negative_indices=False)
-    return Shells(jnp.exp(log_x), variances.at[..., 0].set(longer) * (log_x < _SHORTEST) + 1e-100)
+    return Shells(jnp.exp(log_x), variances.at[..., 0].set(longer) * (log_x < _SHORTEST) + _EMPTY)
 
 
 class _Search(NamedTuple):
@@ -200,12 +204,19 @@ def _solved(shells: Shells, window: Array, curvature: Curvature | None) -> Solut
 
     search = _searched(*lax.stop_gradient((shells, window, curvature)))
     found = search.step < _ROUGHLY
-    usable = jnp.where(found, search.chi, 1.0)
-    search = search._replace(chi=usable, relaxation=jnp.minimum(search.relaxation, 1.0) * 0.8 * found)
+
+    # A search that failed must stay finite, for the derivatives of the others. It copies the other sign's; or it
+    # stands still, without the negative weights that the lattice has beside a spike.
+    search = jax.tree.map(lambda x: jnp.where(found, x, x[::-1]), search)
+    either = found.any(0)
+    shells = shells._replace(variances=jnp.where(either, shells.variances, jnp.abs(shells.variances)))
+    relaxation = jnp.where(either, _CAUTION * jnp.minimum(search.relaxation, 1.0), 0.0)
+    search = search._replace(chi=jnp.where(either, search.chi, 1.0), relaxation=relaxation)
     search = lax.fori_loop(0, _LAST_STEPS, lambda _, now: _improved(shells, window, curvature, now, False), search)
 
     actions = shells.dot(search.chi, search.chi)
-    found &= actions > 0
+    found &= search.step < _ROUGHLY  # on a folded map the last steps can run away
+    found &= (actions > 0) & (actions < _EMPTY**-0.5)  # a larger one is made of the shells that have no power
     best = jnp.argmin(jnp.where(found, actions, jnp.inf), axis=0)[None]
     chi, action = jnp.take_along_axis(search.chi, best, 0)[0], jnp.take_along_axis(actions, best, 0)[0]
     apart = found & (shells.dot(search.chi, chi) < 0)
@@ -230,16 +241,25 @@ def _of_block(log_k: Array, shells: Shells, window: Array, curvature: Curvature 
 
     # At the next scale, one mode is one shell further back.
     direction = jnp.pad(chi / size, ((0, 0), (1, 1)), mode="edge")
-    turn = jnp.pad(direction[2:, :-2] - direction[:-2, 2:], ((1, 1), (0, 0))) / (2 * (log_k[1] - log_k[0]))
+    before, here, after = direction[:-2, 2:], direction[1:-1, 1:-1], direction[2:, :-2]
+    inner = shells._replace(variances=shells.variances[1:-1])
+    before, after = (x * jnp.sign(inner.dot(x, here)) for x in (before, after))  # an even map takes either sign
+    spacing = log_k[1] - log_k[0]
+    turn = jnp.pad(after - before, ((1, 1), (0, 0))) / (2 * spacing)
+    turning = shells.dot(turn, turn)[:, 0]
+
+    def shape_of(chi: Array) -> Array:
+        return _profile_of(shells, chi, curvature, np.array([SHAPE_RADIUS]))[:, 0]
+
     noise = Noise(
         log_k=log_k,
-        found=found & jnp.roll(found, 1) & jnp.roll(found, -1),
+        found=found & jnp.roll(found, 1) & jnp.roll(found, -1) & (turning * spacing**2 < _MOST_TURN**2),
         size=size[:, 0],
         rise=rise,
         k_squared=shells.dot(chi, shells.x**2 * chi)[:, 0] / size[:, 0] ** 2,
-        turning=shells.dot(turn, turn)[:, 0],
+        turning=turning,
         shape=near - far,
-        tilt=shells.gaussian(turn, np.array([SHAPE_RADIUS]))[:, 0],
+        tilt=jax.jvp(shape_of, (chi,), (turn,))[1],
         far=far,
         centre=centre,
         copies=copies,
@@ -289,6 +309,7 @@ def least_noise(
     owner = owners[best // per_efold]
     shells = _shells_at(lattice, weights[owner], blocks[0, 0] + best, per_efold)
     own = None if curvature is None else curvature.of_peak(owner)
-    saddle = lax.stop_gradient(Saddle(shells, chis[best // per_efold], own))
-    zeta = _profile_of(*saddle, patch_grid(precision.collapse_points).r)
+    shells, chi, own = lax.stop_gradient((shells, chis[best // per_efold], own))
+    zeta = _profile_of(shells, chi, own, patch_grid(precision.collapse_points).r)
+    saddle = Saddle(shells, chi, None if own is None else own.pieces)
     return noise, Likeliest(noise.log_k[best], noise.size[best], noise.rise[best], zeta), saddle

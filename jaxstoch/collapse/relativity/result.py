@@ -28,7 +28,7 @@ from ..validity import validated
 from .count import cells_of, curves_of
 from .evolution import INNER_SHARE
 from .least_noise import Likeliest, Noise
-from .window import COMPACTION_RADIUS, patch_grid
+from .window import COMPACTION_RADIUS, SHAPES, patch_grid
 
 _COMPARABLE = math.log(0.1)  # of f_PBH: trapped patches lack a prefactor, so they may outweigh it from here on
 _SMALL = 0.4  # the rms ks below which a patch is e times smaller than its modes would make it
@@ -144,6 +144,7 @@ def result_of(source: Source, solved: Solved, g: Array | None, tail: str) -> Rel
     doubts = solved.doubts[solved.main] | flags(
         (small_radii > 0.5, Doubt.SMALL_RADII),
         ((large_curvature > 0.5) & (tail == "stochastic"), Doubt.LARGE_CURVATURE),
+        (shares @ (noise.shape[1:] < SHAPES[0]) > 0.5, Doubt.WINDOW_FAILS),  # only a folded map digs such a moat
         (peaks.more & (tail in ("field", "stochastic")), Doubt.MORE_PEAKS),
         (stopped & (log_k_made > source.samples.log_k[-1] - _LAST_EFOLDS), Doubt.PEAK_OUTSIDE),
     )

@@ -25,7 +25,7 @@ RADII = 0.25 * np.arange(1, 33)  # the ρ of the weights. Nothing beyond 6.5 rea
 COMPACTION_RADIUS = 2.28  # where the compaction of the window's own patch is largest
 # κ follows the curvature that is left at this radius, over that far outside: it tells how much there is to accrete.
 SHAPE_RADIUS, FAR_RADIUS = 3.0, 40.0
-_SHAPES = -0.1, 0.4  # the range of that curvature in which the table's parabola is used
+SHAPES = -0.1, 0.4  # the range of that curvature in which the table's parabola is used
 _CORE, _SMALLEST_PART, _FADED_AT = 0.55, 1.3, 30.0  # as `checked_profile` would choose them for the window's patch
 _NOISY = 8.0  # the x from which W is below 1e-3, and a simulation's normal is the noise of its grid
 _OUTSKIRTS = (RADII > 5) / (RADII > 5).sum()  # the weights of a mean that stands for the longest modes
@@ -112,5 +112,5 @@ def _parabolas() -> np.ndarray:
 def log_kappa(log_k: Array, g: Array | None, shape: Array) -> Array:
     """ln κ of patches with this curvature at `SHAPE_RADIUS`."""
     bend, slope, level = jnp.moveaxis(_at_epoch(_parabolas(), log_k, g), -1, 0)
-    shape = jnp.clip(shape, *_SHAPES)
+    shape = jnp.clip(shape, *SHAPES)
     return level + slope * shape + bend * shape**2

@@ -127,9 +127,30 @@ def test_the_qcd_crossover_makes_more_black_holes():
 
 @pytest.mark.slow
 def test_a_folded_profile_is_a_doubt():
-    with pytest.warns(js.JaxstochWarning, match="does not confirm the window"):
+    with pytest.warns(js.JaxstochWarning, match="window that counts"):
         result = black_holes(peak(0.01), f_nl=-1.0)
     assert int(result.doubts) == js.Doubt.WINDOW_FAILS and result.window_error < -0.05
+
+
+@pytest.mark.slow
+def test_a_folded_map_is_smooth_and_in_doubt_under_jit_too():
+    of_f_nl = jax.jit(lambda f_nl: black_holes(peak(0.02, 0.3), f_nl=f_nl))
+    results = [of_f_nl(f_nl) for f_nl in np.arange(-1.5, -2.15, -0.1)]
+    assert np.abs(np.diff([result.log_f_pbh for result in results], 2)).max() < 1
+    assert all(int(result.doubts) & js.Doubt.WINDOW_FAILS for result in results)
+    assert not of_f_nl(-0.3).doubts
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("power", [peak(0.005, 0.03), 0.01 * (np.abs(np.log(K / 1e13)) < 0.5)], ids=["spike", "box"])
+def test_maps_that_change_nothing(power):
+    gaussian = black_holes(power)
+    for keywords in ({"f_nl": 0.0}, {"curvature_map": lambda x: -x}):
+        mapped = black_holes(power, **keywords)
+        assert mapped.log_f_pbh == approx(gaussian.log_f_pbh, abs=2e-3)
+        assert mapped.mean_mass == approx(gaussian.mean_mass, rel=1e-3) and np.isfinite(mapped.error)
+    slope = jax.grad(lambda factor: black_holes(factor * power, f_nl=0.0).log_f_pbh)(1.0)
+    assert slope == approx(gaussian.log_f_slope, rel=0.02)
 
 
 @pytest.mark.slow
