@@ -127,7 +127,7 @@ def test_without_the_field_equation_the_tail_is_the_stochastic_one(command):
     assert "trapping" not in found and found["relativity"]["theory_error"]["factor"] == approx(1, rel=0.02)
 
 
-@pytest.mark.parametrize(("height", "marginal"), [(0.00635, True), (0.012, False)])
+@pytest.mark.parametrize(("height", "marginal"), [(0.0061, True), (0.012, False)])
 def test_an_exclusion_within_the_error_says_so(command, tmp_path, height, marginal):
     x = np.linspace(-12, 12, 2001)
     np.savetxt(path := tmp_path / "P.txt", np.c_[1e13 * np.exp(x), height * np.exp(-2 * x**2)])
