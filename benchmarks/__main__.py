@@ -18,7 +18,7 @@ from jaxstoch.base.precision import DEFAULT
 from jaxstoch.files.cache import cpu
 from tests.reference import Reference, mishra_sahni
 
-from .harness import COLD, HERE, SETTINGS, UnavailableError, baseline, job, output, peer, row, seconds
+from .harness import COLD, HERE, SETTINGS, UnavailableError, baseline, first_and_later, job, output, peer, row, seconds
 from .jobs import EDGES
 from .stages import mass_function, peaks_theory, profiles, relativity, spribhos, waves
 
@@ -149,10 +149,7 @@ def field():
         "field_gradient": "the same with its gradient",
         "field_plain": "in plain Python, with the prefactor and a second resolution",
     }.items():
-        times, each = job(name), baseline()
-        for when in ("first", "later"):
-            row(f"{what}: {when} call", f"{times[when]:.2f} s", f"{times[when] / each:.2g} baseline runs")
-        row("its memory", f"{times['megabytes']:.0f} MB", "")
+        first_and_later(what, name)
 
 
 SECTIONS = {

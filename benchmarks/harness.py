@@ -52,6 +52,14 @@ def job(*arguments, one_core=False):
     return json.loads(text) | {"wall": wall}
 
 
+def first_and_later(what, name):
+    """The rows of a job that times its first call and its later ones."""
+    times, each = job(name), baseline()
+    for when in ("first", "later"):
+        row(f"{what}: {when} call", f"{times[when]:.2f} s", f"{times[when] / each:.2g} baseline runs")
+    row("its memory", f"{times['megabytes']:.0f} MB", "")
+
+
 @cache
 def baseline_program():
     if not (SETTINGS.baseline.exists() and shutil.which("g++")):

@@ -36,15 +36,15 @@ def thresholds():
         row(f"K(R), q = {q}", f"{critical_compaction(partial(js.collapse_threshold, rtol=2e-4), q):.4f}")
 
 
-def _threshold_on(points, width):
+def _threshold_on(points):
     profile = checked_profile(R, GAUSSIAN, jnp.asarray(G), points)
-    return profile, bracketed(profile.universe, profile.zeta, jnp.array(0.796), jnp.array(1e-3), jnp.array(width))
+    return profile, bracketed(profile.universe, profile.zeta, jnp.array(0.796), jnp.array(1e-3), jnp.array(1e-7))
 
 
 def convergence():
     found = []
     for points in (64, 128, 256, 512):
-        bracket = _threshold_on(points, 1e-7)[1]
+        bracket = _threshold_on(points)[1]
         runs = [
             js.simulate_collapse(R, mu * GAUSSIAN, precision=js.Precision(collapse_points=points)) for mu in (0.7, 0.9)
         ]
@@ -89,7 +89,7 @@ def exponent():
 
     deficits = np.geomspace(1e-5, 1e-2, 13)
     for points in (256, 512):
-        profile, bracket = _threshold_on(points, 1e-7)
+        profile, bracket = _threshold_on(points)
         below = jnp.exp(bracket.dispersed) * profile.zeta
         highest = np.array([highest_log_density(profile.universe, (1 - deficit) * below) for deficit in deficits])
         for last in (13, 9):

@@ -15,7 +15,7 @@ from jaxstoch.inflation.sources import as_source
 from tests.reference_relativity import from_areal
 from tests.reference_waves import HERTZ, TODAY, log_normal, omega
 
-from .harness import SETTINGS, baseline, job, peer, row, seconds
+from .harness import SETTINGS, baseline, first_and_later, job, peer, row, seconds
 
 TUNED = 1.17006036e-3  # the A of mishra-sahni that gives f_PBH = 1
 
@@ -68,10 +68,7 @@ def relativity():
     report("`collapse_threshold` to 1e-3, jitted", partial(js.collapse_threshold, r), np.exp(-(r**2)))
     report("`simulate_collapse` with the mass, jitted", partial(js.simulate_collapse, r), 0.85 * np.exp(-(r**2)))
     for name in ("relativity_value", "relativity_gradient", "relativity_stochastic"):
-        times, each = job(name), baseline()
-        for when in ("first", "later"):
-            row(f"{name}: {when} call", f"{times[when]:.2f} s", f"{times[when] / each:.2g} baseline runs")
-        row("its memory", f"{times['megabytes']:.0f} MB", "")
+        first_and_later(name, name)
 
 
 def spribhos():

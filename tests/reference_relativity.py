@@ -7,6 +7,8 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 from scipy.stats import norm
 
+from tests.reference_waves import log_normal
+
 # The window W(ks) of an independent solver, for the patch whose compaction is largest at r = 2.28 s.
 WINDOW_X = np.array([0.2, 0.3, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4])
 WINDOW = np.array([0.149, 0.324, 0.785, 1.343, 1.625, 1.556, 1.257, 0.625, 0.296, 0.125, 0.023])
@@ -27,11 +29,6 @@ def critical_compaction(factor_of, q):
     return brentq(lambda compaction: float(factor_of(*from_areal(compaction, q))) - 1, 0.44, 0.6, xtol=2e-5)
 
 
-def log_normal(k, width):
-    """Of unit area, with its peak at k = 1."""
-    return np.exp(-(np.log(k) ** 2) / (2 * width**2)) / (np.sqrt(2 * np.pi) * width)
-
-
 def maxima_in_a_box(window, width, seed, points=128, k_peak=0.5):
     """The heights of the windowed field's high maxima in space and ln s, over its largest σ; and the box's volume.
 
@@ -40,12 +37,12 @@ def maxima_in_a_box(window, width, seed, points=128, k_peak=0.5):
     along = 2 * np.pi * fft.fftfreq(points) / k_peak
     k = np.sqrt(along[:, None, None] ** 2 + along[:, None] ** 2 + along[: points // 2 + 1] ** 2).clip(1e-6)
     white = fft.rfftn(np.random.default_rng(seed).standard_normal((points,) * 3, np.float32))
-    modes = white * np.sqrt(2 * np.pi**2 * log_normal(k, width) / (k * k_peak) ** 3).astype(np.float32)
+    modes = white * np.sqrt(2 * np.pi**2 * log_normal(k, 1, width, centre=1) / (k * k_peak) ** 3).astype(np.float32)
     scales = np.exp(np.arange(-1.05, 1.1, 0.15))
 
     def variance(scale):
         log_k = np.linspace(-5, 3, 2000)
-        return np.trapezoid(log_normal(np.exp(log_k), width) * window(scale * np.exp(log_k)) ** 2, log_k)
+        return np.trapezoid(log_normal(np.exp(log_k), 1, width, centre=1) * window(scale * np.exp(log_k)) ** 2, log_k)
 
     sigma = np.sqrt(CubicSpline(scales, [variance(scale) for scale in scales])(np.linspace(0.5, 2, 1000)).max())
     field = np.stack([fft.irfftn(modes * window(scale * k).astype(np.float32)) for scale in scales]) / sigma
@@ -69,7 +66,7 @@ def number_density(mass_function, horizon_mass):
 def high_maxima(window, amplitude, width):
     """Their number in a volume 1/k_peak³, for a Gaussian log-normal: a sum over ln s and the excess ε."""
     log_k, log_s, excess = np.linspace(-7, 6, 2600), np.linspace(-2.5, 2.5, 1001), np.linspace(0, 0.8, 1601)[:, None]
-    sigmas = np.sqrt(amplitude * log_normal(np.exp(log_k), width) * (log_k[1] - log_k[0]))
+    sigmas = np.sqrt(log_normal(np.exp(log_k), amplitude, width, centre=1) * (log_k[1] - log_k[0]))
     gradient = sigmas * window(np.exp(log_s[:, None] + log_k))
     least = 1 / np.linalg.norm(gradient, axis=1)
     direction = gradient * least[:, None]

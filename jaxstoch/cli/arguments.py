@@ -182,6 +182,11 @@ def _of_conventions(arguments: argparse.Namespace) -> list[str]:
     return ["critical_k", "no_transfer", *shared_with_delta_n]
 
 
+def wants_summary(arguments: argparse.Namespace) -> bool:
+    """Whether it is printed or written. What only it holds is otherwise not computed."""
+    return arguments.json or arguments.out is not None
+
+
 def wants_diagnostics(arguments: argparse.Namespace, criterion: Criterion) -> bool:
     """Whether `run` prints the paper's calculation: if asked, or given a flag that would otherwise change nothing."""
     theirs = {"threshold", "gamma", *process_keywords(arguments)} - criterion_keywords(arguments).keys()

@@ -1,6 +1,7 @@
 """How far the abundance rests on choices of theory, as the power that each would need."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +17,7 @@ from ..base.failures import raise_on_failure, unreported
 from ..base.precision import Precision
 from ..base.summary import Summarised
 from ..base.tracing import is_eager
-from ..compiling.devices import side_by_side
+from ..compiling.devices import in_threads
 from ..inflation.sources import Source, as_source
 from .criteria.delta_n import DeltaN
 from .criteria.field.criterion import FieldMassFunction
@@ -229,10 +230,12 @@ def open_errors(criterion: Relativity, source: Source, result: Any, scalings: Sc
     """What relativity leaves open, from what its `against_power` gave."""
     raise_on_failure(result.status, criterion.remark_on_failure(result))
     guess = USUAL_PEAK / float(result.peak_power)
-    result, factors = side_by_side(
-        partial(criterion.verified, source, result),
-        lambda: {name: needed_factor(log_f, guess) for name, log_f in scalings.items()},
-    )
+
+    def needed_factors() -> dict[str, float]:
+        return {name: needed_factor(log_f, guess) for name, log_f in scalings.items()}
+
+    # Both compile, and XLA's compiler mostly keeps to one core.
+    result, factors = in_threads(operator.call, [partial(criterion.verified, source, result), needed_factors])
     warn_of(result.doubts)
     by_field = result.tail == "field"
     return TheoryError(

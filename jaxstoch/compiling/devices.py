@@ -92,11 +92,6 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any
         return list(pool.map(as_the_caller(function), items))
 
 
-def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
-    """The result of each task. Tasks that compile gain most, as XLA's compiler mostly keeps to one core."""
-    return in_threads(lambda task: task(), tasks)
-
-
 def on_all_devices(function: Callable[..., Any], devices: tuple[Any, ...], **options: Any) -> Callable[..., Any]:
     """Run `function` on these devices of every process, with shared inputs and outputs; the axis is "devices"."""
     mesh, shared = Mesh(np.array(devices), ("devices",)), PartitionSpec()

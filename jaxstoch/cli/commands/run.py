@@ -28,6 +28,7 @@ from ..arguments import (
     refuse_model,
     relativity_keywords,
     wants_diagnostics,
+    wants_summary,
 )
 from ..report import Report
 from ..sections.answer import answer_section
@@ -45,7 +46,7 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
     by_delta_n = delta_n_criterion(**delta_n_keywords(arguments), **process_keywords(arguments))
     bounds, found = read_bounds(*arguments.bounds), dict[str, Any]()
     diagnostics = wants_diagnostics(arguments, criterion)
-    needed = diagnostics or arguments.json or report.folder is not None  # the paper's calculation
+    needed = diagnostics or wants_summary(arguments)  # the paper's calculation
 
     def black_holes(report: Report) -> None:
         found["pbh"], answer = black_holes_section(report, arguments, criterion, by_delta_n, source, bounds)

@@ -12,7 +12,7 @@ from ...collapse.mass_function import as_criterion, checked_black_holes
 from ...collapse.theory_error import Scalings, error_of, field_beside, wants_field
 from ...constraints.limits import Bounds
 from ...inflation.sources import Source
-from ..arguments import answers_by_relativity, criterion_keywords, relativity_keywords, wants_diagnostics
+from ..arguments import answers_by_relativity, criterion_keywords, relativity_keywords, wants_diagnostics, wants_summary
 from ..report import Report
 from .answer import Answer
 from .field import field_section, has_converged, trapped_prevail
@@ -40,7 +40,7 @@ def black_holes_section(
     if "criterion" in arguments.given:
         mass_function_section(report, answer.result, bounds)
         report.add(theory_error=factors_of(answer))
-    elif diagnostics or arguments.json or report.folder is not None:
+    elif diagnostics or wants_summary(arguments):
         with report.only_if(diagnostics):
             _by_convention(report, arguments, criterion, delta_n, source, bounds)
     relativity_section(report, answer, bounds, relativity_keywords(arguments).get("g"))

@@ -16,7 +16,7 @@ from ...collapse.relativity.simulation import simulated
 from ...collapse.theory_error import OPEN_IN_RELATIVITY, open_errors
 from ...constraints.limits import Bounds
 from ...inflation.sources import Source
-from ..arguments import relativity_keywords
+from ..arguments import relativity_keywords, wants_summary
 from ..report import Report
 from .answer import Answer
 from .field import trapped_prevail, trapping_section
@@ -41,7 +41,7 @@ def relativity_answer(arguments: argparse.Namespace, source: Source) -> Answer |
             result, scalings = criterion.against_power(source)
     if result.status and "criterion" not in arguments.given:
         return None
-    if not arguments.json and arguments.out is None:  # only the summary has it
+    if not wants_summary(arguments):
         del scalings["gaussian"]
     error = open_errors(criterion, source, result, scalings)
     by_field = error.by_field or by_field  # type: ignore[assignment]

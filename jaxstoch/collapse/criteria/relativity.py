@@ -1,6 +1,7 @@
 """Collapse by general relativity: the window of the simulations, and a count of its maxima."""
 
 import math
+import operator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, ClassVar, Self
@@ -15,7 +16,7 @@ from ...base.choices import TAILS
 from ...base.doubts import Doubt
 from ...base.errors import JaxstochError
 from ...base.tracing import static
-from ...compiling.devices import side_by_side
+from ...compiling.devices import in_threads
 from ...inflation.peaks import Peaks, find_peaks
 from ...inflation.sources import Source, with_coarse_modes
 from ...stochastic.steps import process_options
@@ -150,7 +151,7 @@ class Relativity(Criterion):
             warn_unresolved(abs(gap) / slope)
             return gap
 
-        gap, check = side_by_side(change_of_log_f, partial(window_check, result, self.g))
+        gap, check = in_threads(operator.call, [change_of_log_f, partial(window_check, result, self.g)])
         doubts = int(result.doubts) | (0 if check.worst < _CONFIRMED else Doubt.WINDOW_FAILS)
         errors = {"window_error": check.error, "error": -gap / slope, "doubts": np.int32(doubts)}
         return replace(result, **jax.device_put(errors))
