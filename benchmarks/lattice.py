@@ -16,7 +16,8 @@ from scipy.special import ndtr
 
 import jaxstoch as js
 from jaxstoch.inflation.background import log_hubble_pivot
-from jaxstoch.inflation.mode_equation import mesh_of, mode_functions
+from jaxstoch.inflation.mesh import mesh_of
+from jaxstoch.inflation.mode_equation import mode_functions
 
 jax.config.update("jax_enable_x64", True)
 SIDE, SPACING, SHORTEST = 64, 0.4, 4.0  # points; and h and the largest k, in units of the peak's k

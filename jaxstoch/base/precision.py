@@ -1,9 +1,13 @@
 """The numerical settings that users can change. tests/base/test_precision.py justifies their defaults."""
 
+import math
+import numbers
 from dataclasses import dataclass
 
 from .arguments import require_count
 from .errors import JaxstochError
+
+DEEPEST_RUNGE_KUTTA = 100.0  # k/aH. The mesh grows in proportion, and the modes then take 25 times as long
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,10 @@ class Precision:
         patch_radii: Radii at which the field equation is solved, for the mass function of each peak.
         wave_points: Quasi-Monte Carlo points at each frequency of non-Gaussian waves, rounded up to a power of two.
         collapse_points: Radial points of a simulation of collapse. More also shorten its steps and start it earlier.
+        runge_kutta_depth: The k/aH below which a mode takes Runge–Kutta steps, from 1 to 100. Deeper inside the
+            horizon it takes closed-form ones. The time steps shorten in proportion. With `math.inf` every step is
+            Runge–Kutta's, and modes start at k/aH = 100 and not at 1e5, so they miss a sharp feature before that;
+            outside `jit`, they then warn that P_R is not converged.
     """
 
     tolerance: float = 1e-10
@@ -51,6 +59,7 @@ class Precision:
     patch_radii: int = 10
     wave_points: int = 32768
     collapse_points: int = 128
+    runge_kutta_depth: float = 2.0
 
     def __post_init__(self) -> None:
         for name in ("max_steps", "mode_cells", "table_cells", "field_modes", "grid_points", "peak_modes", "radii"):
@@ -69,6 +78,13 @@ class Precision:
             raise JaxstochError(
                 "Precision needs a tolerance from 1e-14 to 1e-3 and a max_step above 0 and at most 1; "
                 f"got {self.tolerance} and {self.max_step}. The defaults are 1e-10 and 0.1 e-folds.",
+                settings=("precision",),
+            )
+        depth = self.runge_kutta_depth
+        if not (isinstance(depth, numbers.Real) and (1 <= depth <= DEEPEST_RUNGE_KUTTA or depth == math.inf)):
+            raise JaxstochError(
+                f"runge_kutta_depth is a k/aH from 1 to {DEEPEST_RUNGE_KUTTA:g}, or math.inf for Runge–Kutta steps "
+                f"alone; got {depth!r}.",
                 settings=("precision",),
             )
 

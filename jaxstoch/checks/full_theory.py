@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from ..compiling.stages import stage
 from ..inflation.background import log_horizon, log_hubble_pivot, state_at
-from ..inflation.mode_equation import mesh_of, mode_functions
+from ..inflation.mesh import mesh_of
+from ..inflation.mode_equation import mode_functions
 from ..numerics.interpolation import Table, cubic_table
 from ..numerics.oscillator import Wave, apply, transfer
 from ..numerics.runge_kutta import dormand_prince

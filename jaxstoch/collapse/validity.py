@@ -12,7 +12,7 @@ from ..base.doubts import FROZEN, SHARPEST, Doubt, flags, has, warn_of
 from ..base.failures import first_failure, raise_on_failure
 from ..base.status import Status
 from ..inflation.background import LOG_EPS1, Background, exit_time
-from ..inflation.mode_equation import last_frozen
+from ..inflation.mesh import last_frozen
 from ..inflation.sources import Source
 from ..inflation.spectrum_doubts import spectrum_doubts
 from ..numerics.arrays import take

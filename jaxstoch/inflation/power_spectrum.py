@@ -24,17 +24,8 @@ from ..compiling.stages import stage
 from ..numerics.arrays import running_sum
 from ..numerics.interpolation import linear
 from .background import Background, exit_time, log_horizon, require_background
-from .mode_equation import (
-    Mesh,
-    Mode,
-    curvature_power,
-    last_frozen,
-    log_k_range,
-    mesh_of,
-    mesh_start,
-    smallest_log_k,
-    solve_modes,
-)
+from .mesh import Mesh, last_frozen, log_k_range, mesh_of, mesh_start, smallest_log_k
+from .mode_equation import Mode, curvature_power, solve_modes
 from .spectrum_doubts import RISE, spectrum_doubts
 
 _CONVERGED = 1e-3
@@ -85,7 +76,7 @@ def warn_unconverged(error: ArrayLike) -> None:
         warn(
             "P_R is not converged: solving the Mukhanov–Sasaki equation with half as many time steps changes it by "
             f"up to {worst:.2%}. Take more steps with Precision(mode_cells=...), or smooth any sharp feature of the "
-            "model."
+            "model. Such a feature also needs a finite runge_kutta_depth."
         )
 
 

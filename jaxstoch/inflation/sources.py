@@ -22,7 +22,8 @@ from ..models.base import Model
 from ..numerics.arrays import any_true, split
 from .background import Background, require_background
 from .background_solver import solve_background
-from .mode_equation import Mesh, curvature_power, mesh_of
+from .mesh import Mesh, mesh_of
+from .mode_equation import curvature_power
 from .power_spectrum import Spectrum, crowded
 from .wavenumbers import warn_of_unit
 

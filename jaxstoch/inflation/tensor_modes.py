@@ -7,7 +7,8 @@ from jax.typing import ArrayLike
 
 from ..compiling.stages import stage
 from .background import LOG_EPS1, Background
-from .mode_equation import curvature_power, mesh_of
+from .mesh import mesh_of
+from .mode_equation import curvature_power
 
 
 def tensor_power(bg: Background, log_k: ArrayLike) -> Array:

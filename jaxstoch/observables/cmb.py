@@ -18,7 +18,8 @@ from ..base.tracing import is_concrete
 from ..compiling.stages import stage
 from ..inflation.background import Background, require_background
 from ..inflation.background_solver import solve_background
-from ..inflation.mode_equation import curvature_power, last_frozen, mesh_of, smallest_log_k
+from ..inflation.mesh import last_frozen, mesh_of, smallest_log_k
+from ..inflation.mode_equation import curvature_power
 from ..inflation.reheating import most_efolds
 from ..inflation.tensor_modes import tensor_power
 from ..models.base import Model

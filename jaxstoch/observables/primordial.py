@@ -12,7 +12,8 @@ from ..base.status import Status
 from ..compiling.stages import stage
 from ..inflation.background import Background
 from ..inflation.earlier import started_before
-from ..inflation.mode_equation import curvature_power, last_frozen, mesh_of, smallest_log_k
+from ..inflation.mesh import last_frozen, mesh_of, smallest_log_k
+from ..inflation.mode_equation import curvature_power
 from ..inflation.tensor_modes import tensor_power
 from ..models.base import Model
 

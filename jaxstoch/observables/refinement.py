@@ -18,7 +18,8 @@ from ..base.constants import K_PIVOT
 from ..base.tracing import is_eager
 from ..compiling.stages import stage
 from ..inflation.background import Background
-from ..inflation.mode_equation import Mesh, curvature_power, log_k_range, mesh_of
+from ..inflation.mesh import Mesh, log_k_range, mesh_of
+from ..inflation.mode_equation import curvature_power
 from ..inflation.sources import Samples, Source
 from ..numerics.batches import in_any
 

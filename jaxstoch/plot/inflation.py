@@ -12,7 +12,7 @@ from ..base.choices import SIGMA
 from ..base.constants import K_PIVOT
 from ..constraints.limits import ESTABLISHED, P_R, Bound, as_bounds
 from ..inflation.background import Background, exit_time
-from ..inflation.mode_equation import mesh_start
+from ..inflation.mesh import mesh_start
 from ..inflation.power_spectrum import Spectrum, mode
 from .limits import draw_limits, legend_below, reaching
 from .style import GREY, N_LABEL, ORANGE, POWER_LABEL, labelled_axes, line_style, with_legend

@@ -21,7 +21,8 @@ from ..base.summary import Summarised
 from ..base.tracing import is_concrete, is_eager, static
 from ..compiling.stages import stage
 from ..inflation.background import Background, log_horizon, require_background
-from ..inflation.mode_equation import Mode, mesh_of, solve_modes
+from ..inflation.mesh import mesh_of
+from ..inflation.mode_equation import Mode, solve_modes
 from ..inflation.power_spectrum import warn_unconverged
 from ..inflation.sources import Source, source_of
 from ..numerics.interpolation import cubic_table

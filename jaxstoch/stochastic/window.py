@@ -11,7 +11,8 @@ from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt, has
 from ..compiling.stages import stage
 from ..inflation.background import Background, exit_time, log_horizon
-from ..inflation.mode_equation import curvature_power, smallest_log_k
+from ..inflation.mesh import smallest_log_k
+from ..inflation.mode_equation import curvature_power
 from ..inflation.peaks import Peak, find_peaks
 from ..inflation.sources import Source
 from ..inflation.spectrum_doubts import spectrum_doubts

@@ -7,7 +7,8 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import jaxstoch as js
-from jaxstoch.inflation.mode_equation import mesh_of, mode_functions
+from jaxstoch.inflation.mesh import mesh_of
+from jaxstoch.inflation.mode_equation import mode_functions
 from tests.reference import Reference, mishra_sahni
 from tests.tolerance import approx
 

@@ -1,9 +1,13 @@
+import math
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import jaxstoch as js
+from jaxstoch.inflation.mesh import runge_kutta_matrix
 from jaxstoch.inflation.mode_equation import solve_modes
 from tests.reference import Reference, mishra_sahni
 from tests.tolerance import approx
@@ -58,6 +62,39 @@ def test_against_runge_kutta_in_scipy(solved):
     reference = Reference(mishra_sahni, 3.1, 56.0)
     k = reference.wavenumber(np.array([2.0, 25.5, 30.5, 43.0]))
     np.testing.assert_allclose(js.power_spectrum(solved("mishra-sahni"), k), [reference.power(x) for x in k], rtol=1e-4)
+
+
+def test_the_runge_kutta_step_is_of_fourth_order():
+    """In de Sitter space with k = 1, from k/aH = e to 1/e², u = (1 + i aH) exp(i/aH)."""
+
+    def exact(horizon):
+        return np.exp(1j / horizon) * np.array([1 + 1j * horizon, 1j * horizon**2 + horizon - 1j])
+
+    errors = []
+    for steps in (40, 80):
+        n, h = np.linspace(-1, 2, steps, endpoint=False, retstep=True)
+        z = np.exp(h * np.array([[0.0], [0.5], [1.0]]))
+        horizon = np.exp(n) * z
+        terms = runge_kutta_matrix(h / horizon / z**2, -h / horizon * z**2, horizon[:1], horizon[2:], z[2:])
+        wave = exact(np.exp(-1))
+        for matrix in np.reshape(terms, (3, 2, 2, steps)).sum(0).transpose(2, 0, 1):
+            wave = matrix @ wave
+        errors.append(np.abs(wave - exact(np.exp(2))).max())
+    assert np.log2(errors[0] / errors[1]) == approx(4, abs=0.3)
+
+
+def test_runge_kutta_steps_alone_check_the_closed_form_ones(solved):
+    def pure(name):
+        return replace(solved(name), precision=js.Precision(runge_kutta_depth=math.inf))
+
+    k = solved().wavenumber(list(POWER_BY_EXIT))
+    np.testing.assert_allclose(js.power_spectrum(pure("hubble-tailored"), k), list(POWER_BY_EXIT.values()), rtol=3e-4)
+    kinked = pure("starobinsky-linear")
+    with pytest.warns(js.JaxstochWarning, match="finite runge_kutta_depth"):
+        js.power_spectrum(kinked, kinked.wavenumber(kinked.usr[0]) * np.linspace(150, 152, 5))
+    for depth in (0.5, 101, math.nan, "deep"):
+        with pytest.raises(js.JaxstochError, match="k/aH from 1 to 100"):
+            js.Precision(runge_kutta_depth=depth)
 
 
 def test_starobinsky_spectrum_with_its_oscillations(solved):

@@ -17,7 +17,8 @@ from jax import Array
 from ....base.constants import K_PIVOT
 from ....compiling.stages import stage
 from ....inflation.background import Background, log_horizon, log_hubble_pivot
-from ....inflation.mode_equation import Mesh, curvature_power, mode_functions
+from ....inflation.mesh import Mesh
+from ....inflation.mode_equation import curvature_power, mode_functions
 from ....numerics.arrays import at_least, at_most, columns
 from ...moments import top_hat
 from .equation import Equation, Moment, State, advanced, laplacian_of_shell, leap, radial_points, stepped, stiffness

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from ....base.constants import K_PIVOT
 from ....inflation.background import LOG_EPS1, USR_EPS2, Background, exit_time, state_at
-from ....inflation.mode_equation import Mesh, mode_functions
+from ....inflation.mesh import Mesh
+from ....inflation.mode_equation import mode_functions
 from ....inflation.peaks import Peak
 from ....numerics.arrays import clip
 from .equation import BLOCK
