@@ -67,7 +67,7 @@ from .observables.distortion import mu_distortion
 from .observables.lisa import lisa_snr
 from .observables.wave_orders import WaveOrders
 from .observables.waves import induced_waves, wave_orders
-from .stochastic.most_probable_paths import Path, PathLimits, most_probable_path, path_limits
+from .stochastic.most_probable_paths import Path, PathLimits, action, most_probable_path, path_limits
 from .stochastic.process import Process, process
 from .tuning.solve import Trial
 from .tuning.tune import Tuning, tune
@@ -121,6 +121,7 @@ __all__ = [
     "WaveOrders",
     "__version__",
     "abundance",
+    "action",
     "background",
     "catalogue",
     "check",

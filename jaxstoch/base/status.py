@@ -50,6 +50,8 @@ class Status(enum.IntEnum):
     COLLAPSE_UNDECIDED = 39
     NO_MASS = 40
     NO_COLLAPSE = 41
+    NO_PATH = 42
+    NO_PEAK_POWER = 43
 
     @property
     def message(self) -> str:
@@ -165,6 +167,12 @@ _MESSAGES = {
     Status.NO_COLLAPSE: "No fluctuation was found that collapses. The map ζ = F(X) may stay too low, as with a large "
     "negative f_nl and a narrow spectrum, or trap the patch first; or it is so folded or steep that the search "
     "failed. Check f_nl, eps2 or curvature_map.",
+    Status.NO_PATH: "Minimising the action of the noise did not converge to a path on the classical track. With your "
+    "own optimizer, change its learning rate or raise max_steps. For a probability, log_density and log_tail with "
+    'method="grid" need no path.',
+    Status.NO_PEAK_POWER: "No value of this parameter was found that gives this peak of P_R. Name the parameter that "
+    "sets the strength of the feature, such as a bump's height, and start it at a value with the right sign. The "
+    "model may also trap the field, or run out of e-folds, before its peak is so high.",
 }
 
 

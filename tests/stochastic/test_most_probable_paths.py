@@ -1,11 +1,18 @@
 import jax
 import numpy as np
+import optax
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxstoch as js
+from jaxstoch.estimators.walk import all_delays
 from tests.tolerance import approx
 
+OPTIMIZERS = {"default": None, "adam": optax.adam(0.05), "momentum": optax.sgd(0.05, momentum=0.9)}
 
+
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
 @pytest.mark.parametrize(
     ("matching", "delta_n", "xi_squared"),
     [
@@ -13,13 +20,41 @@ from tests.tolerance import approx
         ("field", [-1, 0, 0.4, 1, 2, 2.4], [8.46910, 0, 0.78526, 4.04489, 12.34541, 16.27994]),
     ],
 )
-def test_reference_actions(paper, matching, delta_n, xi_squared):
+def test_reference_actions(paper, matching, delta_n, xi_squared, optimizer):
     proc = paper(matching=matching)
-    path = js.most_probable_path(proc, delta_n)
-    assert path.converged.all()
+    path = js.most_probable_path(proc, delta_n, optimizer=OPTIMIZERS[optimizer])
+    assert path.converged.all() and not path.status.any()
+    np.testing.assert_allclose(2 * js.action(proc, path.clock), xi_squared, rtol=2e-5, atol=1e-12)
     np.testing.assert_allclose(path.xi_squared, xi_squared, rtol=2e-5, atol=1e-12)
     np.testing.assert_allclose(proc.chain.run(path.xi.T), delta_n, atol=1e-9)
     np.testing.assert_allclose(path.clock[:, -1], 42 - np.array(delta_n))
+
+
+@pytest.mark.parametrize("keywords", [{"optimizer": optax.sgd(1e3)}, {"optimizer": OPTIMIZERS["adam"], "max_steps": 1}])
+def test_an_optimiser_that_does_not_converge_gives_a_status(paper, keywords):
+    with pytest.warns(js.JaxstochWarning, match="learning rate"):
+        path = js.most_probable_path(paper(), [0.0, 2.4], **keywords)
+    assert path.status.tolist() == [0, js.Status.NO_PATH]
+    assert path.xi_squared[0] == 0 and np.isnan(path.xi_squared[1]) and np.isnan(path.clock[1]).all()
+
+
+@given(st.integers(0, 1000), st.sampled_from(["clock", "inflaton"]))
+def test_the_action_of_a_run_is_that_of_its_noise(paper, seed, kicks):
+    proc, xi = paper(kicks=kicks), np.random.default_rng(seed).normal(size=100) / 2
+    delays = np.append(0.0, all_delays(proc.chain, xi[:, None]))
+    assert js.action(proc, proc.n - delays) == approx(xi @ xi / 2, rel=1e-4)
+
+
+def test_the_action_is_stationary_on_the_path_and_refuses_what_is_none(paper):
+    proc = paper()
+    clock = js.most_probable_path(proc, 1.0).clock
+    assert np.abs(jax.grad(js.action, 1)(proc, clock)[1:-1]).max() < 1e-6
+    for wrong, message in ((clock[1:], "101 times"), (proc.n - clock, "not the delay")):
+        with pytest.raises(js.JaxstochError, match=message):
+            js.action(proc, wrong)
+    assert np.isnan(jax.jit(js.action)(proc, np.stack([clock, proc.n - clock]))).tolist() == [False, True]
+    with pytest.raises(js.JaxstochError, match="has been called"):
+        js.most_probable_path(proc, 1.0, optimizer=optax.adam)
 
 
 def test_deep_tail(higgs):
