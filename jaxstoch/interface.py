@@ -69,6 +69,7 @@ from .observables.wave_orders import WaveOrders
 from .observables.waves import induced_waves, wave_orders
 from .stochastic.most_probable_paths import Path, PathLimits, action, most_probable_path, path_limits
 from .stochastic.process import Process, process
+from .tuning.peak_power import with_peak_power
 from .tuning.solve import Trial
 from .tuning.tune import Tuning, tune
 
@@ -187,4 +188,5 @@ __all__ = [
     "use_cache",
     "verdict",
     "wave_orders",
+    "with_peak_power",
 ]

@@ -171,7 +171,7 @@ _MESSAGES = {
     "own optimizer, change its learning rate or raise max_steps. For a probability, log_density and log_tail with "
     'method="grid" need no path.',
     Status.NO_PEAK_POWER: "No value of this parameter was found that gives this peak of P_R. Name the parameter that "
-    "sets the strength of the feature, such as a bump's height, and start it at a value with the right sign. The "
+    "sets the strength of the feature, such as a bump's height, and start it nearer, with the right sign. The "
     "model may also trap the field, or run out of e-folds, before its peak is so high.",
 }
 

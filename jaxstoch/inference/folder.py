@@ -14,10 +14,10 @@ from ..base.version import __version__
 from ..files.atomic import write_whole
 from ..files.parsing.text import PathLike, read_text
 from .chains import required
+from .height import Strength
 from .posterior import OF_THE_PEAK, Posterior
 from .result import Fit
 from .rounds import Record
-from .strength import Strength
 
 FORMAT_VERSION = 1
 RECORD = "fit.json"

@@ -19,10 +19,10 @@ from ..inflation.reheating import Reheating, unplaced
 from ..inflation.sources import Source, quiet_source, source_of
 from ..numerics.spread import scan_models
 from ..tuning.slopes import placed_background
+from .height import Strength, log_place, strength_for
 from .likelihood import Likelihood, Solved
 from .predictions import Predictor
 from .priors import Prior
-from .strength import Strength, log_place, strength_for
 
 F_NL, BINARIES = "f_nl", "binaries"  # parameters of the fit, and not of the source
 OF_THE_PEAK = "share", "slope", "place"  # what is kept of each point with a strength: its `Strength` and `log_place`

@@ -16,10 +16,10 @@ from ..base.status import Status
 from .chains import DRAWS, LADDER, anneal, run_chains
 from .diagnostics import effective_sample_size, efficiency, r_hat, resampled
 from .emulator import emulate
+from .height import Strength
 from .likelihood import Solved
 from .posterior import Posterior
 from .probes import beyond_the_ends
-from .strength import Strength
 from .surrogate import Surrogate, inputs_of, log_densities, ranked, surrogate_of, terms_of
 
 R_HAT = 1.05  # the largest of a fit that has converged

@@ -21,7 +21,7 @@ from ..base.status import Status
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, static
 from ..compiling.stages import stage
-from ..numerics.arrays import running_sum
+from ..numerics.arrays import running_sum, split
 from ..numerics.interpolation import linear
 from .background import Background, exit_time, log_horizon, require_background
 from .mesh import Mesh, last_frozen, log_k_range, mesh_of, mesh_start, smallest_log_k
@@ -29,6 +29,7 @@ from .mode_equation import Mode, curvature_power, solve_modes
 from .spectrum_doubts import RISE, spectrum_doubts
 
 _CONVERGED = 1e-3
+_SCAN = 256  # modes of a first look at the whole range
 _CLOSER = 256  # modes of a second look for the peak
 _COUNTS = 0.1  # of the highest P_R: a part below this adds under 1% to the waves
 _FROZEN = 0.02  # the largest |R′/R| of a final P_R
@@ -205,9 +206,7 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
             "Start earlier."
         )
     power = _final_power(bg, mesh := mesh_of(bg), log_k, only_peak=True)
-    # The points can straddle the highest tooth of a comb, or of another peak.
-    closer = crowded(log_k, power, _CLOSER, 1e-3)
-    close = _around_peak(log_k, closer, curvature_power(mesh, closer)[0])
+    close = _close_to_peak(mesh, log_k, power)
     coarse, kicked = curvature_power(mesh_of(bg, coarse=True), log_k)[0], solve_modes(bg, log_k, n_kick, mesh).power
     result = _spectrum(bg, log_k, (n_exit, n_kick), (power, coarse, kicked), (close, curvature_power(mesh, close)[0]))
     if is_concrete(result):
@@ -217,6 +216,28 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
         beside = sliding_window_view(np.pad(power, reach := int(0.2 / np.log(k[1] / k[0])), "edge"), 2 * reach + 1)
         warn_unconverged(error * power / beside.max(1))
     return result
+
+
+def _close_to_peak(mesh: Mesh, log_k: Array, power: Array) -> Array:
+    """A few ln k around the peak of an even scan, which can straddle the highest tooth of a comb, or another peak."""
+    closer = crowded(log_k, power, _CLOSER, 1e-3)
+    return _around_peak(log_k, closer, curvature_power(mesh, closer)[0])
+
+
+def peak_power(bg: Background) -> Array:
+    """The `peak_power` of `spectrum`, unchecked. Only the modes beside the peak are solved with derivatives."""
+    mesh = mesh_of(bg)
+    frozen = mesh if is_concrete(mesh) else lax.stop_gradient(mesh)
+    log_k = even_scan(frozen)
+    close = _close_to_peak(frozen, log_k, curvature_power(frozen, log_k)[0])
+    return _peak(log_k, close, curvature_power(mesh, close)[0])[1]
+
+
+@stage
+def even_scan(mesh: Mesh) -> Array:
+    """ln(k/k_pivot) for a first look at the whole range."""
+    low, high = split(mesh.log_k_range(), 0)
+    return low + (high - low) * np.linspace(0, 1, _SCAN)
 
 
 @partial(stage, static_argnums=1)
@@ -266,6 +287,7 @@ def _around_peak(log_k: Array, closer: Array, power: Array) -> Array:
     return jnp.clip(closer[best] + gap * np.arange(-17.0, 18.0) / 16, log_k[0], log_k[-1])
 
 
+@stage
 def _peak(log_k: Array, close: Array, power: Array) -> tuple[Array, Array]:
     """The peak's k and P_R, from a parabola through the highest of the modes `close` to it."""
     log_power = jnp.log(power)

@@ -24,10 +24,9 @@ from .background import Background, require_background
 from .background_solver import solve_background
 from .mesh import Mesh, mesh_of
 from .mode_equation import curvature_power
-from .power_spectrum import Spectrum, crowded
+from .power_spectrum import Spectrum, crowded, even_scan
 from .wavenumbers import warn_of_unit
 
-_SCAN = 256  # modes of a first look at the whole range
 _SPARSE = 0.02  # the density of modes far from any peak, relative to that on it
 _NO_POWER = -300.0  # ln P_R that stands for 0
 
@@ -121,7 +120,7 @@ def source_of(bg: Background) -> Source:
     """Sample the final P_R of a background: evenly at first, then crowding where that found power."""
     mesh = mesh_of(bg)
     frozen = mesh if is_concrete(mesh) else lax.stop_gradient(mesh)
-    scan = _scan(frozen)
+    scan = even_scan(frozen)
     log_k = _crowded(mesh, scan, curvature_power(frozen, scan)[0], bg.precision.peak_modes)
     samples = _solved(bg, log_k, curvature_power(mesh, log_k)[0])
     raise_on_failure(samples.status)
@@ -134,12 +133,6 @@ def with_coarse_modes(source: Source) -> Source:
         return source
     log_k = np.asarray(source.samples.log_k) - math.log(K_PIVOT)
     return replace(source, samples=_solved(bg, log_k, curvature_power(mesh_of(bg, coarse=True), log_k)[0]))
-
-
-@stage
-def _scan(mesh: Mesh) -> Array:
-    low, high = split(mesh.log_k_range(), 0)
-    return low + (high - low) * np.linspace(0, 1, _SCAN)
 
 
 @partial(stage, static_argnums=3)

@@ -136,8 +136,7 @@ class Model(abc.ABC):
             require_choice("parameter", name, [*own, *fields])
         changes = {name: value for name, value in values.items() if name in fields}
         if inner := {name: value for name, value in values.items() if name not in fields}:
-            params = changes.get("params", vars(self)["params"])
-            changes["params"] = {**params, **inner} if isinstance(params, Mapping) else params._replace(**inner)
+            changes["params"] = _changed(changes.get("params", vars(self)["params"]), inner)
         pivots = [name for name in PIVOTS if name in fields]
         if any(changes.get(name) is not None for name in pivots):  # a new pivot displaces the old one
             changes = dict.fromkeys(pivots) | changes
@@ -153,9 +152,23 @@ class Model(abc.ABC):
 
     def _own_params(self) -> dict[str, Any]:
         params = vars(self).get("params")
+        params = params.own if isinstance(params, _Closure) else params
         if isinstance(params, Mapping):
             return {key: value for key, value in params.items() if isinstance(key, str)}
         return dict(params._asdict()) if params is not None and hasattr(params, "_asdict") else {}
+
+
+class _Closure(NamedTuple):
+    """A model's `params`, and the traced values that each of its functions closes over."""
+
+    own: Any
+    closed: dict[str, Any]
+
+
+def _changed(params: Any, values: dict[str, Any]) -> Any:
+    if isinstance(params, _Closure):
+        return params._replace(own=_changed(params.own, values))
+    return {**params, **values} if isinstance(params, Mapping) else params._replace(**values)
 
 
 def _is_scalar(value: Any) -> bool:
@@ -220,8 +233,8 @@ def _with_closures_as_leaves(model: Model, functions: dict[str, Any]) -> Model:
         # A new function, as JAX would remember the old one's closure.
         pure, closed[name] = jax.closure_convert(functools.partial(function), np.zeros(()), params)
         opened[name] = lambda x, both, pure=pure, name=name: pure(x, both[0], *both[1][name])
-    opened = {name: _pinned(function, (params, closed)) for name, function in opened.items()}
-    return dataclasses.replace(model, params=(params, closed), **opened)  # type: ignore[type-var]
+    opened = {name: _pinned(function, _Closure(params, closed)) for name, function in opened.items()}
+    return dataclasses.replace(model, params=_Closure(params, closed), **opened)  # type: ignore[type-var]
 
 
 def _pinned(function: Callable[[Array, Any], Any], params: Any) -> Callable[[Array, Any], Any]:

@@ -1,15 +1,11 @@
-"""Models solved without derivatives, as far as the peak of P_R, to bring that peak to a given height.
-
-Along its strength a feature is first too weak, then about right, and then traps the field. Slopes exist only in the
-middle, so a search for a sign change does what Newton's steps cannot.
-"""
+"""Models solved without derivatives, as far as the peak of P_R, to bring that peak to a given height."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
+from jax import Array
 
 from ..base.failures import unreported
 from ..base.status import Status
@@ -19,13 +15,10 @@ from ..models.base import N_CMB, Model, in_float64
 from ..models.potential import Potential
 from .slopes import peak_status, placed_background
 from .solve import Point, Problem
+from .strength import Line, around_a_parameter, scaled, search
 
-_FAILED = 30.0  # stands for ln(P_R/wanted) of a model that fails: it is beyond that of any that does not
-_WEAK = (Status.NO_PEAK, Status.TOO_FEW_EFOLDS)
-_UNTELLING = (Status.NOT_FINITE, Status.NO_INFLATION, Status.DISCONTINUOUS, Status.BAD_PIVOT, Status.BAD_REHEATING)
-_OFFSETS = (2e-3, 0.01, 0.05, 0.2, 0.7, 1.6, 3.0, 5.0, 8.0, 12.0)  # in ln p: from a last digit to a factor 1e5
 _ROUGHLY, _CLOSELY = 1.1, 0.03  # in ln P_R: a factor 3 will do for a start, and 3% for a step
-_MOST_PROBES = 60  # in one bracket: the trap can lie within 1e-12 of a parameter
+_MOST_STRIDES = 60  # of a start that goes back
 _HIGHEST = math.log(0.1)  # no step aims at a higher P_R, as 0.2 is not perturbative
 _LEAD, _STRIDE = 8.0, 4.0  # e-folds that a new start leaves before the pivot, and by which it goes back at a time
 
@@ -43,41 +36,26 @@ def probe(problem: Problem, model: Model) -> tuple[Status, float]:
     return Status(int(peak_status(source))), float(np.max(np.asarray(source.samples.log_power)))
 
 
-def _along(
-    problem: Problem, line: Callable[[float], Model], steps: Iterable[float], wanted: float, within: float
-) -> tuple[float, float]:
+def _along(problem: Problem, model_at: Callable[[float], Model], line: Line, wanted: float) -> tuple[float, float]:
     """The least |ln P_R − wanted| on a line of models, 0 if it is within reach and ∞ if all fail; and where that is."""
-    from scipy.optimize import brentq  # slow to import
 
-    usable = [(math.inf, 0.0)]
+    def excess(t: Array) -> tuple[np.float64, np.int32]:
+        status, log_peak = probe(problem, model_at(float(t)))
+        return np.float64(log_peak - wanted), np.int32(status)
 
-    @cache
-    def excess(t: float) -> float:
-        status, log_peak = probe(problem, line(t))
-        if status in _UNTELLING and t:  # the other side may still come before such a failure
-            return -math.copysign(_FAILED, excess(0.0))
-        if status:
-            return -_FAILED if status in _WEAK else _FAILED
-        usable.append((abs(miss := log_peak - wanted if abs(log_peak - wanted) > within else 0.0), t))
-        return miss
-
-    inner = {True: 0.0, False: 0.0}
-    for t in steps:
-        if excess(0.0) and min(usable)[0] and excess(t) * excess(inner[t > 0]) < 0:
-            brentq(excess, inner[t > 0], t, xtol=1e-14, maxiter=_MOST_PROBES, disp=False)
-        inner[t > 0] = t
-    return min(usable)
+    t, left = map(float, search(excess, line))
+    return (abs(left) if abs(left) > line.tolerance else 0.0), t
 
 
 def start_along(problem: Problem, name: str, peak: float) -> tuple[float, Model]:
     """The model whose peak comes nearest to this P_R as one parameter changes; and by how much ln P_R misses."""
     origin = float(problem.model.parameters()[name])
 
-    def line(t: float) -> Model:
-        return problem.model.replace(**{name: origin * math.exp(t) if origin else 2e-6 * math.sinh(1.2 * t)})
+    def model_at(t: float) -> Model:
+        return problem.model.replace(**{name: float(scaled(origin, t))})
 
-    miss, t = _along(problem, line, np.outer(_OFFSETS, [1, -1]).ravel(), math.log(peak), _ROUGHLY)
-    return miss, line(t)
+    miss, t = _along(problem, model_at, around_a_parameter(_ROUGHLY), math.log(peak))
+    return miss, model_at(t)
 
 
 def with_peak(problem: Problem, peak: float) -> Problem | None:
@@ -99,13 +77,11 @@ def peak_restored(problem: Problem, start: Point, x: np.ndarray) -> np.ndarray:
         return x
     across = np.where(start.x == 0, 1.0, start.x**2) * slope
     across /= across @ slope  # a unit step along it multiplies the peak by e
-    here, (status, there) = probe(problem, problem.at(start.x))[1], probe(problem, problem.at(x))
+    here = probe(problem, problem.at(start.x))[1]
     wanted = min(here + slope @ (x - start.x), max(_HIGHEST, here))
-    sign = 1 if status in _WEAK or (not status and there < wanted) else -1
-    steps = sign * np.geomspace(
-        0.5, 10 + np.abs(x - start.x).max() / np.abs(across).max(), 6
-    )  # as far as the step went
-    miss, t = _along(problem, lambda t: problem.at(x + t * across), steps, wanted, _CLOSELY)
+    reach = 10 + np.abs(x - start.x).max() / np.abs(across).max()  # as far as the step went
+    line = Line(low=-reach, high=reach, first_step=0.5, longest_step=reach, tolerance=_CLOSELY, slope=1.0)
+    miss, t = _along(problem, lambda t: problem.at(x + t * across), line, wanted)
     return x if miss else x + t * across
 
 
@@ -114,7 +90,7 @@ def started_earlier(problem: Problem) -> Problem:
     model = in_float64(problem.model)
     if isinstance(model, Potential) and model.velocity is None and "phi_start" not in problem.free:
         model = model.replace(n_cmb=_LEAD + (N_CMB if model.n_cmb is None else model.n_cmb))
-        for _ in range(_MOST_PROBES):
+        for _ in range(_MOST_STRIDES):
             model = model.replace(phi_start=np.float64(model.phi_start - _STRIDE * model.rate(*model.start())[0]))
             if (status := probe(replace(problem, goals={}), model)[0]) != Status.TOO_FEW_EFOLDS:
                 return (

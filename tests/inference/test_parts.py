@@ -13,11 +13,11 @@ import jaxstoch as js
 from jaxstoch.constraints.pulsar_timing import PulsarData
 from jaxstoch.inference import diagnostics
 from jaxstoch.inference.emulator import emulate
+from jaxstoch.inference.height import Strength, strength_for
 from jaxstoch.inference.likelihood import Likelihood
 from jaxstoch.inference.priors import as_prior
 from jaxstoch.inference.probes import beyond_the_ends
 from jaxstoch.inference.straightening import straightening
-from jaxstoch.inference.strength import Strength, strength_for
 from jaxstoch.inference.surrogate import _TABLE, _tables
 from tests.tolerance import approx
 

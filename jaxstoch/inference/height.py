@@ -13,14 +13,12 @@ import numpy as np
 
 from ..base.status import Status
 from ..inflation.sources import Source
+from ..tuning.strength import Line, search
 
 _TOLERANCE = 1e-3  # in ln P_R. Pulsar timing measures it to about 0.1, and f_PBH changes by 3% over this
 _ROUGH = 0.02  # what is accepted of a model whose height is no smoother than the tolerance
 _STEP = 0.02  # in ln P_R, for the Jacobian: the solver's ripple of 1e-5 and the curvature both stay under 1%
-_FAILED = 30.0  # stands for ln(height/wanted) of a model that fails: it is beyond that of any that does not
 _EDGE = 1e-9  # the share of the prior that is left out at each end, where a normal one is infinite
-_NEWTON_STEPS = 8  # from a guess. They grow threefold from the third on, so the last spans 700 times the first
-_MOST_PROBES = 60  # in one bracket: the trap can lie within 1e-12 of a parameter
 _WALLS = (Status.TRAPPED, Status.STOPS_ON_FLAT, Status.TOO_FEW_EFOLDS)  # beyond which there are no models
 
 
@@ -49,27 +47,34 @@ def strength_for(
     wanted: float, solve: Callable[[float], Source | Status], guess: Strength | None
 ) -> tuple[Strength, Source] | Status:
     """The strength that gives this ln(height), and its source; or why none within the prior does."""
-    from scipy.optimize import brentq  # slow to import
+    misses, sources, failures = dict[float, float](), dict[float, Source](), dict[float, Status]()
 
-    misses, sources, failures = dict[float, float](), dict[float, Source](), list[Status]()
+    def excess(share: float) -> tuple[np.float64, np.int32]:
+        source = solve(share)
+        if isinstance(source, Status):
+            failures[share] = source
+            return np.float64(np.nan), np.int32(source)
+        misses[share], sources[share] = log_height(source) - wanted, source
+        return np.float64(misses[share]), np.int32(Status.OK)
 
-    def excess(share: float) -> float:
-        if share not in misses:
-            if isinstance(source := solve(share), Status):  # a feature delays the end, and a strong one traps the field
-                misses[share] = -_FAILED if source == Status.TOO_FEW_EFOLDS else _FAILED
-                failures.append(source)
-            else:
-                misses[share], sources[share] = log_height(source) - wanted, source
-        return misses[share] * (abs(misses[share]) > _TOLERANCE)
-
-    ends = (guess and _bracket(excess, guess)) or (_EDGE, 1 - _EDGE)
-    if bracketed := excess(ends[0]) * excess(ends[1]) < 0:
-        brentq(excess, *ends, xtol=1e-15, maxiter=_MOST_PROBES, disp=False)
-    root = min(misses, key=lambda share: abs(misses[share]))
-    if not abs(misses[root]) < _ROUGH:
+    start, slope = (0.5, 0.0) if guess is None else (_inside(guess.share), guess.slope)
+    line = Line(
+        _EDGE - start,
+        1 - _EDGE - start,
+        first_step=abs(slope) or 0.5,
+        longest_step=1.0,
+        tolerance=_TOLERANCE,
+        rough=_ROUGH,
+        slope=slope,
+    )
+    t, left = map(float, search(lambda t: excess(start + float(t)), line))
+    root = start + t
+    if not abs(left) < _ROUGH:
         # A search that ends on a solver's failure has lost a model that may exist, and the user must hear of it.
-        lost = failures and (not sources or (bracketed and failures[-1] not in _WALLS))
-        return failures[-1] if lost else Status.NO_STRENGTH
+        for share, failure in failures.items():
+            if not sources or (abs(share - root) < _EDGE and failure not in _WALLS):
+                return failure
+        return Status.NO_STRENGTH
 
     def apart(share: float) -> float:
         """How far a model is from being one step away, in the logarithm."""
@@ -88,16 +93,3 @@ def strength_for(
 
 def _inside(share: float) -> float:
     return min(max(share, _EDGE), 1 - _EDGE)
-
-
-def _bracket(excess: Callable[[float], float], guess: Strength) -> tuple[float, float] | None:
-    """Two shares with the root between them or on them, by Newton's steps from the guess."""
-    here = _inside(guess.share)
-    for step in range(_NEWTON_STEPS):
-        if not excess(here):
-            return here, here
-        there = _inside(here - float(np.clip(excess(here), -2, 2)) * guess.slope * 3 ** max(step - 1, 0))
-        if excess(here) * excess(there) <= 0:
-            return here, there
-        here = there
-    return None

@@ -1,0 +1,125 @@
+"""The height of the peak of P_R as a smooth coordinate, in place of the parameter that is tuned to give it."""
+
+import math
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..base.arguments import as_scalar, require_choice
+from ..base.errors import JaxstochError
+from ..base.failures import first_failure, nan_unless, raise_on_failure, unreported
+from ..base.precision import DEFAULT, Precision
+from ..base.status import Status
+from ..base.tracing import is_concrete
+from ..compiling.stages import jitted_in_traces, stage
+from ..inflation.background_solver import solve_background
+from ..inflation.power_spectrum import peak_power
+from ..models.base import Model, in_float64
+from .strength import around_a_parameter, scaled, search
+
+M = TypeVar("M", bound=Model)
+
+_TOLERANCE = 1e-7  # in ln P_R: ln f_PBH moves some 50 times as much, so this leaves an optimiser's loss smooth
+_ROUGH = 1e-3  # what is accepted of a model whose peak is no smoother than the tolerance
+
+
+def with_peak_power(model: M, name: str, power: ArrayLike, *, precision: Precision = DEFAULT) -> M:
+    r"""Solve one parameter of a model for a given height of the peak of P_R.
+
+    A feature's strength makes black holes only in a sliver, just short of trapping the field, and the sliver moves
+    with every other parameter. An optimiser that moves the height instead never leaves it. The solved parameter A
+    has the implicit derivative, by the height P and by any other parameter θ,
+
+    .. math::
+
+        dA = \left( dP - \frac{\partial P}{\partial \theta} d\theta \right) \Big/ \frac{\partial P}{\partial A}.
+
+    It works under `jit`, `vmap` and `grad`. The search starts from the model's own value, which may be far too weak
+    or trap the field. It keeps that value's sign, and goes up to a factor 1e5 either way.
+
+    Args:
+        model: A `Potential`, `HubbleFlow` or `HubbleTailored`.
+        name: The parameter that sets the strength of its feature; one of `model.parameters()`.
+        power: The wanted `spectrum(...).peak_power`, one number between 0 and 1. It is met to 1e-7, or to 1e-3 where
+            the solvers' noise is larger.
+        precision: The numerical settings. Use the same ones for what you compute from the result.
+
+    Returns:
+        The model with that parameter changed, and no other.
+
+    Raises:
+        JaxstochError: If an argument is invalid, or no value gives that peak. Under `jit` or `vmap` the parameter is
+            then NaN, and whatever is computed from that model has NaN and a nonzero `status`.
+
+    Example:
+        >>> model = js.with_peak_power(js.catalogue("mishra-sahni").replace(A=1e-4), "A", 0.006)
+        >>> print(f"{model.params['A']:.5e} {js.spectrum(js.background(model)).peak_power:.4f}")
+        1.17007e-03 0.0060
+    """
+    checked, power = in_float64(model), as_scalar("power", power)
+    require_choice("parameter", name, list(model.parameters()))
+    if is_concrete(power) and not 0 < float(power) < 1:
+        raise JaxstochError(f"power is the peak of P_R itself, between 0 and 1, such as 0.006; got {float(power):g}.")
+    checked = checked.replace(**{name: as_scalar(name, model.parameters()[name])})  # also if it was a whole number
+    value, excess = _solved(checked, power, name, precision)
+    if is_concrete(value, excess, power) and math.isnan(value):
+        detail = f"The nearest peak along {name} was {float(power) * math.exp(excess):.3g}."
+        if math.isinf(excess):
+            with unreported():
+                status = Status(int(solve_background(checked, precision).status))
+            detail = f"No model along {name} could be solved. The one given: {status.message}"
+        raise_on_failure(Status.NO_PEAK_POWER, detail)
+    return model.replace(**{name: float(value) if is_concrete(value) else value})
+
+
+def _log_peak(model: Model, precision: Precision) -> tuple[Array, Array]:
+    """ln of the peak of P_R, and the model's status."""
+    with unreported():
+        bg = solve_background(model, precision)
+    return _logarithm(peak_power(bg), bg.status)
+
+
+@stage
+def _logarithm(power: Array, status: Array) -> tuple[Array, Array]:
+    return jnp.log(power), first_failure((status != 0, status), (~(power > 0), Status.TOO_MANY_EFOLDS))
+
+
+@partial(jitted_in_traces, static_argnums=(2, 3))
+def _searched(model: Model, power: Array, name: str, precision: Precision) -> tuple[Array, Array]:
+    """The parameter, or NaN; and the ln(peak/power) that is left."""
+    origin, wanted = model.parameters()[name], jnp.log(power)
+
+    def excess(t: Array) -> tuple[Array, Array]:
+        log_peak, status = _log_peak(model.replace(**{name: scaled(origin, t)}), precision)
+        return log_peak - wanted, status
+
+    t, left = search(excess, around_a_parameter(_TOLERANCE, _ROUGH))
+    return nan_unless((jnp.abs(left) < _ROUGH) & (power < 1), scaled(origin, t)), left
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _solved(model: Model, power: Array, name: str, precision: Precision) -> tuple[Array, Array]:
+    return _searched(model, power, name, precision)
+
+
+@partial(stage, static_argnums=1, effort="hot")
+def _slopes(model: Model, precision: Precision) -> Model:
+    """The derivative of ln of the peak by each parameter."""
+    return jax.grad(_log_peak, has_aux=True, allow_int=True)(model, precision)[0]
+
+
+@_solved.defjvp
+def _implicit(name: str, precision: Precision, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    (model, power), (d_model, d_power) = primals, tangents
+    value, left = _solved(model, power, name, precision)
+    slopes = _slopes(model.replace(**{name: value}), precision)
+    others = slopes.replace(**{name: np.float64(0)})  # the solution does not depend on where its search starts
+    pairs = zip(jax.tree.leaves(others), jax.tree.leaves(d_model), strict=True)
+    d_log_peak = sum((slope * change).sum() for slope, change in pairs if change.dtype != jax.dtypes.float0)
+    d_value = (d_power / power - d_log_peak) / slopes.parameters()[name]
+    return (value, left), (d_value, jnp.zeros_like(left))

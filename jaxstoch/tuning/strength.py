@@ -1,0 +1,179 @@
+"""The search along a feature's strength for a given height of the peak, which tunings and fits share.
+
+Along its strength a feature is first too weak to show, then about right, and then traps the field. Slopes exist only
+in the middle, which can be a sliver. So the search widens both ways until the sign of the excess, ln(height/wanted),
+changes, and then closes in by secants and bisection.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..base.status import Status
+from ..base.tracing import is_eager
+from ..compiling.stages import stage
+
+_WEAK = (Status.NO_PEAK, Status.TOO_FEW_EFOLDS)  # a feature delays the end of inflation
+_UNTELLING = (Status.NOT_FINITE, Status.NO_INFLATION, Status.DISCONTINUOUS, Status.BAD_PIVOT, Status.BAD_REHEATING)
+_GROWTH = 4.0  # of the distance from the start, in each step without a slope
+_TELLING = 0.01  # a smaller change of ln P_R may be the plateau's, as the feature moves the pivot
+_PROGRESS = 0.5  # in ln P_R: a secant that gains neither this nor half the excess is followed by a bisection
+_CLOSED = 1e-15  # a bracket this narrow holds a jump, and no root. The trap can lie within 1e-12 of a root
+_NEAR_MISSES = 6  # so many trials within `Line.rough` end the search, as secants would have converged in three
+_MOST_TRIALS = 200  # two brackets that close, and the widening
+
+
+class Line(NamedTuple):
+    """Where to search: along t, from t = 0.
+
+    Attributes:
+        low, high: The ends of t.
+        first_step, longest_step: How far to look at first without a slope, and the most to add to that at a time.
+        tolerance: The |excess| that will do.
+        rough: One that may be the solvers' noise, and that will do if nothing comes nearer.
+        slope: A guess of dt/d(excess), or 0.
+    """
+
+    low: Any
+    high: Any
+    first_step: Any
+    longest_step: Any
+    tolerance: Any
+    rough: Any = 0.0
+    slope: Any = 0.0
+
+
+class Search(NamedTuple):
+    """The state of a search.
+
+    Attributes:
+        t, excess: The two best models that could be solved, best first. A missing one has an infinite excess.
+        trial: The next t.
+        starts_high: Whether the excess is positive at t = 0.
+        searched: The range of t over which it has kept that sign.
+        ends: The range of t that is still open.
+        near, far: The bracket, with the start's sign at `near`. Without one, `far` is NaN.
+        by_secant: Whether `trial` comes from a secant.
+    """
+
+    t: Array
+    excess: Array
+    trial: Array
+    starts_high: Array
+    searched: Array
+    ends: Array
+    near: Array
+    far: Array
+    by_secant: Array
+    near_misses: Array
+    trials: Array
+    done: Array
+
+
+def excess_of_failure(status: ArrayLike) -> Array:
+    """−∞ for a model that fails by being too weak, +∞ for one too strong, and NaN where the failure does not tell."""
+    weak, untelling = (jnp.isin(status, np.array(kinds)) for kinds in (_WEAK, _UNTELLING))
+    return jnp.where(untelling, np.nan, jnp.where(weak, -np.inf, np.inf))
+
+
+@stage
+def scaled(origin: Any, t: Any) -> Any:
+    """A parameter along t: it keeps its sign, unless it starts from 0, and t = ±12 spans a factor 1e5 either way."""
+    return jnp.where(origin == 0, 2e-6 * jnp.sinh(1.2 * t), origin * jnp.exp(t))
+
+
+def around_a_parameter(tolerance: float, rough: float = 0.0) -> Line:
+    """The line of `scaled`. It steps from the parameter's third digit to a factor 2, as the trap has another side."""
+    return Line(low=-12.0, high=12.0, first_step=2e-3, longest_step=0.7, tolerance=tolerance, rough=rough)
+
+
+def search(excess: Callable[[Array], tuple[Any, Any]], line: Line) -> tuple[Array, Array]:
+    """The t with the least |excess| that was found, and that excess; ∞ if no model could be solved.
+
+    `excess` gives ln(height/wanted) and the model's status.
+    """
+    line = Line(*map(np.float64, line))
+    zero, no, count = np.float64(0), np.False_, np.int32(0)
+    start: Any = np.zeros(2), np.full(2, np.inf), zero, no, np.zeros(2), np.array(line[:2]), zero, np.float64(np.nan)
+    now = Search(*start, no, count, count, no)  # type: ignore[call-arg]
+
+    def step(now: Search) -> Search:
+        value, status = excess(now.trial)
+        return _after_trial(now, line, value, status)
+
+    if is_eager():  # this loop reuses the compiled stages of a model
+        while not now.done:
+            now = step(now)
+    else:
+        now = lax.while_loop(lambda now: ~now.done, step, now)
+    return now.t[0], now.excess[0]
+
+
+@stage
+def _after_trial(before: Search, line: Line, value: Array, status: Array) -> Search:
+    excess = jnp.where(status == 0, value, excess_of_failure(status))
+    now = _bracketed(_remembered(before, excess), excess)
+    best, best_before = jnp.abs(now.excess[0]), jnp.abs(before.excess[0])
+    stalled = before.by_secant & (best_before - best < jnp.minimum(_PROGRESS, best_before / 2))
+    trial, by_secant = _next_trial(now, line, stalled)
+    near_misses = now.near_misses + (jnp.abs(excess) < line.rough)
+    exhausted = jnp.isnan(now.far) & (now.searched == now.ends).all()
+    trials = now.trials + 1
+    done = (best <= line.tolerance) | (near_misses >= _NEAR_MISSES) | exhausted | (trials >= _MOST_TRIALS)
+    return now._replace(trial=trial, by_secant=by_secant, near_misses=near_misses, trials=trials, done=done)
+
+
+def _remembered(now: Search, excess: Array) -> Search:
+    """The search with this trial among its two best, if it is."""
+    t, excess = jnp.append(now.t, now.trial), jnp.append(now.excess, jnp.where(jnp.isnan(excess), np.inf, excess))
+    best = jnp.argsort(jnp.abs(excess))[:2]
+    return now._replace(t=t[best], excess=excess[best])
+
+
+def _bracketed(now: Search, excess: Array) -> Search:
+    """The search with its range widened, or its bracket narrowed, by this trial.
+
+    A failure that does not tell counts as a change of sign, as the root may come before it.
+    """
+    t, first, widening = now.trial, now.trials == 0, jnp.isnan(now.far)
+    starts_high = jnp.where(first, ~(excess < 0), now.starts_high)
+    same = first | jnp.where(starts_high, excess > 0, excess < 0)
+    side = np.array([False, True]) == (t > 0)
+    near = jnp.where(same, t, jnp.where(widening, (side * now.searched).sum(), now.near))
+    far = jnp.where(same, now.far, t)
+    searched = jnp.where(side & same & widening, t, now.searched)
+    closed = jnp.abs(far - near) < _CLOSED * (1 + jnp.abs(t))  # then only the other side is left
+    ends = jnp.where(side & closed, searched, now.ends)
+    far = jnp.where(closed, np.nan, far)
+    return now._replace(starts_high=starts_high, searched=searched, ends=ends, near=near, far=far)
+
+
+def _next_trial(now: Search, line: Line, stalled: Array) -> tuple[Array, Array]:
+    """The next t, and whether it is a secant's."""
+    # Towards a trap the peak grows as the inverse square of the distance, so P_R^(−1/2) is nearly a straight line.
+    (t, other), (y, other_y) = now.t, jnp.expm1(-now.excess / 2)
+    best, second = jnp.abs(now.excess)
+    has_two = jnp.isfinite(second)
+    secant = jnp.where(has_two, t - y * (t - other) / (y - other_y), t - line.slope * jnp.clip(now.excess[0], -2, 2))
+    secant = jnp.where(jnp.isfinite(best), secant, np.nan)
+
+    inside = ((secant - now.near) * (secant - now.far) < 0) & ~stalled
+    in_bracket = jnp.where(inside, secant, (now.near + now.far) / 2)
+
+    low, high = now.searched
+    secant = jnp.clip(secant, *now.ends)
+    beyond = jnp.maximum(low - secant, secant - high)
+    outside = (beyond > 0) & (beyond < line.longest_step) & (second - best > jnp.minimum(_TELLING, best / 2))
+    distance = jnp.abs(now.searched)
+    wider = jnp.minimum(_GROWTH * distance, distance + line.longest_step)
+    wider = jnp.maximum(wider, line.first_step) * np.array([-1, 1])
+    downwards, upwards = jnp.where(now.searched == now.ends, np.inf, distance)
+    wider = jnp.clip(jnp.where(downwards < upwards, wider[0], wider[1]), *now.ends)
+    widened = jnp.where(outside, secant, wider)
+
+    bracketed = ~jnp.isnan(now.far)
+    return jnp.where(bracketed, in_bracket, widened), jnp.where(bracketed, inside, outside)
