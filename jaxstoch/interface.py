@@ -36,7 +36,7 @@ from .estimators.direct_sampling import direct
 from .estimators.estimate import Estimate, merge
 from .estimators.importance_sampling import NoiseAverage, importance, noise_average
 from .estimators.line_sampling import sample_tail
-from .estimators.walk import sample
+from .estimators.runs import sample
 from .files.bound_collections import read_bounds
 from .files.bounds import read_bound
 from .files.cache import use_cache

@@ -1,6 +1,8 @@
 """The first-passage variant of section 5: the noise goes on until the inflaton first reaches a fixed value."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from ..base.arguments import require_count
 from ..base.failures import nan_unless, warn
 from ..base.tracing import is_concrete
 from ..estimators.estimate import chunk_size
-from ..estimators.walk import CHUNK, sampling_chain, walk_pairs
+from ..estimators.runs import CHUNK, sampling_chain
 from ..inflation.background import log_horizon, state_at
 from ..inflation.mode_equation import solve_modes
 from ..numerics.random import MAX_PAIRS, counters, key_words, normal_pair, normals, substream
@@ -86,7 +88,7 @@ def _passage(arguments: tuple[Chain, Array, Array, Array], run: Array) -> Array:
         new, left = chain.step(i, delay, xi), (steps - i).astype(dtype)
         return new, left * chain.dn + delay, (left - 1) * chain.dn + new, chain.width(i, delay)
 
-    def advance(state: tuple[Array, ...], i: Array, xi: Array) -> tuple[Array, ...]:
+    def advance(i: Array, state: tuple[Array, ...], xi: Array) -> tuple[Array, ...]:
         # One uniform number serves every step: a run arrives when its chance of survival falls below it.
         delay, luck, arrival = state
         new, before, after, width = attempt(i, delay, xi)
@@ -96,7 +98,7 @@ def _passage(arguments: tuple[Chain, Array, Array, Array], run: Array) -> Array:
 
     def two_steps(loop: tuple) -> tuple:
         pair, state = loop
-        return pair + 1, walk_pairs(words, run, dtype, state, advance, pair[None])
+        return pair + 1, _two_steps(advance, state, pair, normal_pair(words, counter, pair, dtype))
 
     def unfinished(loop: tuple) -> Array:
         pair, (delay, _, arrival) = loop
@@ -114,8 +116,13 @@ def _passage(arguments: tuple[Chain, Array, Array, Array], run: Array) -> Array:
     return jnp.where((i == 2 * pairs) | jnp.isinf(delay), jnp.inf, (i - steps + inside) * dn)
 
 
+def _two_steps(step: Callable[[Array, Any, Array], Any], state: Any, pair: Array, noise: tuple[Array, Array]) -> Any:
+    return step(2 * pair + 1, step(2 * pair, state, noise[0]), noise[1])
+
+
 def _approach(chain: Chain, words: Array, run: Array, steps: int) -> tuple[Array, Array]:
     """Plain steps, which are six times cheaper, while no run can reach the barrier: the pairs taken, and the delays."""
+    counter = counters(run)
     strongest = chain.amplitude.max() * jnp.abs(jnp.stack(chain.response.coefficients)).sum(0).max()
     reach = 2 * _STRIDE * chain.dn + _SAFE * math.sqrt(2 * _STRIDE) * strongest
 
@@ -125,10 +132,13 @@ def _approach(chain: Chain, words: Array, run: Array, steps: int) -> tuple[Array
             chain.field is None
         )
 
+    def two_steps(delay: Array, pair: Array) -> tuple[Array, None]:
+        noise = normal_pair(words, counter, pair, delay.dtype, narrow=delay.dtype == jnp.float32)
+        return _two_steps(chain.step, delay, pair, noise), None
+
     def stride(loop: tuple[Array, Array]) -> tuple[Array, Array]:
         pair, delay = loop
-        pairs = pair + jnp.arange(_STRIDE, dtype=jnp.int32)
-        return pair + _STRIDE, walk_pairs(words, run, delay.dtype, delay, lambda x, i, xi: chain.step(i, x, xi), pairs)
+        return pair + _STRIDE, lax.scan(two_steps, delay, pair + jnp.arange(_STRIDE, dtype=jnp.int32))[0]
 
     return lax.while_loop(far, stride, (jnp.int32(0), jnp.zeros(run.shape, chain.dn.dtype)))
 

@@ -16,7 +16,8 @@ from ..numerics.random import key_words
 from ..numerics.tally import Tally
 from ..stochastic.process import Process, require_process
 from .estimate import Estimate, blank, draw, make_plan
-from .walk import chunk_for, final_delay, stepper
+from .realisation import final_delay
+from .runs import chunk_for, stepper
 
 
 def direct(

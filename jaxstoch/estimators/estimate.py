@@ -28,6 +28,7 @@ _BLOCK = 2**22  # runs per device between reports of progress
 _FIRST_LOOK = 2**13  # runs before the first look at the error
 _MOST_RUNS = 10**9  # where only a relative error is asked for
 _FEW_HITS = 10
+_SAME = 5e-5  # the accuracy of P_R: one model's process may differ by that from another release's
 
 
 class MismatchError(JaxstochError):
@@ -284,7 +285,7 @@ def warn_off_track(count: int, runs: int) -> None:
 
 def _require_alike(a: Estimate, b: Estimate) -> None:
     def same(x: Array, y: Array) -> bool:
-        return np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=1e-6, atol=1e-12)
+        return np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=_SAME, atol=1e-12)
 
     if not (isinstance(b, Estimate) and a.method == b.method and same(a.points, b.points) and same(a.width, b.width)):
         raise MismatchError("These estimates differ in their method or their bins, so their runs cannot be added.")

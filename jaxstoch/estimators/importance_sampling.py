@@ -21,7 +21,8 @@ from ..stochastic.fitted_chain import FittedChain, fitted, size_terms
 from ..stochastic.most_probable_paths import Minima, find_minima
 from ..stochastic.process import Process, require_process
 from .estimate import Estimate, blank, chunk_size, draw, make_plan
-from .walk import CHUNK, chunk_for, exact_chain, final_delay, sampling_chain, sampling_dtype
+from .realisation import exact_chain, final_delay
+from .runs import CHUNK, chunk_for, sampling_chain, sampling_dtype
 
 # Minima come in families, one for each step of leaping, so one of this share stands for some 5%.
 _RIVAL_SHARE = 5e-3

@@ -5,6 +5,7 @@ stochastic step. It gives the same bits as JAX's own.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,10 +20,21 @@ MAX_PAIRS = 2**16  # of normals in a run; the counter's other 48 bits number the
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 _SECOND_STREAM = 0x9E3779B9
-_SERIES = [(-1) ** (n // 2) / math.factorial(n) for n in range(22)]  # cos and sin, interleaved
+
+
+def _fitted(function: Callable[[np.ndarray], np.ndarray], terms: int, low: float, high: float) -> list[float]:
+    """The coefficients of the polynomial through the function's values at Chebyshev's nodes."""
+    series = np.polynomial.Chebyshev.interpolate(function, terms - 1, [low, high])
+    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
 # −2 ln(1 + x)/x, for 1 + x between 1/√2 and √2, to 2e-7
-_LOG = np.polynomial.Chebyshev.interpolate(lambda x: -2 * np.log1p(x) / x, 7, [2**-0.5 - 1, 2**0.5 - 1])
-_LOG_SERIES = _LOG.convert(kind=np.polynomial.Polynomial).coef.tolist()
+_LOG_SERIES = _fitted(lambda x: -2 * np.log1p(x) / x, 8, 2**-0.5 - 1, 2**0.5 - 1)
+# cos θ and sin θ/θ in powers of θ², for |θ| < π/2. They vectorise, and reach each precision's last digit.
+_COS_32 = _fitted(lambda square: np.cos(np.sqrt(square)), 5, 0, math.pi**2 / 4)
+_SIN_32 = _fitted(lambda square: np.sinc(np.sqrt(square) / math.pi), 5, 0, math.pi**2 / 4)
+_COS_64 = [(-1) ** n / math.factorial(2 * n) for n in range(11)]
+_SIN_64 = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]
 
 
 def key_words(key: Any) -> Array:
@@ -91,15 +103,14 @@ def normal_pair(
     radial = (radial >> np.uint32(1)).astype(jnp.int32).astype(dtype)
     angular = lax.bitcast_convert_type(angular, jnp.int32).astype(dtype)
     if dtype == jnp.float32:
-        fractions, terms = [jnp.float32(0.5)] * 2, 7
+        fractions, series = [jnp.float32(0.5)] * 2, (_COS_32, _SIN_32)
     else:
         extra = threefry(words ^ np.uint32(_SECOND_STREAM), *counter)
-        fractions, terms = [(x.astype(dtype) + 0.5) * 2.0**-32 for x in extra], 11
+        fractions, series = [(x.astype(dtype) + 0.5) * 2.0**-32 for x in extra], (_COS_64, _SIN_64)
     uniform = (radial + fractions[0]) * 2.0**-31
     radius = jnp.sqrt(_squared_radius(uniform) if narrow else -2 * jnp.log(uniform))
     angle = (angular + fractions[1]) * (math.pi * 2.0**-32)
-    # Within ±π/2 Taylor's series reach full precision, and they vectorise.
-    cos, sin = (estrin(_SERIES[odd : 2 * terms : 2], angle * angle) for odd in (0, 1))
+    cos, sin = (estrin(terms, angle * angle) for terms in series)
     return jnp.where(side, radius, -radius) * cos, radius * (angle * sin)
 
 

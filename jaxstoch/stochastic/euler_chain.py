@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from ..numerics.interpolation import Table
 from .field_map import FieldMap
-from .kicks import clock_kick, inflaton_kick
 
 
 class Chain(NamedTuple):
@@ -40,7 +39,7 @@ class Chain(NamedTuple):
         return jnp.asarray(i).astype(self.dn.dtype) * self.dn - delay
 
     def width(self, i: Any, delay: Array) -> Array:
-        """The size of kick i, in e-folds."""
+        """√(P̃ dN), the size of kick i in e-folds."""
         return self.amplitude[i] * self.response(self.clock(i, delay))
 
     def on_track(self, i: Any, delay: Array) -> Array:
@@ -49,12 +48,14 @@ class Chain(NamedTuple):
         return (clock >= self.earliest) & (clock <= self.latest)
 
     def step(self, i: Any, delay: Array, xi: Array) -> Array:
+        """ΔN after step i, for the noise ξ: dÑ − dN = √(P̃ dN) ξ (eq. 3.4)."""
+        return self.after_kick(i, delay, self.width(i, delay) * xi)
+
+    def after_kick(self, i: Any, delay: Array, kick: Array) -> Array:
         """ΔN = N − Ñ after step i (eq. 3.5): +∞ from when the clock falls off the track's start, −∞ its end."""
-        size = self.width(i, delay)
-        if self.field is None:
-            delay = delay - clock_kick(size, xi)
-        else:
-            delay = delay - jnp.where(jnp.isinf(delay), 0, inflaton_kick(size, xi, self.clock(i, delay), self.field))
+        if self.field is not None:  # the kick moves φ, and the clock follows along the track (eq. 3.3)
+            kick = jnp.where(jnp.isinf(delay), 0, self.field.move(self.clock(i, delay), kick))
+        delay = delay - kick
         clock = self.clock(i + 1, delay)
         return jnp.where(clock < self.earliest, jnp.inf, jnp.where(clock > self.latest, -jnp.inf, delay))
 

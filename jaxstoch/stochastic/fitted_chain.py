@@ -43,13 +43,17 @@ class FittedChain(NamedTuple):
     """A float32 chain, and its polynomials. `drift` gives the change of x, which keeps more digits than x itself."""
 
     exact: Chain
-    stiffness: Polynomials  # 1/size, which has no pole near the slowest point
+    inverse_width: Polynomials  # 1/size, which has no pole near the slowest point
     drift: Polynomials | None
     on_field: FieldChain | None
 
-    def step(self, i: Array, x: Array, xi: Array) -> Array:
+    def width(self, i: Array, x: Array) -> Array:
+        """The size of kick i, as a change of x."""
+        return 1 / self.inverse_width(i, x)
+
+    def after_kick(self, i: Array, x: Array, kick: Array) -> Array:
         """x after step i."""
-        x = x + xi / self.stiffness(i, x)
+        x = x + kick
         return x if self.drift is None else x + self.drift(i, x)
 
     def again(self, noise: Array) -> Array:

@@ -1,9 +1,9 @@
-"""The constrained Langevin equation (eq. 3.4), one small function to each of its forms:
+"""The constrained Langevin equation (eq. 3.4), with one small function for each size of its kicks:
 
     dÑ = dN + √(P̃ dN) ξ,    P̃ = (1 − ε₁(Ñ)) P_φ,σ / 2ε₁(Ñ).
 
 A *matching* says whose P_φ,σ that is. Each gives √(P̃ dN) as a factor that depends on the step, times one that
-depends on the clock Ñ. A *kick* says what the noise moves: Ñ itself, or φ.
+depends on the clock Ñ.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics.arrays import at_least
-from .field_map import FieldMap
 
 
 class KickSize(NamedTuple):
@@ -40,13 +39,3 @@ def field_matched(power_of_clock: Array, eps1_of_clock: Array, dn: Array) -> Kic
 def gaussian_limit(power_of_n: Array, eps1_of_n: Array, dn: Array) -> KickSize:
     """P̃(N) = (1 − ε₁(N)) P_R,σ(N): with Ñ ≈ N, the kicks are independent (eq. 3.6)."""
     return KickSize(jnp.sqrt(crossing_rate(eps1_of_n) * power_of_n * dn), jnp.ones(()))
-
-
-def clock_kick(size: Array, xi: Array) -> Array:
-    """dÑ − dN = √(P̃ dN) ξ: the paper's equation (eq. 3.4)."""
-    return size * xi
-
-
-def inflaton_kick(size: Array, xi: Array, clock: Array, field: FieldMap) -> Array:
-    """dÑ − dN when the noise moves φ, by √(2ε₁ P̃ dN) ξ, and the clock follows along the track (eq. 3.3)."""
-    return field.move(clock, size * xi)

@@ -5,14 +5,15 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.estimators.walk import stepper, walk
+from jaxstoch.estimators.realisation import realisation
+from jaxstoch.estimators.runs import stepper
 from jaxstoch.stochastic.euler_chain import Chain
 from jaxstoch.stochastic.fitted_chain import FittedChain
 
 
 def lost_share(proc, key, runs=20_000):
     fit, words = stepper(proc, "float32"), jax.random.key_data(key)
-    x = walk(fit.exact, words, np.arange(runs), np.zeros(runs, "float32"), lambda x, i, xi: fit.step(i, x, xi))
+    x = jax.vmap(lambda run: realisation(fit, words, None, run)[0])(np.arange(runs))
     return np.isnan(x).mean()
 
 

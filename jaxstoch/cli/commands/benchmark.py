@@ -16,7 +16,7 @@ from ...collapse.mass_function import mass_function
 from ...compiling.devices import placement
 from ...estimators.direct_sampling import direct
 from ...estimators.importance_sampling import importance
-from ...estimators.walk import MANY_RUNS
+from ...estimators.runs import MANY_RUNS
 from ...files.cache import cpu
 from ...inflation.background_solver import background
 from ...inflation.power_spectrum import power_spectrum

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ....estimators.walk import all_delays
+from ....estimators.runs import all_delays
 from ....numerics.arrays import take
 from ....numerics.batches import each_present
 from ....numerics.tally import NOTHING, Tally

@@ -15,7 +15,7 @@ from ....base.errors import JaxstochError
 from ....base.failures import raise_on_failure
 from ....base.tracing import is_eager
 from ....estimators.estimate import PROFILE_SUMS, Estimate, Plan, chunk_size, draw, empty_tally, make_plan, sums_of
-from ....estimators.walk import sampling_dtype
+from ....estimators.runs import sampling_dtype
 from ....inflation.peaks import find_peaks, lattice_spacing
 from ....inflation.sources import Source
 from ....numerics.batches import each_present

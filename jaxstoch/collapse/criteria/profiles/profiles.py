@@ -15,7 +15,7 @@ from ....base.summary import Summarised
 from ....base.tracing import is_concrete
 from ....compiling.stages import stage
 from ....estimators.estimate import chunk_size, warn_off_track
-from ....estimators.walk import all_delays, sampling_chain, step_bias
+from ....estimators.runs import all_delays, sampling_chain, step_bias
 from ....numerics.random import key_words, normals
 from ....numerics.tally import collect
 from ....stochastic.process import Process, require_process

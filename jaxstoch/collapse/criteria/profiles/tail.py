@@ -13,7 +13,7 @@ from ....base.tracing import is_concrete
 from ....compiling.stages import stage
 from ....estimators.estimate import PROFILE_TAIL, Estimate, blank, chunk_size, draw, make_plan
 from ....estimators.importance_sampling import log_weight, streams
-from ....estimators.walk import all_delays, sampling_chain
+from ....estimators.runs import all_delays, sampling_chain
 from ....numerics.random import key_words, normals
 from ....numerics.tally import Tally, weighted
 from ....stochastic.process import Process
