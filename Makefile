@@ -3,7 +3,7 @@ NEWER_PYTHON ?= python3.13
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-slow test-long test-oldest test-newest lint docs gallery tables benchmark
+.PHONY: run test test-slow test-long test-oldest test-newest test-gpu lint docs gallery tables benchmark benchmark-gpu
 
 run: $(VENV)/run-ready
 	$(BIN)/python -m jaxstoch run examples/dark_matter.json --out results
@@ -16,6 +16,18 @@ test-slow: $(VENV)/test-ready
 
 test-long: $(VENV)/test-ready
 	$(BIN)/python -m pytest -q -n 2 -m long
+
+# These two install nothing: PYTHON must have JAX with its GPU support, optax, SciPy, matplotlib and tqdm, and the tests
+# also need pytest, pytest-xdist and Hypothesis. JAX_NUM_CPU_DEVICES=2 tries them with a CPU in the GPU's place.
+FINDS_A_GPU = from tests.on_a_gpu import *; stand_in(); assert devices.machine().accelerated, "JAX finds no GPU"
+GPU_WORKERS ?= 3
+
+test-gpu:
+	$(PYTHON) -c '$(FINDS_A_GPU)'
+	XLA_FLAGS= XLA_PYTHON_CLIENT_PREALLOCATE=false $(PYTHON) -m pytest -q -n $(GPU_WORKERS) tests/test_gpu.py
+
+benchmark-gpu:
+	$(PYTHON) -m benchmarks.gpu
 
 # The main job, the cache, float64 and the size of the programs: on Colab's JAX, and on the newest.
 ANY_JAX = -m pytest -q -p no:cacheprovider tests/cli/test_cli.py::test_run tests/files/test_cache.py \

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .devices import on_the_host
 from .errors import JaxstochError
 from .failures import raise_on_failure
 from .tracing import is_concrete
@@ -76,7 +77,8 @@ def as_real(what: str, value: Any) -> Array:
     try:
         if isinstance(value, str) or value is None or jnp.iscomplexobj(value):
             raise TypeError
-        array = jnp.asarray(value, jnp.float64)
+        with on_the_host():
+            array = jnp.asarray(value, jnp.float64)
     except (TypeError, ValueError):
         raise JaxstochError(f"{what} must be a real number or an array of them; got {value!r}.") from None
     if is_concrete(value) and not np.isfinite(np.asarray(value, float)).all():

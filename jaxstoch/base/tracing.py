@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+from jax.ad_checkpoint import checkpoint_name
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -11,12 +12,10 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-_probe = jax.jit(lambda: 0)
-
-
 def is_eager(*trees: Any) -> bool:
     """Whether results computed from these values will be known now: under `jit` even constants' are not."""
-    return is_concrete(trees) and is_concrete(_probe())
+    # Naming a value is an operation that `jit` traces, and that otherwise touches no device.
+    return is_concrete(trees) and is_concrete(checkpoint_name(0, "probe"))
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:

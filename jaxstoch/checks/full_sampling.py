@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import as_real, require_count
+from ..base.devices import accelerated_if
 from ..base.errors import JaxstochError
 from ..base.failures import warn
 from ..base.tracing import is_concrete, is_eager
@@ -63,7 +64,8 @@ def full_response(proc: Process, xi: ArrayLike, *, backreaction: bool = True) ->
         raise JaxstochError(
             f"xi needs one value for each of the {proc.steps} steps along its last axis; got shape {xi.shape}."
         )
-    return _simulate(system, xi.reshape(-1, proc.steps).T).reshape(xi.shape[:-1])
+    with accelerated_if(xi.size >= CHUNK * proc.steps):
+        return _simulate(system, xi.reshape(-1, proc.steps).T).reshape(xi.shape[:-1])
 
 
 def full_sample(proc: Process, key: Array, runs: int, *, backreaction: bool = True, chunk: int | None = None) -> Array:

@@ -16,6 +16,7 @@ _ENVIRONMENT = {
     "TF_CPP_MIN_LOG_LEVEL": "3",  # XLA's alarms; its failures are exceptions
     "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",  # they slow down lowering and loading
     "OPENBLAS_NUM_THREADS": "1",  # idle ones spin
+    "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # JAX would take 75% of a GPU's memory at its first use
 }
 
 

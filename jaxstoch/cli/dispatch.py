@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import re
 import warnings
 
@@ -10,6 +11,8 @@ import jax
 from ..base.errors import JaxstochError, JaxstochWarning
 from ..files.cache import use_cache
 from .report import Report
+
+_LOCAL_RANKS = ("LOCAL_RANK", "SLURM_LOCALID", "OMPI_COMM_WORLD_LOCAL_RANK")  # as launchers name it
 
 
 def dispatch(arguments: argparse.Namespace) -> int:
@@ -28,13 +31,29 @@ def dispatch(arguments: argparse.Namespace) -> int:
     return status or 0
 
 
+def _own_gpu(address: str, processes: int, rank: int) -> int | None:
+    """This process's GPU, where processes may share a machine. None leaves it all that it sees."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if processes == 1 or "JAX_LOCAL_DEVICE_IDS" in os.environ or (visible is not None and "," not in visible):
+        return None
+    for name in _LOCAL_RANKS:
+        if name in os.environ:
+            return int(os.environ[name])
+    return rank if address.startswith(("localhost:", "127.")) else None
+
+
 def _join(spec: str) -> None:
-    given = re.fullmatch(r"([^,]+:\d+),(\d+),(\d+)", spec)
+    given = re.fullmatch(r"([^,]+:\d+),(\d+),(\d+)(?:,(\d+))?", spec)
     if spec and not (given and int(given[3]) < int(given[2])):
-        raise JaxstochError(f"--distributed takes HOST:PORT,PROCESSES,RANK, with ranks from 0; got {spec!r}.")
+        raise JaxstochError(
+            f"--distributed takes HOST:PORT,PROCESSES,RANK or HOST:PORT,PROCESSES,RANK,GPU, counted from 0; "
+            f"got {spec!r}."
+        )
     try:
         if given:
-            jax.distributed.initialize(given[1], int(given[2]), int(given[3]), cluster_detection_method="deactivate")
+            address, processes, rank = given[1], int(given[2]), int(given[3])
+            gpu = int(given[4]) if given[4] else _own_gpu(address, processes, rank)
+            jax.distributed.initialize(address, processes, rank, gpu, cluster_detection_method="deactivate")
         else:
             jax.distributed.initialize()
     except (ValueError, RuntimeError) as error:

@@ -125,8 +125,8 @@ def _parser() -> argparse.ArgumentParser:
 
     seed.add_argument("--seed", type=int, default=0, metavar="S", help="of the random numbers (default 0)")
     seed.add_argument(
-        "--distributed", nargs="?", const="", metavar="HOST:PORT,PROCESSES,RANK",
-        help="share the runs among processes; under Slurm, give no value",
+        "--distributed", nargs="?", const="", metavar="HOST:PORT,PROCESSES,RANK[,GPU]",
+        help="share the runs among processes; under Slurm, give no value. GPU is this process's, on its machine",
     )  # fmt: skip
 
     top = _Parser(prog="jaxstoch", description="From a model of inflation to its black holes, its CMB and its waves.")

@@ -11,13 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.arguments import checked_keywords
+from ..base.devices import in_threads
 from ..base.doubts import Doubt, warn_of
 from ..base.errors import JaxstochError
 from ..base.failures import raise_on_failure, unreported
 from ..base.precision import Precision
 from ..base.summary import Summarised
 from ..base.tracing import is_eager
-from ..compiling.devices import in_threads
 from ..inflation.sources import Source, as_source
 from .criteria.delta_n import DeltaN
 from .criteria.field.criterion import FieldMassFunction

@@ -8,8 +8,8 @@ from typing import Any, Literal, TypeVar, get_args
 
 import jax
 
+from ..base.devices import placement
 from ..base.tracing import is_eager
-from .devices import placement
 from .pinning import closes_over_tracers
 from .store import Store, settings, stored
 

@@ -13,11 +13,11 @@ from jax.typing import ArrayLike
 
 from ..base.arguments import as_real, as_values, require_choice
 from ..base.constants import K_PIVOT
+from ..base.devices import accelerated_if, in_threads, on_the_host
 from ..base.failures import is_reporting, nan_unless, raise_on_failure, unreported, warn
 from ..base.status import Status
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, is_eager
-from ..compiling.devices import in_threads
 from ..compiling.stages import stage
 from ..inflation.background import log_horizon
 from ..numerics.batches import in_batches
@@ -35,6 +35,7 @@ _DENSITIES: dict[str, _Law] = {
     "one-loop": saddle.one_loop_density,
 }
 _TAILS: dict[str, _Law] = {"gaussian": closed_forms.gaussian_tail, "constant-roll": closed_forms.constant_roll_tail}
+_WIDE_GRID = 1024  # points from which a step, which couples all pairs of them, outweighs an accelerator's launches
 _BATCH = 256
 _LEAK_WARNS, _LEAK_FAILS = 1e-3, 5e-2  # how far from 1 the total probability may be
 _ERROR_WARNS = 0.05
@@ -110,14 +111,11 @@ def _transition(chain: Chain, ends: Array, steps: Array) -> tuple[Transition, Ar
 
 def on_grid(proc: Process, delta_n: Array, steps: Any, reach: Array | None = None, coarse: bool = False) -> _Values:
     """The grid's values at each ΔN after its number of steps, unchecked; NaN if probability is not kept."""
-    steps = jnp.asarray(steps, jnp.int32)
+    steps = np.asarray(steps, np.int32) if is_concrete(steps) else steps.astype(jnp.int32)
     kicks, depth = _transition(proc.chain, _ends(delta_n if reach is None else reach), steps)
-    grids = propagate(
-        kicks,
-        depth,
-        np.int32(np.max(np.asarray(steps))) if is_concrete(steps) else steps.max(),
-        *points_of(proc.background.precision, coarse),
-    )[1]
+    precision = proc.background.precision
+    with accelerated_if(precision.grid_points >= _WIDE_GRID):
+        grids = propagate(kicks, depth, steps.max(), *points_of(precision, coarse))[1]
 
     def after(steps: Array) -> _Values:
         return in_batches(_values, (grids, steps, trapping_delay(proc, steps)), (delta_n,), _BATCH)
@@ -172,7 +170,8 @@ def _check(delta_n: Array, total: Array, log_value: Array, error: Array) -> None
 
 def checked_on_grid(proc: Process, delta_n: Array, tail: bool) -> Array:
     """ln p or the tail's logarithm from the grid; outside jit, checked against a second resolution."""
-    reach = jnp.maximum(delta_n, 0.0) if tail else delta_n
+    with on_the_host():
+        reach = jnp.maximum(delta_n, 0.0) if tail else delta_n
     if not (is_eager(proc, delta_n) and is_reporting()):
         return on_grid(proc, delta_n, proc.steps, reach)[tail]
     fine, coarse = in_threads(partial(on_grid, proc, delta_n, proc.steps, reach), (False, True))

@@ -12,11 +12,11 @@ from jax import Array, lax
 
 from ..base.arguments import as_scalar, require_count
 from ..base.choices import KICKS, MATCHINGS
+from ..base.devices import on_serial, placement, width
 from ..base.errors import JaxstochError, WriteError
 from ..base.failures import warn
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete, is_eager, static
-from ..compiling.devices import on_serial, placement, width
 from ..compiling.stages import stage
 from ..numerics.tally import NOTHING, Kernel, Tally, add, tally_runs
 from ..stochastic.process import Process

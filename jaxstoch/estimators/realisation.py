@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..compiling.devices import width
+from ..base.devices import width
 from ..numerics.batches import in_any
 from ..numerics.random import counters, normal_pair, normals, packed, unpacked
 from ..stochastic.euler_chain import Chain

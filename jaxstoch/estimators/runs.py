@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from ..base.arguments import as_real, require_count
+from ..base.devices import placement
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..base.tracing import is_concrete
-from ..compiling.devices import placement
 from ..compiling.stages import stage
 from ..numerics.interpolation import Table
 from ..numerics.random import key_words, normals

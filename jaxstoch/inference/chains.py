@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import Array, lax
 
+from ..base.devices import on_the_host
 from ..base.errors import JaxstochError
 from ..compiling.pinning import pinned
 from ..compiling.stages import stage
@@ -50,12 +52,13 @@ def required(name: str) -> Any:
         return import_module(name)
     except ImportError as error:
         raise JaxstochError(
-            f"A fit needs {name}, which could not be imported ({error}). It is in the extra jaxstoch[fit]: "
-            "pip install blackjax h5netcdf h5py"
+            f"A fit needs {name}, which could not be imported ({error}). It is in the extra jaxstoch[fit]. This "
+            "installs it, and keeps your JAX and its GPU support: "
+            f"pip install blackjax h5netcdf h5py jax=={jax.__version__} jaxlib=={jaxlib.__version__}"
         ) from None
 
 
-@partial(stage, static_argnums=1, effort="hot")
+@partial(stage, static_argnums=1, effort="hot", bulk=True)
 def anneal(surrogate: Surrogate, size: int, seed: Array) -> tuple[Array, Array]:
     """Particles of equal weight at each rung of the `LADDER`, from the prior; and ln of the surrogate at each."""
     blackjax, target = engine(), jax.jit(partial(log_density, surrogate))
@@ -120,8 +123,9 @@ def _traced(tree: Any, shapes: tuple) -> Callable[[Any], Draws]:
 
 
 def run_chains(surrogate: Surrogate, outline: np.ndarray, starts: np.ndarray, seeds: np.ndarray) -> Draws:
-    """A chain from each start, over all devices. `outline` holds points that trace the posterior's shape."""
+    """A chain from each start, on the host's cores. `outline` holds points that trace the posterior's shape."""
     point = straightening(outline)
     shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(starts), *np.shape(x))), (surrogate, point))
     leaves, tree = jax.tree.flatten(inputs := (*shared, np.array([point.inverse(x) for x in starts]), seeds))
-    return scan_models(_traced(tree, tuple((x.shape[1:], x.dtype) for x in leaves)), inputs)
+    with on_the_host():  # a chain is a million small steps in a row
+        return scan_models(_traced(tree, tuple((x.shape[1:], x.dtype) for x in leaves)), inputs)

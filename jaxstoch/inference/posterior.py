@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..base.devices import in_threads
 from ..base.errors import JaxstochError
 from ..base.failures import unreported
 from ..base.precision import Precision
 from ..base.status import Status
-from ..compiling.devices import in_threads
 from ..compiling.pinning import pinned
 from ..inflation.reheating import Reheating, unplaced
 from ..inflation.sources import Source, quiet_source, source_of

@@ -159,7 +159,9 @@ def _bounded(posterior: Posterior) -> np.ndarray:
     return np.array(kinds[: posterior.inputs])
 
 
-_each_density = jax.jit(jax.vmap(log_density_of, (None, 0, 0, None, None)))
+@stage
+def _each_density(terms: Terms, features: Features, x: Array, softness: Array, wide: Array) -> Array:
+    return jax.vmap(log_density_of, (None, 0, 0, None, None))(terms, features, x, softness, wide)
 
 
 def _densities(terms: Terms, features: Features, x: np.ndarray) -> np.ndarray:

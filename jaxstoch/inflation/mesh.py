@@ -4,6 +4,7 @@ Units are such that aH = 1 at the pivot, and z = a√(2ε₁).
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -185,7 +186,7 @@ def cells_between(bg: Background, start: Array, stop: Array) -> tuple[Cells, Arr
     horizon = jnp.exp(log_ah)
     step = h / horizon  # dη at this rate
 
-    def start_inside_end(x: Array) -> list[Array]:
+    def start_inside_end(x: Array) -> Sequence[Array]:
         return lax.split(x, (1, 3, 1))
 
     log_ah0, _, log_ah1 = start_inside_end(log_ah)

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..base.devices import placement
 from ..compiling.stages import stage
 from ..numerics.arrays import any_true, at_least, columns, split, take, within
 from ..numerics.batches import in_any, in_batches
@@ -25,8 +26,9 @@ from ..numerics.oscillator import transfer
 from .background import Background, log_hubble_pivot, state_at
 from .mesh import BLOCK, Cells, Mesh, cells_between, mesh_of
 
-_GROUP = 128  # modes that cross the mesh together. With one size, XLA compiles their loop once for all its uses
+_GROUP = 128  # modes that a CPU takes together. With one size, XLA compiles their loop once for all its uses
 _BATCH = 512
+_WIDE = 4096  # modes that take a CPU as long as an accelerator's launches, one for each cell, take it
 BEFORE = -1e3  # an N before every mesh: a mode that is wanted then costs nothing
 
 Wave = tuple[Array, Array]  # u and du/dη, with the real and imaginary parts along the first axis
@@ -62,7 +64,8 @@ def _matrices(cells: Cells, log_depths: Array, log_k: Array, k_squared: Array, w
     deep = started & ~shallow
 
     def closed_form() -> Array:
-        return jnp.concatenate(transfer(*split(deep * cells.closed_form, 0), k_squared))
+        length, area, tilt = split(deep * cells.closed_form, 0)
+        return jnp.concatenate(transfer(length, area, tilt, k_squared))
 
     def identity() -> Array:
         return lax.broadcast_in_dim(np.eye(2).ravel(), (4, *deep.shape[1:]), (0,))
@@ -125,9 +128,11 @@ def _evolved(mesh: Mesh, log_k: Array, steps: Array) -> Wave:
         rows = blocks, np.arange(0, size, BLOCK, dtype=np.int32)
         return lax.scan(jax.checkpoint(block, prevent_cse=False), _vacuum(mesh, k_squared), rows)[0]
 
-    count, groups = log_k.size, -(-log_k.size // _GROUP)
-    spare = [(0, groups * _GROUP - count, 0)]
-    log_k, steps = (lax.pad(x, x.dtype.type(0), spare).reshape(groups, _GROUP) for x in (log_k, steps))
+    count = log_k.size
+    together = max(count, 1) if placement().accelerated else _GROUP
+    groups = -(-count // together)
+    spare = [(0, groups * together - count, 0)]
+    log_k, steps = (lax.pad(x, x.dtype.type(0), spare).reshape(groups, together) for x in (log_k, steps))
     u, du = lax.map(group, (lax.stop_gradient(log_k), jnp.exp(2 * log_k), steps))
     return u.swapaxes(0, 1).reshape(2, -1)[:, :count], du.swapaxes(0, 1).reshape(2, -1)[:, :count]
 
@@ -137,7 +142,7 @@ def curvature_power(mesh: Mesh, log_k: ArrayLike, n: ArrayLike = np.inf) -> tupl
 
     R is continued from the next node along its slope, which is exact to the extent that the mode is frozen.
     """
-    return in_batches(_curvature_power, (mesh,), (log_k, n), _BATCH, (0.0, BEFORE))
+    return in_batches(_curvature_power, (mesh,), (log_k, n), _BATCH, (0.0, BEFORE), wide=_WIDE)
 
 
 def _curvature_power(mesh: Mesh, log_k: Array, n: Array) -> tuple[Array, Array]:
@@ -176,14 +181,14 @@ def mode_functions(bg: Background, mesh: Mesh, log_k: Array, n: Array) -> tuple[
 def _last_step(bg: Background, mesh: Mesh, log_k: Array, n: Array, cell: Array, wave: Wave) -> tuple[Array, Array]:
     cells, ends = cells_between(bg, take(mesh.n, cell), n)
     horizon = ends[:, 1]
-    matrix = _matrices(cells, mesh.log_depths, log_k[None], jnp.exp(2 * log_k)[None], np.ones((1, 1), bool))
+    matrix = _matrices(cells, mesh.log_depths, log_k[None], jnp.exp(2 * log_k)[None], jnp.ones((1, 1), bool))
     u, du = _step(wave, [entry[None] for entry in matrix])
     return lax.complex(*u), lax.complex(*du / horizon[None])
 
 
 def solve_modes(bg: Background, log_k: ArrayLike, n: ArrayLike, mesh: Mesh | None = None) -> Mode:
     """Each mode ln(k/k_pivot) at its own time N, unchecked. One N may serve them all."""
-    return in_batches(_solve_modes, (bg, mesh or mesh_of(bg)), (log_k, n), _BATCH)
+    return in_batches(_solve_modes, (bg, mesh or mesh_of(bg)), (log_k, n), _BATCH, wide=_WIDE)
 
 
 def _solve_modes(bg: Background, mesh: Mesh, log_k: Array, n: Array) -> Mode:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..base.devices import on_the_host
 from ..compiling.stages import stage
 from .background import LOG_EPS1, Background
 from .mesh import mesh_of
@@ -13,7 +14,9 @@ from .mode_equation import curvature_power
 
 def tensor_power(bg: Background, log_k: ArrayLike) -> Array:
     """The final P_T of each mode ln(k/k_pivot), unchecked: both polarisations, 2H²/π² in de Sitter space."""
-    return 16 * curvature_power(mesh_of(_with_unit_eps1(bg), steady=True), log_k)[0]
+    power = curvature_power(mesh_of(_with_unit_eps1(bg), steady=True), log_k)[0]
+    with on_the_host():
+        return 16 * power
 
 
 @stage

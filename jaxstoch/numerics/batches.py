@@ -1,5 +1,6 @@
 """Element-wise work in batches of one size, so that a new number of elements compiles nothing."""
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -10,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..base.devices import accelerated_if, in_threads, on_serial, placement, width
 from ..base.tracing import is_eager
-from ..compiling.devices import in_threads, on_serial
 
 
 def in_batches(
@@ -22,15 +23,21 @@ def in_batches(
     idle: tuple[float, ...] | None = None,
     *,
     costly: bool = False,
+    wide: float = math.inf,
 ) -> Any:
     """function(*shared, *vectors), jitted and element-wise, applied to `arrays` that broadcast to the first.
 
     `idle` are values of the arrays that cost the function nothing. With them a trace, too, fills up its batch.
-    Outside a trace, the batches of a `costly` function are spread over the host's cores.
+    Outside a trace, the batches of a `costly` function are spread over the host's cores; but from `wide` elements
+    on, an accelerator takes them, in batches of a few sizes that its memory holds.
     """
     shape, size = np.shape(arrays[0]), np.size(arrays[0])
+    eager = is_eager(shared, arrays)
+    accelerated = eager and size >= wide and placement().accelerated
+    if accelerated:
+        batch = min(2 ** (size - 1).bit_length(), max(width(batch), int(wide)))
     spare = -size % batch if size else batch
-    if not is_eager(shared, arrays):
+    if not eager:
         vectors = [jnp.broadcast_to(jnp.asarray(x, float), shape).ravel() for x in arrays]
         if idle is not None:
             vectors = [lax.pad(x, value, [(0, spare, 0)]) for x, value in zip(vectors, idle, strict=True)]
@@ -39,9 +46,15 @@ def in_batches(
     fill = [np.resize(x, spare) for x in flat] if idle is None else [np.full(spare, value) for value in idle]
     rows = (np.append(x, more).reshape(-1, batch) for x, more in zip(flat, fill, strict=True))
     first, *rest = (partial(function, *shared, *vectors) for vectors in zip(*rows, strict=True))
-    parts = [first()]  # alone, as it may compile
-    parts += in_threads(operator.call, rest) if costly else [each() for each in rest]
+    with accelerated_if(accelerated):
+        parts = [first()]  # alone, as it may compile
+        parts += in_threads(operator.call, rest) if costly and not accelerated else [each() for each in rest]
     return jax.tree.map(lambda *x: on_serial(np.concatenate(x)[:size].reshape(shape + x[0].shape[1:])), *parts)
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """The function of each row: one by one on a CPU, where each then stops when it is done; else all at once."""
+    return jax.vmap(function)(rows) if placement().accelerated else lax.map(function, rows)
 
 
 @jax.custom_batching.custom_vmap

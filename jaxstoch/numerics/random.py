@@ -25,7 +25,7 @@ _SECOND_STREAM = 0x9E3779B9
 def _fitted(function: Callable[[np.ndarray], np.ndarray], terms: int, low: float, high: float) -> list[float]:
     """The coefficients of the polynomial through the function's values at Chebyshev's nodes."""
     series = np.polynomial.Chebyshev.interpolate(function, terms - 1, [low, high])
-    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return [float(x) for x in series.convert(kind=np.polynomial.Polynomial).coef.real]
 
 
 # −2 ln(1 + x)/x, for 1 + x between 1/√2 and √2, to 2e-7

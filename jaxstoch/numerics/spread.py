@@ -1,5 +1,6 @@
 """A function of many inputs, spread over all devices."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
@@ -9,13 +10,14 @@ import numpy as np
 from jax import lax
 
 from ..base.arguments import require_count, require_x64
+from ..base.devices import in_turn_on_bulk, on_all_devices, placement, width
 from ..base.errors import JaxstochError
 from ..base.tracing import is_eager
-from ..compiling.devices import in_threads, on_all_devices, placement, width
 from ..compiling.pinning import pinned
 from ..compiling.stages import compiler_options
 
-_MODELS = 256  # at a time on an accelerator
+_MODELS = 32  # times an accelerator's `width`: the most at a time, which is 1,024 in 12 GB
+_SHARE = 0.5  # of its memory that a batch may take, as its allocator leaves gaps
 
 
 def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | None = None) -> Any:
@@ -27,7 +29,8 @@ def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | Non
         function: A pure function of one element, such as `abundance`. Define it once: a new one recompiles.
         inputs: An array or a pytree of arrays, such as a model, with the elements along the first axis.
             Plain numbers among its leaves are shared by all elements.
-        batch: Elements that each device takes at a time. By default 1 on a CPU, and up to 256 elsewhere.
+        batch: Elements that each device takes at a time. By default 1 on a CPU; on an accelerator, as many as half
+            its memory holds, up to 4,096.
 
     Returns:
         What `jax.vmap(function)(inputs)` gives, as NumPy arrays with the elements along the first axis. As under
@@ -45,22 +48,40 @@ def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | Non
         raise JaxstochError("inputs must hold arrays, not lists, and all of one length above 0 along their first axis.")
     (size,) = sizes
     devices = placement().bulk
-    each = min(width(1, _MODELS), 1 << (-(-size // len(devices)) - 1).bit_length())
-    stride = (each if batch is None else require_count("batch", batch)) * len(devices)
+    each = None if batch is None else require_count("batch", batch)
     inputs = jax.tree.map(lambda x: np.asarray(x) if np.ndim(x) else np.full(size, x), inputs)
-    function = pinned(function, jax.tree.map(lambda x: x[0], inputs))
+    spread = _spread(pinned(function, jax.tree.map(lambda x: x[0], inputs)), devices)
+
+    def rows(first: int, each: int) -> Any:
+        """So many for each device. The last is repeated to fill them."""
+        index = np.minimum(np.arange(first, first + each * len(devices)), size - 1)
+        return jax.tree.map(lambda x: x[index], inputs)
+
+    def memory(each: int) -> int:
+        needs = spread.lower(rows(0, each)).compile().memory_analysis()
+        return needs.temp_size_in_bytes + needs.argument_size_in_bytes + needs.output_size_in_bytes
+
+    each = each or _batch_that_fits(math.ceil(size / len(devices)), memory)
 
     def part(first: int) -> Any:
-        rows = np.minimum(np.arange(first, first + stride), size - 1)
-        return jax.device_get(_spread(function, devices)(jax.tree.map(lambda x: x[rows], inputs)))
+        return jax.device_get(spread(rows(first, each)))
 
-    each_of: Any = in_threads if len(devices) == 1 else map  # several devices must take their turns in step
-    parts = [part(0), *each_of(part, range(stride, size, stride))]
+    stride = each * len(devices)
+    parts = [part(0), *in_turn_on_bulk(part, range(stride, size, stride))]  # the first alone, as it may compile
     return jax.tree.map(lambda *x: np.concatenate(x)[:size], *parts)
 
 
+def _batch_that_fits(models: int, memory: Callable[[int], int]) -> int:
+    """How many of a device's models it takes at a time, from the bytes that the compiler says so many need."""
+    if not placement().accelerated:
+        return 1
+    each = min(width(_MODELS), 2 ** (models - 1).bit_length())
+    excess = memory(each) / (_SHARE * placement().memory)
+    return each if excess <= 1 else max(each // 2 ** math.ceil(math.log2(excess)), 1)
+
+
 @lru_cache(maxsize=32)
-def _spread(function: Callable[[Any], Any], devices: tuple) -> Callable[[Any], Any]:
+def _spread(function: Callable[[Any], Any], devices: tuple) -> Any:
     def share(inputs: Any) -> Any:
         # Each device picks its own rows, so that every process can pass the same host arrays.
         rank = lax.axis_index("devices")

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..base.devices import in_turn_on_bulk, on_all_devices, on_serial, placement, workers
 from ..base.errors import JaxstochError
 from ..base.tracing import is_eager
-from ..compiling.devices import in_threads, on_all_devices, on_serial, placement, workers
 from ..compiling.stages import compiler_options, stage
 
 NOTHING = -1e300  # ln of an empty sum, finite so that differences are too
@@ -77,9 +77,10 @@ def tally_runs(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int
     if len(devices) > 1:
         # Host arrays are taken as replicated, also when the devices belong to several processes.
         return jax.device_get(_shared_tally(kernel, chunk, devices)(jax.device_get(arguments), first, stop))
-    share, threads = partial(_tally_share, kernel, chunk, arguments, first), workers()
+    share = partial(_tally_share, kernel, chunk, arguments, first)
+    threads = 1 if placement().accelerated else workers()
     nothing = share(first, 0, threads)  # compiles once, before the threads start
-    return reduce(add, in_threads(lambda rank: share(stop, rank, threads), range(threads)), nothing)
+    return reduce(add, in_turn_on_bulk(lambda rank: share(stop, rank, threads), range(threads)), nothing)
 
 
 def _fitting(chunk: int, runs: int) -> int:
@@ -108,7 +109,7 @@ def collect(function: Callable[[Any, Array], Array], arguments: Any, runs: int, 
     firsts = range(0, runs, chunk := _fitting(chunk, runs))
     if is_eager(arguments):
         one = partial(_one_chunk, function, chunk, arguments)
-        return on_serial(np.concatenate([one(0), *in_threads(one, firsts[1:])])[:runs])
+        return on_serial(np.concatenate([one(0), *in_turn_on_bulk(one, firsts[1:])])[:runs])
     values = lax.map(partial(_one_chunk, function, chunk, arguments), np.array(firsts))
     return values.reshape(-1, *values.shape[2:])[:runs]
 

@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..numerics.arrays import clip, columns
+from ..numerics.batches import map_rows
 from .wave_sampling import Densities, Density, Power, densities_at, power_at
 
 _BLOCKS = 16  # of points. Each is a Sobol net of its own, and their scatter gives the error.
@@ -75,7 +76,7 @@ def sobol_points(least: int) -> Points:
 def connected_terms(weights: Array, points: Points, log_k: Array) -> Array:
     """C, Z, planar and nonplanar of Ω in radiation, at each ln k and from each block: of shape (k, blocks, 4)."""
     # A gradient draws each k's samples again, as they would fill the memory.
-    return lax.map(jax.checkpoint(partial(_by_block, points, weights)), log_k)
+    return map_rows(jax.checkpoint(partial(_by_block, points, weights)), log_k)
 
 
 def _by_block(points: Points, weights: Array, log_k: Array) -> Array:

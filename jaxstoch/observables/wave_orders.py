@@ -20,8 +20,9 @@ from .convolution import convolved
 from .power_lattice import Lattice, coarsened, points
 from .wave_diagrams import Points, connected_terms, sobol_points
 from .wave_kernel import Blocks, blocks
-from .wave_sums import BATCH, dilution, in_radiation, quadratic_form, tiles_at, wavenumber, waves_on
+from .wave_sums import BATCH, WIDE, dilution, in_radiation, quadratic_form, tiles_at, wavenumber, waves_on
 
+_WIDE_SAMPLED = 4  # frequencies, of 32,768 points each, from which an accelerator takes them
 F_PER_F_NL = 3 / 5
 PERTURBATIVE = 0.5  # the F²⟨X²⟩ at which F X² has as much variance as X
 # The largest relative standard errors that pass without a word. A logarithmic plot shows a tail less precisely.
@@ -154,7 +155,7 @@ def similar_orders(orders: WaveOrders, lattice: Lattice, g: Array | None) -> Wav
 def _disconnected_terms(lattice: Lattice, frequency: ArrayLike, g: Array | None) -> tuple[Array, Array, Array]:
     """The Gaussian, the hybrid and the reducible term of h²Ω: the Gaussian integral of the spectrum of ζ."""
     shared = lattice.power, *_convolved(lattice), blocks(lattice.per_efold), g
-    hybrid, reducible = in_batches(_disconnected, shared, (frequency,), BATCH)
+    hybrid, reducible = in_batches(_disconnected, shared, (frequency,), BATCH, wide=WIDE)
     return waves_on(lattice, frequency, g), hybrid, reducible
 
 
@@ -180,7 +181,9 @@ def _disconnected(
 
 def sampled_terms(lattice: Lattice, frequency: ArrayLike, g: Array | None, count: int) -> Array:
     """C, Z, planar and nonplanar of h²Ω from so many points: the shape of `frequency`, then (blocks, 4)."""
-    return in_batches(_sampled, (lattice.power, sobol_points(count), g), (frequency,), 1, costly=True)
+    return in_batches(
+        _sampled, (lattice.power, sobol_points(count), g), (frequency,), 1, costly=True, wide=_WIDE_SAMPLED
+    )
 
 
 @partial(stage, effort="hot")

@@ -19,12 +19,13 @@ from .wave_kernel import ABOVE, BELOW, Blocks, blocks, cardinal, infrared
 
 LOWEST, HIGHEST = 1e-20, 1e15  # Hz: what the lattice holds
 BATCH = 256
+WIDE = 1024  # frequencies from which the product of matrices outweighs sending them to an accelerator
 _SHIFT = 6  # points of the interpolation from the lattice to one through k
 
 
 def waves_on(lattice: Lattice, frequency: ArrayLike, g: Array | None) -> Array:
     """h²Ω for Gaussian curvature, from the source's lattice. It raises and warns of nothing: a failure is NaN."""
-    return in_batches(_waves, (lattice, blocks(lattice.per_efold), g), (frequency,), BATCH)
+    return in_batches(_waves, (lattice, blocks(lattice.per_efold), g), (frequency,), BATCH, wide=WIDE)
 
 
 @partial(stage, effort="hot")

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..compiling.stages import stage
+from ..numerics.batches import map_rows
 from ..numerics.descent import minimise
 from ..numerics.tridiagonal import solve_symmetric
 from .euler_chain import Chain
@@ -128,7 +129,7 @@ def minima_of(optimizer: Any, max_steps: int, chain: Chain, delta_n: Array) -> M
     guesses = jax.vmap(_guesses, (None, 0))(frozen, lax.stop_gradient(delta_n))
     ends = jnp.repeat(delta_n, guesses.shape[1])
     descend = partial(_descend, frozen, optimizer=optimizer, max_steps=max_steps)
-    delays = lax.map(descend, guesses.reshape(ends.size, chain.steps + 1))
+    delays = map_rows(descend, guesses.reshape(ends.size, chain.steps + 1))
     every = jax.vmap(_polished, (None, 0, 0))(chain, ends, lax.stop_gradient(delays))
 
     def distinct(minima: Minima) -> Minima:

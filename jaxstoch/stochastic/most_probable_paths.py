@@ -28,6 +28,8 @@ from .process import Process, require_process
 if TYPE_CHECKING:
     import optax
 
+WIDE = 256  # paths that take a CPU as long as an accelerator's launches, thousands for any number, take it
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,7 +73,9 @@ class PathLimits(NamedTuple):
 
 def find_minima(chain: Chain, delta_n: Array, optimizer: Any = None, max_steps: int = MAX_STEPS) -> Minima:
     """The minima for each ΔN. Raises for a ΔN off the track, and warns if none converged."""
-    minima: Minima = in_batches(partial(minima_of, optimizer, max_steps), (chain,), (delta_n,), batch=1, costly=True)
+    minima: Minima = in_batches(
+        partial(minima_of, optimizer, max_steps), (chain,), (delta_n,), batch=1, costly=True, wide=WIDE
+    )
     if is_concrete(minima.found, delta_n, chain):
         ends = np.asarray(delta_n)
         low, high = (chain.steps * float(chain.dn) - float(x) for x in (chain.latest, chain.earliest))

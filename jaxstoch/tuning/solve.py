@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from ..base.constants import PBH_GROWTH
+from ..base.devices import in_threads
 from ..base.precision import Precision
 from ..base.status import Status
 from ..collapse.criterion import Criterion
-from ..compiling.devices import in_threads
 from ..inflation.reheating import Reheating, unplaced
 from ..inflation.sources import source_of
 from ..models.base import Model, in_float64

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -11,6 +12,8 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
+from jaxstoch.base import devices
+from tests.on_a_gpu import RADII
 from tests.tolerance import approx
 
 SCRIPT = """
@@ -61,7 +64,11 @@ def test_the_same_counts_on_any_layout(paper, key, layout):
 
 
 @pytest.mark.slow
-def test_everything_lowers_for_accelerators(key):
+def test_everything_lowers_for_accelerators(key, monkeypatch):
+    """In the forms that an accelerator is given: all modes, paths and frequencies at once."""
+    machine = devices.machine()._replace(memory=12 * 2**30)
+    monkeypatch.setattr(devices, "machine", lambda: machine)
+
     def everything(model):
         bg = js.background(model)
         proc = js.process(bg, kicks="inflaton")
@@ -82,7 +89,13 @@ def test_everything_lowers_for_accelerators(key):
             js.profiles(proc, key, 10),
             js.most_probable_profile(proc, 1e-13, 0.55),
             js.profile_tail(proc, key, 1000, 1e-13, 0.55),
-            js.mass_function(bg, "field", prefactor=False),
+            js.mass_function(bg, "field"),
+            js.mass_function(bg, "relativity"),
+            js.collapse_threshold(RADII, bg.n_s * np.exp(-(RADII**2))),
+            js.simulate_collapse(RADII, bg.n_s * np.exp(-(RADII**2))).mass,
+            js.trapping(bg),
+            js.induced_waves(bg, 1e-3, f_nl=2.0),
+            js.with_peak_power(model, "n2", 0.01),
             js.cmb(js.reheated(model)),
             js.induced_waves(bg, 1e-3),
             js.lisa_snr(bg),
@@ -93,3 +106,5 @@ def test_everything_lowers_for_accelerators(key):
     for platform in ("cuda", "tpu"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "stablehlo.while" in text and "callback" not in text
+        # A GPU would otherwise multiply float32 matrices with 10 bits.
+        assert not [line for line in re.findall(".*dot_general.*xf32>", text) if "HIGHEST" not in line]

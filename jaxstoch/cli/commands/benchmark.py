@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...base.devices import placement
 from ...base.errors import JaxstochError
 from ...collapse.criteria.profiles.tail import profile_tail
 from ...collapse.mass_function import mass_function
-from ...compiling.devices import placement
 from ...estimators.direct_sampling import direct
 from ...estimators.importance_sampling import importance
 from ...estimators.runs import MANY_RUNS
@@ -69,7 +69,7 @@ def _timed(job: _Job, count: int) -> tuple[np.ndarray, float]:
 
 def _measured(job: _Job, seconds: float) -> dict[str, Any]:
     values, first = _timed(job, job.size)
-    gap, (serial, bulk) = None, placement()
+    gap, (serial, bulk, _) = None, placement()
     if job.bulk and bulk != (serial,):
         with jax.default_device(serial):
             gap = np.abs(values / _timed(job, job.size)[0] - 1).max()
@@ -84,7 +84,7 @@ def benchmark(arguments: argparse.Namespace, report: Report) -> int:
     """`jaxstoch benchmark`. The exit status is 1 if a device disagrees with the CPU."""
     if not 0 < arguments.seconds <= 600:
         raise JaxstochError("--seconds must lie above 0, and at most at 600.")
-    (name, features), (serial, bulk) = cpu(), placement()
+    (name, features), (serial, bulk, _) = cpu(), placement()
     vectors = next((each for each in _SETS if each in features), "unknown")
     machine = {"cpu": name, "cores": os.cpu_count(), "vectors": vectors, "xla_flags": os.environ.get("XLA_FLAGS", "")}
     report.say(

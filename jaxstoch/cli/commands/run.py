@@ -4,13 +4,13 @@ import argparse
 import contextlib
 from typing import Any
 
+from ...base.devices import placement
 from ...collapse.criteria.delta_n import delta_n_criterion
 from ...collapse.criteria.field.criterion import OF_TRAPPING, Field
 from ...collapse.criteria.relativity import Relativity, relativity_criterion
 from ...collapse.criterion import Criterion, Paper
 from ...collapse.mass_function import as_criterion
 from ...collapse.relativity.errors import compile_window_check
-from ...compiling.devices import placement
 from ...constraints.limits import ESTABLISHED
 from ...files.bound_collections import read_bounds
 from ...files.citations import bibtex
@@ -132,6 +132,6 @@ def _papers(report: Report, criterion: Criterion) -> tuple[Paper, ...]:
 
 
 def _devices_section(report: Report) -> None:
-    serial, bulk = placement()
+    serial, bulk, _ = placement()
     others = f"{len(bulk)} × " * (len(bulk) > 1) + f"{bulk[0].device_kind} ({bulk[0]})"
     report.say(f"Devices     one model's stages ran on {serial.device_kind} ({serial}), the samplers on {others}")

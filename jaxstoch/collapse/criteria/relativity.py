@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 
 from ...base.arguments import as_scalar, require_choice
 from ...base.choices import TAILS
+from ...base.devices import in_threads
 from ...base.doubts import Doubt
 from ...base.errors import JaxstochError
 from ...base.tracing import static
-from ...compiling.devices import in_threads
 from ...inflation.peaks import Peaks, find_peaks
 from ...inflation.sources import Source, with_coarse_modes
 from ...stochastic.steps import process_options

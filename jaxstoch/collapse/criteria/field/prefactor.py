@@ -44,7 +44,7 @@ def _shapes(points: int) -> np.ndarray:
     return spherical_jn(np.arange(_PARTIAL_WAVES)[:, None], x[:, None])
 
 
-@partial(stage, effort="wide")
+@partial(stage, effort="wide", bulk=True)
 def log_prefactor(patch: Patches, weights: Array, xi: Array) -> Array:
     """Its logarithm, for a batch of one patch at its minimum; NaN if that is a saddle. It has no derivatives."""
     patch, weights, xi = lax.stop_gradient((patch, weights, xi))

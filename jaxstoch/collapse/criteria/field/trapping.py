@@ -169,7 +169,7 @@ def hilltop_of(bg: Background, peak: Peak) -> Hilltop:
     return Hilltop(tops.any(), eps2_crossing(bg.curve, cell, LEVEL, HILLTOP[1]), horizon, centre, log_k[None])
 
 
-@partial(stage, effort="wide")
+@partial(stage, effort="wide", bulk=True)
 def bubble_of(top: Hilltop, patches: Patches) -> Bubble:
     """From the last patch of a batch, whose grid is that of `top`."""
     frozen = lax.stop_gradient(patch := patches.chosen(np.array([-1])))

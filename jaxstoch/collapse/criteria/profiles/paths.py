@@ -18,6 +18,7 @@ from ....base.tracing import is_concrete
 from ....compiling.stages import stage
 from ....numerics.batches import in_batches
 from ....stochastic.euler_chain import Chain
+from ....stochastic.most_probable_paths import WIDE
 from ....stochastic.process import Process, require_process
 from ...moments import Transfer
 from .profiles import Profiles, on_mesh, radial_mesh
@@ -138,7 +139,12 @@ def collapsing_paths(
     warn_if_undamped(table)
     if is_concrete(shells, radius):
         _check_window(np.exp(np.asarray(shells.log_k)[[0, -1]]), np.asarray(radius))
-    return shells, radius, threshold, in_batches(_collapsing, (proc.chain, shells), (radius, threshold), _BATCH)
+    return (
+        shells,
+        radius,
+        threshold,
+        in_batches(_collapsing, (proc.chain, shells), (radius, threshold), _BATCH, wide=WIDE),
+    )
 
 
 def _check_window(k: np.ndarray, radius: np.ndarray) -> None:

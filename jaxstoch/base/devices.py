@@ -12,8 +12,9 @@ import jax.experimental
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-_ACCELERATOR_FACTOR = 32  # an accelerator wants wider batches than a CPU's cache holds
-_LANES = 2**15  # the fewest runs that keep one busy
+_CPU_BATCH = 2**28  # bytes that no batch for a CPU exceeds. An accelerator takes as many at once as its memory holds
+_MOST_BATCHES = 128  # more gain nothing: so many fill the largest GPU's cores
+_UNKNOWN_MEMORY = 2**33  # of a device that does not tell; a small GPU's
 _enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]  # older JAX has it there
 
 
@@ -22,16 +23,18 @@ class Placement(NamedTuple):
 
     Attributes:
         serial: The device of those stages.
-        bulk: Those that share samplers, profiles and batches of models.
+        bulk: Those that share wide work: runs, patches, many modes, particles and batches of models.
+        memory: The bytes of each of those, if they are accelerators; else 0.
     """
 
     serial: Any
     bulk: tuple[Any, ...]
+    memory: int
 
     @property
     def accelerated(self) -> bool:
-        """Whether bulk work has devices of its own kind."""
-        return self.bulk[0].platform != "cpu" or self.serial not in self.bulk
+        """Whether bulk work has an accelerator."""
+        return self.memory > 0
 
     @property
     def local_bulk(self) -> Any:
@@ -39,12 +42,20 @@ class Placement(NamedTuple):
         return next(each for each in self.bulk if each.process_index == self.serial.process_index)
 
 
+def memory_of(device: Any) -> int:
+    """The bytes that JAX may use on an accelerator; 0 for a CPU."""
+    if device.platform == "cpu":
+        return 0
+    return (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
+
+
 @cache
 def machine() -> Placement:
     """The host's CPU, unless JAX was told to leave it out, and all of JAX's default devices."""
+    serial = default = jax.local_devices()[0]
     with contextlib.suppress(RuntimeError):
-        return Placement(jax.local_devices(backend="cpu")[0], tuple(jax.devices()))
-    return Placement(jax.local_devices()[0], tuple(jax.devices()))
+        serial = jax.local_devices(backend="cpu")[0]
+    return Placement(serial, tuple(jax.devices()), memory_of(default))
 
 
 def placement() -> Placement:
@@ -52,24 +63,35 @@ def placement() -> Placement:
     if (chosen := jax.config.jax_default_device) is None:  # type: ignore[attr-defined]
         return machine()
     device = jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
-    return Placement(device, (device,))
+    return Placement(device, (device,), memory_of(device))
+
+
+def on_the_host() -> contextlib.AbstractContextManager:
+    """A context for serial work that is no stage, or that would count as bulk work. It spares an accelerator."""
+    devices = placement()
+    return jax.default_device(devices.serial) if devices.accelerated else contextlib.nullcontext()
+
+
+def accelerated_if(wide: bool) -> contextlib.AbstractContextManager:
+    """A context in which every stage runs on the accelerator, if there is one and the work is wide enough for it."""
+    devices = placement()
+    return jax.default_device(devices.local_bulk) if wide and devices.accelerated else contextlib.nullcontext()
 
 
 def on_serial(tree: Any) -> Any:
     """Host arrays as JAX's, where the next serial stage wants them, and free to move."""
-    with jax.default_device(placement().serial):
+    with on_the_host():
         return jax.device_put(tree)
 
 
-def width(on_cpu: int, least: int = _LANES) -> int:
-    """The batch size for bulk work."""
-    return max(on_cpu * _ACCELERATOR_FACTOR, least) if placement().accelerated else on_cpu
+def width(on_cpu: int) -> int:
+    """The batch size for bulk work: a power of two times that of a CPU, by the accelerator's memory."""
+    batches = min(max(placement().memory // _CPU_BATCH, 1), _MOST_BATCHES)
+    return on_cpu * 2 ** (batches.bit_length() - 1)
 
 
 def workers() -> int:
-    """Threads that feed the device. On a CPU, whole tasks side by side beat XLA's split of each step."""
-    if placement().accelerated:
-        return 1
+    """The host's cores. Whole tasks side by side beat XLA's split of each step."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -90,6 +112,14 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any
         return [function(item) for item in items]
     with ThreadPoolExecutor(workers()) as pool:
         return list(pool.map(as_the_caller(function), items))
+
+
+def in_turn_on_bulk(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """As `in_threads`, for batches of bulk work. One fills an accelerator, and several devices must keep in step."""
+    devices = placement()
+    if devices.accelerated or len(devices.bulk) > 1:
+        return [function(item) for item in items]
+    return in_threads(function, items)
 
 
 def on_all_devices(function: Callable[..., Any], devices: tuple[Any, ...], **options: Any) -> Callable[..., Any]:
