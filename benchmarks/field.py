@@ -2,19 +2,29 @@
 
 import sys
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax import lax
 from scipy.optimize import minimize
 
 import jaxstoch as js
+from jaxstoch.collapse.criteria.field.equation import blank_history
+from jaxstoch.collapse.criteria.field.least_action import linear_gradient, minimised, sum_and_gradient
+from jaxstoch.collapse.criteria.field.patches import averaging, patches_of
+from jaxstoch.collapse.criteria.field.resolution import centre_of, scale_for
 from jaxstoch.collapse.hilltops import rough_log_f_trapped
 from jaxstoch.collapse.moments import top_hat
+from jaxstoch.inflation.peaks import find_peaks
 from jaxstoch.inflation.sources import source_of
 from jaxstoch.models.catalogue import CATALOGUE
 from jaxstoch.models.features import kklt
 from tests.reference_field import ABUNDANCES, ACTIONS, CONVENTIONS, model_of, narrow_step
+
+from .harness import seconds
 
 jax.config.update("jax_enable_x64", True)
 
@@ -154,10 +164,64 @@ def _constant_roll_actions(bg, peak, radius, half):
     return least(at_each_point), least(shell_by_shell)
 
 
+def search():
+    """Our search for the least action against optax's L-BFGS, on the same augmented Lagrangian and from the same start.
+
+    L-BFGS is given the exact multiplier, and stops as soon as |ξ| and the compaction are within 1e-3 of the answer.
+    """
+    row = table("model", "least action", "ours", "optax.lbfgs", "its evaluations of the field equation")
+    level, lbfgs, ours = 1 - np.sqrt(1 - 1.5 * 0.55), optax.lbfgs(), jax.jit(minimised)
+
+    @jax.jit
+    def theirs(patch, weights, best):
+        history, distance = blank_history(patch.equation, patch.first_state(best.xi)), best.distance[0]
+        multiplier = distance / best.slope[0]
+
+        @jax.custom_jvp
+        def missed(xi):
+            return level - sum_and_gradient(patch, weights, xi, history)[0][0]
+
+        @missed.defjvp
+        def _(xi, change):
+            value, gradient, _ = sum_and_gradient(patch, weights, *xi, history)
+            return level - value[0], -jnp.vdot(gradient, *change)
+
+        def merit(xi):
+            miss = missed(xi)
+            return jnp.vdot(xi, xi) / 2 + multiplier * miss * (1 + 5 * miss / level)
+
+        def step(now):
+            xi, state, evaluations = now
+            value, gradient = optax.value_and_grad_from_state(merit)(xi, state=state)
+            updates, state = lbfgs.update(gradient, state, xi, value=value, grad=gradient, value_fn=merit)
+            return xi + updates, state, evaluations + optax.tree.get(state, "num_linesearch_steps")
+
+        def unfinished(now):
+            xi, state, evaluations = now
+            gaps = jnp.linalg.norm(xi) / distance - 1, optax.tree.get(state, "value") * 2 / distance**2 - 1
+            return ~(jnp.abs(jnp.stack(gaps)).max() < 1e-3) & (evaluations < 300)
+
+        linear = linear_gradient(patch, weights)
+        start = 0.3 * level * linear / jnp.vdot(linear, linear)
+        return lax.while_loop(unfinished, step, (start, lbfgs.init(start), 1))[2]
+
+    for name, rows in ACTIONS.items():
+        source, radius = source_of(js.background(model_of(name))), rows[0][0]
+        centre = centre_of(find_peaks(source.samples, source.precision).highest)
+        patch = patches_of(source.background, source.mesh, centre, scale_for(centre, np.log(radius))[None], 192)
+        weights = averaging(192, radius / patch.spacing)[0]
+        solve = partial(ours, patch, weights, np.array([level]))
+        best = solve()
+        times = seconds(solve), seconds(partial(theirs, patch, weights, best))
+        count = int(theirs(patch, weights, best))
+        said = str(count) if count < 300 else "not converged in 300"
+        row(f"`{name}`", f"{best.distance[0] ** 2:.2f}", *(f"{x:.3f} s" for x in times), said)
+
+
 if __name__ == "__main__":
     js.use_cache()
     warnings.simplefilter("ignore", js.JaxstochWarning)
-    for each in (reference, catalogue, kinks, gradients, cheap_test, profiles):
+    for each in (reference, catalogue, kinks, gradients, cheap_test, profiles, search):
         if each.__name__ in sys.argv[1:] or not sys.argv[1:]:
             each()
             print()

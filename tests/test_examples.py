@@ -67,8 +67,13 @@ def test_docstring(name):
         assert alike(example.want, printed := printed_by(example.source, names)), printed
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize(
+    "page",
+    [
+        *(pytest.param(x, marks=pytest.mark.slow) for x in PAGES),
+        pytest.param("docs/optimisers.md", marks=pytest.mark.long),
+    ],
+)
 def test_page(page, tmp_path, monkeypatch):
     text, names = (ROOT / page).read_text(encoding="utf-8"), {}
     monkeypatch.chdir(tmp_path)
@@ -84,7 +89,7 @@ def test_page(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, id=path.stem, marks=pytest.mark.slow if path.stem[0] == "1" else pytest.mark.long)
+        pytest.param(path, id=path.stem, marks=pytest.mark.slow if path.stem.startswith("1_") else pytest.mark.long)
         for path in sorted(ROOT.glob("notebooks/*.ipynb"))
     ],
 )

@@ -46,7 +46,7 @@ def _join(spec: str) -> None:
     given = re.fullmatch(r"([^,]+:\d+),(\d+),(\d+)(?:,(\d+))?", spec)
     if spec and not (given and int(given[3]) < int(given[2])):
         raise JaxstochError(
-            f"--distributed takes HOST:PORT,PROCESSES,RANK or HOST:PORT,PROCESSES,RANK,GPU, counted from 0; "
+            "--distributed takes HOST:PORT,PROCESSES,RANK, or that and ,GPU. Ranks and GPUs count from 0; "
             f"got {spec!r}."
         )
     try:

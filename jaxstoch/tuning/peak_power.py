@@ -89,6 +89,13 @@ def _logarithm(power: Array, status: Array) -> tuple[Array, Array]:
     return jnp.log(power), first_failure((status != 0, status), (~(power > 0), Status.TOO_MANY_EFOLDS))
 
 
+@stage
+def _invalid(model: Model, power: Array) -> Array:
+    """What plain Python refuses, and a trace cannot."""
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(model)]).all()
+    return ~(finite & (power > 0) & (power < 1))
+
+
 @partial(jitted_in_traces, static_argnums=(2, 3))
 def _searched(model: Model, power: Array, name: str, precision: Precision) -> tuple[Array, Array]:
     """The parameter, or NaN; and the ln(peak/power) that is left."""
@@ -98,8 +105,8 @@ def _searched(model: Model, power: Array, name: str, precision: Precision) -> tu
         log_peak, status = _log_peak(model.replace(**{name: scaled(origin, t)}), precision)
         return log_peak - wanted, status
 
-    t, left = search(excess, around_a_parameter(_TOLERANCE, _ROUGH))
-    return nan_unless((jnp.abs(left) < _ROUGH) & (power < 1), scaled(origin, t)), left
+    t, left = search(excess, around_a_parameter(_TOLERANCE, _ROUGH), hopeless=_invalid(model, power))
+    return nan_unless(jnp.abs(left) < _ROUGH, scaled(origin, t)), left
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))

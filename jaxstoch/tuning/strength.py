@@ -91,15 +91,28 @@ def around_a_parameter(tolerance: float, rough: float = 0.0) -> Line:
     return Line(low=-12.0, high=12.0, first_step=2e-3, longest_step=0.7, tolerance=tolerance, rough=rough)
 
 
-def search(excess: Callable[[Array], tuple[Any, Any]], line: Line) -> tuple[Array, Array]:
+def search(excess: Callable[[Array], tuple[Any, Any]], line: Line, hopeless: Any = np.False_) -> tuple[Array, Array]:
     """The t with the least |excess| that was found, and that excess; ∞ if no model could be solved.
 
-    `excess` gives ln(height/wanted) and the model's status.
+    `excess` gives ln(height/wanted) and the model's status. A `hopeless` search is not begun, so that it does not
+    hold up the others of a batch.
     """
     line = Line(*map(np.float64, line))
-    zero, no, count = np.float64(0), np.False_, np.int32(0)
-    start: Any = np.zeros(2), np.full(2, np.inf), zero, no, np.zeros(2), np.array(line[:2]), zero, np.float64(np.nan)
-    now = Search(*start, no, count, count, no)  # type: ignore[call-arg]
+    start: dict[str, Any] = {
+        "t": np.zeros(2),
+        "excess": np.full(2, np.inf),
+        "trial": np.float64(0),
+        "starts_high": np.False_,
+        "searched": np.zeros(2),
+        "ends": np.array([line.low, line.high]),
+        "near": np.float64(0),
+        "far": np.float64(np.nan),
+        "by_secant": np.False_,
+        "near_misses": np.int32(0),
+        "trials": np.int32(0),
+        "done": hopeless,
+    }
+    now = Search(**start)
 
     def step(now: Search) -> Search:
         value, status = excess(now.trial)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -56,8 +55,8 @@ def test_the_same_counts_on_any_layout(paper, key, layout):
             probe.bind(("127.0.0.1", 0))
             address = f"127.0.0.1:{probe.getsockname()[1]}"
         jobs = [launch(address, str(rank)) for rank in range(2)]
-    for devices, hits, tail, scan in [finish(job) for job in jobs]:
-        assert devices == 4 // len(jobs)
+    for count, hits, tail, scan in [finish(job) for job in jobs]:
+        assert count == 4 // len(jobs)
         assert hits == js.direct(paper(), key, 300_001, np.linspace(-1, 3, 41)).hits.tolist()
         assert tail == approx(js.sample_tail(paper(), key, 3000, 1.0).p, rel=1e-9)
         np.testing.assert_allclose(scan, [js.background(js.HubbleTailored(n2=x)).n_end for x in np.linspace(34, 35, 5)])
@@ -66,8 +65,8 @@ def test_the_same_counts_on_any_layout(paper, key, layout):
 @pytest.mark.slow
 def test_everything_lowers_for_accelerators(key, monkeypatch):
     """In the forms that an accelerator is given: all modes, paths and frequencies at once."""
-    machine = devices.machine()._replace(memory=12 * 2**30)
-    monkeypatch.setattr(devices, "machine", lambda: machine)
+    host = devices.machine().serial
+    monkeypatch.setattr(devices, "memory_of", lambda device: 12 * 2**30)
 
     def everything(model):
         bg = js.background(model)
@@ -102,9 +101,11 @@ def test_everything_lowers_for_accelerators(key, monkeypatch):
             js.mu_distortion(bg),
         )
 
-    traced = jax.jit(everything).trace(js.HubbleTailored())
+    with jax.default_device(host):  # which also keeps these traces apart from the CPU's
+        traced = jax.jit(everything).trace(js.HubbleTailored())
     for platform in ("cuda", "tpu"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "stablehlo.while" in text and "callback" not in text
         # A GPU would otherwise multiply float32 matrices with 10 bits.
-        assert not [line for line in re.findall(".*dot_general.*xf32>", text) if "HIGHEST" not in line]
+        products = [line for line in text.splitlines() if "dot_general" in line and "xf32>" in line]
+        assert products and all("HIGHEST" in line for line in products)
