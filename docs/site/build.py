@@ -71,8 +71,8 @@ def reference():
 if __name__ == "__main__":
     for folder in (SOURCE, SITE):
         shutil.rmtree(folder, ignore_errors=True)
-    for name in ("docs", "notebooks", "examples"):
-        shutil.copytree(ROOT / name, SOURCE / name, ignore=shutil.ignore_patterns("site", ".*"))
+    for name in ("docs", "notebooks", "examples", "jaxstoch"):  # the README links to the source
+        shutil.copytree(ROOT / name, SOURCE / name, ignore=shutil.ignore_patterns("site", ".*", "__pycache__"))
     for name in ("CONTRIBUTING.md", "CITATION.cff"):
         shutil.copy(ROOT / name, SOURCE)
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
