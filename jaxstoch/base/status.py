@@ -171,8 +171,9 @@ _MESSAGES = {
     "own optimizer, change its learning rate or raise max_steps. For a probability, log_density and log_tail with "
     'method="grid" need no path.',
     Status.NO_PEAK_POWER: "No value of this parameter was found that gives this peak of P_R. Name the parameter that "
-    "sets the strength of the feature, such as a bump's height, and start it nearer, with the right sign. The "
-    "model may also trap the field, or run out of e-folds, before its peak is so high.",
+    "sets the strength of the feature, such as a bump's height, and start it nearer, with the right sign. A "
+    "stronger feature may also trap the field before its peak is so high. A weaker one may leave too few e-folds: "
+    "then start further up the potential (phi_start), or lower n_cmb.",
 }
 
 

@@ -12,7 +12,12 @@ from ..base.errors import JaxstochError, JaxstochWarning
 from ..files.cache import use_cache
 from .report import Report
 
-_LOCAL_RANKS = ("LOCAL_RANK", "SLURM_LOCALID", "OMPI_COMM_WORLD_LOCAL_RANK")  # as launchers name it
+# How launchers name a process's rank on its machine, and the number of processes there.
+_LOCAL_RANKS = {
+    "LOCAL_RANK": "LOCAL_WORLD_SIZE",
+    "SLURM_LOCALID": "SLURM_NTASKS_PER_NODE",
+    "OMPI_COMM_WORLD_LOCAL_RANK": "OMPI_COMM_WORLD_LOCAL_SIZE",
+}
 
 
 def dispatch(arguments: argparse.Namespace) -> int:
@@ -36,9 +41,9 @@ def _own_gpu(address: str, processes: int, rank: int) -> int | None:
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     if processes == 1 or "JAX_LOCAL_DEVICE_IDS" in os.environ or (visible is not None and "," not in visible):
         return None
-    for name in _LOCAL_RANKS:
+    for name, count in _LOCAL_RANKS.items():
         if name in os.environ:
-            return int(os.environ[name])
+            return None if os.environ.get(count) == "1" else int(os.environ[name])
     return rank if address.startswith(("localhost:", "127.")) else None
 
 

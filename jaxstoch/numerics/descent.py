@@ -41,12 +41,13 @@ def minimise(
         progress = value < now.lowest - _PROGRESS * (1 + value)
         sloping = gradient @ gradient > _LEVEL * (1 + value)  # a NaN is not
         deadline = jnp.where(progress, now.steps + _PATIENCE, now.deadline)
+        # The last pass only looks at the last point.
         return _Descent(
             x=optax.apply_updates(now.x, updates),
             state=state,
             best=jnp.where(value < now.lowest, now.x, now.best),
             lowest=jnp.where(value < now.lowest, value, now.lowest),
-            deadline=jnp.where(sloping, jnp.minimum(deadline, max_steps), 0),
+            deadline=jnp.where(sloping, jnp.minimum(deadline, max_steps + 1), 0),
             steps=now.steps + 1,
         )
 

@@ -54,6 +54,7 @@ class Search(NamedTuple):
         t, excess: The two best models that could be solved, best first. A missing one has an infinite excess.
         trial: The next t.
         starts_high: Whether the excess is positive at t = 0.
+        starts_lost: Whether the model there fails in a way that does not tell. That counts as positive.
         searched: The range of t over which it has kept that sign.
         ends: The range of t that is still open.
         near, far: The bracket, with the start's sign at `near`. Without one, `far` is NaN.
@@ -64,6 +65,7 @@ class Search(NamedTuple):
     excess: Array
     trial: Array
     starts_high: Array
+    starts_lost: Array
     searched: Array
     ends: Array
     near: Array
@@ -103,6 +105,7 @@ def search(excess: Callable[[Array], tuple[Any, Any]], line: Line, hopeless: Any
         "excess": np.full(2, np.inf),
         "trial": np.float64(0),
         "starts_high": np.False_,
+        "starts_lost": np.False_,
         "searched": np.zeros(2),
         "ends": np.array([line.low, line.high]),
         "near": np.float64(0),
@@ -150,11 +153,12 @@ def _remembered(now: Search, excess: Array) -> Search:
 def _bracketed(now: Search, excess: Array) -> Search:
     """The search with its range widened, or its bracket narrowed, by this trial.
 
-    A failure that does not tell counts as a change of sign, as the root may come before it.
+    A failure that does not tell counts as a change of sign, as the root may come before it; unless the start is one.
     """
     t, first, widening = now.trial, now.trials == 0, jnp.isnan(now.far)
     starts_high = jnp.where(first, ~(excess < 0), now.starts_high)
-    same = first | jnp.where(starts_high, excess > 0, excess < 0)
+    starts_lost = jnp.where(first, jnp.isnan(excess), now.starts_lost)
+    same = jnp.where(jnp.isnan(excess), starts_lost, first | ((excess > 0) == starts_high))
     side = np.array([False, True]) == (t > 0)
     near = jnp.where(same, t, jnp.where(widening, (side * now.searched).sum(), now.near))
     far = jnp.where(same, now.far, t)
@@ -162,7 +166,9 @@ def _bracketed(now: Search, excess: Array) -> Search:
     closed = jnp.abs(far - near) < _CLOSED * (1 + jnp.abs(t))  # then only the other side is left
     ends = jnp.where(side & closed, searched, now.ends)
     far = jnp.where(closed, np.nan, far)
-    return now._replace(starts_high=starts_high, searched=searched, ends=ends, near=near, far=far)
+    return now._replace(
+        starts_high=starts_high, starts_lost=starts_lost, searched=searched, ends=ends, near=near, far=far
+    )
 
 
 def _next_trial(now: Search, line: Line, stalled: Array) -> tuple[Array, Array]:

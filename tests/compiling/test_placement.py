@@ -95,6 +95,7 @@ def test_a_fit_keeps_its_chains_on_the_host(monkeypatch):
     [
         ("node1:1234,8,5,1", {}, 1),
         ("node1:1234,8,5", {"LOCAL_RANK": "3"}, 3),
+        ("node1:1234,8,5", {"SLURM_LOCALID": "0", "SLURM_NTASKS_PER_NODE": "1"}, None),
         ("localhost:1234,4,2", {}, 2),
         ("localhost:1234,4,2", {"CUDA_VISIBLE_DEVICES": "2"}, None),
         ("node1:1234,2,1", {}, None),

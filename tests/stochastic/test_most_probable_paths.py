@@ -38,6 +38,18 @@ def test_an_optimiser_that_does_not_converge_gives_a_status(paper, keywords):
     assert path.xi_squared[0] == 0 and np.isnan(path.xi_squared[1]) and np.isnan(path.clock[1]).all()
 
 
+def test_an_optimiser_that_stops_short_of_the_lowest_minimum_does_not_give_a_higher_one(solved):
+    proc = js.process(solved("dip"))
+    assert js.most_probable_path(proc, -1.5).xi_squared < 101  # the minimum beside the linear path has 793
+    with pytest.warns(js.JaxstochWarning, match="learning rate"):
+        assert js.most_probable_path(proc, -1.5, optimizer=OPTIMIZERS["adam"], max_steps=1).status == js.Status.NO_PATH
+
+
+def test_the_best_step_to_leap_at_is_found(solved):
+    xi_squared = js.most_probable_path(js.process(solved("upward-step")), [5.75, 6.0, 6.25]).xi_squared
+    assert np.all(np.diff(xi_squared) > 0) and xi_squared[-1] - xi_squared[0] < 1
+
+
 @given(st.integers(0, 1000), st.sampled_from(["clock", "inflaton"]))
 def test_the_action_of_a_run_is_that_of_its_noise(paper, seed, kicks):
     proc, xi = paper(kicks=kicks), np.random.default_rng(seed).normal(size=100) / 2

@@ -39,6 +39,14 @@ def test_the_search_goes_on_past_a_failure_that_hides_no_root():
     assert search(excess, around_a_parameter(1e-9))[0] == approx(-2.0, rel=1e-9)
 
 
+def test_the_search_leaves_a_start_that_fails_without_telling_why():
+    def excess(t):
+        gap = -0.3 - float(t)
+        return np.float64(-15 - 2 * math.log(abs(gap))), np.int32(js.Status.NOT_FINITE * (gap < 0))
+
+    assert search(excess, around_a_parameter(1e-9))[0] == approx(-0.3 - math.exp(-7.5), rel=1e-9)
+
+
 @pytest.mark.parametrize(
     ("name", "factor"), [("mishra-sahni", 0.01), ("mishra-sahni", 0.9), ("mishra-sahni", 1.5), ("upward-step", 0.5)]
 )
