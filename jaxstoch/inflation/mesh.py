@@ -37,7 +37,8 @@ class Cells(NamedTuple):
         closed_form: Along the first axis: the cell's length in conformal time η, and the integral and the tilt of
             z″/z, as `transfer` takes them.
         runge_kutta: Along the first axis, what `runge_kutta_matrix` gives.
-        scale: Along the first axis, ln aH and 1/(aH)² at the start. They have no derivatives.
+        scale: Along the first axis: the ln k below which modes have started, the ln k below which they take
+            Runge–Kutta steps, and 1/(aH)² at the start. They have no derivatives.
     """
 
     closed_form: Array
@@ -54,6 +55,7 @@ class Mesh(NamedTuple):
         ends: At the end of each cell: N, aH, z′/z, and ln of P_R over k²|u|².
         reach: `_reach` of the background.
         log_depths: ln(k/aH) at which a mode starts, and at which Runge–Kutta steps take over.
+        vacuum: What the start of a mode needs: aH and z″/z over (aH)² at the first node, and the aH/k of its start.
     """
 
     n: Array
@@ -63,6 +65,7 @@ class Mesh(NamedTuple):
     ends: Array
     reach: Array
     log_depths: Array
+    vacuum: Array
 
     def log_k_range(self) -> Array:
         """ln(k/k_pivot) of the longest and the shortest mode that is followed, unless the mesh is steady."""
@@ -176,7 +179,7 @@ def runge_kutta_matrix(per_momentum: Array, per_curvature: Array, g_start: Array
     return jnp.concatenate([u, du], 1).reshape(12, -1)
 
 
-def cells_between(bg: Background, start: Array, stop: Array) -> tuple[Cells, Array]:
+def cells_between(bg: Background, log_depths: Array, start: Array, stop: Array) -> tuple[Cells, Array]:
     """The cells between these N, and their `Mesh.ends` with a last column of ln aH at the start."""
     nodes, weights = (x[:, None] for x in legendre(3))
     h, pivot = (stop - start)[None], log_hubble_pivot(bg)
@@ -205,7 +208,7 @@ def cells_between(bg: Background, start: Array, stop: Array) -> tuple[Cells, Arr
     cells = Cells(
         closed_form=jnp.concatenate([length, area, tilt]),
         runge_kutta=matrix,
-        scale=jnp.concatenate([log_unit, 1 / unit]),
+        scale=jnp.concatenate([log_unit + lax.stop_gradient(log_depths)[:, None], 1 / unit]),
     )
     ends = [stop[None], horizon[4:], g1, 2 * (pivot - log_z1) - math.log(8 * math.pi**2), log_ah0]
     return cells, jnp.concatenate(ends).T
@@ -223,9 +226,13 @@ def mesh_of(bg: Background, coarse: bool = False, steady: bool = False) -> Mesh:
 @stage
 def _mesh(bg: Background, coarse: Array, steady: Array) -> Mesh:
     n, used = _nodes(bg, coarse, steady)
-    cells, ends = cells_between(bg, n, jnp.append(n[1:], n[-1:]))  # with one more, for the last node's aH
-    cells = jax.tree.map(lambda x: x[:, :-1], cells)
     start, switch = _depths(bg.precision)
     # The second resolution always starts deep, so that it tells of a feature that a later start has missed.
-    log_depths = jnp.where(coarse, np.log([_VACUUM, switch]), np.log([start, switch]))
-    return Mesh(n, used, cells, ends[:, 4], ends[:-1, :4], _reach(bg), log_depths)
+    log_depths = lax.select(coarse, np.log([_VACUUM, switch]), np.log([start, switch]))
+    cells, ends = cells_between(bg, log_depths, n, jnp.append(n[1:], n[-1:]))  # one more, for the last node's aH
+    cells, log_horizon = jax.tree.map(lambda x: x[:, :-1], cells), ends[:, 4]
+    length, area = lax.split(cells.closed_form[:2, 0], (1, 1))
+    horizon = jnp.exp(log_horizon[:1])
+    pump = area / length * jnp.exp(n[:1] - n[1:2]) / horizon**2  # from its mean in the first cell
+    vacuum = jnp.concatenate([horizon, pump, jnp.exp(-log_depths[:1])])
+    return Mesh(n, used, cells, log_horizon, ends[:-1, :4], _reach(bg), log_depths, vacuum)

@@ -18,9 +18,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.devices import placement
+from ..base.failures import warn
 from ..compiling.stages import stage
 from ..numerics.arrays import any_true, at_least, columns, split, take, within
 from ..numerics.batches import in_any, in_batches
+from ..numerics.first_order import first_order_only
 from ..numerics.interpolation import horner, locate
 from ..numerics.oscillator import transfer
 from .background import Background, log_hubble_pivot, state_at
@@ -53,14 +55,13 @@ class Mode(NamedTuple):
     growth: Array
 
 
-def _matrices(cells: Cells, log_depths: Array, log_k: Array, k_squared: Array, wanted: Array) -> list[Array]:
+def _matrices(cells: Cells, log_k: Array, k_squared: Array, wanted: Array) -> list[Array]:
     """The four entries of the matrix that takes a mode across a cell; 1 before it starts, and where not wanted.
 
     The cells and the modes broadcast against each other, behind a first axis of their own.
     """
-    log_horizon, per_unit = split(cells.scale, 0)
-    log_depths = lax.expand_dims(log_depths, range(1, wanted.ndim))
-    started, shallow = split(wanted & (log_k < log_horizon + log_depths), 0)
+    thresholds, per_unit = lax.split(cells.scale, (2, 1))
+    started, shallow = split(wanted & (log_k < thresholds), 0)
     deep = started & ~shallow
 
     def closed_form() -> Array:
@@ -86,11 +87,11 @@ def _step(wave: Wave, matrix: Sequence[Array]) -> Wave:
 
 
 @partial(jax.checkpoint, prevent_cse=False)
-def _across(wave: Wave, cells: Cells, log_depths: Array, log_k: Array, k_squared: Array, remaining: Array) -> Wave:
+def _across(wave: Wave, cells: Cells, log_k: Array, k_squared: Array, remaining: Array) -> Wave:
     """The modes after a block of cells, of which each crosses as many as remain for it."""
     wanted = lax.iota(jnp.int32, BLOCK)[None, :, None] < remaining[None, None]
     cells = jax.tree.map(lambda x: x[..., None], cells)
-    matrices = _matrices(cells, log_depths, log_k[None, None], k_squared[None, None], wanted)
+    matrices = _matrices(cells, log_k[None, None], k_squared[None, None], wanted)
     over_k = jax.vmap(integrate, in_axes=(0, 1))
     real_and_imaginary = jax.vmap(over_k, in_axes=(0, None))
     return real_and_imaginary(wave, matrices)
@@ -98,11 +99,9 @@ def _across(wave: Wave, cells: Cells, log_depths: Array, log_k: Array, k_squared
 
 def _vacuum(mesh: Mesh, k_squared: Array) -> Wave:
     """The Bunch–Davies vacuum as each mode starts, to second adiabatic order."""
-    length, area = mesh.cells.closed_form[:2, 0]
-    horizon = jnp.exp(mesh.log_horizon[0])
-    pump = area / length * jnp.exp(mesh.n[0] - mesh.n[1]) / horizon**2  # z″/z over (aH)², from the first cell
+    first_horizon, pump, per_depth = split(mesh.vacuum, 0)
     k = jnp.sqrt(k_squared)
-    horizon = at_least(k * jnp.exp(-mesh.log_depths[0]), horizon)
+    horizon = at_least(k * per_depth, first_horizon)
     share = pump * horizon**2 / k_squared
     squared = at_least(1 - share, 0.01)  # of the frequency over k
     u, (real, imaginary) = lax.rsqrt(jnp.sqrt(squared))[None], np.eye(2)[..., None]
@@ -112,7 +111,7 @@ def _vacuum(mesh: Mesh, k_squared: Array) -> Wave:
 @partial(stage, effort="wide")
 def _evolved(mesh: Mesh, log_k: Array, steps: Array) -> Wave:
     """Each mode after its number of steps."""
-    size, log_depths = mesh.n.size - 1, lax.stop_gradient(mesh.log_depths)
+    size = mesh.n.size - 1
     blocks = jax.tree.map(lambda x: x.reshape(-1, size // BLOCK, BLOCK).swapaxes(0, 1), mesh.cells)
 
     def group(modes: tuple[Array, Array, Array]) -> Wave:
@@ -120,9 +119,9 @@ def _evolved(mesh: Mesh, log_k: Array, steps: Array) -> Wave:
 
         def block(wave: Wave, row: tuple[Cells, Array]) -> tuple[Wave, None]:
             cells, first = row
-            started = log_k < cells.scale[0].max() + log_depths[0]
+            started = log_k < cells.scale[:1].max()
             needed = in_any(any_true(started & (first < steps)))
-            operands = wave, cells, log_depths, log_k, k_squared, steps - first
+            operands = wave, cells, log_k, k_squared, steps - first
             return lax.cond(needed, _across, lambda wave, *_: wave, *operands), None
 
         rows = blocks, np.arange(0, size, BLOCK, dtype=np.int32)
@@ -134,7 +133,16 @@ def _evolved(mesh: Mesh, log_k: Array, steps: Array) -> Wave:
     spare = [(0, groups * together - count, 0)]
     log_k, steps = (lax.pad(x, x.dtype.type(0), spare).reshape(groups, together) for x in (log_k, steps))
     u, du = lax.map(group, (lax.stop_gradient(log_k), jnp.exp(2 * log_k), steps))
+    u = first_order_only(_warn_of_second_derivative, u)
     return u.swapaxes(0, 1).reshape(2, -1)[:, :count], du.swapaxes(0, 1).reshape(2, -1)[:, :count]
+
+
+def _warn_of_second_derivative() -> None:
+    warn(
+        "Second derivatives through the modes are not reliable, and can be wrong by a factor 100: a mode turns through "
+        "1e5 radians before it leaves the horizon, and they magnify the least ripple by the square of that. For a "
+        "Fisher matrix, use the Jacobian alone. Otherwise take finite differences of the gradient."
+    )
 
 
 def curvature_power(mesh: Mesh, log_k: ArrayLike, n: ArrayLike = np.inf) -> tuple[Array, Array]:
@@ -179,9 +187,9 @@ def mode_functions(bg: Background, mesh: Mesh, log_k: Array, n: Array) -> tuple[
 
 @stage
 def _last_step(bg: Background, mesh: Mesh, log_k: Array, n: Array, cell: Array, wave: Wave) -> tuple[Array, Array]:
-    cells, ends = cells_between(bg, take(mesh.n, cell), n)
+    cells, ends = cells_between(bg, mesh.log_depths, take(mesh.n, cell), n)
     horizon = ends[:, 1]
-    matrix = _matrices(cells, mesh.log_depths, log_k[None], jnp.exp(2 * log_k)[None], jnp.ones((1, 1), bool))
+    matrix = _matrices(cells, log_k[None], jnp.exp(2 * log_k)[None], jnp.ones((1, 1), bool))
     u, du = _step(wave, [entry[None] for entry in matrix])
     return lax.complex(*u), lax.complex(*du / horizon[None])
 

@@ -114,19 +114,20 @@ def _solved(model: Model, power: Array, name: str, precision: Precision) -> tupl
     return _searched(model, power, name, precision)
 
 
-@partial(stage, static_argnums=1, effort="hot")
-def _slopes(model: Model, precision: Precision) -> Model:
-    """The derivative of ln of the peak by each parameter."""
-    return jax.grad(_log_peak, has_aux=True, allow_int=True)(model, precision)[0]
+@partial(stage, static_argnums=(1, 2), effort="hot")
+def _slopes(model: Model, name: str, precision: Precision) -> tuple[Array, list[Array]]:
+    """The derivative of ln of the peak by the named parameter; and by each of the model's leaves, with 0 for that."""
+    slopes = jax.grad(_log_peak, has_aux=True, allow_int=True)(model, precision)[0]
+    leaves = jax.tree.leaves(slopes.replace(**{name: np.float64(0)}))  # the solution does not depend on its start
+    return slopes.parameters()[name], [jnp.zeros(x.shape) if x.dtype == jax.dtypes.float0 else x for x in leaves]
 
 
 @_solved.defjvp
 def _implicit(name: str, precision: Precision, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     (model, power), (d_model, d_power) = primals, tangents
     value, left = _solved(model, power, name, precision)
-    slopes = _slopes(model.replace(**{name: value}), precision)
-    others = slopes.replace(**{name: np.float64(0)})  # the solution does not depend on where its search starts
-    pairs = zip(jax.tree.leaves(others), jax.tree.leaves(d_model), strict=True)
-    d_log_peak = sum((slope * change).sum() for slope, change in pairs if change.dtype != jax.dtypes.float0)
-    d_value = (d_power / power - d_log_peak) / slopes.parameters()[name]
+    own_slope, slopes = _slopes(model.replace(**{name: value}), name, precision)
+    pairs = zip(slopes, jax.tree.leaves(d_model), strict=True)
+    d_log_peak = sum((slope * change).sum() for slope, change in pairs if jax.typeof(change).dtype.kind == "f")
+    d_value = (d_power / power - d_log_peak) / own_slope
     return (value, left), (d_value, jnp.zeros_like(left))

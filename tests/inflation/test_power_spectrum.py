@@ -155,6 +155,11 @@ def test_a_model_that_stops_in_usr_warns():
         js.power_spectrum(bg, 1e9)
 
 
+def test_a_second_derivative_warns(solved):
+    with pytest.warns(js.JaxstochWarning, match="Second derivatives"):
+        jax.eval_shape(jax.jacfwd(jax.jacfwd(lambda k: js.power_spectrum(solved(), k))), 1e12)
+
+
 def test_k_out_of_range(solved):
     for k in (-1.0, 1e-12, 1e30):
         with pytest.raises(js.JaxstochError, match="k must lie from"):

@@ -3,6 +3,7 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -80,3 +81,15 @@ def test_the_implicit_derivative_in_a_batch_with_a_failure():
     assert values[0] == approx(strength(x), rel=1e-9)
     np.testing.assert_allclose(gradients[0], [*differences, 0.0], rtol=1e-3, atol=0)
     assert np.isnan(values[1]) and np.isnan(gradients[1, 0])
+
+
+@pytest.mark.slow
+def test_the_derivative_without_jit_by_what_a_potential_closes_over():
+    def strength(place):
+        def potential(phi, params):
+            return 7.9e-11 * phi**2 / (0.25 + phi**2) * (1 + params["A"] * jnp.exp(-((phi - place) ** 2) / 5e-4))
+
+        return js.with_peak_power(js.Potential(potential, {"A": 1.1e-3}, 3.4), "A", 0.006).params["A"]
+
+    value, slope = jax.value_and_grad(strength)(2.19)
+    assert slope == approx((strength(2.191) - value) / 1e-3, rel=3e-3)

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ....base.errors import JaxstochError
 from ....numerics.arrays import clip
+from ....numerics.first_order import first_order_only
 from .equation import blank_history, gradient_at_start, recorded
 from .patches import Patches, shell_shapes
 
@@ -54,24 +55,10 @@ def least_distance(xi: Array, slope: Array, shortfall: Array) -> Array:
 
     By the envelope theorem, only the shortfall needs derivatives by the model's parameters.
     """
-    return jnp.sqrt((xi**2).sum((0, 1))) + _once_differentiable(shortfall) / slope
+    return jnp.sqrt((xi**2).sum((0, 1))) + first_order_only(_refuse_second_derivative, shortfall) / slope
 
 
-@jax.custom_jvp
-def _once_differentiable(x: Array) -> Array:
-    return x
-
-
-@jax.custom_jvp
-def _one(x: Array) -> Array:
-    return jnp.ones_like(x)
-
-
-_once_differentiable.defjvp(lambda x, dx: (_once_differentiable(*x), dx[0] * _one(*x)))
-
-
-@_one.defjvp
-def _no_second_derivative(*_: tuple) -> NoReturn:
+def _refuse_second_derivative() -> NoReturn:
     raise JaxstochError(
         "A least action of the field equation has first derivatives only, from the envelope theorem. For second "
         "ones, take finite differences of its gradient."
