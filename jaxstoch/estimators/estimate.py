@@ -285,7 +285,8 @@ def warn_off_track(count: int, runs: int) -> None:
 
 def _require_alike(a: Estimate, b: Estimate) -> None:
     def same(x: Array, y: Array) -> bool:
-        return np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=_SAME, atol=1e-12)
+        # A number above 1 is an N or a logarithm, whose error is absolute.
+        return np.shape(x) == np.shape(y) and np.allclose(x, y, rtol=1e-6, atol=_SAME * np.clip(np.abs(y), 1e-7, 1))
 
     if not (isinstance(b, Estimate) and a.method == b.method and same(a.points, b.points) and same(a.width, b.width)):
         raise MismatchError("These estimates differ in their method or their bins, so their runs cannot be added.")

@@ -139,15 +139,15 @@ def _nodes(bg: Background, coarse: Array, steady: Array) -> tuple[Array, Array]:
 
 
 def runge_kutta_matrix(per_momentum: Array, per_curvature: Array, g_start: Array, g_end: Array, z_end: Array) -> Array:
-    """The classical fourth-order Runge–Kutta step of (u, du/dη) across each cell, for every k at once.
+    """The classical fourth-order Runge–Kutta step of eq. 2.4 across each cell, for every k at once.
 
     It is taken in the curvature R = u/z and its momentum Π = z² dR/dη, which obey
 
         dR/dN = Π/(aH z²),    dΠ/dN = −k² z² R/aH.
 
     A frozen R then stays exactly constant, where ultra-slow roll would amplify the least error. As these equations
-    are linear, the step is a matrix, and each entry is a quadratic in k². So R and Π are carried through the four
-    stages as such quadratics. A mode then only evaluates them, which makes its gradient twice as fast.
+    are linear, the step is a matrix on (u, du/dη), and each entry is a quadratic in k². So R and Π are carried through
+    the four stages as such quadratics. A mode then only evaluates them, which makes its gradient twice as fast.
 
     Args:
         per_momentum: dN/(aH z²) at the start, middle and end of each cell of dN e-folds. z is 1 at the start.

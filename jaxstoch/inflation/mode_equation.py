@@ -30,7 +30,7 @@ from .mesh import BLOCK, Cells, Mesh, cells_between, mesh_of
 
 _GROUP = 128  # modes that a CPU takes together. With one size, XLA compiles their loop once for all its uses
 _BATCH = 512
-_WIDE = 4096  # modes that take a CPU as long as an accelerator's launches, one for each cell, take it
+_WIDE = 4096  # modes from which a CPU is slower than an accelerator, which launches a kernel for each cell
 BEFORE = -1e3  # an N before every mesh: a mode that is wanted then costs nothing
 
 Wave = tuple[Array, Array]  # u and du/dη, with the real and imaginary parts along the first axis
@@ -139,9 +139,9 @@ def _evolved(mesh: Mesh, log_k: Array, steps: Array) -> Wave:
 
 def _warn_of_second_derivative() -> None:
     warn(
-        "Second derivatives through the modes are not reliable, and can be wrong by a factor 100: a mode turns through "
-        "1e5 radians before it leaves the horizon, and they magnify the least ripple by the square of that. For a "
-        "Fisher matrix, use the Jacobian alone. Otherwise take finite differences of the gradient."
+        "Second derivatives through the modes are not reliable, and can be wrong by a factor 100: they magnify the "
+        "solver's ripple of 1e-5, which changes quickly with every parameter. For a Fisher matrix, use the Jacobian "
+        "alone. Otherwise take finite differences, with steps that change P_R by some per cent."
     )
 
 

@@ -28,7 +28,7 @@ from .process import Process, require_process
 if TYPE_CHECKING:
     import optax
 
-WIDE = 256  # paths that take a CPU as long as an accelerator's launches, thousands for any number, take it
+WIDE = 256  # paths from which a CPU is slower than an accelerator, which launches thousands of kernels for any number
 
 
 @jax.tree_util.register_dataclass

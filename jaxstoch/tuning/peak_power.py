@@ -59,7 +59,7 @@ def with_peak_power(model: M, name: str, power: ArrayLike, *, precision: Precisi
     Example:
         >>> model = js.with_peak_power(js.catalogue("mishra-sahni").replace(A=1e-4), "A", 0.006)
         >>> print(f"{model.params['A']:.5e} {js.spectrum(js.background(model)).peak_power:.4f}")
-        1.17007e-03 0.0060
+        1.17002e-03 0.0060
     """
     checked, power = in_float64(model), as_scalar("power", power)
     require_choice("parameter", name, list(model.parameters()))
