@@ -100,6 +100,7 @@ def test_saved_profiles_give_their_black_holes():
 # The accuracy that docs/performance.md states, by where a number is in the summary. The rest keeps 2e-5.
 ACCURACY = {"/mass_function/peak_k": 1e-2}  # it is that of a mode, and these follow the range of k
 ACCURACY |= {"/cmb/running": 1e-3}  # the released one is 6e-4 from its converged value
+ACCURACY |= {"/cmb/distances": 1e-3}  # in σ: for one of 0.06σ, that is 3e-7 in n_s
 ACCURACY |= {"/density": 5e-3, "/mass_function": 2e-3, "/theory_error": 2e-3, "/cmb": 1e-4, "/waves": 1e-3}
 ACCURACY |= {"/distortion": 1e-2, "/peak_power": 5e-5, "/field": 5e-3, "/trapping": 5e-3}
 ACCURACY |= {"/f_pbh": 3e-4, "/beta": 3e-4}  # that of p from the grid
