@@ -52,8 +52,11 @@ class Chain(NamedTuple):
         return self.after_kick(i, delay, self.width(i, delay) * xi)
 
     def after_kick(self, i: Any, delay: Array, kick: Array) -> Array:
-        """ΔN = N − Ñ after step i (eq. 3.5): +∞ from when the clock falls off the track's start, −∞ its end."""
-        if self.field is not None:  # the kick moves φ, and the clock follows along the track (eq. 3.3)
+        """ΔN = N − Ñ after step i (eq. 3.5): +∞ from when the clock falls off the track's start, −∞ its end.
+
+        With a `field` the kick moves φ, and the clock follows along the track (eq. 3.3).
+        """
+        if self.field is not None:
             kick = jnp.where(jnp.isinf(delay), 0, self.field.move(self.clock(i, delay), kick))
         delay = delay - kick
         clock = self.clock(i + 1, delay)

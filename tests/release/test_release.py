@@ -103,7 +103,7 @@ ACCURACY |= {"/cmb/running": 1e-3}  # the released one is 6e-4 from its converge
 ACCURACY |= {"/cmb/distances": 1e-3}  # in σ: for one of 0.06σ, that is 3e-7 in n_s
 ACCURACY |= {"/density": 5e-3, "/mass_function": 2e-3, "/theory_error": 2e-3, "/cmb": 1e-4, "/waves": 1e-3}
 ACCURACY |= {"/distortion": 1e-2, "/peak_power": 5e-5, "/field": 5e-3, "/trapping": 5e-3}
-ACCURACY |= {"/f_pbh": 3e-4, "/beta": 3e-4}  # that of p from the grid
+ACCURACY |= {"/f_pbh": 3e-4, "/beta": 3e-4, "/log_f_pbh": 1e-4}  # that of p from the grid
 TINY = 1e-10  # a smaller probability is compared in its logarithm
 # Error estimates are differences of roundings, and the wording of a message is free.
 FREE = ("versions", "errors", "caveat", "left_grid")
