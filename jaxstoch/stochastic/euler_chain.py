@@ -48,7 +48,7 @@ class Chain(NamedTuple):
         return (clock >= self.earliest) & (clock <= self.latest)
 
     def step(self, i: Any, delay: Array, xi: Array) -> Array:
-        """ΔN after step i, for the noise ξ: dÑ − dN = √(P̃ dN) ξ (eq. 3.4)."""
+        """ΔN after step i (eq. 3.5), for the noise ξ: dÑ − dN = √(P̃ dN) ξ (eq. 3.4)."""
         return self.after_kick(i, delay, self.width(i, delay) * xi)
 
     def after_kick(self, i: Any, delay: Array, kick: Array) -> Array:

@@ -8,17 +8,17 @@ changes, and then closes in by secants and bisection.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from ..base.status import Status
-from ..base.tracing import is_eager
-from ..compiling.stages import stage
+from ..base.tracing import is_concrete, is_eager
 
 _WEAK = (Status.NO_PEAK, Status.TOO_FEW_EFOLDS)  # a feature delays the end of inflation
 _UNTELLING = (Status.NOT_FINITE, Status.NO_INFLATION, Status.DISCONTINUOUS, Status.BAD_PIVOT, Status.BAD_REHEATING)
+_FROM_ZERO = 2e-5  # the unit of a parameter that starts from 0, so that t = 12 is of order 1
 _GROWTH = 4.0  # of the distance from the start, in each step without a slope
 _TELLING = 0.01  # a smaller change of ln P_R may be the plateau's, as the feature moves the pivot
 _PROGRESS = 0.5  # in ln P_R: a secant that gains neither this nor half the excess is followed by a bisection
@@ -76,16 +76,11 @@ class Search(NamedTuple):
     done: Array
 
 
-def excess_of_failure(status: ArrayLike) -> Array:
-    """−∞ for a model that fails by being too weak, +∞ for one too strong, and NaN where the failure does not tell."""
-    weak, untelling = (jnp.isin(status, np.array(kinds)) for kinds in (_WEAK, _UNTELLING))
-    return jnp.where(untelling, np.nan, jnp.where(weak, -np.inf, np.inf))
-
-
-@stage
 def scaled(origin: Any, t: Any) -> Any:
     """A parameter along t: it keeps its sign, unless it starts from 0, and t = ±12 spans a factor 1e5 either way."""
-    return jnp.where(origin == 0, 2e-6 * jnp.sinh(1.2 * t), origin * jnp.exp(t))
+    if is_concrete(origin, t):  # nothing to compile
+        return np.float64(origin) * np.exp(t) if origin else _FROM_ZERO * np.sinh(t)
+    return jnp.where(origin == 0, _FROM_ZERO * jnp.sinh(t), origin * jnp.exp(t))
 
 
 def around_a_parameter(tolerance: float, rough: float = 0.0) -> Line:
@@ -117,82 +112,86 @@ def search(excess: Callable[[Array], tuple[Any, Any]], line: Line, hopeless: Any
     }
     now = Search(**start)
 
-    def step(now: Search) -> Search:
-        value, status = excess(now.trial)
-        return _after_trial(now, line, value, status)
-
-    if is_eager():  # this loop reuses the compiled stages of a model
+    if is_eager():  # this loop reuses a model's compiled stages, and with NumPy compiles none of its own
         while not now.done:
-            now = step(now)
+            value, status = jax.device_get(excess(now.trial))
+            with np.errstate(all="ignore"):
+                now = _after_trial(np, now, line, value, status)
     else:
-        now = lax.while_loop(lambda now: ~now.done, step, now)
+        now = lax.while_loop(lambda now: ~now.done, lambda now: _after_trial(jnp, now, line, *excess(now.trial)), now)
     return now.t[0], now.excess[0]
 
 
-@stage
-def _after_trial(before: Search, line: Line, value: Array, status: Array) -> Search:
-    excess = jnp.where(status == 0, value, excess_of_failure(status))
-    now = _bracketed(_remembered(before, excess), excess)
-    best, best_before = jnp.abs(now.excess[0]), jnp.abs(before.excess[0])
-    stalled = before.by_secant & (best_before - best < jnp.minimum(_PROGRESS, best_before / 2))
-    trial, by_secant = _next_trial(now, line, stalled)
-    near_misses = now.near_misses + (jnp.abs(excess) < line.rough)
-    exhausted = jnp.isnan(now.far) & (now.searched == now.ends).all()
+def _excess_of_failure(xp: Any, status: Array) -> Array:
+    """−∞ for a model that fails by being too weak, +∞ for one too strong, and NaN where the failure does not tell."""
+    weak, untelling = (xp.isin(status, np.array(kinds)) for kinds in (_WEAK, _UNTELLING))
+    return xp.where(untelling, np.nan, xp.where(weak, -np.inf, np.inf))
+
+
+def _after_trial(xp: Any, before: Search, line: Line, value: Array, status: Array) -> Search:
+    """The search after this result of its trial. `xp` is `numpy` or `jax.numpy`."""
+    excess = xp.where(status == 0, value, _excess_of_failure(xp, status))
+    now = _bracketed(xp, _remembered(xp, before, excess), excess)
+    best, best_before = xp.abs(now.excess[0]), xp.abs(before.excess[0])
+    stalled = before.by_secant & (best_before - best < xp.minimum(_PROGRESS, best_before / 2))
+    trial, by_secant = _next_trial(xp, now, line, stalled)
+    near_misses = now.near_misses + (xp.abs(excess) < line.rough)
+    exhausted = xp.isnan(now.far) & (now.searched == now.ends).all()
     trials = now.trials + 1
     done = (best <= line.tolerance) | (near_misses >= _NEAR_MISSES) | exhausted | (trials >= _MOST_TRIALS)
     return now._replace(trial=trial, by_secant=by_secant, near_misses=near_misses, trials=trials, done=done)
 
 
-def _remembered(now: Search, excess: Array) -> Search:
+def _remembered(xp: Any, now: Search, excess: Array) -> Search:
     """The search with this trial among its two best, if it is."""
-    t, excess = jnp.append(now.t, now.trial), jnp.append(now.excess, jnp.where(jnp.isnan(excess), np.inf, excess))
-    best = jnp.argsort(jnp.abs(excess))[:2]
+    t, excess = xp.append(now.t, now.trial), xp.append(now.excess, xp.where(xp.isnan(excess), np.inf, excess))
+    best = xp.argsort(xp.abs(excess), stable=True)[:2]
     return now._replace(t=t[best], excess=excess[best])
 
 
-def _bracketed(now: Search, excess: Array) -> Search:
+def _bracketed(xp: Any, now: Search, excess: Array) -> Search:
     """The search with its range widened, or its bracket narrowed, by this trial.
 
     A failure that does not tell counts as a change of sign, as the root may come before it; unless the start is one.
     """
-    t, first, widening = now.trial, now.trials == 0, jnp.isnan(now.far)
-    starts_high = jnp.where(first, ~(excess < 0), now.starts_high)
-    starts_lost = jnp.where(first, jnp.isnan(excess), now.starts_lost)
-    same = jnp.where(jnp.isnan(excess), starts_lost, first | ((excess > 0) == starts_high))
+    t, first, widening = now.trial, now.trials == 0, xp.isnan(now.far)
+    starts_high = xp.where(first, ~(excess < 0), now.starts_high)
+    starts_lost = xp.where(first, xp.isnan(excess), now.starts_lost)
+    same = xp.where(xp.isnan(excess), starts_lost, first | ((excess > 0) == starts_high))
     side = np.array([False, True]) == (t > 0)
-    near = jnp.where(same, t, jnp.where(widening, (side * now.searched).sum(), now.near))
-    far = jnp.where(same, now.far, t)
-    searched = jnp.where(side & same & widening, t, now.searched)
-    closed = jnp.abs(far - near) < _CLOSED * (1 + jnp.abs(t))  # then only the other side is left
-    ends = jnp.where(side & closed, searched, now.ends)
-    far = jnp.where(closed, np.nan, far)
+    near = xp.where(same, t, xp.where(widening, (side * now.searched).sum(), now.near))
+    far = xp.where(same, now.far, t)
+    searched = xp.where(side & same & widening, t, now.searched)
+    closed = xp.abs(far - near) < _CLOSED * (1 + xp.abs(t))  # then only the other side is left
+    ends = xp.where(side & closed, searched, now.ends)
+    far = xp.where(closed, np.nan, far)
     return now._replace(
         starts_high=starts_high, starts_lost=starts_lost, searched=searched, ends=ends, near=near, far=far
     )
 
 
-def _next_trial(now: Search, line: Line, stalled: Array) -> tuple[Array, Array]:
+def _next_trial(xp: Any, now: Search, line: Line, stalled: Array) -> tuple[Array, Array]:
     """The next t, and whether it is a secant's."""
     # Towards a trap the peak grows as the inverse square of the distance, so P_R^(−1/2) is nearly a straight line.
-    (t, other), (y, other_y) = now.t, jnp.expm1(-now.excess / 2)
-    best, second = jnp.abs(now.excess)
-    has_two = jnp.isfinite(second)
-    secant = jnp.where(has_two, t - y * (t - other) / (y - other_y), t - line.slope * jnp.clip(now.excess[0], -2, 2))
-    secant = jnp.where(jnp.isfinite(best), secant, np.nan)
+    (t, other), (y, other_y) = now.t, xp.expm1(-now.excess / 2)
+    best, second = xp.abs(now.excess)
+    has_two = xp.isfinite(second)
+    secant = xp.where(has_two, t - y * (t - other) / (y - other_y), t - line.slope * xp.clip(now.excess[0], -2, 2))
+    secant = xp.where(xp.isfinite(best), secant, np.nan)
 
     inside = ((secant - now.near) * (secant - now.far) < 0) & ~stalled
-    in_bracket = jnp.where(inside, secant, (now.near + now.far) / 2)
+    in_bracket = xp.where(inside, secant, (now.near + now.far) / 2)
 
     low, high = now.searched
-    secant = jnp.clip(secant, *now.ends)
-    beyond = jnp.maximum(low - secant, secant - high)
-    outside = (beyond > 0) & (beyond < line.longest_step) & (second - best > jnp.minimum(_TELLING, best / 2))
-    distance = jnp.abs(now.searched)
-    wider = jnp.minimum(_GROWTH * distance, distance + line.longest_step)
-    wider = jnp.maximum(wider, line.first_step) * np.array([-1, 1])
-    downwards, upwards = jnp.where(now.searched == now.ends, np.inf, distance)
-    wider = jnp.clip(jnp.where(downwards < upwards, wider[0], wider[1]), *now.ends)
-    widened = jnp.where(outside, secant, wider)
+    secant = xp.clip(secant, *now.ends)
+    beyond = xp.maximum(low - secant, secant - high)
+    outside = (beyond > 0) & (beyond < line.longest_step) & (second - best > xp.minimum(_TELLING, best / 2))
+    distance = xp.abs(now.searched)
+    wider = xp.minimum(_GROWTH * distance, distance + line.longest_step)
+    wider = xp.maximum(wider, line.first_step) * np.array([-1, 1])
+    downwards, upwards = xp.where(now.searched == now.ends, np.inf, distance)
+    wider = xp.clip(xp.where(downwards < upwards, wider[0], wider[1]), *now.ends)
+    widened = xp.where(outside, secant, wider)
 
-    bracketed = ~jnp.isnan(now.far)
-    return jnp.where(bracketed, in_bracket, widened), jnp.where(bracketed, inside, outside)
+    bracketed = ~xp.isnan(now.far)
+    return xp.where(bracketed, in_bracket, widened), xp.where(bracketed, inside, outside)

@@ -99,7 +99,7 @@ def test_saved_profiles_give_their_black_holes():
 
 # The accuracy that docs/performance.md states, by where a number is in the summary. The rest keeps 2e-5.
 ACCURACY = {"/mass_function/peak_k": 1e-2}  # it is that of a mode, and these follow the range of k
-ACCURACY |= {"/cmb/running": 1e-3}  # the released one is 6e-4 from its converged value
+ACCURACY |= {"/cmb/running": 2e-3}  # the released ones are up to 8e-4 from their converged values
 ACCURACY |= {"/cmb/distances": 1e-3}  # in σ: for one of 0.06σ, that is 3e-7 in n_s
 ACCURACY |= {"/density": 5e-3, "/mass_function": 2e-3, "/theory_error": 2e-3, "/cmb": 1e-4, "/waves": 1e-3}
 ACCURACY |= {"/distortion": 1e-2, "/peak_power": 5e-5, "/field": 5e-3, "/trapping": 5e-3}
@@ -124,7 +124,8 @@ def assert_kept(old, new, where=""):
         rtol = next((x for start, x in ACCURACY.items() if where.startswith(start)), 2e-5)
         if where.endswith(("trapped", "beta", "f_pbh_gaussian", "evaporated")) and 0 < old < TINY:
             old, new = np.log(old), np.log(new)
-        np.testing.assert_allclose(new, old, rtol=rtol, atol=1e-300, err_msg=where)
+        atol = rtol if "/log_f_pbh" in where else 1e-300  # a model that is tuned to f_PBH = 1 has a logarithm of 0
+        np.testing.assert_allclose(new, old, rtol=rtol, atol=atol, err_msg=where)
     else:
         assert new == old, where
 
