@@ -230,9 +230,9 @@ def _mesh(bg: Background, coarse: Array, steady: Array) -> Mesh:
     # The second resolution always starts deep, so that it tells of a feature that a later start has missed.
     log_depths = lax.select(coarse, np.log([_VACUUM, switch]), np.log([start, switch]))
     cells, ends = cells_between(bg, log_depths, n, jnp.append(n[1:], n[-1:]))  # one more, for the last node's aH
-    cells, log_horizon = jax.tree.map(lambda x: x[:, :-1], cells), ends[:, 4]
+    cells, log_ah = jax.tree.map(lambda x: x[:, :-1], cells), ends[:, 4]
     length, area = lax.split(cells.closed_form[:2, 0], (1, 1))
-    horizon = jnp.exp(log_horizon[:1])
+    horizon = jnp.exp(log_ah[:1])
     pump = area / length * jnp.exp(n[:1] - n[1:2]) / horizon**2  # from its mean in the first cell
     vacuum = jnp.concatenate([horizon, pump, jnp.exp(-log_depths[:1])])
-    return Mesh(n, used, cells, log_horizon, ends[:-1, :4], _reach(bg), log_depths, vacuum)
+    return Mesh(n, used, cells, log_ah, ends[:-1, :4], _reach(bg), log_depths, vacuum)

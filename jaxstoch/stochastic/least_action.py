@@ -141,19 +141,20 @@ def _with_best_leap(chain: Chain, delay: Array, action: Array) -> Array:
         later = jnp.concatenate([delay[:1], delay[:-2], delay[-1:]])
         delays, actions = jax.vmap(_settled, (None, 0))(chain, jnp.stack([sooner, later]))
         best = _lowest(chain, delays, actions)
-        better = (actions[best] < action - _POLISHED * (1 + action)) & _on_track(chain, delays[best])
+        better = (actions[best] < action - _POLISHED * (1 + action)) & stays_on_track(chain, delays[best])
         return jnp.where(better, delays[best], delay), jnp.where(better, actions[best], action), better
 
     return lax.while_loop(lambda state: state[2], move, (delay, action, np.True_))[0]
 
 
-def _on_track(chain: Chain, delay: Array) -> Array:
+def stays_on_track(chain: Chain, delay: Array) -> Array:
+    """Whether all of a path of delays lies on the classical track."""
     return chain.on_track(jnp.arange(chain.steps + 1), delay).all()
 
 
 def _lowest(chain: Chain, delays: Array, actions: Array) -> Array:
     """Which of these paths has the least action, of those that stay on the track."""
-    usable = jax.vmap(_on_track, (None, 0))(chain, delays) & ~jnp.isnan(actions)
+    usable = jax.vmap(stays_on_track, (None, 0))(chain, delays) & ~jnp.isnan(actions)
     return jnp.argmin(jnp.where(usable, actions, jnp.inf))
 
 
@@ -183,7 +184,7 @@ def _polished(chain: Chain, delta_n: Array, delay: Array) -> Minima:
     least = action_of(chain, delay)
     jacobian = jnp.log(chain.stretch(i[:-1], delay[1:]) / chain.spread(i[:-1], delay[:-1])).sum()
     prefactor = jacobian - (jnp.log(jnp.abs(pivots[-1])).sum() + jnp.log(2 * jnp.pi)) / 2
-    found = (gains[-1] < _POLISHED * (1 + least)) & (pivots[-1] > 0).all() & _on_track(chain, delay)
+    found = (gains[-1] < _POLISHED * (1 + least)) & (pivots[-1] > 0).all() & stays_on_track(chain, delay)
     return Minima(delay, xi, least, prefactor, found)
 
 

@@ -22,7 +22,7 @@ from ..inflation.mode_equation import solve_modes
 from ..numerics.batches import in_batches
 from .euler_chain import Chain
 from .kicks import crossing_rate
-from .least_action import MAX_STEPS, Minima, action_of, minima_of
+from .least_action import MAX_STEPS, Minima, action_of, minima_of, stays_on_track
 from .process import Process, require_process
 
 if TYPE_CHECKING:
@@ -208,7 +208,7 @@ def action(proc: Process, clock: ArrayLike) -> Array:
 def _action(chain: Chain, n: Array, status: Array, clock: Array) -> tuple[Array, Array]:
     def of_path(clock: Array) -> tuple[Array, Array]:
         delay = n - clock
-        on_track = chain.on_track(jnp.arange(n.size), delay).all()
+        on_track = stays_on_track(chain, delay)
         return nan_unless(on_track & (status == 0), action_of(chain, delay)), on_track
 
     return jnp.vectorize(of_path, signature="(n)->(),()")(clock)

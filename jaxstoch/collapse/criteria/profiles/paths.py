@@ -139,12 +139,8 @@ def collapsing_paths(
     warn_if_undamped(table)
     if is_concrete(shells, radius):
         _check_window(np.exp(np.asarray(shells.log_k)[[0, -1]]), np.asarray(radius))
-    return (
-        shells,
-        radius,
-        threshold,
-        in_batches(_collapsing, (proc.chain, shells), (radius, threshold), _BATCH, wide=WIDE),
-    )
+    paths = in_batches(_collapsing, (proc.chain, shells), (radius, threshold), _BATCH, wide=WIDE)
+    return shells, radius, threshold, paths
 
 
 def _check_window(k: np.ndarray, radius: np.ndarray) -> None:
