@@ -12,10 +12,10 @@ from jax import lax
 from scipy.optimize import minimize
 
 import jaxstoch as js
-from jaxstoch.collapse.criteria.field.equation import blank_history
-from jaxstoch.collapse.criteria.field.least_action import linear_gradient, minimised, sum_and_gradient
-from jaxstoch.collapse.criteria.field.patches import averaging, patches_of
-from jaxstoch.collapse.criteria.field.resolution import centre_of, scale_for
+from jaxstoch.collapse.field.equation import blank_history
+from jaxstoch.collapse.field.least_action import linear_gradient, minimised, sum_and_gradient
+from jaxstoch.collapse.field.patches import averaging, patches_of
+from jaxstoch.collapse.field.resolution import centre_of, scale_for
 from jaxstoch.collapse.hilltops import rough_log_f_trapped
 from jaxstoch.collapse.moments import top_hat
 from jaxstoch.inflation.peaks import find_peaks

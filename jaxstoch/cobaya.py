@@ -32,14 +32,14 @@ from .inflation.reheating import reheated, reheating_keywords
 from .inflation.sources import source_of
 from .models.base import Model
 from .models.catalogue import CATALOGUE, catalogue
-from .models.formula import from_formula
+from .models.formula.potential import from_formula
 from .observables.cmb import cmb_of
 from .observables.distortion import mu_on
-from .observables.local_map import checked_f_nl
 from .observables.power_lattice import lattice_of
 from .observables.primordial import K_RANGE, MODES, long_background, primordial
 from .observables.refinement import refined
-from .observables.waves import checked_g, induced_waves
+from .observables.waves.induced import checked_g, induced_waves
+from .observables.waves.local_map import checked_f_nl
 
 __all__ = ["Inflation", "PulsarTiming"]
 

@@ -9,17 +9,17 @@ from .checks.comparison import Comparison, Pairing, check
 from .checks.diagnostics import Diagnostics, diagnose
 from .checks.first_passage import first_passage
 from .checks.full_sampling import full_importance, full_response, full_sample
-from .collapse.criteria.delta_n import Abundance, abundance
-from .collapse.criteria.field.criterion import FieldMassFunction
-from .collapse.criteria.field.most_probable_patch import Patch, most_probable_patch
-from .collapse.criteria.field.trapping import Trapping, trapping
-from .collapse.criteria.profiles.examples import CollapsingProfiles, collapsing_profiles
-from .collapse.criteria.profiles.paths import ProfilePath, most_probable_profile
-from .collapse.criteria.profiles.profiles import Profiles, profiles
-from .collapse.criteria.profiles.result import SampledMassFunction
-from .collapse.criteria.profiles.tail import profile_tail
 from .collapse.criterion import Criterion, MassFunction
+from .collapse.delta_n import Abundance, abundance
+from .collapse.field.criterion import FieldMassFunction
+from .collapse.field.most_probable_patch import Patch, most_probable_patch
+from .collapse.field.trapping import Trapping, trapping
 from .collapse.mass_function import mass_function
+from .collapse.profiles.examples import CollapsingProfiles, collapsing_profiles
+from .collapse.profiles.paths import ProfilePath, most_probable_profile
+from .collapse.profiles.profiles import Profiles, profiles
+from .collapse.profiles.result import SampledMassFunction
+from .collapse.profiles.tail import profile_tail
 from .collapse.relativity.critical_patch import CriticalPatch, critical_patch
 from .collapse.relativity.result import RelativityMassFunction
 from .collapse.relativity.simulation import Collapse, simulate_collapse
@@ -32,11 +32,11 @@ from .constraints.radiation import delta_n_eff
 from .constraints.ratios import limit_ratio, surviving_f_pbh
 from .cosmology.thermal_history import horizon_mass
 from .estimators.density import Continuum, Distribution, continuum, distribution, log_density, log_tail
-from .estimators.direct_sampling import direct
-from .estimators.estimate import Estimate, merge
-from .estimators.importance_sampling import NoiseAverage, importance, noise_average
-from .estimators.line_sampling import sample_tail
-from .estimators.runs import sample
+from .estimators.sampling.direct import direct
+from .estimators.sampling.estimate import Estimate, merge
+from .estimators.sampling.importance import NoiseAverage, importance, noise_average
+from .estimators.sampling.line import sample_tail
+from .estimators.sampling.runs import sample
 from .files.bound_collections import read_bounds
 from .files.bounds import read_bound
 from .files.cache import use_cache
@@ -57,16 +57,16 @@ from .inflation.sources import Source
 from .inflation.templates import log_normal
 from .models.base import Model
 from .models.catalogue import catalogue
-from .models.formula import from_formula
+from .models.formula.potential import from_formula
 from .models.hubble_flow import HubbleFlow, HubbleTailored
 from .models.potential import Potential
 from .numerics.spread import scan_models
 from .observables.amplitude import normalised
 from .observables.cmb import Cmb, cmb
 from .observables.distortion import mu_distortion
-from .observables.lisa import lisa_snr
-from .observables.wave_orders import WaveOrders
-from .observables.waves import induced_waves, wave_orders
+from .observables.waves.induced import induced_waves, wave_orders
+from .observables.waves.lisa import lisa_snr
+from .observables.waves.orders import WaveOrders
 from .stochastic.most_probable_paths import Path, PathLimits, action, most_probable_path, path_limits
 from .stochastic.process import Process, process
 from .tuning.peak_power import with_peak_power

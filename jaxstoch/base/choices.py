@@ -6,14 +6,14 @@ MATCHINGS = ("efold", "field", "gaussian")
 KICKS = ("clock", "inflaton")
 
 THRESHOLD, GAMMA = 1.0, 0.2  # of the ΔN criterion: on ΔN, and the share of the horizon mass that collapses
-# Each criterion's name, and the function in collapse/criteria/ that checks its keywords and makes it.
+# Each criterion's name, and the function in collapse/ that checks its keywords and makes it.
 CRITERIA = {
     "compaction": "compaction.compaction_criterion",
     "delta_n": "delta_n.delta_n_criterion",
     "profiles": "profiles.criterion.profiles_criterion",
     "peaks": "peaks_theory.peaks_criterion",
     "field": "field.criterion.field_criterion",
-    "relativity": "relativity.relativity_criterion",
+    "relativity": "relativity.criterion.relativity_criterion",
 }
 TAILS = ("field", "stochastic")  # of a model, by relativity
 # What the printed result of each other criterion says of it. docs/relativity.md has the measurements.

@@ -17,10 +17,10 @@ from ..base.choices import KICKS
 from ..base.failures import nan_unless
 from ..base.summary import Summarised
 from ..compiling.stages import stage
-from ..estimators.estimate import Plan, blocks, chunk_size
-from ..estimators.importance_sampling import bias_towards, streams
+from ..estimators.sampling.estimate import Plan, blocks, chunk_size
+from ..estimators.sampling.importance import bias_towards, streams
+from ..estimators.sampling.sums import Tally, add, collect, weighted
 from ..numerics.random import key_words
-from ..numerics.tally import Tally, add, collect, weighted
 from ..stochastic.euler_chain import Chain
 from ..stochastic.process import Process, rebuilt
 from .full_sampling import CHUNK, biased_noise, checked_system

@@ -13,12 +13,12 @@ from jax.typing import DTypeLike
 from ..base.arguments import require_count
 from ..base.failures import nan_unless, warn
 from ..base.tracing import is_concrete
-from ..estimators.estimate import chunk_size
-from ..estimators.runs import CHUNK, sampling_chain
+from ..estimators.sampling.estimate import chunk_size
+from ..estimators.sampling.runs import CHUNK, sampling_chain
+from ..estimators.sampling.sums import collect
 from ..inflation.background import log_horizon, state_at
 from ..inflation.mode_equation import solve_modes
 from ..numerics.random import MAX_PAIRS, counters, key_words, normal_pair, normals, substream
-from ..numerics.tally import collect
 from ..stochastic.euler_chain import Chain
 from ..stochastic.kicks import efold_matched, gaussian_limit
 from ..stochastic.process import Process, require_process

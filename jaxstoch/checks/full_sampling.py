@@ -13,10 +13,10 @@ from ..base.errors import JaxstochError
 from ..base.failures import warn
 from ..base.tracing import is_concrete, is_eager
 from ..compiling.stages import stage
-from ..estimators.estimate import Estimate, blank, chunk_size, draw, make_plan, warn_off_track
-from ..estimators.importance_sampling import bias_towards, log_weight, positive_width, streams
+from ..estimators.sampling.estimate import Estimate, blank, chunk_size, draw, make_plan, warn_off_track
+from ..estimators.sampling.importance import bias_towards, log_weight, positive_width, streams
+from ..estimators.sampling.sums import Tally, collect, weighted
 from ..numerics.random import key_words, normals
-from ..numerics.tally import Tally, collect, weighted
 from ..stochastic.process import Process, rebuilt, require_process
 from .full_theory import FullSystem, build, simulate
 

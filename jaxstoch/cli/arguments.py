@@ -18,7 +18,7 @@ from ..files.models import read_model
 from ..inflation.reheating import reheated
 from ..models.base import PIVOTS, Model
 from ..models.catalogue import CATALOGUE, catalogue
-from ..models.formula import from_formula
+from ..models.formula.potential import from_formula
 from ..observables.amplitude import normalised
 from .flags import DEFAULT_MODEL, MODEL_FLAGS, number
 

@@ -20,10 +20,10 @@ from ..base.tracing import static
 from ..compiling.pinning import pinned
 from ..compiling.stages import stage
 from ..cosmology.evaporation import evaporation_time
+from ..estimators.sampling.sums import NOTHING
 from ..inflation.sources import Source
 from ..numerics.arrays import at_least
 from ..numerics.quadrature import log_sum
-from ..numerics.tally import NOTHING
 from .validity import validated
 
 _CUT = 0.01  # of its highest value: a curve that ends above this misses a per cent or so of f_PBH

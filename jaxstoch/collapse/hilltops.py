@@ -1,7 +1,7 @@
 """Where the field can be trapped, and a rough count of the black holes that this makes, cheap enough for every result.
 
 A patch that fails to pass a hilltop of V goes on inflating, and from outside it is a black hole (Atal, Garriga and
-Marcos-Caballero, arXiv:1905.13202). `criteria/field/trapping.py` counts them from the field equation.
+Marcos-Caballero, arXiv:1905.13202). `field/trapping.py` counts them from the field equation.
 """
 
 import math

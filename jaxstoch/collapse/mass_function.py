@@ -16,17 +16,17 @@ from ..base.precision import Precision
 from ..base.tracing import is_eager
 from ..inflation.sources import Source, quiet_source, warn_of_pair
 from ..stochastic.steps import process_options
-from .criteria.profiles.result import SampledMassFunction
 from .criterion import Criterion, MassFunction
 from .maps.protocol import MapLike
 from .moments import Transfer
+from .profiles.result import SampledMassFunction
 from .validity import announce
 
 
 def _maker(name: str) -> Callable[..., Criterion]:
     require_choice("criterion", name, CRITERIA)
     module, _, function = CRITERIA[name].rpartition(".")
-    return getattr(importlib.import_module(f".criteria.{module}", __package__), function)
+    return getattr(importlib.import_module(f".{module}", __package__), function)
 
 
 def keywords_of(name: str) -> list[str]:

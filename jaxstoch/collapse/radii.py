@@ -18,11 +18,11 @@ from ..base.precision import Precision
 from ..base.tracing import is_concrete
 from ..compiling.stages import stage
 from ..cosmology.thermal_history import epoch
+from ..estimators.sampling.sums import NOTHING
 from ..inflation.peaks import Peak, Peaks
 from ..numerics.arrays import at_least, columns, first_true, last_true, take, within
 from ..numerics.interpolation import lagrange, linear, look_up, parabola_rows, place, polynomial
 from ..numerics.quadrature import log_sum
-from ..numerics.tally import NOTHING
 from .maps.pieces import Law
 from .maps.protocol import Tails
 from .moments import GRADIENT, XX, YY, Kernels, moments

@@ -19,14 +19,14 @@ from ..base.precision import Precision
 from ..base.summary import Summarised
 from ..base.tracing import is_eager
 from ..inflation.sources import Source, as_source
-from .criteria.delta_n import DeltaN
-from .criteria.field.criterion import FieldMassFunction
-from .criteria.profiles.criterion import StochasticProfiles
-from .criteria.relativity import Relativity, relativity_criterion
 from .criterion import Criterion, LogAbundance, MassFunction
+from .delta_n import DeltaN
+from .field.criterion import FieldMassFunction
 from .maps.protocol import MapLike
 from .mass_function import as_criterion, checked, keywords_of, without
 from .moments import Transfer
+from .profiles.criterion import StochasticProfiles
+from .relativity.criterion import Relativity, relativity_criterion
 from .relativity.result import RelativityMassFunction
 
 USUAL_PEAK, _PEAK_OF_PROFILES = 0.01, 0.006  # the P_R from which the search for f_PBH = 1 starts

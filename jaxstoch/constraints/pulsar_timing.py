@@ -19,7 +19,7 @@ from ..base.precision import Precision
 from ..base.summary import Summarised
 from ..base.tracing import is_concrete
 from ..compiling.stages import stage
-from ..observables.waves import induced_waves
+from ..observables.waves.induced import induced_waves
 
 _NO_WAVES = 1e-100  # an h²Ω that stands for 0: it is far below any grid, and its logarithm has a derivative
 _SLOPE_BACK = 100.0  # of a smoothed ln p above the grid, per decade of ρ: as steep as the densities' own upper edges

@@ -11,11 +11,11 @@ from ..base.constants import HERTZ_MPC, PHOTON_DENSITY
 from ..base.precision import Precision
 from ..compiling.stages import stage
 from ..inflation.sources import as_source
-from ..observables.local_map import checked_f_nl, local_map
 from ..observables.power_lattice import COARSE, Lattice, checked_lattice, points, warn_if_cut
-from ..observables.wave_orders import warn_of_sampling
-from ..observables.wave_sums import HIGHEST
-from ..observables.waves import FAINT, checked_g, warn_unresolved, waves_with
+from ..observables.waves.induced import FAINT, checked_g, warn_unresolved, waves_with
+from ..observables.waves.local_map import checked_f_nl, local_map
+from ..observables.waves.orders import warn_of_sampling
+from ..observables.waves.sums import HIGHEST
 
 _ONE_NEUTRINO = 7 / 8 * (4 / 11) ** (4 / 3) * PHOTON_DENSITY  # its h²Ω, were it massless today
 _SLOWEST = 1e-15  # Hz: slower waves are not well inside the horizon at recombination, so they are no radiation then

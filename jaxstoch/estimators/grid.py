@@ -23,8 +23,8 @@ from ..numerics.batches import in_any
 from ..numerics.interpolation import horner, lagrange, polynomial, quintic_cell, quintic_rows
 from ..numerics.normal import LOG_ROOT_2PI
 from ..numerics.quadrature import log_integral, log_sum
-from ..numerics.tally import NOTHING
 from ..stochastic.transition import Transition
+from .sampling.sums import NOTHING
 
 _CORE = 1.5  # the grid is even within this many Gaussian widths of 0, and logarithmic outside
 _CLIFF_OFFSET, _CLIFF_WIDTH = 0.7, 0.7  # e-folds before the strongest kicks, and ℓ

@@ -10,10 +10,10 @@ from ..base.arguments import require_x64
 from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
 from ..base.tracing import is_concrete
-from ..collapse.criteria.profiles.count import BINS, SUMS
-from ..collapse.criteria.profiles.result import SampledMassFunction, Setting, from_sums
-from ..estimators.estimate import METHODS, PROFILE_SUMS, Estimate, empty_tally, sums_of
-from ..numerics.tally import Tally
+from ..collapse.profiles.count import BINS, SUMS
+from ..collapse.profiles.result import SampledMassFunction, Setting, from_sums
+from ..estimators.sampling.estimate import METHODS, PROFILE_SUMS, Estimate, empty_tally, sums_of
+from ..estimators.sampling.sums import Tally
 from .atomic import write_whole
 from .parsing.text import PathLike, read_text
 

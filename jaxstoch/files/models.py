@@ -12,7 +12,7 @@ import numpy as np
 from ..base.arguments import require_x64
 from ..base.errors import JaxstochError
 from ..models.base import Model
-from ..models.formula import MAX_LENGTH, from_formula
+from ..models.formula.potential import MAX_LENGTH, from_formula
 from ..models.potential import Potential
 from .parsing.columns import Columns, find_columns, role_of
 from .parsing.text import PathLike, TextTable, parse_table, read_file, read_table

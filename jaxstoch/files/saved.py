@@ -14,7 +14,7 @@ from ..base.failures import warn
 from ..base.tracing import is_concrete
 from ..models.base import Assumption, Model, in_float64
 from ..models.catalogue import CATALOGUE, catalogue
-from ..models.formula import Formula
+from ..models.formula.potential import Formula
 from ..models.hubble_flow import HubbleFlow, HubbleTailored
 from ..models.potential import Potential
 from ..models.table import tabulated

@@ -29,7 +29,7 @@ from ..inflation.sources import quiet_source
 from ..models.base import PIVOTS, Model, in_float64
 from ..observables.cmb import cmb as cmb_observables
 from ..observables.distortion import mu_distortion
-from ..observables.waves import checked_g, induced_waves
+from ..observables.waves.induced import checked_g, induced_waves
 from .chains import engine, required
 from .folder import made_folder, read_record, save_chains, save_record, settings_of
 from .likelihood import CMB, Likelihood

@@ -19,11 +19,11 @@ from ..inflation.sources import Samples, Source
 from ..inflation.spectrum_doubts import spectrum_doubts
 from ..observables.cmb import cmb_of
 from ..observables.distortion import mu_on
-from ..observables.local_map import checked_f_nl, local_map
 from ..observables.power_lattice import lattice_of
 from ..observables.refinement import refined
-from ..observables.wave_orders import F_PER_F_NL
-from ..observables.waves import waves_with
+from ..observables.waves.induced import waves_with
+from ..observables.waves.local_map import checked_f_nl, local_map
+from ..observables.waves.orders import F_PER_F_NL
 
 QUANTITIES = ("f_pbh", "mu", "n_eff")  # that can be limited, or only reported
 

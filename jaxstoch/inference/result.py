@@ -11,7 +11,7 @@ from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
 from ..base.printing import in_ascii
 from ..base.status import Status
-from ..observables.wave_orders import PERTURBATIVE
+from ..observables.waves.orders import PERTURBATIVE
 from .diagnostics import efficiency
 from .posterior import OF_THE_PEAK, log_likelihood
 from .priors import Prior

@@ -22,7 +22,7 @@ from ..inflation.power_spectrum import frozen_until, in_a_peak, warn_not_frozen
 from ..inflation.sources import Samples, Source
 from ..numerics.lattice import weights_of
 from .refinement import refined
-from .wave_kernel import cardinal
+from .waves.kernel import cardinal
 
 FIRST, SPAN = -21, 98  # ln(k Mpc) of the first point, and the e-folds that follow
 COARSE = 8  # points in an e-fold, for P²

@@ -10,11 +10,11 @@ from jax.typing import ArrayLike
 from ..base.constants import HERTZ_MPC, MU_LIMIT
 from ..inflation.sources import Source
 from .distortion import WINDOW, mu_on, warn_if_mu_cut
-from .lisa import REACH, YEARS, checked_snr
-from .local_map import checked_f_nl, local_map
 from .power_lattice import checked_lattice, covers
-from .wave_sums import HIGHEST
-from .waves import Waves, warn_of_waves, warn_unresolved, waves_with
+from .waves.induced import Waves, warn_of_waves, warn_unresolved, waves_with
+from .waves.lisa import REACH, YEARS, checked_snr
+from .waves.local_map import checked_f_nl, local_map
+from .waves.sums import HIGHEST
 
 _PER_DECADE = 48
 _SHOWN = 1e-6  # of their peak: fainter waves do not show in the figure

@@ -11,9 +11,9 @@ from matplotlib.ticker import LogLocator, NullLocator
 from ..base.constants import SOLAR_MASS_GRAMS
 from ..base.doubts import Doubt
 from ..base.summary import power_of_ten
-from ..collapse.criteria.delta_n import Abundance
-from ..collapse.criteria.profiles.result import SampledMassFunction
 from ..collapse.criterion import MassFunction
+from ..collapse.delta_n import Abundance
+from ..collapse.profiles.result import SampledMassFunction
 from ..constraints.confrontation import confront, curve_of
 from ..constraints.limits import ESTABLISHED, EVAPORATED_MASS, F_PBH, Bound, as_bounds, verdict
 from .limits import draw_limits, headline, legend_below, reaching

@@ -7,7 +7,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from ..base.errors import JaxstochError
-from ..collapse.criteria.field.most_probable_patch import Patch
+from ..collapse.field.most_probable_patch import Patch
 from .style import N_LABEL, labelled_axes
 
 _SHOWN = 0.45  # of the grid: the rest is there to keep its edge away

@@ -13,11 +13,11 @@ from ..base.arguments import checked_keywords
 from ..base.constants import ACT, K_PIVOT, MU_LIMIT, PLANCK, R_LIMIT
 from ..base.errors import JaxstochError
 from ..base.precision import Precision
-from ..collapse.criteria.profiles.result import SampledMassFunction
 from ..collapse.criterion import Criterion, MassFunction
 from ..collapse.maps.protocol import MapLike
 from ..collapse.mass_function import as_criterion, checked_black_holes, without
 from ..collapse.moments import Transfer
+from ..collapse.profiles.result import SampledMassFunction
 from ..constraints.limits import Bound, as_bounds
 from ..files.spectra import as_table
 from ..inflation.power_spectrum import Spectrum
@@ -25,9 +25,9 @@ from ..inflation.power_spectrum import spectrum as spectrum_of
 from ..inflation.sources import as_source
 from ..observables.cmb import Cmb, cmb_of
 from ..observables.distortion import WINDOW, window
-from ..observables.lisa import BAND, YEARS, lisa_noise
 from ..observables.signals import Signals, signals
-from ..observables.waves import checked_g
+from ..observables.waves.induced import checked_g
+from ..observables.waves.lisa import BAND, YEARS, lisa_noise
 from . import collapse, inflation
 from .style import BLUE, GREEN, GREY, ORANGE, RED, labelled_axes, page_size, with_legend
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..base.arguments import require_choice
-from ..collapse.criteria.profiles.examples import CollapsingProfiles
+from ..collapse.profiles.examples import CollapsingProfiles
 from .style import GREY, RED, SKY, labelled_axes, with_legend
 
 _LABELS = {

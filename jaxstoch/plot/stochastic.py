@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from ..base.choices import KICKS
 from ..checks.comparison import AGREEMENT, Comparison
 from ..estimators.density import log_density, log_tail
-from ..estimators.estimate import Estimate
-from ..estimators.importance_sampling import NoiseAverage
+from ..estimators.sampling.estimate import Estimate
+from ..estimators.sampling.importance import NoiseAverage
 from ..stochastic.most_probable_paths import Path
 from ..stochastic.process import Process, rebuilt
 from .style import BLUE, DELTA_N_LABEL, GREEN, GREY, N_LABEL, ORANGE, RED, SKY, labelled_axes, line_style, with_legend

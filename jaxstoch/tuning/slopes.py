@@ -24,10 +24,10 @@ from ..inflation.spectrum_doubts import spectrum_doubts
 from ..models.base import Model
 from ..observables.cmb import cmb_of
 from ..observables.distortion import mu_on
-from ..observables.lisa import BAND, YEARS, snr_in_band
 from ..observables.power_lattice import lattice_of
 from ..observables.refinement import refined
-from ..observables.waves import waves_on
+from ..observables.waves.induced import waves_on
+from ..observables.waves.lisa import BAND, YEARS, snr_in_band
 
 Figures = tuple[dict[str, Array], Array]  # by the names of the targets, and a status
 

@@ -20,8 +20,8 @@ from ..base.precision import DEFAULT, Precision
 from ..base.status import Status
 from ..base.summary import Summarised
 from ..base.tracing import is_eager
-from ..collapse.criteria.delta_n import Abundance, DeltaN, delta_n_criterion
 from ..collapse.criterion import Criterion, MassFunction
+from ..collapse.delta_n import Abundance, DeltaN, delta_n_criterion
 from ..collapse.maps.protocol import MapLike
 from ..collapse.mass_function import as_criterion, checked_black_holes, without
 from ..collapse.moments import Transfer
@@ -30,7 +30,7 @@ from ..inflation.background_solver import background
 from ..inflation.reheating import as_reheating, reheated, reheating_keywords
 from ..inflation.sources import source_of
 from ..models.base import PIVOTS, Model, in_float64
-from ..observables.waves import HIGHEST, LOWEST, checked_g
+from ..observables.waves.induced import HIGHEST, LOWEST, checked_g
 from .newton import Search, helpful_parameters, search_from
 from .probes import start_along, started_earlier, with_peak
 from .solve import Point, Problem, Trial

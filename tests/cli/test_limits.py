@@ -6,7 +6,7 @@ from pytest import approx
 
 from jaxstoch.cli.report import Report
 from jaxstoch.cli.sections.limits import limits_section, power_limits_section, say_limits, single_mass_section
-from jaxstoch.collapse.criteria.delta_n import Abundance
+from jaxstoch.collapse.delta_n import Abundance
 from jaxstoch.constraints.confrontation import confront
 from jaxstoch.constraints.limits import Bounds, LeftOut, as_bounds
 from tests.handmade import log_normal, power_law

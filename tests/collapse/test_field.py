@@ -15,8 +15,8 @@ from scipy.special import log_ndtr, spherical_jn
 
 import jaxstoch as js
 from jaxstoch.cli import main
-from jaxstoch.collapse.criteria.field import equation, force, patches
-from jaxstoch.collapse.criteria.field.least_action import least_distance
+from jaxstoch.collapse.field import equation, force, patches
+from jaxstoch.collapse.field.least_action import least_distance
 from jaxstoch.collapse.moments import top_hat
 from tests.reference_field import ABUNDANCES, ACTIONS, CONVENTIONS, NARROW_STEP, TRAPPING, model_of
 from tests.tolerance import approx

@@ -15,8 +15,8 @@ from scipy.stats import norm
 import jaxstoch as js
 from jaxstoch.cli.report import Report
 from jaxstoch.cli.sections.profiles import merged_profiles, profiles_section
-from jaxstoch.collapse.criteria.profiles.examples import collapsing_profiles
 from jaxstoch.collapse.mass_function import as_criterion
+from jaxstoch.collapse.profiles.examples import collapsing_profiles
 from jaxstoch.inflation.sources import as_source
 
 PLAIN = {"threshold": 0.55, "g": 106.75}

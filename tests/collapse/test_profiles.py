@@ -11,10 +11,10 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.stats import norm
 
 import jaxstoch as js
-from jaxstoch.collapse.criteria.profiles.count import highest
-from jaxstoch.collapse.criteria.profiles.paths import most_probable_profile
-from jaxstoch.collapse.criteria.profiles.profiles import profiles
-from jaxstoch.collapse.criteria.profiles.tail import profile_tail
+from jaxstoch.collapse.profiles.count import highest
+from jaxstoch.collapse.profiles.paths import most_probable_profile
+from jaxstoch.collapse.profiles.profiles import profiles
+from jaxstoch.collapse.profiles.tail import profile_tail
 
 RADII = np.array([0.6, 0.9, 1.2, 1.6, 2.1]) * 1e-13
 LEVEL = 4 / 3 * (1 - math.sqrt(1 - 1.5 * 0.55))  # C_l at C = 0.55

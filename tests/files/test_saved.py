@@ -12,7 +12,7 @@ import jaxstoch as js
 from jaxstoch.files.models import read_model
 from jaxstoch.files.saved import model_record, parse_model, save_model
 from jaxstoch.models.catalogue import CATALOGUE
-from jaxstoch.models.formula import from_formula
+from jaxstoch.models.formula.potential import from_formula
 from jaxstoch.models.table import fit_curve, tabulated
 
 VERSION_1 = json.loads((Path(__file__).parent / "data" / "version_1.json").read_text())

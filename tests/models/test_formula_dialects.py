@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxstoch as js
-from jaxstoch.models.formula import MAX_NESTING, Formula
+from jaxstoch.models.formula.potential import MAX_NESTING, Formula
 
 X = 3.0
 BUMP = 7.9e-11 * X**2 / (0.25 + X**2) * (1 + 0.1 * math.exp(-((X - 2) ** 2) / (2 * 0.7**2)))

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+from jaxstoch.estimators.sampling.sums import Tally, tally_runs
 from jaxstoch.numerics.random import _squared_radius, normals, threefry
-from jaxstoch.numerics.tally import Tally, tally_runs
 
 WORDS = jnp.array([12, 34], jnp.uint32)
 draw = jax.jit(normals, static_argnums=(2, 3))

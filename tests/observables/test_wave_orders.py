@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 
 import jaxstoch as js
 from jaxstoch.cli import main
-from jaxstoch.observables.lisa import BAND, lisa_noise
+from jaxstoch.observables.waves.lisa import BAND, lisa_noise
 from tests.reference_waves import HERTZ, TODAY, connected, log_normal, omega, self_convolution
 
 ORDERS = {"second": ("hybrid", "C", "Z"), "fourth": ("reducible", "planar", "nonplanar")}

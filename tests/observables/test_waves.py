@@ -10,9 +10,9 @@ from scipy.interpolate import CubicSpline
 import jaxstoch as js
 from jaxstoch.inflation.sources import source_of
 from jaxstoch.observables.distortion import mu_distortion
-from jaxstoch.observables.lisa import lisa_noise, lisa_snr
 from jaxstoch.observables.power_lattice import lattice_of
-from jaxstoch.observables.waves import induced_waves, waves_on
+from jaxstoch.observables.waves.induced import induced_waves, waves_on
+from jaxstoch.observables.waves.lisa import lisa_noise, lisa_snr
 from tests.reference_waves import HERTZ, TODAY, log_normal, omega
 
 ROWS = 512  # of every table here, so that they share one compilation

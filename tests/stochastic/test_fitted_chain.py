@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.estimators.realisation import realisation
-from jaxstoch.estimators.runs import stepper
+from jaxstoch.estimators.sampling.realisation import realisation
+from jaxstoch.estimators.sampling.runs import stepper
 from jaxstoch.stochastic.euler_chain import Chain
 from jaxstoch.stochastic.fitted_chain import FittedChain
 

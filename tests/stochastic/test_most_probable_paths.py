@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstoch as js
-from jaxstoch.estimators.runs import all_delays
+from jaxstoch.estimators.sampling.runs import all_delays
 from tests.tolerance import approx
 
 OPTIMIZERS = {"default": None, "adam": optax.adam(0.05), "momentum": optax.sgd(0.05, momentum=0.9)}

@@ -12,11 +12,11 @@ import numpy as np
 
 from ...base.devices import placement
 from ...base.errors import JaxstochError
-from ...collapse.criteria.profiles.tail import profile_tail
 from ...collapse.mass_function import mass_function
-from ...estimators.direct_sampling import direct
-from ...estimators.importance_sampling import importance
-from ...estimators.runs import MANY_RUNS
+from ...collapse.profiles.tail import profile_tail
+from ...estimators.sampling.direct import direct
+from ...estimators.sampling.importance import importance
+from ...estimators.sampling.runs import MANY_RUNS
 from ...files.cache import cpu
 from ...inflation.background_solver import background
 from ...inflation.power_spectrum import power_spectrum

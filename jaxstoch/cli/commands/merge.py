@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ...base.errors import JaxstochError
-from ...collapse.criteria.profiles.criterion import DESCRIPTION
+from ...collapse.profiles.criterion import DESCRIPTION
 from ...constraints.limits import as_bounds
-from ...estimators import estimate as estimates
+from ...estimators.sampling import estimate as estimates
 from ...files.estimates import read_estimate
 from ..report import Report
 from ..sections.mass_function import mass_function_section, say_mass_function

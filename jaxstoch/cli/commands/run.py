@@ -5,11 +5,11 @@ import contextlib
 from typing import Any
 
 from ...base.devices import placement
-from ...collapse.criteria.delta_n import delta_n_criterion
-from ...collapse.criteria.field.criterion import OF_TRAPPING, Field
-from ...collapse.criteria.relativity import Relativity, relativity_criterion
 from ...collapse.criterion import Criterion, Paper
+from ...collapse.delta_n import delta_n_criterion
+from ...collapse.field.criterion import OF_TRAPPING, Field
 from ...collapse.mass_function import as_criterion
+from ...collapse.relativity.criterion import Relativity, relativity_criterion
 from ...collapse.relativity.errors import compile_window_check
 from ...constraints.limits import ESTABLISHED
 from ...files.bound_collections import read_bounds

@@ -5,8 +5,8 @@ from typing import Any
 
 from ...base.errors import JaxstochError
 from ...checks.diagnostics import diagnose
-from ...collapse.criteria.delta_n import delta_n_criterion
-from ...collapse.criteria.field.criterion import FieldMassFunction
+from ...collapse.delta_n import delta_n_criterion
+from ...collapse.field.criterion import FieldMassFunction
 from ...collapse.mass_function import as_criterion
 from ...collapse.relativity.result import RelativityMassFunction
 from ...files.bound_collections import read_bounds

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from ...base.errors import JaxstochError
 from ...base.status import Status
-from ...collapse.criteria.delta_n import DeltaN
-from ...collapse.criteria.field.criterion import FieldMassFunction
 from ...collapse.criterion import Criterion, MassFunction
+from ...collapse.delta_n import DeltaN
+from ...collapse.field.criterion import FieldMassFunction
 from ...collapse.mass_function import as_criterion, checked_black_holes
 from ...collapse.theory_error import Scalings, error_of, field_beside, wants_field
 from ...constraints.limits import Bounds

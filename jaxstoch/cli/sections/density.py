@@ -13,12 +13,12 @@ from ...base.choices import KICKS
 from ...base.errors import JaxstochError
 from ...base.summary import power_of_ten
 from ...checks.diagnostics import Diagnostics, diagnose
-from ...collapse.criteria.delta_n import Abundance, DeltaN
+from ...collapse.delta_n import Abundance, DeltaN
 from ...collapse.validity import announce
 from ...estimators.density import Distribution, distribution, log_density, log_tail
-from ...estimators.direct_sampling import direct
-from ...estimators.estimate import Estimate
-from ...estimators.importance_sampling import importance
+from ...estimators.sampling.direct import direct
+from ...estimators.sampling.estimate import Estimate
+from ...estimators.sampling.importance import importance
 from ...inflation.sources import Source
 from ...stochastic.most_probable_paths import most_probable_path
 from ...stochastic.process import Process, rebuilt

@@ -6,9 +6,9 @@ from ...base.constants import SOLAR_MASS_GRAMS
 from ...base.doubts import Doubt
 from ...base.status import Status
 from ...base.summary import power_of_ten
-from ...collapse.criteria.field.criterion import FieldMassFunction
-from ...collapse.criteria.field.most_probable_patch import RESOLVED
-from ...collapse.criteria.field.trapping import Trapping
+from ...collapse.field.criterion import FieldMassFunction
+from ...collapse.field.most_probable_patch import RESOLVED
+from ...collapse.field.trapping import Trapping
 from ...collapse.relativity.result import RelativityMassFunction
 from ...constraints.limits import EVAPORATED_MASS
 from ..report import Report

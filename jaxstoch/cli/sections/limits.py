@@ -5,8 +5,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ...collapse.criteria.delta_n import Abundance
 from ...collapse.criterion import MassFunction
+from ...collapse.delta_n import Abundance
 from ...constraints.confrontation import Confrontation, confront, confront_spectrum
 from ...constraints.limits import ESTABLISHED, F_PBH, P_R, Bound, Bounds, LeftOut, as_bounds, by_reason, verdict
 from ..report import Report

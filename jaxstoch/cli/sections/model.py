@@ -11,10 +11,10 @@ import numpy as np
 from ...base.arguments import require_count
 from ...base.doubts import Doubt
 from ...base.summary import power_of_ten
-from ...collapse.criteria.delta_n import Abundance, DeltaN
+from ...collapse.delta_n import Abundance, DeltaN
 from ...constraints.limits import EVAPORATED_MASS, P_R, Bound, Bounds, as_bounds
 from ...estimators.density import tail_step_error
-from ...estimators.estimate import Estimate
+from ...estimators.sampling.estimate import Estimate
 from ...files.saved import model_record
 from ...files.spectra import read_spectrum
 from ...inflation.background import Background

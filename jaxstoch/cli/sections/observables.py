@@ -9,10 +9,10 @@ from ...inflation.background import Background
 from ...inflation.sources import Source
 from ...models.base import Model
 from ...observables.cmb import ROUGH, SMOOTH, Cmb, cmb_of
-from ...observables.lisa import YEARS
 from ...observables.primordial import for_class, long_background
 from ...observables.signals import Signals, signals
-from ...observables.waves import CAVEAT, checked_g
+from ...observables.waves.induced import CAVEAT, checked_g
+from ...observables.waves.lisa import YEARS
 from ..report import Report
 
 _FIELDS = ("a_s", "n_s", "running", "r", "n_t", "error", "n_cmb", "max_n_cmb")

@@ -10,13 +10,13 @@ import numpy as np
 
 from ...base.arguments import require_count
 from ...base.errors import JaxstochError
-from ...collapse.criteria.profiles.criterion import StochasticProfiles
-from ...collapse.criteria.profiles.examples import examples
-from ...collapse.criteria.profiles.result import SampledMassFunction
 from ...collapse.mass_function import as_criterion
+from ...collapse.profiles.criterion import StochasticProfiles
+from ...collapse.profiles.examples import examples
+from ...collapse.profiles.result import SampledMassFunction
 from ...collapse.theory_error import by_profiles
 from ...collapse.validity import announce
-from ...estimators.estimate import merge, sums_of
+from ...estimators.sampling.estimate import merge, sums_of
 from ...files.estimates import read_estimate, save_estimate
 from ...inflation.sources import Source
 from ..report import Report

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ...base.failures import unreported
-from ...collapse.criteria.relativity import relativity_criterion
+from ...collapse.relativity.criterion import relativity_criterion
 from ...collapse.relativity.errors import own_threshold
 from ...collapse.relativity.profile import Profile
 from ...collapse.relativity.result import RelativityMassFunction

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...base.errors import JaxstochError
 from ...base.failures import warn
-from ...estimators import estimate as estimates
-from ...estimators.estimate import Estimate
+from ...estimators.sampling import estimate as estimates
+from ...estimators.sampling.estimate import Estimate
 from ...files.estimates import read_estimate, save_estimate
 from ..report import Report
 

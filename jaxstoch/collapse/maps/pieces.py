@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ...compiling.stages import stage
+from ...estimators.sampling.sums import NOTHING
 from ...numerics.arrays import at_least, columns, split, within
 from ...numerics.batches import first_for_absent, where_needed
 from ...numerics.normal import LOG_ROOT_2PI, truncated
-from ...numerics.tally import NOTHING
 
 LARGE_CURVATURE = 3.0  # the reduced process is not to be trusted beyond this ζ
 FAR = 1e3  # an X that stands for infinity

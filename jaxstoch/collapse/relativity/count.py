@@ -16,11 +16,11 @@ from jax import Array, lax
 
 from ...compiling.stages import stage
 from ...cosmology.thermal_history import epoch
+from ...estimators.sampling.sums import NOTHING
 from ...numerics.batches import where_needed
 from ...numerics.interpolation import even_slopes, hermite, horner, horner_with_slope
 from ...numerics.normal import LOG_ROOT_2PI, mills, truncated
 from ...numerics.quadrature import log_sum
-from ...numerics.tally import NOTHING
 from .least_noise import Noise
 from .simulation import CRITICAL_EXPONENT
 from .window import COMPACTION_RADIUS, log_kappa

@@ -23,9 +23,9 @@ from ...base.summary import Summarised
 from ...base.tracing import is_concrete
 from ...compiling.stages import stage
 from ...inflation.sources import Source, as_source
-from ..criteria.relativity import Relativity, relativity_criterion
 from ..maps.protocol import MapLike
 from ..validity import validated
+from .criterion import Relativity, relativity_criterion
 from .evolution import Universe, normal_at
 from .field_tail import at_peak
 from .least_noise import DARK_MATTER, Aim, Likeliest

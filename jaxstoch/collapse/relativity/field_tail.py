@@ -20,12 +20,12 @@ from ...inflation.peaks import Peak, Peaks
 from ...inflation.sources import Source
 from ...numerics.batches import each_present
 from ...numerics.interpolation import cubic_pieces, look_up
-from ..criteria.field.criterion import joined
-from ..criteria.field.enhancement import radii_of
-from ..criteria.field.least_action import linear_gradient, minimised
-from ..criteria.field.patches import Patches, patches_of, shell_shapes, to_modes, wavenumbers
-from ..criteria.field.resolution import centre_of, fewer, scale_for
-from ..criteria.field.trapping import Bubble, Hilltop, bubble_of, hilltop_of
+from ..field.criterion import joined
+from ..field.enhancement import radii_of
+from ..field.least_action import linear_gradient, minimised
+from ..field.patches import Patches, patches_of, shell_shapes, to_modes, wavenumbers
+from ..field.resolution import centre_of, fewer, scale_for
+from ..field.trapping import Bubble, Hilltop, bubble_of, hilltop_of
 from .least_noise import Aim, Likeliest, Noise
 from .window import COMPACTION_RADIUS, RADII, SHAPE_RADIUS, patch_grid, sinc
 

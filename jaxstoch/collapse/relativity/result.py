@@ -15,14 +15,14 @@ from ...base.failures import first_failure, nan_unless
 from ...base.status import Status
 from ...base.tracing import static
 from ...compiling.stages import stage
+from ...estimators.sampling.sums import NOTHING
 from ...inflation.background import ends_inflation
 from ...inflation.peaks import Peaks
 from ...inflation.sources import Source
 from ...numerics.interpolation import cubic_pieces, look_up
 from ...numerics.quadrature import log_sum
-from ...numerics.tally import NOTHING
-from ..criteria.field.trapping import Trapping
 from ..criterion import MassFunction
+from ..field.trapping import Trapping
 from ..maps.pieces import LARGE_CURVATURE
 from ..validity import validated
 from .count import cells_of, curves_of

@@ -1,1 +1,0 @@
-"""The criteria of collapse, one to a file or a folder."""

@@ -1,0 +1,187 @@
+"""The most probable patch that reaches a given compaction at a given radius, for users."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
+from jax.typing import ArrayLike
+
+from ...base.arguments import as_values
+from ...base.constants import K_PIVOT
+from ...base.doubts import Doubt, flags, warn_of
+from ...base.errors import JaxstochError
+from ...base.failures import first_failure, raise_on_failure, warn
+from ...base.status import Status
+from ...base.summary import Summarised
+from ...base.tracing import is_eager
+from ...compiling.stages import stage
+from ...inflation.background import Background, require_background, state_at
+from ...inflation.peaks import Peaks, find_peaks
+from ...inflation.sources import Source, source_of
+from ...numerics.arrays import take, within
+from .equation import blank_history, recorded
+from .least_action import minimised
+from .patches import Patches, at_centre, averaging, patches_of
+from .prefactor import log_prefactor
+from .resolution import centre_of, fewer, scale_for
+
+RESOLVED = 0.01  # how far a second resolution may move |ξ|², and so the power needed
+_TIMES = 33  # at which the field is kept
+_TYPICAL_KR = 2.0  # of the modes that make the compaction at r
+_MOST_AT_ONCE = 256  # each patch holds some 10 MB while it is solved
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Patch(Summarised):
+    """The most probable spherical patch of the field equation. For several, each field has their shape in front.
+
+    Attributes:
+        xi_squared: Its |ξ|²: the sum of the squares of the unit normals of its vacuum fluctuation.
+        gaussian_xi_squared: The same in linear theory.
+        log_probability: ln cdf(−|ξ|), the chance that the compaction at this radius exceeds the threshold.
+        log_prefactor: ln of the factor by which fluctuations about the patch change that chance, as an estimate of
+            its error. NaN unless it was asked for.
+        r: Comoving radii in Mpc, evenly spaced from 0.
+        zeta: The final curvature ζ at each.
+        n: Times from the start to the end of the evolution, in e-folds from the pivot.
+        phi: The inflaton at each time (rows) and radius (columns), in reduced Planck units.
+        error: The change of `xi_squared` on a grid with a third fewer points. NaN under `jit`, `vmap` and `grad`.
+        doubts: `Doubt` flags.
+        status: A `Status` code. Unless it is 0, everything else is NaN.
+
+    Of these, only the first three have derivatives.
+    """
+
+    xi_squared: Array
+    gaussian_xi_squared: Array
+    log_probability: Array
+    log_prefactor: Array
+    r: Array
+    zeta: Array
+    n: Array
+    phi: Array
+    error: Array
+    doubts: Array
+    status: Array
+
+    _shown = ("xi_squared", "error", "gaussian_xi_squared", "log_probability", "log_prefactor", "doubts", "status")
+
+
+def most_probable_patch(bg: Background, radius: ArrayLike, threshold: ArrayLike, *, prefactor: bool = False) -> Patch:
+    r"""The most probable vacuum fluctuation whose compaction reaches a threshold, by the non-linear field equation.
+
+    A spherical patch starts well inside the horizon, as a sum of the exact linear modes, and evolves by
+
+    .. math::
+
+        \phi'' + \left( 3 - \frac{\phi'^2}{2} \right) \left( \phi' + \frac{V_{,\phi}}{V} \right)
+        = \frac{\nabla^2 \phi}{(aH)^2}
+
+    until it has frozen. Its noise |ξ|² is minimised at a fixed compaction C(r), taken through radiation's transfer
+    function. There is no coarse-graining scale, and the modes need not be frozen: it holds on steps and dips too.
+
+    Args:
+        bg: The classical background, from `background`.
+        radius: The comoving radius r at which the compaction is taken, in Mpc; a number or an array.
+        threshold: C = C_l − C_l²/4Φ there, with Φ = 2/3: above 0 and at most 2/3. It broadcasts against `radius`.
+        prefactor: Whether to estimate `log_prefactor`, which takes a second or two for each patch.
+
+    Returns:
+        A `Patch`, or a batch of them with the broadcast shape.
+
+    Raises:
+        JaxstochError: If `bg` is not one solved background, an argument is out of range, or a minimisation does not
+            converge. Under `jit` each is a status and NaN, for that patch alone.
+
+    Example:
+        >>> patch = js.most_probable_patch(js.background(js.catalogue("dip")), 1.03e-13, 0.55)
+        >>> print(f"{patch.xi_squared:.1f} {patch.gaussian_xi_squared:.0f} {patch.zeta[0]:.2f}")
+        52.4 171 1.13
+    """
+    require_background(bg)
+    radius, threshold = as_values("radius", radius), as_values("threshold", threshold)
+    try:
+        radius, threshold = jnp.broadcast_arrays(radius, threshold)
+    except (ValueError, TypeError):
+        raise JaxstochError("radius and threshold must broadcast: for a table of them, give radius[:, None].") from None
+    if radius.size > _MOST_AT_ONCE:
+        raise JaxstochError(f"At most {_MOST_AT_ONCE} patches are solved at once; got {radius.size}. Loop over parts.")
+    source, points = source_of(bg), bg.precision.patch_points
+    solved = partial(_solved, source, find_peaks(source.samples, bg.precision), radius.ravel(), threshold.ravel())
+    result = solved(points, bool(prefactor))
+    if is_eager(result):
+        for status in np.asarray(result.status):
+            raise_on_failure(status)
+        warn_of(np.bitwise_or.reduce(np.asarray(result.doubts)))
+        error = np.abs(np.asarray(solved(fewer(points), False).xi_squared) - np.asarray(result.xi_squared))
+        warn_unresolved(float(np.max(error / np.asarray(result.xi_squared))))
+        result = replace(result, error=jnp.asarray(error))
+    return jax.tree.map(lambda x: x.reshape(radius.shape + x.shape[1:]), result)
+
+
+def warn_unresolved(change: float) -> None:
+    """Warn if a second resolution moves the power that is needed by this share."""
+    if not change < RESOLVED:
+        found = f"changes by {change:.1%}" if math.isfinite(change) else "cannot be found"
+        warn(
+            f"The field equation is not converged: the power needed for this probability {found} on a grid with a "
+            "third fewer points. Add that to your error, or raise Precision(patch_points=...), which is 192 by default."
+        )
+
+
+@partial(stage, static_argnums=(4, 5), effort="wide", bulk=True)
+def _solved(source: Source, peaks: Peaks, radius: Array, threshold: Array, points: int, prefactor: bool) -> Patch:
+    return jax.vmap(partial(_one, source, peaks, points, prefactor))(radius, threshold)
+
+
+def _one(source: Source, peaks: Peaks, points: int, prefactor: bool, radius: Array, threshold: Array) -> Patch:
+    bg, mesh, centres = source.background, source.mesh, jax.vmap(centre_of)(lax.stop_gradient(peaks.each))
+    assert bg is not None and mesh is not None
+    longest, shortest = K_PIVOT * jnp.exp(lax.stop_gradient(mesh.log_k_range()))
+    good = (radius * longest < 1) & (radius * shortest > 1) & (threshold > 0) & (threshold <= 2 / 3)
+    radius, threshold = jnp.where(good, radius, jnp.exp(-centres[0])), jnp.where(good, threshold, 1e-3)
+
+    nearest = take(centres, lax.argmin(jnp.abs(centres + jnp.log(radius / _TYPICAL_KR)), 0, jnp.int32))
+    patch = patches_of(bg, mesh, nearest, scale_for(nearest, jnp.log(radius))[None], points)
+    weights = averaging(points, radius / patch.spacing)[0]
+    best = minimised(patch, weights, 1 - jnp.sqrt(jnp.maximum(1 - 1.5 * threshold, 0.0))[None])
+    n, phi = _history(*lax.stop_gradient((bg, patch)), best.xi)
+    status = first_failure(
+        (source.samples.status != 0, source.samples.status),
+        (~good, Status.BAD_PATCH),
+        (~(best.converged & jnp.isfinite(best.distance))[0], Status.NO_PATCH),
+    )
+    result = Patch(
+        xi_squared=best.distance[0] ** 2,
+        gaussian_xi_squared=best.gaussian[0] ** 2,
+        log_probability=log_ndtr(-best.distance[0]),
+        log_prefactor=log_prefactor(patch, weights, best.xi) if prefactor else jnp.full((), jnp.nan),
+        r=jnp.pad(patch.radii[:, 0], (1, 0)),
+        zeta=_from_centre(lax.stop_gradient(best.zeta)[:, 0]),
+        n=n,
+        phi=phi,
+        error=jnp.full((), jnp.nan),
+        doubts=flags((~best.settled[0] & (status == 0), Doubt.STILL_EVOLVING)),
+        status=status,
+    )
+    # Not `nan_unless`, whose NaN would reach the other patches' gradients through the background that they share.
+    return jax.tree.map(lambda x: jnp.where(status == 0, x, jnp.nan) if x.dtype.kind == "f" else x, result)
+
+
+def _from_centre(values: Array) -> Array:
+    return jnp.concatenate([at_centre(values)[None], values])
+
+
+def _history(bg: Background, patch: Patches, xi: Array) -> tuple[Array, Array]:
+    """`Patch.n` and `Patch.phi`."""
+    equation, first = patch.equation, patch.first_state(xi)
+    steps = (np.linspace(0, 1, _TIMES) * (equation.steps - 1)).astype(jnp.int32)
+    chi = equation.moments.chi[steps] + recorded(equation, first, blank_history(equation, first))[1][steps, :, 0]
+    clock = within(equation.force.clock(_from_centre(chi.T).T), bg.n_start, bg.n_end)
+    return patch.start[0] + equation.force.step * steps, state_at(bg, clock).phi

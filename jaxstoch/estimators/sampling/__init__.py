@@ -1,0 +1,1 @@
+"""Monte Carlo runs of the Langevin equation: direct, importance and line sampling."""

@@ -1,0 +1,186 @@
+"""The gravitational waves that a spectrum of curvature induces at second order."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ...base.arguments import as_real, as_scalar
+from ...base.constants import HERTZ_MPC
+from ...base.errors import JaxstochError
+from ...base.failures import warn
+from ...base.precision import Precision
+from ...base.tracing import is_concrete
+from ...inflation.sources import Source, as_source
+from ..power_lattice import Lattice, checked_lattice, warn_if_cut, warn_of_late_peak
+from .local_map import LocalMap, checked_f_nl, local_map
+from .orders import WaveOrders, orders_on, sampled_terms, similar_orders, summed, warn_of_sampling
+from .sums import HIGHEST, LOWEST, waves_on
+
+CAVEAT = "The induced waves take the curvature as Gaussian."
+_RADIATION = 1e-17  # Hz: slower waves enter the horizon after equality
+_RESOLVED = 3e-3  # the largest share of ∫P² that the lattice may miss
+_UNSEEN = 1e-20  # an h²Ω far below the reach of any planned detector
+FAINT = 3e-8  # the P_R that induces it
+
+
+class Waves(NamedTuple):
+    """h²Ω; its sampling error, if it has one; and h²Ω `of` a similar lattice, for which nothing is sampled again."""
+
+    omega: Any
+    error: Any
+    of: Callable[[Lattice], Any]
+
+
+def induced_waves(
+    source: Any,
+    frequency: ArrayLike,
+    g: ArrayLike | None = None,
+    f_nl: ArrayLike | str = 0.0,
+    *,
+    precision: Precision | None = None,
+) -> Array:
+    r"""The spectrum h²Ω today of scalar-induced gravitational waves from the radiation era.
+
+    .. math::
+
+        h^2\Omega(f) = 0.39 \times 4.2\times 10^{-5}\, \frac{g}{106.75} \left(\frac{g_s}{106.75}\right)^{-4/3}
+        \iint du\, dv\, K(u, v)\, P_R(ku)\, P_R(kv)
+
+    K is the kernel of Kohri and Terada (arXiv:1804.08577), and f = 1.546e-15 Hz for k = 1/Mpc. This takes w = 1/3
+    while the modes re-enter. The formula is that of Gaussian curvature, and `f_nl` adds the terms of `wave_orders`.
+
+    Args:
+        source: A model, a background, a pair of vectors (k, power) with k in 1/Mpc and no power outside them, or what
+            `read_spectrum` gives.
+        frequency: Today's frequency, in Hz; of any shape.
+        g: Constant relativistic degrees of freedom, a scalar. By default, the Standard Model's when each wave enters
+            the horizon.
+        f_nl: For the curvature ζ = X + (3/5) f_NL (X² − ⟨X²⟩), where X is Gaussian and has the source's spectrum; a
+            scalar. "model" takes 5ε₂/12 and the cubic term of constant roll, with the `eps2` of the model's `process`.
+            Anything but a constant 0 costs far more time: to try many values, use `wave_orders`.
+        precision: The numerical settings. A background keeps its own.
+
+    Returns:
+        h²Ω, dimensionless, with the shape of `frequency`. Under `jit` it is NaN if the source fails, and at a frequency
+        out of range.
+
+    Raises:
+        JaxstochError: If a frequency lies outside 1e-20 to 1e15 Hz, `g` is not a positive scalar, the source is not a
+            valid spectrum or a model that can be solved, or `precision` differs from a background's own. Also if
+            `f_nl` is neither a scalar nor "model", or is "model" for a bare spectrum or a model without a peak.
+
+    Example:
+        >>> flat = np.geomspace(1e6, 1e18, 100), np.full(100, 0.01)
+        >>> print(f"{js.induced_waves(flat, 1e-3, g=106.75):.4g}")
+        1.347e-09
+    """
+    frequency, g, checked = as_real("frequency", frequency), checked_g(g), checked_f_nl(f_nl)
+    source, lattice = _checked_source(source, frequency, precision)
+    warn_of_waves(source, waves := waves_with(lattice, frequency, g, local_map(checked, source, lattice)))
+    return waves.omega
+
+
+def wave_orders(
+    source: Any, frequency: ArrayLike, g: ArrayLike | None = None, *, precision: Precision | None = None
+) -> WaveOrders:
+    r"""The waves of `induced_waves` order by order in f_NL, to recombine for any f_NL and amplitude of one shape.
+
+    For ζ = X + F (X² − ⟨X²⟩), with F = 3 f_NL/5 and the spectrum of X multiplied by A (arXiv:2105.01659),
+
+    .. math::
+
+        h^2\Omega = A^2\,\mathrm{gaussian} + A^3 F^2 (\mathrm{hybrid} + C + Z)
+        + A^4 F^4 (\mathrm{reducible} + \mathrm{planar} + \mathrm{nonplanar}).
+
+    Args:
+        source: As for `induced_waves`. Its spectrum is that of X.
+        frequency: Today's frequency, in Hz; of any shape.
+        g: As for `induced_waves`.
+        precision: The numerical settings. A background keeps its own.
+
+    Returns:
+        The `WaveOrders`, whose `h2_omega(f_nl, scale)` is the sum. Under `jit` they are NaN if the source fails, and at
+        a frequency out of range.
+
+    Raises:
+        JaxstochError: Where `induced_waves` would.
+
+    Example:
+        >>> k = np.geomspace(1e9, 1e15, 100)
+        >>> orders = js.wave_orders((k, 0.004 * np.exp(-np.log(k / 1e12) ** 2 / 2)), 1.5e-3)
+        >>> print(f"{orders.h2_omega():.2g}, {orders.h2_omega(f_nl=5.0):.2g}")
+        1.7e-10, 2.6e-10
+    """
+    frequency, g = as_real("frequency", frequency), checked_g(g)
+    source, lattice = _checked_source(source, frequency, precision)
+    orders = orders_on(lattice, frequency, g, sampled_terms(lattice, frequency, g, source.precision.wave_points))
+
+    def rows(orders: WaveOrders) -> np.ndarray:
+        return np.array([orders.gaussian, orders.second, orders.fourth])
+
+    if is_concrete(orders):
+        what = "the orders of the waves' h²Ω"
+        warn_if_cut(source, what, rows(orders), lambda other: rows(similar_orders(orders, other, g)), FAINT, _UNSEEN)
+    return orders
+
+
+def _checked_source(source: Any, frequency: Array, precision: Precision | None) -> tuple[Source, Lattice]:
+    """The source and its lattice, with errors and warnings about both them and the frequencies."""
+    known = np.asarray(frequency) if is_concrete(frequency) else np.zeros(0)
+    if (outside := known[(known < LOWEST) | (known > HIGHEST)]).size:
+        raise JaxstochError(
+            f"A frequency must lie from {LOWEST:g} to {HIGHEST:g} Hz; got {outside[0]:g}. "
+            f"If that is a wavenumber in 1/Mpc, multiply it by {HERTZ_MPC:g} to get Hz."
+        )
+    reach = (known.min() / HERTZ_MPC / 3, known.max() / HERTZ_MPC * 3) if known.size else None
+    lattice = checked_lattice(source := as_source(source, precision), "Ω at these frequencies", reach)
+    if reach is not None:
+        warn_of_late_peak(source, reach)
+    warn_unresolved(lattice)
+    if (known < _RADIATION).any():
+        warn(
+            f"Waves below {_RADIATION:g} Hz enter the horizon after the radiation era, where the formula for Ω does "
+            "not hold. Do not use the values at those frequencies."
+        )
+    return source, lattice
+
+
+def waves_with(
+    lattice: Lattice, frequency: Any, g: Array | None, local: LocalMap | None, sample: Callable = sampled_terms
+) -> Waves:
+    """The waves for a map of the curvature, or for none. `sample` takes the place of `sampled_terms`."""
+    if local is None:
+        return Waves(waves_on(lattice, frequency, g), None, lambda other: waves_on(other, frequency, g))
+    orders = orders_on(lattice, frequency, g, sample(lattice, frequency, g, local.points))
+    factors = local.f_nl, np.float64(1), local.cubic
+    return Waves(*summed(orders, *factors), lambda other: summed(similar_orders(orders, other, g), *factors)[0])
+
+
+def warn_of_waves(source: Source, waves: Waves) -> None:
+    """Warn if the waves are not converged, or would feel the power beyond a table's rows."""
+    if waves.error is not None:
+        warn_of_sampling("h²Ω", waves.omega, waves.error)
+    warn_if_cut(source, "the waves' h²Ω", waves.omega, waves.of, FAINT, _UNSEEN)
+
+
+def checked_g(g: ArrayLike | None) -> Array | None:
+    """The degrees of freedom: None, or a positive number."""
+    checked = None if g is None else as_scalar("g", g)
+    if checked is not None and is_concrete(checked) and not float(checked) > 0:
+        raise JaxstochError(
+            f"g must be a positive number; got {g}. It counts the relativistic degrees of freedom: "
+            "leave it out for the Standard Model's thermal history."
+        )
+    return checked
+
+
+def warn_unresolved(lattice: Lattice) -> None:
+    """Warn if the spectrum has features too narrow for the lattice."""
+    if is_concrete(lattice.missed) and float(lattice.missed) > _RESOLVED:
+        warn(
+            f"The induced waves are not converged: {float(lattice.missed):.1%} of P_R² is in features narrower than "
+            f"the integration step, 1/{lattice.per_efold} in ln k. Raise Precision(k_per_efold=...), up to 256."
+        )
