@@ -31,7 +31,7 @@ benchmark-gpu:
 
 # The main job, the cache, float64 and the size of the programs: on Colab's JAX, and on the newest.
 ANY_JAX = -m pytest -q -p no:cacheprovider tests/cli/test_cli.py::test_run tests/files/test_cache.py \
-	tests/compiling/test_pinning.py tests/base/test_platform.py tests/test_program_size.py \
+	tests/boundary/test_pinning.py tests/base/test_platform.py tests/test_program_size.py \
 	tests/inflation/test_background.py::test_import_changes_nothing_and_float32_is_refused
 
 test-oldest:

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 import jaxstoch as js
-from jaxstoch.base.precision import DEFAULT
 from jaxstoch.files.cache import cpu
+from jaxstoch.numerics.precision import DEFAULT
 from tests.reference import Reference, mishra_sahni
 
 from .harness import COLD, HERE, SETTINGS, UnavailableError, baseline, first_and_later, job, output, peer, row, seconds

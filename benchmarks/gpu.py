@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxstoch as js
-from jaxstoch.base import devices
+from jaxstoch.boundary import devices
 from jaxstoch.files.cache import cpu
 from tests.on_a_gpu import WIDE, stand_in
 

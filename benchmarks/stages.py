@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import newton
 
 import jaxstoch as js
-from jaxstoch.base.devices import workers
-from jaxstoch.collapse.mass_function import as_criterion
+from jaxstoch.boundary.devices import workers
+from jaxstoch.collapse.options import as_criterion
 from jaxstoch.inflation.sources import as_source
 from tests.reference_relativity import from_areal
 from tests.reference_waves import HERTZ, TODAY, log_normal, omega

@@ -14,14 +14,13 @@ from cobaya.likelihood import Likelihood
 from cobaya.log import LoggedError
 from cobaya.theory import Theory
 
-from .base.arguments import require_choice, require_count
 from .base.errors import JaxstochError, JaxstochWarning
-from .base.failures import unreported
-from .base.precision import Precision
 from .base.status import Status
 from .base.version import __version__
+from .boundary.arguments import require_choice, require_count
+from .boundary.reporting import unreported
 from .collapse.criterion import MassFunction
-from .collapse.mass_function import as_criterion
+from .collapse.options import as_criterion
 from .constraints.pulsar_timing import checked_binaries, checked_smoothing, log_likelihood_of
 from .files.cache import use_cache
 from .files.models import read_model
@@ -29,10 +28,11 @@ from .files.pulsar_timing import read_pta
 from .inflation.background import Background
 from .inflation.background_solver import background
 from .inflation.reheating import reheated, reheating_keywords
-from .inflation.sources import source_of
+from .inflation.sources import checked_source_of
 from .models.base import Model
 from .models.catalogue import CATALOGUE, catalogue
 from .models.formula.potential import from_formula
+from .numerics.precision import Precision
 from .observables.cmb import cmb_of
 from .observables.distortion import mu_on
 from .observables.power_lattice import lattice_of
@@ -212,7 +212,7 @@ class Inflation(Theory):
             cmb = cmb_of(bg)
             derived |= {name: getattr(cmb, field) for name, field in _CMB.items()}
         if wanted & {"mu", "mass_function", *_BLACK_HOLES}:
-            source = source_of(bg)
+            source = checked_source_of(bg)
         if "mu" in wanted:
             derived["mu"] = mu_on(lattice_of(refined(source)[0]))
         if wanted & {"mass_function", *_BLACK_HOLES}:

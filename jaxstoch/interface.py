@@ -2,9 +2,9 @@
 
 from .base.doubts import Doubt
 from .base.errors import JaxstochError, JaxstochWarning
-from .base.precision import Precision
 from .base.status import Status
 from .base.version import __version__
+from .boundary.spread import scan_models
 from .checks.comparison import Comparison, Pairing, check
 from .checks.diagnostics import Diagnostics, diagnose
 from .checks.first_passage import first_passage
@@ -60,7 +60,7 @@ from .models.catalogue import catalogue
 from .models.formula.potential import from_formula
 from .models.hubble_flow import HubbleFlow, HubbleTailored
 from .models.potential import Potential
-from .numerics.spread import scan_models
+from .numerics.precision import Precision
 from .observables.amplitude import normalised
 from .observables.cmb import Cmb, cmb
 from .observables.distortion import mu_distortion

@@ -22,14 +22,14 @@ os.environ["MPLBACKEND"] = "Agg"
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false")
 
-# Compilation takes most of the time, so workers, subprocesses and notebooks share one cache.
+# Compilation takes most of the time, so workers, subprocesses and notebooks share JAX's cache. The store of stages
+# stays off, as it is for a user who has not called `use_cache`.
 CACHE = os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).resolve().parents[1] / "build" / "jax-cache")
 )
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-js.use_cache()
 
 settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("quick")

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxstoch as js
-from jaxstoch.base import devices
+from jaxstoch.boundary import devices
 
 RADII = np.linspace(0, 6, 200)
 FLOAT32 = 1e-3  # the same runs, rounded otherwise: a few of them change their bin

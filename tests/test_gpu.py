@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxstoch.base import devices
+from jaxstoch.boundary import devices
 from tests.on_a_gpu import MAIN, WIDE, stand_in
 
 stand_in()

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import jaxstoch as js
-from jaxstoch.base import arguments
+from jaxstoch.boundary import arguments
 
 ROOT = Path(__file__).resolve().parents[1]
 

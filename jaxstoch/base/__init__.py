@@ -1,3 +1,3 @@
-"""In: whatever a user passes.
-Out: checked arguments, failures and warnings, numerical settings, physical constants.
+"""In: nothing.
+Out: physical constants, defaults, and the failures and doubts that a result can have.
 """

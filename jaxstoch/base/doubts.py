@@ -6,10 +6,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .failures import warn
 from .printing import printable
 from .status import Status
-from .tracing import is_concrete
 
 FROZEN = 0.05  # the largest |R′/R| of the modes as they kick, weighted by variance
 # With a larger ε₂, ε₁ is back from its minimum before the peak's modes kick. See docs/mass-function.md.
@@ -105,13 +103,6 @@ def flags(*checks: tuple[ArrayLike, Doubt]) -> Array:
     """The flags of those (doubtful, flag) pairs that are doubtful."""
     first, *rest = (lax.select(doubtful, np.int32(flag), np.int32(0)) for doubtful, flag in checks)
     return sum(rest, first)
-
-
-def warn_of(doubts: ArrayLike) -> None:
-    """Give a warning for each flag, if they are known."""
-    if is_concrete(doubts) and np.ndim(doubts) == 0:
-        for flag in Doubt(int(np.asarray(doubts))):
-            warn(flag.message)
 
 
 def has(doubts: Array, flag: Doubt) -> Array:

@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_values, require_choice, require_count
 from ..base.choices import KICKS
 from ..base.failures import nan_unless
-from ..base.summary import Summarised
-from ..compiling.stages import stage
+from ..boundary.arguments import as_values, public, require_choice, require_count
+from ..boundary.stages import stage
+from ..boundary.summary import Summarised
+from ..boundary.tally import Tally, add, collect, weighted
 from ..estimators.sampling.estimate import Plan, blocks, chunk_size
 from ..estimators.sampling.importance import bias_towards, streams
-from ..estimators.sampling.sums import Tally, add, collect, weighted
 from ..numerics.random import key_words
 from ..stochastic.euler_chain import Chain
 from ..stochastic.process import Process, rebuilt
@@ -116,6 +116,7 @@ class Comparison(Summarised):
         return jax.tree.map(lambda x: np.ravel(x)[np.argmax(self.threshold)].item(), tree)
 
 
+@public
 def check(
     proc: Process,
     key: Array,

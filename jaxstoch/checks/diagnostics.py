@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_scalar
 from ..base.errors import JaxstochError
-from ..base.failures import warn
-from ..base.summary import Summarised
-from ..base.tracing import is_concrete, static
+from ..boundary.arguments import as_scalar, public
+from ..boundary.reporting import warn
+from ..boundary.stages import stage
+from ..boundary.summary import Summarised
+from ..boundary.tracing import is_concrete, static
 from ..collapse.validity import FROZEN, unfrozen
-from ..compiling.stages import stage
 from ..estimators.closed_forms import trapped_share
 from ..inflation.background import state_at
 from ..stochastic.most_probable_paths import Path, lowest_path
@@ -100,6 +100,7 @@ class Diagnostics(Summarised):
         return [text for failed, text in findings if failed]
 
 
+@public
 def diagnose(proc: Process, delta_n: ArrayLike = 1.0) -> Diagnostics:
     """Measure how well the assumptions behind the one-dimensional Langevin equation hold (section 5).
 

@@ -10,12 +10,13 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 from jax.typing import DTypeLike
 
-from ..base.arguments import require_count
-from ..base.failures import nan_unless, warn
-from ..base.tracing import is_concrete
+from ..base.failures import nan_unless
+from ..boundary.arguments import public, require_count
+from ..boundary.reporting import warn
+from ..boundary.tally import collect
+from ..boundary.tracing import is_concrete
 from ..estimators.sampling.estimate import chunk_size
 from ..estimators.sampling.runs import CHUNK, sampling_chain
-from ..estimators.sampling.sums import collect
 from ..inflation.background import log_horizon, state_at
 from ..inflation.mode_equation import solve_modes
 from ..numerics.random import MAX_PAIRS, counters, key_words, normal_pair, normals, substream
@@ -28,6 +29,7 @@ _STRIDE = 4  # pairs of steps between looks at the barrier
 _SAFE = 9.0  # standard deviations from it at which a stride cannot cross, to 1e-18
 
 
+@public
 def first_passage(
     proc: Process, key: Array, runs: int, *, dtype: DTypeLike = "float32", chunk: int | None = None
 ) -> Array:

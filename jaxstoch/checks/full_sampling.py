@@ -7,15 +7,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_real, require_count
-from ..base.devices import accelerated_if
 from ..base.errors import JaxstochError
-from ..base.failures import warn
-from ..base.tracing import is_concrete, is_eager
-from ..compiling.stages import stage
+from ..boundary.arguments import as_real, public, require_count
+from ..boundary.devices import accelerated_if
+from ..boundary.reporting import warn
+from ..boundary.stages import stage
+from ..boundary.tally import Tally, collect, weighted
+from ..boundary.tracing import is_concrete, is_eager
 from ..estimators.sampling.estimate import Estimate, blank, chunk_size, draw, make_plan, warn_off_track
 from ..estimators.sampling.importance import bias_towards, log_weight, positive_width, streams
-from ..estimators.sampling.sums import Tally, collect, weighted
 from ..numerics.random import key_words, normals
 from ..stochastic.process import Process, rebuilt, require_process
 from .full_theory import FullSystem, build, simulate
@@ -42,6 +42,7 @@ def checked_system(proc: Process, backreaction: bool) -> FullSystem:
 _simulate = stage(simulate, effort="hot")
 
 
+@public
 def full_response(proc: Process, xi: ArrayLike, *, backreaction: bool = True) -> Array:
     """Compute ΔN in the full theory for a given noise history, such as that of a most probable path.
 
@@ -68,6 +69,7 @@ def full_response(proc: Process, xi: ArrayLike, *, backreaction: bool = True) ->
         return _simulate(system, xi.reshape(-1, proc.steps).T).reshape(xi.shape[:-1])
 
 
+@public
 def full_sample(proc: Process, key: Array, runs: int, *, backreaction: bool = True, chunk: int | None = None) -> Array:
     """Draw Monte Carlo runs of the full theory, the Langevin equation for both the inflaton and its momentum.
 
@@ -112,6 +114,7 @@ def biased_noise(words: Array, bias: Array, run: Array) -> tuple[Array, Array]:
     return noise + bias[:, None], log_weight(bias, bias @ noise)
 
 
+@public
 def full_importance(
     proc: Process,
     key: Array,

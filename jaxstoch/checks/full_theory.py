@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..compiling.stages import stage
+from ..boundary.stages import stage
 from ..inflation.background import log_horizon, log_hubble_pivot, state_at
 from ..inflation.mesh import mesh_of
 from ..inflation.mode_equation import mode_functions

@@ -7,18 +7,18 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from ..base.arguments import require_choice, require_count
 from ..base.choices import GAMMA, THRESHOLD
 from ..base.constants import SOLAR_MASS_GRAMS
 from ..base.errors import JaxstochError
-from ..base.precision import Precision
+from ..boundary.arguments import require_choice, require_count
 from ..collapse.criterion import Criterion
-from ..collapse.mass_function import as_criterion, keywords_of
+from ..collapse.options import as_criterion, keywords_of
 from ..files.models import read_model
 from ..inflation.reheating import reheated
 from ..models.base import PIVOTS, Model
 from ..models.catalogue import CATALOGUE, catalogue
 from ..models.formula.potential import from_formula
+from ..numerics.precision import Precision
 from ..observables.amplitude import normalised
 from .flags import DEFAULT_MODEL, MODEL_FLAGS, number
 

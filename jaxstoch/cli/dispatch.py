@@ -9,6 +9,7 @@ import warnings
 import jax
 
 from ..base.errors import JaxstochError, JaxstochWarning
+from ..boundary.devices import placed
 from ..files.cache import use_cache
 from .report import Report
 
@@ -28,7 +29,7 @@ def dispatch(arguments: argparse.Namespace) -> int:
     use_cache()
     # Only this command's module is loaded: those of `fit` take a second.
     module = importlib.import_module(f".commands.{arguments.command}", __package__)
-    with warnings.catch_warnings(record=True) as caught:
+    with placed(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxstochWarning)
         report = Report(arguments, caught)
         status = getattr(module, arguments.command)(arguments, report)

@@ -21,9 +21,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from ..base.devices import as_the_caller, placement
 from ..base.errors import JaxstochError, JaxstochWarning
 from ..base.version import __version__
+from ..boundary.devices import as_the_caller, placement
 from ..files.atomic import write_whole
 
 FORMAT_VERSION = 1  # of summary.json and the tables

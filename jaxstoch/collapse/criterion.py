@@ -13,17 +13,17 @@ from jax import Array
 from ..base.choices import CONVENTIONS
 from ..base.constants import SOLAR_MASS_GRAMS
 from ..base.errors import JaxstochError
-from ..base.failures import first_failure, nan_unless, warn
+from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
-from ..base.summary import Summarised
-from ..base.tracing import static
-from ..compiling.pinning import pinned
-from ..compiling.stages import stage
+from ..boundary.pinning import pinned
+from ..boundary.reporting import warn
+from ..boundary.stages import stage
+from ..boundary.summary import Summarised
+from ..boundary.tracing import static
 from ..cosmology.evaporation import evaporation_time
-from ..estimators.sampling.sums import NOTHING
 from ..inflation.sources import Source
 from ..numerics.arrays import at_least
-from ..numerics.quadrature import log_sum
+from ..numerics.quadrature import LOG_ZERO, log_sum
 from .validity import validated
 
 _CUT = 0.01  # of its highest value: a curve that ends above this misses a per cent or so of f_PBH
@@ -189,18 +189,15 @@ class Criterion:
             )
         return replace(_of_curve(source, mass, log_density), criterion=self.name)
 
-    def verified(self, source: Source, result: MassFunction) -> MassFunction:
-        """Outside a trace, the result with what further calculations say of it: its errors, and their doubts."""
-        return result
-
-    def double_check(self, source: Source, result: MassFunction) -> None:
-        """Outside a trace, warn if the result depends on a numerical choice."""
+    def double_check(self, source: Source, result: MassFunction) -> MassFunction | None:
+        """Outside a trace, warn if the result depends on a numerical choice. It may return the result with errors."""
         curve = np.asarray(result.log_df_dlnm)
         if (share := math.exp(curve[[0, -1]].max() - curve.max())) > _CUT:
             warn(
                 f"The criterion's curve is cut off: at one end of its masses it still has {share:.0%} of its highest "
                 "value, and f_PBH leaves out what lies beyond. Let its method `curve` give a wider range of masses."
             )
+        return result
 
     def remark_on_failure(self, result: MassFunction) -> str:
         """Outside a trace, what the message of a failed result should add."""
@@ -236,7 +233,7 @@ class _Traceable:
 
 @stage
 def _of_curve(source: Source, mass: Array, log_density: Array) -> MassFunction:
-    log_mass, log_density = jnp.log(mass), at_least(log_density, NOTHING)
+    log_mass, log_density = jnp.log(mass), at_least(log_density, LOG_ZERO)
     steps = jnp.pad(jnp.diff(log_mass), 1)
     widths = (steps[1:] + steps[:-1]) / 2  # the trapezoid rule
     log_f = log_sum(log_density, 0, widths)
@@ -244,7 +241,7 @@ def _of_curve(source: Source, mass: Array, log_density: Array) -> MassFunction:
     mean, unknown = share @ log_mass, jnp.full((), jnp.nan)
     highest = jnp.argmax(source.samples.log_power)
     log_k_peak = source.samples.log_k[highest]
-    good = (steps[1:-1] > 0).all() & jnp.isfinite(mean) & (log_f > NOTHING / 2)
+    good = (steps[1:-1] > 0).all() & jnp.isfinite(mean) & (log_f > LOG_ZERO / 2)
     doubts, status = validated(source, log_k_peak, log_f, jnp.int32(0), first_failure((~good, Status.BAD_CURVE)))
     result = MassFunction(
         mass=mass,

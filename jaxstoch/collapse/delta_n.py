@@ -9,31 +9,32 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_real, as_scalar, checked_keywords
 from ..base.choices import GAMMA, SIGMA, STEPS, THRESHOLD
 from ..base.constants import K_EQUALITY, K_PIVOT, SOLAR_MASS_GRAMS, STANDARD_MODEL_G
 from ..base.doubts import Doubt, flags, has
 from ..base.errors import JaxstochError
 from ..base.failures import first_failure, nan_unless
-from ..base.precision import DEFAULT, Precision
 from ..base.status import Status
-from ..base.summary import Summarised
-from ..base.tracing import static
-from ..compiling.stages import stage
+from ..boundary.arguments import as_real, as_scalar, public
+from ..boundary.reporting import announce
+from ..boundary.stages import stage
+from ..boundary.summary import Summarised
+from ..boundary.tracing import static
 from ..cosmology.evaporation import evaporation_time
 from ..cosmology.thermal_history import log_growth, mass_at_reentry
 from ..estimators.closed_forms import gaussian_tail, trapped_share
 from ..estimators.density import require_tail_method, tail_by
-from ..estimators.sampling.sums import NOTHING
 from ..inflation.background import log_horizon
-from ..inflation.background_solver import solve_background
-from ..inflation.sources import Source, source_of
+from ..inflation.background_solver import checked_background
+from ..inflation.sources import Source, checked_source_of
 from ..models.base import Model
+from ..numerics.precision import DEFAULT, Precision
+from ..numerics.quadrature import LOG_ZERO
 from ..stochastic.process import Process, build_process, louder
 from ..stochastic.steps import ProcessOptions, process_options
 from .criterion import Criterion, LogAbundance, MassFunction
 from .maps.pieces import LARGE_CURVATURE
-from .validity import announce, process_doubts, validated
+from .validity import process_doubts, validated
 
 _SPIKE = 1e-3  # the half-width in ln M that stands for a single mass
 CAVEAT = (
@@ -171,7 +172,7 @@ def delta_n_criterion(
     return DeltaN(*numbers, process_options(**process_keywords), method)
 
 
-@checked_keywords
+@public
 def abundance(
     model: Model,
     threshold: ArrayLike = THRESHOLD,
@@ -223,7 +224,7 @@ def abundance(
     """
     process = {"n_ini": n_ini, "n_c": n_c, "steps": steps, "sigma": sigma, "matching": matching, "kicks": kicks}
     criterion = delta_n_criterion(threshold, gamma, g, method, **process)
-    source = source_of(solve_background(model, precision))
+    source = checked_source_of(checked_background(model, precision))
     announce(result := criterion.abundance(source, criterion.process(source)))
     return result
 
@@ -267,7 +268,7 @@ def _abundance(source: Source, proc: Process, threshold: Array, gamma: Array, g:
 @stage
 def _spike(source: Source, proc: Process, pbh: Abundance, threshold: Array, gamma: Array) -> MassFunction:
     best, zero = jnp.argmax(source.samples.log_power), 0 * pbh.mass
-    spike, log_beta = jnp.array([NOTHING, -math.log(_SPIKE), NOTHING]), pbh.log_beta + jnp.log(gamma)
+    spike, log_beta = jnp.array([LOG_ZERO, -math.log(_SPIKE), LOG_ZERO]), pbh.log_beta + jnp.log(gamma)
     return MassFunction(
         mass=pbh.mass * jnp.exp(_SPIKE * jnp.array([-1.0, 0.0, 1.0])),
         log_df_dlnm=pbh.log_f_pbh + spike,

@@ -1,64 +1,19 @@
 """The mass function, by any criterion."""
 
-import importlib
-import inspect
-from collections.abc import Callable, Mapping
 from typing import Any
 
-from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
-from ..base.arguments import checked_keywords, require_choice
-from ..base.choices import CRITERIA
-from ..base.errors import JaxstochError
-from ..base.failures import is_reporting
-from ..base.precision import Precision
-from ..base.tracing import is_eager
+from ..boundary.arguments import public
+from ..boundary.reporting import announce, raise_on_failure, review
 from ..inflation.sources import Source, quiet_source, warn_of_pair
-from ..stochastic.steps import process_options
+from ..numerics.precision import Precision
 from .criterion import Criterion, MassFunction
-from .maps.protocol import MapLike
-from .moments import Transfer
-from .profiles.result import SampledMassFunction
-from .validity import announce
+from .options import as_criterion, takes_criterion_options
 
 
-def _maker(name: str) -> Callable[..., Criterion]:
-    require_choice("criterion", name, CRITERIA)
-    module, _, function = CRITERIA[name].rpartition(".")
-    return getattr(importlib.import_module(f".{module}", __package__), function)
-
-
-def keywords_of(name: str) -> list[str]:
-    """The keywords that a named criterion takes. Its maker's `**keywords` are those of the stochastic process."""
-    own = list(inspect.signature(_maker(name)).parameters.values())
-    own += inspect.signature(process_options).parameters.values() if own and own[-1].kind is own[-1].VAR_KEYWORD else ()
-    return list(dict.fromkeys(each.name for each in own if each.kind is not each.VAR_KEYWORD))
-
-
-def as_criterion(criterion: str | Criterion, keywords: Mapping[str, Any]) -> Criterion:
-    """Check a criterion, or its name and its keywords. A keyword that is None takes the criterion's default."""
-    given = {key: x for key, x in keywords.items() if x is not None}
-    if isinstance(criterion, Criterion):
-        if given:
-            raise JaxstochError(f"A Criterion holds its own settings, so {', '.join(given)} would have no effect.")
-        return criterion
-    if not isinstance(criterion, str):
-        raise JaxstochError(
-            f"criterion must be one of {', '.join(CRITERIA)}, or an instance of a subclass of jaxstoch.Criterion; "
-            f"got {criterion!r:.80}."
-        )
-    for key in given:
-        require_choice(f"keyword for the criterion {criterion!r}:", key, keywords_of(criterion))
-    return _maker(criterion)(**given)
-
-
-def without(arguments: Mapping[str, Any], *names: str) -> dict[str, Any]:
-    """A function's `locals()` on entry, less those that are no keywords of a criterion."""
-    return {name: x for name, x in arguments.items() if name not in names}
-
-
-@checked_keywords
+@public
+@takes_criterion_options
 def mass_function(
     source: Any,
     criterion: str | Criterion = "compaction",
@@ -67,30 +22,7 @@ def mass_function(
     g: ArrayLike | None = None,
     *,
     precision: Precision | None = None,
-    f_nl: ArrayLike | None = None,
-    curvature_map: MapLike | None = None,
-    K: ArrayLike | None = None,
-    gamma: ArrayLike | None = None,
-    transfer: Transfer | None = None,
-    per_nu: bool | None = None,
-    prefactor: bool | None = None,
-    n_ini: ArrayLike | None = None,
-    n_c: ArrayLike | None = None,
-    steps: int | None = None,
-    sigma: ArrayLike | None = None,
-    matching: str | None = None,
-    kicks: str | None = None,
-    method: str | None = None,
-    key: Array | None = None,
-    runs: int | None = None,
-    rtol: float | None = None,
-    radii: int | None = None,
-    biased: bool | None = None,
-    dtype: DTypeLike | None = None,
-    chunk: int | None = None,
-    resume: SampledMassFunction | None = None,
-    progress: Callable[[SampledMassFunction], None] | None = None,
-    tail: str | None = None,
+    **options: Any,
 ) -> MassFunction:
     r"""df/dln M and f_PBH, as a pure function of a model or a spectrum.
 
@@ -166,7 +98,7 @@ def mass_function(
         >>> print(f"{mf.f_pbh:.2f} at {mf.mean_mass:.2e}")
         1.12 at 5.66e-13
     """
-    settings = as_criterion(criterion, without(locals(), "source", "criterion", "precision"))
+    settings = as_criterion(criterion, {"eps2": eps2, "threshold": threshold, "g": g, **options})
     result = checked_black_holes(settings, quiet_source(source, precision))
     warn_of_pair(source)  # only now: a k that is far too small fails, with a message that says the same
     return result
@@ -174,15 +106,22 @@ def mass_function(
 
 def checked_black_holes(criterion: Criterion, source: Source) -> MassFunction:
     """As `mass_function`, from checked arguments."""
-    return checked(criterion, source, criterion.black_holes(source))
+    return reviewed(criterion.black_holes(source), criterion, source)
 
 
-def checked(criterion: Criterion, source: Source, result: MassFunction) -> MassFunction:
-    """The result, once its failure has been raised, and its doubts and a second resolution's warned of."""
-    eager = is_eager(result, source, criterion)
-    if eager and is_reporting() and not result.status:
-        result = criterion.verified(source, result)
-    announce(result, criterion.remark_on_failure(result) if eager else "")
-    if eager:
-        criterion.double_check(source, result)
-    return result
+def reviewed(result: MassFunction, criterion: Criterion, source: Source) -> MassFunction:
+    """Raise the result's failure, warn of its doubts, and let the criterion check it at a second resolution."""
+    explain_failure(result, criterion)
+    announce(result)
+    return _double_checked(result, criterion, source)
+
+
+@review
+def explain_failure(result: MassFunction, criterion: Criterion) -> None:
+    """Raise the result's failure, with what the criterion can add to its message."""
+    raise_on_failure(result.status, criterion.remark_on_failure(result))
+
+
+@review
+def _double_checked(result: MassFunction, criterion: Criterion, source: Source) -> MassFunction | None:
+    return criterion.double_check(source, result)

@@ -6,7 +6,7 @@ volume in which it is high. The threshold, the transfer function and the masses 
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.errors import JaxstochError
-from ..base.tracing import static
-from ..compiling.stages import stage
-from ..numerics.arrays import columns
-from .compaction import CRITICAL_GAMMA, CRITICAL_K, Compaction, compaction_criterion
+from ..boundary.stages import stage
+from .compaction import Compaction
 from .criterion import Paper
 from .maps.constant_roll import Gaussian
 from .maps.pieces import LARGE_CURVATURE, Law
-from .maps.protocol import Tails
 from .moments import Transfer
 from .radii import Shells
+from .statistics import CRITICAL_GAMMA, CRITICAL_K, REFERENCES, Statistics, as_physics, as_transfer
 
 # The density of high peaks (Bardeen et al., 1986) times the volume 4πr³/3, for each e-fold of r, which is two of M_H.
 _LOG_PREFACTOR = math.log(4 * math.pi / 3 / (3**1.5 * (2 * math.pi) ** 2) / 2)
@@ -32,27 +30,34 @@ _LOG_PREFACTOR = math.log(4 * math.pi / 3 / (3**1.5 * (2 * math.pi) ** 2) / 2)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class PeaksTheory(Compaction):
-    """The criterion's settings, checked: see `mass_function`."""
-
-    per_nu: bool = static(False)
+    """The share of space in peaks of each height takes the place of the probability density of C_l."""
 
     name = "peaks"
     description = "peaks theory"
-    references = (Paper("1904.00984", "Young and Musco and Byrnes", "peaks theory"), *Compaction.references[1:])
-
-    def density(self, tails: Tails, shells: Shells, present: Array) -> Law:
-        """The share of space in peaks of each height, in place of the probability density of C_l."""
-        return _peaks(shells, self.per_nu)
+    references = (Paper("1904.00984", "Young and Musco and Byrnes", "peaks theory"), *REFERENCES[1:])
 
 
-@partial(stage, static_argnums=1)
 def _peaks(shells: Shells, per_nu: bool) -> Law:
     """n r³ = (σ₁/σ₀)³ ν³ exp(−ν²/2)/(3^(3/2) (2π)²), with ν = C_l/σ₀. The shells have C_l in units of 2Φ."""
-    _, xy, yy, c = columns(shells.points, 1)
-    nu, zeta = c / jnp.sqrt(yy), c * xy / yy
-    per_height = -jnp.log(yy) / 2 if per_nu else jnp.log(2 * shells.phi)[:, None]
-    log_n = 1.5 * jnp.log(shells.gradient[:, None] / yy) + 3 * jnp.log(nu) - nu**2 / 2
-    return Law(_LOG_PREFACTOR + log_n + per_height, zeta, (zeta > LARGE_CURVATURE).astype(float))
+    _, xy, yy, compaction = jnp.unstack(shells.points, axis=1)
+    nu = compaction / jnp.sqrt(yy)
+    log_n = _LOG_PREFACTOR + 1.5 * jnp.log(shells.gradient[:, None] / yy) + 3 * jnp.log(nu) - nu**2 / 2
+    # The sum is over C_l/2Φ.
+    log_jacobian = -jnp.log(yy) / 2 if per_nu else jnp.log(2 * shells.phi)[:, None]
+    zeta = compaction * xy / yy  # its mean, given C_l
+    return Law(log_p=log_n + log_jacobian, zeta=zeta, large=(zeta > LARGE_CURVATURE).astype(float))
+
+
+@stage
+def _peaks_per_nu(curvature: Any, shells: Shells, present: Array) -> Law:
+    """With n as a density in ν, as Bardeen et al. have it."""
+    return _peaks(shells, per_nu=True)
+
+
+@stage
+def _peaks_per_compaction(curvature: Any, shells: Shells, present: Array) -> Law:
+    """With n as a density in C_l, as the package pbhstat has it."""
+    return _peaks(shells, per_nu=False)
 
 
 def peaks_criterion(
@@ -71,5 +76,5 @@ def peaks_criterion(
         )
     if not isinstance(per_nu, bool):
         raise JaxstochError(f"per_nu must be True or False; got {per_nu!r}.")
-    shared = compaction_criterion(None, threshold, g, K, gamma, transfer)
-    return PeaksTheory(shared.physics, Gaussian(), shared.options, shared.transfer, per_nu)
+    density = _peaks_per_nu if per_nu else _peaks_per_compaction
+    return PeaksTheory(Statistics(as_physics(threshold, g, K, gamma), as_transfer(transfer), density), Gaussian())

@@ -14,15 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base.precision import Precision
-from ..base.tracing import is_concrete
-from ..compiling.stages import stage
+from ..boundary.stages import stage
 from ..cosmology.thermal_history import epoch
-from ..estimators.sampling.sums import NOTHING
 from ..inflation.peaks import Peak, Peaks
 from ..numerics.arrays import at_least, columns, first_true, last_true, take, within
 from ..numerics.interpolation import lagrange, linear, look_up, parabola_rows, place, polynomial
-from ..numerics.quadrature import log_sum
+from ..numerics.precision import Precision
+from ..numerics.quadrature import LOG_ZERO, log_sum
 from .maps.pieces import Law
 from .maps.protocol import Tails
 from .moments import GRADIENT, XX, YY, Kernels, moments
@@ -133,7 +131,7 @@ def _that_count(physics: Physics, nodes: Array, count: int, own: _Peak, log_weig
 def sum_over_radii(
     peaks: Peaks,
     taps: Kernels,
-    density: Callable[[Tails, Shells], Law],
+    density: Callable[[Any, Shells, Array], Law],
     tails: Tails,
     physics: Physics,
     coarse: bool,
@@ -151,9 +149,11 @@ def sum_over_radii(
         precision: The numerical settings.
     """
     each, look = _first_look(peaks, taps, physics, precision.k_per_efold)
-    log_p = density(tails if is_concrete(tails) else lax.stop_gradient(tails), look).log_p
+    log_p = density(lax.stop_gradient(tails.curvature), look, peaks.present).log_p
     shells, nodes, stride = _chosen(each, look, log_p, physics, np.asarray(coarse), precision)
-    return _all_summed(physics, nodes, stride, each, shells, density(tails, shells), tails.free)
+    return _all_summed(
+        physics, nodes, stride, each, shells, density(tails.curvature, shells, peaks.present), tails.free
+    )
 
 
 @partial(stage, static_argnums=3)
@@ -232,4 +232,4 @@ def mass_curves(log_heaviest: Array, log_density: Array, log_growth: Array, gamm
     rows = parabola_rows(nodes, log_density.T).transpose(2, 0, 1).reshape(-1, 3)
     terms = polynomial(take(rows, cell + cells * np.arange(_S.size, dtype=np.int32)[:, None]), t)
     growth = look_up(jnp.stack([log_growth[:-1], log_growth[1:] - log_growth[:-1]], 1), cell + t)
-    return log_sum(jnp.where(((wanted > 0) & (wanted < cells))[None], jnp.stack([terms, terms - growth]), NOTHING), 1)
+    return log_sum(jnp.where(((wanted > 0) & (wanted < cells))[None], jnp.stack([terms, terms - growth]), LOG_ZERO), 1)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.devices import in_threads
-from ..base.failures import warn
-from ..base.summary import power_of_ten
+from ..boundary.devices import in_threads
+from ..boundary.reporting import warn
+from ..boundary.summary import power_of_ten
 from ..inflation.cut_tables import REMEDY, continuations
 from ..inflation.sources import Source, with_coarse_modes
 from .criterion import MassFunction

@@ -8,23 +8,21 @@ from functools import partial
 from typing import Any
 
 from jax import Array
-from jax.typing import ArrayLike
 
-from ..base.arguments import checked_keywords
-from ..base.devices import in_threads
-from ..base.doubts import Doubt, warn_of
+from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
-from ..base.failures import raise_on_failure, unreported
-from ..base.precision import Precision
-from ..base.summary import Summarised
-from ..base.tracing import is_eager
+from ..boundary.arguments import public
+from ..boundary.devices import in_threads
+from ..boundary.reporting import unreported
+from ..boundary.summary import Summarised
+from ..boundary.tracing import require_plain_python
 from ..inflation.sources import Source, as_source
+from ..numerics.precision import Precision
 from .criterion import Criterion, LogAbundance, MassFunction
 from .delta_n import DeltaN
 from .field.criterion import FieldMassFunction
-from .maps.protocol import MapLike
-from .mass_function import as_criterion, checked, keywords_of, without
-from .moments import Transfer
+from .mass_function import explain_failure, reviewed
+from .options import as_criterion, criterion_like, keywords_of, takes_criterion_options
 from .profiles.criterion import StochasticProfiles
 from .relativity.criterion import Relativity, relativity_criterion
 from .relativity.result import RelativityMassFunction
@@ -96,31 +94,16 @@ class TheoryError(Summarised):
         return self.mass_function._as_shown(name) if name == "note" else getattr(self, name)
 
 
-@checked_keywords
+@public
+@takes_criterion_options
 def theory_error(
     source: Any,
     *,
     key: Array | None = None,
     precision: Precision | None = None,
     criterion: str | Criterion = "compaction",
-    eps2: ArrayLike | None = None,
-    f_nl: ArrayLike | None = None,
-    curvature_map: MapLike | None = None,
-    threshold: ArrayLike | None = None,
-    g: ArrayLike | None = None,
-    K: ArrayLike | None = None,
-    gamma: ArrayLike | None = None,
-    transfer: Transfer | None = None,
-    per_nu: bool | None = None,
-    n_ini: ArrayLike | None = None,
-    n_c: ArrayLike | None = None,
-    steps: int | None = None,
-    sigma: ArrayLike | None = None,
-    matching: str | None = None,
-    kicks: str | None = None,
-    prefactor: bool | None = None,
     field: bool | None = None,
-    tail: str | None = None,
+    **options: Any,
 ) -> TheoryError:
     """The theory's error on a mass function: the factor on P_R that f_PBH = 1 needs, under each choice of theory.
 
@@ -133,26 +116,10 @@ def theory_error(
         key: With a JAX key, stochastic profiles are sampled too, always with the model's own tail and 256 steps.
         precision: The numerical settings, unless the source is a background.
         criterion: That of the result and of `factor`, as for `mass_function`.
-        eps2: As for `mass_function`.
-        f_nl: As for `mass_function`.
-        curvature_map: As for `mass_function`.
-        threshold: As for `mass_function`.
-        g: As for `mass_function`.
-        K: As for `mass_function`.
-        gamma: As for `mass_function`.
-        transfer: As for `mass_function`.
-        per_nu: As for `mass_function`.
-        n_ini: As for `mass_function`.
-        n_c: As for `mass_function`.
-        steps: As for `mass_function`.
-        sigma: As for `mass_function`.
-        matching: As for `mass_function`.
-        kicks: As for `mass_function`.
-        prefactor: As for `mass_function`.
         field: Whether to solve the field equation too, which takes seconds. By default it is solved where the result
             has a doubt that the field equation settles, as on a sharp feature. For "relativity", False stands for
             tail="stochastic".
-        tail: As for `mass_function`.
+        **options: The criterion's, as for `mass_function`.
 
     Returns:
         A `TheoryError`, whose factors are plain numbers.
@@ -165,26 +132,22 @@ def theory_error(
         >>> print(f"{error.factor:.3f} {error.gaussian:.3f}")
         0.553 0.989
     """
-    keywords = without(locals(), "source", "key", "precision", "criterion", "field")
     own_key = {"key": key} if isinstance(criterion, str) and "key" in keywords_of(criterion) else {}
-    settings, source = as_criterion(criterion, keywords | own_key), as_source(source, precision)
-    if not is_eager(source, settings, keywords):
-        raise JaxstochError("theory_error searches in plain Python: call it outside jit, vmap and grad.")
+    settings = as_criterion(criterion, options | own_key)
+    source = as_source(source, precision)
+    require_plain_python("theory_error", source, settings, options)
     if settings.on_delta_n:  # these two then have another meaning than in the other criteria
-        keywords = without(keywords, "threshold", "gamma")
-    sampled = None if key is None else _like("profiles", keywords | {"key": key, "steps": None})
+        options |= {"threshold": None, "gamma": None}
+    sampled = None if key is None else criterion_like("profiles", options | {"key": key, "steps": None})
     if isinstance(settings, Relativity):
         error = relativity_error(settings, source, field)
     else:
-        error = error_of(settings, source, keywords, _like("delta_n", {"sigma": sigma}), field)[0]
+        error = error_of(settings, source, options, criterion_like("delta_n", {"sigma": options.get("sigma")}), field)[
+            0
+        ]
     if sampled is None:
         return error
     return replace(error, profiles=by_profiles(sampled, source, float(error.mass_function.peak_power)))
-
-
-def _like(name: str, keywords: Mapping[str, Any]) -> Any:
-    """The named criterion, with those of the keywords that it has."""
-    return as_criterion(name, {key: keywords[key] for key in keywords_of(name) if key in keywords})
 
 
 def error_of(
@@ -196,7 +159,8 @@ def error_of(
     """
     result, own = criterion.against_power(source)
     scalings, of_field = dict(own), Scalings()
-    guess = USUAL_PEAK / float(checked(criterion, source, result).peak_power)
+    result = reviewed(result, criterion, source)
+    guess = USUAL_PEAK / float(result.peak_power)
     factors = dict.fromkeys(("gaussian", "higher_threshold", "lower_threshold", "delta_n"), math.nan)
     by_field = result if isinstance(result, FieldMassFunction) else None
     if by_field is None and wants_field(source, result, field):
@@ -204,7 +168,7 @@ def error_of(
         scalings |= {} if by_field.status else {"field": of_field["factor"]}
     with unreported():
         if keywords.get("transfer") is not False:
-            scalings["peaks"] = _like("peaks", keywords).against_power(source)[1]["factor"]
+            scalings["peaks"] = criterion_like("peaks", keywords).against_power(source)[1]["factor"]
         factors |= {name: needed_factor(log_f, guess) for name, log_f in scalings.items()}
         if source.background is not None:
             factor = needed_factor(by_delta_n.scaling(source), guess / 2)
@@ -228,15 +192,14 @@ def relativity_error(criterion: Relativity, source: Source, field: bool | None =
 
 def open_errors(criterion: Relativity, source: Source, result: Any, scalings: Scalings) -> TheoryError:
     """What relativity leaves open, from what its `against_power` gave."""
-    raise_on_failure(result.status, criterion.remark_on_failure(result))
+    explain_failure(result, criterion)
     guess = USUAL_PEAK / float(result.peak_power)
 
     def needed_factors() -> dict[str, float]:
         return {name: needed_factor(log_f, guess) for name, log_f in scalings.items()}
 
     # Both compile, and XLA's compiler mostly keeps to one core.
-    result, factors = in_threads(operator.call, [partial(criterion.verified, source, result), needed_factors])
-    warn_of(result.doubts)
+    result, factors = in_threads(operator.call, [partial(reviewed, result, criterion, source), needed_factors])
     by_field = result.tail == "field"
     return TheoryError(
         mass_function=result,
@@ -262,7 +225,9 @@ def wants_field(source: Source, result: MassFunction, field: bool | None) -> boo
 def field_beside(source: Source, keywords: Mapping[str, Any]) -> tuple[FieldMassFunction, Scalings]:
     """The field equation's result, which raises nothing, and its ln f_PBH against a factor on P_R."""
     with unreported():
-        return _like("field", keywords).against_power(source)
+        criterion = criterion_like("field", keywords)
+        result, scalings = criterion.against_power(source)
+        return (result if result.status else criterion.with_error(source, result)), scalings
 
 
 def by_profiles(criterion: StochasticProfiles, source: Source, peak_power: float) -> float:

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..base.constants import K_EQUALITY, K_PIVOT
-from ..base.doubts import FROZEN, SHARPEST, Doubt, flags, has, warn_of
-from ..base.failures import first_failure, raise_on_failure
+from ..base.doubts import FROZEN, SHARPEST, Doubt, flags, has
+from ..base.failures import first_failure
 from ..base.status import Status
 from ..inflation.background import LOG_EPS1, Background, exit_time
 from ..inflation.mesh import last_frozen
@@ -86,9 +85,3 @@ def validated(
         (status != 0, status),
     )
     return jnp.where(failed != 0, 0, doubts), status
-
-
-def announce(result: Any, detail: str = "") -> None:
-    """Raise a result's failure and warn of its doubts, if they are known."""
-    raise_on_failure(result.status, detail)
-    warn_of(result.doubts)

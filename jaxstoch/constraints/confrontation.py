@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from ..base.errors import JaxstochError
 from ..base.status import Status
-from ..base.tracing import is_concrete
+from ..boundary.arguments import public
+from ..boundary.tracing import is_concrete
 from ..collapse.criterion import MassFunction
 from ..inflation.wavenumbers import warn_of_unit
 from .limits import DARK_MATTER, EVAPORATED_MASS, F_PBH, OVERPRODUCED, P_R, Bound, LeftOut, as_bounds, by_reason
@@ -81,6 +82,7 @@ class Confrontation:
         return "\n  ".join([f"Confrontation: {self.verdict}", *rows, *self.notes, *unused])
 
 
+@public
 def confront(mass_function: MassFunction, bounds: Iterable[Bound]) -> Confrontation:
     r"""Test an extended mass function against limits f_max(M) that were derived for a monochromatic one.
 
@@ -209,6 +211,7 @@ def _shares(x: np.ndarray, y: np.ndarray, breaks: ArrayLike) -> tuple[np.ndarray
     return np.exp(at), share / share.sum()
 
 
+@public
 def confront_spectrum(k: ArrayLike, power: ArrayLike, bounds: Iterable[Bound]) -> Confrontation:
     """Compare P_R with limits on it, at each k that both reach. Only established limits can exclude.
 

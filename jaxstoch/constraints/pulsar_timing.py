@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_scalar
 from ..base.constants import HUBBLE_100, YEAR_SECONDS
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
-from ..base.precision import Precision
-from ..base.summary import Summarised
-from ..base.tracing import is_concrete
-from ..compiling.stages import stage
+from ..boundary.arguments import as_scalar, public
+from ..boundary.stages import stage
+from ..boundary.summary import Summarised
+from ..boundary.tracing import is_concrete
+from ..numerics.precision import Precision
 from ..observables.waves.induced import induced_waves
 
 _NO_WAVES = 1e-100  # an h²Ω that stands for 0: it is far below any grid, and its logarithm has a derivative
@@ -93,6 +93,7 @@ def checked_binaries(binaries: ArrayLike) -> Array:
     return amplitude
 
 
+@public
 def pta_log_likelihood(
     source: Any,
     data: PulsarData,

@@ -8,9 +8,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..base.constants import HERTZ_MPC, PHOTON_DENSITY
-from ..base.precision import Precision
-from ..compiling.stages import stage
+from ..boundary.arguments import public
+from ..boundary.stages import stage
 from ..inflation.sources import as_source
+from ..numerics.precision import Precision
 from ..observables.power_lattice import COARSE, Lattice, checked_lattice, points, warn_if_cut
 from ..observables.waves.induced import FAINT, checked_g, warn_unresolved, waves_with
 from ..observables.waves.local_map import checked_f_nl, local_map
@@ -24,6 +25,7 @@ _SPARSE = 2e-3  # their density far from any power, relative to that on the peak
 _UNSEEN = 1e-4  # a ΔN_eff far below the reach of any planned survey
 
 
+@public
 def delta_n_eff(
     source: Any, g: ArrayLike | None = None, f_nl: ArrayLike | str = 0.0, *, precision: Precision | None = None
 ) -> Array:

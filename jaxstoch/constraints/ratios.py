@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.arguments import require_result
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
+from ..boundary.arguments import public, require_result
+from ..boundary.stages import stage
 from ..collapse.criterion import MassFunction
-from ..compiling.stages import stage
 from ..numerics.quadrature import legendre
 from .confrontation import CRITICAL_SLOPE, FAINT_END, FLOOR, LIGHTER
 from .limits import EVAPORATED_MASS, F_PBH, Bound, as_bounds
@@ -62,6 +62,7 @@ def _require_mass_function(result: MassFunction) -> None:
     require_result(result, type(result), "mass_function(source)")
 
 
+@public
 def limit_ratio(mf: MassFunction, bounds: Iterable[Bound], *, log: bool = False) -> Array:
     r"""The largest ratio among the established limits of `confront`, as a pure function. Above 1 it is excluded.
 
@@ -87,6 +88,7 @@ def limit_ratio(mf: MassFunction, bounds: Iterable[Bound], *, log: bool = False)
     return log_ratio if log else jnp.exp(log_ratio)
 
 
+@public
 def surviving_f_pbh(mf: MassFunction, *, log: bool = False) -> Array:
     """f_PBH of the black holes above 5e14 g, which have not evaporated. Above 1 they are overproduced.
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_real
 from ..base.constants import (
     ELECTRON_MASS_MEV,
     GEV_GRAMS,
@@ -21,11 +20,13 @@ from ..base.constants import (
 )
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
-from ..base.tracing import is_concrete
+from ..boundary.arguments import as_real, public
+from ..boundary.tracing import is_concrete
 from ..numerics.arrays import columns
 from ..numerics.interpolation import cubic_pieces, look_up, monotone_cubic
 
 
+@public
 def horizon_mass(k: ArrayLike, g: ArrayLike = STANDARD_MODEL_G) -> Array:
     r"""The mass inside the Hubble radius when a mode re-enters it in the radiation era.
 

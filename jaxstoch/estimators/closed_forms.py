@@ -5,7 +5,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 from jax.scipy.stats import norm
 
-from ..compiling.stages import stage
+from ..boundary.stages import stage
 from ..stochastic.process import Process
 
 

@@ -11,16 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_real, as_values, require_choice
 from ..base.constants import K_PIVOT
-from ..base.devices import accelerated_if, in_threads, on_the_host
-from ..base.failures import is_reporting, nan_unless, raise_on_failure, unreported, warn
+from ..base.failures import nan_unless
 from ..base.status import Status
-from ..base.summary import Summarised
-from ..base.tracing import is_concrete, is_eager
-from ..compiling.stages import stage
+from ..boundary.arguments import as_real, as_values, public, require_choice
+from ..boundary.batches import in_batches
+from ..boundary.devices import accelerated_if, in_threads, on_the_host
+from ..boundary.reporting import is_reporting, raise_on_failure, unreported, warn
+from ..boundary.stages import stage
+from ..boundary.summary import Summarised
+from ..boundary.tracing import is_concrete, is_eager
 from ..inflation.background import log_horizon
-from ..numerics.batches import in_batches
 from ..stochastic.euler_chain import Chain
 from ..stochastic.process import Process, in_pairs, rebuilt, require_process, steps_until, trapping_delay
 from ..stochastic.transition import Transition, chain_transition
@@ -179,6 +180,7 @@ def checked_on_grid(proc: Process, delta_n: Array, tail: bool) -> Array:
     return fine[tail]
 
 
+@public
 def log_density(proc: Process, delta_n: ArrayLike, method: str = "grid") -> Array:
     r"""Compute the logarithm of the probability density of ΔN, without Monte Carlo noise.
 
@@ -215,6 +217,7 @@ def log_density(proc: Process, delta_n: ArrayLike, method: str = "grid") -> Arra
     return checked_on_grid(proc, delta_n, False) if method == "grid" else _DENSITIES[method](proc, delta_n)
 
 
+@public
 def log_tail(proc: Process, threshold: ArrayLike, method: str = "grid") -> Array:
     r"""Compute the logarithm of the probability that ΔN exceeds a threshold, without Monte Carlo noise.
 
@@ -256,6 +259,7 @@ def tail_by(proc: Process, threshold: Array, method: str) -> Array:
     return checked_on_grid(proc, threshold, True) if method == "grid" else _TAILS[method](proc, threshold)
 
 
+@public
 def distribution(proc: Process, delta_n: ArrayLike, n_c: ArrayLike | None = None) -> Distribution:
     """Compute the density and the tail of ΔN with their numerical errors, by the "grid" method of `log_density`.
 
@@ -309,6 +313,7 @@ def _distribution(
     )
 
 
+@public
 def continuum(proc: Process, delta_n: ArrayLike) -> Continuum:
     r"""Extrapolate the density and the tail of ΔN to infinitely short time steps.
 

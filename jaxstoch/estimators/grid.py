@@ -16,15 +16,14 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from ..base.precision import Precision
-from ..compiling.stages import stage
+from ..boundary.batches import in_any
+from ..boundary.stages import stage
 from ..numerics.arrays import at_least, at_most, clip, columns, running_sum, split, take, within
-from ..numerics.batches import in_any
 from ..numerics.interpolation import horner, lagrange, polynomial, quintic_cell, quintic_rows
 from ..numerics.normal import LOG_ROOT_2PI
-from ..numerics.quadrature import log_integral, log_sum
+from ..numerics.precision import Precision
+from ..numerics.quadrature import LOG_ZERO, log_integral, log_sum
 from ..stochastic.transition import Transition
-from .sampling.sums import NOTHING
 
 _CORE = 1.5  # the grid is even within this many Gaussian widths of 0, and logarithmic outside
 _CLIFF_OFFSET, _CLIFF_WIDTH = 0.7, 0.7  # e-folds before the strongest kicks, and ℓ
@@ -84,7 +83,7 @@ class Grid(NamedTuple):
         """ln of each point's probability by the trapezoid rule, given the spacing at each."""
         index = lax.iota(jnp.int32, cells.size)
         inside = self.log_p + jnp.log(cells * (1 - 0.5 * ((index == 0) | (index == self.last))))
-        return jnp.where(index > self.last, NOTHING, inside)
+        return jnp.where(index > self.last, LOG_ZERO, inside)
 
     def log_density(self, delay: Array) -> Array:
         """ln p; −∞ outside the grid."""
@@ -106,10 +105,10 @@ class Grid(NamedTuple):
         pieces = log_integral(lambda t: horner(columns(rows), t), start, length)
 
         (ahead, behind), (whole, parts) = split(self.log_lost, 0), lax.split(pieces, (size - 1, 2 * threshold.size))
-        masses = jnp.concatenate([ahead, jnp.where(np.arange(size - 1) < last, whole, NOTHING), behind])
-        parts = jnp.where(jnp.stack([index < 0, index > last]), NOTHING, parts.reshape(2, -1))
+        masses = jnp.concatenate([ahead, jnp.where(np.arange(size - 1) < last, whole, LOG_ZERO), behind])
+        parts = jnp.where(jnp.stack([index < 0, index > last]), LOG_ZERO, parts.reshape(2, -1))
         side = _SIDES[..., None] * (own[:, None] - np.arange(-1.0, size)[None])[None]
-        return log_sum(jnp.where(side > 0, masses[None, None], jnp.where(side == 0, parts[..., None], NOTHING)), 2)
+        return log_sum(jnp.where(side > 0, masses[None, None], jnp.where(side == 0, parts[..., None], LOG_ZERO)), 2)
 
 
 def depth_for(kicks: Transition, ends: Array, steps: Array) -> Array:
@@ -229,7 +228,7 @@ def _carried(
     narrow = log_sum(exponents + (np.log(_WEIGHTS) + _NODES**2 / 2), 0, steepness * (spread * cells / (1 + odds)))
     log_weight = old.log_weights(spacing)
     wide = _wide_kicks(log_weight + jnp.log(steep * (wideness / (1 + wideness))), at_points, steep, goal[0])
-    log_p = jnp.logaddexp(wide, jnp.where(old.spacing == _POINT, NOTHING, narrow)) + jnp.log(stretch_there[0])
+    log_p = jnp.logaddexp(wide, jnp.where(old.spacing == _POINT, LOG_ZERO, narrow)) + jnp.log(stretch_there[0])
 
     edges = goal[:, :: target.size - 1].T
     lost = log_weight[None] + _log_normal_tail(_SIDES * (edges - at_points[None]) * steep[None])
@@ -262,6 +261,6 @@ def propagate(kicks: Transition, depth: Array, steps: Array, used: Array, points
 
     frozen, last, index = lax.stop_gradient(kicks), jnp.asarray(used - 1, jnp.int32), np.arange(kicks.amplitude.size)
     log_p = jnp.full(points, -jnp.log(_POINT * _CLIFF_WIDTH / 2 * last))
-    first = Grid(*np.array([_CLIFF_WIDTH, 0, 0, _POINT]), last, log_p, np.full(2, NOTHING))  # type: ignore[call-arg]
+    first = Grid(*np.array([_CLIFF_WIDTH, 0, 0, _POINT]), last, log_p, np.full(2, LOG_ZERO))  # type: ignore[call-arg]
     scales = _CORE * jnp.sqrt(running_sum(frozen.gaussian**2))
     return lax.scan(if_wanted, first, (index, index * kicks.dn, kicks.amplitude, scales))

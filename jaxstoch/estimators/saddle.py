@@ -5,7 +5,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from ..base.failures import nan_unless
-from ..compiling.stages import stage
+from ..boundary.stages import stage
 from ..stochastic.most_probable_paths import Minima, find_minima
 from ..stochastic.process import Process
 

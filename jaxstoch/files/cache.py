@@ -16,7 +16,7 @@ import jax
 import jaxlib
 
 from ..base.errors import JaxstochError
-from ..compiling import stages as compiled
+from ..boundary import stages as compiled
 
 MAX_BYTES = 512 * 2**20
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base.arguments import require_x64
 from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
-from ..base.tracing import is_concrete
+from ..boundary.arguments import require_x64
+from ..boundary.tally import Tally
+from ..boundary.tracing import is_concrete
 from ..collapse.profiles.count import BINS, SUMS
 from ..collapse.profiles.result import SampledMassFunction, Setting, from_sums
 from ..estimators.sampling.estimate import METHODS, PROFILE_SUMS, Estimate, empty_tally, sums_of
-from ..estimators.sampling.sums import Tally
 from .atomic import write_whole
 from .parsing.text import PathLike, read_text
 

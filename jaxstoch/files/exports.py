@@ -6,10 +6,10 @@ import os
 import numpy as np
 
 from ..base.constants import HUBBLE_100
-from ..base.failures import warn
-from ..base.precision import DEFAULT, Precision
+from ..boundary.reporting import warn
 from ..inflation.background_solver import background
 from ..models.base import Model
+from ..numerics.precision import DEFAULT, Precision
 from ..observables.primordial import Primordial, for_class, long_background
 from .atomic import write_whole
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arguments import require_x64
 from ..base.errors import JaxstochError
+from ..boundary.arguments import require_x64
 from ..models.base import Model
 from ..models.formula.potential import MAX_LENGTH, from_formula
 from ..models.potential import Potential

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..base.arguments import require_count
 from ..base.errors import JaxstochError
-from ..base.failures import warn
+from ..boundary.arguments import require_count
+from ..boundary.reporting import warn
 from ..constraints.pulsar_timing import PulsarData, allowed_residuals, first_sampled
 from .parsing.numpy_files import one_array
 from .parsing.text import MAX_BYTES, PathLike

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import JaxstochError
-from ..base.failures import unreported, warn
 from ..base.status import Status
+from ..boundary.reporting import unreported, warn
 from ..inflation.background_solver import background
 from ..inflation.power_spectrum import spectrum
 from ..models.base import Model

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from ..base.errors import JaxstochError
-from ..base.failures import warn
-from ..base.tracing import is_concrete
+from ..boundary.reporting import warn
+from ..boundary.tracing import is_concrete
 from ..models.base import Assumption, Model, in_float64
 from ..models.catalogue import CATALOGUE, catalogue
 from ..models.formula.potential import Formula

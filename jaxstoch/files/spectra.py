@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..base.arguments import require_x64
 from ..base.errors import JaxstochError
-from ..base.failures import warn
+from ..boundary.arguments import require_x64
+from ..boundary.reporting import warn
 from ..inflation.power_spectrum import Spectrum
 from ..inflation.wavenumbers import LARGEST_K, misplaced_peak, out_of_range
 from .parsing.columns import Columns, column_index, parse_columns

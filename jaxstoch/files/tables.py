@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arguments import as_scalar, require_choice
 from ..base.errors import JaxstochError
-from ..base.failures import warn
 from ..base.status import Status
+from ..boundary.arguments import as_scalar, require_choice
+from ..boundary.reporting import warn
 from ..models.base import N_CMB, PIVOTS, Assumption, Model
 from ..models.hubble_flow import HubbleFlow
 from ..models.potential import Potential

@@ -14,11 +14,11 @@ import jaxlib
 import numpy as np
 from jax import Array, lax
 
-from ..base.devices import on_the_host
 from ..base.errors import JaxstochError
-from ..compiling.pinning import pinned
-from ..compiling.stages import stage
-from ..numerics.spread import scan_models
+from ..boundary.devices import on_the_host
+from ..boundary.pinning import pinned
+from ..boundary.spread import scan_models
+from ..boundary.stages import stage
 from .straightening import Straightening, straightening
 from .surrogate import Surrogate, log_density
 

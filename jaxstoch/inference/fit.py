@@ -12,12 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base.arguments import as_scalar, checked_keywords, require_choice, require_count, require_x64
-from ..base.doubts import warn_of
 from ..base.errors import JaxstochError, WriteError
-from ..base.failures import unreported, warn
-from ..base.precision import DEFAULT, Precision
-from ..base.tracing import is_eager
+from ..boundary.arguments import as_scalar, public, require_choice, require_count, require_x64
+from ..boundary.reporting import unreported, warn
+from ..boundary.tracing import is_eager
 from ..collapse.criterion import Criterion
 from ..constraints.limits import Bound
 from ..constraints.pulsar_timing import PulsarData, checked_binaries, checked_smoothing, require_pulsar_data
@@ -27,6 +25,7 @@ from ..files.parsing.text import PathLike
 from ..inflation.reheating import as_reheating, reheated, reheating_keywords
 from ..inflation.sources import quiet_source
 from ..models.base import PIVOTS, Model, in_float64
+from ..numerics.precision import DEFAULT, Precision
 from ..observables.cmb import cmb as cmb_observables
 from ..observables.distortion import mu_distortion
 from ..observables.waves.induced import checked_g, induced_waves
@@ -45,7 +44,7 @@ _SOLVES = (2000, 10)  # by default a fit may take the first, and the second for 
 _CHECKPOINT, _NEWS = 10.0, 30.0  # seconds between checkpoints, and between lines of progress within a round
 
 
-@checked_keywords
+@public
 def fit(
     source: Model | Callable[..., Any],
     priors: Mapping[str, Any],
@@ -321,6 +320,4 @@ def _check_best(posterior: Posterior, result: Fit) -> None:
         if "f_pbh" in predictor.quantities:
             criterion = predictor.criterion_for(f_nl)
             if not (pbh := criterion.black_holes(source)).status:
-                verified = criterion.verified(source, pbh)
-                warn_of(verified.doubts & ~pbh.doubts)  # the fit reports the others
-                criterion.double_check(source, verified)
+                criterion.double_check(source, pbh)  # the fit reports the doubts that it has already

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..base.devices import in_threads
 from ..base.errors import JaxstochError
-from ..base.failures import unreported
-from ..base.precision import Precision
 from ..base.status import Status
-from ..compiling.pinning import pinned
+from ..boundary.devices import in_threads
+from ..boundary.pinning import pinned
+from ..boundary.reporting import unreported
+from ..boundary.spread import scan_models
 from ..inflation.reheating import Reheating, unplaced
 from ..inflation.sources import Source, quiet_source, source_of
-from ..numerics.spread import scan_models
+from ..numerics.precision import Precision
 from ..tuning.slopes import placed_background
 from .height import Strength, log_place, strength_for
 from .likelihood import Likelihood, Solved

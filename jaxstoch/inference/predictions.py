@@ -10,9 +10,9 @@ from jax import Array
 
 from ..base.failures import first_failure
 from ..base.status import Status
+from ..boundary.stages import stage
 from ..collapse.criterion import Criterion
-from ..collapse.mass_function import as_criterion
-from ..compiling.stages import stage
+from ..collapse.options import as_criterion
 from ..constraints.radiation import n_eff_rule
 from ..constraints.ratios import LimitTable, log_ratios
 from ..inflation.sources import Samples, Source

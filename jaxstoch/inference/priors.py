@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..base.arguments import require_choice
 from ..base.errors import JaxstochError
+from ..boundary.arguments import require_choice
 
 KINDS = ("uniform", "log", "normal")
 _FORMS = '(low, high), ("log", low, high) or ("normal", mean, sigma); or one number, to fix it'

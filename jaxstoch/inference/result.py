@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from ..base.arguments import require_choice
 from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
 from ..base.printing import in_ascii
 from ..base.status import Status
+from ..boundary.arguments import require_choice
 from ..observables.waves.orders import PERTURBATIVE
 from .diagnostics import efficiency
 from .posterior import OF_THE_PEAK, log_likelihood

@@ -13,7 +13,7 @@ from jax import Array
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
-from ..compiling.stages import stage
+from ..boundary.stages import stage
 from ..constraints.pulsar_timing import binary_waves, first_sampled, omega_per_residual
 from .emulator import Emulator, emulate, held
 from .likelihood import Likelihood, Solved

@@ -13,16 +13,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_real, require_result
 from ..base.constants import K_PIVOT
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
-from ..base.precision import Precision
-from ..base.summary import Summarised
-from ..base.tracing import is_concrete, static
-from ..compiling.stages import stage
+from ..boundary.arguments import as_real, require_result
+from ..boundary.stages import stage
+from ..boundary.summary import Summarised
+from ..boundary.tracing import is_concrete, static
 from ..numerics.arrays import columns, first_true, last_true, running_max, split, take
 from ..numerics.interpolation import locate
+from ..numerics.precision import Precision
 from ..numerics.quintic import CONSTANT_TERM, Quintic, root_in
 
 USR_EPS2 = -2.0

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.failures import first_failure, is_reporting, nan_unless, raise_on_failure, warn
-from ..base.precision import DEFAULT, Precision
+from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
-from ..base.tracing import is_concrete, is_eager
-from ..compiling.stages import stage
+from ..boundary.arguments import public
+from ..boundary.reporting import raise_on_failure, review, warn
+from ..boundary.stages import stage
 from ..models.base import Model, in_float64
 from ..numerics.arrays import any_true, columns, last_true, running_max, take
+from ..numerics.precision import DEFAULT, Precision
 from ..numerics.quintic import Quintic, quintic
 from ..numerics.roots import cell_before
 from ..numerics.runge_kutta import Solution, solve
@@ -41,6 +42,7 @@ class Track(NamedTuple):
     stuck: Array
 
 
+@public
 def background(model: Model, precision: Precision = DEFAULT) -> Background:
     r"""Solve for the classical trajectory of the inflaton (eq. 2.3 of arXiv:2210.17441, without its noise).
 
@@ -70,39 +72,67 @@ def background(model: Model, precision: Precision = DEFAULT) -> Background:
         >>> print(f"{bg.n_s:.4f} {bg.r:.5f}")
         0.9640 0.00265
     """
-    return with_errors(model := in_float64(model), _solved(model, precision))
-
-
-def solve_background(model: Model, precision: Precision) -> Background:
-    """As `background`, on the way to another result: `errors` is left at 0 where nobody could be warned of it."""
-    bg = _solved(model := in_float64(model), precision)
-    return with_errors(model, bg) if is_eager(bg) and is_reporting() else bg
-
-
-def _solved(model: Model, precision: Precision) -> Background:
-    bg, (n_stop, phi_stop) = _measured(_track(model, precision, 1.0), precision)
-    if is_concrete(bg.status) and bg.status:
-        known = is_concrete(n_stop, phi_stop)
-        where = f"The solution stopped at φ = {phi_stop:.6g}, {n_stop:.2f} e-folds after its start." if known else ""
-        raise_on_failure(bg.status, where)
+    model = in_float64(model)
+    bg = _with_errors(_announced(model, precision), model)
+    _warn_if_unconverged(bg)
     return bg
 
 
-def with_errors(model: Model, bg: Background) -> Background:
-    """The background with its differences from a solution with longer steps, which warn if they are large."""
-    frozen = model if is_concrete(model) else lax.stop_gradient(model)
-    errors, worst = _compare(bg, _measured(_track(frozen, bg.precision, _LONGER), bg.precision)[0])
-    if is_concrete(worst) and not float(worst) < _CONVERGED:
+def solve_background(model: Model, precision: Precision) -> Background:
+    """The pure solver of `background`. Its `errors` are left at 0."""
+    return _solve(in_float64(model), precision)[0]
+
+
+def checked_background(model: Model, precision: Precision) -> Background:
+    """As `background`, on the way to another result. The second resolution stays out of traced programs."""
+    model = in_float64(model)
+    return _review_resolution(_announced(model, precision), model)
+
+
+def _solve(model: Model, precision: Precision, longer: float = 1.0) -> tuple[Background, tuple[Array, Array]]:
+    """The background, with steps so many times as long as usual; and the e-folds and φ at which it stopped."""
+    return _measured(_track(model, precision, longer), precision)
+
+
+def _announced(model: Model, precision: Precision) -> Background:
+    """The background, once its failure has been raised."""
+    bg, stop = _solve(model, precision)
+    _explain_failure(bg.status, *stop)
+    raise_on_failure(bg.status)  # under `grad` the status is known, and the place is not
+    return bg
+
+
+@review
+def _explain_failure(status: Array, efolds: Array, phi: Array) -> None:
+    if status:
+        raise_on_failure(status, f"The solution stopped at φ = {phi:.6g}, {efolds:.2f} e-folds after its start.")
+
+
+@review
+def _review_resolution(bg: Background, model: Model) -> Background:
+    return _warn_if_unconverged(_with_errors(bg, model))
+
+
+def _with_errors(bg: Background, model: Model) -> Background:
+    """The background with its differences from a solution with longer steps."""
+    loose = _solve(lax.stop_gradient(model), bg.precision, _LONGER)[0]
+    return replace(bg, errors=_compare(bg, loose))
+
+
+@review
+def _warn_if_unconverged(bg: Background) -> None:
+    errors = jax.device_get(bg.errors)
+    worst = np.max([errors.n_end, errors.n_s, errors.a_s / float(bg.a_s), errors.usr])
+    if not worst < _CONVERGED:
         warn(
             "The background is not converged: solving for the classical trajectory with longer time steps changes "
             f"n_s, ln A_s, or the e-folds of inflation or of ultra-slow roll by up to {worst:.1e}, where "
             f"{_CONVERGED:g} is allowed. Lower Precision(tolerance=...), or smooth any sharp feature of the model."
         )
-    return replace(bg, errors=errors)
 
 
 @stage
-def _compare(bg: Background, loose: Background) -> tuple[Errors, Array]:
+def _compare(bg: Background, loose: Background) -> Errors:
     bg, loose = lax.stop_gradient((bg, loose))
     # Among ripples the two may pick different spans of USR. Then it is ε₁ at the ends of this one that must agree.
     usr = jnp.stack(bg.usr)
@@ -113,8 +143,7 @@ def _compare(bg: Background, loose: Background) -> tuple[Errors, Array]:
     gaps = [jnp.abs(getattr(bg, name) - getattr(loose, name)) for name in ("n_end", "n_s", "r", "a_s")]
     gaps.append(jnp.where(jnp.isnan(usr[0]), 0.0, jnp.where(moved.max() < _CONVERGED, moved, changed / 2).max()))
     errors = Errors(*(jnp.where(loose.status == 0, gap, jnp.inf) for gap in gaps))
-    worst = jnp.stack([errors.n_end, errors.n_s, errors.a_s / bg.a_s, errors.usr]).max()
-    return nan_unless(bg.status == 0, errors), worst
+    return nan_unless(bg.status == 0, errors)
 
 
 @partial(stage, static_argnums=1)

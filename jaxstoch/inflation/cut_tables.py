@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.failures import is_reporting
-from ..base.tracing import is_eager
+from ..boundary.reporting import is_reporting
+from ..boundary.tracing import is_eager
 from .sources import Samples, Source
 
 _FITTED = 0.3  # e-folds at an end, of at least three rows, that give its slope and curvature

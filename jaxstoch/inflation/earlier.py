@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.failures import unreported
-from ..compiling.stages import stage
+from ..boundary.reporting import unreported
+from ..boundary.stages import stage
 from ..models.base import Model, in_float64
 from ..models.hubble_flow import HubbleFlow
 from ..models.potential import Potential

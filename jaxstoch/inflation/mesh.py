@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.precision import DEEPEST_RUNGE_KUTTA, DEFAULT, Precision
-from ..compiling.stages import stage
+from ..boundary.stages import stage
 from ..numerics.arrays import any_true, at_least, running_sum, split, within
 from ..numerics.interpolation import linear
+from ..numerics.precision import DEEPEST_RUNGE_KUTTA, DEFAULT, Precision
 from ..numerics.quadrature import legendre
 from .background import LOG_EPS1, Background, ends_inflation, log_horizon, log_hubble_pivot, state_at
 

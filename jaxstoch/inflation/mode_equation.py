@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base.devices import placement
-from ..base.failures import warn
-from ..compiling.stages import stage
+from ..boundary.batches import in_any, in_batches
+from ..boundary.devices import placement
+from ..boundary.reporting import warn
+from ..boundary.stages import stage
 from ..numerics.arrays import any_true, at_least, columns, split, take, within
-from ..numerics.batches import in_any, in_batches
 from ..numerics.first_order import first_order_only
 from ..numerics.interpolation import horner, locate
 from ..numerics.oscillator import transfer

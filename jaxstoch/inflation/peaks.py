@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.precision import Precision
-from ..compiling.stages import stage
+from ..boundary.stages import stage
 from ..numerics.arrays import columns, first_true, last_true, running_sum, take
 from ..numerics.interpolation import linear
 from ..numerics.lattice import correlate, sliding, weights_of
+from ..numerics.precision import Precision
 from .sources import Samples
 
 _SPAN = 80  # e-folds of k that the lattice holds

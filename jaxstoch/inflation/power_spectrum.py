@@ -11,16 +11,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..base.arguments import as_real, as_scalar, require_count
 from ..base.choices import SIGMA
 from ..base.constants import K_PIVOT
-from ..base.doubts import Doubt, warn_of
+from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
-from ..base.failures import nan_unless, raise_on_failure, warn
+from ..base.failures import nan_unless
 from ..base.status import Status
-from ..base.summary import Summarised
-from ..base.tracing import is_concrete, static
-from ..compiling.stages import stage
+from ..boundary.arguments import as_real, as_scalar, public, require_count
+from ..boundary.reporting import raise_on_failure, warn, warn_of
+from ..boundary.stages import stage
+from ..boundary.summary import Summarised
+from ..boundary.tracing import is_concrete, static
 from ..numerics.arrays import running_sum, split
 from ..numerics.interpolation import linear
 from .background import Background, exit_time, log_horizon, require_background
@@ -117,6 +118,7 @@ def warn_not_frozen(log_k: float, growth: np.ndarray) -> None:
     )
 
 
+@public
 def power_spectrum(bg: Background, k: ArrayLike) -> Array:
     r"""Compute the curvature power spectrum at the end of inflation, from the Mukhanov–Sasaki equation.
 
@@ -171,6 +173,7 @@ def _to_the_end(bg: Background, k: Array) -> tuple[Array, Array, Array]:
     return jnp.log(jnp.where(inside, k, K_PIVOT) / K_PIVOT), inside, limits
 
 
+@public
 def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Spectrum:
     """Solve the Mukhanov–Sasaki equation over the whole range of k, and locate the peak of P_R.
 
@@ -299,6 +302,7 @@ def _peak(log_k: Array, close: Array, power: Array) -> tuple[Array, Array]:
     return K_PIVOT * jnp.exp(log_peak), jnp.exp(top + vertex * (after - before) / 4)
 
 
+@public
 def mode(bg: Background, k: ArrayLike, n: ArrayLike) -> Mode:
     """Solve the Mukhanov–Sasaki equation for the mode k up to the time N, as in `power_spectrum`.
 

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_scalar, require_choice
 from ..base.constants import (
     CMB_TEMPERATURE_GEV,
     ENTROPY_G_TODAY,
@@ -22,16 +21,18 @@ from ..base.constants import (
     STANDARD_MODEL_G,
 )
 from ..base.errors import JaxstochError
-from ..base.failures import first_failure, nan_unless, raise_on_failure
-from ..base.precision import DEFAULT, Precision
+from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
-from ..base.tracing import is_concrete
-from ..compiling.stages import stage
+from ..boundary.arguments import as_scalar, public, require_choice
+from ..boundary.reporting import raise_on_failure
+from ..boundary.stages import stage
+from ..boundary.tracing import is_concrete
 from ..models.base import Model, in_float64
 from ..models.hubble_flow import HubbleTailored
+from ..numerics.precision import DEFAULT, Precision
 from ..numerics.roots import cell_before, crossing
 from .background import LOG_EPS1, LOG_HUBBLE, Background, ends_inflation, log_hubble_pivot, state_at
-from .background_solver import solve_background
+from .background_solver import checked_background
 
 M = TypeVar("M", bound=Model)
 
@@ -67,6 +68,7 @@ def reheating_keywords(option: Mapping[str, Any] | str | None) -> dict[str, Any]
     return dict(option)
 
 
+@public
 def reheated(
     model: M,
     temperature: ArrayLike | None = None,
@@ -129,7 +131,7 @@ def most_efolds(bg: Background) -> Array:
 def _solved(model: Model, reheating: Reheating, precision: Precision) -> tuple[Background, Array]:
     """The background with the new pivot, and that pivot's N from the one solved with."""
     bg, shift, (wanted, hottest) = repivoted(
-        solve_background(unplaced(model), precision), model.target_a_s() is not None, reheating
+        checked_background(unplaced(model), precision), model.target_a_s() is not None, reheating
     )
     if is_concrete(bg.status, wanted, hottest) and bg.status:
         details = {

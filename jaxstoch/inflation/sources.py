@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.arguments import as_real
 from ..base.constants import K_PIVOT
 from ..base.errors import JaxstochError
-from ..base.failures import first_failure, nan_unless, raise_on_failure
-from ..base.precision import DEFAULT, Precision
+from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
-from ..base.tracing import is_concrete, static
-from ..compiling.stages import stage
+from ..boundary.arguments import as_real
+from ..boundary.reporting import raise_on_failure
+from ..boundary.stages import stage
+from ..boundary.tracing import is_concrete, static
 from ..models.base import Model
 from ..numerics.arrays import any_true, split
+from ..numerics.precision import DEFAULT, Precision
 from .background import Background, require_background
-from .background_solver import solve_background
+from .background_solver import checked_background
 from .mesh import Mesh, mesh_of
 from .mode_equation import curvature_power
 from .power_spectrum import Spectrum, crowded, even_scan
@@ -81,13 +82,13 @@ def warn_of_pair(source: Any) -> None:
 def quiet_source(source: Any, precision: Precision | None) -> Source:
     """As `as_source`, without `warn_of_pair`."""
     if isinstance(source, Model):
-        source = solve_background(source, precision or DEFAULT)
+        source = checked_background(source, precision or DEFAULT)
     elif isinstance(source, Background):
         require_background(source)
         if precision not in (None, source.precision):
             raise JaxstochError("A background keeps its own precision. Give it to background(model, precision).")
     if isinstance(source, Background):
-        return source_of(source)
+        return checked_source_of(source)
     if isinstance(source, Spectrum):
         source = source.k, source.power
     if not (isinstance(source, tuple | list) and len(source) == 2):
@@ -119,12 +120,18 @@ def _tabulated(k: Array, power: Array) -> Samples:
 def source_of(bg: Background) -> Source:
     """Sample the final P_R of a background: evenly at first, then crowding where that found power."""
     mesh = mesh_of(bg)
-    frozen = mesh if is_concrete(mesh) else lax.stop_gradient(mesh)
+    frozen = lax.stop_gradient(mesh)
     scan = even_scan(frozen)
     log_k = _crowded(mesh, scan, curvature_power(frozen, scan)[0], bg.precision.peak_modes)
     samples = _solved(bg, log_k, curvature_power(mesh, log_k)[0])
-    raise_on_failure(samples.status)
     return Source(samples, bg, mesh, bg.precision)
+
+
+def checked_source_of(bg: Background) -> Source:
+    """As `source_of`, with its failure raised."""
+    source = source_of(bg)
+    raise_on_failure(source.samples.status)
+    return source
 
 
 def with_coarse_modes(source: Source) -> Source:

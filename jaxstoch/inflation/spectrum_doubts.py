@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..base.constants import K_EQUALITY, K_PIVOT
 from ..base.doubts import Doubt, flags
-from ..compiling.stages import stage
+from ..boundary.stages import stage
 from ..numerics.arrays import any_true, running_max, take
 from ..numerics.interpolation import linear
 from .background import LOG_EPS1, Background, ends_inflation, exit_cell

@@ -7,15 +7,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_scalar
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
-from ..base.tracing import is_concrete
+from ..boundary.arguments import as_scalar, public
+from ..boundary.tracing import is_concrete
 
 # In widths from the peak. P_R falls by 1e-14 to the ends, and the parabolas between a table's rows are exact for it.
 _OFFSETS = np.linspace(-8, 8, 129)
 
 
+@public
 def log_normal(amplitude: ArrayLike, width: ArrayLike, k_peak: ArrayLike) -> tuple[Array, Array]:
     r"""A log-normal spectrum, as a source for any function, and as a template for `fit`.
 

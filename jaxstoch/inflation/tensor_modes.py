@@ -5,8 +5,8 @@ from dataclasses import replace
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.devices import on_the_host
-from ..compiling.stages import stage
+from ..boundary.devices import on_the_host
+from ..boundary.stages import stage
 from .background import LOG_EPS1, Background
 from .mesh import mesh_of
 from .mode_equation import curvature_power

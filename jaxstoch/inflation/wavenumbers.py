@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.constants import HERTZ_MPC, PER_SECOND_MPC, PLANCK_WAVENUMBER
-from ..base.failures import warn
+from ..boundary.reporting import warn
 
 SMALLEST_K = 1e-6  # 1/Mpc: a hundredth of today's aH
 LARGEST_K = 1e29  # 1/Mpc: above aH at the end of any inflation that the limit on r allows, even before kination

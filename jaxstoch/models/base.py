@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..base.arguments import require_choice, require_x64
 from ..base.errors import JaxstochError
-from ..compiling.pinning import Pinned, pinned
+from ..boundary.arguments import require_choice, require_x64
+from ..boundary.pinning import Pinned, pinned
 
 N_CMB = 55.0  # e-folds from the pivot to the end, where a model does not say
 LAST_EPS1 = 2.5  # integration goes on past ε₁ = 1 up to here, in case inflation resumes

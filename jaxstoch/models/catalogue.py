@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..base.arguments import require_choice
+from ..boundary.arguments import require_choice
 from . import features
 from .base import Model
 from .features import Params

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..base.constants import MEASURED_A_S
 from ..base.errors import JaxstochError
-from ..base.tracing import static
+from ..boundary.tracing import static
 from .base import NOWHERE, Marker, Model, require_scalar_function
 
 _LEAD = 20.0  # e-folds before N = 0 at which a model starts by default

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..base.errors import JaxstochError
-from ..base.tracing import static
+from ..boundary.tracing import static
 from ..numerics.arrays import at_least
 from .base import N_CMB, NOWHERE, Marker, Model, require_scalar_function
 from .landmarks import approach, landmarks

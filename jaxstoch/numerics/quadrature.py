@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from .arrays import split
 
+LOG_ZERO = -1e300  # stands for ln 0. It is finite, so that differences and gradients are too
+
 
 def legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""

@@ -5,19 +5,20 @@ from typing import TypeVar
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_scalar
 from ..base.constants import MEASURED_A_S
-from ..base.failures import raise_on_failure
-from ..base.precision import DEFAULT, Precision
 from ..base.status import Status
-from ..base.tracing import is_concrete
-from ..inflation.background_solver import solve_background
+from ..boundary.arguments import as_scalar, public
+from ..boundary.reporting import raise_on_failure
+from ..boundary.tracing import is_concrete
+from ..inflation.background_solver import checked_background
 from ..models.base import Model
+from ..numerics.precision import DEFAULT, Precision
 from .cmb import cmb
 
 M = TypeVar("M", bound=Model)
 
 
+@public
 def normalised(model: M, a_s: ArrayLike = MEASURED_A_S, *, precision: Precision = DEFAULT) -> M:
     """The model with V scaled so that its modes have exactly this P_R at the pivot, k = 0.05/Mpc.
 
@@ -43,6 +44,6 @@ def normalised(model: M, a_s: ArrayLike = MEASURED_A_S, *, precision: Precision 
     wanted = as_scalar("a_s", a_s)
     if is_concrete(wanted) and not float(wanted) > 0:
         raise_on_failure(Status.BAD_AMPLITUDE)
-    bg = solve_background(model, precision)
+    bg = checked_background(model, precision)
     slow_roll = wanted * bg.a_s / cmb(bg).a_s
     return model.replace(a_s=np.float64(slow_roll) if is_concrete(slow_roll) else slow_roll)

@@ -10,19 +10,21 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.constants import ACT, MEASURED_A_S, PLANCK
-from ..base.failures import first_failure, nan_unless, raise_on_failure, warn
-from ..base.precision import DEFAULT
+from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
-from ..base.summary import Summarised
-from ..base.tracing import is_concrete
-from ..compiling.stages import stage
+from ..boundary.arguments import public
+from ..boundary.reporting import raise_on_failure, warn
+from ..boundary.stages import stage
+from ..boundary.summary import Summarised
+from ..boundary.tracing import is_concrete
 from ..inflation.background import Background, require_background
-from ..inflation.background_solver import solve_background
+from ..inflation.background_solver import checked_background
 from ..inflation.mesh import last_frozen, mesh_of, smallest_log_k
 from ..inflation.mode_equation import curvature_power
 from ..inflation.reheating import most_efolds
 from ..inflation.tensor_modes import tensor_power
 from ..models.base import Model
+from ..numerics.precision import DEFAULT
 
 # The solver's error ripples in ln k at 1e-5, which differences would amplify. A tapered fit to many modes does not.
 _LOG_K = np.linspace(-0.5, 0.5, 97)
@@ -117,6 +119,7 @@ class Cmb(Summarised):
         }
 
 
+@public
 def cmb(bg: Background | Model) -> Cmb:
     r"""The CMB observables A_s, n_s, its running, r and n_t, from the Mukhanov–Sasaki equation and the tensor modes.
 
@@ -144,7 +147,7 @@ def cmb(bg: Background | Model) -> Cmb:
         >>> print(f"{result.a_s:.4g} {result.n_s:.5f} {result.r:.4g}")
         2.013e-09 0.96465 0.002579
     """
-    bg = solve_background(bg, DEFAULT) if isinstance(bg, Model) else bg
+    bg = checked_background(bg, DEFAULT) if isinstance(bg, Model) else bg
     require_background(bg)
     result = cmb_of(bg)
     raise_on_failure(result.status, "The CMB's modes need 3.3 e-folds before the pivot, and 4 e-folds after it.")

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.precision import Precision
-from ..compiling.stages import stage
+from ..boundary.arguments import public
+from ..boundary.stages import stage
 from ..inflation.sources import Source, as_source
+from ..numerics.precision import Precision
 from .power_lattice import Lattice, checked_lattice, points, warn_if_cut
 
 WINDOW = (10.0, 3e4)  # 1/Mpc: the modes that give 99% of μ for a flat spectrum
@@ -17,6 +18,7 @@ _UNSEEN = 1e-9  # a μ below the reach of any planned mission
 _LARGEST = 12.0  # μ for P_R = 1 at every k
 
 
+@public
 def mu_distortion(source: Any, *, precision: Precision | None = None) -> Array:
     r"""The μ distortion of the CMB's spectrum, by the fit of Chluba and co-workers (arXiv:1505.01834).
 

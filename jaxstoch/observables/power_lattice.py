@@ -13,9 +13,10 @@ from jax.typing import ArrayLike
 
 from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt
-from ..base.failures import nan_unless, warn
-from ..base.tracing import is_concrete, is_eager
-from ..compiling.stages import stage
+from ..base.failures import nan_unless
+from ..boundary.reporting import warn
+from ..boundary.stages import stage
+from ..boundary.tracing import is_concrete, is_eager
 from ..inflation.cut_tables import REMEDY, continuations
 from ..inflation.mode_equation import curvature_power
 from ..inflation.power_spectrum import frozen_until, in_a_peak, warn_not_frozen

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from ..base.constants import K_PIVOT
-from ..base.failures import raise_on_failure
 from ..base.status import Status
-from ..compiling.stages import stage
+from ..boundary.reporting import raise_on_failure
+from ..boundary.stages import stage
 from ..inflation.background import Background
 from ..inflation.earlier import started_before
 from ..inflation.mesh import last_frozen, mesh_of, smallest_log_k

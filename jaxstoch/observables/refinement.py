@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.constants import K_PIVOT
-from ..base.tracing import is_eager
-from ..compiling.stages import stage
+from ..boundary.batches import in_any
+from ..boundary.stages import stage
+from ..boundary.tracing import is_eager
 from ..inflation.background import Background
 from ..inflation.mesh import Mesh, log_k_range, mesh_of
 from ..inflation.mode_equation import curvature_power
 from ..inflation.sources import Samples, Source
-from ..numerics.batches import in_any
 
 _ROUND = 256  # cells halved at a time
 _SPAN = 96.0  # e-folds of k that the first modes can cover

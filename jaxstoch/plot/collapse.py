@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from ..base.constants import SOLAR_MASS_GRAMS
 from ..base.doubts import Doubt
-from ..base.summary import power_of_ten
+from ..boundary.summary import power_of_ten
 from ..collapse.criterion import MassFunction
 from ..collapse.delta_n import Abundance
 from ..collapse.profiles.result import SampledMassFunction

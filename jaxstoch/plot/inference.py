@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
-from ..base.arguments import require_choice
 from ..base.errors import JaxstochError
+from ..boundary.arguments import require_choice
 from ..constraints.pulsar_timing import PulsarData, omega_per_residual, require_pulsar_data
 from ..inference.result import Fit
 from .style import BLUE, GREY, ORANGE, PLAIN_TEXT, labelled_axes, with_legend

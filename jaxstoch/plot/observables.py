@@ -1,28 +1,25 @@
 """Figures of the CMB and the induced waves, and the four panels of a paper."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
-from ..base.arguments import checked_keywords
 from ..base.constants import ACT, K_PIVOT, MU_LIMIT, PLANCK, R_LIMIT
 from ..base.errors import JaxstochError
-from ..base.precision import Precision
+from ..boundary.arguments import public
 from ..collapse.criterion import Criterion, MassFunction
-from ..collapse.maps.protocol import MapLike
-from ..collapse.mass_function import as_criterion, checked_black_holes, without
-from ..collapse.moments import Transfer
-from ..collapse.profiles.result import SampledMassFunction
+from ..collapse.mass_function import checked_black_holes
+from ..collapse.options import as_criterion, takes_criterion_options
 from ..constraints.limits import Bound, as_bounds
 from ..files.spectra import as_table
 from ..inflation.power_spectrum import Spectrum
 from ..inflation.power_spectrum import spectrum as spectrum_of
 from ..inflation.sources import as_source
+from ..numerics.precision import Precision
 from ..observables.cmb import Cmb, cmb_of
 from ..observables.distortion import WINDOW, window
 from ..observables.signals import Signals, signals
@@ -117,7 +114,8 @@ def draw_overview(
     return axes
 
 
-@checked_keywords
+@public
+@takes_criterion_options
 def overview(
     source: Any,
     axes: Any = None,
@@ -125,32 +123,7 @@ def overview(
     bounds: Iterable[Bound] = (),
     criterion: str | Criterion = "compaction",
     precision: Precision | None = None,
-    eps2: ArrayLike | None = None,
-    threshold: ArrayLike | None = None,
-    g: ArrayLike | None = None,
-    f_nl: ArrayLike | None = None,
-    curvature_map: MapLike | None = None,
-    K: ArrayLike | None = None,
-    gamma: ArrayLike | None = None,
-    transfer: Transfer | None = None,
-    per_nu: bool | None = None,
-    n_ini: ArrayLike | None = None,
-    n_c: ArrayLike | None = None,
-    steps: int | None = None,
-    sigma: ArrayLike | None = None,
-    matching: str | None = None,
-    kicks: str | None = None,
-    method: str | None = None,
-    key: Array | None = None,
-    runs: int | None = None,
-    rtol: float | None = None,
-    radii: int | None = None,
-    biased: bool | None = None,
-    dtype: DTypeLike | None = None,
-    chunk: int | None = None,
-    resume: SampledMassFunction | None = None,
-    progress: Callable[[SampledMassFunction], None] | None = None,
-    tail: str | None = None,
+    **options: Any,
 ) -> Any:
     """The four panels of a paper: the CMB, the spectrum, the mass function and the scalar-induced waves.
 
@@ -160,32 +133,7 @@ def overview(
         bounds: Limits to draw, from `read_bounds`.
         criterion: As for `mass_function`.
         precision: As for `mass_function`.
-        eps2: As for `mass_function`.
-        threshold: As for `mass_function`.
-        g: As for `mass_function`.
-        f_nl: As for `mass_function` and `induced_waves`.
-        curvature_map: As for `mass_function`.
-        K: As for `mass_function`.
-        gamma: As for `mass_function`.
-        transfer: As for `mass_function`.
-        per_nu: As for `mass_function`.
-        n_ini: As for `mass_function`.
-        n_c: As for `mass_function`.
-        steps: As for `mass_function`.
-        sigma: As for `mass_function`.
-        matching: As for `mass_function`.
-        kicks: As for `mass_function`.
-        method: As for `mass_function`.
-        key: As for `mass_function`.
-        runs: As for `mass_function`.
-        rtol: As for `mass_function`.
-        radii: As for `mass_function`.
-        biased: As for `mass_function`.
-        dtype: As for `mass_function`.
-        chunk: As for `mass_function`.
-        resume: As for `mass_function`.
-        progress: As for `mass_function`.
-        tail: As for `mass_function`.
+        **options: The criterion's, as for `mass_function`. `g` and `f_nl` also hold for the waves.
 
     Returns:
         The four axes.
@@ -193,7 +141,7 @@ def overview(
     Raises:
         JaxstochError: Where `mass_function` would, or if there are not four axes.
     """
-    settings = as_criterion(criterion, without(locals(), "source", "axes", "bounds", "criterion", "precision"))
+    settings = as_criterion(criterion, options)
     pbh = checked_black_holes(settings, checked := as_source(source, precision))
     if axes is None:
         import matplotlib.pyplot as plt  # only here, as it picks a display backend
@@ -205,5 +153,5 @@ def overview(
         cmb, power = None, as_table(*np.exp(checked.samples[:2]))
     else:
         cmb, power = cmb_of(bg), spectrum_of(bg)
-    seen = signals(checked, checked_g(g), f_nl)
+    seen = signals(checked, checked_g(options.get("g")), options.get("f_nl"))
     return draw_overview(axes, None if cmb is None or cmb.status else cmb, power, pbh, seen, bounds)

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..base.arguments import require_choice
+from ..boundary.arguments import require_choice
 from ..collapse.profiles.examples import CollapsingProfiles
 from .style import GREY, RED, SKY, labelled_axes, with_legend
 

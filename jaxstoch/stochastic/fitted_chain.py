@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..compiling.stages import stage
+from ..boundary.stages import stage
 from ..numerics.interpolation import estrin
 from .euler_chain import Chain
 from .field_chain import FieldChain, field_chain

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..compiling.stages import stage
-from ..numerics.batches import map_rows
+from ..boundary.batches import map_rows
+from ..boundary.stages import stage
 from ..numerics.descent import minimise
 from ..numerics.tridiagonal import solve_symmetric
 from .euler_chain import Chain

@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_real, require_count
 from ..base.errors import JaxstochError
-from ..base.failures import nan_unless, warn
+from ..base.failures import nan_unless
 from ..base.status import Status
-from ..base.summary import Summarised
-from ..base.tracing import is_concrete
-from ..compiling.stages import stage
+from ..boundary.arguments import as_real, public, require_count
+from ..boundary.batches import in_batches
+from ..boundary.reporting import warn
+from ..boundary.stages import stage
+from ..boundary.summary import Summarised
+from ..boundary.tracing import is_concrete
 from ..inflation.background import log_horizon, state_at
 from ..inflation.mode_equation import solve_modes
-from ..numerics.batches import in_batches
 from .euler_chain import Chain
 from .kicks import crossing_rate
 from .least_action import MAX_STEPS, Minima, action_of, minima_of, stays_on_track
@@ -89,6 +90,7 @@ def find_minima(chain: Chain, delta_n: Array, optimizer: Any = None, max_steps: 
     return minima
 
 
+@public
 def most_probable_path(
     proc: Process,
     delta_n: ArrayLike,
@@ -161,6 +163,7 @@ def _lowest(n: Array, status: Array, delta_n: Array, minima: Minima) -> Path:
     )
 
 
+@public
 def action(proc: Process, clock: ArrayLike) -> Array:
     r"""Evaluate the action of the noise that drives any path of the Langevin equation.
 
@@ -214,6 +217,7 @@ def _action(chain: Chain, n: Array, status: Array, clock: Array) -> tuple[Array,
     return jnp.vectorize(of_path, signature="(n)->(),()")(clock)
 
 
+@public
 def path_limits(proc: Process, delta_n: ArrayLike) -> PathLimits:
     r"""Evaluate the analytic limits of the most probable path under field matching.
 

@@ -11,20 +11,21 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base.arguments import require_result
 from ..base.choices import SIGMA, STEPS
 from ..base.constants import K_PIVOT
 from ..base.errors import JaxstochError
-from ..base.failures import nan_unless, raise_on_failure, warn
+from ..base.failures import nan_unless
 from ..base.status import Status
-from ..base.summary import Summarised
-from ..base.tracing import is_concrete, is_eager, static
-from ..compiling.stages import stage
+from ..boundary.arguments import public, require_result
+from ..boundary.reporting import raise_on_failure, warn
+from ..boundary.stages import stage
+from ..boundary.summary import Summarised
+from ..boundary.tracing import is_concrete, is_eager, static
 from ..inflation.background import Background, log_horizon, require_background
 from ..inflation.mesh import mesh_of
 from ..inflation.mode_equation import Mode, solve_modes
 from ..inflation.power_spectrum import warn_unconverged
-from ..inflation.sources import Source, source_of
+from ..inflation.sources import Source, checked_source_of
 from ..numerics.interpolation import cubic_table
 from .euler_chain import Chain
 from .field_map import field_map
@@ -116,6 +117,7 @@ def trapping_delay(proc: Process, steps: ArrayLike) -> Array:
     return jnp.where((delay > 0) & (proc.chain.field is not None), delay, jnp.inf)
 
 
+@public
 def process(
     bg: Background,
     n_ini: ArrayLike | None = None,
@@ -181,7 +183,7 @@ def build_process(
     found: Any = np.True_
     settled: Any = np.True_
     if n_ini is None or n_c is None:
-        n_ini, n_c, found, settled = default_window(source := source or source_of(bg), n_ini, n_c, sigma)
+        n_ini, n_c, found, settled = default_window(source := source or checked_source_of(bg), n_ini, n_c, sigma)
     options = replace(options, n_ini=n_ini, n_c=n_c)
 
     schedule, earliest = _schedule(bg, replace(options, kicks="clock"), found)  # either kind has the same

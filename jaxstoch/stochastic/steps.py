@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_scalar, require_choice, require_count
 from ..base.choices import KICKS, MATCHINGS, SIGMA, STEPS
 from ..base.failures import first_failure
 from ..base.status import Status
-from ..base.tracing import static
+from ..boundary.arguments import as_scalar, require_choice, require_count
+from ..boundary.tracing import static
 from ..inflation.background import Background, log_hubble_pivot, state_at
 from ..numerics.arrays import any_true, at_least, at_most, take
 from ..numerics.interpolation import cubic_table

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt, has
-from ..compiling.stages import stage
+from ..boundary.stages import stage
 from ..inflation.background import Background, exit_time, log_horizon
 from ..inflation.mesh import smallest_log_k
 from ..inflation.mode_equation import curvature_power

@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.arguments import as_scalar, require_choice
 from ..base.errors import JaxstochError
-from ..base.failures import first_failure, nan_unless, raise_on_failure, unreported
-from ..base.precision import DEFAULT, Precision
+from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
-from ..base.tracing import is_concrete
-from ..compiling.stages import jitted_in_traces, stage
+from ..boundary.arguments import as_scalar, public, require_choice
+from ..boundary.reporting import raise_on_failure, unreported
+from ..boundary.stages import jitted_in_traces, stage
+from ..boundary.tracing import is_concrete
 from ..inflation.background_solver import solve_background
 from ..inflation.power_spectrum import peak_power
 from ..models.base import Model, in_float64
+from ..numerics.precision import DEFAULT, Precision
 from .strength import around_a_parameter, scaled, search
 
 M = TypeVar("M", bound=Model)
@@ -28,6 +29,7 @@ _TOLERANCE = 1e-7  # in ln P_R: ln f_PBH moves some 50 times as much, so this le
 _ROUGH = 1e-3  # what is accepted of a model whose peak is no smoother than the tolerance
 
 
+@public
 def with_peak_power(model: M, name: str, power: ArrayLike, *, precision: Precision = DEFAULT) -> M:
     r"""Solve one parameter of a model for a given height of the peak of P_R.
 

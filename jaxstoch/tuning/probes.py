@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
-from ..base.failures import unreported
 from ..base.status import Status
+from ..boundary.reporting import unreported
 from ..inflation.reheating import unplaced
 from ..inflation.sources import source_of
 from ..models.base import N_CMB, Model, in_float64

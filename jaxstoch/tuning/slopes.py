@@ -13,15 +13,15 @@ from jax import Array
 from ..base.doubts import FATAL, has
 from ..base.errors import JaxstochError
 from ..base.failures import first_failure
-from ..base.precision import Precision
 from ..base.status import Status
-from ..compiling.stages import stage
+from ..boundary.stages import stage
 from ..inflation.background import Background
 from ..inflation.background_solver import solve_background
 from ..inflation.reheating import Reheating, repivoted
 from ..inflation.sources import Source
 from ..inflation.spectrum_doubts import spectrum_doubts
 from ..models.base import Model
+from ..numerics.precision import Precision
 from ..observables.cmb import cmb_of
 from ..observables.distortion import mu_on
 from ..observables.power_lattice import lattice_of

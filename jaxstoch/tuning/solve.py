@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from ..base.constants import PBH_GROWTH
-from ..base.devices import in_threads
-from ..base.precision import Precision
 from ..base.status import Status
+from ..boundary.devices import in_threads
 from ..collapse.criterion import Criterion
 from ..inflation.reheating import Reheating, unplaced
 from ..inflation.sources import source_of
 from ..models.base import Model, in_float64
+from ..numerics.precision import Precision
 from . import slopes as parts
 from .targets import TARGETS, Goal
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.status import Status
-from ..base.tracing import is_concrete, is_eager
+from ..boundary.tracing import is_concrete, is_eager
 
 _WEAK = (Status.NO_PEAK, Status.TOO_FEW_EFOLDS)  # a feature delays the end of inflation
 _UNTELLING = (Status.NOT_FINITE, Status.NO_INFLATION, Status.DISCONTINUOUS, Status.BAD_PIVOT, Status.BAD_REHEATING)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arguments import as_scalar, require_choice
 from ..base.errors import JaxstochError
+from ..boundary.arguments import as_scalar, require_choice
 
 
 class Target(NamedTuple):

@@ -10,26 +10,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.arguments import Default, as_scalar, checked_keywords, require_choice, require_count, unless_default
 from ..base.choices import GAMMA, THRESHOLD
 from ..base.constants import STANDARD_MODEL_G
 from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
-from ..base.failures import raise_on_failure, unreported, warn
-from ..base.precision import DEFAULT, Precision
 from ..base.status import Status
-from ..base.summary import Summarised
-from ..base.tracing import is_eager
+from ..boundary.arguments import Default, as_scalar, public, require_choice, require_count, unless_default
+from ..boundary.reporting import raise_on_failure, unreported, warn
+from ..boundary.summary import Summarised
+from ..boundary.tracing import require_plain_python
 from ..collapse.criterion import Criterion, MassFunction
 from ..collapse.delta_n import Abundance, DeltaN, delta_n_criterion
-from ..collapse.maps.protocol import MapLike
-from ..collapse.mass_function import as_criterion, checked_black_holes, without
-from ..collapse.moments import Transfer
+from ..collapse.mass_function import checked_black_holes
+from ..collapse.options import as_criterion, takes_criterion_options
 from ..inflation.background import Background
 from ..inflation.background_solver import background
 from ..inflation.reheating import as_reheating, reheated, reheating_keywords
-from ..inflation.sources import source_of
+from ..inflation.sources import checked_source_of
 from ..models.base import PIVOTS, Model, in_float64
+from ..numerics.precision import DEFAULT, Precision
 from ..observables.waves.induced import HIGHEST, LOWEST, checked_g
 from .newton import Search, helpful_parameters, search_from
 from .probes import start_along, started_earlier, with_peak
@@ -93,7 +92,8 @@ class Tuning(Summarised):
         return self.mass_function.doubts
 
 
-@checked_keywords
+@public
+@takes_criterion_options
 def tune(
     model: Model,
     free: str | Sequence[str],
@@ -110,20 +110,7 @@ def tune(
     g: float | None = _G,
     method: str = "grid",
     precision: Precision = DEFAULT,
-    eps2: ArrayLike | None = None,
-    f_nl: ArrayLike | None = None,
-    curvature_map: MapLike | None = None,
-    K: ArrayLike | None = None,
-    transfer: Transfer | None = None,
-    per_nu: bool | None = None,
-    n_ini: ArrayLike | None = None,
-    n_c: ArrayLike | None = None,
-    steps: int | None = None,
-    sigma: ArrayLike | None = None,
-    matching: str | None = None,
-    kicks: str | None = None,
-    prefactor: bool | None = None,
-    tail: str | None = None,
+    **options: Any,
 ) -> Tuning:
     """Change the free parameters until the model meets the targets, by damped Gauss–Newton steps.
 
@@ -147,8 +134,7 @@ def tune(
         progress: Called with each trial.
         precision: The numerical settings.
         threshold, gamma, g, method: The criterion's, with its own defaults: see `mass_function`.
-        eps2, f_nl, curvature_map, K, transfer, per_nu, n_ini, n_c, steps, sigma, matching, kicks, prefactor: The same.
-        tail: The same.
+        **options: Its others.
 
     Returns:
         A `Tuning`, with the tuned `model` and whether it has `converged`.
@@ -161,10 +147,10 @@ def tune(
         >>> print(f"{tuned.model.n2:.4f}")
         34.7357
     """
-    own = "model", "free", "targets", "criterion", "reheating", "frequency", "max_solves", "progress", "precision"
-    keywords = {name: unless_default(x) for name, x in without(locals(), *own, "quantities", "own").items()}
-    if not is_eager(in_float64(model)):
-        raise JaxstochError("tune searches in plain Python: call it outside jit, vmap and grad.")
+    keywords = {name: unless_default(x) for name, x in {"threshold": threshold, "gamma": gamma, "g": g}.items()}
+    keywords |= options
+    f_nl = options.get("f_nl")
+    require_plain_python("tune", in_float64(model))
     settings = as_criterion(criterion, keywords | {"method": None if method == "grid" else method})
     if settings.sampled or (isinstance(settings, DeltaN) and settings.threshold.ndim):
         raise JaxstochError("Tuning needs a criterion with a gradient, which samples have not, and with one threshold.")
@@ -189,7 +175,7 @@ def tune(
     best, tuned = search.best, problem.at(search.best.x)
     if placing is not None:
         tuned = reheated(tuned, *placing[:2], g=placing.g, precision=precision)
-    source = source_of(background(tuned, precision))
+    source = checked_source_of(background(tuned, precision))
     by_delta_n = settings if isinstance(settings, DeltaN) else delta_n_criterion()
     with unreported():  # a model that is tuned to the CMB alone need make no black holes
         abundance = by_delta_n.abundance(source, by_delta_n.process(source))

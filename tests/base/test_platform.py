@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.base import devices
 from jaxstoch.base.doubts import Doubt
-from jaxstoch.base.failures import warn
 from jaxstoch.base.printing import SPELL_OUT, in_ascii
 from jaxstoch.base.status import Status
+from jaxstoch.boundary import devices
+from jaxstoch.boundary.reporting import warn
 from jaxstoch.numerics.random import key_words
 
 NOTEBOOKS = sorted(Path(__file__).resolve().parents[2].glob("notebooks/*.ipynb"))

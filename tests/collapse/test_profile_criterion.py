@@ -15,7 +15,7 @@ from scipy.stats import norm
 import jaxstoch as js
 from jaxstoch.cli.report import Report
 from jaxstoch.cli.sections.profiles import merged_profiles, profiles_section
-from jaxstoch.collapse.mass_function import as_criterion
+from jaxstoch.collapse.options import as_criterion
 from jaxstoch.collapse.profiles.examples import collapsing_profiles
 from jaxstoch.inflation.sources import as_source
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxstoch as js
-from jaxstoch.compiling.stages import compiler_options
+from jaxstoch.boundary.stages import compiler_options
 from tests.tolerance import approx
 
 EDGES = np.linspace(-1.025, 2.025, 62)

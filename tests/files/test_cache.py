@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.compiling import stages as compiled
-from jaxstoch.compiling import store
+from jaxstoch.boundary import stages as compiled
+from jaxstoch.boundary import store
 from jaxstoch.files import cache
 from jaxstoch.inflation.peaks import lattice_spacing
 

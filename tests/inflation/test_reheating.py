@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstoch as js
-from jaxstoch.base.failures import unreported
-from jaxstoch.base.precision import DEFAULT
+from jaxstoch.boundary.reporting import unreported
 from jaxstoch.inflation.reheating import as_reheating, reheated, reheated_background
 from jaxstoch.models.base import in_float64
+from jaxstoch.numerics.precision import DEFAULT
 
 MODEL = js.catalogue("mishra-sahni")
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxstoch.estimators.sampling.sums import Tally, tally_runs
+from jaxstoch.boundary.tally import Tally, tally_runs
 from jaxstoch.numerics.random import _squared_radius, normals, threefry
 
 WORDS = jnp.array([12, 34], jnp.uint32)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstoch as js
-from jaxstoch.collapse.mass_function import as_criterion
+from jaxstoch.collapse.options import as_criterion
 from jaxstoch.tuning.solve import Problem
 from jaxstoch.tuning.targets import goals_of
 from tests.tolerance import approx

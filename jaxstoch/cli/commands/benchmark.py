@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...base.devices import placement
 from ...base.errors import JaxstochError
+from ...boundary.devices import placement
+from ...boundary.spread import scan_models
 from ...collapse.mass_function import mass_function
 from ...collapse.profiles.tail import profile_tail
 from ...estimators.sampling.direct import direct
@@ -22,7 +23,6 @@ from ...inflation.background_solver import background
 from ...inflation.power_spectrum import power_spectrum
 from ...models.base import Model
 from ...models.hubble_flow import HubbleTailored
-from ...numerics.spread import scan_models
 from ...stochastic.process import process
 from ..report import Report
 

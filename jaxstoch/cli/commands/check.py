@@ -4,12 +4,12 @@ import argparse
 
 import numpy as np
 
-from ...base.arguments import require_count
 from ...base.choices import KICKS
 from ...base.errors import JaxstochError
-from ...base.summary import power_of_ten
+from ...boundary.arguments import require_count
+from ...boundary.summary import power_of_ten
 from ...checks import comparison
-from ...inflation.sources import source_of
+from ...inflation.sources import checked_source_of
 from ..arguments import (
     model_from,
 )
@@ -24,7 +24,7 @@ def check(arguments: argparse.Namespace, report: Report) -> None:
         raise JaxstochError("--threshold must be positive: the check is of the upper tail.")
     bg = background_section(report, arguments, model_from(arguments))
     spectrum_section(report, bg, arguments.sigma)
-    proc = process_section(report, arguments, source_of(bg))
+    proc = process_section(report, arguments, checked_source_of(bg))
     thresholds = arguments.threshold * np.arange(1, 5) / 4
     with report.progress("full theory", runs * thresholds.size) as bar:
         result = comparison.check(

@@ -4,17 +4,17 @@ import argparse
 import contextlib
 from typing import Any
 
-from ...base.devices import placement
+from ...boundary.devices import placement
 from ...collapse.criterion import Criterion, Paper
 from ...collapse.delta_n import delta_n_criterion
 from ...collapse.field.criterion import OF_TRAPPING, Field
-from ...collapse.mass_function import as_criterion
+from ...collapse.options import as_criterion
 from ...collapse.relativity.criterion import Relativity, relativity_criterion
 from ...collapse.relativity.errors import compile_window_check
 from ...constraints.limits import ESTABLISHED
 from ...files.bound_collections import read_bounds
 from ...files.citations import bibtex
-from ...inflation.sources import as_source, source_of
+from ...inflation.sources import as_source, checked_source_of
 from ...stochastic.process import build_process
 from ...stochastic.steps import process_options
 from ..arguments import (
@@ -70,7 +70,7 @@ def run(arguments: argparse.Namespace, report: Report) -> None:
         left = checkpoints(report)
         with contextlib.ExitStack() as stack:
             with report.progress("solving (the first run also compiles)", 4, " stage") as bar:
-                source = source_of(bg := background_section(report, arguments, model := model_from(arguments)))
+                source = checked_source_of(bg := background_section(report, arguments, model := model_from(arguments)))
                 bar.update()
                 if {"n_ini", "n_c"} & set(arguments.given):  # a failure further down waits for all the black holes
                     build_process(bg, process_options(**process_keywords(arguments)), source)

@@ -7,11 +7,11 @@ from ...base.errors import JaxstochError
 from ...checks.diagnostics import diagnose
 from ...collapse.delta_n import delta_n_criterion
 from ...collapse.field.criterion import FieldMassFunction
-from ...collapse.mass_function import as_criterion
+from ...collapse.options import as_criterion
 from ...collapse.relativity.result import RelativityMassFunction
 from ...files.bound_collections import read_bounds
 from ...files.saved import save_model
-from ...inflation.sources import source_of
+from ...inflation.sources import checked_source_of
 from ...tuning import tune as tuning
 from ..arguments import (
     criterion_keywords,
@@ -57,14 +57,14 @@ def tune(arguments: argparse.Namespace, report: Report) -> int:
     spectrum_section(report, bg, arguments.sigma, bounds)
     # A model tuned to n_s or A_s alone need not make black holes.
     if criterion.on_delta_n and not result.abundance.status:
-        proc = process_section(report, arguments, source_of(bg))
+        proc = process_section(report, arguments, checked_source_of(bg))
         diagnose(proc, arguments.threshold)
         abundance_section(report, delta_n_criterion(**keywords), proc, result.abundance, bounds)
     with report.results():
         _tuning_section(report, result, targets)
         if not criterion.on_delta_n and not result.mass_function.status:
             mass_function_section(report, result.mass_function, bounds)
-            say_mass_function(report, result.mass_function, bounds, criterion.describe(source_of(bg)))
+            say_mass_function(report, result.mass_function, bounds, criterion.describe(checked_source_of(bg)))
         if isinstance(result.mass_function, FieldMassFunction):
             field_section(report, result.mass_function, beside=False, advise=True)
         if isinstance(result.mass_function, RelativityMassFunction) and not result.mass_function.status:

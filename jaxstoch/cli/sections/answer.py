@@ -8,7 +8,7 @@ import numpy as np
 
 from ...base.doubts import Doubt
 from ...base.status import Status
-from ...base.summary import power_of_ten
+from ...boundary.summary import power_of_ten
 from ...collapse.criterion import LogAbundance, MassFunction
 from ...collapse.theory_error import USUAL_PEAK, TheoryError, needed_factor
 from ...constraints.confrontation import Confrontation, confront

@@ -7,8 +7,9 @@ from ...base.errors import JaxstochError
 from ...base.status import Status
 from ...collapse.criterion import Criterion, MassFunction
 from ...collapse.delta_n import DeltaN
-from ...collapse.field.criterion import FieldMassFunction
-from ...collapse.mass_function import as_criterion, checked_black_holes
+from ...collapse.field.criterion import FieldMassFunction, field_criterion
+from ...collapse.mass_function import checked_black_holes
+from ...collapse.options import as_criterion
 from ...collapse.theory_error import Scalings, error_of, field_beside, wants_field
 from ...constraints.limits import Bounds
 from ...inflation.sources import Source
@@ -79,7 +80,8 @@ def _by_convention(
     if isinstance(by_field, FieldMassFunction) and has_converged(by_field) and not chosen:
         with report.only_if(diagnostics):
             say_mass_function(report, result, bounds, answer.method)
-        (field := as_criterion("field", {})).double_check(source, by_field)
+        field = field_criterion()
+        field.warn_of_errors(by_field)
         answer = Answer(by_field, field.describe(source), of_field, by_field)
     with report.only_if(not trapped or chosen or diagnostics):
         say_mass_function(report, answer.result, bounds, answer.method if trapped else None)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...base.arguments import require_count
 from ...base.choices import KICKS
 from ...base.errors import JaxstochError
-from ...base.summary import power_of_ten
+from ...boundary.arguments import require_count
+from ...boundary.reporting import announce
+from ...boundary.summary import power_of_ten
 from ...checks.diagnostics import Diagnostics, diagnose
 from ...collapse.delta_n import Abundance, DeltaN
-from ...collapse.validity import announce
 from ...estimators.density import Distribution, distribution, log_density, log_tail
 from ...estimators.sampling.direct import direct
 from ...estimators.sampling.estimate import Estimate

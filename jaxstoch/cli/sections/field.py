@@ -5,7 +5,7 @@ import math
 from ...base.constants import SOLAR_MASS_GRAMS
 from ...base.doubts import Doubt
 from ...base.status import Status
-from ...base.summary import power_of_ten
+from ...boundary.summary import power_of_ten
 from ...collapse.field.criterion import FieldMassFunction
 from ...collapse.field.most_probable_patch import RESOLVED
 from ...collapse.field.trapping import Trapping

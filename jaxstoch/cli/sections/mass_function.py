@@ -8,7 +8,7 @@ from ...base.choices import CONVENTIONS
 from ...base.constants import SOLAR_MASS_GRAMS
 from ...base.doubts import Doubt
 from ...base.status import Status
-from ...base.summary import power_of_ten
+from ...boundary.summary import power_of_ten
 from ...collapse.criterion import MassFunction
 from ...collapse.theory_error import TheoryError
 from ...constraints.confrontation import confront

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
-from ...base.arguments import require_count
 from ...base.doubts import Doubt
-from ...base.summary import power_of_ten
+from ...boundary.arguments import require_count
+from ...boundary.summary import power_of_ten
 from ...collapse.delta_n import Abundance, DeltaN
 from ...constraints.limits import EVAPORATED_MASS, P_R, Bound, Bounds, as_bounds
 from ...estimators.density import tail_step_error

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...base.constants import MU_LIMIT, R_LIMIT
-from ...base.failures import warn
+from ...boundary.reporting import warn
 from ...files.exports import class_table, wave_columns
 from ...inflation.background import Background
 from ...inflation.sources import Source

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ...base.arguments import require_count
 from ...base.errors import JaxstochError
-from ...collapse.mass_function import as_criterion
+from ...boundary.arguments import require_count
+from ...boundary.reporting import announce
+from ...collapse.options import as_criterion
 from ...collapse.profiles.criterion import StochasticProfiles
 from ...collapse.profiles.examples import examples
 from ...collapse.profiles.result import SampledMassFunction
 from ...collapse.theory_error import by_profiles
-from ...collapse.validity import announce
 from ...estimators.sampling.estimate import merge, sums_of
 from ...files.estimates import read_estimate, save_estimate
 from ...inflation.sources import Source

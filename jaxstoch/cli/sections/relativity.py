@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ...base.failures import unreported
+from ...boundary.reporting import unreported
 from ...collapse.relativity.criterion import relativity_criterion
 from ...collapse.relativity.errors import own_threshold
 from ...collapse.relativity.profile import Profile

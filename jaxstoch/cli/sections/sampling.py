@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...base.errors import JaxstochError
-from ...base.failures import warn
+from ...boundary.reporting import warn
 from ...estimators.sampling import estimate as estimates
 from ...estimators.sampling.estimate import Estimate
 from ...files.estimates import read_estimate, save_estimate

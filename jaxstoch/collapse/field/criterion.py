@@ -13,20 +13,24 @@ from jax.typing import ArrayLike
 
 from ...base.doubts import Doubt, flags
 from ...base.errors import JaxstochError
-from ...base.failures import nan_unless, warn
+from ...base.failures import nan_unless
 from ...base.status import Status
-from ...base.summary import power_of_ten
-from ...base.tracing import is_eager, static
-from ...compiling.stages import jitted_in_traces, stage
+from ...boundary.batches import each_present
+from ...boundary.reporting import warn
+from ...boundary.stages import jitted_in_traces, stage
+from ...boundary.summary import power_of_ten
+from ...boundary.tracing import static
 from ...inflation.peaks import Peak, Peaks, find_peaks
 from ...inflation.sources import Source
 from ...numerics.arrays import take
-from ...numerics.batches import each_present
-from ..compaction import CRITICAL_GAMMA, CRITICAL_K, Compaction, compaction_criterion
+from ...stochastic.steps import process_options
+from ..compaction import Compaction, density_by_map
 from ..criterion import Criterion, LogAbundance, MassFunction, Paper
 from ..maps.pieces import FAR, Law
 from ..maps.protocol import Tails
+from ..maps.stochastic import StochasticMap
 from ..radii import Shells
+from ..statistics import CRITICAL_GAMMA, CRITICAL_K, POWER_STEP, REFERENCES, Statistics, as_physics
 from .enhancement import Enhancement, density_of, enhancement_of, nodes_of
 from .most_probable_patch import warn_unresolved
 from .patches import patches_of
@@ -35,7 +39,6 @@ from .resolution import fewer
 from .trapping import Bubble, Trapping, bubble_of, hilltop_of, likeliest
 
 _COMPARABLE = math.log(0.1)  # of f_PBH: both counts lack a prefactor, so trapped patches may outweigh it from here on
-_LOUDER = 1.01  # a factor on P_R, from which the slope of ln f_PBH is taken
 _LARGE_PREFACTOR = 0.05  # in the power needed: a third of what 5% in the threshold of collapse changes
 OF_TRAPPING = (
     Paper("1905.13202", "Atal and Garriga and Marcos-Caballero", "black holes from trapped patches"),
@@ -94,26 +97,24 @@ class _Solved(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Field(Compaction):
-    """The criterion's settings, checked: see `mass_function`. Its `curvature_map` serves only `cheaper`."""
+class Field(Criterion):
+    """Threshold statistics, with the tail that the most probable patches of the field equation give."""
 
+    statistics: Statistics
     prefactor: bool = static(True)
 
     name = "field"
-    references = (*Compaction.references, *OF_TRAPPING)
+    references = (*REFERENCES, *OF_TRAPPING)
 
     def describe(self, source: Source) -> str:
-        return f"{self.description} with the tail of the field equation"
+        return "the compaction function with the tail of the field equation"
 
     def traceable(self, source: Source) -> "Field":
         return replace(self, prefactor=False)
 
     def cheaper(self) -> Criterion:
-        return Compaction(self.physics, self.curvature_map, self.options, self.transfer)
-
-    def density(self, tails: Tails, shells: Shells, present: Array) -> Law:
-        """The density of C_l/2Φ. In `tails`, an `Enhancement` stands for the map."""
-        return density_of(tails.curvature, shells)
+        by_map = replace(self.statistics, density=density_by_map)
+        return Compaction(by_map, StochasticMap(process_options(kicks="inflaton")))
 
     def black_holes(self, source: Source) -> MassFunction:
         """The mass function, summed over the peaks."""
@@ -123,24 +124,23 @@ class Field(Compaction):
         """The shapes of the spectrum and of the potential are held fixed, and the vacuum's noise is scaled."""
         if source.background is None:
             raise JaxstochError("The field equation needs a model. For a bare spectrum, use the compaction criterion.")
-        peaks, precision = find_peaks(source.samples, source.precision), source.precision
+        precision = source.precision
+        peaks = find_peaks(source.samples, precision)
         solved = self._each_solved(source, peaks)
         tails = _as_tails(solved.tail)
-        plain = self._with_tails(source, peaks, tails)
-        louder = self.scaled(_LOUDER)._sums(precision, *lax.stop_gradient((peaks, tails))).log_f
-        trapping = likeliest(solved.bubble, self.physics.g, source.samples.status)
+        plain = self.statistics.mass_function(source, peaks, tails, self.name)
+        louder = self.statistics.scaled(POWER_STEP).sums(precision, *lax.stop_gradient((peaks, tails))).log_f
+        trapping = likeliest(solved.bubble, self.statistics.physics.g, source.samples.status)
         result = _completed(plain, peaks, solved, louder, trapping)
-        if is_eager(result) and not result.status:
-            result = replace(result, error=jnp.asarray(self._error(source, peaks, result)))
         gaussian = _as_tails(solved.tail._replace(log_ratio=0 * solved.tail.log_ratio))
-        return result, self._scalings(precision, peaks, tails, gaussian)
+        return result, self.statistics.scalings(precision, peaks, tails, gaussian)
 
     @jitted_in_traces
     def _each_solved(self, source: Source, peaks: Peaks) -> Any:
         return each_present(partial(self._solved, source), (peaks.each,), peaks.present, costly=True)
 
     def _solved(self, source: Source, peak: Peak) -> _Solved:
-        nodes = nodes_of(source, self.physics, peak, source.precision.patch_radii)
+        nodes = nodes_of(source, self.statistics.physics, peak, source.precision.patch_radii)
         top = hilltop_of(source.background, peak)
         patches = patches_of(
             source.background, source.mesh, nodes.centre, joined(nodes.log_k, top.log_k), source.precision.patch_points
@@ -149,22 +149,32 @@ class Field(Compaction):
         prefactor = log_prefactor(*likeliest_patch) if self.prefactor else jnp.full((), jnp.nan)
         return _Solved(tail, bubble_of(top, patches), prefactor)
 
-    def _error(self, source: Source, peaks: Peaks, result: FieldMassFunction) -> float:
+    def with_error(self, source: Source, result: FieldMassFunction) -> FieldMassFunction:
+        """A result that has not failed, with its `error` from a coarser grid. This is plain Python."""
+
         def coarsely(peak: Peak) -> Enhancement:
-            nodes = nodes_of(source, self.physics, peak, fewer(source.precision.patch_radii))
+            nodes = nodes_of(source, self.statistics.physics, peak, fewer(source.precision.patch_radii))
             points = fewer(source.precision.patch_points)
             return enhancement_of(patches_of(source.background, source.mesh, nodes.centre, nodes.log_k, points), nodes)[
                 0
             ]
 
+        peaks = find_peaks(source.samples, source.precision)
         tail = each_present(coarsely, (peaks.each,), peaks.present)
-        gap = self._log_f(source.precision, peaks, _as_tails(tail)) - float(result.log_f_pbh)
-        return math.nan if tail.status.any() else abs(gap) / max(float(result.log_f_slope), 1.0)
+        gap = self.statistics.log_f_pbh(source.precision, peaks, _as_tails(tail)) - float(result.log_f_pbh)
+        error = math.nan if tail.status.any() else abs(gap) / max(float(result.log_f_slope), 1.0)
+        return replace(result, error=jnp.asarray(error))
 
     def remark_on_failure(self, result: Any) -> str:
         return remark_on_trapping(result)
 
-    def double_check(self, source: Source, result: Any) -> None:
+    def double_check(self, source: Source, result: Any) -> MassFunction:
+        """Solve again on a coarser grid."""
+        result = self.with_error(source, result)
+        self.warn_of_errors(result)
+        return result
+
+    def warn_of_errors(self, result: FieldMassFunction) -> None:
         """Warn of the second resolution, and of a prefactor that matters."""
         warn_unresolved(float(result.error))
         change = abs(float(result.log_prefactor)) / max(float(result.log_f_slope), 1.0)
@@ -196,8 +206,11 @@ def field_criterion(
     """Check the criterion's settings."""
     if not isinstance(prefactor, bool):
         raise JaxstochError(f"prefactor must be True or False; got {prefactor!r}.")
-    shared = compaction_criterion(None, threshold, g, K, gamma)
-    return Field(shared.physics, shared.curvature_map, shared.options, shared.transfer, prefactor)
+    return Field(Statistics(as_physics(threshold, g, K, gamma), transfer=True, density=_density_by_field), prefactor)
+
+
+def _density_by_field(tail: Enhancement, shells: Shells, present: Array) -> Law:
+    return density_of(tail, shells)
 
 
 @stage
@@ -221,7 +234,7 @@ def _completed(
     collapsed, type_two = jnp.exp(main(solved.tail.log_tails))
     doubts = plain.doubts & ~int(Doubt.TOO_SHARP | Doubt.TRAPPING)
     doubts |= flags((~(trapping.log_f_pbh < plain.log_f_pbh + _COMPARABLE) & (plain.status == 0), Doubt.TRAPPING))
-    slope = (jax.nn.logsumexp(louder) - lax.stop_gradient(plain.log_f_pbh)) / math.log(_LOUDER)
+    slope = (jax.nn.logsumexp(louder) - lax.stop_gradient(plain.log_f_pbh)) / math.log(POWER_STEP)
     own: dict[str, Any] = {"collapsed": collapsed, "type_two": type_two, "log_prefactor": main(solved.log_prefactor)}
     own = nan_unless(plain.status == 0, own | {"log_f_slope": slope, "error": jnp.full((), jnp.nan)})
     shared: dict[str, Any] = {each.name: getattr(plain, each.name) for each in fields(plain)}

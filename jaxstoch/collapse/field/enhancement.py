@@ -18,7 +18,7 @@ from ...base.constants import K_PIVOT
 from ...base.doubts import Doubt, flags
 from ...base.failures import first_failure
 from ...base.status import Status
-from ...compiling.stages import stage
+from ...boundary.stages import stage
 from ...inflation.peaks import Peak
 from ...inflation.sources import Source
 from ...numerics.arrays import at_least, clip, columns, take

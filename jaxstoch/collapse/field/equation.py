@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...boundary.batches import in_any
 from ...numerics.arrays import take
-from ...numerics.batches import in_any
 from .force import Force, friction
 
 State = tuple[Array, Array]

@@ -11,18 +11,19 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
-from ...base.arguments import as_values
 from ...base.constants import K_PIVOT
-from ...base.doubts import Doubt, flags, warn_of
+from ...base.doubts import Doubt, flags
 from ...base.errors import JaxstochError
-from ...base.failures import first_failure, raise_on_failure, warn
+from ...base.failures import first_failure
 from ...base.status import Status
-from ...base.summary import Summarised
-from ...base.tracing import is_eager
-from ...compiling.stages import stage
+from ...boundary.arguments import as_values, public
+from ...boundary.reporting import raise_on_failure, warn, warn_of
+from ...boundary.stages import stage
+from ...boundary.summary import Summarised
+from ...boundary.tracing import is_eager
 from ...inflation.background import Background, require_background, state_at
 from ...inflation.peaks import Peaks, find_peaks
-from ...inflation.sources import Source, source_of
+from ...inflation.sources import Source, checked_source_of
 from ...numerics.arrays import take, within
 from .equation import blank_history, recorded
 from .least_action import minimised
@@ -73,6 +74,7 @@ class Patch(Summarised):
     _shown = ("xi_squared", "error", "gaussian_xi_squared", "log_probability", "log_prefactor", "doubts", "status")
 
 
+@public
 def most_probable_patch(bg: Background, radius: ArrayLike, threshold: ArrayLike, *, prefactor: bool = False) -> Patch:
     r"""The most probable vacuum fluctuation whose compaction reaches a threshold, by the non-linear field equation.
 
@@ -112,7 +114,7 @@ def most_probable_patch(bg: Background, radius: ArrayLike, threshold: ArrayLike,
         raise JaxstochError("radius and threshold must broadcast: for a table of them, give radius[:, None].") from None
     if radius.size > _MOST_AT_ONCE:
         raise JaxstochError(f"At most {_MOST_AT_ONCE} patches are solved at once; got {radius.size}. Loop over parts.")
-    source, points = source_of(bg), bg.precision.patch_points
+    source, points = checked_source_of(bg), bg.precision.patch_points
     solved = partial(_solved, source, find_peaks(source.samples, bg.precision), radius.ravel(), threshold.ravel())
     result = solved(points, bool(prefactor))
     if is_eager(result):

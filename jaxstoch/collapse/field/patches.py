@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from ...base.constants import K_PIVOT
-from ...compiling.stages import stage
+from ...boundary.stages import stage
 from ...inflation.background import Background, log_horizon, log_hubble_pivot
 from ...inflation.mesh import Mesh
 from ...inflation.mode_equation import curvature_power, mode_functions

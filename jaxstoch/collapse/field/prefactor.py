@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...compiling.stages import stage
+from ...boundary.stages import stage
 from .equation import (
     State,
     blank_history,

@@ -11,19 +11,20 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from ...base.arguments import as_scalar
 from ...base.constants import K_PIVOT
-from ...base.failures import first_failure, is_reporting, nan_unless, raise_on_failure, warn
+from ...base.failures import first_failure, nan_unless
 from ...base.status import Status
-from ...base.summary import Summarised
-from ...base.tracing import is_eager
-from ...compiling.stages import jitted_in_traces, stage
+from ...boundary.arguments import as_scalar, public
+from ...boundary.batches import each_present, in_any
+from ...boundary.reporting import is_reporting, raise_on_failure, warn
+from ...boundary.stages import jitted_in_traces, stage
+from ...boundary.summary import Summarised
+from ...boundary.tracing import is_eager
 from ...cosmology.thermal_history import epoch
 from ...inflation.background import HILLTOP, Background, eps2_crossing, node_horizons, require_background
 from ...inflation.peaks import Peak, Peaks, find_peaks
-from ...inflation.sources import Source, source_of
+from ...inflation.sources import Source, checked_source_of
 from ...numerics.arrays import first_true, last_true, take
-from ...numerics.batches import each_present, in_any
 from ..hilltops import BUBBLE_MASS, LEVEL, not_downhill
 from .edge import TYPICAL_EXCESS, Edge, nearest_edge
 from .least_action import least_distance
@@ -94,6 +95,7 @@ class Hilltop(NamedTuple):
     log_k: Array
 
 
+@public
 def trapping(bg: Background, g: float | None = None) -> Trapping:
     r"""The chance that a patch is left behind a hilltop of V, from the inflaton's non-linear field equation.
 
@@ -123,7 +125,7 @@ def trapping(bg: Background, g: float | None = None) -> Trapping:
         79.4
     """
     require_background(bg)
-    result = trapping_in(source_of(bg), None if g is None else as_scalar("g", g))
+    result = trapping_in(checked_source_of(bg), None if g is None else as_scalar("g", g))
     raise_on_failure(result.status)
     return result
 

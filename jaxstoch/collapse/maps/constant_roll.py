@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ...base.failures import first_failure
 from ...base.status import Status
-from ...compiling.stages import stage
+from ...boundary.stages import stage
 from ...inflation.peaks import Peaks
 from ...inflation.sources import Source
 from .pieces import FAR, LARGE_CURVATURE, Pieces, continued

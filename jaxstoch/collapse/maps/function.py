@@ -12,9 +12,9 @@ from jax import Array, lax
 from ...base.errors import JaxstochError
 from ...base.failures import first_failure
 from ...base.status import Status
-from ...base.tracing import static
-from ...compiling.pinning import pinned
-from ...compiling.stages import stage
+from ...boundary.pinning import pinned
+from ...boundary.stages import stage
+from ...boundary.tracing import static
 from ...inflation.peaks import Peaks
 from ...inflation.sources import Source
 from .pieces import FAR, Pieces

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ...compiling.stages import stage
-from ...estimators.sampling.sums import NOTHING
+from ...boundary.batches import first_for_absent, where_needed
+from ...boundary.stages import stage
 from ...numerics.arrays import at_least, columns, split, within
-from ...numerics.batches import first_for_absent, where_needed
 from ...numerics.normal import LOG_ROOT_2PI, truncated
+from ...numerics.quadrature import LOG_ZERO
 
 LARGE_CURVATURE = 3.0  # the reduced process is not to be trusted beyond this ζ
 FAR = 1e3  # an X that stands for infinity
@@ -86,7 +86,7 @@ def _law_of_group(pieces: Array, points: Array) -> Law:
     mean = within(centre, x0, x1) + spread * shift
     g_mean = at_least(g_anchor - e * (mean - anchor), 1e-15 * g_anchor)
 
-    exponent = -0.5 * ((level * precision) ** 2 + gap**2) + turns * NOTHING
+    exponent = -0.5 * ((level * precision) ** 2 + gap**2) + turns * LOG_ZERO
     top = lax.stop_gradient(exponent).max(0)
     weight = jnp.exp(exponent - top[None]) * mass * g_mean * precision
     total = weight.sum(0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...compiling.stages import stage
+from ...boundary.stages import stage
 from ...inflation.peaks import Peaks
 from ...inflation.sources import Source
 from .pieces import FAR, Pieces

@@ -14,15 +14,15 @@ from ...base.constants import K_PIVOT
 from ...base.doubts import Doubt, flags
 from ...base.failures import first_failure
 from ...base.status import Status
-from ...base.tracing import is_eager
-from ...compiling.stages import stage
+from ...boundary.batches import each_present, first_for_absent
+from ...boundary.stages import stage
+from ...boundary.tracing import is_eager
 from ...estimators.grid import Grid, depth_for, points_of, propagate
 from ...inflation.background import Background, ends_inflation, last_hilltop
 from ...inflation.mode_equation import BEFORE, curvature_power
 from ...inflation.peaks import Peak, Peaks
 from ...inflation.sources import Source
 from ...numerics.arrays import at_most, clip, columns
-from ...numerics.batches import each_present, first_for_absent
 from ...numerics.normal import quantile
 from ...stochastic.steps import ProcessOptions, Schedule, schedule_of, steps_of
 from ...stochastic.transition import Transition, transition_of

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...boundary.batches import each_present
+from ...boundary.tally import Tally
 from ...estimators.sampling.runs import all_delays
-from ...estimators.sampling.sums import NOTHING, Tally
 from ...numerics.arrays import take
-from ...numerics.batches import each_present
+from ...numerics.quadrature import LOG_ZERO
 from ...stochastic.euler_chain import Chain
 from ..maps.pieces import LARGE_CURVATURE
 from .mixture import Mixture, mixed_noise
@@ -106,7 +107,7 @@ def fates(patches: Patches, run: Array) -> tuple[Fates, Array]:
     log_share = jnp.log(patches.K) + patches.gamma * jnp.log(jnp.where(collapsed, excess, 1.0))
     fate = Fates(
         log_weight=log_weight,
-        log_f=jnp.where(collapsed, log_weight + here.log_growth + log_share, NOTHING),
+        log_f=jnp.where(collapsed, log_weight + here.log_growth + log_share, LOG_ZERO),
         log_mass=jnp.where(collapsed, here.log_mass + log_share, 0.0),
         zeta=jnp.where(collapsed, zeta, 0.0),
         small=here.log_radius < patches.small,
@@ -124,14 +125,14 @@ def tally_patches(arguments: tuple, run: Array, counts: Array) -> Tally:
     (patches, present, first, width), _ = arguments
     fate: Fates = each_present(lambda each: fates(each, run)[0], (patches,), present, costly=True)
     counted = present[:, None] & counts[None]
-    log_f = jnp.where(counted, fate.log_f, NOTHING)
+    log_f = jnp.where(counted, fate.log_f, LOG_ZERO)
     collapsed, unit = fate.collapsed & counted, log_f.max()
     f, mass = jnp.where(collapsed, jnp.exp(log_f - unit), 0.0), fate.log_mass - first
     factors = (jnp.ones_like(f), mass, mass**2, fate.zeta, fate.zeta > LARGE_CURVATURE, fate.small, fate.edge)
     terms = f[None] * jnp.stack(factors)
 
     kinds = jnp.stack([fate.collapsed, fate.type_two, fate.trapped]) & counted[None]
-    log_weight = jnp.where(kinds, fate.log_weight[None], NOTHING)
+    log_weight = jnp.where(kinds, fate.log_weight[None], LOG_ZERO)
     units = log_weight.max((1, 2))
     terms = jnp.concatenate([terms, jnp.where(kinds, jnp.exp(log_weight - units[:, None, None]), 0.0)]).sum(1)
 

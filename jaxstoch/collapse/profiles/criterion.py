@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from ...base.arguments import require_count
 from ...base.errors import JaxstochError
-from ...base.failures import raise_on_failure
-from ...base.tracing import is_eager
+from ...boundary.arguments import require_count
+from ...boundary.batches import each_present
+from ...boundary.reporting import raise_on_failure
+from ...boundary.tracing import is_eager
 from ...estimators.sampling.estimate import (
     PROFILE_SUMS,
     Estimate,
@@ -27,12 +28,13 @@ from ...estimators.sampling.estimate import (
 from ...estimators.sampling.runs import sampling_dtype
 from ...inflation.peaks import find_peaks, lattice_spacing
 from ...inflation.sources import Source
-from ...numerics.batches import each_present
 from ...numerics.random import key_words
 from ...stochastic.process import process_between
-from ..compaction import CRITICAL_GAMMA, CRITICAL_K, Compaction, compaction_criterion, settings_status
+from ...stochastic.steps import ProcessOptions, process_options
 from ..criterion import Criterion, LogAbundance, MassFunction, Paper
 from ..moments import Transfer, kernels
+from ..radii import Physics
+from ..statistics import CRITICAL_GAMMA, CRITICAL_K, REFERENCES, as_physics, as_transfer, physics_status
 from .count import tally_patches
 from .profiles import CHUNK
 from .result import SampledMassFunction, from_sums
@@ -56,9 +58,11 @@ class Ready(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StochasticProfiles(Criterion):
-    """The criterion's settings, checked: see `mass_function`. `shared` has those of the compaction criterion."""
+    """The criterion's settings, checked: see `mass_function`."""
 
-    shared: Compaction
+    physics: Physics
+    transfer: Transfer
+    options: ProcessOptions
     words: Array | None
     plan: Plan
     radii: int
@@ -69,7 +73,7 @@ class StochasticProfiles(Criterion):
     sampled = True
     references = (
         *(Paper(number, _AUTHORS, "stochastic profiles") for number in ("2312.12911", "2510.09303")),
-        *Compaction.references,
+        *REFERENCES,
     )
 
     def describe(self, source: Source) -> str:
@@ -81,28 +85,28 @@ class StochasticProfiles(Criterion):
     def scaling(self, source: Source) -> LogAbundance:
         """ln f_PBH against a factor on P_R. Each factor has the same noise, and paths of its own."""
         trial = replace(self, plan=self.plan._replace(runs=_FEW, rtol=None, resume=None, progress=None), biased=True)
-        return lambda x: float(replace(trial, shared=self.shared.scaled(x)).black_holes(source).log_f_pbh)
+        return lambda x: float(
+            replace(trial, physics=self.physics._replace(power_factor=x)).black_holes(source).log_f_pbh
+        )
 
     def ready(self, source: Source) -> Ready:
         """All that comes before the first run."""
-        bg, precision, shared, words = source.background, source.precision, self.shared, self.words
+        bg, precision, words = source.background, source.precision, self.words
         if bg is None:
             raise JaxstochError("Stochastic profiles need a model. For a bare spectrum, use the compaction criterion.")
         if words is None:
             raise JaxstochError("Stochastic profiles are sampled: give a key, such as key=jax.random.key(0).")
-        peaks, transfer = find_peaks(source.samples, precision), transfer_table(shared.transfer)
-        taps = kernels(shared.transfer, precision.k_per_efold, lattice_spacing(precision, False))
-        given = jnp.array([np.nan if n is None else n for n in (shared.options.n_ini, shared.options.n_c)], float)
-        places, present = places_of(bg, peaks, taps, given, shared.options.sigma)
+        peaks, transfer = find_peaks(source.samples, precision), transfer_table(self.transfer)
+        taps = kernels(self.transfer, precision.k_per_efold, lattice_spacing(precision, False))
+        given = jnp.array([np.nan if n is None else n for n in (self.options.n_ini, self.options.n_c)], float)
+        places, present = places_of(bg, peaks, taps, given, self.options.sigma)
 
         def one(place: Place) -> Prepared:
-            proc = process_between(source, replace(shared.options, n_ini=place.window[0], n_c=place.window[1]))
-            return prepare(proc, place, shared.physics, transfer, words, self.radii, self.dtype)
+            proc = process_between(source, replace(self.options, n_ini=place.window[0], n_c=place.window[1]))
+            return prepare(proc, place, self.physics, transfer, words, self.radii, self.dtype)
 
         each = each_present(one, (places,), present, costly=True)
-        bins = bins_of(
-            source, each, present, peaks.more, settings_status(shared.physics, shared.options.sigma), self.biased
-        )
+        bins = bins_of(source, each, present, peaks.more, physics_status(self.physics), self.biased)
         raise_on_failure(bins.setting.status)
         return Ready(each, bins)
 
@@ -151,7 +155,8 @@ def profiles_criterion(
     **process_keywords: Any,
 ) -> StochasticProfiles:
     """Check the criterion's settings. The key is asked for only when it comes to sampling."""
-    shared = compaction_criterion(None, threshold, g, K, gamma, transfer, kicks, steps=steps, **process_keywords)
+    physics = as_physics(threshold, g, K, gamma)
+    options = process_options(kicks=kicks, steps=steps, **process_keywords)
     radii = require_count("radii", radii, least=16, most=2**12)
     if not isinstance(biased, bool):
         raise JaxstochError(f"biased must be True or False; got {biased!r}.")
@@ -163,4 +168,6 @@ def profiles_criterion(
         runs, rtol = _MOST_RUNS, RTOL
     plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), sums_of(resume), progress)._replace(block=_BLOCK)
     words = None if key is None else key_words(key)
-    return StochasticProfiles(shared.scaled(), words, plan, radii, biased, sampling_dtype(dtype))
+    return StochasticProfiles(
+        physics, as_transfer(transfer), options, words, plan, radii, biased, sampling_dtype(dtype)
+    )

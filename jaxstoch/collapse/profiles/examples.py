@@ -1,27 +1,23 @@
 """Some of the patches that collapse, to look at."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
 
-from ...base.arguments import checked_keywords, require_count
 from ...base.failures import nan_unless
-from ...base.precision import Precision
-from ...compiling.stages import stage
+from ...boundary.arguments import public, require_count
+from ...boundary.reporting import announce
+from ...boundary.stages import stage
 from ...inflation.sources import as_source
+from ...numerics.precision import Precision
 from ...numerics.random import substream
-from ..mass_function import as_criterion, without
-from ..moments import Transfer
-from ..validity import announce
+from ..options import as_criterion, takes_criterion_options
 from .count import fates
 from .criterion import Ready, StochasticProfiles
 from .profiles import Profiles, on_mesh, radial_mesh
-from .result import SampledMassFunction
 from .shells import PHI
 
 _POOL = 4096  # runs to choose from
@@ -42,32 +38,15 @@ class CollapsingProfiles(NamedTuple):
     threshold: Array
 
 
-@checked_keywords
+@public
+@takes_criterion_options
 def collapsing_profiles(
     source: Any,
     key: Array,
     count: int = 20,
     *,
     precision: Precision | None = None,
-    threshold: ArrayLike | None = None,
-    g: ArrayLike | None = None,
-    K: ArrayLike | None = None,
-    gamma: ArrayLike | None = None,
-    transfer: Transfer | None = None,
-    n_ini: ArrayLike | None = None,
-    n_c: ArrayLike | None = None,
-    steps: int | None = None,
-    sigma: ArrayLike | None = None,
-    matching: str | None = None,
-    kicks: str | None = None,
-    runs: int | None = None,
-    rtol: float | None = None,
-    radii: int | None = None,
-    biased: bool | None = None,
-    dtype: DTypeLike | None = None,
-    chunk: int | None = None,
-    resume: SampledMassFunction | None = None,
-    progress: Callable[[SampledMassFunction], None] | None = None,
+    **options: Any,
 ) -> CollapsingProfiles:
     """Typical collapsing patches of a model, and the most probable one.
 
@@ -79,25 +58,7 @@ def collapsing_profiles(
         key: A JAX key.
         count: How many patches, up to 100.
         precision: The numerical settings, unless the source is a background.
-        threshold: As for `mass_function`.
-        g: As for `mass_function`.
-        K: As for `mass_function`.
-        gamma: As for `mass_function`.
-        transfer: As for `mass_function`.
-        n_ini: As for `mass_function`.
-        n_c: As for `mass_function`.
-        steps: As for `mass_function`.
-        sigma: As for `mass_function`.
-        matching: As for `mass_function`.
-        kicks: As for `mass_function`.
-        runs: As for `mass_function`.
-        rtol: As for `mass_function`.
-        radii: As for `mass_function`.
-        biased: As for `mass_function`.
-        dtype: As for `mass_function`.
-        chunk: As for `mass_function`.
-        resume: As for `mass_function`.
-        progress: As for `mass_function`.
+        **options: The criterion's, as for `mass_function`.
 
     Returns:
         A `CollapsingProfiles`, with profiles of shape (count, 201) against radii in Mpc.
@@ -105,7 +66,7 @@ def collapsing_profiles(
     Raises:
         JaxstochError: Where `mass_function` would, or for a bare spectrum.
     """
-    criterion = as_criterion("profiles", without(locals(), "source", "count", "precision"))
+    criterion = as_criterion("profiles", {"key": key, **options})
     count = require_count("count", count, most=100)
     assert isinstance(criterion, StochasticProfiles)
     ready = criterion.ready(as_source(source, precision))

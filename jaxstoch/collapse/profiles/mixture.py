@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from ...compiling.stages import stage
-from ...estimators.sampling.sums import NOTHING
+from ...boundary.stages import stage
 from ...numerics.interpolation import lagrange
+from ...numerics.quadrature import LOG_ZERO
 from ...numerics.random import MAX_PAIRS, counters, normals, threefry
 from ...stochastic.euler_chain import Chain
 from .paths import Paths, least_action
@@ -75,7 +75,7 @@ def mixture_for(chain: Chain, goals: Goals, dtype: Any) -> tuple[Mixture, Likeli
         level, log_growth = (jnp.interp(places[0], jnp.arange(radii), x) for x in (goals.level, goals.log_growth))
         rows = jnp.concatenate([rows, jax.nn.one_hot(step, chain.steps)])
         paths = least_action(chain, rows, jnp.concatenate([level, jnp.ones(_PATHS[1]), goals.hilltop[step]]), 0.01, 40)
-        score = jnp.maximum(jnp.pad(log_growth, (0, sum(_PATHS[1:]))) - paths.action, NOTHING)
+        score = jnp.maximum(jnp.pad(log_growth, (0, sum(_PATHS[1:]))) - paths.action, LOG_ZERO)
         return paths, jnp.split(score, cuts)
 
     def one_round(places: list[Array], _: None) -> tuple[list[Array], tuple]:
@@ -108,7 +108,7 @@ def _respaced(places: Array, score: Array) -> Array:
 
 def _shares(score: Array) -> Array:
     """Mostly by the weight around each path, and in part evenly. They are all 0 if no path was found."""
-    found = score > NOTHING
+    found = score > LOG_ZERO
     even = found / jnp.maximum(found.sum(), 1)
     return jnp.where(found, 0.7 * jax.nn.softmax(score * (1 - 1 / _FLATTER)) + 0.3 * even, 0.0)
 

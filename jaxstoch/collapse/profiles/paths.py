@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ...base.arguments import as_real
 from ...base.errors import JaxstochError
-from ...base.failures import nan_unless, warn
-from ...base.summary import Summarised
-from ...base.tracing import is_concrete
-from ...compiling.stages import stage
-from ...numerics.batches import in_batches
+from ...base.failures import nan_unless
+from ...boundary.arguments import as_real, public
+from ...boundary.batches import in_batches
+from ...boundary.reporting import warn
+from ...boundary.stages import stage
+from ...boundary.summary import Summarised
+from ...boundary.tracing import is_concrete
 from ...stochastic.euler_chain import Chain
 from ...stochastic.most_probable_paths import WIDE
 from ...stochastic.process import Process, require_process
@@ -151,6 +152,7 @@ def _check_window(k: np.ndarray, radius: np.ndarray) -> None:
         warn(f"{held} leave out modes that shape the compaction at r = {cut} Mpc. Lower n_ini, or raise n_c.")
 
 
+@public
 def most_probable_profile(
     proc: Process, radius: ArrayLike, threshold: ArrayLike, *, transfer: Transfer = True
 ) -> ProfilePath:

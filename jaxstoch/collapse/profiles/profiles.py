@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from ...base.arguments import require_count
 from ...base.errors import JaxstochError
-from ...base.summary import Summarised
-from ...base.tracing import is_concrete
-from ...compiling.stages import stage
+from ...boundary.arguments import public, require_count
+from ...boundary.stages import stage
+from ...boundary.summary import Summarised
+from ...boundary.tally import collect
+from ...boundary.tracing import is_concrete
 from ...estimators.sampling.estimate import chunk_size, warn_off_track
 from ...estimators.sampling.runs import all_delays, sampling_chain, step_bias
-from ...estimators.sampling.sums import collect
 from ...numerics.random import key_words, normals
 from ...stochastic.process import Process, require_process
 from ..moments import Transfer
@@ -52,6 +52,7 @@ class Profiles(Summarised):
         return compaction_of(self.linear)
 
 
+@public
 def profiles(
     proc: Process,
     key: Array,

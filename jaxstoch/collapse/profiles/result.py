@@ -9,10 +9,10 @@ from jax import Array
 
 from ...base.doubts import Doubt, flags
 from ...base.failures import nan_unless
-from ...compiling.stages import stage
+from ...boundary.stages import stage
 from ...cosmology.thermal_history import epoch
 from ...estimators.sampling.estimate import Estimate
-from ...estimators.sampling.sums import NOTHING
+from ...numerics.quadrature import LOG_ZERO
 from ..criterion import MassFunction
 from .count import SUMS
 
@@ -94,7 +94,7 @@ def from_sums(setting: Setting, estimate: Estimate) -> SampledMassFunction:
     """Work out the mass function."""
     tally, count = estimate.tally, len(SUMS)
     runs, seen = tally.runs.astype(float), tally.hits > 0
-    log_mean = jnp.where(seen, tally.log_unit + jnp.log(tally.total / runs), NOTHING)
+    log_mean = jnp.where(seen, tally.log_unit + jnp.log(tally.total / runs), LOG_ZERO)
     relative = jnp.where(seen, jnp.sqrt(jnp.maximum(tally.square / tally.total**2 - 1 / runs, 0.0)), 0.0)
     value, error, mean = (
         dict(zip(SUMS, x[:count], strict=True))

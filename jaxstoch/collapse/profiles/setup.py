@@ -11,14 +11,14 @@ from jax import Array
 from ...base.doubts import Doubt, flags
 from ...base.failures import first_failure
 from ...base.status import Status
-from ...compiling.stages import stage
+from ...boundary.stages import stage
 from ...cosmology.thermal_history import epoch
 from ...estimators.sampling.estimate import signature_of
-from ...estimators.sampling.sums import NOTHING
 from ...inflation.background import Background, last_hilltop
 from ...inflation.peaks import Peaks
 from ...inflation.sources import Source
 from ...numerics.arrays import last_true
+from ...numerics.quadrature import LOG_ZERO
 from ...numerics.random import substream
 from ...stochastic.euler_chain import Chain
 from ...stochastic.process import Process, louder
@@ -170,11 +170,11 @@ class Bins(NamedTuple):
 @partial(stage, effort="hot")
 def bins_of(source: Source, each: Prepared, present: Array, more: Array, status: Array, biased: bool) -> Bins:
     """Join the peaks, and check that the method holds. `status` is that of the settings."""
-    score = jnp.where(present, each.likeliest.log_weight, NOTHING)
+    score = jnp.where(present, each.likeliest.log_weight, LOG_ZERO)
     main, failed = jnp.argmax(score), jnp.where(present, each.setting.status, 0).max()
-    present = (score > jnp.maximum(score[main] - _NEGLIGIBLE, NOTHING)).at[main].set(True)
+    present = (score > jnp.maximum(score[main] - _NEGLIGIBLE, LOG_ZERO)).at[main].set(True)
     setting = jax.tree.map(lambda x: x[main], each.setting)
-    status = first_failure((status != 0, status), (failed != 0, failed), (~(score[main] > NOTHING), Status.NO_PROFILE))
+    status = first_failure((status != 0, status), (failed != 0, failed), (~(score[main] > LOG_ZERO), Status.NO_PROFILE))
     doubts = setting.doubts | flags((more, Doubt.MORE_PEAKS))
     doubts, status = validated(source, jnp.log(setting.peak_k), score[main], doubts, status)
 

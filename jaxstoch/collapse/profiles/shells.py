@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ...base.arguments import as_values
 from ...base.constants import K_PIVOT
 from ...base.doubts import Doubt
 from ...base.errors import JaxstochError
-from ...base.failures import warn
-from ...base.tracing import is_concrete
-from ...compiling.stages import stage
+from ...boundary.arguments import as_values
+from ...boundary.reporting import warn
+from ...boundary.stages import stage
+from ...boundary.tracing import is_concrete
 from ...inflation.background import log_horizon
 from ...numerics.interpolation import cubic_table
 from ...stochastic.process import Process

@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from ...base.failures import warn
-from ...base.tracing import is_concrete
-from ...compiling.stages import stage
+from ...boundary.arguments import public
+from ...boundary.reporting import warn
+from ...boundary.stages import stage
+from ...boundary.tally import Tally, weighted
+from ...boundary.tracing import is_concrete
 from ...estimators.sampling.estimate import PROFILE_TAIL, Estimate, blank, chunk_size, draw, make_plan
 from ...estimators.sampling.importance import log_weight, streams
 from ...estimators.sampling.runs import all_delays, sampling_chain
-from ...estimators.sampling.sums import Tally, weighted
 from ...numerics.random import key_words, normals
 from ...stochastic.process import Process
 from ..moments import Transfer
@@ -25,6 +26,7 @@ from .shells import product
 _BLOCK = 2**17
 
 
+@public
 def profile_tail(
     proc: Process,
     key: Array,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...numerics.batches import in_any
+from ...boundary.batches import in_any
 from ...numerics.interpolation import cubic_pieces, look_up
 from .evolution import Universe, horizon_index
 from .fluid import Fluid, Matter

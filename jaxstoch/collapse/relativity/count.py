@@ -14,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...compiling.stages import stage
+from ...boundary.batches import where_needed
+from ...boundary.stages import stage
 from ...cosmology.thermal_history import epoch
-from ...estimators.sampling.sums import NOTHING
-from ...numerics.batches import where_needed
 from ...numerics.interpolation import even_slopes, hermite, horner, horner_with_slope
 from ...numerics.normal import LOG_ROOT_2PI, mills, truncated
-from ...numerics.quadrature import log_sum
+from ...numerics.quadrature import LOG_ZERO, log_sum
 from .least_noise import Noise
 from .simulation import CRITICAL_EXPONENT
 from .window import COMPACTION_RADIUS, log_kappa
@@ -122,7 +121,7 @@ def cells_of(noise: Noise, g: Array | None) -> Cells:
     per_horizon = math.log(4 * math.pi / 3) + in_space + in_height + in_scale
     log_f = now.log_growth + per_horizon + over_horizon + math.lgamma(1 + CRITICAL_EXPONENT)
     return Cells(
-        log_f=jnp.where(counted, log_f, NOTHING),
+        log_f=jnp.where(counted, log_f, LOG_ZERO),
         log_growth=epoch(log_k - math.log(COMPACTION_RADIUS), g).log_growth,
         log_mass=now.log_mass + over_horizon,
         log_k=log_k,
@@ -154,5 +153,5 @@ def curves_of(cells: Cells, masses: int) -> tuple[Array, Array, Array]:
 
     needed = grouped(shares).sum(1) > _UNSEEN
     rows = grouped(cells.log_f), grouped(cells.log_growth), grouped(cells.log_mass)
-    curves = log_sum(jnp.where(needed[:, None, None], where_needed(of_group, rows, needed), NOTHING))
+    curves = log_sum(jnp.where(needed[:, None, None], where_needed(of_group, rows, needed), LOG_ZERO))
     return log_mass, curves[0], curves[1]

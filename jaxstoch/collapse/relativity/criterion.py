@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...base.arguments import as_scalar, require_choice
 from ...base.choices import TAILS
-from ...base.devices import in_threads
 from ...base.doubts import Doubt
 from ...base.errors import JaxstochError
-from ...base.tracing import static
+from ...boundary.arguments import as_scalar, require_choice
+from ...boundary.devices import in_threads
+from ...boundary.reporting import warn_of
+from ...boundary.tracing import static
 from ...inflation.peaks import Peaks, find_peaks
 from ...inflation.sources import Source, with_coarse_modes
 from ...stochastic.steps import process_options
@@ -135,7 +136,7 @@ class Relativity(Criterion):
             "non_spherical": lambda power: self._log_f(solved.noise, power) + LOG_NON_SPHERICAL,
         }
 
-    def verified(self, source: Source, result: Any) -> MassFunction:
+    def double_check(self, source: Source, result: Any) -> MassFunction:
         """Simulate the likeliest patch, and solve again at a lower resolution."""
         slope = max(float(result.log_f_slope), 1.0)
 
@@ -152,12 +153,11 @@ class Relativity(Criterion):
             return gap
 
         gap, check = in_threads(operator.call, [change_of_log_f, partial(window_check, result, self.g)])
-        doubts = int(result.doubts) | (0 if check.worst < _CONFIRMED else Doubt.WINDOW_FAILS)
+        doubt = 0 if check.worst < _CONFIRMED else Doubt.WINDOW_FAILS
+        warn_of(doubt)
+        doubts = int(result.doubts) | doubt
         errors = {"window_error": check.error, "error": -gap / slope, "doubts": np.int32(doubts)}
         return replace(result, **jax.device_put(errors))
-
-    def double_check(self, source: Source, result: MassFunction) -> None:
-        """`verified` has done all."""
 
     def remark_on_failure(self, result: Any) -> str:
         return "" if result.trapping is None else remark_on_trapping(result)

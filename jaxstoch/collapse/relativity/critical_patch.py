@@ -14,15 +14,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ...base.arguments import checked_keywords
-from ...base.doubts import Doubt, warn_of
-from ...base.failures import first_failure, nan_unless, raise_on_failure, warn
-from ...base.precision import Precision
+from ...base.doubts import Doubt
+from ...base.failures import first_failure, nan_unless
 from ...base.status import Status
-from ...base.summary import Summarised
-from ...base.tracing import is_concrete
-from ...compiling.stages import stage
+from ...boundary.arguments import public
+from ...boundary.reporting import raise_on_failure, warn, warn_of
+from ...boundary.stages import stage
+from ...boundary.summary import Summarised
+from ...boundary.tracing import is_concrete
 from ...inflation.sources import Source, as_source
+from ...numerics.precision import Precision
 from ..maps.protocol import MapLike
 from ..validity import validated
 from .criterion import Relativity, relativity_criterion
@@ -68,7 +69,7 @@ class CriticalPatch(Summarised):
     _shown = ("xi_squared", "error", "compaction", "radius", "doubts", "status")
 
 
-@checked_keywords
+@public
 def critical_patch(
     source: Any,
     *,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...compiling.stages import stage
+from ...boundary.stages import stage
 from ..maps.function import Pointwise
 from .curvature import Curvature
 from .evolution import Universe

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...compiling.stages import stage
-from ...numerics.batches import in_any
+from ...boundary.batches import in_any
+from ...boundary.stages import stage
 from .fluid import Fluid
 from .misner_sharp import (
     Grid,

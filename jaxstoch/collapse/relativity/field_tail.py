@@ -15,10 +15,10 @@ from jax import Array, lax
 from ...base.doubts import Doubt, flags
 from ...base.failures import first_failure
 from ...base.status import Status
-from ...compiling.stages import jitted_in_traces, stage
+from ...boundary.batches import each_present
+from ...boundary.stages import jitted_in_traces, stage
 from ...inflation.peaks import Peak, Peaks
 from ...inflation.sources import Source
-from ...numerics.batches import each_present
 from ...numerics.interpolation import cubic_pieces, look_up
 from ..field.criterion import joined
 from ..field.enhancement import radii_of

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...base.precision import Precision
-from ...compiling.stages import stage
+from ...boundary.batches import in_any, where_needed
+from ...boundary.stages import stage
 from ...inflation.peaks import Peaks
-from ...numerics.batches import in_any, where_needed
+from ...numerics.precision import Precision
 from ..maps.pieces import Pieces
 from .curvature import Curvature
 from .window import FAR_RADIUS, RADII, SHAPE_RADIUS, patch_grid, sinc, window_at

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ...base.arguments import as_real
 from ...base.errors import JaxstochError
-from ...base.failures import first_failure, raise_on_failure
+from ...base.failures import first_failure
 from ...base.status import Status
-from ...compiling.stages import stage
+from ...boundary.arguments import as_real
+from ...boundary.reporting import raise_on_failure
+from ...boundary.stages import stage
 from ...numerics.interpolation import cubic_pieces, look_up
 from ...numerics.tridiagonal import solve_symmetric
 from .evolution import INNER_SHARE, Universe

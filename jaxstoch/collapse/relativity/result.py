@@ -13,14 +13,13 @@ from jax import Array, lax
 from ...base.doubts import Doubt, flags
 from ...base.failures import first_failure, nan_unless
 from ...base.status import Status
-from ...base.tracing import static
-from ...compiling.stages import stage
-from ...estimators.sampling.sums import NOTHING
+from ...boundary.stages import stage
+from ...boundary.tracing import static
 from ...inflation.background import ends_inflation
 from ...inflation.peaks import Peaks
 from ...inflation.sources import Source
 from ...numerics.interpolation import cubic_pieces, look_up
-from ...numerics.quadrature import log_sum
+from ...numerics.quadrature import LOG_ZERO, log_sum
 from ..criterion import MassFunction
 from ..field.trapping import Trapping
 from ..maps.pieces import LARGE_CURVATURE
@@ -148,7 +147,7 @@ def result_of(source: Source, solved: Solved, g: Array | None, tail: str) -> Rel
         (peaks.more & (tail in ("field", "stochastic")), Doubt.MORE_PEAKS),
         (stopped & (log_k_made > source.samples.log_k[-1] - _LAST_EFOLDS), Doubt.PEAK_OUTSIDE),
     )
-    counted = cells.log_f > NOTHING / 2
+    counted = cells.log_f > LOG_ZERO / 2
     least_counted = jnp.where(counted & (shares > 1e-6), cells.size**2 / 2 - cells.log_k, jnp.inf).min()
     missed = ~(least_counted < (likeliest.size**2 / 2) * 1.001 - likeliest.log_k + _LEFT_OUT) | ~jnp.isfinite(log_f)
     worst = solved.status.max()

@@ -10,17 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ...base.arguments import as_scalar
 from ...base.constants import STANDARD_MODEL_G
 from ...base.errors import JaxstochError
-from ...base.failures import first_failure, nan_unless, raise_on_failure
-from ...base.precision import DEFAULT, Precision
+from ...base.failures import first_failure, nan_unless
 from ...base.status import Status
-from ...base.summary import Summarised
-from ...base.tracing import is_eager
-from ...compiling.stages import stage
+from ...boundary.arguments import as_scalar, public
+from ...boundary.batches import in_any
+from ...boundary.reporting import raise_on_failure
+from ...boundary.stages import stage
+from ...boundary.summary import Summarised
+from ...boundary.tracing import is_eager
 from ...cosmology.thermal_history import epoch
-from ...numerics.batches import in_any
+from ...numerics.precision import DEFAULT, Precision
 from .accretion import accreted_mass
 from .evolution import Fate, Run, Universe, evolve
 from .misner_sharp import Slice, compactness
@@ -114,6 +115,7 @@ def _refuse(*_: tuple) -> tuple:
     )
 
 
+@public
 def simulate_collapse(
     r: ArrayLike, zeta: ArrayLike, *, g: ArrayLike | None = STANDARD_MODEL_G, precision: Precision | None = None
 ) -> Collapse:

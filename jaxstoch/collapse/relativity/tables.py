@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from ...base.constants import STANDARD_MODEL_G
-from ...base.devices import in_threads
 from ...base.errors import JaxstochError
+from ...boundary.devices import in_threads
 from .evolution import normal_at
 from .simulation import CRITICAL_EXPONENT, NEAR_THRESHOLD, filmed, final_mass
 from .threshold import Bracket, bracketed

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ...base.arguments import as_scalar
 from ...base.constants import STANDARD_MODEL_G
 from ...base.errors import JaxstochError
-from ...base.failures import first_failure, nan_unless, raise_on_failure
-from ...base.precision import DEFAULT, Precision
+from ...base.failures import first_failure, nan_unless
 from ...base.status import Status
-from ...base.tracing import is_concrete
-from ...compiling.stages import stage
+from ...boundary.arguments import as_scalar, public
+from ...boundary.reporting import raise_on_failure
+from ...boundary.stages import stage
+from ...boundary.tracing import is_concrete
+from ...numerics.precision import DEFAULT, Precision
 from .evolution import INNER_SHARE, Fate, Universe, evolve, normal_at
 from .profile import checked_profile
 
@@ -121,6 +122,7 @@ def threshold_of(universe: Universe, zeta: Array, rtol: Array) -> Array:
     return _threshold(lax.stop_gradient(universe), zeta, lax.stop_gradient(rtol))
 
 
+@public
 def collapse_threshold(
     r: ArrayLike,
     zeta: ArrayLike,

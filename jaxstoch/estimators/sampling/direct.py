@@ -7,19 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from ...base.arguments import as_real
 from ...base.errors import JaxstochError
-from ...base.tracing import is_concrete
-from ...compiling.stages import stage
+from ...boundary.arguments import as_real, public
+from ...boundary.stages import stage
+from ...boundary.tally import Tally
+from ...boundary.tracing import is_concrete
 from ...numerics.interpolation import count_below
 from ...numerics.random import key_words
 from ...stochastic.process import Process, require_process
 from .estimate import Estimate, blank, draw, make_plan
 from .realisation import final_delay
 from .runs import chunk_for, stepper
-from .sums import Tally
 
 
+@public
 def direct(
     proc: Process,
     key: Array,

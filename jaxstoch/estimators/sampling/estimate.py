@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...base.arguments import as_scalar, require_count
 from ...base.choices import KICKS, MATCHINGS
-from ...base.devices import on_serial, placement, width
 from ...base.errors import JaxstochError, WriteError
-from ...base.failures import warn
-from ...base.summary import Summarised
-from ...base.tracing import is_concrete, is_eager, static
-from ...compiling.stages import stage
+from ...boundary.arguments import as_scalar, public, require_count
+from ...boundary.devices import on_serial, placement, width
+from ...boundary.reporting import warn
+from ...boundary.stages import stage
+from ...boundary.summary import Summarised
+from ...boundary.tally import Kernel, Tally, add, tally_runs
+from ...boundary.tracing import is_concrete, is_eager, static
+from ...numerics.quadrature import LOG_ZERO
 from ...stochastic.process import Process
-from .sums import NOTHING, Kernel, Tally, add, tally_runs
 
 _FULL_THEORY = ("full", "full, fixed modes")
 PROFILE_TAIL, PROFILE_SUMS = "profile tail", "profiles"
@@ -162,7 +163,7 @@ def make_plan(runs: Any, rtol: Any, chunk: int, resume: Estimate | None, progres
 def empty_tally(method: str, shape: tuple[int, ...]) -> Tally:
     """A sampler's sums before any run, on the host. Some samplers have one stream of runs for all their values."""
     counts, sums = np.zeros(() if method in ("direct", PROFILE_SUMS) else shape, np.int64), np.zeros(shape)
-    unit = np.full(() if method == "direct" else shape, NOTHING)
+    unit = np.full(() if method == "direct" else shape, LOG_ZERO)
     return Tally._make((counts, np.zeros(shape, np.int64), counts, unit, sums, sums))
 
 
@@ -300,6 +301,7 @@ def sums_of(result: Any) -> Any:
     return result.estimate if isinstance(result, Sampled) else result
 
 
+@public
 def merge(first: Merged, *others: Merged) -> Merged:
     """Combine independent Monte Carlo results into one, with a smaller error.
 

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from ...base.arguments import as_real, as_scalar, require_count
 from ...base.errors import JaxstochError
-from ...base.failures import nan_unless, warn
-from ...base.tracing import is_concrete, is_eager
-from ...compiling.stages import stage
+from ...base.failures import nan_unless
+from ...boundary.arguments import as_real, as_scalar, public, require_count
+from ...boundary.reporting import warn
+from ...boundary.stages import stage
+from ...boundary.tally import Tally, tally_runs, weighted
+from ...boundary.tracing import is_concrete, is_eager
 from ...numerics.random import key_words, normals, substream
 from ...stochastic.euler_chain import Chain
 from ...stochastic.fitted_chain import FittedChain, fitted, size_terms
@@ -22,7 +24,6 @@ from ...stochastic.process import Process, require_process
 from .estimate import Estimate, blank, chunk_size, draw, make_plan
 from .realisation import exact_chain, final_delay
 from .runs import CHUNK, chunk_for, sampling_chain, sampling_dtype
-from .sums import Tally, tally_runs, weighted
 
 # Minima come in families, one for each step of leaping, so one of this share stands for some 5%.
 _RIVAL_SHARE = 5e-3
@@ -88,6 +89,7 @@ def positive_width(width: ArrayLike, shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(width, shape)
 
 
+@public
 def importance(
     proc: Process,
     key: Array,
@@ -174,6 +176,7 @@ def _weights(arguments: tuple, run: Array, counts: Array) -> Tally:
     return weighted(counts, *_biased(chain if fits is None else FittedChain(chain, *fits), own, run))
 
 
+@public
 def noise_average(
     proc: Process, key: Array, runs: int, delta_n: ArrayLike, width: ArrayLike, *, biased: bool = True
 ) -> NoiseAverage:

@@ -13,19 +13,20 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
-from ...base.arguments import as_real
+from ...boundary.arguments import as_real, public
+from ...boundary.tally import Tally, weighted
 from ...numerics.random import key_words, normals
 from ...stochastic.euler_chain import Chain
 from ...stochastic.process import Process, require_process, trapping_delay
 from .estimate import Estimate, blank, chunk_size, draw, make_plan
 from .importance import bias_towards, streams
-from .sums import Tally, weighted
 
 _CHUNK = 1024
 _SEARCHES = 10
 _REACH = 8.0  # how far from the path's own distance a crossing is looked for
 
 
+@public
 def sample_tail(
     proc: Process,
     key: Array,

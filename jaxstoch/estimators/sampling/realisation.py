@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...base.devices import width
-from ...numerics.batches import in_any
+from ...boundary.batches import in_any
+from ...boundary.devices import width
 from ...numerics.random import counters, normal_pair, normals, packed, unpacked
 from ...stochastic.euler_chain import Chain
 from ...stochastic.fitted_chain import FittedChain

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from ...base.arguments import as_real, require_count
-from ...base.devices import placement
 from ...base.errors import JaxstochError
 from ...base.failures import nan_unless
-from ...base.tracing import is_concrete
-from ...compiling.stages import stage
+from ...boundary.arguments import as_real, public, require_count
+from ...boundary.devices import placement
+from ...boundary.stages import stage
+from ...boundary.tally import collect
+from ...boundary.tracing import is_concrete
 from ...numerics.interpolation import Table
 from ...numerics.random import key_words, normals
 from ...stochastic.euler_chain import Chain
@@ -21,7 +22,6 @@ from ...stochastic.fitted_chain import FittedChain, fitted, size_terms
 from ...stochastic.process import Process, require_process, steps_until
 from .estimate import chunk_size, warn_off_track
 from .realisation import exact_chain, final_delay
-from .sums import collect
 
 CHUNK = 16384  # runs at a time on a CPU: the state stays in cache
 MANY_RUNS = 32 * CHUNK
@@ -87,6 +87,7 @@ def step_bias(proc: Process, bias: ArrayLike | None) -> Array | None:
     return bias
 
 
+@public
 def sample(
     proc: Process,
     key: Array,

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.errors import JaxstochError
-from ...base.failures import warn
+from ...boundary.reporting import warn
 
 MOST_ARRAYS = 256  # in a file, and columns in an array
 _NPY, _ZIP = b"\x93NUMPY", b"PK\x03\x04"

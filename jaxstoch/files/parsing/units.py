@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.constants import HERTZ_MPC, LITTLE_H, PER_SECOND_MPC, PLANCK_WAVENUMBER
 from ...base.errors import JaxstochError
-from ...base.failures import warn
+from ...boundary.reporting import warn
 from ...inflation.wavenumbers import LARGEST_K
 from .text import TextTable
 

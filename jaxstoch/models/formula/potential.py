@@ -8,8 +8,8 @@ from typing import Any
 
 from jax import Array
 
-from ...base.arguments import checked_keywords
 from ...base.errors import JaxstochError
+from ...boundary.arguments import checked_keywords
 from ..potential import Potential
 from .parser import MAX_NESTING, parse
 from .steps import FUNCTIONS, evaluate, steps_of

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.failures import warn
+from ...boundary.reporting import warn
 from .steps import EULER, FUNCTIONS, Node
 
 # Unless a parameter has the name.

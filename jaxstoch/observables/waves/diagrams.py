@@ -21,8 +21,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ...boundary.batches import map_rows
 from ...numerics.arrays import clip, columns
-from ...numerics.batches import map_rows
 from .sampling import Densities, Density, Power, densities_at, power_at
 
 _BLOCKS = 16  # of points. Each is a Sobol net of its own, and their scatter gives the error.

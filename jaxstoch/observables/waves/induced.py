@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...base.arguments import as_real, as_scalar
 from ...base.constants import HERTZ_MPC
 from ...base.errors import JaxstochError
-from ...base.failures import warn
-from ...base.precision import Precision
-from ...base.tracing import is_concrete
+from ...boundary.arguments import as_real, as_scalar, public
+from ...boundary.reporting import warn
+from ...boundary.tracing import is_concrete
 from ...inflation.sources import Source, as_source
+from ...numerics.precision import Precision
 from ..power_lattice import Lattice, checked_lattice, warn_if_cut, warn_of_late_peak
 from .local_map import LocalMap, checked_f_nl, local_map
 from .orders import WaveOrders, orders_on, sampled_terms, similar_orders, summed, warn_of_sampling
@@ -34,6 +34,7 @@ class Waves(NamedTuple):
     of: Callable[[Lattice], Any]
 
 
+@public
 def induced_waves(
     source: Any,
     frequency: ArrayLike,
@@ -83,6 +84,7 @@ def induced_waves(
     return waves.omega
 
 
+@public
 def wave_orders(
     source: Any, frequency: ArrayLike, g: ArrayLike | None = None, *, precision: Precision | None = None
 ) -> WaveOrders:

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...base.arguments import as_scalar
 from ...base.constants import HERTZ_MPC, HUBBLE_100, YEAR_SECONDS
 from ...base.errors import JaxstochError
 from ...base.failures import nan_unless
-from ...base.precision import Precision
-from ...base.tracing import is_concrete
-from ...compiling.stages import stage
+from ...boundary.arguments import as_scalar, public
+from ...boundary.stages import stage
+from ...boundary.tracing import is_concrete
 from ...inflation.sources import Source, as_source
+from ...numerics.precision import Precision
 from ..power_lattice import Lattice, checked_lattice, warn_if_cut
 from .induced import FAINT, checked_g, warn_unresolved, waves_with
 from .kernel import cardinal
@@ -40,6 +40,7 @@ def lisa_noise(frequency: np.ndarray) -> np.ndarray:
     return 4 * math.pi**2 * f**3 * strain / (3 * HUBBLE_100**2)
 
 
+@public
 def lisa_snr(
     source: Any,
     years: ArrayLike = YEARS,

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...base.arguments import as_scalar
 from ...base.constants import K_PIVOT
 from ...base.doubts import FROZEN, SHARPEST
 from ...base.errors import JaxstochError
-from ...base.failures import raise_on_failure, unreported, warn
 from ...base.status import Status
-from ...base.tracing import is_concrete, is_eager
-from ...compiling.stages import stage
+from ...boundary.arguments import as_scalar
+from ...boundary.reporting import raise_on_failure, unreported, warn
+from ...boundary.stages import stage
+from ...boundary.tracing import is_concrete, is_eager
 from ...inflation.background import LOG_EPS1, exit_time, log_horizon, state_at
 from ...inflation.sources import Source
 from ...stochastic.process import Process, build_process

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...base.arguments import as_scalar
 from ...base.errors import JaxstochError
-from ...base.failures import nan_unless, warn
-from ...base.tracing import is_concrete
-from ...compiling.stages import stage
-from ...numerics.batches import in_batches
+from ...base.failures import nan_unless
+from ...boundary.arguments import as_scalar
+from ...boundary.batches import in_batches
+from ...boundary.reporting import warn
+from ...boundary.stages import stage
+from ...boundary.tracing import is_concrete
 from ..power_lattice import Lattice, coarsened, points
 from .convolution import convolved
 from .diagrams import Points, connected_terms, sobol_points

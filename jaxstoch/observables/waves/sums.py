@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 
 from ...base.constants import HERTZ_MPC, HORIZON_MASS, WAVE_DILUTION
 from ...base.failures import nan_unless
-from ...compiling.stages import stage
+from ...boundary.batches import in_batches
+from ...boundary.stages import stage
 from ...cosmology.thermal_history import epoch
-from ...numerics.batches import in_batches
 from ..power_lattice import COARSE, FIRST, SPAN, Lattice, points
 from .kernel import ABOVE, BELOW, Blocks, blocks, cardinal, infrared
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.base import devices
+from jaxstoch.boundary import devices
 from tests.on_a_gpu import RADII
 from tests.tolerance import approx
 

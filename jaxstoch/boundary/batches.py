@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..base.devices import accelerated_if, in_threads, on_serial, placement, width
-from ..base.tracing import is_eager
+from .devices import accelerated_if, in_threads, on_serial, placement, width
+from .tracing import is_eager
 
 
 def in_batches(

@@ -1,8 +1,9 @@
 """Which device does what, and getting the most from it, outside any trace."""
 
 import contextlib
+import contextvars
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, NamedTuple
@@ -58,24 +59,51 @@ def machine() -> Placement:
     return Placement(serial, tuple(jax.devices()), memory_of(default))
 
 
+_PLACED: contextvars.ContextVar[Placement | None] = contextvars.ContextVar("placed", default=None)
+
+
 def placement() -> Placement:
-    """As `machine`; but under `jax.default_device`, that device does everything."""
-    if (chosen := jax.config.jax_default_device) is None:  # type: ignore[attr-defined]
+    """As `machine`; but under a user's `jax.default_device`, that device does everything."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None:
         return machine()
+    ours = _PLACED.get()
+    if ours is not None and chosen == ours.serial:
+        return ours
     device = jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
-    return Placement(device, (device,), memory_of(device))
+    return _alone(device)
+
+
+def _alone(device: Any) -> Placement:
+    return Placement(serial=device, bulk=(device,), memory=memory_of(device))
+
+
+@contextlib.contextmanager
+def _within(devices: Placement) -> Iterator[None]:
+    token = _PLACED.set(devices)
+    try:
+        with jax.default_device(devices.serial):
+            yield
+    finally:
+        _PLACED.reset(token)
+
+
+def placed() -> contextlib.AbstractContextManager:
+    """A context in which only bulk work reaches an accelerator. Every public function runs in it."""
+    devices = placement()
+    return _within(devices) if devices.accelerated else contextlib.nullcontext()
 
 
 def on_the_host() -> contextlib.AbstractContextManager:
-    """A context for serial work that is no stage, or that would count as bulk work. It spares an accelerator."""
+    """A context in which even bulk work stays on the host."""
     devices = placement()
-    return jax.default_device(devices.serial) if devices.accelerated else contextlib.nullcontext()
+    return _within(_alone(devices.serial)) if devices.accelerated else contextlib.nullcontext()
 
 
 def accelerated_if(wide: bool) -> contextlib.AbstractContextManager:
     """A context in which every stage runs on the accelerator, if there is one and the work is wide enough for it."""
     devices = placement()
-    return jax.default_device(devices.local_bulk) if wide and devices.accelerated else contextlib.nullcontext()
+    return _within(_alone(devices.local_bulk)) if wide and devices.accelerated else contextlib.nullcontext()
 
 
 def on_serial(tree: Any) -> Any:
@@ -96,12 +124,13 @@ def workers() -> int:
 
 
 def as_the_caller(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function for another thread. A caller who scoped float64 or a device did so for their own thread only."""
+    """The function for another thread, with what the caller has scoped: float64, the devices, and `unreported`."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    context = contextvars.copy_context()
 
     def scoped(*arguments: Any) -> Any:
         with _enable_x64(True), jax.default_device(device):
-            return jax.block_until_ready(function(*arguments))
+            return jax.block_until_ready(context.copy().run(function, *arguments))
 
     return scoped
 

@@ -9,17 +9,18 @@ import jax
 import numpy as np
 from jax import lax
 
-from ..base.arguments import require_count, require_x64
-from ..base.devices import in_turn_on_bulk, on_all_devices, placement, width
 from ..base.errors import JaxstochError
-from ..base.tracing import is_eager
-from ..compiling.pinning import pinned
-from ..compiling.stages import compiler_options
+from .arguments import public, require_count, require_x64
+from .devices import in_turn_on_bulk, on_all_devices, placement, width
+from .pinning import pinned
+from .stages import compiler_options
+from .tracing import is_eager
 
 _MODELS = 32  # times an accelerator's `width`: the most at a time, which is 1,024 in 12 GB
 _SHARE = 0.5  # of its memory that a batch may take, as its allocator leaves gaps
 
 
+@public
 def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | None = None) -> Any:
     """Evaluate a function for many models, on all of JAX's devices and in bounded memory.
 

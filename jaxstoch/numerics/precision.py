@@ -4,8 +4,8 @@ import math
 import numbers
 from dataclasses import dataclass
 
-from .arguments import require_count
-from .errors import JaxstochError
+from ..base.errors import JaxstochError
+from ..boundary.arguments import require_count
 
 DEEPEST_RUNGE_KUTTA = 100.0  # k/aH. The mesh grows in proportion, and the modes then take 25 times as long
 

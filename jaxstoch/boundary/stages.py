@@ -8,10 +8,10 @@ from typing import Any, Literal, TypeVar, get_args
 
 import jax
 
-from ..base.devices import placement
-from ..base.tracing import is_eager
+from .devices import placement
 from .pinning import closes_over_tracers
 from .store import Store, settings, stored
+from .tracing import in_traces, is_eager
 
 R = TypeVar("R")
 
@@ -108,10 +108,4 @@ def jitted_in_traces(function: Callable[..., R], static_argnums: int | tuple[int
 
     Under `grad` without `jit`, a bare loop would be compiled again at every call, until the memory maps run out.
     """
-    jitted = jax.jit(function, static_argnums=static_argnums)
-
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        return function(*arguments) if is_eager(arguments) else jitted(*arguments)
-
-    return call
+    return in_traces(jax.jit(function, static_argnums=static_argnums))(function)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxstoch.base import devices
+from jaxstoch.boundary import devices
 from jaxstoch.cli import dispatch
 from jaxstoch.inference import chains
 from tests.on_a_gpu import WIDE
@@ -26,8 +26,8 @@ import json, sys
 import jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 import jaxstoch as js
-from jaxstoch.base import devices
-from jaxstoch.compiling import stages
+from jaxstoch.boundary import devices
+from jaxstoch.boundary import stages
 from tests.on_a_gpu import WIDE, paper, stand_in
 
 stand_in()

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .doubts import Doubt
-from .printing import in_ascii
-from .status import Status
+from ..base.doubts import Doubt
+from ..base.printing import in_ascii
+from ..base.status import Status
 from .tracing import is_concrete
 
 

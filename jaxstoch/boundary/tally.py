@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...base.devices import in_turn_on_bulk, on_all_devices, on_serial, placement, workers
-from ...base.errors import JaxstochError
-from ...base.tracing import is_eager
-from ...compiling.stages import compiler_options, stage
+from ..base.errors import JaxstochError
+from .devices import in_turn_on_bulk, on_all_devices, on_serial, placement, workers
+from .stages import compiler_options, stage
+from .tracing import is_eager
 
-NOTHING = -1e300  # ln of an empty sum, finite so that differences are too
+_LOG_EMPTY = -1e300  # ln of an empty sum, finite so that differences are too
 
 
 class Tally(NamedTuple):
@@ -49,7 +49,7 @@ Kernel = Callable[[Any, Array, Array], Tally]
 def weighted(counts: Array, hit: Array, off_track: Array, log_weight: Array, value: Any = 1.0) -> Tally:
     """The tally of value · e^log_weight over the runs, along the last axis, that count and hit."""
     hit &= counts
-    log_weight = jnp.where(hit, log_weight, NOTHING)
+    log_weight = jnp.where(hit, log_weight, _LOG_EMPTY)
     unit = log_weight.max()
     term = jnp.where(hit, jnp.exp(log_weight - unit), 0.0)
     term = term.reshape((1,) * (jnp.ndim(value) - 1) + term.shape) * value
@@ -99,7 +99,7 @@ def _tally_share(kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: A
         return kernel(arguments, run, run < stop)
 
     empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(one, 0))
-    empty = empty._replace(log_unit=empty.log_unit + NOTHING)
+    empty = empty._replace(log_unit=empty.log_unit + _LOG_EMPTY)
     chunks = -(-(stop - first - rank * chunk) // (chunk * stride))
     return lax.fori_loop(0, chunks, lambda index, tally: tally + one(index), empty)
 

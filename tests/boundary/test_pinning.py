@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxstoch as js
-from jaxstoch.compiling import stages as compiled
-from jaxstoch.compiling.pinning import pinned
+from jaxstoch.boundary import stages as compiled
+from jaxstoch.boundary.pinning import pinned
 from tests.tolerance import approx
 
 QUADRATIC, LINEAR = 0.96356, 0.97256  # n_s of φ² and of φ, from an independent solver

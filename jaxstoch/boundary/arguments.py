@@ -1,4 +1,4 @@
-"""Checks of arguments. Each public function makes them once; what it then calls makes none."""
+"""Public functions and their arguments. Each is checked once, there; the solvers check none."""
 
 import difflib
 import functools
@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .devices import on_the_host
-from .errors import JaxstochError
-from .failures import raise_on_failure
-from .tracing import is_concrete
+from ..base.errors import JaxstochError
+from .devices import on_the_host, placed, placement
+from .reporting import raise_on_failure
+from .tracing import is_concrete, is_eager
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -102,14 +102,51 @@ def as_values(what: str, value: Any) -> Array:
     return array
 
 
+def as_positive(what: str, value: Any) -> Array:
+    """As `as_scalar`, for a number above 0."""
+    number = as_scalar(what, value)
+    require(value, lambda x: x > 0, f"{what} must be positive")
+    return number
+
+
+def require(value: Any, allowed: Callable[[np.ndarray], Any], rule: str, remedy: str = "") -> None:
+    """Refuse a number or array unless all of it is `allowed`. The message is the rule, what broke it, and the remedy.
+
+    A traced value cannot be looked at, so the solver must give NaN for it.
+    """
+    if is_concrete(value):
+        values = np.asarray(value)
+        refused = values[~np.asarray(allowed(values))]
+        if refused.size:
+            raise JaxstochError(f"{rule}; got {refused.flat[0]:g}. {remedy}".strip())
+
+
 def checked_keywords(function: Callable[P, R]) -> Callable[P, R]:
     """The function, with an error for a mistyped keyword that suggests the right one."""
-    known = list(inspect.signature(function).parameters)
+    parameters = inspect.signature(function).parameters
+    if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+        return function
 
     @functools.wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> R:
         for name in keywords:
-            require_choice("keyword", name, known)
+            require_choice("keyword", name, parameters)
         return function(*arguments, **keywords)
 
     return call
+
+
+def public(function: Callable[P, R]) -> Callable[P, R]:
+    """Decorate a calculation that users call. It checks the keywords, and places the work unless JAX traces it.
+
+    The body checks each argument once, calls pure solvers, and then reports on their result: see `reporting.py`.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> R:
+        if placement().accelerated and is_eager(arguments, keywords):
+            with placed():
+                return function(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    return checked_keywords(call)
