@@ -102,6 +102,11 @@ def as_values(what: str, value: Any) -> Array:
     return array
 
 
+def as_plain_numbers(tree: Any) -> Any:
+    """Numbers as NumPy's where they are known, so that a model which holds them prints and saves as a user's does."""
+    return jax.tree.map(lambda x: np.float64(x) if is_concrete(x) else x, tree)
+
+
 def as_positive(what: str, value: Any) -> Array:
     """As `as_scalar`, for a number above 0."""
     number = as_scalar(what, value)

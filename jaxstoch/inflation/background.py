@@ -17,19 +17,23 @@ from ..base.constants import K_PIVOT
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..boundary.arguments import as_real, require_result
+from ..boundary.reporting import review
 from ..boundary.stages import stage
 from ..boundary.summary import Summarised
-from ..boundary.tracing import is_concrete, static
-from ..numerics.arrays import columns, first_true, last_true, running_max, split, take
+from ..boundary.tracing import static
 from ..numerics.interpolation import locate
 from ..numerics.precision import Precision
 from ..numerics.quintic import CONSTANT_TERM, Quintic, root_in
+from ..numerics.roots import last_true
 
-USR_EPS2 = -2.0
+USR_EPS2 = -2.0  # below this ε₂, P_R grows on superhorizon scales: ultra-slow roll
 HILLTOP = (-6.0, 2.0)  # at a top of V, ε₂ = −6 + 2ε₁
-LOG_EPS1, LOG_HUBBLE, PHI = range(3)
+LOG_EPS1, LOG_HUBBLE, PHI = range(3)  # the columns of `Background.curve`
+ROUNDING = 1e-9  # an N or ln k this far outside its range counts as inside
 _ALL_BUT_ENDED = 0.9  # a table whose last ε₁ is above this was stopped at the end of inflation
 _FEW_MODES = 8  # for so many, comparing with every node is quicker than a running maximum and bisection
+_LINEAR_TERM, _QUADRATIC_TERM = np.eye(6)[1:3]
+_DIFFERENTIATE = np.diag(np.arange(1.0, 6.0), -1)  # takes a quintic's coefficients to those of its slope
 
 
 class State(NamedTuple):
@@ -186,13 +190,19 @@ class Background(Summarised):
 
     def _checked(self, n: ArrayLike) -> State:
         require_background(self)
-        state, inside = _state_on_track(self, as_real("N", n))
-        if is_concrete(inside) and not np.asarray(inside).all():
-            raise JaxstochError(
-                f"N must lie on the classical trajectory, from {self.n_start:.6f} to {self.n_end:.6f}; "
-                f"got {np.asarray(n)[~np.asarray(inside)].flat[0]:g}."
-            )
+        n = as_real("N", n)
+        state, inside = _state_on_track(self, n)
+        _refuse_off_track(inside, n, self)
         return state
+
+
+@review
+def _refuse_off_track(inside: Array, n: Array, bg: Background) -> None:
+    outside = np.asarray(n)[~np.asarray(inside)]
+    if outside.size:
+        raise JaxstochError(
+            f"N must lie on the classical trajectory, from {bg.n_start:.6f} to {bg.n_end:.6f}; got {outside[0]:g}."
+        )
 
 
 def require_background(bg: Background) -> None:
@@ -203,13 +213,14 @@ def require_background(bg: Background) -> None:
 def state_at(bg: Background, n: Array) -> State:
     """The track at N, unchecked."""
     values, slopes = bg.curve(n)
-    log_eps1, log_hubble, phi = columns(values)
-    return State(log_eps1, slopes[..., LOG_EPS1], log_hubble, phi)
+    log_eps1, log_hubble, phi = jnp.unstack(values, axis=-1)
+    return State(log_eps1=log_eps1, eps2=slopes[..., LOG_EPS1], log_hubble=log_hubble, phi=phi)
 
 
 @stage
 def _state_on_track(bg: Background, n: Array) -> tuple[State, Array]:
-    inside = (n >= bg.n_start - 1e-9) & (n <= bg.n_end + 1e-9)
+    """The state, which is NaN off the track; and which N lie on it."""
+    inside = (n >= bg.n_start - ROUNDING) & (n <= bg.n_end + ROUNDING)
     return nan_unless(inside, state_at(bg, n)), inside
 
 
@@ -219,7 +230,7 @@ def ends_inflation(bg: Background) -> Array:
 
 
 def log_hubble_pivot(bg: Background) -> Array:
-    """ln H at N = 0."""
+    """ln H at N = 0, from A_s = H²/(8π²ε₁) and r = 16ε₁."""
     return jnp.log(math.pi**2 / 2 * bg.a_s * bg.r) / 2
 
 
@@ -230,16 +241,18 @@ def log_horizon(bg: Background, n: Array) -> Array:
 
 def node_horizons(bg: Background) -> Array:
     """`log_horizon` at the nodes of the track, to search among."""
-    x, y, pivot = lax.stop_gradient((bg.curve.x, bg.curve.y, log_hubble_pivot(bg)))
-    return x + y[:, LOG_HUBBLE] - pivot
+    bg = lax.stop_gradient(bg)
+    return bg.curve.x + bg.curve.y[:, LOG_HUBBLE] - log_hubble_pivot(bg)
 
 
 def exit_cell(bg: Background, log_k: Array) -> Array:
-    """The step of the track in which each mode first leaves the Hubble radius."""
-    horizon, last = node_horizons(bg), bg.curve.last
+    """The step of the track in which each mode first leaves the Hubble radius; or the last step."""
+    horizon = node_horizons(bg)
     if np.size(log_k) > _FEW_MODES:
-        return locate(running_max(horizon), log_k, last)
-    return first_true((horizon[1:] > log_k[..., None]) | (lax.iota(jnp.int32, horizon.size - 1) >= last - 1))
+        return locate(lax.cummax(horizon), log_k, bg.curve.last)
+    has_left = horizon[1:] > log_k[..., None]
+    is_last = jnp.arange(horizon.size - 1) >= bg.curve.last - 1
+    return jnp.argmax(has_left | is_last, axis=-1)
 
 
 def exit_time(bg: Background, log_k: Array) -> Array:
@@ -249,26 +262,31 @@ def exit_time(bg: Background, log_k: Array) -> Array:
 
 
 def eps2_crossing(curve: Quintic, cell: Array, level: Any, per_eps1: Any) -> Array:
-    """Where ε₂ = level + per_eps1 · ε₁, in these steps."""
-    piece = take(curve.pieces, cell)
-    log_eps1, h = piece[..., LOG_EPS1], piece[..., 1:2, -1]
-    c0, c1, c2, *_ = split(log_eps1, -1)
-    eps1 = jnp.exp(c0) * (CONSTANT_TERM + c1 * np.eye(6)[1] + (c2 + c1**2 / 2) * np.eye(6)[2])
-    eps2 = log_eps1 @ np.diag(np.arange(1.0, 6.0), -1) / h
+    """The N at which ε₂ = level + per_eps1 · ε₁, in these steps. Both sides are polynomials in the share of a step."""
+    piece = curve.pieces[cell]
+    log_eps1 = piece[..., LOG_EPS1]
+    width = piece[..., 1:2, -1]
+    eps2 = log_eps1 @ _DIFFERENTIATE / width
+    c0, c1, c2 = log_eps1[..., 0:1], log_eps1[..., 1:2], log_eps1[..., 2:3]
+    eps1 = jnp.exp(c0) * (CONSTANT_TERM + c1 * _LINEAR_TERM + (c2 + c1**2 / 2) * _QUADRATIC_TERM)  # to second order
     return root_in(piece, eps2 - np.multiply.outer(level, CONSTANT_TERM) - np.asarray(per_eps1)[..., None] * eps1)
 
 
 def climbing(curve: Quintic) -> Array:
     """Whether V′ opposes the field's motion at each node: ε₂ < −2(3 − ε₁)."""
-    y, dy = lax.stop_gradient((curve.y, curve.dy))
-    return dy[:, LOG_EPS1] < HILLTOP[0] + HILLTOP[1] * jnp.exp(y[:, LOG_EPS1])
+    curve = lax.stop_gradient(curve)
+    level, per_eps1 = HILLTOP
+    return curve.dy[:, LOG_EPS1] < level + per_eps1 * jnp.exp(curve.y[:, LOG_EPS1])
 
 
 def last_hilltop(bg: Background, n: Array) -> Array:
-    """When the field last passed a top of V before N, having lost most of its speed on the way up; or −∞."""
-    curve, uphill = bg.curve, climbing(bg.curve)
-    log_eps1, index = lax.stop_gradient(curve.y)[:, LOG_EPS1], lax.iota(jnp.int32, uphill.size)
-    slowed = take(log_eps1, running_max(index * ~uphill)) - log_eps1 > 1
-    tops = (uphill & slowed & (index < curve.last))[:-1] & ~uphill[1:] & (curve.x[:-1] < n)
-    cell = last_true(tops)
-    return jnp.where((cell > 0) | tops[0], eps2_crossing(curve, cell, *HILLTOP), -jnp.inf)
+    """When the field last passed a top of V before N, with ε₁ down by a factor e or more on the way up; or −∞."""
+    curve = bg.curve
+    uphill = climbing(curve)
+    index = jnp.arange(uphill.size, dtype=jnp.int32)
+    log_eps1 = lax.stop_gradient(curve.y)[:, LOG_EPS1]
+    foot_of_hill = lax.cummax(jnp.where(uphill, 0, index))
+    slowed = log_eps1[foot_of_hill] - log_eps1 > 1
+    has_top = (uphill & slowed & (index < curve.last) & (curve.x < n))[:-1] & ~uphill[1:]  # of each step
+    cell = last_true(has_top)
+    return jnp.where(has_top[cell], eps2_crossing(curve, cell, *HILLTOP), -jnp.inf)

@@ -16,23 +16,50 @@ from ..boundary.arguments import public
 from ..boundary.reporting import raise_on_failure, review, warn
 from ..boundary.stages import stage
 from ..models.base import Model, in_float64
-from ..numerics.arrays import any_true, columns, last_true, running_max, take
 from ..numerics.precision import DEFAULT, Precision
 from ..numerics.quintic import Quintic, quintic
-from ..numerics.roots import cell_before
+from ..numerics.roots import cell_before, last_true
 from ..numerics.runge_kutta import Solution, solve
-from .background import HILLTOP, LOG_EPS1, PHI, USR_EPS2, Background, Errors, climbing, eps2_crossing, state_at
+from .background import (
+    HILLTOP,
+    LOG_EPS1,
+    LOG_HUBBLE,
+    PHI,
+    ROUNDING,
+    USR_EPS2,
+    Background,
+    Errors,
+    climbing,
+    eps2_crossing,
+    state_at,
+)
 
 _CONVERGED = 1e-3  # the looser solution is itself some 14 times further off than the one returned
 _LONGER = 1.7  # the second resolution's steps, relative to the first's; no whole number, so they sample elsewhere
+# How far a step may miss the change that its slopes give, before the model counts as discontinuous.
+_MISS_PER_SLOPE, _MISS_AT_A_KINK = 1e-2, 1e-4  # a share of the step's own change; and e-folds of the slope
+_LEAST_JUMP = np.array([1e-3, 1e-13, np.inf])  # of ln ε₁, ln H and φ
 
 
-class Track(NamedTuple):
-    """All that depends on the kind of model, so that what follows is compiled once for every kind."""
+class _Track(NamedTuple):
+    """All that depends on the kind of model, so that what follows is compiled once for every kind.
+
+    Attributes:
+        curve: ln ε₁, ln H and φ against the model's own N.
+        limit: Where the model stops, as (c₀, c₁, c₂): the track is past it where c₀ + c₁N + c₂φ ≥ 0.
+        pivot: The same for the pivot; or, if it is counted `from_end`, c₀ is the e-folds from it to the end.
+        a_s: The A_s to which V is scaled, if it is `rescaled`.
+        origin_at_end: Whether φ is counted from the end.
+        start_status: A failure at the very start.
+        trapped: Whether the field came to rest,
+        flat: and whether it did so on a flat.
+        stuck: Whether the equations were not finite just ahead.
+    """
 
     curve: Quintic
-    markers: Array  # the model's limit and its pivot, a row each
-    from_end: Array  # whether the pivot is counted back from the end
+    limit: Array
+    pivot: Array
+    from_end: Array
     a_s: Array
     rescaled: Array
     origin_at_end: Array
@@ -91,7 +118,7 @@ def checked_background(model: Model, precision: Precision) -> Background:
 
 def _solve(model: Model, precision: Precision, longer: float = 1.0) -> tuple[Background, tuple[Array, Array]]:
     """The background, with steps so many times as long as usual; and the e-folds and φ at which it stopped."""
-    return _measured(_track(model, precision, longer), precision)
+    return _from_the_pivot(_integrate(model, precision, longer), precision)
 
 
 def _announced(model: Model, precision: Precision) -> Background:
@@ -116,7 +143,7 @@ def _review_resolution(bg: Background, model: Model) -> Background:
 def _with_errors(bg: Background, model: Model) -> Background:
     """The background with its differences from a solution with longer steps."""
     loose = _solve(lax.stop_gradient(model), bg.precision, _LONGER)[0]
-    return replace(bg, errors=_compare(bg, loose))
+    return replace(bg, errors=_differences(bg, loose))
 
 
 @review
@@ -132,147 +159,187 @@ def _warn_if_unconverged(bg: Background) -> None:
 
 
 @stage
-def _compare(bg: Background, loose: Background) -> Errors:
+def _differences(bg: Background, loose: Background) -> Errors:
+    """The absolute differences between two solutions; infinite if only the looser one failed."""
     bg, loose = lax.stop_gradient((bg, loose))
     # Among ripples the two may pick different spans of USR. Then it is ε₁ at the ends of this one that must agree.
     usr = jnp.stack(bg.usr)
-    moved, changed = (
-        jnp.abs(jnp.stack(loose.usr) - usr),
-        jnp.abs(state_at(loose, usr).log_eps1 - state_at(bg, usr).log_eps1),
+    of_times = jnp.abs(jnp.stack(loose.usr) - usr).max()
+    of_eps1 = jnp.abs(state_at(loose, usr).log_eps1 - state_at(bg, usr).log_eps1).max()
+    of_usr = jnp.where(of_times < _CONVERGED, of_times, of_eps1 / -USR_EPS2)
+    errors = Errors(
+        n_end=jnp.abs(bg.n_end - loose.n_end),
+        n_s=jnp.abs(bg.n_s - loose.n_s),
+        r=jnp.abs(bg.r - loose.r),
+        a_s=jnp.abs(bg.a_s - loose.a_s),
+        usr=jnp.where(jnp.isnan(usr[0]), 0.0, of_usr),
     )
-    gaps = [jnp.abs(getattr(bg, name) - getattr(loose, name)) for name in ("n_end", "n_s", "r", "a_s")]
-    gaps.append(jnp.where(jnp.isnan(usr[0]), 0.0, jnp.where(moved.max() < _CONVERGED, moved, changed / 2).max()))
-    errors = Errors(*(jnp.where(loose.status == 0, gap, jnp.inf) for gap in gaps))
+    errors = jax.tree.map(lambda error: jnp.where(loose.status == 0, error, jnp.inf), errors)
     return nan_unless(bg.status == 0, errors)
 
 
 @partial(stage, static_argnums=1)
-def _track(model: Model, precision: Precision, longer: Array) -> Track:
-    """Integrate, with steps so many times as long as `precision` asks for."""
+def _integrate(model: Model, precision: Precision, longer: Array) -> _Track:
+    """Integrate, with steps so many times as long as `precision` asks for. The error goes as their fifth power."""
     longer = jnp.asarray(longer, float)
     solution = solve(model, precision.tolerance * longer**5, precision.max_step * longer, precision.max_steps)
-    curve = _observed(model, solution)
-    (pivot, from_end), a_s = model.pivot(), model.target_a_s()
-    markers = jnp.array([model.limit(), pivot], float)
-    frozen, y, first, n = lax.stop_gradient((model, solution.y, curve.y[0], solution.t[0]))
-    trapped_at_start, trapped = columns(jax.vmap(frozen.trapped)(y[:: precision.max_steps]))
-    stopped = markers[0] @ jnp.stack([1.0, n, first[PHI]]) >= 0
-    return Track(
+    curve = _curve_through(model, solution)
+    limit = jnp.array(model.limit(), float)
+    pivot, from_end = model.pivot()
+    a_s = model.target_a_s()
+
+    # What follows only decides the status.
+    model, solution, first = lax.stop_gradient((model, solution, curve.y[0]))
+    starts_past_limit = _past(limit, solution.t[0], first[PHI]) >= 0
+    no_inflation = (first[LOG_EPS1] >= 0) | model.trapped(solution.y[0]) | starts_past_limit
+    return _Track(
         curve=curve,
-        markers=markers,
+        limit=limit,
+        pivot=jnp.array(pivot, float),
         from_end=jnp.asarray(from_end),
         a_s=jnp.asarray(1.0 if a_s is None else a_s, jnp.float64),
         rescaled=jnp.asarray(a_s is not None),
         origin_at_end=jnp.asarray(model.field_origin_at_end),
         start_status=first_failure(
             (~jnp.isfinite(solution.rate[0]).all(), Status.NOT_FINITE),
-            ((first[LOG_EPS1] >= 0) | trapped_at_start | stopped, Status.NO_INFLATION),
+            (no_inflation, Status.NO_INFLATION),
             (~jnp.isfinite(first).all(), Status.NOT_FINITE),
         ),
-        trapped=trapped,
-        flat=frozen.flat(y[precision.max_steps]),
+        trapped=model.trapped(solution.y[-1]),
+        flat=model.flat(solution.y[-1]),
         stuck=solution.stuck,
     )
 
 
-def _observed(model: Model, solution: Solution) -> Quintic:
-    """ln ε₁, ln H and φ at the nodes, with two derivatives along the flow."""
+def _past(marker: Array, n: Array, phi: Array) -> Array:
+    """How far (N, φ) lies past a model's limit or pivot: see `_Track`."""
+    return marker[0] + marker[1] * n + marker[2] * phi
 
-    def along(model: Model, n: Array, y: Array, rate: Array) -> tuple[tuple, tuple]:
+
+def _curve_through(model: Model, solution: Solution) -> Quintic:
+    """ln ε₁, ln H and φ at the nodes, with their first two derivatives by N."""
+
+    def with_slopes(model: Model, n: Array, y: Array, rate: Array) -> tuple[tuple, tuple]:
         return jax.jvp(model.observe, (n, y), (np.ones(()), rate))
 
-    def node(n: Array, y: Array, rate: Array, log_hubble: Array, acceleration: Array) -> list[Array]:
-        (log_eps1, phi), (eps2, speed) = along(model, n, y, rate)
-        frozen, *point = lax.stop_gradient((model, n, y, rate))
-        bend, pull = jax.jvp(lambda *at: along(frozen, *at)[1], point, [np.ones(()), point[2], acceleration])[1]
-        # d ln H/dN = −ε₁ exactly; through V it would lose its digits where ε₁ is small.
-        fall = -jnp.exp(log_eps1)
-        return [jnp.stack(row) for row in ((log_eps1, log_hubble, phi), (eps2, fall, speed), (bend, fall * eps2, pull))]
+    def at_node(n: Array, y: Array, rate: Array, log_hubble: Array, acceleration: Array) -> tuple[Array, Array, Array]:
+        (log_eps1, phi), (eps2, d_phi) = with_slopes(model, n, y, rate)
+        fixed, n, y, rate = lax.stop_gradient((model, n, y, rate))
+        _, (_, (d_eps2, dd_phi)) = jax.jvp(partial(with_slopes, fixed), (n, y, rate), (np.ones(()), rate, acceleration))
+        eps1 = jnp.exp(log_eps1)  # d ln H/dN = −ε₁ exactly; through V it would lose its digits where ε₁ is small
+        values = jnp.stack([log_eps1, log_hubble, phi])
+        slopes = jnp.stack([eps2, -eps1, d_phi])
+        second_derivatives = jnp.stack([d_eps2, -eps1 * eps2, dd_phi])
+        return values, slopes, second_derivatives
 
-    y, dy, ddy = jax.vmap(node)(*solution[:5])
+    y, dy, ddy = jax.vmap(at_node)(solution.t, solution.y, solution.rate, solution.log_hubble, solution.acceleration)
     return quintic(solution.t, y, dy, ddy, solution.last)
 
 
+def _crossings(track: _Track) -> Array:
+    """The N at which ε₁ last rises through 1, and those at which the track first passes its limit and its pivot."""
+    fixed = lax.stop_gradient(track)
+    n, phi = fixed.curve.x, fixed.curve.y[:, PHI]
+    # Before its end, inflation may pause and resume.
+    last_inflating = jnp.minimum(last_true(fixed.curve.y[:, LOG_EPS1] < 0), jnp.maximum(track.curve.last - 1, 0))
+    passed = jnp.stack([_past(fixed.limit, n, phi), _past(fixed.pivot, n, phi)]) >= 0
+    cells = jnp.append(last_inflating, cell_before(passed))
+
+    limit, pivot = track.limit, track.pivot
+    weights = jnp.array(  # of ln ε₁, ln H, φ and N
+        [[1.0, 0.0, 0.0, 0.0], [0.0, 0.0, limit[2], limit[1]], [0.0, 0.0, pivot[2], pivot[1]]]
+    )
+    return track.curve.crossing(cells, weights, level=-jnp.array([0.0, limit[0], pivot[0]]))
+
+
 @partial(stage, static_argnums=1)
-def _measured(track: Track, precision: Precision) -> tuple[Background, tuple[Array, Array]]:
-    """Find the end and the pivot, and count N from the pivot. Also says where the solution stopped."""
-    curve, final = track.curve, precision.max_steps
-    n, y, (offset, per_efold, per_field) = lax.stop_gradient((curve.x, curve.y, columns(track.markers)))
-    past = offset[:, None] + per_efold[:, None] * n[None] + per_field[:, None] * y[None, :, PHI]
-    # Inflation ends when ε₁ last rises through 1: before that it may pause and resume.
-    inflating = y[:, LOG_EPS1] < 0
-    cells = jnp.append(jnp.minimum(last_true(inflating), jnp.maximum(curve.last - 1, 0)), cell_before(past >= 0))
-    weights = jnp.concatenate([np.eye(4)[:1], track.markers @ np.array([[0.0] * 4, [0, 0, 0, 1], [0, 0, 1, 0]])])
-    n_unity, n_limit, n_marked = columns(curve.crossing(cells, weights, -jnp.append(0.0, track.markers[:, 0])))
-    limited = past[0, final] >= 0
-    ended = ~inflating[final] & ~(limited & (n_limit < n_unity))
-    n_end = lax.select(ended, n_unity, n_limit)
-    n_pivot = lax.select(track.from_end, n_end - track.markers[1, 0], n_marked)
-    at_start, at_stop = columns(past[1, ::final] - track.from_end * lax.stop_gradient(n_end))
+def _from_the_pivot(track: _Track, precision: Precision) -> tuple[Background, tuple[Array, Array]]:
+    """Find the end and the pivot, and count N from the pivot. Also gives the e-folds and the φ of the stop."""
+    curve = track.curve
+    n, phi = curve.x, curve.y[:, PHI]
+    n_eps1_is_one, n_limit, n_marked = _crossings(track)
+    reached_limit = _past(track.limit, n[-1], phi[-1]) >= 0
+    still_inflating = curve.y[-1, LOG_EPS1] < 0
+    ended = ~still_inflating & ~(reached_limit & (n_limit < n_eps1_is_one))
+    n_end = jnp.where(ended, n_eps1_is_one, n_limit)
+    n_pivot = jnp.where(track.from_end, n_end - track.pivot[0], n_marked)
 
-    values, slopes = curve(jnp.stack([n_pivot, n_end]))
-    log_eps1, log_hubble, _, _, _, phi_end = columns(values.ravel())
-    eps1, log_own = jnp.exp(log_eps1), 2 * log_hubble - log_eps1 - math.log(8 * math.pi**2)
-    log_rescaling = jnp.where(track.rescaled, jnp.log(track.a_s) - log_own, 0.0)
-    a_s = lax.select(track.rescaled, track.a_s, jnp.exp(log_own))
+    (at_pivot, at_end), (slopes_at_pivot, _) = curve(jnp.stack([n_pivot, n_end]))
+    eps1 = jnp.exp(at_pivot[LOG_EPS1])
+    own_log_a_s = 2 * at_pivot[LOG_HUBBLE] - at_pivot[LOG_EPS1] - math.log(8 * math.pi**2)
+    log_rescaling = jnp.where(track.rescaled, jnp.log(track.a_s) - own_log_a_s, 0.0)
+    a_s = jnp.where(track.rescaled, track.a_s, jnp.exp(own_log_a_s))
 
-    unfinished, before_start = ~ended & ~limited, at_start > 1e-9
+    unfinished = ~ended & ~reached_limit
+    origin = jnp.where(track.from_end, n_end, 0.0)
+    starts_past_pivot = _past(track.pivot, n[0], phi[0]) - origin > ROUNDING
+    reached_pivot = _past(track.pivot, n[-1], phi[-1]) - origin >= 0
     status = first_failure(
         (track.start_status != 0, track.start_status),
-        (track.trapped & ~limited & track.flat, Status.STOPS_ON_FLAT),
-        (track.trapped & ~limited, Status.TRAPPED),
+        (track.trapped & ~reached_limit & track.flat, Status.STOPS_ON_FLAT),
+        (track.trapped & ~reached_limit, Status.TRAPPED),
         (unfinished & track.stuck, Status.NOT_FINITE),
         (unfinished, Status.NO_END),
-        (_jumps(*lax.stop_gradient((curve, n_end))), Status.DISCONTINUOUS),
-        (before_start & track.from_end, Status.TOO_FEW_EFOLDS),
-        (before_start | ~(at_stop >= 0) | ~(n_pivot < n_end - 1e-9), Status.BAD_PIVOT),
+        (_jumps(curve, n_end), Status.DISCONTINUOUS),
+        (starts_past_pivot & track.from_end, Status.TOO_FEW_EFOLDS),
+        (starts_past_pivot | ~reached_pivot | ~(n_pivot < n_end - ROUNDING), Status.BAD_PIVOT),
         (~((a_s > 0) & jnp.isfinite(a_s)), Status.BAD_AMPLITUDE),
     )
-    shifted = curve.shifted(-n_pivot, jnp.stack([0.0, log_rescaling / 2, -phi_end * track.origin_at_end]))
+
+    phi_origin = jnp.where(track.origin_at_end, at_end[PHI], 0.0)
+    shifted = curve.shifted(-n_pivot, jnp.stack([0.0, log_rescaling / 2, -phi_origin]))
     usr_start, usr_end, n_hilltop = _ultra_slow_roll(shifted, n_end - n_pivot)
     bg = Background(
         n_start=shifted.x[0],
         n_end=n_end - n_pivot,
         ended=ended,
-        n_s=1 - 2 * eps1 - slopes[0, LOG_EPS1],
+        n_s=1 - 2 * eps1 - slopes_at_pivot[LOG_EPS1],
         r=16 * eps1,
         a_s=a_s,
         usr=(usr_start, usr_end),
         n_hilltop=n_hilltop,
         rescaling=jnp.exp(log_rescaling),
-        errors=Errors(*[jnp.zeros(())] * 5),
+        errors=Errors(*jnp.zeros(len(Errors._fields))),
         status=status,
         curve=shifted,
         precision=precision,
     )
-    stop = lax.select(unfinished, n[final], n_end) - n[0], lax.select(unfinished, y[final, PHI], phi_end)
-    return nan_unless(status == 0, bg), lax.stop_gradient(stop)
+    efolds_at_stop = jnp.where(unfinished, n[-1], n_end) - n[0]
+    phi_at_stop = jnp.where(unfinished, phi[-1], at_end[PHI])
+    return nan_unless(status == 0, bg), lax.stop_gradient((efolds_at_stop, phi_at_stop))
 
 
 def _jumps(curve: Quintic, n_end: Array) -> Array:
-    """Whether ln ε₁ or ln H changes across some step by more than its slopes allow."""
+    """Whether ln ε₁ or ln H changes across some step before the end by more than its slopes allow."""
+    curve = lax.stop_gradient(curve)
     h = curve.pieces[:, 1, -1:]
-    missed = curve.pieces[:, 5, :-1] / 6  # by the trapezoid rule with its end corrections
-    allowed = (1e-2 * h + 1e-4) * jnp.abs(curve.dy[1:]) + np.array([[1e-3, 1e-13, np.inf]])
-    return any_true(((jnp.abs(missed) > allowed) & (curve.x[1:, None] < n_end)).ravel())
+    # A quintic's highest coefficient is six times what the trapezoid rule, with its end corrections, misses.
+    missed = curve.pieces[:, 5, :-1] / 6
+    allowed = (_MISS_PER_SLOPE * h + _MISS_AT_A_KINK) * jnp.abs(curve.dy[1:]) + _LEAST_JUMP
+    return ((jnp.abs(missed) > allowed) & (curve.x[1:, None] < n_end)).any()
 
 
 def _ultra_slow_roll(curve: Quintic, n_end: Array) -> tuple[Array, Array, Array]:
-    """The start and the end of the span with ε₂ < −2 over which ε₁ falls most, and the hilltop in it."""
-    n, y, dy = lax.stop_gradient((curve.x, curve.y, curve.dy))
-    log_eps1, index = y[:, LOG_EPS1], lax.iota(jnp.int32, n.size)
-    inside = (dy[:, LOG_EPS1] < USR_EPS2) & (jnp.append(n[0], n[:-1]) < n_end) & (index <= curve.last)
-    entries = running_max(index * ~inside)
-    final = lax.argmax(jnp.where(inside, take(log_eps1, entries) - log_eps1, -jnp.inf), 0, jnp.int32)
-    entry = take(entries, final)
+    """The start and the end of the span with ε₂ < −2 over which ε₁ falls most, and the hilltop in it; or NaN."""
+    fixed = lax.stop_gradient(curve)
+    log_eps1, eps2 = fixed.y[:, LOG_EPS1], fixed.dy[:, LOG_EPS1]
+    index = jnp.arange(log_eps1.size, dtype=jnp.int32)
+    n_before = jnp.append(fixed.x[0], fixed.x[:-1])
+    inside = (eps2 < USR_EPS2) & (n_before < n_end) & (index <= curve.last)
+    entries = lax.cummax(jnp.where(inside, 0, index))  # for each node, the last one before its span
+    fall = jnp.where(inside, log_eps1[entries] - log_eps1, -jnp.inf)
+    final = jnp.argmax(fall)
+    entry = entries[final]
     uphill = climbing(curve) & (index >= entry) & (index <= final)
+
     cells = jnp.minimum(jnp.stack([entry, final, last_true(uphill)]), curve.last - 1)
-    start, end, top = columns(eps2_crossing(curve, cells, [USR_EPS2, USR_EPS2, HILLTOP[0]], [0.0, 0.0, HILLTOP[1]]))
-    start = lax.select(take(inside, entry), curve.x[0], start)
-    end = lax.select((final < curve.last) & (end < n_end), end, n_end)
-    found, missing = inside.any(), np.float64(np.nan)
+    level, per_eps1 = HILLTOP
+    start, end, top = eps2_crossing(curve, cells, level=[USR_EPS2, USR_EPS2, level], per_eps1=[0.0, 0.0, per_eps1])
+    start = jnp.where(inside[entry], curve.x[0], start)  # the track may start in the span,
+    end = jnp.where((final < curve.last) & (end < n_end), end, n_end)  # or stop in it
+    found = inside.any()
     return (
-        lax.select(found, start, missing),
-        lax.select(found, end, missing),
-        jnp.where(found & uphill.any(), top, missing),
+        jnp.where(found, start, jnp.nan),
+        jnp.where(found, end, jnp.nan),
+        jnp.where(found & uphill.any(), top, jnp.nan),
     )

@@ -4,16 +4,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..boundary.reporting import unreported
 from ..boundary.stages import stage
 from ..models.base import Model, in_float64
 from ..models.hubble_flow import HubbleFlow
 from ..models.potential import Potential
 from .background import Background
-from .background_solver import background
+from .background_solver import solve_background
 
-_STEP, _STEPS = 0.25, 96  # e-folds
-_SAME = 1e-3  # how far the start may move n_s, and ln A_s
+_STEP, _STEPS = 0.25, 96  # in e-folds: the attractor is followed back for 24
+_MARGIN = 0.5  # e-folds more than are missing, as the attractor is followed roughly
+_SAME = 1e-3  # how far the start may move n_s, ln A_s, and N_end in units of 100
 
 
 def started_before(model: Model, bg: Background, n: float) -> Background:
@@ -21,22 +21,28 @@ def started_before(model: Model, bg: Background, n: float) -> Background:
 
     A start with a given velocity or H is part of the model, and stays.
     """
-    if (missing := float(bg.n_start) - n) <= 0:
+    missing = float(bg.n_start) - n
+    if missing <= 0:
         return bg
-    for start in _starts(model, missing + 0.5):
-        with unreported():
-            longer = background(model.replace(**start), bg.precision)
-        figures = np.array([[each.n_s, np.log(each.a_s), each.n_end / 100] for each in (bg, longer)])
-        if np.abs(np.diff(figures, axis=0)).max() < _SAME and longer.n_start < bg.n_start:
+    for start in _starts(model, missing + _MARGIN):
+        longer = solve_background(model.replace(**start), bg.precision)
+        unchanged = np.abs(_figures(longer) - _figures(bg)).max() < _SAME
+        if unchanged and longer.n_start < bg.n_start:
             return longer
     return bg
+
+
+def _figures(bg: Background) -> np.ndarray:
+    """What an earlier start must not change."""
+    return np.array([bg.n_s, np.log(bg.a_s), float(bg.n_end) / 100])
 
 
 def _starts(model: Model, efolds: float) -> list[dict[str, float]]:
     """Starts so many e-folds earlier, and then less far back."""
     spans = efolds * np.array([1, 0.6, 0.3, 0.1])
     if isinstance(model, Potential) and model.velocity is None:
-        uphill = np.asarray(_uphill(in_float64(model)))[np.minimum(spans // _STEP, _STEPS - 1).astype(int)]
+        steps = np.minimum(spans // _STEP, _STEPS - 1).astype(int)
+        uphill = np.asarray(_uphill(in_float64(model)))[steps]
         return [{"phi_start": phi} for phi in uphill if np.isfinite(phi)]
     if isinstance(model, HubbleFlow) and model.hubble_start is None:
         return [{"n_start": float(model.n_start) - span} for span in spans]

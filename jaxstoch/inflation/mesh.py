@@ -4,7 +4,6 @@ Units are such that aH = 1 at the pivot, and z = a√(2ε₁).
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,8 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from ..boundary.stages import stage
-from ..numerics.arrays import any_true, at_least, running_sum, split, within
-from ..numerics.interpolation import linear
 from ..numerics.precision import DEEPEST_RUNGE_KUTTA, DEFAULT, Precision
 from ..numerics.quadrature import legendre
 from .background import LOG_EPS1, Background, ends_inflation, log_horizon, log_hubble_pivot, state_at
@@ -28,6 +25,9 @@ _LEAD = 16.0  # e-folds before the pivot at which the mesh starts, if the track 
 _LEAST_LEAD = 5.0  # of them, that a steady mesh keeps
 _STEEP = 20.0  # an ε₂ above this takes twice the cells, as ripples do
 _TURNS = 10  # of ε₂, beyond which a feature counts as ripples
+_LEAST_TURN = 1e-7  # of ln ε₁ in a step: a smaller turn of ε₂ is the solver's noise
+# Cells are even in N plus these weights on the changes of ln ε₁ and of asinh(ε₂/2); or, among ripples, on short steps.
+_PER_LOG_EPS1, _PER_EPS2, _PER_SHORT_STEP = 0.5, 3.0, 0.3
 
 
 class Cells(NamedTuple):
@@ -52,8 +52,8 @@ class Mesh(NamedTuple):
     Attributes:
         n: The nodes. Cells after the `used` ones are empty.
         log_horizon: ln aH at each node.
-        ends: At the end of each cell: N, aH, z′/z, and ln of P_R over k²|u|².
-        reach: `_reach` of the background.
+        ends: A row for the end of each cell: N, aH, z′/z, and ln of P_R over k²|u|².
+        reach: ln(k/aH) of the longest mode at the first node, and of the shortest at the last.
         log_depths: ln(k/aH) at which a mode starts, and at which Runge–Kutta steps take over.
         vacuum: What the start of a mode needs: aH and z″/z over (aH)² at the first node, and the aH/k of its start.
     """
@@ -69,12 +69,12 @@ class Mesh(NamedTuple):
 
     def log_k_range(self) -> Array:
         """ln(k/k_pivot) of the longest and the shortest mode that is followed, unless the mesh is steady."""
-        return self.log_horizon[:: self.n.size - 1] + self.reach
+        return jnp.stack([self.log_horizon[0], self.log_horizon[-1]]) + self.reach
 
 
 def mesh_start(bg: Background) -> Array:
     """The N at which modes start."""
-    return at_least(bg.n_start, -_LEAD)
+    return jnp.where(bg.n_start < -_LEAD, -_LEAD, bg.n_start)
 
 
 def smallest_log_k(bg: Background) -> Array:
@@ -115,27 +115,45 @@ def _size(precision: Precision) -> int:
     return 2 * math.ceil(cells / BLOCK) * BLOCK
 
 
-def _nodes(bg: Background, coarse: Array, steady: Array) -> tuple[Array, Array]:
-    """Nodes that crowd where ε₁ and ε₂ change, and how many cells they fill."""
-    start, size = mesh_start(bg), _size(bg.precision)
-    start = lax.select(steady & (start < -_LEAST_LEAD), lax.ceil(start), start)
-    n = within(bg.curve.x, start, bg.n_end)
-    x, y, dy, ddy, inside, n_end = lax.stop_gradient((*bg.curve[:4], n, bg.n_end))
-    eps2, bend, h, longest = dy[:, LOG_EPS1], ddy[:, LOG_EPS1], jnp.diff(x), bg.precision.max_step
-    turns = (bend[1:] * bend[:-1] < 0) & (jnp.abs(jnp.diff(bend)) * h**2 > 1e-7) & (h < longest / 4)
-    rippled = lax.clamp(0.0, turns.sum(dtype=float) / _TURNS - 1, 1.0)  # 0 if ε₂ turns a few times, 1 if it oscillates
-    hard = (rippled > 0) | any_true((x < n_end) & (eps2 > _STEEP))
-    used = np.int32(size) >> (~(hard | steady)).astype(jnp.int32) + coarse
+def _ripples(bg: Background) -> Array:
+    """0 if ε₂ turns a few times along the track, rising to 1 if it oscillates."""
+    h = jnp.diff(bg.curve.x)
+    d_eps2 = bg.curve.ddy[:, LOG_EPS1]
+    turns = (d_eps2[1:] * d_eps2[:-1] < 0) & (jnp.abs(jnp.diff(d_eps2)) * h**2 > _LEAST_TURN)
+    turns &= h < bg.precision.max_step / 4  # only those that shorten the background's steps
+    return jnp.clip(turns.sum() / _TURNS - 1, 0.0, 1.0)
 
-    h = jnp.diff(inside)
-    change = 0.5 * jnp.abs(jnp.diff(y[:, LOG_EPS1])) + 3 * jnp.abs(jnp.diff(jnp.arcsinh(eps2 / 2)))
+
+def _extra_length(bg: Background, n: Array, rippled: Array) -> Array:
+    """The e-folds that are added to the track up to each of its nodes n, so that even cells crowd at its features."""
+    h = jnp.diff(n)
+    log_eps1, eps2 = bg.curve.y[:, LOG_EPS1], bg.curve.dy[:, LOG_EPS1]
+    of_changes = _PER_LOG_EPS1 * jnp.abs(jnp.diff(log_eps1)) + _PER_EPS2 * jnp.abs(jnp.diff(jnp.arcsinh(eps2 / 2)))
     # Weak ripples change little, but need cells within each period. The background's own steps follow them.
-    change = running_sum(jnp.where(h > 0, (1 - rippled) * change + rippled * 0.3 * (1 - h / longest), 0.0))
-    change /= jnp.maximum(1, change[h.size - 1] / ((2 + rippled) * (n_end - inside[0])))  # lest they starve the rest
-    effort = n - start + lax.pad(change, 0.0, [(1, 0, 0)])
-    whole = effort[h.size]
-    whole = lax.select(steady, lax.stop_gradient(2 ** (jnp.ceil(4 * jnp.log2(whole)) / 4)), whole)
-    return linear(whole * (jnp.minimum(lax.iota(jnp.int32, size + 1), used).astype(float) / used), effort, n), used
+    of_ripples = _PER_SHORT_STEP * (1 - h / bg.precision.max_step)
+    extra = jnp.cumsum(jnp.where(h > 0, (1 - rippled) * of_changes + rippled * of_ripples, 0.0))
+    # A third of the cells stay even in N, or a quarter among ripples.
+    most = (2 + rippled) * (bg.n_end - n[0])
+    return jnp.append(0.0, extra / jnp.maximum(1, extra[-1] / most))
+
+
+def _nodes(bg: Background, coarse: Array, steady: Array) -> tuple[Array, Array]:
+    """Nodes in N that crowd where ε₁ and ε₂ change, and how many cells they fill."""
+    fixed = lax.stop_gradient(bg)
+    rippled = _ripples(fixed)
+    steep = ((fixed.curve.x < fixed.n_end) & (fixed.curve.dy[:, LOG_EPS1] > _STEEP)).any()
+    size = _size(bg.precision)
+    used = jnp.where((rippled > 0) | steep | steady, size, size // 2).astype(jnp.int32)
+    used = jnp.where(coarse, used // 2, used)
+
+    start = mesh_start(bg)
+    start = jnp.where(steady & (start < -_LEAST_LEAD), jnp.ceil(start), start)
+    n = jnp.where(bg.curve.x < start, start, jnp.where(bg.curve.x > bg.n_end, bg.n_end, bg.curve.x))
+    length = n - start + _extra_length(fixed, lax.stop_gradient(n), rippled)
+    rounded_up = lax.stop_gradient(2 ** (jnp.ceil(4 * jnp.log2(length[-1])) / 4))  # to a power of 2^(1/4)
+    whole = jnp.where(steady, rounded_up, length[-1])
+    share = jnp.minimum(jnp.arange(size + 1), used) / used.astype(float)
+    return jnp.interp(whole * share, length, n), used
 
 
 def runge_kutta_matrix(per_momentum: Array, per_curvature: Array, g_start: Array, g_end: Array, z_end: Array) -> Array:
@@ -158,60 +176,67 @@ def runge_kutta_matrix(per_momentum: Array, per_curvature: Array, g_start: Array
     Returns:
         Twelve rows: the constant terms of the four entries, then those of k², and then those of k⁴.
     """
-    start, middle, end = zip(split(per_momentum[None], 1), split(per_curvature[None], 1), strict=True)
+    start, middle, end = range(3)
 
-    def change(rates: tuple[Array, Array], r: Array, p: Array) -> tuple[Array, Array]:
-        r_times_k_squared = lax.pad(r, 0.0, [(1, -1, 0), (0, 0, 0), (0, 0, 0)])
-        return rates[0] * p, rates[1] * r_times_k_squared
+    def change(when: int, r: Array, p: Array) -> tuple[Array, Array]:
+        r_times_k_squared = lax.pad(r, 0.0, [(1, -1, 0), (0, 0, 0), (0, 0, 0)])  # each term moves up one power
+        return per_momentum[when] * p, per_curvature[when] * r_times_k_squared
 
     # The axes are (power of k², column, cell). The two columns start as (u, du/dη) = (1, 0) and (0, 1).
     constant = np.array([1.0, 0.0, 0.0]).reshape(3, 1, 1)
     u, du = constant * np.eye(2).reshape(2, 1, 2, 1)
-    r, p = u, du - g_start[None] * u
+    r = u
+    p = du - g_start * u
     r1, p1 = change(start, r, p)
     r2, p2 = change(middle, r + r1 / 2, p + p1 / 2)
     r3, p3 = change(middle, r + r2 / 2, p + p2 / 2)
     r4, p4 = change(end, r + r3, p + p3)
     r = r + (r1 + 2 * (r2 + r3) + r4) / 6
     p = p + (p1 + 2 * (p2 + p3) + p4) / 6
-    u = z_end[None] * r
-    du = p / z_end[None] + g_end[None] * u
+    u = z_end * r
+    du = p / z_end + g_end * u
     return jnp.concatenate([u, du], 1).reshape(12, -1)
 
 
-def cells_between(bg: Background, log_depths: Array, start: Array, stop: Array) -> tuple[Cells, Array]:
-    """The cells between these N, and their `Mesh.ends` with a last column of ln aH at the start."""
-    nodes, weights = (x[:, None] for x in legendre(3))
-    h, pivot = (stop - start)[None], log_hubble_pivot(bg)
-    n = start[None] + h * np.concatenate([[[0.0]], nodes, [[1.0]]])  # every other row: the start, middle and end
+def cells_between(bg: Background, log_depths: Array, start: Array, stop: Array) -> tuple[Cells, Array, Array]:
+    """The cells between these N; their `Mesh.ends`; and ln aH at their starts."""
+    gauss_nodes, gauss_weights = (x[:, None] for x in legendre(3))
+    # The rows are a cell's start, its three Gauss nodes and its end. So every other row is the start, middle and end.
+    h = stop - start
+    n = start + h * np.concatenate([[[0.0]], gauss_nodes, [[1.0]]])
     state = state_at(bg, n)
-    log_ah, log_z = n + state.log_hubble - pivot, n + state.log_eps1 / 2
-    horizon = jnp.exp(log_ah)
-    step = h / horizon  # dη at this rate
+    log_ah = n + state.log_hubble - log_hubble_pivot(bg)
+    log_z = n + state.log_eps1 / 2
+    ah = jnp.exp(log_ah)
+    d_eta = h / ah  # across the cell, at this rate
+    g = ah * (1 + state.eps2 / 2)  # z′/z
+    growth = log_z[-1] - log_z[0]
 
-    def start_inside_end(x: Array) -> Sequence[Array]:
-        return lax.split(x, (1, 3, 1))
+    # z″/z = g′ + g². Its mean and its tilt are integrated by parts, so that ε₂ is not differentiated.
+    legendre_1 = 2 * gauss_nodes - 1 + (log_ah[-1] - log_ah[0]) * (gauss_nodes * (1 - gauss_nodes))  # P₁ in η
+    g_squared = g[1:-1] ** 2
+    integrands = jnp.stack([jnp.ones_like(g_squared), g_squared, g_squared * legendre_1])
+    length, mean, moment = (integrands * (gauss_weights * d_eta[1:-1])).sum(1)
+    area = g[-1] - g[0] + mean
+    tilt = 3 * (length * (g[0] + g[-1] + moment) - 2 * growth)
 
-    log_ah0, _, log_ah1 = start_inside_end(log_ah)
-    log_z0, _, log_z1 = start_inside_end(log_z)
-    g0, g, g1 = start_inside_end(horizon * (1 + state.eps2 / 2))  # g = z′/z, and z″/z = g′ + g²
-    # The first Legendre polynomial in conformal time, at nodes that are placed in N.
-    p1 = 2 * nodes - 1 + (log_ah1 - log_ah0) * (nodes * (1 - nodes))
-    square, rise = g**2, log_z1 - log_z0
-    integrands = jnp.stack([jnp.ones_like(g), square, square * p1])
-    length, mean, moment = split((integrands * (weights * step[1:4])[None]).sum(1), 0)
-    area = g1 - g0 + mean
-    tilt = 3 * (length * (g0 + g1 + moment) - 2 * rise)
-    z_squared, step = jnp.exp(2 * (log_z[::2] - log_z0)), step[::2]
-    log_unit, unit = lax.stop_gradient((log_ah0, horizon[:1] ** 2))  # k² is counted in (aH)², lest k⁴ overflow
-    matrix = runge_kutta_matrix(step / z_squared, -step * unit * z_squared, g0, g1, jnp.exp(rise))
-    cells = Cells(
-        closed_form=jnp.concatenate([length, area, tilt]),
-        runge_kutta=matrix,
-        scale=jnp.concatenate([log_unit + lax.stop_gradient(log_depths)[:, None], 1 / unit]),
+    fixed_log_ah, unit = lax.stop_gradient((log_ah[0], ah[0] ** 2))  # k² is counted in (aH)², lest k⁴ overflow
+    z_squared = jnp.exp(2 * (log_z[::2] - log_z[0]))
+    matrix = runge_kutta_matrix(
+        per_momentum=d_eta[::2] / z_squared,
+        per_curvature=-d_eta[::2] * unit * z_squared,
+        g_start=g[0],
+        g_end=g[-1],
+        z_end=jnp.exp(growth),
     )
-    ends = [stop[None], horizon[4:], g1, 2 * (pivot - log_z1) - math.log(8 * math.pi**2), log_ah0]
-    return cells, jnp.concatenate(ends).T
+    started_below, runge_kutta_below = fixed_log_ah + lax.stop_gradient(log_depths)[:, None]
+    cells = Cells(
+        closed_form=jnp.stack([length, area, tilt]),
+        runge_kutta=matrix,
+        scale=jnp.stack([started_below, runge_kutta_below, 1 / unit]),
+    )
+    log_normalisation = 2 * (log_hubble_pivot(bg) - log_z[-1]) - math.log(8 * math.pi**2)
+    return cells, jnp.stack([stop, ah[-1], g[-1], log_normalisation], axis=1), log_ah[0]
 
 
 def mesh_of(bg: Background, coarse: bool = False, steady: bool = False) -> Mesh:
@@ -226,13 +251,15 @@ def mesh_of(bg: Background, coarse: bool = False, steady: bool = False) -> Mesh:
 @stage
 def _mesh(bg: Background, coarse: Array, steady: Array) -> Mesh:
     n, used = _nodes(bg, coarse, steady)
-    start, switch = _depths(bg.precision)
+    start_depth, runge_kutta_depth = _depths(bg.precision)
     # The second resolution always starts deep, so that it tells of a feature that a later start has missed.
-    log_depths = lax.select(coarse, np.log([_VACUUM, switch]), np.log([start, switch]))
-    cells, ends = cells_between(bg, log_depths, n, jnp.append(n[1:], n[-1:]))  # one more, for the last node's aH
-    cells, log_ah = jax.tree.map(lambda x: x[:, :-1], cells), ends[:, 4]
-    length, area = lax.split(cells.closed_form[:2, 0], (1, 1))
-    horizon = jnp.exp(log_ah[:1])
-    pump = area / length * jnp.exp(n[:1] - n[1:2]) / horizon**2  # from its mean in the first cell
-    vacuum = jnp.concatenate([horizon, pump, jnp.exp(-log_depths[:1])])
-    return Mesh(n, used, cells, log_ah, ends[:-1, :4], _reach(bg), log_depths, vacuum)
+    log_depths = jnp.where(coarse, np.log([_VACUUM, runge_kutta_depth]), np.log([start_depth, runge_kutta_depth]))
+    # One more cell, an empty one, gives the last node's aH.
+    cells, ends, log_ah = cells_between(bg, log_depths, n, jnp.append(n[1:], n[-1]))
+    cells = jax.tree.map(lambda x: x[:, :-1], cells)
+
+    length, area, _ = cells.closed_form[:, 0]
+    first_ah = jnp.exp(log_ah[0])
+    first_potential = area / length * jnp.exp(n[0] - n[1]) / first_ah**2  # z″/z(aH)², from its mean in the first cell
+    vacuum = jnp.stack([first_ah, first_potential, jnp.exp(-log_depths[0])])
+    return Mesh(n, used, cells, log_ah, ends[:-1], _reach(bg), log_depths, vacuum)

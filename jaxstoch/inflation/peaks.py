@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..boundary.stages import stage
-from ..numerics.arrays import columns, first_true, last_true, running_sum, take
-from ..numerics.interpolation import linear
-from ..numerics.lattice import correlate, sliding, weights_of
+from ..numerics.lattice import BLOCK, correlate, sliding, weights_of
 from ..numerics.precision import Precision
+from ..numerics.roots import last_true
 from .sources import Samples
 
 _SPAN = 80  # e-folds of k that the lattice holds
@@ -21,6 +20,9 @@ _HEADROOM = 18.0  # of them above the shortest mode with much power: the mass fu
 _SMOOTHING = 0.5  # e-folds over which oscillations are averaged before looking for minima
 _DEEP = 0.1  # a minimum is deep below this share of the lower of the peaks beside it
 _LOW = 0.02  # a peak below this share of the highest makes no black holes beside it
+_FOOTROOM = 12.0  # e-folds that the lattice always keeps below the highest sample
+_STRONG = 0.1  # of a peak's height: its modes with more power set its radius
+_SMOOTHING_REACH = 32  # the smoothing kernel reaches over this part of the lattice, which is five of its widths
 
 
 class Peak(NamedTuple):
@@ -42,8 +44,9 @@ class Peak(NamedTuple):
 
     def quantile(self, share: Any) -> Array:
         """The ln k below which this share of the part's variance lies."""
-        so_far = running_sum(jnp.abs(self.weights))
-        return linear(share * so_far[so_far.size - 1], so_far, self.log_k) + (self.log_k[1] - self.log_k[0]) / 2
+        so_far = jnp.cumsum(jnp.abs(self.weights))
+        spacing = self.log_k[1] - self.log_k[0]
+        return jnp.interp(share * so_far[-1], so_far, self.log_k) + spacing / 2
 
 
 class Peaks(NamedTuple):
@@ -66,65 +69,89 @@ class Peaks(NamedTuple):
 
 def find_peaks(samples: Samples, precision: Precision, coarse: bool = False) -> Peaks:
     """Split a spectrum. `coarse`, outside a trace, takes a lattice half as fine and every other sample."""
-    size = -(-_SPAN * precision.k_per_efold // 64) * 64
+    size = math.ceil(_SPAN * precision.k_per_efold / BLOCK) * BLOCK
     spacing = lattice_spacing(precision, coarse)
     if coarse:
-        rows = np.minimum(2 * np.arange(samples.log_k.size), samples.log_k.size - 1)
-        samples = jax.tree.map(lambda x: np.asarray(x)[rows] if x.ndim else x, samples)
-    return _find_peaks(samples, np.float64(spacing), _smoothing(spacing, size // 32), size, precision.peaks)
+        count = samples.log_k.size
+        rows = np.minimum(2 * np.arange(count), count - 1)  # the shape stays, so nothing is compiled again
+        samples = Samples(np.asarray(samples.log_k)[rows], np.asarray(samples.log_power)[rows], samples.status)  # type: ignore[arg-type]
+    kernel = _gaussian_kernel(spacing, size // _SMOOTHING_REACH)
+    return _find_peaks(samples, np.float64(spacing), kernel, size, precision.peaks)
 
 
 @cache
-def _smoothing(spacing: float, reach: int) -> np.ndarray:
-    return sliding(np.exp(-((spacing * np.arange(-reach, reach + 1) / _SMOOTHING) ** 2) / 2)[None])
+def _gaussian_kernel(spacing: float, reach: int) -> np.ndarray:
+    """The kernel that averages oscillations out, for `correlate`."""
+    offsets = spacing * np.arange(-reach, reach + 1)
+    return sliding(np.exp(-((offsets / _SMOOTHING) ** 2) / 2)[None])
 
 
 def lattice_spacing(precision: Precision, coarse: bool) -> float:
     """The step in ln k."""
-    return (1 + coarse) / precision.k_per_efold
+    return (2 if coarse else 1) / precision.k_per_efold
+
+
+def _lattice(samples: Samples, spacing: Array, size: int) -> Array:
+    """ln(k Mpc) of a lattice that holds the peaks. It moves in whole steps, so a moving peak feels no jitter."""
+    log_k, log_power, _ = lax.stop_gradient(samples)
+    highest = jnp.argmax(log_power)
+    shortest = log_k[last_true(log_power > log_power[highest] + math.log(_LOW * _STRONG))]
+    top = jnp.minimum(shortest + _HEADROOM, log_k[highest] + _SPAN - _FOOTROOM)
+    return spacing * (jnp.round(top / spacing) + np.arange(1.0 - size, 1))
 
 
 @partial(stage, static_argnums=(3, 4))
-def _find_peaks(samples: Samples, spacing: Array, smoothing: Array, size: int, most: int) -> Peaks:
-    x, y = lax.stop_gradient((samples.log_k, samples.log_power))
-    highest = lax.argmax(y, 0, jnp.int32)
-    shortest = take(x, last_true(y > take(y, highest) + math.log(_LOW / 10)))
-    top = jnp.minimum(shortest + _HEADROOM, take(x, highest) + (_SPAN - 12))
-    log_k = spacing * (jnp.round(top / spacing) + np.arange(1.0 - size, 1))  # whole steps: no jitter as a peak moves
+def _find_peaks(samples: Samples, spacing: Array, kernel: Array, size: int, most: int) -> Peaks:
+    log_k = _lattice(samples, spacing, size)
     weights = weights_of(samples.log_k, samples.log_power, log_k[0], spacing, size)
+    smooth = correlate(lax.stop_gradient(weights), kernel, first=-(size // _SMOOTHING_REACH))[:, 0]
+    least = _LOW * smooth.max()
+    part = _number_the_parts(smooth, least)
 
-    smooth = correlate(lax.stop_gradient(weights), smoothing, -(size // 32))[:, 0]
-    low = _LOW * smooth.max()
-    label = _labels(smooth, low)
+    def take_highest(remaining: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        summit = jnp.argmax(jnp.where(remaining, smooth, -1.0))
+        counts = (remaining & (smooth > least))[summit]
+        return remaining & (part != part[summit]), (summit, counts)
 
-    def take_highest(left: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
-        summit = lax.argmax(jnp.where(left, smooth, -1.0), 0, jnp.int32)
-        return left & (label != take(label, summit)), (summit, take(left & (smooth > low), summit))
+    # One more than is kept tells whether any are left out.
+    _, (summits, counts) = lax.scan(take_highest, np.ones(size, bool), length=most + 1)
+    present = counts[:most] | (np.arange(most) == 0)
+    summits = jnp.where(present, summits[:most], summits[0])
 
-    summits, found = lax.scan(take_highest, np.ones(size, bool), None, length=most + 1)[1]
-    present = found[:most] | (np.arange(most) == 0)
-    summits = jnp.where(present, summits[:most], summits[:1])
-    own = label[None] == take(label, summits)[:, None]
-    strong = own & (smooth[None] > take(smooth, summits)[:, None] / 10)
-    first, last, log_k_last = columns(take(log_k, jnp.stack([first_true(own), last_true(own), last_true(strong)])), 0)
-    best = lax.argmax(
-        jnp.where((x[None] >= first[:, None]) & (x[None] <= last[:, None]), y[None], -jnp.inf), 1, jnp.int32
+    # The first axis is now the peak's.
+    own = part == part[summits][:, None]
+    strong = own & (smooth > _STRONG * smooth[summits][:, None])
+    first, last, last_strong = log_k[jnp.stack([jnp.argmax(own, axis=1), last_true(own), last_true(strong)])]
+    sampled_k, sampled_power, _ = lax.stop_gradient(samples)
+    own_samples = (sampled_k >= first[:, None]) & (sampled_k <= last[:, None])
+    best = jnp.argmax(jnp.where(own_samples, sampled_power, -jnp.inf), axis=1)
+    each = Peak(
+        log_k=jnp.broadcast_to(log_k, own.shape),
+        weights=own * weights,
+        log_k_peak=sampled_k[best],
+        height=jnp.exp(samples.log_power[best]),
+        log_k_last=last_strong,
     )
-    height = jnp.exp(take(samples.log_power, best))
-    each = Peak(jnp.broadcast_to(log_k, own.shape), own * weights[None], take(x, best), height, log_k_last)
-    return Peaks(each, present, found[most], weights)
+    return Peaks(each, present, more=counts[most], weights=weights)
 
 
-def _labels(curve: Array, least: Array) -> Array:
-    """Number the parts of a curve between its deep minima. A part must rise above `least`."""
+def _number_the_parts(curve: Array, least: Array) -> Array:
+    """For each point of a curve, how many deep minima lie at or before it. A part must rise above `least`."""
 
-    def follow(state: tuple, row: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (high, low, where), (index, value) = state, row
-        split = (low < _DEEP * high) & (low < _DEEP * value) & (value > least)
-        afresh = split | (value > high)
-        lower = afresh | (value < low)
-        state = lax.select(afresh, value, high), lax.select(lower, value, low), lax.select(lower, index, where)
-        return state, lax.select(split & (high > least), where, np.int32(curve.size))
+    def follow(state: tuple, point: tuple[Array, Array]) -> tuple[tuple, Array]:
+        # The highest value of the present part; and the lowest since then, with its index.
+        summit, valley, valley_index = state
+        index, value = point
+        new_part = (valley < _DEEP * summit) & (valley < _DEEP * value) & (value > least)
+        new_summit = new_part | (value > summit)
+        new_valley = new_summit | (value < valley)
+        state = (
+            jnp.where(new_summit, value, summit),
+            jnp.where(new_valley, value, valley),
+            jnp.where(new_valley, index, valley_index),
+        )
+        return state, jnp.where(new_part & (summit > least), valley_index, curve.size)  # or past the end
 
-    _, minima = lax.scan(follow, (curve[0], curve[0], np.int32(0)), (lax.iota(jnp.int32, curve.size), curve))
-    return running_sum(jnp.zeros(curve.size).at[minima].add(1.0, mode="drop", wrap_negative_indices=False))
+    points = jnp.arange(curve.size, dtype=jnp.int32), curve
+    _, minima = lax.scan(follow, (curve[0], curve[0], np.int32(0)), points)
+    return jnp.cumsum(jnp.zeros(curve.size).at[minima].add(1.0, mode="drop", wrap_negative_indices=False))

@@ -18,22 +18,24 @@ from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..base.status import Status
 from ..boundary.arguments import as_real, as_scalar, public, require_count
-from ..boundary.reporting import raise_on_failure, warn, warn_of
+from ..boundary.reporting import raise_on_failure, review, warn, warn_of
 from ..boundary.stages import stage
 from ..boundary.summary import Summarised
-from ..boundary.tracing import is_concrete, static
-from ..numerics.arrays import running_sum, split
-from ..numerics.interpolation import linear
-from .background import Background, exit_time, log_horizon, require_background
+from ..boundary.tracing import static
+from .background import ROUNDING, Background, exit_time, log_horizon, require_background
 from .mesh import Mesh, last_frozen, log_k_range, mesh_of, mesh_start, smallest_log_k
 from .mode_equation import Mode, curvature_power, solve_modes
 from .spectrum_doubts import RISE, spectrum_doubts
 
-_CONVERGED = 1e-3
+_CONVERGED = 1e-3  # the relative change of P_R at half the resolution, which overstates its error some ten times
 _SCAN = 256  # modes of a first look at the whole range
-_CLOSER = 256  # modes of a second look for the peak
+_CLOSER = 256  # modes of a second look for the peak,
+_OFF_PEAK = 1e-3  # and their density far from it
 _COUNTS = 0.1  # of the highest P_R: a part below this adds under 1% to the waves
 _FROZEN = 0.02  # the largest |R′/R| of a final P_R
+_TROUGH = 0.2  # e-folds: an error counts against the highest power within this of its mode
+# Modes crowd as this power of P_R, once that is averaged over so many e-folds; so a peak's flanks keep some.
+_CROWDING, _ENVELOPE = 0.4, 0.4
 
 
 @jax.tree_util.register_dataclass
@@ -72,9 +74,11 @@ def relative_error(value: Array, coarse: Array) -> Array:
     return lax.stop_gradient(jnp.abs(coarse / value - 1))
 
 
+@review
 def warn_unconverged(error: ArrayLike) -> None:
     """Warn if a second resolution of the modes disagrees."""
-    if is_concrete(error) and not (worst := np.max(np.asarray(error), initial=0)) <= _CONVERGED:
+    worst = np.max(np.asarray(error), initial=0)
+    if not worst <= _CONVERGED:
         warn(
             "P_R is not converged: solving the Mukhanov–Sasaki equation with half as many time steps changes it by "
             f"up to {worst:.2%}. Take more steps with Precision(mode_cells=...), or smooth any sharp feature of the "
@@ -82,22 +86,23 @@ def warn_unconverged(error: ArrayLike) -> None:
         )
 
 
-def _final_power(bg: Background, mesh: Mesh, log_k: Array, only_peak: bool = False) -> Array:
-    """P_R at the end. Warns if these modes, or those of them in a peak, have not frozen by then."""
-    power, growth = curvature_power(mesh, log_k)
-    if is_concrete(growth, bg):
-        x, y, rate = (np.ravel(np.asarray(each)) for each in (log_k, power, growth))
-        late = x > float(frozen_until(bg))
-        if not bg.ended and ((rate[~late] > _FROZEN).any() or float(bg.usr[1]) >= float(bg.n_end)):
-            warn(
-                "The model stops in or just after ultra-slow roll, before the modes freeze, so this P_R is not "
-                f"final. At the stop, N = {float(bg.n_end):.2f}, the curvature perturbation of these modes changes by "
-                f"up to {rate.max(initial=0):.1%} per e-fold. Let it run further: give a longer table, or a later "
-                "phi_end or n_stop."
-            )
-        elif (late := (late | (rate > _FROZEN)) & (not only_peak or in_a_peak(y))).any():
-            warn_not_frozen(x[late].min() + math.log(K_PIVOT), rate[late])
-    return power
+def _warn_unless_final(bg: Background, log_k: ArrayLike, growth: ArrayLike, matters: np.ndarray | bool = True) -> None:
+    """Warn if the modes that matter have not frozen by the end. `growth` is their |R′/R| then."""
+    log_k, growth = np.ravel(np.asarray(log_k)), np.ravel(np.asarray(growth))
+    late = log_k > float(frozen_until(bg))
+    changing = growth > _FROZEN
+    stops_in_usr = float(bg.usr[1]) >= float(bg.n_end)
+    if not bg.ended and (changing[~late].any() or stops_in_usr):
+        warn(
+            "The model stops in or just after ultra-slow roll, before the modes freeze, so this P_R is not "
+            f"final. At the stop, N = {float(bg.n_end):.2f}, the curvature perturbation of these modes changes by "
+            f"up to {growth.max(initial=0):.1%} per e-fold. Let it run further: give a longer table, or a later "
+            "phi_end or n_stop."
+        )
+        return
+    unfrozen = (late | changing) & matters
+    if unfrozen.any():
+        warn_not_frozen(log_k[unfrozen].min() + math.log(K_PIVOT), growth[unfrozen])
 
 
 frozen_until = stage(last_frozen)
@@ -152,25 +157,40 @@ def power_spectrum(bg: Background, k: ArrayLike) -> Array:
     """
     require_background(bg)
     k = as_real("k", k)
-    log_k, inside, limits = _to_the_end(bg, k)
-    if is_concrete(inside, limits, k) and not np.all(np.asarray(inside)):
-        raise JaxstochError(
-            f"k must lie from {limits[0]:.4g} to {limits[1]:.4g} /Mpc; "
-            f"got {np.asarray(k)[~np.asarray(inside)].flat[0]:g}. "
-            "Longer modes need an earlier start; shorter ones are not outside the horizon when the model ends."
-        )
-    power = _final_power(bg, mesh_of(bg), log_k)
-    if is_concrete(power):
-        warn_unconverged(relative_error(power, curvature_power(mesh_of(bg, coarse=True), log_k)[0]))
-        return power
-    return nan_unless(inside, power)
+    log_k, inside, limits = _followed_modes(bg, k)
+    _refuse_other_modes(inside, k, limits)
+    power, growth = curvature_power(mesh_of(bg), log_k)
+    _review_power(power, growth, bg, log_k)
+    return _where_inside(inside, power)
 
 
 @stage
-def _to_the_end(bg: Background, k: Array) -> tuple[Array, Array, Array]:
+def _followed_modes(bg: Background, k: Array) -> tuple[Array, Array, Array]:
+    """ln(k/k_pivot), with the pivot in place of modes that are not followed; which are; and their range of k."""
     limits = K_PIVOT * jnp.exp(log_k_range(bg))
-    inside = (k >= limits[0] * (1 - 1e-9)) & (k <= limits[1] * (1 + 1e-9))
+    inside = (k >= limits[0] * (1 - ROUNDING)) & (k <= limits[1] * (1 + ROUNDING))
     return jnp.log(jnp.where(inside, k, K_PIVOT) / K_PIVOT), inside, limits
+
+
+_where_inside = stage(nan_unless)
+
+
+@review
+def _refuse_other_modes(inside: Array, k: Array, limits: Array) -> None:
+    outside = np.asarray(k)[~np.asarray(inside)]
+    if outside.size:
+        low, high = np.asarray(limits)
+        raise JaxstochError(
+            f"k must lie from {low:.4g} to {high:.4g} /Mpc; got {outside[0]:g}. "
+            "Longer modes need an earlier start; shorter ones are not outside the horizon when the model ends."
+        )
+
+
+@review
+def _review_power(power: Array, growth: Array, bg: Background, log_k: Array) -> None:
+    _warn_unless_final(bg, log_k, growth)
+    coarse, _ = curvature_power(mesh_of(bg, coarse=True), log_k)
+    warn_unconverged(relative_error(power, coarse))
 
 
 @public
@@ -200,51 +220,79 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
     """
     require_background(bg)
     sigma = as_scalar("sigma", sigma)
-    if is_concrete(sigma) and not 0 < float(sigma) < 1:
+    refuse_bad_sigma(sigma)
+    log_k, n_exit, n_kick = _even_modes(bg, require_count("points", points, least=8, most=10**6), sigma)
+    _refuse_no_modes(log_k)
+    mesh = mesh_of(bg)
+    power, growth = curvature_power(mesh, log_k)
+    coarse, _ = curvature_power(mesh_of(bg, coarse=True), log_k)
+    at_kick = solve_modes(bg, log_k, n_kick, mesh).power
+    peak = _find_peak(mesh, log_k, power)
+    result = _as_spectrum(bg, log_k, n_exit, n_kick, power, coarse, at_kick, peak)
+    return _review_spectrum(result, bg, log_k, growth)
+
+
+@review
+def refuse_bad_sigma(sigma: Array) -> None:
+    """Refuse a coarse-graining scale that is not outside the Hubble radius."""
+    if not 0 < float(sigma) < 1:
         raise_on_failure(Status.BAD_SIGMA)
-    log_k, n_exit, n_kick = _layout(bg, require_count("points", points, least=8, most=10**6), sigma)
-    if is_concrete(log_k) and np.isnan(np.asarray(log_k)).any():
+
+
+@review
+def _refuse_no_modes(log_k: Array) -> None:
+    if np.isnan(np.asarray(log_k)).any():
         raise JaxstochError(
             "Inflation is too short to hold any mode: 3 e-folds are needed, or 6 if the model stops before ε₁ = 1. "
             "Start earlier."
         )
-    power = _final_power(bg, mesh := mesh_of(bg), log_k, only_peak=True)
-    close = _close_to_peak(mesh, log_k, power)
-    coarse, kicked = curvature_power(mesh_of(bg, coarse=True), log_k)[0], solve_modes(bg, log_k, n_kick, mesh).power
-    result = _spectrum(bg, log_k, (n_exit, n_kick), (power, coarse, kicked), (close, curvature_power(mesh, close)[0]))
-    if is_concrete(result):
-        warn_of(int(result.doubts) & (Doubt.PEAK_OUTSIDE | Doubt.NOT_PERTURBATIVE))
-        # In the trough of an oscillation, an error counts against the power beside it.
-        k, power, error = jax.device_get((result.k, power, result.error))
-        beside = sliding_window_view(np.pad(power, reach := int(0.2 / np.log(k[1] / k[0])), "edge"), 2 * reach + 1)
-        warn_unconverged(error * power / beside.max(1))
-    return result
 
 
-def _close_to_peak(mesh: Mesh, log_k: Array, power: Array) -> Array:
-    """A few ln k around the peak of an even scan, which can straddle the highest tooth of a comb, or another peak."""
-    closer = crowded(log_k, power, _CLOSER, 1e-3)
-    return _around_peak(log_k, closer, curvature_power(mesh, closer)[0])
+@review
+def _review_spectrum(result: Spectrum, bg: Background, log_k: Array, growth: Array) -> None:
+    k, power, error = jax.device_get((result.k, result.power, result.error))
+    _warn_unless_final(bg, log_k, growth, matters=in_a_peak(power))
+    warn_of(int(result.doubts) & (Doubt.PEAK_OUTSIDE | Doubt.NOT_PERTURBATIVE))
+    # In the trough of an oscillation, an error counts against the power beside it.
+    reach = int(_TROUGH / np.log(k[1] / k[0]))
+    beside = sliding_window_view(np.pad(power, reach, "edge"), 2 * reach + 1).max(1)
+    warn_unconverged(error * power / beside)
+
+
+def _find_peak(mesh: Mesh, log_k: Array, power: Array) -> tuple[Array, Array]:
+    """The k and the P_R of the peak, from an even scan. Only the modes beside it are solved with derivatives.
+
+    The scan can straddle the highest tooth of a comb, so a second look crowds wherever it found power.
+    """
+    closer = crowded(log_k, power, _CLOSER, _OFF_PEAK)
+    power_closer, _ = curvature_power(lax.stop_gradient(mesh), closer)
+    closest = _around_highest(log_k, closer, power_closer)
+    power_closest, _ = curvature_power(mesh, closest)
+    return _top_of_parabola(log_k, closest, power_closest)
 
 
 def peak_power(bg: Background) -> Array:
-    """The `peak_power` of `spectrum`, unchecked. Only the modes beside the peak are solved with derivatives."""
+    """The `peak_power` of `spectrum`, unchecked."""
     mesh = mesh_of(bg)
-    frozen = mesh if is_concrete(mesh) else lax.stop_gradient(mesh)
-    log_k = even_scan(frozen)
-    close = _close_to_peak(frozen, log_k, curvature_power(frozen, log_k)[0])
-    return _peak(log_k, close, curvature_power(mesh, close)[0])[1]
+    return _find_peak(mesh, *even_scan(mesh))[1]
+
+
+def even_scan(mesh: Mesh) -> tuple[Array, Array]:
+    """ln(k/k_pivot) and P_R of a first look at the whole range, without derivatives."""
+    mesh = lax.stop_gradient(mesh)
+    log_k = _modes_of_scan(mesh)
+    return log_k, curvature_power(mesh, log_k)[0]
 
 
 @stage
-def even_scan(mesh: Mesh) -> Array:
-    """ln(k/k_pivot) for a first look at the whole range."""
-    low, high = split(mesh.log_k_range(), 0)
+def _modes_of_scan(mesh: Mesh) -> Array:
+    low, high = mesh.log_k_range()
     return low + (high - low) * np.linspace(0, 1, _SCAN)
 
 
 @partial(stage, static_argnums=1)
-def _layout(bg: Background, points: int, sigma: Array) -> tuple[Array, Array, Array]:
+def _even_modes(bg: Background, points: int, sigma: Array) -> tuple[Array, Array, Array]:
+    """ln(k/k_pivot) over the whole range; when each mode exits; and when k = σaH, or the end if that is sooner."""
     low, high = log_k_range(bg)
     log_k = nan_unless(high > low, jnp.linspace(low, high, points))
     n_exit, n_kick = exit_time(bg, jnp.stack([log_k, log_k - jnp.log(sigma)]))
@@ -253,14 +301,16 @@ def _layout(bg: Background, points: int, sigma: Array) -> tuple[Array, Array, Ar
 
 
 @stage
-def _spectrum(bg: Background, log_k: Array, times: tuple, powers: tuple, near_peak: tuple) -> Spectrum:
-    (n_exit, n_kick), (power, coarse, kicked), (peak_k, peak_power) = times, powers, _peak(log_k, *near_peak)
+def _as_spectrum(
+    bg: Background, log_k: Array, n_exit: Array, n_kick: Array, power: Array, coarse: Array, at_kick: Array, peak: tuple
+) -> Spectrum:
+    peak_k, peak_power = peak
     return Spectrum(
         k=K_PIVOT * jnp.exp(log_k),
         n_exit=n_exit,
         power=power,
         error=relative_error(power, coarse),
-        coarse_grained=jnp.where(n_kick < bg.n_end, kicked, jnp.nan),
+        coarse_grained=jnp.where(n_kick < bg.n_end, at_kick, jnp.nan),
         peak_k=peak_k,
         peak_power=peak_power,
         doubts=spectrum_doubts(log_k + math.log(K_PIVOT), jnp.log(power), bg),
@@ -274,31 +324,34 @@ def crowded(log_k: Array, power: Array, count: int, sparse: ArrayLike) -> Array:
     `sparse` is their density far from any peak, relative to that on it. They have no derivatives.
     """
     log_k, power = lax.stop_gradient((log_k, power))
-    if (pool := log_k.size // 256) > 1:  # keeps the matrix small
-        power = jnp.pad(power, (0, -power.size % pool)).reshape(-1, pool).sum(1)
+    pooled = log_k.size // _SCAN
+    if pooled > 1:  # keeps the matrix below small
+        power = jnp.pad(power, (0, -power.size % pooled)).reshape(-1, pooled).sum(1)
         log_k = jnp.linspace(log_k[0], log_k[-1], power.size)
-    envelope = jnp.exp(-(((log_k[:, None] - log_k[None]) / 0.4) ** 2) / 2) @ power
-    density = sparse + (envelope / envelope.max()) ** 0.4
-    so_far = 2 * running_sum(density) - density - density[0]  # the trapezoid rule
-    return linear(so_far[log_k.size - 1] * np.linspace(0, 1, count), so_far, log_k)
+    envelope = jnp.exp(-(((log_k[:, None] - log_k) / _ENVELOPE) ** 2) / 2) @ power
+    density = sparse + (envelope / envelope.max()) ** _CROWDING
+    so_far = 2 * jnp.cumsum(density) - density - density[0]  # the trapezoid rule
+    return jnp.interp(so_far[-1] * np.linspace(0, 1, count), so_far, log_k)
 
 
 @stage
-def _around_peak(log_k: Array, closer: Array, power: Array) -> Array:
+def _around_highest(scan: Array, log_k: Array, power: Array) -> Array:
+    """ln k sixteen times as close as these modes, out to the neighbours of the highest, within the scan's range."""
     best = jnp.argmax(power)
-    gap = jnp.diff(closer[jnp.clip(best + np.arange(-1, 2), 0, closer.size - 1)]).max()
-    return jnp.clip(closer[best] + gap * np.arange(-17.0, 18.0) / 16, log_k[0], log_k[-1])
+    gap = jnp.diff(log_k[jnp.clip(best + np.arange(-1, 2), 0, log_k.size - 1)]).max()
+    return jnp.clip(log_k[best] + gap * np.arange(-17.0, 18.0) / 16, scan[0], scan[-1])
 
 
 @stage
-def _peak(log_k: Array, close: Array, power: Array) -> tuple[Array, Array]:
-    """The peak's k and P_R, from a parabola through the highest of the modes `close` to it."""
+def _top_of_parabola(scan: Array, log_k: Array, power: Array) -> tuple[Array, Array]:
+    """k and P_R at the top of the parabola through the highest of these even modes; or at an end of the scan."""
     log_power = jnp.log(power)
     best = jnp.argmax(log_power[1:-1]) + 1
     before, top, after = lax.dynamic_slice_in_dim(log_power, best - 1, 3)
-    interior = (close[best] > log_k[0]) & (close[best] < log_k[-1])
-    vertex = jnp.where(interior, (before - after) / (2 * jnp.minimum(before - 2 * top + after, -1e-30)), 0.0)
-    log_peak = close[best] + vertex * (close[best + 1] - close[best])
+    curvature = jnp.minimum(before - 2 * top + after, -1e-30)
+    interior = (log_k[best] > scan[0]) & (log_k[best] < scan[-1])
+    vertex = jnp.where(interior, (before - after) / (2 * curvature), 0.0)  # in steps from the best
+    log_peak = log_k[best] + vertex * (log_k[best + 1] - log_k[best])
     return K_PIVOT * jnp.exp(log_peak), jnp.exp(top + vertex * (after - before) / 4)
 
 
@@ -322,15 +375,22 @@ def mode(bg: Background, k: ArrayLike, n: ArrayLike) -> Mode:
     """
     require_background(bg)
     log_k, n, inside = _mode_arguments(bg, as_real("k", k), as_real("N", n))
-    if is_concrete(inside, bg) and not np.all(np.asarray(inside)):
-        raise JaxstochError(
-            f"A mode needs k of at least {K_PIVOT * np.exp(smallest_log_k(bg)):.4g} /Mpc, "
-            f"and N from {mesh_start(bg):.3f} to {bg.n_end:.3f}."
-        )
-    return nan_unless(inside, solve_modes(bg, log_k, n))
+    _refuse_other_times(inside, bg)
+    return _where_inside(inside, solve_modes(bg, log_k, n))
 
 
 @stage
 def _mode_arguments(bg: Background, k: Array, n: Array) -> tuple[Array, Array, Array]:
+    """ln(k/k_pivot) and N in one shape, and which pairs can be solved."""
     log_k, n = jnp.broadcast_arrays(jnp.log(k / K_PIVOT), n)
-    return log_k, n, (log_k >= smallest_log_k(bg) - 1e-9) & (n >= mesh_start(bg)) & (n <= bg.n_end + 1e-9)
+    inside = (log_k >= smallest_log_k(bg) - ROUNDING) & (n >= mesh_start(bg)) & (n <= bg.n_end + ROUNDING)
+    return log_k, n, inside
+
+
+@review
+def _refuse_other_times(inside: Array, bg: Background) -> None:
+    if not np.asarray(inside).all():
+        raise JaxstochError(
+            f"A mode needs k of at least {K_PIVOT * np.exp(smallest_log_k(bg)):.4g} /Mpc, "
+            f"and N from {mesh_start(bg):.3f} to {bg.n_end:.3f}."
+        )

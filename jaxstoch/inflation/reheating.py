@@ -23,10 +23,9 @@ from ..base.constants import (
 from ..base.errors import JaxstochError
 from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
-from ..boundary.arguments import as_scalar, public, require_choice
-from ..boundary.reporting import raise_on_failure
+from ..boundary.arguments import as_plain_numbers, as_scalar, public, require_choice
+from ..boundary.reporting import raise_on_failure, review
 from ..boundary.stages import stage
-from ..boundary.tracing import is_concrete
 from ..models.base import Model, in_float64
 from ..models.hubble_flow import HubbleTailored
 from ..numerics.precision import DEFAULT, Precision
@@ -37,6 +36,7 @@ from .background_solver import checked_background
 M = TypeVar("M", bound=Model)
 
 _COLDEST = 1e-3  # GeV: nucleosynthesis begins here
+_AS_PRINTED = 1 + 1e-3  # the temperature of instant reheating passes as a message prints it, to four digits
 _NEAR_END = 0.01  # an n_cmb that every model can hold
 _LOG_T0_OVER_K = math.log(CMB_TEMPERATURE_GEV * MPC_METRES / (K_PIVOT * HBAR_C_GEV_METRES))
 
@@ -53,8 +53,9 @@ def as_reheating(
     temperature: ArrayLike | None = None, w: ArrayLike = 0.0, g: ArrayLike = STANDARD_MODEL_G
 ) -> Reheating:
     """Check that the settings are numbers. Their range shows in the status of what is solved with them."""
-    known = None if temperature is None else as_scalar("temperature", temperature)
-    return Reheating(known, as_scalar("w", w), as_scalar("g", g))
+    if temperature is not None:
+        temperature = as_scalar("temperature", temperature)
+    return Reheating(temperature, as_scalar("w", w), as_scalar("g", g))
 
 
 def reheating_keywords(option: Mapping[str, Any] | str | None) -> dict[str, Any]:
@@ -108,13 +109,16 @@ def reheated(
         51.29
     """
     reheating = as_reheating(temperature, w, g)
-    bg, shift = _solved(in_float64(model), reheating, precision)
-    return _moved(model, bg, shift)
+    bg, shift = _checked_pivot(in_float64(model), reheating, precision)
+    n_cmb, shift = as_plain_numbers((bg.n_end, shift))
+    if isinstance(model, HubbleTailored):
+        return model.replace(n1=model.n1 - shift, n2=model.n2 - shift)
+    return model.replace(n_cmb=n_cmb)
 
 
 def reheated_background(model: Model, reheating: Reheating, precision: Precision) -> Background:
     """The background of `reheated`, for a model from `in_float64`, from one solution."""
-    return _solved(model, reheating, precision)[0]
+    return _checked_pivot(model, reheating, precision)[0]
 
 
 def unplaced(model: M) -> M:
@@ -128,31 +132,28 @@ def most_efolds(bg: Background) -> Array:
     return nan_unless(ends_inflation(bg), _efolds(log_hubble_pivot(bg), end.log_hubble, Reheating()))
 
 
-def _solved(model: Model, reheating: Reheating, precision: Precision) -> tuple[Background, Array]:
-    """The background with the new pivot, and that pivot's N from the one solved with."""
-    bg, shift, (wanted, hottest) = repivoted(
-        checked_background(unplaced(model), precision), model.target_a_s() is not None, reheating
-    )
-    if is_concrete(bg.status, wanted, hottest) and bg.status:
-        details = {
-            Status.TOO_FEW_EFOLDS: f"This reheating needs about {wanted:.1f} e-folds after the pivot.",
-            Status.BAD_REHEATING: f"Instant reheating has T = {hottest:.4g} GeV here."
-            if np.isfinite(hottest)
-            else "This model stops before ε₁ reaches 1: let it run further, or place the pivot yourself.",
-        }
-        raise_on_failure(bg.status, details.get(Status(int(bg.status)), ""))
+def _checked_pivot(model: Model, reheating: Reheating, precision: Precision) -> tuple[Background, Array]:
+    """The background with the new pivot, and that pivot's N from the one solved with. A failure is raised."""
+    solved = checked_background(unplaced(model), precision)
+    bg, shift, (wanted, hottest) = repivoted(solved, model.target_a_s() is not None, reheating)
+    _explain_failure(bg.status, wanted, hottest)
     return bg, shift
 
 
-def _moved(model: M, bg: Background, shift: Array) -> M:
-    n_cmb, later = (np.float64(x) if is_concrete(x) else x for x in (bg.n_end, shift))
-    if isinstance(model, HubbleTailored):
-        return model.replace(n1=model.n1 - later, n2=model.n2 - later)
-    return model.replace(n_cmb=n_cmb)
+@review
+def _explain_failure(status: Array, efolds_wanted: Array, hottest: Array) -> None:
+    detail = ""
+    if int(status) == Status.TOO_FEW_EFOLDS:
+        detail = f"This reheating needs about {efolds_wanted:.1f} e-folds after the pivot."
+    elif int(status) == Status.BAD_REHEATING and np.isfinite(hottest):
+        detail = f"Instant reheating has T = {hottest:.4g} GeV here."
+    elif int(status) == Status.BAD_REHEATING:
+        detail = "This model stops before ε₁ reaches 1: let it run further, or place the pivot yourself."
+    raise_on_failure(status, detail)
 
 
 def _log_hottest(log_hubble_end: Array, g: ArrayLike) -> Array:
-    """ln(T/M_Pl) of instant reheating."""
+    """ln(T/M_Pl) of instant reheating, from 3H_end² = (π²/30) g T⁴."""
     return log_hubble_end / 2 + jnp.log(90 / (math.pi**2 * g)) / 4
 
 
@@ -161,20 +162,23 @@ def _efolds(log_hubble_pivot: Array, log_hubble_end: Array, reheating: Reheating
     temperature, w, g = reheating
     hottest = _log_hottest(log_hubble_end, g)
     log_t = hottest if temperature is None else jnp.log(temperature / PLANCK_MASS_GEV)
-    during = 4 * (hottest - log_t) / (3 * (1 + w))
-    return log_hubble_pivot + _LOG_T0_OVER_K - during - log_t - jnp.log(g / ENTROPY_G_TODAY) / 3
+    during_reheating = 4 * (hottest - log_t) / (3 * (1 + w))
+    return log_hubble_pivot + _LOG_T0_OVER_K - during_reheating - log_t - jnp.log(g / ENTROPY_G_TODAY) / 3
 
 
 @stage
 def repivoted(bg: Background, rescaled: Array, reheating: Reheating) -> tuple[Background, Array, tuple[Array, Array]]:
     """Move the pivot along the track. Also gives the e-folds wanted and the highest temperature, for messages."""
-    curve, end = bg.curve, state_at(bg, bg.n_end)
+    curve = bg.curve
+    end = state_at(bg, bg.n_end)
 
     def gain(y: Array) -> Array:
         """The change of ln H that keeps A_s, were the pivot at this point."""
-        return jnp.where(rescaled, (jnp.log(8 * math.pi**2 * bg.a_s) + y[..., LOG_EPS1]) / 2 - y[..., LOG_HUBBLE], 0.0)
+        needed = (jnp.log(8 * math.pi**2 * bg.a_s) + y[..., LOG_EPS1]) / 2
+        return jnp.where(rescaled, needed - y[..., LOG_HUBBLE], 0.0)
 
     def past_pivot(n: Array, y: Array) -> Array:
+        """The e-folds that reheating asks for after each node, less those that there are."""
         return n - bg.n_end + _efolds(y[:, LOG_HUBBLE] + gain(y), end.log_hubble + gain(y), reheating)
 
     # With a_s there can be more roots, where ε₁ plunges. The first is the one on the plateau.
@@ -189,7 +193,7 @@ def repivoted(bg: Background, rescaled: Array, reheating: Reheating) -> tuple[Ba
         (~(reheating.g > 0), Status.BAD_COSMOLOGY),
         (~(ends & (reheating.w > -1 / 3) & (reheating.w <= 1) & (temperature >= _COLDEST)), Status.BAD_REHEATING),
         (past[0] > 0, Status.TOO_FEW_EFOLDS),
-        (~(temperature <= hottest * (1 + 1e-3)), Status.BAD_REHEATING),  # as printed, to four digits, it passes
+        (~(temperature <= hottest * _AS_PRINTED), Status.BAD_REHEATING),
         (~((past >= 0).any() & (shift < bg.n_end)), Status.BAD_PIVOT),
     )
     eps1 = jnp.exp(y[LOG_EPS1])
@@ -206,5 +210,6 @@ def repivoted(bg: Background, rescaled: Array, reheating: Reheating) -> tuple[Ba
         status=status,
         curve=curve.shifted(-shift, jnp.zeros(3).at[LOG_HUBBLE].set(gain(y))),
     )
-    facts = past[0] - curve.x[0] + bg.n_end, jnp.where(ends, hottest, jnp.nan)
-    return *nan_unless(status == 0, (moved, shift)), jax.lax.stop_gradient(facts)
+    moved, shift = nan_unless(status == 0, (moved, shift))
+    efolds_wanted = past[0] - curve.x[0] + bg.n_end
+    return moved, shift, jax.lax.stop_gradient((efolds_wanted, jnp.where(ends, hottest, jnp.nan)))

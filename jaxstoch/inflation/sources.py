@@ -8,18 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..base.constants import K_PIVOT
 from ..base.errors import JaxstochError
 from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
 from ..boundary.arguments import as_real
-from ..boundary.reporting import raise_on_failure
+from ..boundary.reporting import raise_on_failure, review
 from ..boundary.stages import stage
-from ..boundary.tracing import is_concrete, static
+from ..boundary.tracing import static
 from ..models.base import Model
-from ..numerics.arrays import any_true, split
 from ..numerics.precision import DEFAULT, Precision
 from .background import Background, require_background
 from .background_solver import checked_background
@@ -30,6 +29,7 @@ from .wavenumbers import warn_of_unit
 
 _SPARSE = 0.02  # the density of modes far from any peak, relative to that on it
 _NO_POWER = -300.0  # ln P_R that stands for 0
+_MOST_EFOLDS = 200  # after the pivot; beyond about this, the modes overflow
 
 
 class Samples(NamedTuple):
@@ -73,21 +73,21 @@ def as_source(source: Any, precision: Precision | None = None) -> Source:
     return checked
 
 
+@review
 def warn_of_pair(source: Any) -> None:
     """Warn if a checked source is a pair of arrays whose k does not look like 1/Mpc."""
-    if isinstance(source, tuple | list) and is_concrete(source) and np.asarray(source[0]).min() > 0:
+    if isinstance(source, tuple | list) and np.asarray(source[0]).min() > 0:
         warn_of_unit(*source)
 
 
 def quiet_source(source: Any, precision: Precision | None) -> Source:
     """As `as_source`, without `warn_of_pair`."""
     if isinstance(source, Model):
-        source = checked_background(source, precision or DEFAULT)
-    elif isinstance(source, Background):
+        return checked_source_of(checked_background(source, precision or DEFAULT))
+    if isinstance(source, Background):
         require_background(source)
         if precision not in (None, source.precision):
             raise JaxstochError("A background keeps its own precision. Give it to background(model, precision).")
-    if isinstance(source, Background):
         return checked_source_of(source)
     if isinstance(source, Spectrum):
         source = source.k, source.power
@@ -96,35 +96,36 @@ def quiet_source(source: Any, precision: Precision | None) -> Source:
             "Expected a model, a background, a pair of arrays (k, power) or what read_spectrum(path) gives; "
             f"got a {type(source).__name__}."
         )
-    k, power = as_real("k", source[0]), as_real("power", source[1])
+    k = as_real("k", source[0])
+    power = as_real("power", source[1])
     if k.ndim != 1 or k.shape != power.shape or k.size < 3:
         raise JaxstochError(
             f"k and power must be vectors of one length, at least 3; got shapes {k.shape} and {power.shape}. "
             "Use jax.vmap for several spectra."
         )
-    samples = _tabulated(k, power)
+    samples = _samples_of_table(k, power)
     raise_on_failure(samples.status)
     return Source(samples, None, None, precision or DEFAULT)
 
 
 @stage
-def _tabulated(k: Array, power: Array) -> Samples:
+def _samples_of_table(k: Array, power: Array) -> Samples:
     order = jnp.argsort(k)
     k, power = k[order], power[order]
-    good = (k[0] > 0) & (jnp.diff(k) > 0).all() & (power >= 0).all() & (power > 0).any() & jnp.isfinite(k + power).all()
-    some = power > math.exp(_NO_POWER)
-    log_power = jnp.where(some, jnp.log(jnp.where(some, power, 1.0)), _NO_POWER)
+    good_k = (k[0] > 0) & (jnp.diff(k) > 0).all()
+    good_power = (power >= 0).all() & (power > 0).any()
+    good = good_k & good_power & jnp.isfinite(k + power).all()
+    has_power = power > math.exp(_NO_POWER)
+    log_power = jnp.where(has_power, jnp.log(jnp.where(has_power, power, 1.0)), _NO_POWER)
     return nan_unless(good, Samples(jnp.log(k), log_power, first_failure((~good, Status.BAD_SPECTRUM))))
 
 
 def source_of(bg: Background) -> Source:
     """Sample the final P_R of a background: evenly at first, then crowding where that found power."""
     mesh = mesh_of(bg)
-    frozen = lax.stop_gradient(mesh)
-    scan = even_scan(frozen)
-    log_k = _crowded(mesh, scan, curvature_power(frozen, scan)[0], bg.precision.peak_modes)
-    samples = _solved(bg, log_k, curvature_power(mesh, log_k)[0])
-    return Source(samples, bg, mesh, bg.precision)
+    log_k = _modes_to_sample(mesh, *even_scan(mesh), bg.precision.peak_modes)
+    power, _ = curvature_power(mesh, log_k)
+    return Source(_samples_of_model(bg, log_k, power), bg, mesh, bg.precision)
 
 
 def checked_source_of(bg: Background) -> Source:
@@ -136,26 +137,28 @@ def checked_source_of(bg: Background) -> Source:
 
 def with_coarse_modes(source: Source) -> Source:
     """The source with its samples solved on a mesh half as fine, outside a trace."""
-    if (bg := source.background) is None:
+    bg = source.background
+    if bg is None:
         return source
     log_k = np.asarray(source.samples.log_k) - math.log(K_PIVOT)
-    return replace(source, samples=_solved(bg, log_k, curvature_power(mesh_of(bg, coarse=True), log_k)[0]))
+    power, _ = curvature_power(mesh_of(bg, coarse=True), log_k)
+    return replace(source, samples=_samples_of_model(bg, log_k, power))
 
 
 @partial(stage, static_argnums=3)
-def _crowded(mesh: Mesh, scan: Array, power: Array, count: int) -> Array:
-    """Only the ends have derivatives: where the others lie changes no result."""
-    low, high = split(mesh.log_k_range(), 0)
-    return jnp.concatenate([low, crowded(scan, power, count, _SPARSE)[1:-1], high])
+def _modes_to_sample(mesh: Mesh, scan: Array, power: Array, count: int) -> Array:
+    """So many ln(k/k_pivot), crowded at the peaks. Only the ends have derivatives: the others change no result."""
+    ends = mesh.log_k_range()
+    return jnp.concatenate([ends[:1], crowded(scan, power, count, _SPARSE)[1:-1], ends[1:]])
 
 
 @stage
-def _solved(bg: Background, log_k: Array, power: Array) -> Samples:
-    lost = any_true(~(power > 0))
+def _samples_of_model(bg: Background, log_k: Array, power: Array) -> Samples:
+    lost = (~(power > 0)).any()
     status = first_failure(
         (bg.status != 0, bg.status),
-        (~(log_k[log_k.size - 1] > log_k[0]), Status.TOO_FEW_EFOLDS),
-        (lost & (bg.n_end > 200), Status.TOO_MANY_EFOLDS),
+        (~(log_k[-1] > log_k[0]), Status.TOO_FEW_EFOLDS),
+        (lost & (bg.n_end > _MOST_EFOLDS), Status.TOO_MANY_EFOLDS),
         (lost, Status.NOT_FINITE),
     )
     return nan_unless(status == 0, Samples(log_k + math.log(K_PIVOT), jnp.log(power), status))

@@ -7,10 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
-from ..boundary.arguments import as_scalar, public
-from ..boundary.tracing import is_concrete
+from ..boundary.arguments import as_scalar, public, require
 
 # In widths from the peak. P_R falls by 1e-14 to the ends, and the parabolas between a table's rows are exact for it.
 _OFFSETS = np.linspace(-8, 8, 129)
@@ -39,10 +37,15 @@ def log_normal(amplitude: ArrayLike, width: ArrayLike, k_peak: ArrayLike) -> tup
         >>> print(f"{js.mass_function(js.log_normal(0.016, 0.5, 1e13), threshold=0.55, g=106.75).f_pbh:.3g}")
         7.12
     """
-    given = {"amplitude": amplitude, "width": width, "k_peak": k_peak}
-    area, spread, centre = (as_scalar(name, x) for name, x in given.items())
-    for name, x in given.items():
-        if is_concrete(x) and not np.asarray(x) > 0:
-            raise JaxstochError(f"The {name} of a log-normal must be positive; got {x}. Give it, not its logarithm.")
-    pair = centre * jnp.exp(spread * _OFFSETS), area / spread * (np.exp(-(_OFFSETS**2) / 2) / math.sqrt(2 * math.pi))
-    return nan_unless((area > 0) & (spread > 0) & (centre > 0), pair)
+    amplitude = _positive("amplitude", amplitude)
+    width = _positive("width", width)
+    k_peak = _positive("k_peak", k_peak)
+    k = k_peak * jnp.exp(width * _OFFSETS)
+    power = amplitude / width * (np.exp(-(_OFFSETS**2) / 2) / math.sqrt(2 * math.pi))
+    return nan_unless((amplitude > 0) & (width > 0) & (k_peak > 0), (k, power))
+
+
+def _positive(name: str, value: ArrayLike) -> Array:
+    number = as_scalar(name, value)
+    require(value, lambda x: x > 0, f"The {name} of a log-normal must be positive", "Give it, not its logarithm.")
+    return number

@@ -5,7 +5,6 @@ from dataclasses import replace
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..boundary.devices import on_the_host
 from ..boundary.stages import stage
 from .background import LOG_EPS1, Background
 from .mesh import mesh_of
@@ -14,13 +13,17 @@ from .mode_equation import curvature_power
 
 def tensor_power(bg: Background, log_k: ArrayLike) -> Array:
     """The final P_T of each mode ln(k/k_pivot), unchecked: both polarisations, 2H²/π² in de Sitter space."""
-    power = curvature_power(mesh_of(_with_unit_eps1(bg), steady=True), log_k)[0]
-    with on_the_host():
-        return 16 * power
+    power, _ = curvature_power(mesh_of(_with_unit_eps1(bg), steady=True), log_k)
+    return 16 * power  # r = 16ε₁
 
 
 @stage
 def _with_unit_eps1(bg: Background) -> Background:
     """The same expansion, with z ∝ a. The shapes stay, so the scalar modes' compilation serves."""
-    flat = {name: getattr(bg.curve, name).at[..., LOG_EPS1].set(0.0) for name in ("y", "dy", "ddy", "pieces")}
-    return replace(bg, curve=bg.curve._replace(**flat))
+    curve = bg.curve._replace(
+        y=bg.curve.y.at[:, LOG_EPS1].set(0.0),
+        dy=bg.curve.dy.at[:, LOG_EPS1].set(0.0),
+        ddy=bg.curve.ddy.at[:, LOG_EPS1].set(0.0),
+        pieces=bg.curve.pieces.at[..., LOG_EPS1].set(0.0),
+    )
+    return replace(bg, curve=curve)

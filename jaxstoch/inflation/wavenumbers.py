@@ -20,7 +20,9 @@ def out_of_range(k: np.ndarray) -> str:
     """Why no such k can be a mode of inflation in 1/Mpc; empty if they can."""
     if k.max() < SMALLEST_K:
         return f"its largest k is {k.max():.3g}, far outside the observable universe"
-    return f"its smallest k is {k.min():.3g}, beyond the end of any inflation" if k.min() > LARGEST_K else ""
+    if k.min() > LARGEST_K:
+        return f"its smallest k is {k.min():.3g}, beyond the end of any inflation"
+    return ""
 
 
 def misplaced_peak(k: np.ndarray, power: np.ndarray) -> str:
@@ -29,11 +31,14 @@ def misplaced_peak(k: np.ndarray, power: np.ndarray) -> str:
     centre = np.sqrt(high.min()) * np.sqrt(high.max())
     if power.max() > _EXCLUDED_THERE and centre < _MEASURED_UP_TO:
         return f"P_R reaches {power.max():.2g} around k = {centre:.3g}, on scales where it is measured to be 2e-9"
-    return f"its peak is at k = {centre:.3g}, beyond the end of any inflation" if high.min() > LARGEST_K else ""
+    if high.min() > LARGEST_K:
+        return f"its peak is at k = {centre:.3g}, beyond the end of any inflation"
+    return ""
 
 
 def warn_of_unit(k: ArrayLike, power: ArrayLike) -> None:
     """Warn if a valid pair of arrays does not look as if k were in 1/Mpc."""
     k, power = np.asarray(k, float), np.asarray(power, float)
-    if reason := out_of_range(k) or misplaced_peak(k, power):
+    reason = out_of_range(k) or misplaced_peak(k, power)
+    if reason:
         warn(f"This spectrum is taken with k in 1/Mpc, but that may not be its unit: {reason}. {FACTORS}")

@@ -15,16 +15,23 @@ def first_order_only(complain: Callable[[], None], x: Array) -> Array:
 
 
 @first_order_only.defjvp
-def _first_derivative(complain: Callable[[], None], x: tuple[Array], dx: tuple[Array]) -> tuple[Array, Array]:
-    return first_order_only(complain, *x), dx[0] * _one(complain, *x)
+def _first_derivative(
+    complain: Callable[[], None], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    return first_order_only(complain, x), dx * _one(complain, x)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _one(complain: Callable[[], None], x: Array) -> Array:
+    """The slope of x. It is differentiated only for a second derivative."""
     return jnp.ones_like(x)
 
 
 @_one.defjvp
-def _second_derivative(complain: Callable[[], None], x: tuple[Array], dx: tuple[Array]) -> tuple[Array, Array]:
+def _second_derivative(
+    complain: Callable[[], None], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    (x,) = primals
     complain()
-    return jnp.ones_like(*x), jnp.zeros_like(*x)
+    return jnp.ones_like(x), jnp.zeros_like(x)

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import at_least, split, within
 from .interpolation import horner
 
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 _KNEE = 4.0  # the series run in t = 1/(1 + z/knee), which takes z ≥ 0 to (0, 1]
+_SERIES_BELOW = 1e-3  # below this z, (1 − excess)/z loses digits, and Mills' ratio takes its Taylor series
+_LEAST_MASS = 1e-100  # of an empty interval, so that it can be divided by
+_NEWTON_STEPS = 7  # bring the quantile from its first guess to rounding
 
 
 @cache
-def _excess() -> np.ndarray:
-    """(1 − zR(z))/t² as a polynomial in 2t − 1, good to 1e-10. R is Mills' ratio."""
+def _excess_series() -> np.ndarray:
+    """The coefficients of (1 − zR(z))/t² in powers of 2t − 1, good to 1e-10. R is Mills' ratio."""
 
     def exact(x: Any) -> Any:
         t = (x + 1) / 2
@@ -32,49 +34,57 @@ def _excess() -> np.ndarray:
 
 @jax.custom_jvp
 def mills(z: Array) -> tuple[Array, Array]:
-    """∫ φ(t) dt and ∫ (t − z) φ(t) dt from z ≥ 0 to ∞, both over φ(z)."""
+    """Mills' ratio R = ∫ φ(t) dt/φ(z), and the excess ∫ (t − z) φ(t) dt/φ(z) = 1 − zR, both from z ≥ 0 to ∞."""
     t = _KNEE / (_KNEE + z)
-    excess = t * t * horner(_excess().tolist(), 2 * t - 1)
-    near = horner([math.sqrt(math.pi / 2), -1.0, math.sqrt(math.pi / 8)], z)
-    return lax.select(z < 1e-3, near, (1 - excess) / z), excess
+    excess = t * t * horner(_excess_series().tolist(), 2 * t - 1)
+    near_zero = horner([math.sqrt(math.pi / 2), -1.0, math.sqrt(math.pi / 8)], z)
+    return jnp.where(z < _SERIES_BELOW, near_zero, (1 - excess) / z), excess
 
 
 @mills.defjvp
-def _mills_slopes(z: tuple[Array], dz: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    ratio, excess = mills(*z)
-    return (ratio, excess), (-excess * dz[0], (z[0] * excess - ratio) * dz[0])
+def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (z,), (dz,) = primals, tangents
+    ratio, excess = mills(z)
+    return (ratio, excess), (-excess * dz, (z * excess - ratio) * dz)
 
 
 def truncated(ends: Array) -> tuple[Array, Array, Array]:
     """A standard normal between two ends a < b, which lie along the first axis: (gap, mass, shift).
 
-    `gap` is the interval's point nearest to 0, its probability is φ(gap) · mass, and its mean is gap + shift.
+    `gap` is the interval's point nearest to 0, its probability is φ(gap) · mass, and its mean is gap + shift. Both come
+    from the difference of the tails beyond the two ends, each taken away from 0, in units of φ(gap).
     """
-    a, b = split(ends, 0)
-    gap, sign = within(0.0, a, b), np.reshape([1.0, -1.0], (2, *[1] * (ends.ndim - 1)))
-    side = sign * (1 - 2 * (sign * ends < 0).astype(float))
-    ratio, excess = mills(side * ends)
-    beyond = ends - gap
-    weight = sign * jnp.exp(-0.5 * beyond * (gap + ends))
-    mass, moment = (jnp.add(*split(weight * x, 0)) for x in (side * ratio, excess + side * beyond * ratio))
-    mass = at_least(mass + math.sqrt(2 * math.pi) * ((a < 0) & (b > 0)), 1e-100)
-    return gap[0], mass[0], within(moment / mass, a - gap, b - gap)[0]
+    a, b = ends
+    gap = jnp.clip(0.0, a, b)
+    # The tail beyond a counts positively, and that beyond b negatively.
+    sign = np.expand_dims([1.0, -1.0], tuple(range(1, ends.ndim)))
+    away_from_zero = jnp.where(sign * ends < 0, -sign, sign)
+    ratio, excess = mills(away_from_zero * ends)
+    from_gap = ends - gap
+    density = sign * jnp.exp(-0.5 * from_gap * (gap + ends))  # ±φ(end)/φ(gap)
+    mass_a, mass_b = density * away_from_zero * ratio
+    moment_a, moment_b = density * (excess + away_from_zero * from_gap * ratio)
+    whole_line = jnp.where((a < 0) & (b > 0), math.sqrt(2 * math.pi), 0.0)  # from which both tails are then taken
+    mass = jnp.maximum(mass_a + mass_b + whole_line, _LEAST_MASS)
+    return gap, mass, jnp.clip((moment_a + moment_b) / mass, a - gap, b - gap)
 
 
 @jax.custom_jvp
 def quantile(log_tail: Array) -> tuple[Array, Array]:
-    """The z ≥ 0 with ln P(ξ > z) = log_tail ≤ ln ½, and Mills' ratio there."""
+    """The z ≥ 0 with ln P(ξ > z) = log_tail ≤ ln ½, by Newton's method; and Mills' ratio there."""
 
-    def newton(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        z = state[0]
-        ratio = mills(z)[0]
-        return (jnp.maximum(z + ratio * (jnp.log(ratio) - z**2 / 2 - LOG_ROOT_2PI - log_tail), 0.0), ratio), None
+    def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        z, _ratio = state
+        ratio, _excess = mills(z)
+        miss = jnp.log(ratio) - z**2 / 2 - LOG_ROOT_2PI - log_tail
+        return jnp.maximum(z + ratio * miss, 0.0), ratio
 
-    return lax.scan(newton, (jnp.sqrt(-2 * log_tail), log_tail), None, length=7)[0]
+    return lax.fori_loop(0, _NEWTON_STEPS, newton, (jnp.sqrt(-2 * log_tail), jnp.ones_like(log_tail)))
 
 
 @quantile.defjvp
-def _quantile_slopes(log_tail: tuple[Array], change: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    z, ratio = quantile(*log_tail)
-    dz = -ratio * change[0]
+def _quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (log_tail,), (d_log_tail,) = primals, tangents
+    z, ratio = quantile(log_tail)
+    dz = -ratio * d_log_tail
     return (z, ratio), (dz, (z * ratio - 1) * dz)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .interpolation import horner
 
@@ -22,31 +22,42 @@ _ETA_1 = tuple((2 * n + 2) / math.factorial(2 * n + 3) for n in range(12))
 _ETA_2 = tuple((2 * n + 2) * (2 * n + 4) / math.factorial(2 * n + 5) for n in range(11))
 
 
-def _etas(z: Array) -> tuple[Array, Array, Array, Array]:
-    """Ixaru's functions: η₋₁ = cos θ, η₀ = sin θ/θ, and η_m = (η_(m−2) − (2m − 1) η_(m−1))/Z for m = 1 and 2."""
-    fast, one = z < -(math.pi**2), jnp.ones_like(z)
-    inverse = 1 / lax.select(fast, -z, one)
-    per_phase = jnp.sqrt(inverse)
-    phase = -z * per_phase
-    reduced = phase - 2 * math.pi * lax.round(phase * (0.5 / math.pi), lax.RoundingMethod.TO_NEAREST_EVEN)
-    small = lax.select(fast, -(reduced**2), z)
-    first, second = horner(_ETA_1, small), horner(_ETA_2, small)
-    sinc = small * second + 3 * first
-    cos, sinc = small * first + sinc, sinc * lax.select(fast, reduced * per_phase, one)
-    first = lax.select(fast, (sinc - cos) * inverse, first)
-    return cos, sinc, first, lax.select(fast, (3 * first - sinc) * inverse, second)
+def _four_etas(z: Array) -> tuple[Array, Array, Array, Array]:
+    """Ixaru's functions of Z = −θ²: η₋₁ = cos θ, η₀ = sin θ/θ, and η_m = (η_(m−2) − (2m − 1) η_(m−1))/Z for m = 1, 2.
+
+    For |θ| ≤ π, η₁ and η₂ come from their series, and the recurrence runs downwards. A larger θ is first reduced by
+    whole periods to get its cosine and sine, and then the recurrence runs upwards.
+    """
+    large = z < -(math.pi**2)
+    per_theta_squared = 1 / jnp.where(large, -z, 1.0)
+    per_theta = jnp.sqrt(per_theta_squared)
+    theta = -z * per_theta
+    reduced = theta - 2 * math.pi * jnp.rint(theta * (0.5 / math.pi))
+    small_z = jnp.where(large, -(reduced**2), z)
+
+    eta_1 = horner(_ETA_1, small_z)
+    eta_2 = horner(_ETA_2, small_z)
+    sinc = small_z * eta_2 + 3 * eta_1
+    cos = small_z * eta_1 + sinc
+
+    sinc = sinc * jnp.where(large, reduced * per_theta, 1.0)
+    eta_1 = jnp.where(large, (sinc - cos) * per_theta_squared, eta_1)
+    eta_2 = jnp.where(large, (3 * eta_1 - sinc) * per_theta_squared, eta_2)
+    return cos, sinc, eta_1, eta_2
 
 
 @jax.custom_jvp
 def etas(z: Array) -> tuple[Array, Array, Array]:
-    """η₋₁, η₀ and η₁. The slope of each is half the next."""
-    return _etas(z)[:3]
+    """η₋₁, η₀ and η₁."""
+    return _four_etas(z)[:3]
 
 
 @etas.defjvp
-def _eta_slopes(z: tuple[Array], dz: tuple[Array]) -> tuple:
-    values, half = _etas(*z), dz[0] * 0.5
-    return values[:3], tuple(following * half for following in values[1:])
+def _etas_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    """The slope of each η is half the next."""
+    (z,), (dz,) = primals, tangents
+    values = _four_etas(z)
+    return values[:3], tuple(following * (0.5 * dz) for following in values[1:])
 
 
 def transfer(length: Array, area: Array, tilt: Array, k_squared: Array | float) -> Matrix:
@@ -59,12 +70,13 @@ def transfer(length: Array, area: Array, tilt: Array, k_squared: Array | float) 
         k_squared: k².
     """
     force = area - k_squared * length
-    cos, sinc, first = etas(force * length)
-    skew = 0.5 * tilt * first
+    cos, sinc, eta_1 = etas(force * length)
+    skew = 0.5 * tilt * eta_1
     return cos - skew, length * sinc, force * sinc, cos + skew
 
 
 def apply(matrix: Sequence[Array], wave: Wave) -> Wave:
     """A matrix, row by row, times a wave."""
-    (m11, m12, m21, m22), ((a, b), (da, db)) = matrix, wave
+    m11, m12, m21, m22 = matrix
+    (a, b), (da, db) = wave
     return (m11 * a + m12 * da, m11 * b + m12 * db), (m21 * a + m22 * da, m21 * b + m22 * db)

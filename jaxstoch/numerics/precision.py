@@ -1,4 +1,4 @@
-"""The numerical settings that users can change. tests/base/test_precision.py justifies their defaults."""
+"""The numerical settings that users can change. tests/numerics/test_precision.py justifies their defaults."""
 
 import math
 import numbers
@@ -8,6 +8,24 @@ from ..base.errors import JaxstochError
 from ..boundary.arguments import require_count
 
 DEEPEST_RUNGE_KUTTA = 100.0  # k/aH. The mesh grows in proportion, and the modes then take 25 times as long
+# The least and the most of each count: fewer give no result, and more no longer fit in memory.
+_RANGES = {
+    "max_steps": (32, 2**48),
+    "mode_cells": (32, 2**48),
+    "table_cells": (32, 2**48),
+    "field_modes": (32, 2**48),
+    "grid_points": (32, 2**48),
+    "peak_modes": (32, 2**48),
+    "radii": (32, 2**48),
+    "k_per_efold": (8, 512),
+    "compactions": (4, 512),
+    "map_pieces": (4, 512),
+    "peaks": (1, 512),
+    "patch_points": (96, 1024),
+    "patch_radii": (5, 64),
+    "wave_points": (256, 2**22),
+    "collapse_points": (48, 1024),
+}
 
 
 @dataclass(frozen=True)
@@ -62,17 +80,7 @@ class Precision:
     runge_kutta_depth: float = 2.0
 
     def __post_init__(self) -> None:
-        for name in ("max_steps", "mode_cells", "table_cells", "field_modes", "grid_points", "peak_modes", "radii"):
-            object.__setattr__(self, name, require_count(name, getattr(self, name), least=32))
-        for name, least in {"k_per_efold": 8, "compactions": 4, "map_pieces": 4, "peaks": 1}.items():
-            object.__setattr__(self, name, require_count(name, getattr(self, name), least, most=512))
-        ranges = {
-            "patch_points": (96, 1024),
-            "patch_radii": (5, 64),
-            "wave_points": (256, 2**22),
-            "collapse_points": (48, 1024),
-        }
-        for name, (least, most) in ranges.items():
+        for name, (least, most) in _RANGES.items():
             object.__setattr__(self, name, require_count(name, getattr(self, name), least, most))
         if not (1e-14 <= self.tolerance <= 1e-3 and 0 < self.max_step <= 1):
             raise JaxstochError(

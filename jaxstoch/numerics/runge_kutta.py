@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import columns, running_max, split, take
-
+# The Butcher tableau, and the difference between its weights of fifth and of fourth order.
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 _STAGES = (
     (1 / 5,),
@@ -27,8 +26,14 @@ _STAGES = (
 _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 _MIN_STEP = 1e-12  # a step this short is taken whatever its error, so that a kink can be crossed
 _KINK_STEP = 1e-5  # a jump in the rate that matters forces a shorter step than this
-_LAST_DIGITS = 1e-15
+_LAST_DIGITS = 1e-15  # a relative change below this is rounding
+_FIRST_STEP = 1 / 64  # of the longest
+# The usual control of the step: aim a little below the allowed error, and change by no more than these factors.
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.2, 4.0
 _BLOCK = 128  # steps between looks at the loop's condition, which under vmap copies the buffers
+_SMOOTH = 10  # a smooth rate changes in a step by less than so many times what its slopes explain
+_LEAST_JUMP = 1e-5  # of the rate: a smaller jump changes no derivative that matters
+_FELT = 1e-6  # a jump's two terms in d ln H/dt that cancel to this share cannot tell how the jump moves
 
 
 class System(Protocol):
@@ -67,30 +72,34 @@ class Solution(NamedTuple):
 
 def dormand_prince(rate: Callable[[Array, Array], Array], t: Array, y: Array, h: Array) -> tuple[Array, Array]:
     """One fifth-order step and its error estimate."""
-    stages = np.array([(0.0,) * 7, *(row + (0.0,) * (7 - len(row)) for row in _STAGES)])
+    nodes = np.array((0.0, *_NODES))
+    tableau = np.array([np.pad(row, (0, nodes.size - len(row))) for row in ((0.0,), *_STAGES)])
 
     def stage(slopes: Array, row: tuple) -> tuple[Array, None]:
         index, node, weights = row
-        slope = rate(t + node * h, y + h * _combine(weights, slopes))
+        slope = rate(t + node * h, y + h * _weighted_sum(weights, slopes))
         return lax.dynamic_update_index_in_dim(slopes, slope, index, 0), None
 
     # A loop over the stages compiles the user's function once instead of seven times.
-    rows = np.arange(7, dtype=np.uint32), np.array((0.0, *_NODES)), stages
-    slopes, _ = lax.scan(stage, jnp.zeros((7, *y.shape)), rows)
-    return y + h * _combine(stages[-1], slopes), h * _combine(np.array(_ERROR), slopes)
+    rows = np.arange(nodes.size, dtype=np.uint32), nodes, tableau
+    slopes, _ = lax.scan(stage, jnp.zeros((nodes.size, *y.shape)), rows)
+    return y + h * _weighted_sum(tableau[-1], slopes), h * _weighted_sum(np.array(_ERROR), slopes)
 
 
-def _combine(weights: Any, slopes: Array) -> Array:
-    first, *rest = split(weights.reshape(-1, *[1] * (slopes.ndim - 1)) * slopes, 0)
-    return sum(rest, first)[0]
+def _weighted_sum(weights: Any, slopes: Array) -> Array:
+    """Σ weights[i] · slopes[i], term by term, so that it fuses with what uses it."""
+    first, *rest = jnp.unstack(jnp.expand_dims(weights, range(1, slopes.ndim)) * slopes)
+    return sum(rest, first)
 
 
-class _March(NamedTuple):
+class _Progress(NamedTuple):
+    """An integration under way."""
+
     nodes: Array  # t and y of the accepted steps
-    last: Array
+    last: Array  # the number of those steps
     t: Array
     y: Array
-    h: Array
+    h: Array  # the step to try next
     done: Array
     stuck: Array
 
@@ -104,113 +113,157 @@ def solve(system: System, tolerance: Array, max_step: Array, max_steps: int) -> 
     t0, y0 = system.start()
     step_limit = system.step_limit(y0)
 
-    def attempt(now: _March, _: None) -> tuple[_March, None]:
-        h = (now.t + now.h) - now.t
+    def attempt(now: _Progress, _: None) -> tuple[_Progress, None]:
+        h = (now.t + now.h) - now.t  # the step as rounding leaves it
         new, error = dormand_prince(system.rate, now.t, now.y, h)
-        rate = (new - now.y) / h
-        allowed = system.allowed_error(now.t, now.y, rate, tolerance)
-        ratio = jnp.max(jnp.abs(error) / (allowed + 1e-300))
-        finite = jnp.isfinite(ratio) & jnp.isfinite(new).all()
+        mean_rate = (new - now.y) / h
+        allowed = system.allowed_error(now.t, now.y, mean_rate, tolerance)
+        excess = jnp.max(jnp.abs(error) / (allowed + 1e-300))
+
+        finite = jnp.isfinite(excess) & jnp.isfinite(new).all()
         shortest = h <= 2 * _MIN_STEP
         # A slow field can come within its last digit of a kink, where no shorter step would move it at all.
-        creeping = (h < _KINK_STEP) & (jnp.abs(new - now.y) < _LAST_DIGITS * jnp.abs(now.y))[0]
-        accept = finite & ((ratio <= 1) | shortest | creeping) & ~now.done
-        t, y, last = lax.select(accept, now.t + h, now.t), lax.select(accept, new, now.y), now.last + accept
-        factor = jnp.where(finite, lax.clamp(0.2, 0.85 * ratio**-0.2, 4.0), 0.2)
+        unmoved = (h < _KINK_STEP) & (jnp.abs(new[0] - now.y[0]) < _LAST_DIGITS * jnp.abs(now.y[0]))
+        accept = finite & ((excess <= 1) | shortest | unmoved) & ~now.done
+        t = jnp.where(accept, now.t + h, now.t)
+        y = jnp.where(accept, new, now.y)
+        last = now.last + accept
+        nodes = lax.dynamic_update_index_in_dim(now.nodes, jnp.append(t, y), last, 0)
+
+        factor = jnp.where(finite, jnp.clip(_SAFETY * excess**-0.2, _LEAST_FACTOR, _MOST_FACTOR), _LEAST_FACTOR)
+        limit = step_limit(y, mean_rate)
+        longest = jnp.where(accept & (limit < max_step), limit, max_step)
+        next_h = jnp.maximum(jnp.minimum(h * factor, longest), _MIN_STEP)
         stuck = now.stuck | (~finite & shortest & ~now.done)
         done = now.done | stuck | system.finished(t, y) | (last >= max_steps)
-        nodes = lax.dynamic_update_index_in_dim(now.nodes, jnp.append(t, y), last, 0)
-        limit = step_limit(y, rate)
-        longest = lax.select(accept & (limit < max_step), limit, max_step)
-        return _March(nodes, last, t, y, jnp.maximum(jnp.minimum(h * factor, longest), _MIN_STEP), done, stuck), None
+        return _Progress(nodes, last, t, y, next_h, done, stuck), None
+
+    def block_of_attempts(now: _Progress) -> _Progress:
+        return lax.scan(attempt, now, length=_BLOCK)[0]
 
     nodes = jnp.broadcast_to(jnp.append(t0, y0), (max_steps + 1, 3))
-    start = _March(nodes, np.uint32(0), t0, y0, max_step / 64, np.False_, np.False_)  # type: ignore[arg-type]
-    end = lax.while_loop(lambda now: ~now.done, lambda now: lax.scan(attempt, now, None, length=_BLOCK)[0], start)
+    start = _Progress(nodes, np.uint32(0), t0, y0, max_step * _FIRST_STEP, done=np.False_, stuck=np.False_)  # type: ignore[arg-type]
+    end = lax.while_loop(lambda now: ~now.done, block_of_attempts, start)
+
     last = end.last.astype(jnp.int32)
-    nodes = take(end.nodes, jnp.minimum(lax.iota(jnp.int32, max_steps + 1), last))
-    t, y, rate = nodes[:, 0], nodes[:, 1:], jax.vmap(system.rate)
-    acceleration = jax.jvp(rate, (t, y), (jnp.ones_like(t), rates := rate(t, y)))[1]
-    return Solution(t, y, rates, jax.vmap(system.log_hubble)(t, y), acceleration, last, end.stuck)
+    nodes = end.nodes[jnp.minimum(jnp.arange(max_steps + 1, dtype=jnp.int32), last)]
+    t, y = nodes[:, 0], nodes[:, 1:]
+    rate = jax.vmap(system.rate)(t, y)
+    _, acceleration = jax.jvp(jax.vmap(system.rate), (t, y), (jnp.ones_like(t), rate))
+    return Solution(t, y, rate, jax.vmap(system.log_hubble)(t, y), acceleration, last, end.stuck)
 
 
-def _times(matrix: Array, other: Any) -> Array:
-    """Products of 2 × 2 matrices with matrices or columns, along the first axis."""
-    (left, right), (top, bottom) = split(matrix, -1), split(other, -2)
-    return left * top + right * bottom
+def _times(matrix: Any, other: Any) -> Array:
+    """Products of 2 × 2 matrices with matrices or columns, element by element: that fuses, and `@` does not."""
+    return matrix[..., :1] * other[..., :1, :] + matrix[..., 1:] * other[..., 1:, :]
+
+
+def _dot(a: Array, b: Array) -> Array:
+    """As `_times`, for the scalar products of vectors along the last axis."""
+    return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1]
 
 
 @solve.defjvp
 def _solve_jvp(max_steps: int, primals: tuple, tangents: tuple) -> Any:
-    """δy′ = A δy + s, with A = ∂rate/∂y and s the parameters' own effect, by the Hermite–Simpson rule."""
-    (system, *_), (d_system, *_) = primals, tangents
+    """Solve δy′ = A δy + s on the accepted steps, with A = ∂rate/∂y and s the parameters' own effect on the rate."""
+    system, d_system = primals[0], tangents[0]
     solution = solve(*primals, max_steps)
-    t, y, eye = solution.t, solution.y, np.eye(2)[None]
-    h = (t[1:] - t[:-1])[:, None, None]
+    t, y, rate = solution.t, solution.y, solution.rate
+    h = (t[1:] - t[:-1])[:, None]
 
-    # The points are the nodes, then the middles of the steps.
-    def parts(x: Array) -> tuple[Array, Array, Array]:
-        return x[:max_steps], x[max_steps + 1 :], x[1 : max_steps + 1]
+    # A and s, and the same two for ln H, at the nodes and then at the middles of the steps.
+    all_t = jnp.concatenate([t, (t[1:] + t[:-1]) / 2])
+    all_y = jnp.concatenate([y, (y[1:] + y[:-1]) / 2 - h / 8 * (rate[1:] - rate[:-1])])
 
-    def both(system: System, t: Array, y: Array) -> tuple[Array, Array]:
+    def rate_and_log_hubble(system: System, t: Array, y: Array) -> tuple[Array, Array]:
         return system.rate(t, y), system.log_hubble(t, y)
 
-    rates, change = solution.rate, solution.rate[1:] - solution.rate[:-1]
-    points = (
-        jnp.concatenate([t, (t[1:] + t[:-1]) / 2]),
-        jnp.concatenate([y, (y[1:] + y[:-1]) / 2 - h[:, 0] / 8 * change]),
-    )
-    by_state, gradient = jax.vmap(jax.jacfwd(partial(both, system), 1))(*points)
-    (dt0, dy0), (own, own_log_hubble) = jax.jvp(
-        lambda system: (system.start(), jax.vmap(partial(both, system))(*points)), (system,), (d_system,)
-    )[1]
-    (a0, middle, a1), (s0, s_middle, s1) = parts(by_state), parts(own[..., None])
-    by_state, gradient, own, own_log_hubble = (x[: max_steps + 1] for x in (by_state, gradient, own, own_log_hubble))
-    forward = eye + h / 6 * (a0 + 2 * middle + h / 2 * _times(middle, a0))
-    back = eye - h / 6 * (a1 + 2 * middle - h / 2 * _times(middle, a1))
-    b11, b12, b21, b22 = split(back.reshape(-1, 4, 1), 1)
-    inverse = ((b11 + b22) * eye - back) / (b11 * b22 - b12 * b21)
-    jacobians = _times(inverse, forward)
-    sources = _times(inverse, h / 6 * (s0 + 4 * s_middle + s1 + h / 2 * _times(middle, s0 - s1)))[..., 0]
+    def at_fixed_points(system: System) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        return system.start(), jax.vmap(partial(rate_and_log_hubble, system))(all_t, all_y)
+
+    by_y, log_hubble_by_y = jax.vmap(jax.jacfwd(partial(rate_and_log_hubble, system), 1))(all_t, all_y)
+    _, ((dt0, dy0), (own, own_log_hubble)) = jax.jvp(at_fixed_points, (system,), (d_system,))
+    matrices, sources = _hermite_simpson(h, by_y, own)
+    nodes = slice(max_steps + 1)
+    by_y, own, log_hubble_by_y, own_log_hubble = by_y[nodes], own[nodes], log_hubble_by_y[nodes], own_log_hubble[nodes]
 
     # A jump that comes δt later leaves y short by δt times the jump. ln H must not feel that, which fixes δt.
-    slopes = jnp.abs(solution.acceleration)
-    unexplained = jnp.abs(change) - 10 * h[:, 0] * (slopes[1:] + slopes[:-1])
-    kinked = ((unexplained > 1e-5 * jnp.abs(rates[1:]).sum(1, keepdims=True)) & (h[:, 0] < _KINK_STEP)).any(1)
-    jump = kinked[:, None] * change
-    first, second = columns(gradient[1:] * jump)
-    told = jnp.abs(first + second) > 1e-6 * (jnp.abs(first) + jnp.abs(second))
-    per_felt = jnp.where(kinked, 1 / jnp.where(told, first + second, jnp.nan), 0.0)
-    delay_by_y = (gradient[1:] - gradient[:-1]) * per_felt[:, None]
-    delay_by_parameter = (own_log_hubble[1:] - own_log_hubble[:-1]) * per_felt
-    jacobians -= jump[:, :, None] * delay_by_y[:, None, :]
-    sources -= jump * delay_by_parameter[:, None]
+    kinked = _kinked_steps(solution)
+    jump = jnp.where(kinked[:, None], rate[1:] - rate[:-1], 0.0)
+    felt = _dot(log_hubble_by_y[1:], jump)
+    tells = jnp.abs(felt) > _FELT * _dot(jnp.abs(log_hubble_by_y[1:]), jnp.abs(jump))
+    per_felt = jnp.where(kinked, 1 / jnp.where(tells, felt, jnp.nan), 0.0)
+    delay_by_y = (log_hubble_by_y[1:] - log_hubble_by_y[:-1]) * per_felt[:, None]
+    own_delay = (own_log_hubble[1:] - own_log_hubble[:-1]) * per_felt
+    matrices -= jump[:, :, None] * delay_by_y[:, None, :]
+    sources -= jump * own_delay[:, None]
 
-    def advance(dy: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
-        dy = _times(terms[0], dy[:, None])[:, 0] + terms[1]
-        return dy, dy
+    dy = _linear_recurrence(matrices, sources, dy0 - rate[0] * dt0)  # at fixed t
+    dt = _shift_of_nodes(t, kinked, jnp.append(dt0, _dot(delay_by_y, dy[:-1]) + own_delay))
+    d_rate = _times(by_y, dy[..., None])[..., 0] + own + solution.acceleration * dt[:, None]
+    dy += rate * dt[:, None]
+    d_log_hubble = _dot(log_hubble_by_y, dy) + own_log_hubble
+    unchanged = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
+    return solution, unchanged._replace(t=dt, y=dy, rate=d_rate, log_hubble=d_log_hubble)
 
-    def recurrence(dy0: Array, sources: Array) -> Array:
-        return lax.scan(advance, dy0, (jacobians, sources))[1]
+
+def _hermite_simpson(h: Array, by_y: Array, own: Array) -> tuple[Array, Array]:
+    """The steps of δy′ = A δy + s by the Hermite–Simpson rule, as δy ↦ matrix δy + source.
+
+    `by_y` holds A, and `own` holds s: first at the nodes, and then at the middles of the steps of length h.
+    """
+    steps = len(h)
+    h = h[..., None]
+    identity = np.eye(2)[None]
+    a_start, a_end, a_middle = by_y[:steps], by_y[1 : steps + 1], by_y[steps + 1 :]
+    s = own[..., None]
+    s_start, s_end, s_middle = s[:steps], s[1 : steps + 1], s[steps + 1 :]
+    # The rule is implicit: on_end δy(end) = on_start δy(start) + driving.
+    on_start = identity + h / 6 * (a_start + 2 * a_middle + h / 2 * _times(a_middle, a_start))
+    on_end = identity - h / 6 * (a_end + 2 * a_middle - h / 2 * _times(a_middle, a_end))
+    driving = h / 6 * (s_start + 4 * s_middle + s_end + h / 2 * _times(a_middle, s_start - s_end))
+    trace = on_end[:, :1, :1] + on_end[:, 1:, 1:]
+    determinant = on_end[:, :1, :1] * on_end[:, 1:, 1:] - on_end[:, :1, 1:] * on_end[:, 1:, :1]
+    inverse = (trace * identity - on_end) / determinant
+    return _times(inverse, on_start), _times(inverse, driving)[..., 0]
+
+
+def _kinked_steps(solution: Solution) -> Array:
+    """Which steps cross a jump of the rate: they are very short, and it changes by more than its slopes explain."""
+    h = (solution.t[1:] - solution.t[:-1])[:, None]
+    rate, slope = solution.rate, jnp.abs(solution.acceleration)
+    unexplained = jnp.abs(rate[1:] - rate[:-1]) - _SMOOTH * h * (slope[1:] + slope[:-1])
+    jumps = unexplained > _LEAST_JUMP * jnp.abs(rate[1:]).sum(1, keepdims=True)
+    return (jumps & (h < _KINK_STEP)).any(1)
+
+
+def _linear_recurrence(matrices: Array, sources: Array, first: Array) -> Array:
+    """The vectors x[0] = first and x[i + 1] = matrices[i] x[i] + sources[i]."""
+
+    def advance(x: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, source = terms
+        following = _times(matrix, x[:, None])[:, 0] + source
+        return following, following
+
+    def recurrence(first: Array, sources: Array) -> Array:
+        return lax.scan(advance, first, (matrices, sources))[1]
 
     # It is linear, so it is its own derivative; but JAX 0.7 can only transpose a scan that came from jvp.
-    dy0 -= rates[0] * dt0
-    _, dy = jax.jvp(recurrence, (jnp.zeros(dy0.shape), jnp.zeros(sources.shape)), (dy0, sources))
-    dy = jnp.concatenate([dy0[None], dy])
-    shift = _between_jumps(t, kinked, jnp.append(dt0, jnp.add(*columns(delay_by_y * dy[:-1])) + delay_by_parameter))
-    unmoved = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
-    d_rate = _times(by_state, dy[..., None])[..., 0] + own + solution.acceleration * shift[:, None]
-    dy += rates * shift[:, None]
-    return solution, unmoved._replace(
-        t=shift, y=dy, rate=d_rate, log_hubble=jnp.add(*columns(gradient * dy)) + own_log_hubble
-    )
+    _, later = jax.jvp(recurrence, (jnp.zeros(first.shape), jnp.zeros(sources.shape)), (first, sources))
+    return jnp.concatenate([first[None], later])
 
 
-def _between_jumps(t: Array, kinked: Array, delays: Array) -> Array:
-    """How far each node moves: with the start or the jump beside it, and in proportion between two of them."""
-    index, marked = lax.iota(jnp.int32, t.size), jnp.append(False, kinked)
-    before, from_end = split(running_max(jnp.stack([marked, marked[::-1]]) * (index + 1)[None]) - 1, 0)
-    before = jnp.maximum(before, 0)
-    ends = jnp.concatenate([before, lax.select(from_end < 0, before[:, ::-1], t.size - 1 - from_end)[:, ::-1]])
-    (start, stop), (first, second) = columns(take(t, ends), 0), columns(take(delays, ends), 0)
-    return first + (t - start) / (stop - start + (stop == start)) * (second - first)
+def _shift_of_nodes(t: Array, kinked: Array, delays: Array) -> Array:
+    """How far each node moves in t.
+
+    The start, and the node after each jump, move by their own `delays`. Nodes between two of those move in proportion,
+    and nodes after the last one move with it.
+    """
+    index = jnp.arange(t.size, dtype=jnp.int32)
+    after_jump = jnp.append(False, kinked)
+    previous = lax.cummax(jnp.where(after_jump, index, 0))
+    following = lax.cummin(jnp.where(after_jump, index, t.size), reverse=True)
+    following = jnp.where(following == t.size, previous, following)
+    span = t[following] - t[previous]
+    share = (t - t[previous]) / jnp.where(span == 0, 1.0, span)
+    return delays[previous] + share * (delays[following] - delays[previous])
