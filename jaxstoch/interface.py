@@ -5,6 +5,7 @@ from .base.errors import JaxstochError, JaxstochWarning
 from .base.status import Status
 from .base.version import __version__
 from .boundary.spread import scan_models
+from .boundary.stages import quick_compiler_options
 from .checks.comparison import Comparison, Pairing, check
 from .checks.diagnostics import Diagnostics, diagnose
 from .checks.first_passage import first_passage
@@ -166,6 +167,7 @@ __all__ = [
     "profile_tail",
     "profiles",
     "pta_log_likelihood",
+    "quick_compiler_options",
     "read_bound",
     "read_bounds",
     "read_estimate",

@@ -107,4 +107,4 @@ def flags(*checks: tuple[ArrayLike, Doubt]) -> Array:
 
 def has(doubts: Array, flag: Doubt) -> Array:
     """Whether this flag is among the doubts."""
-    return doubts & int(flag) != 0
+    return (doubts & int(flag)) != 0

@@ -20,6 +20,7 @@ def in_ascii(text: str) -> str:
 
 
 def _spelled(character: str) -> str:
+    """One character in ASCII: a sign by the table, a Greek letter by its name, an accent as nothing."""
     if character.isascii() or character in _SIGNS:
         return _SIGNS.get(character, character)
     if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, "")):
@@ -37,6 +38,7 @@ def printable(text: str) -> str:
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """The handler of `SPELL_OUT`: what to write for the characters that cannot be encoded, and where to go on."""
     if not isinstance(error, UnicodeEncodeError):
         raise error
     rest = _RAISED.match(error.object, error.end - 1)  # cp1252 has ³, but 10^-³ would mislead

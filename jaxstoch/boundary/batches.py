@@ -1,4 +1,4 @@
-"""Element-wise work in batches of one size, so that a new number of elements compiles nothing."""
+"""The same work for many elements or rows: as one program in a trace, and steered from Python outside one."""
 
 import math
 import operator
@@ -25,31 +25,55 @@ def in_batches(
     costly: bool = False,
     wide: float = math.inf,
 ) -> Any:
-    """function(*shared, *vectors), jitted and element-wise, applied to `arrays` that broadcast to the first.
+    """Apply an element-wise function in batches of one size, so that a new number of elements compiles nothing.
 
-    `idle` are values of the arrays that cost the function nothing. With them a trace, too, fills up its batch.
-    Outside a trace, the batches of a `costly` function are spread over the host's cores; but from `wide` elements
-    on, an accelerator takes them, in batches of a few sizes that its memory holds.
+    Args:
+        function: It is called as function(*shared, *vectors), and is made of stages.
+        shared: The arguments that all elements share.
+        arrays: The elements. They broadcast to the first, whose shape the results have.
+        batch: The length of the vectors on a CPU.
+        idle: Values of the arrays that cost the function nothing. With them a trace, too, fills up its batch.
+        costly: Whether to spread the batches over the host's cores.
+        wide: From so many elements on, an accelerator takes them, in batches of a few sizes that its memory holds.
     """
+    function = partial(function, *shared)
     shape, size = np.shape(arrays[0]), np.size(arrays[0])
-    eager = is_eager(shared, arrays)
-    accelerated = eager and size >= wide and placement().accelerated
-    if accelerated:
-        batch = min(2 ** (size - 1).bit_length(), max(width(batch), int(wide)))
-    spare = -size % batch if size else batch
-    if not eager:
+
+    def like_the_input(x: Any) -> Any:
+        return x[:size].reshape(shape + x.shape[1:])
+
+    if not is_eager(shared, arrays):
         vectors = [jnp.broadcast_to(jnp.asarray(x, float), shape).ravel() for x in arrays]
         if idle is not None:
-            vectors = [lax.pad(x, value, [(0, spare, 0)]) for x, value in zip(vectors, idle, strict=True)]
-        return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), function(*shared, *vectors))
-    flat = [np.broadcast_to(np.asarray(x), shape).ravel() for x in arrays]
-    fill = [np.resize(x, spare) for x in flat] if idle is None else [np.full(spare, value) for value in idle]
-    rows = (np.append(x, more).reshape(-1, batch) for x, more in zip(flat, fill, strict=True))
-    first, *rest = (partial(function, *shared, *vectors) for vectors in zip(*rows, strict=True))
+            spare = (0, _spare(size, batch))
+            vectors = [jnp.pad(x, spare, constant_values=value) for x, value in zip(vectors, idle, strict=True)]
+        return jax.tree.map(like_the_input, function(*vectors))
+
+    accelerated = size >= wide and placement().accelerated
+    if accelerated:
+        next_power_of_two = 2 ** (size - 1).bit_length()
+        batch = min(next_power_of_two, max(width(batch), int(wide)))
+    batches = [
+        _filled(np.broadcast_to(np.asarray(x), shape).ravel(), batch, None if idle is None else idle[i])
+        for i, x in enumerate(arrays)
+    ]
+    first, *rest = (partial(function, *vectors) for vectors in zip(*batches, strict=True))
     with accelerated_if(accelerated):
         parts = [first()]  # alone, as it may compile
         parts += in_threads(operator.call, rest) if costly and not accelerated else [each() for each in rest]
-    return jax.tree.map(lambda *x: on_serial(np.concatenate(x)[:size].reshape(shape + x[0].shape[1:])), *parts)
+    return jax.tree.map(lambda *x: on_serial(like_the_input(np.concatenate(x))), *parts)
+
+
+def _spare(size: int, batch: int) -> int:
+    """The elements that fill up the last batch. There is always one batch."""
+    return -size % batch if size else batch
+
+
+def _filled(vector: np.ndarray, batch: int, idle: Any) -> np.ndarray:
+    """The vector as rows of this length. The last is filled up with the idle value, or else with its first elements."""
+    spare = _spare(vector.size, batch)
+    filling = np.resize(vector, spare) if idle is None else np.full(spare, idle)
+    return np.append(vector, filling).reshape(-1, batch)
 
 
 def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
@@ -76,15 +100,19 @@ def where_needed(function: Callable[..., Any], rows: tuple, needed: Array) -> An
     function = jax.jit(function)  # traced once
     shapes = function.eval_shape(*jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows))
 
-    def blank(*_: Any) -> Any:
+    def zeros(*_: Any) -> Any:
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
-    return lax.map(lambda row: lax.cond(in_any(row[1]), function, blank, *row[0]), (rows, needed))
+    def of_row(row: tuple[tuple, Array]) -> Any:
+        arguments, is_needed = row
+        return lax.cond(in_any(is_needed), function, zeros, *arguments)
+
+    return lax.map(of_row, (rows, needed))
 
 
 def first_for_absent(rows: Any, present: Array) -> Any:
     """The rows of a pytree, with the first in place of those that are not present."""
-    return jax.tree.map(lambda x: jnp.where(present.reshape(-1, *[1] * (x.ndim - 1)), x, x[:1]), rows)
+    return jax.tree.map(lambda x: jnp.where(jnp.expand_dims(present, range(1, x.ndim)), x, x[:1]), rows)
 
 
 def each_present(function: Callable[..., Any], rows: tuple, present: Array, costly: bool = False) -> Any:
@@ -93,11 +121,16 @@ def each_present(function: Callable[..., Any], rows: tuple, present: Array, cost
     Outside a trace those cost nothing. In a trace all rows are one batch, which has the smallest derivative; but a
     `costly` function is a loop that skips them.
     """
-    if is_eager(rows, present):
-        rows = jax.device_get(rows)
-        wanted = [0, *(np.flatnonzero(np.asarray(present)[1:]) + 1)]
-        found = {i: function(*jax.tree.map(operator.itemgetter(i), rows)) for i in wanted}
-        return jax.tree.map(lambda *x: np.stack(x), *(found.get(i, found[0]) for i in range(present.size)))
-    if costly:
-        return first_for_absent(where_needed(function, rows, present), present)
-    return jax.vmap(function)(*rows)
+    if not is_eager(rows, present):
+        if costly:
+            return first_for_absent(where_needed(function, rows, present), present)
+        return jax.vmap(function)(*rows)
+
+    rows, present = jax.device_get((rows, present))
+
+    def of_row(index: int) -> Any:
+        return function(*jax.tree.map(operator.itemgetter(index), rows))
+
+    first = of_row(0)
+    others = [of_row(index) if present[index] else first for index in range(1, present.size)]
+    return jax.tree.map(lambda *x: np.stack(x), first, *others)

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -53,7 +54,8 @@ def memory_of(device: Any) -> int:
 @cache
 def machine() -> Placement:
     """The host's CPU, unless JAX was told to leave it out, and all of JAX's default devices."""
-    serial = default = jax.local_devices()[0]
+    default = jax.local_devices()[0]
+    serial = default
     with contextlib.suppress(RuntimeError):
         serial = jax.local_devices(backend="cpu")[0]
     return Placement(serial, tuple(jax.devices()), memory_of(default))
@@ -115,7 +117,7 @@ def on_serial(tree: Any) -> Any:
 def width(on_cpu: int) -> int:
     """The batch size for bulk work: a power of two times that of a CPU, by the accelerator's memory."""
     batches = min(max(placement().memory // _CPU_BATCH, 1), _MOST_BATCHES)
-    return on_cpu * 2 ** (batches.bit_length() - 1)
+    return on_cpu * 2 ** int(math.log2(batches))
 
 
 def workers() -> int:
@@ -153,5 +155,6 @@ def in_turn_on_bulk(function: Callable[[Any], Any], items: Iterable[Any]) -> lis
 
 def on_all_devices(function: Callable[..., Any], devices: tuple[Any, ...], **options: Any) -> Callable[..., Any]:
     """Run `function` on these devices of every process, with shared inputs and outputs; the axis is "devices"."""
-    mesh, shared = Mesh(np.array(devices), ("devices",)), PartitionSpec()
+    mesh = Mesh(np.array(devices), ("devices",))
+    shared = PartitionSpec()
     return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=shared, out_specs=shared, check_vma=False), **options)

@@ -49,7 +49,9 @@ def pinned(function: Callable[..., Any], *arguments: Any, derivatives: int = 0) 
     def flat(*leaves: Any) -> Any:  # a new function each time, so that JAX traces it again
         return function(*jax.tree.unflatten(tree, leaves))
 
-    operations, traced, seen = [], flat, set[str]()
+    operations = []
+    seen: set[str] = set()
+    traced = flat
     for _ in range(derivatives + 1):
         primitives: set[str] = set()
         jaxpr, result = jax.make_jaxpr(traced, return_shape=True)(*leaves)
@@ -63,12 +65,14 @@ def pinned(function: Callable[..., Any], *arguments: Any, derivatives: int = 0) 
 
 def closes_over_tracers(tree: jax.tree_util.PyTreeDef) -> bool:
     """Whether a function in a pytree's structure does, so that it is being traced though its leaves are not."""
-    static = (tree.node_data() or (None, None))[1]
+    _, static = tree.node_data() or (None, None)
     own = type(static) is tuple and any(isinstance(each, Pinned) and each.traced for each in static)
     return own or any(map(closes_over_tracers, tree.children()))
 
 
 def _with_derivative(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function with its derivative along some direction, which is enough to trace its custom rules."""
+
     def tangent(x: Any) -> Any:
         return x if jax.dtypes.issubdtype(x.dtype, np.inexact) else np.zeros(x.shape, jax.dtypes.float0)
 
@@ -92,17 +96,20 @@ def _described(x: Any, primitives: set[str]) -> Any:
 
 
 def _program(closed: Any, primitives: set[str]) -> tuple:
-    jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+    """As `_described`, for a jaxpr. Its variables are numbered as they appear, so their names play no part."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    numbers: dict[Any, int] = {}
+
+    def atom(x: Any) -> Any:
+        return _described(x.val, primitives) if isinstance(x, Literal) else numbers.setdefault(x, len(numbers))
 
     def atoms(variables: Any) -> tuple:
-        return tuple(
-            (_described(x.val, primitives) if isinstance(x, Literal) else numbers.setdefault(x, len(numbers)), x.aval)
-            for x in variables
-        )
+        return tuple((atom(x), x.aval) for x in variables)
 
     parts: list = [atoms(jaxpr.constvars), _described(getattr(closed, "consts", ()), primitives), atoms(jaxpr.invars)]
     for operation in jaxpr.eqns:
-        primitives.add(name := operation.primitive.name)
+        name = operation.primitive.name
+        primitives.add(name)
         # A custom rule is a new closure at every trace. It shows in the derivatives.
         settings = {"call_jaxpr": operation.params["call_jaxpr"]} if name in _WITH_RULES else operation.params
         parts.append(

@@ -14,7 +14,7 @@ from .arguments import public, require_count, require_x64
 from .devices import in_turn_on_bulk, on_all_devices, placement, width
 from .pinning import pinned
 from .stages import compiler_options
-from .tracing import is_eager
+from .tracing import require_plain_python
 
 _MODELS = 32  # times an accelerator's `width`: the most at a time, which is 1,024 in 12 GB
 _SHARE = 0.5  # of its memory that a batch may take, as its allocator leaves gaps
@@ -42,8 +42,7 @@ def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | Non
             empty or of different lengths; or if `batch` is not a positive whole number.
     """
     require_x64()
-    if not is_eager(inputs):
-        raise JaxstochError("scan_models steers from Python: inside jit, use jax.vmap or jax.lax.map.")
+    require_plain_python("scan_models", inputs, remedy="inside jit, use jax.vmap or jax.lax.map")
     sizes = {len(leaf) for leaf in jax.tree.leaves(inputs) if np.ndim(leaf)}
     if len(sizes) != 1 or 0 in sizes:
         raise JaxstochError("inputs must hold arrays, not lists, and all of one length above 0 along their first axis.")
@@ -54,7 +53,7 @@ def scan_models(function: Callable[[Any], Any], inputs: Any, *, batch: int | Non
     spread = _spread(pinned(function, jax.tree.map(lambda x: x[0], inputs)), devices)
 
     def rows(first: int, each: int) -> Any:
-        """So many for each device. The last is repeated to fill them."""
+        """So many elements for each device, from the first on. The last element is repeated to fill them."""
         index = np.minimum(np.arange(first, first + each * len(devices)), size - 1)
         return jax.tree.map(lambda x: x[index], inputs)
 
@@ -78,11 +77,16 @@ def _batch_that_fits(models: int, memory: Callable[[int], int]) -> int:
         return 1
     each = min(width(_MODELS), 2 ** (models - 1).bit_length())
     excess = memory(each) / (_SHARE * placement().memory)
-    return each if excess <= 1 else max(each // 2 ** math.ceil(math.log2(excess)), 1)
+    if excess <= 1:
+        return each
+    halvings = math.ceil(math.log2(excess))
+    return max(each // 2**halvings, 1)
 
 
 @lru_cache(maxsize=32)
 def _spread(function: Callable[[Any], Any], devices: tuple) -> Any:
+    """The function, compiled to take a batch of elements and share it among the devices."""
+
     def share(inputs: Any) -> Any:
         # Each device picks its own rows, so that every process can pass the same host arrays.
         rank = lax.axis_index("devices")

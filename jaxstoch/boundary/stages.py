@@ -4,13 +4,13 @@ import os
 import threading
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, Literal, TypeVar, get_args
+from typing import Any, Literal, TypeVar
 
 import jax
 
 from .devices import placement
 from .pinning import closes_over_tracers
-from .store import Store, settings, stored
+from .store import Store, Stored, settings, stored
 from .tracing import in_traces, is_eager
 
 R = TypeVar("R")
@@ -18,29 +18,53 @@ R = TypeVar("R")
 Effort = Literal["light", "hot", "wide"]
 # Most stages run for milliseconds, and without LLVM's optimiser they compile four times as fast. Hot loops need it.
 # XLA's newer code generator takes twice as long again, which pays only where it vectorises a wide loop.
-_OPTIONS: dict[Effort, dict[str, Any]] = {
-    effort: {
-        "xla_backend_optimization_level": level,
-        "xla_llvm_disable_expensive_passes": effort == "light",
-        "xla_cpu_use_fusion_emitters": effort == "wide",
-        "xla_cpu_parallel_codegen_split_count": 1 if effort == "light" else min(os.cpu_count() or 1, 32),
-        "xla_cpu_prefer_vector_width": 512,
-    }
-    for effort, level in zip(get_args(Effort), (0, 2, 3), strict=True)
+_LIGHT = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_prefer_vector_width": 512,
 }
+_HOT = _LIGHT | {
+    "xla_backend_optimization_level": 2,
+    "xla_llvm_disable_expensive_passes": False,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+}
+_WIDE = _HOT | {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
+_OPTIONS: dict[Effort, dict[str, Any]] = {"light": _LIGHT, "hot": _HOT, "wide": _WIDE}
+
+store: Store | None = None  # `use_cache` sets it
 
 
-store: Store | None = None
+def quick_compiler_options() -> dict[str, Any]:
+    """XLA's options with which jaxstoch compiles its own loops, for your own `jax.jit`.
+
+    On a CPU they make a first call much shorter. Which options exist depends on the version of JAX, so ask for them
+    each time rather than copying them. They hold only for an outermost `jit`.
+
+    Returns:
+        A new dict for `compiler_options`. It is empty if JAX's default device is not a CPU.
+
+    Example:
+        >>> def n_s(n2):
+        ...     return js.background(js.HubbleTailored(n2=n2)).n_s
+        >>> print(f"{jax.jit(n_s, compiler_options=js.quick_compiler_options())(35.04):.3f}")
+        0.966
+    """
+    return dict(compiler_options(placement().local_bulk.platform, "hot"))
 
 
 @cache
 def compiler_options(platform: str, effort: Effort) -> dict[str, Any]:
     """Those of the options for a CPU that this XLA knows."""
     wanted = _OPTIONS[effort] if platform == "cpu" else {}
-    return wanted if _known(wanted) else {name: x for name, x in wanted.items() if _known({name: x})}
+    if _known(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if _known({name: value})}
 
 
 def _known(options: dict[str, Any]) -> bool:
+    """Whether XLA takes these options."""
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
     except jax.errors.JaxRuntimeError:
@@ -64,29 +88,39 @@ def stage(
         bulk: Whether it gains from an accelerator.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
-    nested, lock = jax.jit(function, static_argnums=static), threading.Lock()
-    name, loaded = f"{function.__module__}.{function.__qualname__}", dict[tuple, Any]()
+    nested = jax.jit(function, static_argnums=static)
+    name = f"{function.__module__}.{function.__qualname__}"
+    loaded: dict[tuple, Stored | None] = {}
+    lock = threading.Lock()
 
     @cache
     def outermost(platform: str) -> Callable[..., Any]:
         return jax.jit(function, static_argnums=static, compiler_options=compiler_options(platform, effort))
 
-    def run(arguments: tuple, leaves: list, tree: Any, device: Any) -> Any:
+    def from_store(arguments: tuple, leaves: list, tree: Any, device: Any) -> Stored | None:
+        """The compiled function of the leaves; None if the store is off, or cannot hold this call."""
+        committed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
+        if store is None or committed or jax.process_count() > 1:
+            return None
+
         def of_leaves(*leaves: Any) -> Any:
             traced = iter(jax.tree.unflatten(tree, leaves))
             return function(*(x if i in static else next(traced) for i, x in enumerate(arguments)))
 
-        committed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
-        if store is not None and not committed and jax.process_count() == 1:
-            call = tuple(arguments[i] for i in static), tree, tuple(map(jax.typeof, leaves)), settings()
-            with lock:
-                if (call, device) not in loaded:
-                    options = compiler_options(device.platform, effort)
-                    loaded[call, device] = stored(store, of_leaves, name, call, leaves, device, options)
-                found = loaded[call, device]
-            if found is not None:
-                return jax.tree.unflatten(found[1], found[0](*leaves))
-        return (nested if closes_over_tracers(tree) else outermost(device.platform))(*arguments)
+        call = tuple(arguments[i] for i in static), tree, tuple(map(jax.typeof, leaves)), settings()
+        with lock:
+            if (call, device) not in loaded:
+                options = compiler_options(device.platform, effort)
+                loaded[call, device] = stored(store, of_leaves, name, call, leaves, device, options)
+            return loaded[call, device]
+
+    def run(arguments: tuple, leaves: list, tree: Any, device: Any) -> Any:
+        found = from_store(arguments, leaves, tree, device)
+        if found is not None:
+            return jax.tree.unflatten(found.result_tree, found.executable(*leaves))
+        if closes_over_tracers(tree):  # then this is not the outermost trace after all
+            return nested(*arguments)
+        return outermost(device.platform)(*arguments)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

@@ -11,7 +11,7 @@ import secrets
 import sys
 from collections.abc import Callable
 from types import FunctionType
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -32,6 +32,13 @@ class Store(Protocol):
 
     def save(self, key: str, value: Any) -> None:
         """Keep the value, if that can be done."""
+
+
+class Stored(NamedTuple):
+    """A compiled function from leaves to leaves, and the structure of its result."""
+
+    executable: Any
+    result_tree: Any
 
 
 class _ForeignError(Exception):
@@ -69,8 +76,8 @@ def _spelled_out(x: Any) -> Any:
 
 def stored(
     store: Store, function: Callable[..., Any], name: str, call: tuple, leaves: list, device: Any, options: dict
-) -> tuple[Any, Any] | None:
-    """A function of leaves as an executable that gives leaves, and its result's structure.
+) -> Stored | None:
+    """A function of leaves, loaded from the store; or else compiled now, and saved there.
 
     `name` tells the stage from all others, and `call` holds its static arguments, the structure and types of the
     others, and the `settings`. None if they hold something that is not the package's own or `Pinned`.
@@ -79,9 +86,12 @@ def stored(
         key = repr([name, _spelled_out(call), device.id, device.device_kind, device.client.platform_version, options])
     except _ForeignError:
         return None
-    if (entry := store.load(key)) is not None:
+    entry = store.load(key)
+    if entry is not None:
         with contextlib.suppress(Exception):  # whatever is wrong with it, it can be compiled again
-            return serialize_executable.deserialize_and_load(*entry[0], device.client, [device]), entry[1]  # type: ignore[call-arg]
+            serialised, result_tree = entry
+            executable = serialize_executable.deserialize_and_load(*serialised, device.client, [device])  # type: ignore[call-arg]
+            return Stored(executable, result_tree)
 
     result_trees = []
 
@@ -98,4 +108,4 @@ def stored(
     executable = lowered.compile()
     with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):  # not every backend can
         store.save(key, (serialize_executable.serialize(executable), result_trees[0]))
-    return executable, result_trees[0]
+    return Stored(executable, result_trees[0])

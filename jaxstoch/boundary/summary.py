@@ -10,6 +10,8 @@ from ..base.printing import in_ascii
 from ..base.status import Status
 from .tracing import is_concrete
 
+_WITHIN_FLOAT64 = 600  # e to this power, and to its negative, is still a number
+
 
 class Summarised:
     """Shows the attributes named in `_shown`, one per line, in ASCII, which any stream or file takes."""
@@ -26,6 +28,7 @@ class Summarised:
 
 
 def _format(name: str, value: Any) -> str:
+    """An attribute in words or digits. A status and doubts are given by their messages."""
     if isinstance(value, str) or not is_concrete(value):
         return str(value)
     if name == "notes":
@@ -42,6 +45,6 @@ def _format(name: str, value: Any) -> str:
 
 def power_of_ten(log_value: float) -> str:
     """e^log_value in scientific notation, however small."""
-    if not math.isfinite(log_value) or abs(log_value) < 600:
+    if not math.isfinite(log_value) or abs(log_value) < _WITHIN_FLOAT64:
         return f"{math.exp(log_value):.3g}"
     return f"10^{log_value / math.log(10):.4g}"

@@ -9,12 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.errors import JaxstochError
-from ..base.status import Status
 from ..boundary.arguments import as_scalar
-from ..boundary.reporting import raise_on_failure, review
 from ..inflation.peaks import find_peaks
+from ..inflation.power_spectrum import refuse_bad_sigma
 from ..inflation.sources import Source
-from ..stochastic.steps import ProcessOptions, process_options
+from ..stochastic.steps import process_options
 from .criterion import Criterion, LogAbundance, MassFunction, Paper
 from .maps.constant_roll import ConstantRoll, gaussian_tails
 from .maps.function import Local, as_map
@@ -93,15 +92,9 @@ def compaction_criterion(
 ) -> Compaction:
     """Check the criterion's options."""
     statistics = Statistics(as_physics(threshold, g, K, gamma), as_transfer(transfer), density_by_map)
-    process = _refuse_bad_sigma(process_options(kicks=kicks, **process_keywords))
+    process = process_options(kicks=kicks, **process_keywords)
+    refuse_bad_sigma(process.sigma)  # before any model is solved, and also where the process is not used
     return Compaction(statistics, given_map(eps2, f_nl, curvature_map) or StochasticMap(process))
-
-
-@review
-def _refuse_bad_sigma(process: ProcessOptions) -> None:
-    """Before any model is solved, and also where the process is not used."""
-    if not 0 < float(process.sigma) < 1:
-        raise_on_failure(Status.BAD_SIGMA)
 
 
 def given_map(eps2: ArrayLike | None, f_nl: ArrayLike | None, curvature_map: MapLike | None) -> CurvatureMap | None:

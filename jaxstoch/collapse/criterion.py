@@ -22,7 +22,6 @@ from ..boundary.summary import Summarised
 from ..boundary.tracing import static
 from ..cosmology.evaporation import evaporation_time
 from ..inflation.sources import Source
-from ..numerics.arrays import at_least
 from ..numerics.quadrature import LOG_ZERO, log_sum
 from .validity import validated
 
@@ -192,7 +191,8 @@ class Criterion:
     def double_check(self, source: Source, result: MassFunction) -> MassFunction | None:
         """Outside a trace, warn if the result depends on a numerical choice. It may return the result with errors."""
         curve = np.asarray(result.log_df_dlnm)
-        if (share := math.exp(curve[[0, -1]].max() - curve.max())) > _CUT:
+        share = math.exp(max(curve[0], curve[-1]) - curve.max())
+        if share > _CUT:
             warn(
                 f"The criterion's curve is cut off: at one end of its masses it still has {share:.0%} of its highest "
                 "value, and f_PBH leaves out what lies beyond. Let its method `curve` give a wider range of masses."
@@ -233,23 +233,27 @@ class _Traceable:
 
 @stage
 def _of_curve(source: Source, mass: Array, log_density: Array) -> MassFunction:
-    log_mass, log_density = jnp.log(mass), at_least(log_density, LOG_ZERO)
-    steps = jnp.pad(jnp.diff(log_mass), 1)
-    widths = (steps[1:] + steps[:-1]) / 2  # the trapezoid rule
-    log_f = log_sum(log_density, 0, widths)
+    """The mass function of a user's curve, by the trapezoid rule in ln M."""
+    log_mass = jnp.log(mass)
+    log_density = jnp.maximum(log_density, LOG_ZERO)
+    steps = jnp.diff(log_mass)
+    widths = (jnp.append(steps, 0.0) + jnp.append(0.0, steps)) / 2
+    log_f = log_sum(log_density, factors=widths)
     share = jnp.exp(log_density - log_f) * widths
-    mean, unknown = share @ log_mass, jnp.full((), jnp.nan)
+    mean_log_mass = share @ log_mass
+
     highest = jnp.argmax(source.samples.log_power)
     log_k_peak = source.samples.log_k[highest]
-    good = (steps[1:-1] > 0).all() & jnp.isfinite(mean) & (log_f > LOG_ZERO / 2)
+    good = (steps > 0).all() & jnp.isfinite(mean_log_mass) & (log_f > LOG_ZERO / 2)
     doubts, status = validated(source, log_k_peak, log_f, jnp.int32(0), first_failure((~good, Status.BAD_CURVE)))
+    unknown = jnp.full((), jnp.nan)
     result = MassFunction(
         mass=mass,
         log_df_dlnm=log_density,
         log_f_pbh=log_f,
         log_dbeta_dlnm=jnp.full(mass.shape, jnp.nan),
-        mean_mass=jnp.exp(mean),
-        width=jnp.sqrt(share @ (log_mass - mean) ** 2),
+        mean_mass=jnp.exp(mean_log_mass),
+        width=jnp.sqrt(share @ (log_mass - mean_log_mass) ** 2),
         peak_k=jnp.exp(log_k_peak),
         peak_power=jnp.exp(source.samples.log_power[highest]),
         window=None,

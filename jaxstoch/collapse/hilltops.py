@@ -8,12 +8,11 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..base.constants import HORIZON_MASS, K_PIVOT, PBH_GROWTH
 from ..inflation.background import HILLTOP, LOG_EPS1, Background, node_horizons
 from ..inflation.sources import Samples
-from ..numerics.arrays import clip, columns, running_max, running_sum, take
 from ..numerics.interpolation import locate
 
 # A bubble of comoving radius R makes M ≈ H_i R_i² (Deng and Vilenkin, arXiv:1710.02865), with G = 1. That is twice
@@ -34,14 +33,20 @@ def not_downhill(bg: Background) -> Array:
 def rough_log_f_trapped(bg: Background, samples: Samples) -> Array:
     """ln f_PBH of trapped patches, from the largest ε₂ after any hilltop; −∞ without one.
 
-    In constant roll, a linear curvature of 2/ε₂ traps the field; after a step, 1/ε₂ does.
+    In constant roll, a linear curvature of 2/ε₂ traps the field; after a step, 1/ε₂ does. Its chance is Gaussian, with
+    the variance of the modes that have just left the horizon. It is found at each node, and the largest counts.
     """
-    n, eps2, log_k = bg.curve.x, bg.curve.dy[:, LOG_EPS1], node_horizons(bg) + math.log(K_PIVOT)
-    at_hilltop = running_max(jnp.where(not_downhill(bg), log_k, -jnp.inf))
-    leaving = (log_k - at_hilltop < _EXIT) & (eps2 > 0) & (n < bg.n_end) & (bg.curve.y[:, LOG_EPS1] < _SLOW)
-    so_far = running_sum(jnp.exp(samples.log_power[:-1]) * (samples.log_k[1:] - samples.log_k[:-1]))
-    longer, all_that_count = columns(take(so_far, locate(samples.log_k, log_k + _MODES, so_far.size)), 0)
-    action = 1 / ((all_that_count - longer) * (eps2 / 2 * clip(eps2 / _SHARP, 1.0, 2.0)) ** 2)
+    eps2 = bg.curve.dy[:, LOG_EPS1]
+    log_k = node_horizons(bg) + math.log(K_PIVOT)
+    log_k_hilltop = lax.cummax(jnp.where(not_downhill(bg), log_k, -jnp.inf))  # of the last one so far
+    inflating = (bg.curve.x < bg.n_end) & (bg.curve.y[:, LOG_EPS1] < _SLOW)
+    leaving_hilltop = (log_k - log_k_hilltop < _EXIT) & (eps2 > 0) & inflating
+
+    variance_up_to = jnp.cumsum(jnp.exp(samples.log_power[:-1]) * jnp.diff(samples.log_k))
+    to_longest, to_shortest = variance_up_to[locate(samples.log_k, log_k + _MODES, variance_up_to.size)]
+    trapping_curvature = 2 / (eps2 * jnp.clip(eps2 / _SHARP, 1.0, 2.0))
+    xi_squared = trapping_curvature**2 / (to_shortest - to_longest)
+    log_chance = -(xi_squared + jnp.log(4 + 2 * math.pi * xi_squared)) / 2  # cdf(−ξ), right at ξ = 0 and as ξ → ∞
     # The bubbles have about the size of the Hubble radius at the hilltop.
-    log_growth = math.log(BUBBLE_MASS * PBH_GROWTH / math.sqrt(HORIZON_MASS)) + at_hilltop
-    return jnp.where(leaving, log_growth - (action + jnp.log(4 + 2 * math.pi * action)) / 2, -jnp.inf).max()
+    log_growth = math.log(BUBBLE_MASS * PBH_GROWTH / math.sqrt(HORIZON_MASS)) + log_k_hilltop
+    return jnp.where(leaving_hilltop, log_growth + log_chance, -jnp.inf).max()

@@ -5,9 +5,11 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from ..boundary.arguments import public
+from ..boundary.forward_mode import forward_for_one_parameter
 from ..boundary.reporting import announce, raise_on_failure, review
 from ..inflation.sources import Source, quiet_source, warn_of_pair
 from ..numerics.precision import Precision
+from .compaction import Compaction
 from .criterion import Criterion, MassFunction
 from .options import as_criterion, takes_criterion_options
 
@@ -99,7 +101,11 @@ def mass_function(
         1.12 at 5.66e-13
     """
     settings = as_criterion(criterion, {"eps2": eps2, "threshold": threshold, "g": g, **options})
-    result = checked_black_holes(settings, quiet_source(source, precision))
+
+    def solve() -> MassFunction:
+        return checked_black_holes(settings, quiet_source(source, precision))
+
+    result = forward_for_one_parameter(solve) if isinstance(settings, Compaction) else solve()
     warn_of_pair(source)  # only now: a k that is far too small fails, with a message that says the same
     return result
 

@@ -17,7 +17,8 @@ from ..inflation.sources import Source, with_coarse_modes
 from .criterion import MassFunction
 from .maps.protocol import CurvatureMap
 
-_RESOLVED, _SETTLED = 0.005, 0.02  # how far a second resolution, or another window or σ, may move the P_R needed
+_RESOLVED = 0.005  # how far a second resolution may move the P_R needed
+_SETTLED = 0.02  # and how far another window or σ may
 _BEYOND = 3.0  # e-folds past a table's end that its black holes can feel
 _FAINT = 1e-4  # of the peak: less power than this moves the P_R needed by less than `_RESOLVED`
 
@@ -39,7 +40,7 @@ def check_choices(
 ) -> float:
     """Warn of each that matters, and return the change of ln f_PBH at half the resolution.
 
-    `slope` gives d ln f_PBH/d ln P_R, and is called only if something has changed.
+    `log_f` solves a trial. `slope` gives d ln f_PBH/d ln P_R, and is called only if something has changed.
     """
     choices = own.alternatives(source)
     longer = dict(continuations(source, _BEYOND, _FAINT * float(result.peak_power)))
@@ -75,6 +76,7 @@ def check_choices(
 
 
 def _effect(change: float) -> str:
+    """A relative change of the power needed, in words."""
     if math.isnan(change):
         return "there is no mass function"
     return f"the power needed for this abundance changes by {abs(change):.1%}"

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from ..inflation.peaks import Peak
-from ..numerics.arrays import at_least, clip, columns, last_true, take
 from ..numerics.interpolation import cubic_pieces, look_up, polynomial, quintic_rows
-from ..numerics.roots import unit_root
+from ..numerics.roots import last_true, unit_root
 from .moments import COSINE, SINE, TURN, YY
 
-_LOG_BEND, _CELLS = (-6.0, 6.0), 240
+# The table of C_th, in ln of the compaction's curvature at r_m. Beyond its range C_th keeps its end values.
+_LOWEST, _HIGHEST, _CELLS = -6.0, 6.0, 240
 
 
 class Shape(NamedTuple):
@@ -31,17 +31,27 @@ def _thresholds() -> np.ndarray:
     series = np.cumprod(1 / (2.5 + q * np.arange(1, 80)[:, None]), axis=0).sum(0)
     threshold = 2 / 3 / (1 + series)
     g = np.sqrt(series / (1 + series))
-    return np.stack(cubic_pieces(np.interp(np.linspace(*_LOG_BEND, _CELLS + 1), np.log(g * (1 + g) * q), threshold)), 1)
+    log_curvature = np.log(g * (1 + g) * q)
+    on_even_cells = np.interp(np.linspace(_LOWEST, _HIGHEST, _CELLS + 1), log_curvature, threshold)
+    return np.stack(cubic_pieces(on_even_cells), axis=1)
 
 
 def shape_of(peak: Peak, integrals: Array) -> Shape:
-    """r_m is the first root of the `moments`' TURN, going outwards from just inside the peak's shortest modes."""
-    turn, yy = (lax.stop_gradient(integrals)[:, column] for column in (TURN, YY))
+    """The radius at which the mean profile's compaction peaks, and the threshold for its curvature there.
+
+    r_m is the first root of the `moments`' TURN, going outwards from just inside the peak's shortest modes. Without
+    one, it is where the compaction's variance peaks.
+    """
+    fixed = lax.stop_gradient(integrals)
+    turn = fixed[:, TURN]
     root = last_true((turn[1:] > 0) & (turn[:-1] <= 0) & (peak.log_k[:-1] < peak.log_k_last + 1))
-    cell = clip(lax.select(root > 0, root, lax.argmax(yy, 0, jnp.int32)), 2, turn.size - 4)
-    rows = quintic_rows(integrals, cell)
-    t = unit_root(rows[:, TURN])
-    cosine, sine = columns(polynomial(rows[:, COSINE : SINE + 1], t))
-    log_bend, (low, high) = jnp.log(at_least(-(1 + cosine / sine) / 2, 1e-9)), _LOG_BEND
-    threshold = look_up(_thresholds(), (log_bend - low) * (_CELLS / (high - low)))
-    return Shape(-take(peak.log_k, cell) - t * (peak.log_k[1] - peak.log_k[0]), threshold)
+    cell = jnp.where(root > 0, root, jnp.argmax(fixed[:, YY]))
+    cell = jnp.clip(cell, 2, turn.size - 4)  # a quintic needs six rows around it
+    quintics = quintic_rows(integrals, cell)
+    t = unit_root(quintics[:, TURN])
+    spacing = peak.log_k[1] - peak.log_k[0]
+
+    cosine, sine = polynomial(quintics[:, COSINE : SINE + 1], t)
+    curvature = jnp.maximum(-(1 + cosine / sine) / 2, 1e-9)  # G(1 + G) q
+    threshold = look_up(_thresholds(), (jnp.log(curvature) - _LOWEST) * (_CELLS / (_HIGHEST - _LOWEST)))
+    return Shape(log_radius=-peak.log_k[cell] - t * spacing, threshold=threshold)

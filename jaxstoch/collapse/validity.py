@@ -14,9 +14,13 @@ from ..inflation.background import LOG_EPS1, Background, exit_time
 from ..inflation.mesh import last_frozen
 from ..inflation.sources import Source
 from ..inflation.spectrum_doubts import spectrum_doubts
-from ..numerics.arrays import take
 from ..stochastic.process import Process
 from .hilltops import rough_log_f_trapped
+
+_SLOW = math.log(0.1)  # ε₁ is above this only as inflation ends, when a large ε₂ is no feature
+_BEFORE_EXIT, _AFTER_EXIT = 3.0, 4.0  # e-folds around its horizon exit in which a mode feels a sharp turn
+# Black holes come from the plateau if their radii are within so many e-folds of the longest mode, and the peak is not.
+_AT_THE_START, _CLEAR_OF_THE_START = 4.0, 8.0
 
 
 def process_doubts(proc: Process) -> Array:
@@ -26,9 +30,10 @@ def process_doubts(proc: Process) -> Array:
 
 def window_doubts(bg: Background, n_ini: Array, n_c: Array, growth: Array) -> Array:
     """Whether the modes are frozen when they kick, and whether the field meets a sharp turn meanwhile."""
-    n, y, dy, n_c = lax.stop_gradient((*bg.curve[:3], n_c))
-    sharp = (n > n_ini) & (n < n_c + 1) & (y[:, LOG_EPS1] < math.log(0.1)) & (dy[:, LOG_EPS1] > SHARPEST)
-    return flags((growth > FROZEN, Doubt.NOT_FROZEN), (sharp.any(), Doubt.TOO_SHARP))
+    curve = bg.curve
+    meanwhile = (curve.x > n_ini) & (curve.x < n_c + 1) & (curve.y[:, LOG_EPS1] < _SLOW)
+    sharp = (meanwhile & (curve.dy[:, LOG_EPS1] > SHARPEST)).any()
+    return flags((growth > FROZEN, Doubt.NOT_FROZEN), (sharp, Doubt.TOO_SHARP))
 
 
 def unfrozen(kicks: Array, growth: Array) -> Array:
@@ -39,17 +44,20 @@ def unfrozen(kicks: Array, growth: Array) -> Array:
 
 def _sharp(bg: Background, log_k_peak: Array) -> Array:
     """Whether ε₂ is too large, from just before the peak's mode leaves the horizon until well after."""
-    n, leaves = bg.curve.x, exit_time(bg, log_k_peak - math.log(K_PIVOT))
-    return ((n > leaves - 3) & (n < jnp.minimum(leaves + 4, bg.n_end)) & (bg.curve.dy[:, LOG_EPS1] > SHARPEST)).any()
+    n = bg.curve.x
+    n_exit = exit_time(bg, log_k_peak - math.log(K_PIVOT))
+    near_exit = (n > n_exit - _BEFORE_EXIT) & (n < jnp.minimum(n_exit + _AFTER_EXIT, bg.n_end))
+    return (near_exit & (bg.curve.dy[:, LOG_EPS1] > SHARPEST)).any()
 
 
-def _misplaced(source: Source, log_k_peak: Array, log_k_made: Array) -> Array:
-    """Whether the black holes come from a model's longest modes, or a lower peak after equality, not the highest."""
+def _not_from_highest_peak(source: Source, log_k_peak: Array, log_k_made: Array) -> Array:
+    """The doubts if the black holes come from a model's longest modes, or from a lower peak after equality."""
     log_k, log_power, _ = source.samples
-    highest = take(log_k, lax.argmax(log_power, 0, jnp.int32))
-    plateau = (source.background is not None) & (log_k_made < log_k[0] + 4) & (highest > log_k[0] + 8)
-    late = (log_k_peak < math.log(K_EQUALITY)) & (log_k_peak < highest - 1) & ~plateau
-    return flags((plateau, Doubt.NO_PEAK), (late, Doubt.AFTER_EQUALITY))
+    log_k_highest = log_k[jnp.argmax(log_power)]
+    from_the_start = (log_k_made < log_k[0] + _AT_THE_START) & (log_k_highest > log_k[0] + _CLEAR_OF_THE_START)
+    from_plateau = from_the_start & (source.background is not None)
+    after_equality = (log_k_peak < math.log(K_EQUALITY)) & (log_k_peak < log_k_highest - 1) & ~from_plateau
+    return flags((from_plateau, Doubt.NO_PEAK), (after_equality, Doubt.AFTER_EQUALITY))
 
 
 def validated(
@@ -66,17 +74,22 @@ def validated(
     `log_k_peak` is that of the part of P_R which makes the black holes, `log_f` their ln f_PBH, and `log_k_made` their
     mean ln(1/r), if known.
     """
-    source, log_k_peak, log_f, log_k_made = lax.stop_gradient(
-        (replace(source, mesh=None), log_k_peak, log_f, log_k_made)
-    )
+    if log_k_made is None:
+        log_k_made = log_k_peak
+    source = replace(source, mesh=None)
+    source, log_k_peak, log_f, log_k_made = lax.stop_gradient((source, log_k_peak, log_f, log_k_made))
     bg = source.background
     doubts |= spectrum_doubts(source.samples.log_k, source.samples.log_power, bg)
-    doubts |= _misplaced(source, log_k_peak, log_k_peak if log_k_made is None else log_k_made)
+    doubts |= _not_from_highest_peak(source, log_k_peak, log_k_made)
     if bg is not None:
-        sharp = _sharp(bg, log_k_peak) & ~has(doubts, Doubt.NO_PEAK)
-        doubts |= flags((sharp, Doubt.TOO_SHARP), (~bg.ended & (bg.usr[1] > bg.n_end - 1), Doubt.NOT_FROZEN))
-        late = (log_k_peak > last_frozen(bg) + math.log(K_PIVOT)) & ~has(doubts, Doubt.NO_PEAK)
-        doubts |= flags((late, Doubt.LATE_PEAK), (rough_log_f_trapped(bg, source.samples) > log_f, Doubt.TRAPPING))
+        has_peak = ~has(doubts, Doubt.NO_PEAK)
+        stops_in_usr = ~bg.ended & (bg.usr[1] > bg.n_end - 1)
+        doubts |= flags(
+            (has_peak & _sharp(bg, log_k_peak), Doubt.TOO_SHARP),
+            (stops_in_usr, Doubt.NOT_FROZEN),
+            (has_peak & (log_k_peak > last_frozen(bg) + math.log(K_PIVOT)), Doubt.LATE_PEAK),
+            (rough_log_f_trapped(bg, source.samples) > log_f, Doubt.TRAPPING),
+        )
     failed = source.samples.status
     status = first_failure(
         (failed != 0, failed),

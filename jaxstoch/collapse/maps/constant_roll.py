@@ -15,6 +15,9 @@ from ...inflation.sources import Source
 from .pieces import FAR, LARGE_CURVATURE, Pieces, continued
 from .protocol import CurvatureMap, Tails, same_for_all
 
+_STEEPEST = 12.0  # above this |ε₂| the pieces cover less ζ, as X is then within rounding of 2/ε₂
+_FLATTEST = 1e-8  # a smaller |ε₂| counts as this, so that it can be divided by
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,8 @@ class ConstantRoll(CurvatureMap):
     eps2: Array
 
     def describe(self, source: Source) -> str:
-        return f"the tail of constant roll with ε₂ = {float(self.eps2):g}" if float(self.eps2) else "a Gaussian tail"
+        eps2 = float(self.eps2)
+        return f"the tail of constant roll with ε₂ = {eps2:g}" if eps2 else "a Gaussian tail"
 
     def tails(self, source: Source, peaks: Peaks, coarse: bool = False) -> Tails:
         pieces, status = _constant_roll(self.eps2)
@@ -33,11 +37,11 @@ class ConstantRoll(CurvatureMap):
 
 @stage
 def _constant_roll(eps2: Array) -> tuple[Pieces, Array]:
-    """G is linear in X, so the pieces only serve to tell ζ apart."""
-    zeta = jnp.array([0.0, 1.0, 2.0, LARGE_CURVATURE]) / jnp.maximum(1, jnp.abs(lax.stop_gradient(eps2)) / 12)
-    rate = jnp.where(jnp.abs(eps2) < 1e-8, 1e-8, eps2) / 2
-    pieces = continued(Pieces(-jnp.expm1(-rate * zeta) / rate, jnp.exp(-eps2 * zeta / 2), zeta), False)
-    return pieces, first_failure((~jnp.isfinite(eps2), Status.BAD_COLLAPSE))
+    """The pieces and the status. G = 1/F′ is linear in X, so the pieces only serve to tell ζ apart."""
+    zeta = jnp.array([0.0, 1.0, 2.0, LARGE_CURVATURE]) / jnp.maximum(1, jnp.abs(lax.stop_gradient(eps2)) / _STEEPEST)
+    rate = jnp.where(jnp.abs(eps2) < _FLATTEST, _FLATTEST, eps2) / 2
+    pieces = Pieces(x=-jnp.expm1(-rate * zeta) / rate, g=jnp.exp(-eps2 * zeta / 2), zeta=zeta)
+    return continued(pieces, at_hilltop=False), first_failure((~jnp.isfinite(eps2), Status.BAD_COLLAPSE))
 
 
 @jax.tree_util.register_dataclass

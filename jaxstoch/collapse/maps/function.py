@@ -28,6 +28,7 @@ _SHORT = 1e-7  # the pieces end this share before it, where a logarithm still ha
 _SINGULAR = 1e-4  # of X: if F′ changes by itself within this, F has a singularity there
 _FLATTEST = 1e-6  # a smaller |F′| counts as this: no patch there collapses
 _MOST_SHIFT = 0.05  # of G, by which it is moved to make the pieces right on average
+_OUTWARDS = np.array([-1.0, 1.0])  # the two sides of X = 0
 
 
 class Pointwise(CurvatureMap):
@@ -37,7 +38,8 @@ class Pointwise(CurvatureMap):
         raise NotImplementedError
 
     def tails(self, source: Source, peaks: Peaks, coarse: bool = False) -> Tails:
-        return same_for_all(*_tabulated(self, np.asarray(coarse)), source.precision.peaks)
+        pieces, free, status = _pieces_of(self, np.asarray(coarse))
+        return same_for_all(pieces, free, status, source.precision.peaks)
 
 
 @jax.tree_util.register_dataclass
@@ -86,31 +88,44 @@ def as_map(given: MapLike) -> CurvatureMap:
 
 
 def _nodes(low: Any, high: Any) -> Array:
-    first, last = jnp.arcsinh(low / _EVEN_WITHIN), jnp.arcsinh(high / _EVEN_WITHIN)
+    """The X at the ends of the pieces, from `low` to `high`."""
+    first = jnp.arcsinh(low / _EVEN_WITHIN)
+    last = jnp.arcsinh(high / _EVEN_WITHIN)
     inner = _EVEN_WITHIN * jnp.sinh(first + (last - first) * np.linspace(0, 1, _PIECES + 1)[1:-1])
-    return jnp.concatenate([jnp.reshape(low, 1), inner, jnp.reshape(high, 1)])
+    return jnp.hstack([low, inner, high])
+
+
+def _with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """F and F′ at one X."""
+    return jax.jvp(function, (x,), (np.ones(()),))
 
 
 def _free_range(function: Callable[[Array], Array]) -> tuple[Array, Array]:
     """How far F stays finite on each side of 0, and whether it does so all the way."""
-    outwards = np.array([[-1.0], [1.0]]) * _nodes(0.0, _REACH)[None]
 
     def finite(x: Array) -> Array:
         return jnp.isfinite(lax.stop_gradient(jnp.vectorize(function)(x)))
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        free = finite(middle := (ends[0] + ends[1]) / 2)
-        return jnp.where(free, middle, ends[0]), jnp.where(free, ends[1], middle)
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        inside, outside = bracket
+        middle = (inside + outside) / 2
+        free = finite(middle)
+        return jnp.where(free, middle, inside), jnp.where(free, outside, middle)
 
-    good = finite(outwards)
-    first, is_open = jnp.maximum(jnp.argmin(good, 1), 1), good.all(1)
-    inside = lax.fori_loop(0, _HALVINGS, halve, (outwards[np.arange(2), first - 1], outwards[np.arange(2), first]))[0]
-    ends = jnp.where(is_open, outwards[:, -1], inside * (1 - _SHORT))
+    scan = _OUTWARDS[:, None] * _nodes(0.0, _REACH)
+    free = finite(scan)
+    is_open = free.all(axis=1)
+    first_trapped = jnp.maximum(jnp.argmin(free, axis=1), 1)
+    sides = np.arange(2)
+    inside, _ = lax.fori_loop(0, _HALVINGS, halve, (scan[sides, first_trapped - 1], scan[sides, first_trapped]))
+    ends = jnp.where(is_open, scan[:, -1], inside * (1 - _SHORT))
+
     # Where F has a singularity, that moves with F's parameters, and the end follows it at a fixed F′.
-    slope, bend = jax.vmap(jax.value_and_grad(lambda x: jax.jvp(function, (x,), (np.ones(()),))[1]))(ends)
-    fixed, bend = lax.stop_gradient((slope, bend))
-    singular = ~is_open & (jnp.abs(fixed) < _SINGULAR * jnp.abs(bend * ends))
-    return ends - jnp.where(singular, slope - fixed, 0.0) / jnp.where(singular, bend, 1.0), is_open
+    slope, second = jax.vmap(jax.value_and_grad(lambda x: _with_slope(function, x)[1]))(ends)
+    fixed_slope, second = lax.stop_gradient((slope, second))
+    singular = ~is_open & (jnp.abs(fixed_slope) < _SINGULAR * jnp.abs(second * ends))
+    motion = jnp.where(singular, slope - fixed_slope, 0.0) / jnp.where(singular, second, 1.0)  # 0, with a derivative
+    return ends - motion, is_open
 
 
 def _right_on_average(x: Array, g: Array) -> Array:
@@ -122,16 +137,19 @@ def _right_on_average(x: Array, g: Array) -> Array:
 
 
 @stage
-def _tabulated(function: Pointwise, coarse: Array) -> tuple[Pieces, Array, Array]:
+def _pieces_of(function: Pointwise, coarse: Array) -> tuple[Pieces, Array, Array]:
     """The pieces, the range of X that is not trapped, and the status. `coarse` uses every other node."""
     ends, is_open = _free_range(function)
     x = _nodes(ends[0], ends[1])
-    zeta, slope = jax.vmap(lambda x: jax.jvp(function, (x,), (np.ones(()),)))(x)
+    zeta, slope = jax.vmap(lambda x: _with_slope(function, x))(x)
     zeta -= function(jnp.zeros(()))  # a constant drops out of the compaction
     g = 1 / jnp.where(jnp.abs(slope) < _FLATTEST, _FLATTEST, slope)
     g = jnp.where(coarse, jnp.interp(x, x[::2], _right_on_average(x[::2], g[::2])), _right_on_average(x, g))
-    step = np.array([-1.0, 1.0]) * jnp.where(is_open, FAR, 1e-14)
-    outer = ends + step, g[::_PIECES], zeta[::_PIECES] + step / g[::_PIECES]
-    pieces = Pieces(*(jnp.concatenate([end[:1], y, end[1:]]) for y, end in zip((x, g, zeta), outer, strict=True)))
+
+    # One more piece on each side goes straight on; where patches are trapped it has all but no width.
+    both_ends = np.array([0, _PIECES])
+    step = _OUTWARDS * jnp.where(is_open, FAR, 1e-14)
+    outer = Pieces(x=ends + step, g=g[both_ends], zeta=zeta[both_ends] + step / g[both_ends])
+    pieces = jax.tree.map(lambda end, inner: jnp.hstack([end[0], inner, end[1]]), outer, Pieces(x, g, zeta))
     good = jnp.isfinite(zeta).all() & ~jnp.isnan(g).any() & (jnp.abs(slope) > _FLATTEST).any() & (ends[1] > ends[0])
-    return pieces, outer[0], first_failure((~good, Status.BAD_MAP))
+    return pieces, outer.x, first_failure((~good, Status.BAD_MAP))

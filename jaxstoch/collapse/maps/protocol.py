@@ -58,11 +58,13 @@ MapLike = CurvatureMap | Callable[[Array], Array]
 
 def upper_end(pieces: Pieces) -> Array:
     """`Tails.free` of a map that traps only the patches beyond its last piece."""
-    return jnp.stack([np.float64(-FAR), pieces.x[pieces.x.size - 1]])
+    return jnp.stack([np.float64(-FAR), pieces.x[-1]])
 
 
 @partial(stage, static_argnums=3)
 def same_for_all(pieces: Pieces, free: Array | None, status: Array, count: int) -> Tails:
-    """The `Tails` of so many peaks that share one map."""
-    one = Tails(pieces, upper_end(pieces) if free is None else free, None, jnp.int32(0), jnp.asarray(status, jnp.int32))
+    """The `Tails` of so many peaks that share one map. By default `free` is its `upper_end`."""
+    if free is None:
+        free = upper_end(pieces)
+    one = Tails(pieces, free, window=None, doubts=jnp.int32(0), status=jnp.asarray(status, jnp.int32))
     return jax.tree.map(lambda x: jnp.stack([x] * count), one)
