@@ -42,6 +42,22 @@ def test_a_stage_says_what_goes_in_and_out_and_hides_no_function(path):
     assert stage not in js.__all__ and (ROOT / "tests" / stage).is_dir()
 
 
+SOURCE = {path: path.read_text(encoding="utf-8") for path in ROOT.glob("jaxstoch/**/*.py")}
+
+
+def test_only_the_boundary_asks_whether_it_is_traced():
+    asks = {
+        path: len(re.findall(r"(?<!def )\bis_(?:eager|concrete)\(|\bTracer\b", text)) for path, text in SOURCE.items()
+    }
+    assert {path.parent.name for path, count in asks.items() if count} == {"boundary"}
+    assert sum(asks.values()) <= 25
+
+
+def test_no_function_forwards_its_locals_and_folders_are_two_deep():
+    assert not [path for path, text in SOURCE.items() if "locals()" in text]
+    assert max(len(path.relative_to(ROOT / "jaxstoch").parent.parts) for path in SOURCE) == 2
+
+
 def test_each_equation_leads_to_a_function_that_cites_it():
     page = (ROOT / "docs" / "physics.md").read_text(encoding="utf-8")
     rows = re.findall(r"^\| ([\dAB]\.\d.*?) \|.*\| `([\w/]+)\.py` \| `([\w.]+)` \|$", page, re.MULTILINE)

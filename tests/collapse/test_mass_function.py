@@ -1,4 +1,6 @@
-"""The mass function by threshold statistics. The references are those of an independent NumPy solver."""
+"""The mass function by threshold statistics. The figures are those of an independent NumPy solver; so is
+`reference_collapse`.
+"""
 
 import math
 
@@ -10,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstoch as js
+from tests import reference_collapse
 from tests.tolerance import approx
 
 PLAIN = {"threshold": 0.55, "g": 106.75}
@@ -41,6 +44,26 @@ def test_log_normals(shape, eps2, expected, radius, threshold):
     assert bool(result.doubts & js.Doubt.SMALL_RADII) == (eps2 == 2.4) == bool(result.small_radii > 0.96)
     own = js.mass_function(log_normal(*shape), g=106.75)
     assert own.radius * shape[2] == approx(radius, rel=1e-4) and own.threshold == approx(threshold, abs=1e-4)
+
+
+def broken_power_law(height, rise, fall):
+    x = np.exp(np.linspace(-7, 7, 1401))
+    return 1e12 * x, height * (rise + fall) / (fall * x**-rise + rise * x**fall)
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "keywords", "slope"),
+    [
+        (broken_power_law(0.012, 4, 2), {"eps2": 0.0}, lambda x: 1 + 0 * x),
+        (broken_power_law(0.009, 4, 3), {"eps2": 0.6}, lambda x: np.where(x < 1 / 0.3, 1 / (1 - 0.3 * x), np.nan)),
+        (log_normal(0.014, 0.7, 1e12), {"f_nl": 0.4}, lambda x: 1 + 1.2 * 0.4 * x),
+    ],
+    ids=["gaussian", "constant roll", "f_nl"],
+)
+def test_against_plain_quadrature(spectrum, keywords, slope):
+    radii = np.exp(np.arange(-3.5, 3.0, 0.05)) / 1e12
+    expected = reference_collapse.black_holes(*spectrum, PLAIN["threshold"], slope, radii)
+    np.testing.assert_allclose(figures(js.mass_function(spectrum, **keywords, **PLAIN)), expected, rtol=2e-3)
 
 
 @pytest.mark.parametrize(("width", "threshold"), [(0.1, 0.5926), (0.5, 0.5301), (1.0, 0.4577)])
