@@ -15,11 +15,13 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
+        """Python calls this for a name that is not here yet. The first public one brings in all of them."""
         if name == "plot":
             return importlib.import_module(".plot", __name__)
         if name == "__all__" or not name.startswith("_"):
             interface = importlib.import_module(".interface", __name__)
-            globals().update({each: getattr(interface, each) for each in ("__all__", *interface.__all__)})
+            for exported in ("__all__", *interface.__all__):
+                globals()[exported] = getattr(interface, exported)
         if name not in globals():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return globals()[name]

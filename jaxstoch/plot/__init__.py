@@ -3,12 +3,10 @@ Out: the axes, with the result drawn on them; a new figure is one journal column
 """
 
 from .collapse import abundance, mass_function
-from .field import patch
 from .inference import corner, violins
 from .inflation import eps1, eps2, mode_power, mode_squeezing, potential, spectrum
 from .observables import overview, waves
-from .profiles import collapsing_profiles
-from .relativity import collapse_history
+from .patches import collapse_history, collapsing_profiles, patch
 from .stochastic import comparison, density, estimate, noise_average, path_noise, paths, tails
 
 __all__ = [

@@ -14,14 +14,20 @@ from ..boundary.summary import power_of_ten
 from ..collapse.criterion import MassFunction
 from ..collapse.delta_n import Abundance
 from ..collapse.profiles.result import SampledMassFunction
-from ..constraints.confrontation import confront, curve_of
+from ..constraints.confrontation import Confrontation, confront, curve_of
 from ..constraints.limits import ESTABLISHED, EVAPORATED_MASS, F_PBH, Bound, as_bounds, verdict
-from .limits import draw_limits, headline, legend_below, reaching
+from .limits import draw_limits, headline, legend_below, range_with_a_limit
 from .style import GREY, PLAIN_TEXT, RED, labelled_axes
 
-MOST_CREDITS = 6
 _MASS_LABEL = r"$M_\mathrm{PBH}$ [$M_\odot$]"
+_F_PBH_LABEL = r"$f_\mathrm{PBH}$"
+_CURVE_LABEL = r"$\mathrm{d}f_\mathrm{PBH}/\mathrm{d}\ln M$"
 _LN10 = math.log(10)
+_DECADES_SHOWN = 6  # of a mass function, below its peak
+_LOWEST_F_PBH = 1e-10  # the range of `abundance`
+_HIGHEST_F_PBH = 30.0
+_MOST_CREDITS = 6
+_FAR_FROM_VIOLATED = 0.01  # limits with a ratio below this are ranked by their distance in mass alone
 
 
 def mass_function(result: MassFunction, ax: Axes | None = None, *, bounds: Iterable[Bound] = ()) -> Axes:
@@ -42,63 +48,108 @@ def mass_function(result: MassFunction, ax: Axes | None = None, *, bounds: Itera
     Raises:
         JaxstochError: If `result` is not one successful mass function, or `bounds` holds anything but limits.
     """
-    bounds, (x, y) = as_bounds(bounds), curve_of(result)
-    outcome, limits, single = confront(result, bounds), bounds.on(F_PBH), x.size == 1
-    density = r"$\mathrm{d}f_\mathrm{PBH}/\mathrm{d}\ln M$"
-    label = r"$f_\mathrm{PBH}$" if single else density + r";  limits on $f_\mathrm{PBH}$" * bool(limits)
+    bounds = as_bounds(bounds)
+    log_mass, log_shape = curve_of(result)  # with the light tail as `confront` continues it; the shape peaks at 0
+    outcome = confront(result, bounds)
+    limits = bounds.on(F_PBH)
+    if log_mass.size == 1:
+        label = _F_PBH_LABEL
+    elif limits:
+        label = f"{_CURVE_LABEL};  limits on {_F_PBH_LABEL}"
+    else:
+        label = _CURVE_LABEL
     ax = labelled_axes(ax, _MASS_LABEL, label, "log", taller=1.0 if limits else 0.2)
     ax.set_xscale("log")
-    log_curve = np.asarray([result.log_f_pbh] if single else result.log_df_dlnm) / _LN10
-    peak = float(log_curve.max())
-    least, most = (-12, 8) if limits else (-200, 200)
-    shift = 0 if least < peak < most or not math.isfinite(peak) else -3 - math.floor(peak)
-    name = "this model" + f" × 10^{shift:.6g}" * bool(shift)
-    height = 10 ** np.maximum(log_curve + shift, -300)
-    mass, style = (np.exp(x), "*") if single else (np.asarray(result.mass), "-")
-    ax.plot(mass, height, style, color="black", linewidth=1.5, markersize=9, zorder=5, label=name if shift else None)
-    if isinstance(result, SampledMassFunction):
-        error = np.asarray(result.df_dlnm_error) / np.maximum(np.asarray(result.df_dlnm), 1e-300)
-        band = height * np.maximum(1 - error, 1e-3), height * (1 + np.minimum(error, 1))
-        ax.fill_between(mass, *band, color="black", alpha=0.25, linewidth=0, zorder=4)
-    if (added := x.size - mass.size) > 0:  # the light tail, as `confront` continues it
-        ax.plot(np.exp(x[: added + 1]), height.max() * np.exp(y[: added + 1]), color="black", linewidth=0.7, zorder=5)
-    body, tallest = np.exp(x[y > -6 * _LN10]), float(height.max())
+
+    peak = _draw_curve(ax, result, log_mass, log_shape, beside_limits=bool(limits))
+    masses_shown = np.exp(log_mass[log_shape > -_DECADES_SHOWN * _LN10])
     if limits:
-        ax.set_xlim(reaching(body[0] / 1e3, body[-1] * 1e4, limits))
-        near = [np.min(each.bound.limit_at(body)) for each in outcome.limits if each.bound.kind == ESTABLISHED]
-        ax.set_ylim(min(1e-5, tallest / 1e3, max(min(near, default=1) / 10, 1e-12)), max(10, 5 * tallest))
+        _frame_curve_and_limits(ax, masses_shown, peak, limits)
         ax.axhline(1.0, color=GREY, linewidth=0.6)
     else:
-        margin = 100 if single else 2
-        ax.set(xlim=(body[0] / margin, body[-1] * margin), ylim=(tallest / 1e6, 5 * tallest))
+        margin = 100 if log_mass.size == 1 else 2
+        ax.set_xlim(masses_shown[0] / margin, masses_shown[-1] * margin)
+        ax.set_ylim(peak / 10**_DECADES_SHOWN, 5 * peak)
     ax.xaxis.set_major_locator(LogLocator(numticks=6))
-    _grams_above(ax)
+    _add_axis_in_grams(ax)
     _mark_evaporated(ax)
     ratios = {each.bound: each.ratio for each in outcome.limits}
-    legend_below(ax, draw_limits(ax, _ranked(limits, float(result.mean_mass), ratios)))
-    summary = f"f = {power_of_ten(float(result.log_f_pbh))}, mean mass {float(result.mean_mass_grams):.2g} g"
-    said = limits or outcome.overproduced or "evaporated" in outcome.verdict
-    headline(ax, summary, outcome.verdict if said else "")
-    if doubts := Doubt(int(result.doubts)):
-        words = "\n".join(str(flag.name).lower().replace("_", " ") for flag in doubts)
-        ax.text(0.03, 0.97, f"in doubt:\n{words}", transform=ax.transAxes, va="top", color=RED, fontsize=7, zorder=6)
+    legend_below(ax, draw_limits(ax, _by_relevance(limits, float(result.mean_mass), ratios)))
+    _write_verdict_and_doubts(ax, result, outcome)
     return ax
 
 
-def _ranked(limits: list[Bound], mass: float, ratios: dict[Bound, float]) -> list[Bound]:
-    """Established limits first; of those, the most nearly violated, then the nearest in mass."""
+def _draw_curve(
+    ax: Axes, result: MassFunction, log_mass: np.ndarray, log_shape: np.ndarray, beside_limits: bool
+) -> float:
+    """Draw df/dln M, or a star for a single mass; `log_mass` and `log_shape` are from `curve_of`. Gives its height."""
+    if log_mass.size == 1:
+        mass = np.exp(log_mass)
+        decades = np.asarray([result.log_f_pbh]) / _LN10
+        style = "*"
+    else:
+        mass = np.asarray(result.mass)
+        decades = np.asarray(result.log_df_dlnm) / _LN10
+        style = "-"
+    shift = _decades_into_view(float(decades.max()), beside_limits)
+    height = 10 ** np.maximum(decades + shift, -300)
+    label = f"this model × 10^{shift:.6g}" if shift else None
+    ax.plot(mass, height, style, color="black", linewidth=1.5, markersize=9, zorder=5, label=label)
+
+    if isinstance(result, SampledMassFunction):
+        relative_error = np.asarray(result.df_dlnm_error) / np.maximum(np.asarray(result.df_dlnm), 1e-300)
+        below = height * np.maximum(1 - relative_error, 1e-3)
+        above = height * (1 + np.minimum(relative_error, 1))
+        ax.fill_between(mass, below, above, color="black", alpha=0.25, linewidth=0, zorder=4)
+    points_in_tail = log_mass.size - mass.size
+    if points_in_tail > 0:
+        tail = slice(points_in_tail + 1)  # one more, to join the curve
+        ax.plot(np.exp(log_mass[tail]), height.max() * np.exp(log_shape[tail]), color="black", linewidth=0.7, zorder=5)
+    return float(height.max())
+
+
+def _decades_into_view(log10_peak: float, beside_limits: bool) -> int:
+    """The power of ten that brings a peak to about 1e-3, if it is far from the limits or beyond floats; otherwise 0."""
+    lowest, highest = (-12, 8) if beside_limits else (-200, 200)
+    if lowest < log10_peak < highest or not math.isfinite(log10_peak):
+        return 0
+    return -3 - math.floor(log10_peak)
+
+
+def _frame_curve_and_limits(ax: Axes, mass: np.ndarray, peak: float, limits: list[Bound]) -> None:
+    """Set the ranges to show a curve over these masses, f_PBH = 1, and the tightest established limit on them."""
+    ax.set_xlim(range_with_a_limit(mass[0] / 1e3, mass[-1] * 1e4, limits))
+    tightest = min((np.min(bound.limit_at(mass)) for bound in limits if bound.kind == ESTABLISHED), default=1)
+    below_limits = max(tightest / 10, 1e-12)
+    ax.set_ylim(min(1e-5, peak / 1e3, below_limits), max(10, 5 * peak))
+
+
+def _write_verdict_and_doubts(ax: Axes, result: MassFunction, outcome: Confrontation) -> None:
+    """Put f_PBH and the verdict in the title, and any doubts in a corner."""
+    summary = f"f = {power_of_ten(float(result.log_f_pbh))}, mean mass {float(result.mean_mass_grams):.2g} g"
+    has_verdict = outcome.limits or outcome.overproduced or "evaporated" in outcome.verdict
+    headline(ax, summary, outcome.verdict if has_verdict else "")
+    doubts = Doubt(int(result.doubts))
+    if doubts:
+        words = "\n".join(str(flag.name).lower().replace("_", " ") for flag in doubts)
+        ax.text(0.03, 0.97, f"in doubt:\n{words}", transform=ax.transAxes, va="top", color=RED, fontsize=7, zorder=6)
+
+
+def _by_relevance(limits: list[Bound], mass: float, ratios: dict[Bound, float]) -> list[Bound]:
+    """Sort limits: established ones first; of those, the most nearly violated; then the nearest to this mass."""
 
     def rank(bound: Bound) -> tuple[bool, float, float]:
-        tight = np.asarray(bound.mass)[np.asarray(bound.limit) <= 1]
-        return bound.kind != ESTABLISHED, -max(ratios[bound], 0.01), np.abs(np.log(tight / mass)).min(initial=np.inf)
+        constrained_masses = np.asarray(bound.mass)[np.asarray(bound.limit) <= 1]
+        distance = np.abs(np.log(constrained_masses / mass)).min(initial=np.inf)
+        return bound.kind != ESTABLISHED, -max(ratios[bound], _FAR_FROM_VIOLATED), distance
 
     return sorted(limits, key=rank)
 
 
-def _grams_above(ax: Axes) -> None:
-    top = ax.secondary_xaxis(
-        "top", (lambda m: np.multiply(m, SOLAR_MASS_GRAMS), lambda g: np.divide(g, SOLAR_MASS_GRAMS))
-    )
+def _add_axis_in_grams(ax: Axes) -> None:
+    """A second axis of mass, along the top."""
+    conversions = lambda suns: np.multiply(suns, SOLAR_MASS_GRAMS), lambda grams: np.divide(grams, SOLAR_MASS_GRAMS)
+    top = ax.secondary_xaxis("top", conversions)
     top.xaxis.set_major_locator(LogLocator(numticks=5))
     top.xaxis.set_major_formatter(lambda grams, _: f"$10^{{{math.log10(grams):.0f}}}$ g")
     top.xaxis.set_minor_locator(NullLocator())
@@ -106,6 +157,7 @@ def _grams_above(ax: Axes) -> None:
 
 
 def _mark_evaporated(ax: Axes) -> None:
+    """Hatch the masses in view that have evaporated by today."""
     left, right = ax.get_xlim()
     if left < EVAPORATED_MASS:
         edge = min(right, EVAPORATED_MASS)
@@ -128,32 +180,59 @@ def abundance(result: Abundance, ax: Axes | None = None, *, bounds: Iterable[Bou
     Raises:
         JaxstochError: If `bounds` holds anything but limits.
     """
-    ax, limits = labelled_axes(ax, _MASS_LABEL, r"$f_\mathrm{PBH}$", "log"), as_bounds(bounds).on(F_PBH)
+    ax = labelled_axes(ax, _MASS_LABEL, _F_PBH_LABEL, "log")
     ax.set_xscale("log")
-    low, high = 1e-10, 30.0
-    mass, decades = (np.ravel(x) for x in np.broadcast_arrays(result.mass, np.asarray(result.log_f_pbh) / _LN10))
-    shown = np.clip(decades, math.log10(2 * low), math.log10(high / 2))
-    for marker, chosen in (("*", shown == decades), ("v", shown > decades), ("^", shown < decades)):
-        size = (9 if marker == "*" else 6) if mass.size == 1 else 4
-        ax.plot(mass[chosen], 10 ** shown[chosen], marker, color="black", markersize=size, zorder=5)
+    limits = as_bounds(bounds).on(F_PBH)
+    mass, log_f_pbh = (np.ravel(x) for x in np.broadcast_arrays(result.mass, result.log_f_pbh))
+    _draw_points(ax, mass, log_f_pbh / _LN10)
     ax.axhline(1.0, color=GREY, linewidth=0.6)
+
     solved = mass[np.isfinite(mass)]
     margin = 1e3 if mass.size == 1 else 2
-    span = np.concatenate([solved / margin, solved * margin, *(np.asarray(each.mass) for each in limits)])
-    if span.size:
-        ax.set_xlim(span.min(), span.max())
-    ax.set_ylim(low, high)
-    if mass.size == 1 and np.isfinite(decades[0]):
+    masses_shown = np.concatenate([solved / margin, solved * margin, *(np.asarray(bound.mass) for bound in limits)])
+    if masses_shown.size:
+        ax.set_xlim(masses_shown.min(), masses_shown.max())
+    ax.set_ylim(_LOWEST_F_PBH, _HIGHEST_F_PBH)
+    if mass.size == 1 and np.isfinite(log_f_pbh[0]):
         outcome = verdict(mass[0], float(np.ravel(result.f_pbh)[0]), limits) if limits else ""
-        headline(ax, f"f = {power_of_ten(decades[0] * _LN10)} at {mass[0] * SOLAR_MASS_GRAMS:.2g} g", outcome)
+        headline(ax, f"f = {power_of_ten(log_f_pbh[0])} at {mass[0] * SOLAR_MASS_GRAMS:.2g} g", outcome)
     if solved.size:
-        ratios = {each: float(np.max(1 / each.limit_at(solved))) for each in limits}
-        limits = _ranked(limits, float(np.median(solved)), ratios)
+        ratios = {bound: float(np.max(1 / bound.limit_at(solved))) for bound in limits}  # as if f_PBH were 1
+        limits = _by_relevance(limits, float(np.median(solved)), ratios)
     _mark_evaporated(ax)
-    below = legend_below(ax, draw_limits(ax, limits))
-    credits = [f"{bound.name}: {textwrap.shorten(bound.credit, 240) or 'no source given'}" for bound in limits]
-    if len(credits) > MOST_CREDITS:
-        credits = [f"Each of the {len(credits)} limits has its source in its file's header."]
-    note = "\n".join(textwrap.fill(line, 80, subsequent_indent="   ") for line in (*credits, result.caveat))
-    ax.annotate(note, (0, 0), (-30, -34 - below), "axes fraction", "offset points", va="top", fontsize=5, **PLAIN_TEXT)
+    legend_height = legend_below(ax, draw_limits(ax, limits))
+    _write_small_print(ax, [*_credits(limits), result.caveat], legend_height)
     return ax
+
+
+def _draw_points(ax: Axes, mass: np.ndarray, log10_f_pbh: np.ndarray) -> None:
+    """A star for each result in range, and for each other a triangle at the edge that points to it."""
+    shown = np.clip(log10_f_pbh, math.log10(2 * _LOWEST_F_PBH), math.log10(_HIGHEST_F_PBH / 2))
+    star, triangle = (9, 6) if mass.size == 1 else (4, 4)
+    for marker, size, chosen in (
+        ("*", star, shown == log10_f_pbh),
+        ("v", triangle, shown > log10_f_pbh),
+        ("^", triangle, shown < log10_f_pbh),
+    ):
+        ax.plot(mass[chosen], 10 ** shown[chosen], marker, color="black", markersize=size, zorder=5)
+
+
+def _credits(limits: list[Bound]) -> list[str]:
+    """The source of each limit, or one sentence if there are many."""
+    if len(limits) > _MOST_CREDITS:
+        return [f"Each of the {len(limits)} limits has its source in its file's header."]
+    return [f"{bound.name}: {textwrap.shorten(bound.credit, 240) or 'no source given'}" for bound in limits]
+
+
+def _write_small_print(ax: Axes, paragraphs: list[str], legend_height: float) -> None:
+    """Write under the axes and their legend, whose height is in points."""
+    ax.annotate(
+        "\n".join(textwrap.fill(paragraph, 80, subsequent_indent="   ") for paragraph in paragraphs),
+        xy=(0, 0),
+        xycoords="axes fraction",
+        xytext=(-30, -34 - legend_height),
+        textcoords="offset points",
+        va="top",
+        fontsize=5,
+        **PLAIN_TEXT,
+    )

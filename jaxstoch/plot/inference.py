@@ -12,15 +12,14 @@ from ..base.errors import JaxstochError
 from ..boundary.arguments import require_choice
 from ..constraints.pulsar_timing import PulsarData, omega_per_residual, require_pulsar_data
 from ..inference.result import Fit
-from .style import BLUE, GREY, ORANGE, PLAIN_TEXT, labelled_axes, with_legend
+from .style import BLUE, GREY, OMEGA_LABEL, ORANGE, PLAIN_TEXT, labelled_axes, new_axes, with_legend
 
-_LEVELS = (0.95, 0.68)
-_VIOLIN = 0.45  # a violin's half-width, in units of the gap in ln f to the next bin
-_WIDEST = 0.16  # and its most, in ln f
-_DRAWN = 0.005  # of a bin's highest density: a violin ends where it falls below this
+_CREDIBLE_LEVELS = 0.95, 0.68
+_VIOLIN_SHARE = 0.45  # a violin's half-width, as a share of the gap in ln f to the next bin
+_WIDEST_VIOLIN = 0.16  # and its most, in ln f
+_FAINTEST_DENSITY = 0.005  # of a bin's highest: a violin ends where it falls below this
 _CELLS = 32  # of each histogram
 _SMOOTHING = 1.5  # cells: enough for the contours of a few hundred samples
-_PANEL = 1.5  # inches
 
 
 def violins(
@@ -42,30 +41,52 @@ def violins(
         JaxstochError: If `data` is not from `read_pta`, or the last axis of `omega` is not that of `frequency`.
     """
     require_pulsar_data(data)
-    bins, grid, log_density = (np.asarray(x) for x in (data.frequency, data.log10_rho, data.log_density))
-    at = bins if frequency is None else np.asarray(frequency, float)
-    if omega is not None and (at.ndim != 1 or np.shape(omega)[-1:] != at.shape):
+    bins = np.asarray(data.frequency)
+    frequency = bins if frequency is None else np.asarray(frequency, float)
+    if omega is not None and (frequency.ndim != 1 or np.shape(omega)[-1:] != frequency.shape):
         raise JaxstochError("omega must have a value for each frequency along its last axis, as `induced_waves` gives.")
-    ax = labelled_axes(ax, "$f$ [Hz]", r"$h^2\Omega_\mathrm{GW}$", "log")
+    ax = labelled_axes(ax, "$f$ [Hz]", OMEGA_LABEL, "log")
     ax.set_xscale("log")
     ax.xaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
     ax.xaxis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
-    widths, tops = np.minimum(_VIOLIN * np.diff(np.log(bins), append=np.log(bins[-1] + bins[0])), _WIDEST), []
-    for index, (centre, per_residual, width) in enumerate(zip(bins, omega_per_residual(bins), widths, strict=True)):
-        p, height = np.exp(log_density[index] - log_density[index].max()), per_residual * 100**grid
-        edges, label = centre * np.exp(np.outer([-width, width], p)), "_" * bool(index) + "pulsar timing"
-        ax.fill_betweenx(height, edges[0], edges[1], p > _DRAWN, color=ORANGE, alpha=0.7, linewidth=0, label=label)
-        tops.append(height[p > _DRAWN].max())
-    low, high = min(tops) / 1e3, max(tops) * 10
+    tops = _draw_violins(ax, data)
+    bottom = min(tops) / 1e3
     if omega is not None:
-        samples = np.asarray(omega, float).reshape(-1, at.size)
-        for level in _LEVELS * (len(samples) > 1):
-            band = np.quantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=0)
-            ax.fill_between(at, *band, color=BLUE, alpha=0.25, linewidth=0)
-        ax.plot(at, median := np.median(samples, 0), color="black", linewidth=1.3, label="induced")
-        low = min(low, max(np.interp(bins, at, median).max() / 10, low / 1e4))
-    ax.set(xlim=(bins[0] / 1.4, bins[-1] * 1.2), ylim=(low, high))
+        median = _draw_waves(ax, frequency, np.asarray(omega, float).reshape(-1, frequency.size))
+        below_waves = np.interp(bins, frequency, median).max() / 10
+        bottom = min(bottom, max(below_waves, bottom / 1e4))  # faint waves lower it by up to four decades
+    ax.set(xlim=(bins[0] / 1.4, bins[-1] * 1.2), ylim=(bottom, max(tops) * 10))
     return with_legend(ax, loc="upper left")
+
+
+def _draw_violins(ax: Axes, data: PulsarData) -> list[float]:
+    """Draw each bin's density of h²Ω as a violin around its frequency. Gives the h²Ω at the top of each."""
+    bins = np.asarray(data.frequency)
+    gaps = np.diff(np.log(bins), append=np.log(bins[-1] + bins[0]))  # the bins are multiples of the first
+    half_widths = np.minimum(_VIOLIN_SHARE * gaps, _WIDEST_VIOLIN)
+    rho_squared = 100 ** np.asarray(data.log10_rho)
+    omegas = np.outer(omega_per_residual(bins), rho_squared)  # (bins, values of ρ)
+    tops = []
+    for index, log_density in enumerate(np.asarray(data.log_density)):
+        density = np.exp(log_density - log_density.max())
+        drawn = density > _FAINTEST_DENSITY
+        left = bins[index] * np.exp(-half_widths[index] * density)
+        right = bins[index] * np.exp(half_widths[index] * density)
+        label = "pulsar timing" if index == 0 else None
+        ax.fill_betweenx(omegas[index], left, right, where=drawn, color=ORANGE, alpha=0.7, linewidth=0, label=label)
+        tops.append(omegas[index, drawn].max())
+    return tops
+
+
+def _draw_waves(ax: Axes, frequency: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Draw and give the median of h²Ω, of shape (samples, frequencies). Several samples also get credible bands."""
+    if len(samples) > 1:
+        for level in _CREDIBLE_LEVELS:
+            low, high = np.quantile(samples, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            ax.fill_between(frequency, low, high, color=BLUE, alpha=0.25, linewidth=0)
+    median = np.median(samples, axis=0)
+    ax.plot(frequency, median, color="black", linewidth=1.3, label="induced")
+    return median
 
 
 def corner(result: Fit, names: Sequence[str] | None = None, axes: Any = None) -> Any:
@@ -86,66 +107,97 @@ def corner(result: Fit, names: Sequence[str] | None = None, axes: Any = None) ->
     """
     if not isinstance(result, Fit):
         raise JaxstochError(f"Expected what `fit` returns; got a {type(result).__name__}.")
-    columns = dict(_column(result, name) for name in ([names] if isinstance(names, str) else names or result.samples))
-    size = len(columns)
+    if isinstance(names, str):
+        names = [names]
+    quantities = dict(_label_and_samples(result, name) for name in names or result.samples)
+    size = len(quantities)
     if axes is None:
-        import matplotlib.pyplot as plt  # only here, as it picks a display backend
-
-        axes = plt.subplots(size, size, figsize=(_PANEL * size + 0.7,) * 2, layout="constrained", squeeze=False)[1]
+        axes = new_axes(rows=size, columns=size, inches=corner_size(size), squeeze=False)
     if np.shape(axes) != (size, size):
         raise JaxstochError(f"corner needs {size} by {size} axes, as from plt.subplots({size}, {size}, squeeze=False).")
-    labels, values = list(columns), list(columns.values())
-    edges = [np.histogram_bin_edges(x[np.isfinite(x)], _CELLS) for x in values]
+    labels = list(quantities)
+    samples = list(quantities.values())
+    edges = [np.histogram_bin_edges(x[np.isfinite(x)], _CELLS) for x in samples]
     for (row, column), ax in np.ndenumerate(axes):
         if column > row:
             ax.set_axis_off()
             continue
         if row == column:
-            _alone(ax, values[row], edges[row])
+            _draw_histogram(ax, samples[row], edges[row])
         else:
-            _pair(ax, values[column], values[row], edges[column], edges[row])
-        ax.set_xlim(edges[column][[0, -1]])
+            _draw_contours(ax, samples[column], samples[row], edges[column], edges[row])
+        ax.set_xlim(edges[column][0], edges[column][-1])
         ax.xaxis.set_major_locator(MaxNLocator(3))
-        ax.tick_params(labelsize=7, labelbottom=row == size - 1, labelleft=column == 0 < row)
+        labels_x = row == size - 1
+        labels_y = column == 0 and row > 0
+        ax.tick_params(labelsize=7, labelbottom=labels_x, labelleft=labels_y)
         for axis in (ax.xaxis, ax.yaxis):
             axis.get_offset_text().set_fontsize(7)
-        ax.set_xlabel(labels[column] * (row == size - 1), fontsize=9, **PLAIN_TEXT)
-        ax.set_ylabel(labels[row] * (column == 0 < row), fontsize=9, **PLAIN_TEXT)
+        ax.set_xlabel(labels[column] if labels_x else "", fontsize=9, **PLAIN_TEXT)
+        ax.set_ylabel(labels[row] if labels_y else "", fontsize=9, **PLAIN_TEXT)
     if not result.converged:
         axes[0, 0].figure.suptitle("NOT converged", fontsize=9)
     return axes
 
 
-def _column(result: Fit, name: str) -> tuple[str, np.ndarray]:
-    require_choice("quantity", name, known := result.derived | result.samples)
-    values = known[name].ravel()
-    if not (finite := values[np.isfinite(values)]).size:
+def corner_size(quantities: int) -> tuple[float, float]:
+    """Inches for a corner plot of so many quantities, with their labels."""
+    side = 1.5 * quantities + 0.7
+    return side, side
+
+
+def _label_and_samples(result: Fit, name: str) -> tuple[str, np.ndarray]:
+    """A quantity as `corner` draws it: itself, or its log₁₀."""
+    known = result.derived | result.samples
+    require_choice("quantity", name, known)
+    samples = known[name].ravel()
+    finite = samples[np.isfinite(samples)]
+    if not finite.size:
         raise JaxstochError(f"No sample has a finite {name}. Leave it out of names.")
     prior = result.priors.get(name)
-    in_log = prior.kind == "log" if prior else 0 < 10 * finite.min() < finite.max()
-    return (f"log10 {name}", np.log10(values)) if in_log else (name, values)
+    spans_a_decade = finite.min() > 0 and finite.max() > 10 * finite.min()
+    logarithmic = prior.kind == "log" if prior else spans_a_decade
+    return (f"log10 {name}", np.log10(samples)) if logarithmic else (name, samples)
 
 
-def _alone(ax: Axes, values: np.ndarray, edges: np.ndarray) -> None:
-    ax.hist(values := values[np.isfinite(values)], edges.tolist(), histtype="step", color=BLUE, linewidth=1.2)
-    low, median, high = np.quantile(values, [0.16, 0.5, 0.84])
+def _draw_histogram(ax: Axes, samples: np.ndarray, edges: np.ndarray) -> None:
+    """One quantity's posterior, with its median and 68% interval as lines and as the title."""
+    samples = samples[np.isfinite(samples)]
+    ax.hist(samples, edges.tolist(), histtype="step", color=BLUE, linewidth=1.2)
+    low, median, high = np.quantile(samples, [0.16, 0.5, 0.84])
     for x, dashes in ((low, ":"), (median, "--"), (high, ":")):
         ax.axvline(x, color=GREY, linestyle=dashes, linewidth=0.8)
-    digits = int(np.clip(np.log10(abs(median) / (high - low) + 1) + 3, 2, 10)) if high > low else 4
+    digits = 4
+    if high > low:  # those that the interval leaves certain, and three more
+        digits = int(np.clip(np.log10(abs(median) / (high - low) + 1) + 3, 2, 10))
     ax.set_title(f"{median:.{digits}g} (+{high - median:.2g}, −{median - low:.2g})", fontsize=7, **PLAIN_TEXT)
     ax.set_yticks([])
 
 
-def _pair(ax: Axes, x: np.ndarray, y: np.ndarray, x_edges: np.ndarray, y_edges: np.ndarray) -> None:
+def _draw_contours(ax: Axes, x: np.ndarray, y: np.ndarray, x_edges: np.ndarray, y_edges: np.ndarray) -> None:
+    """The regions that hold 68% and 95% of the samples of two quantities, from their smoothed histogram."""
     from scipy.ndimage import gaussian_filter  # slow to import
 
-    both = np.isfinite(x + y)
-    density = gaussian_filter(np.histogram2d(x[both], y[both], (x_edges, y_edges))[0], _SMOOTHING, mode="constant")
+    finite = np.isfinite(x) & np.isfinite(y)
+    counts, _, _ = np.histogram2d(x[finite], y[finite], (x_edges, y_edges))
+    density = gaussian_filter(counts, _SMOOTHING, mode="constant")
     # The levels are those that hold these shares of the samples themselves, so the smoothing does not widen them.
-    cells = (np.clip(np.digitize(z[both], ends) - 1, 0, _CELLS - 1) for z, ends in ((x, x_edges), (y, y_edges)))
-    levels = np.quantile(density[tuple(cells)], [1 - level for level in _LEVELS])
-    centres = (np.concatenate([ends[:1], (ends[1:] + ends[:-1]) / 2, ends[-1:]]) for ends in (x_edges, y_edges))
-    heights = np.append(levels, density.max()) * [1 - 1e-9, 1, 1 + 1e-9]
-    ax.contourf(*centres, np.pad(density.T, 1, "edge"), heights, colors=[(BLUE, 0.3), (BLUE, 0.75)])
+    at_samples = density[_cell_of(x[finite], x_edges), _cell_of(y[finite], y_edges)]
+    outer, inner = np.quantile(at_samples, [1 - level for level in _CREDIBLE_LEVELS])
+    levels = [outer * (1 - 1e-9), inner, density.max() * (1 + 1e-9)]  # matplotlib refuses equal ones
+    to_the_edges = np.pad(density.T, 1, "edge")
+    colours = [(BLUE, 0.3), (BLUE, 0.75)]
+    ax.contourf(_centres_and_ends(x_edges), _centres_and_ends(y_edges), to_the_edges, levels, colors=colours)
     ax.set_ylim(y_edges[0], y_edges[-1])
     ax.yaxis.set_major_locator(MaxNLocator(3))
+
+
+def _cell_of(samples: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The index of each sample's cell in a histogram. The last cell includes its upper edge."""
+    return np.clip(np.digitize(samples, edges) - 1, 0, _CELLS - 1)
+
+
+def _centres_and_ends(edges: np.ndarray) -> np.ndarray:
+    """The centres of a histogram's cells, between its first and its last edge."""
+    centres = (edges[1:] + edges[:-1]) / 2
+    return np.concatenate([edges[:1], centres, edges[-1:]])

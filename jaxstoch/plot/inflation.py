@@ -1,7 +1,6 @@
 """Figures of the background and the modes."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,18 +13,28 @@ from ..constraints.limits import ESTABLISHED, P_R, Bound, as_bounds
 from ..inflation.background import Background, exit_time
 from ..inflation.mesh import mesh_start
 from ..inflation.power_spectrum import Spectrum, mode
-from .limits import draw_limits, legend_below, reaching
-from .style import GREY, N_LABEL, ORANGE, POWER_LABEL, labelled_axes, line_style, with_legend
+from .limits import draw_limits, legend_below, range_with_a_limit
+from .style import GREY, N_LABEL, ORANGE, labelled_axes, line_style, with_legend
+
+_POWER_LABEL = r"$\mathcal{P}_\mathcal{R}$"
+_EFOLDS_BEFORE_PIVOT = 3.0  # that the background's figures show
+_EFOLDS_BEFORE_CROSSING = 4.0  # that a mode's figures show
+_EFOLDS_AFTER_KICK = 3.0
 
 
-def _shade_usr(ax: Axes, bg: Background, position: Any = float, label: str = "USR") -> Axes:
-    if np.isfinite(bg.usr[0]):
-        ax.axvspan(*(float(position(n)) for n in bg.usr), color=ORANGE, alpha=0.25, linewidth=0, label=label)
+def _shade_usr(ax: Axes, bg: Background, abscissa_of: Callable[[Any], Any] = float) -> Axes:
+    """Shade ultra-slow roll, if there is any, and add the legend. `abscissa_of` takes N to what the x axis shows."""
+    start, end = bg.usr
+    if np.isfinite(start):
+        ax.axvspan(
+            float(abscissa_of(start)), float(abscissa_of(end)), color=ORANGE, alpha=0.25, linewidth=0, label="USR"
+        )
     return with_legend(ax)
 
 
-def _times(bg: Background) -> np.ndarray:
-    return np.linspace(max(float(bg.n_start), -3.0), float(bg.n_end), 2000)
+def _times_shown(bg: Background) -> np.ndarray:
+    """Values of N from shortly before the pivot to the end."""
+    return np.linspace(max(float(bg.n_start), -_EFOLDS_BEFORE_PIVOT), float(bg.n_end), 2000)
 
 
 def potential(bg: Background, ax: Axes | None = None) -> Axes:
@@ -38,10 +47,11 @@ def potential(bg: Background, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    ax, n = labelled_axes(ax, r"$\phi$ [$M_\mathrm{Pl}$]", r"$V/V_\mathrm{CMB}$"), _times(bg)
+    ax = labelled_axes(ax, r"$\phi$ [$M_\mathrm{Pl}$]", r"$V/V_\mathrm{CMB}$")
+    n = _times_shown(bg)
     ax.plot(bg.phi(n), np.asarray(bg.potential(n)) / float(bg.potential(0.0)), **line_style(0))
     ax.plot(bg.phi(0.0), 1.0, "o", color=GREY, markersize=4, label="pivot")
-    return _shade_usr(ax, bg, bg.phi)
+    return _shade_usr(ax, bg, abscissa_of=bg.phi)
 
 
 def eps1(bg: Background, ax: Axes | None = None) -> Axes:
@@ -54,7 +64,8 @@ def eps1(bg: Background, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    ax, n = labelled_axes(ax, N_LABEL, r"$\epsilon_1$", "log"), _times(bg)
+    ax = labelled_axes(ax, N_LABEL, r"$\epsilon_1$", "log")
+    n = _times_shown(bg)
     ax.plot(n, bg.eps1(n), **line_style(0))
     return _shade_usr(ax, bg)
 
@@ -69,7 +80,8 @@ def eps2(bg: Background, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    ax, n = labelled_axes(ax, N_LABEL, r"$\epsilon_2$"), _times(bg)
+    ax = labelled_axes(ax, N_LABEL, r"$\epsilon_2$")
+    n = _times_shown(bg)
     ax.plot(n, bg.eps2(n), **line_style(0))
     return _shade_usr(ax, bg)
 
@@ -88,35 +100,45 @@ def spectrum(result: Spectrum, ax: Axes | None = None, *, bounds: Iterable[Bound
     Raises:
         JaxstochError: If `bounds` holds anything but limits.
     """
-    ax, limits = labelled_axes(ax, r"$k$ [Mpc$^{-1}$]", POWER_LABEL, "log"), as_bounds(bounds).on(P_R)
-    colour = {"color": "black", "zorder": 5} if limits else {}
-    if np.isfinite(result.coarse_grained).any():
-        ax.semilogx(result.k, result.power, label="at the end", **line_style(0) | colour)
-        kicked = {"color": "black", "linestyle": "-.", "linewidth": 0.7} if limits else {}
-        ax.semilogx(result.k, result.coarse_grained, label="at coarse-graining", **line_style(1) | kicked)
-    else:
-        ax.semilogx(result.k, result.power, **line_style(0) | colour)
+    return draw_spectrum(result, ax, bounds, coarse_grained=bool(np.isfinite(result.coarse_grained).any()))
+
+
+def draw_spectrum(result: Spectrum, ax: Axes | None, bounds: Iterable[Bound], *, coarse_grained: bool) -> Axes:
+    """As `spectrum`, with or without the power at coarse-graining."""
+    ax = labelled_axes(ax, r"$k$ [Mpc$^{-1}$]", _POWER_LABEL, "log")
+    limits = as_bounds(bounds).on(P_R)
+    final_style = line_style(0)
+    coarse_style = line_style(1)
+    if limits:  # they need the colours
+        final_style |= {"color": "black", "zorder": 5}
+        coarse_style |= {"color": "black", "linestyle": "-.", "linewidth": 0.7}
+    ax.semilogx(result.k, result.power, label="at the end" if coarse_grained else None, **final_style)
+    if coarse_grained:
+        ax.semilogx(result.k, result.coarse_grained, label="at coarse-graining", **coarse_style)
     if not limits:
         return with_legend(ax)
-    k, peak = np.asarray(result.k), float(np.nanmax(result.power))
-    ax.set_xlim(reaching(k.min(), k.max(), limits))
-    ax.set_ylim(min(max(ax.get_ylim()[0], 1e-13), 1e-10, peak / 100), max(1.0, 3 * peak))
-    legend_below(ax, draw_limits(ax, sorted(limits, key=lambda bound: bound.kind != ESTABLISHED), name_all=True))
+
+    k = np.asarray(result.k)
+    peak = float(np.nanmax(result.power))
+    ax.set_xlim(range_with_a_limit(k.min(), k.max(), limits))
+    bottom, _ = ax.get_ylim()
+    bottom = np.clip(bottom, 1e-13, 1e-10)  # below the CMB's power, but not to the bottom of a deep dip
+    ax.set_ylim(min(bottom, peak / 100), max(1.0, 3 * peak))
+    established_first = sorted(limits, key=lambda bound: bound.kind != ESTABLISHED)
+    legend_below(ax, draw_limits(ax, established_first, most_named=12))
     return ax
 
 
-def final_spectrum(result: Spectrum, ax: Axes, bounds: Iterable[Bound]) -> Axes:
-    """As `spectrum`, without the power at coarse-graining."""
-    return spectrum(replace(result, coarse_grained=np.full(1, np.nan)), ax, bounds=bounds)  # type: ignore[arg-type]
-
-
-def _mode_history(ax: Axes, bg: Background, k: float, sigma: float, quantity: str) -> Axes:
-    leaves, kicks = np.asarray(exit_time(bg, jnp.log(jnp.array([k, k / sigma]) / K_PIVOT)))
-    n = np.linspace(max(leaves - 4, float(mesh_start(bg))), min(kicks + 3, float(bg.n_end)), 500)
+def _draw_mode(ax: Axes, bg: Background, k: float, sigma: float, quantity: str) -> Axes:
+    """Draw a field of `mode`'s result against N, and mark where the mode crosses the horizon and where it kicks."""
+    n_crossing, n_kick = np.asarray(exit_time(bg, jnp.log(jnp.array([k, k / sigma]) / K_PIVOT)))
+    first = max(n_crossing - _EFOLDS_BEFORE_CROSSING, float(mesh_start(bg)))
+    last = min(n_kick + _EFOLDS_AFTER_KICK, float(bg.n_end))
+    n = np.linspace(first, last, 500)
     ax.plot(n, getattr(mode(bg, k, n), quantity), **line_style(0))
-    ax.axvline(leaves, color=GREY, linestyle="--", linewidth=0.8, label="$k = aH$")
-    ax.axvline(kicks, color=GREY, linestyle=":", linewidth=0.8, label=r"$k = \sigma aH$")
-    ax.set_xlim(n[0], n[-1])
+    ax.axvline(n_crossing, color=GREY, linestyle="--", linewidth=0.8, label="$k = aH$")
+    ax.axvline(n_kick, color=GREY, linestyle=":", linewidth=0.8, label=r"$k = \sigma aH$")
+    ax.set_xlim(first, last)
     return _shade_usr(ax, bg)
 
 
@@ -135,7 +157,7 @@ def mode_power(bg: Background, k: float, ax: Axes | None = None, *, sigma: float
     Raises:
         JaxstochError: If `mode` refuses this k, as one that is not deep inside the Hubble radius at the start.
     """
-    return _mode_history(labelled_axes(ax, N_LABEL, POWER_LABEL, "log"), bg, k, sigma, "power")
+    return _draw_mode(labelled_axes(ax, N_LABEL, _POWER_LABEL, "log"), bg, k, sigma, "power")
 
 
 def mode_squeezing(bg: Background, k: float, ax: Axes | None = None, *, sigma: float = SIGMA) -> Axes:
@@ -153,4 +175,4 @@ def mode_squeezing(bg: Background, k: float, ax: Axes | None = None, *, sigma: f
     Raises:
         JaxstochError: If `mode` refuses this k, as one that is not deep inside the Hubble radius at the start.
     """
-    return _mode_history(labelled_axes(ax, N_LABEL, "$r_k$"), bg, k, sigma, "squeezing")
+    return _draw_mode(labelled_axes(ax, N_LABEL, "$r_k$"), bg, k, sigma, "squeezing")

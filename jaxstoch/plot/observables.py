@@ -14,7 +14,7 @@ from ..boundary.arguments import public
 from ..collapse.criterion import Criterion, MassFunction
 from ..collapse.mass_function import checked_black_holes
 from ..collapse.options import as_criterion, takes_criterion_options
-from ..constraints.limits import Bound, as_bounds
+from ..constraints.limits import Bound, Bounds, as_bounds
 from ..files.spectra import as_table
 from ..inflation.power_spectrum import Spectrum
 from ..inflation.power_spectrum import spectrum as spectrum_of
@@ -26,9 +26,9 @@ from ..observables.signals import Signals, signals
 from ..observables.waves.induced import checked_g
 from ..observables.waves.lisa import BAND, YEARS, lisa_noise
 from . import collapse, inflation
-from .style import BLUE, GREEN, GREY, ORANGE, RED, labelled_axes, page_size, with_legend
+from .style import BLUE, GREEN, GREY, OMEGA_LABEL, ORANGE, RED, labelled_axes, new_axes, page_size, with_legend
 
-_PULSARS = (2e-9, 6e-8)  # Hz: what fifteen years of timing reach
+_PULSAR_BAND = 2e-9, 6e-8  # Hz: what fifteen years of timing reach
 
 
 def waves(frequency: ArrayLike, omega: ArrayLike, ax: Axes | None = None) -> Axes:
@@ -47,71 +47,23 @@ def waves(frequency: ArrayLike, omega: ArrayLike, ax: Axes | None = None) -> Axe
     Raises:
         JaxstochError: If `frequency` and `omega` are not vectors of one length.
     """
-    frequency, omega = np.asarray(frequency, float), np.asarray(omega, float)
+    frequency = np.asarray(frequency, float)
+    omega = np.asarray(omega, float)
     if frequency.ndim != 1 or frequency.shape != omega.shape:
         raise JaxstochError("frequency and omega must be vectors of one length, as `induced_waves` takes and gives.")
-    ax = labelled_axes(ax, "$f$ [Hz]", r"$h^2\Omega_\mathrm{GW}$", "log")
+    ax = labelled_axes(ax, "$f$ [Hz]", OMEGA_LABEL, "log")
     ax.set_xscale("log")
     ax.plot(frequency, np.where(omega > 0, omega, np.nan), color="black", linewidth=1.5, zorder=5, label="induced")
     ax.plot(BAND, lisa_noise(BAND), "--", color=BLUE, linewidth=1.2, label="LISA's noise")
-    ax.axvspan(*_PULSARS, ymax=0.85, color=ORANGE, alpha=0.25, linewidth=0, label="pulsar timing")  # below the legend
-    top = float(np.nanmax(omega, initial=1e-30))
-    ax.set(xlim=(frequency.min(), frequency.max()), ylim=(min(1e-17, top / 1e4), max(1e-3, 1e4 * top)))
+    below_legend = 0.85
+    ax.axvspan(*_PULSAR_BAND, ymax=below_legend, color=ORANGE, alpha=0.25, linewidth=0, label="pulsar timing")
+    peak = float(np.nanmax(omega, initial=1e-30))
+    ax.set_xlim(frequency.min(), frequency.max())
+    ax.set_ylim(min(1e-17, peak / 1e4), max(1e-3, 1e4 * peak))  # the detectors, and four decades around the peak
     ax.xaxis.set_major_locator(LogLocator(numticks=6))
     return with_legend(
         ax, loc="upper left", ncols=3, columnspacing=0.8, handlelength=1.4, handletextpad=0.4, opaque=True
     )
-
-
-def _cmb(result: Cmb | None, ax: Axes) -> None:
-    labelled_axes(ax, "$n_s$", "$r$", "log")
-    for (mean, sigma), colour, hatch, name in ((PLANCK["n_s"], BLUE, "", "Planck"), (ACT["n_s"], GREEN, "///", "ACT")):
-        style: dict[str, Any] = {
-            "facecolor": colour,
-            "edgecolor": "white",
-            "alpha": 0.2,
-            "linewidth": 0,
-            "hatch": hatch,
-        }
-        ax.axvspan(mean - 2 * sigma, mean + 2 * sigma, label=rf"{name}, 1 and 2$\sigma$", **style)
-        ax.axvspan(mean - sigma, mean + sigma, **style)
-    ax.axhline(R_LIMIT, color=RED, linestyle="--", linewidth=1.2, label="BICEP/Keck limit")
-    n_s, r = (0.965, R_LIMIT) if result is None else (float(result.n_s), float(result.r))
-    top = max(0.2, 3 * r)
-    bottom = min(1e-4, r * (r / top) ** 0.6)  # the star stays above the legend
-    ax.set(xlim=(min(0.945, n_s - 0.005), max(0.99, n_s + 0.005)), ylim=(bottom, top))
-    if result is None:
-        ax.set_title("no modes at the pivot", fontsize=8)
-    else:
-        ax.plot(n_s, r, "*", color="black", markersize=9, zorder=5)
-        ax.set_title(rf"$n_s$ = {n_s:.4f}, $r$ = {r:.2g}, $10^9 A_s$ = {1e9 * float(result.a_s):.3g}", fontsize=8)
-    with_legend(ax, loc="lower left", opaque=True)
-
-
-def draw_overview(
-    axes: Any, cmb: Cmb | None, power: Spectrum, pbh: MassFunction | None, seen: Signals, bounds: Iterable[Bound]
-) -> Any:
-    """As `overview`, from its results."""
-    (first, second, third, fourth), bounds = np.ravel(axes), as_bounds(bounds)
-    _cmb(cmb, first)
-    inflation.final_spectrum(power, second, bounds)
-    if not second.get_legend():  # what limits there are without any file
-        second.plot(K_PIVOT, np.exp(PLANCK["log_a_s"][0]) / 1e10, "o", color=BLUE, markersize=4, label="Planck")
-        k = np.geomspace(1, WINDOW[1], 100)
-        second.plot(k, MU_LIMIT / window(k), "--", color=RED, linewidth=1.2, label="FIRAS, for one e-fold")
-        second.lines[0].set_color("black")
-        second.set_ylim(min(second.get_ylim()[0], 1e-13), max(second.get_ylim()[1], 1.0))
-        with_legend(second, loc="lower left", opaque=True)
-    mu = rf", $\mu$ = {seen.mu:.2g}" if seen.covers_mu else ""
-    second.set_title(f"peak {float(power.peak_power):.3g} at {float(power.peak_k):.2g}/Mpc{mu}", fontsize=8)
-    if pbh is None:
-        third.set_axis_off()
-        third.text(0.5, 0.5, "no mass function", ha="center", color=GREY, fontsize=9)
-    else:
-        collapse.mass_function(pbh, third, bounds=bounds)
-    waves(seen.frequency, seen.omega, fourth)
-    fourth.set_title(f"signal-to-noise ratio in {YEARS:g} years of LISA: {seen.lisa_snr:.2g}", fontsize=8)
-    return axes
 
 
 @public
@@ -141,17 +93,90 @@ def overview(
     Raises:
         JaxstochError: Where `mass_function` would, or if there are not four axes.
     """
-    settings = as_criterion(criterion, options)
-    pbh = checked_black_holes(settings, checked := as_source(source, precision))
+    criterion = as_criterion(criterion, options)
+    source = as_source(source, precision)
+    black_holes = checked_black_holes(criterion, source)
+    bounds = as_bounds(bounds)
     if axes is None:
-        import matplotlib.pyplot as plt  # only here, as it picks a display backend
-
-        axes = plt.subplots(2, 2, figsize=page_size(bool(bounds := as_bounds(bounds))), layout="constrained")[1]
+        axes = new_axes(rows=2, columns=2, inches=page_size(with_limits=bool(bounds)))
     if np.size(axes) != 4:
         raise JaxstochError("overview needs four axes, as from plt.subplots(2, 2).")
-    if (bg := checked.background) is None:
-        cmb, power = None, as_table(*np.exp(checked.samples[:2]))
+    cmb = None
+    if source.background is None:
+        power = as_table(np.exp(source.samples.log_k), np.exp(source.samples.log_power))
     else:
-        cmb, power = cmb_of(bg), spectrum_of(bg)
-    seen = signals(checked, checked_g(options.get("g")), options.get("f_nl"))
-    return draw_overview(axes, None if cmb is None or cmb.status else cmb, power, pbh, seen, bounds)
+        cmb = cmb_of(source.background)
+        if cmb.status:  # there are no modes at the pivot
+            cmb = None
+        power = spectrum_of(source.background)
+    waves_and_mu = signals(source, checked_g(options.get("g")), options.get("f_nl"))
+    return draw_overview(axes, cmb, power, black_holes, waves_and_mu, bounds)
+
+
+def draw_overview(
+    axes: Any, cmb: Cmb | None, power: Spectrum, black_holes: MassFunction | None, seen: Signals, bounds: Bounds
+) -> Any:
+    """As `overview`, from its results."""
+    cmb_ax, spectrum_ax, mass_ax, waves_ax = np.ravel(axes)
+    _draw_cmb(cmb_ax, cmb)
+
+    inflation.draw_spectrum(power, spectrum_ax, bounds, coarse_grained=False)
+    if not spectrum_ax.get_legend():  # no limit of the user's is in view
+        _draw_planck_and_firas(spectrum_ax)
+    mu = rf", $\mu$ = {seen.mu:.2g}" if seen.covers_mu else ""
+    spectrum_ax.set_title(f"peak {float(power.peak_power):.3g} at {float(power.peak_k):.2g}/Mpc{mu}", fontsize=8)
+
+    if black_holes is None:
+        mass_ax.set_axis_off()
+        mass_ax.text(0.5, 0.5, "no mass function", ha="center", color=GREY, fontsize=9)
+    else:
+        collapse.mass_function(black_holes, mass_ax, bounds=bounds)
+
+    waves(seen.frequency, seen.omega, waves_ax)
+    waves_ax.set_title(f"signal-to-noise ratio in {YEARS:g} years of LISA: {seen.lisa_snr:.2g}", fontsize=8)
+    return axes
+
+
+def _draw_cmb(ax: Axes, result: Cmb | None) -> None:
+    """The plane of n_s and r: the measurements, and a star for the model if it has modes at the pivot."""
+    labelled_axes(ax, "$n_s$", "$r$", "log")
+    _draw_measured_tilt(ax, "Planck", PLANCK["n_s"], colour=BLUE, hatch="")
+    _draw_measured_tilt(ax, "ACT", ACT["n_s"], colour=GREEN, hatch="///")
+    ax.axhline(R_LIMIT, color=RED, linestyle="--", linewidth=1.2, label="BICEP/Keck limit")
+    if result is None:
+        _frame_cmb(ax, n_s=PLANCK["n_s"][0], r=R_LIMIT)
+        ax.set_title("no modes at the pivot", fontsize=8)
+    else:
+        n_s = float(result.n_s)
+        r = float(result.r)
+        _frame_cmb(ax, n_s, r)
+        ax.plot(n_s, r, "*", color="black", markersize=9, zorder=5)
+        ax.set_title(rf"$n_s$ = {n_s:.4f}, $r$ = {r:.2g}, $10^9 A_s$ = {1e9 * float(result.a_s):.3g}", fontsize=8)
+    with_legend(ax, loc="lower left", opaque=True)
+
+
+def _draw_measured_tilt(ax: Axes, experiment: str, measured: tuple[float, float], colour: str, hatch: str) -> None:
+    """Bands of 1σ and 2σ around a measured n_s."""
+    mean, sigma = measured
+    style: dict[str, Any] = {"facecolor": colour, "edgecolor": "white", "alpha": 0.2, "linewidth": 0, "hatch": hatch}
+    ax.axvspan(mean - 2 * sigma, mean + 2 * sigma, label=rf"{experiment}, 1 and 2$\sigma$", **style)
+    ax.axvspan(mean - sigma, mean + sigma, **style)
+
+
+def _frame_cmb(ax: Axes, n_s: float, r: float) -> None:
+    """Set the ranges to show the measurements and this point."""
+    top = max(0.2, 3 * r)
+    bottom = min(1e-4, r * (r / top) ** 0.6)  # the point stays above the legend
+    ax.set(xlim=(min(0.945, n_s - 0.005), max(0.99, n_s + 0.005)), ylim=(bottom, top))
+
+
+def _draw_planck_and_firas(ax: Axes) -> None:
+    """Add to a spectrum what needs no file of limits: Planck's amplitude, and the P_R that FIRAS allows."""
+    ax.lines[0].set_color("black")  # the spectrum, as beside other limits
+    log_a_s, _ = PLANCK["log_a_s"]  # ln(1e10 A_s)
+    ax.plot(K_PIVOT, np.exp(log_a_s) / 1e10, "o", color=BLUE, markersize=4, label="Planck")
+    k = np.geomspace(1, WINDOW[1], 100)
+    ax.plot(k, MU_LIMIT / window(k), "--", color=RED, linewidth=1.2, label="FIRAS, for one e-fold")
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(min(bottom, 1e-13), max(top, 1.0))
+    with_legend(ax, loc="lower left", opaque=True)

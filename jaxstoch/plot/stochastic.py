@@ -14,14 +14,19 @@ from ..estimators.sampling.estimate import Estimate
 from ..estimators.sampling.importance import NoiseAverage
 from ..stochastic.most_probable_paths import Path
 from ..stochastic.process import Process, rebuilt
-from .style import BLUE, DELTA_N_LABEL, GREEN, GREY, N_LABEL, ORANGE, RED, SKY, labelled_axes, line_style, with_legend
+from .style import BLUE, GREEN, GREY, N_LABEL, ORANGE, RED, SKY, labelled_axes, line_style, with_legend
 
+_DELTA_N_LABEL = r"$\Delta N$ [e-folds]"
+_THRESHOLD_LABEL = "threshold $x$ [e-folds]"
 _KICK_LABELS = {"clock": "clock kicks (paper)", "inflaton": "inflaton kicks"}
+_LARGEST_LINEAR_RATIO = 5  # a comparison that reaches higher gets a logarithmic axis
 
 
-def _each_path(ax: Axes, path: Path, n: ArrayLike, values: ArrayLike) -> Axes:
-    for index, (end, row) in enumerate(zip(np.ravel(path.delta_n), np.reshape(values, (-1, np.size(n))), strict=True)):
-        ax.plot(n, row, label=rf"$\Delta N = {end:.3g}$", **line_style(index))
+def _draw_each_path(ax: Axes, path: Path, n: ArrayLike, values: ArrayLike) -> Axes:
+    """Draw `values`, whose last axis is the time `n`, as one curve for each ΔN of the paths."""
+    curves = np.reshape(values, (-1, np.size(n)))
+    for index, (delta_n, curve) in enumerate(zip(np.ravel(path.delta_n), curves, strict=True)):
+        ax.plot(n, curve, label=rf"$\Delta N = {delta_n:.3g}$", **line_style(index))
     return with_legend(ax)
 
 
@@ -38,7 +43,7 @@ def paths(proc: Process, path: Path, ax: Axes | None = None) -> Axes:
     """
     ax = labelled_axes(ax, N_LABEL, r"$\tilde N$ [e-folds]")
     ax.plot(proc.n, proc.n, color=GREY, linewidth=0.6, label="no noise")
-    return _each_path(ax, path, proc.n, path.clock)
+    return _draw_each_path(ax, path, proc.n, path.clock)
 
 
 def path_noise(proc: Process, path: Path, ax: Axes | None = None) -> Axes:
@@ -52,7 +57,7 @@ def path_noise(proc: Process, path: Path, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    return _each_path(labelled_axes(ax, N_LABEL, r"$\bar\xi_i$"), path, proc.n[:-1], path.xi)
+    return _draw_each_path(labelled_axes(ax, N_LABEL, r"$\bar\xi_i$"), path, proc.n[:-1], path.xi)
 
 
 def noise_average(proc: Process, average: NoiseAverage, path: Path, ax: Axes | None = None) -> Axes:
@@ -67,9 +72,11 @@ def noise_average(proc: Process, average: NoiseAverage, path: Path, ax: Axes | N
     Returns:
         The axes.
     """
-    ax, n = labelled_axes(ax, N_LABEL, r"$\langle\xi_i\rangle$"), np.asarray(proc.n)[:-1]
-    band = np.asarray(average.mean - average.error), np.asarray(average.mean + average.error)
-    ax.fill_between(n, *band, color=SKY, linewidth=0, label=r"sampled, $1\sigma$")
+    ax = labelled_axes(ax, N_LABEL, r"$\langle\xi_i\rangle$")
+    n = np.asarray(proc.n)[:-1]  # where each step starts
+    mean = np.asarray(average.mean)
+    error = np.asarray(average.error)
+    ax.fill_between(n, mean - error, mean + error, color=SKY, linewidth=0, label=r"sampled, $1\sigma$")
     ax.plot(n, path.xi, label="most probable path", **line_style(1))
     return with_legend(ax)
 
@@ -86,9 +93,13 @@ def estimate(result: Estimate, ax: Axes | None = None, *, label: str | None = No
     Returns:
         The axes.
     """
-    ax = labelled_axes(ax, DELTA_N_LABEL, r"$P(>\Delta N)$" if result.method == "line" else r"$p(\Delta N)$", "log")
-    x, p, error = (np.ravel(each) for each in (result.delta_n, result.p, result.error))
-    p, label = np.where(p > 0, p, np.nan), label or f"{result.method} sampling"
+    is_tail = result.method == "line"  # that of `sample_tail`
+    ax = labelled_axes(ax, _DELTA_N_LABEL, r"$P(>\Delta N)$" if is_tail else r"$p(\Delta N)$", "log")
+    x = np.ravel(result.delta_n)
+    p = np.ravel(result.p)
+    p = np.where(p > 0, p, np.nan)  # an empty bin has no place on a logarithmic axis
+    error = np.ravel(result.error)
+    label = label or f"{result.method} sampling"
     if result.method == "direct":
         style = {"color": ORANGE, "linewidth": 2.5, "zorder": 1, "alpha": 0.7, **style}
         ax.fill_between(x, np.maximum(p - error, p / 10), p + error, step="mid", label=label, **style)
@@ -98,12 +109,13 @@ def estimate(result: Estimate, ax: Axes | None = None, *, label: str | None = No
     return with_legend(ax)
 
 
-def _keep_to(ax: Axes, x: np.ndarray, values: np.ndarray) -> Axes:
-    """Let the true curve set the range: the Gaussian would stretch it by many decades."""
+def _frame_curves(ax: Axes, x: np.ndarray, values: np.ndarray) -> Axes:
+    """Set the ranges by these values alone, as the Gaussian would stretch them by many decades; add the legend."""
     shown = values[values > 0]
     if shown.size and x.min() < x.max():
-        margin = (shown.max() / shown.min()) ** 0.08 * 2
-        ax.set(xlim=(x.min(), x.max()), ylim=(max(shown.min() / margin**2, 1e-300), shown.max() * margin))
+        margin = 2 * (shown.max() / shown.min()) ** 0.08  # above, and twice that below
+        ax.set_xlim(x.min(), x.max())
+        ax.set_ylim(max(shown.min() / margin**2, 1e-300), shown.max() * margin)
     return with_legend(ax)
 
 
@@ -128,12 +140,12 @@ def density(proc: Process, delta_n: ArrayLike, ax: Axes | None = None, *, estima
 
 def draw_density(x: np.ndarray, p: Any, gaussian: Any, ax: Axes | None, estimates: Iterable[Estimate]) -> Axes:
     """As `density`, from its values."""
-    ax = labelled_axes(ax, DELTA_N_LABEL, r"$p(\Delta N)$", "log")
+    ax = labelled_axes(ax, _DELTA_N_LABEL, r"$p(\Delta N)$", "log")
     ax.plot(x, p, label="noise-free", **line_style(0))
     ax.plot(x, gaussian, "--", color=GREY, linewidth=1, label="Gaussian")
     for each in estimates:
         estimate(each, ax)
-    return _keep_to(ax, x, p)
+    return _frame_curves(ax, x, p)
 
 
 def tails(proc: Process, threshold: ArrayLike, ax: Axes | None = None) -> Axes:
@@ -156,12 +168,13 @@ def tails(proc: Process, threshold: ArrayLike, ax: Axes | None = None) -> Axes:
 
 
 def draw_tails(x: np.ndarray, curves: np.ndarray, gaussian: Any, ax: Axes | None) -> Axes:
-    """As `tails`, from its values."""
-    ax = labelled_axes(ax, r"threshold $x$ [e-folds]", r"$P(\Delta N > x)$", "log")
-    for kicks, curve, style in zip(KICKS, curves, (0, 2), strict=True):
-        ax.plot(x, curve, label=_KICK_LABELS[kicks], **line_style(style))
+    """As `tails`, from its values. `curves` has a row for clock kicks, and one for inflaton kicks."""
+    ax = labelled_axes(ax, _THRESHOLD_LABEL, r"$P(\Delta N > x)$", "log")
+    clock, inflaton = curves
+    ax.plot(x, clock, label=_KICK_LABELS["clock"], **line_style(0))
+    ax.plot(x, inflaton, label=_KICK_LABELS["inflaton"], **line_style(2))
     ax.plot(x, gaussian, "--", color=GREY, linewidth=1, label="Gaussian")
-    return _keep_to(ax, x, curves)
+    return _frame_curves(ax, x, curves)
 
 
 def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
@@ -174,12 +187,13 @@ def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    ax = labelled_axes(ax, r"threshold $x$ [e-folds]", r"$P(\Delta N > x)$, full / reduced")
+    ax = labelled_axes(ax, _THRESHOLD_LABEL, r"$P(\Delta N > x)$, full / reduced")
     ax.axhspan(1 / AGREEMENT, AGREEMENT, color=GREY, alpha=0.15, linewidth=0, label=f"within a factor {AGREEMENT}")
-    for kicks, marker, colour in zip(KICKS, ("o--", "s-"), (BLUE, GREEN), strict=True):
+    for kicks, marker, colour in (("clock", "o--", BLUE), ("inflaton", "s-", GREEN)):
         pair = getattr(result, kicks)
-        x, ratio, error = (np.ravel(each) for each in (result.threshold, pair.ratio, pair.error))
+        x, ratio, error = map(np.ravel, (result.threshold, pair.ratio, pair.error))
         ax.errorbar(x, ratio, error, fmt=marker, color=colour, markersize=3.5, linewidth=1, label=_KICK_LABELS[kicks])
-    if ax.get_ylim()[1] > 5:
+    _, top = ax.get_ylim()
+    if top > _LARGEST_LINEAR_RATIO:
         ax.set_yscale("log")
     return with_legend(ax)

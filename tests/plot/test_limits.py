@@ -43,3 +43,13 @@ def test_a_spectrum_shows_only_limits_on_it():
     ax = spectrum(bare, Figure().subplots(), bounds=bounds)
     ax.figure.draw_without_rendering()
     assert names(ax) == ["_$P"] and [line.get_linestyle() for line in ax.lines] == ["-", "--"]
+
+
+def test_the_two_edges_of_a_band_share_a_colour_and_a_name():
+    k = np.geomspace(1, 1e6, 9)
+    bare = SimpleNamespace(k=k, power=1e-9 * k, coarse_grained=k * np.nan)
+    lower = power_law(1, 1e3, 1e-9, name="band2", quantity="P_R", lower=True)
+    upper = power_law(1, 1e3, 1e-8, name="band", quantity="P_R")
+    ax = spectrum(bare, Figure().subplots(), bounds=[lower, upper])
+    _, first_edge, second_edge = ax.lines
+    assert names(ax) == ["band"] and first_edge.get_color() == second_edge.get_color()
