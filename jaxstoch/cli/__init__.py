@@ -9,9 +9,11 @@ from collections.abc import Sequence
 
 from ..base.errors import JaxstochError
 from ..base.printing import SPELL_OUT
-from .flags import parse
+from .flags import as_flag, parse
 
+_BAD_INPUT = 2
 _INTERRUPTED = 130  # as a shell reports SIGINT
+_GC_THRESHOLD = 200_000  # tracing makes many short-lived objects, and collecting them often slows it
 _ENVIRONMENT = {
     "TF_CPP_MIN_LOG_LEVEL": "3",  # XLA's alarms; its failures are exceptions
     "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",  # they slow down lowering and loading
@@ -21,12 +23,16 @@ _ENVIRONMENT = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 0, 1 for a target not reached, or 2 for bad input."""
+    """Run a command. The exit status is 0, 1 for a target not reached, 2 for bad input, or 130 after an interrupt.
+
+    Without `argv` this is the program itself, which may then change the settings of the whole process.
+    """
+    owns_process = argv is None
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy code page has no Δ
             stream.reconfigure(errors=SPELL_OUT)
-    if argv is None:  # the process is ours
-        gc.set_threshold(200_000)  # tracing makes many short-lived objects, and collecting them slows it
+    if owns_process:
+        gc.set_threshold(_GC_THRESHOLD)
         for name, value in _ENVIRONMENT.items():
             os.environ.setdefault(name, value)
     try:
@@ -35,20 +41,20 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         return dispatch(arguments)
     except JaxstochError as error:
-        print(f"jaxstoch: error: {error}{_flags_for(error.settings)}", file=sys.stderr)
-        return 2
+        print(f"jaxstoch: error: {error}{_remedy_as_flags(error.settings)}", file=sys.stderr)
+        return _BAD_INPUT
     except KeyboardInterrupt:
         print("jaxstoch: interrupted. `run --out` and `fit --out` resume from a checkpoint.", file=sys.stderr)
-        if argv is None:  # checkpoints are written by now, and Python would wait for threads that are still compiling
+        if owns_process:  # checkpoints are written by now, and Python would wait for threads that are still compiling
             sys.stdout.flush()
             os._exit(_INTERRUPTED)
         return _INTERRUPTED
     finally:
-        if argv is None:
+        if owns_process:
             gc.freeze()  # the process is about to end, and need not first sweep JAX's caches
 
 
-def _flags_for(settings: Sequence[str]) -> str:
-    """The flags for the library's keywords that a remedy names."""
-    flags = [f"--{name.replace('_', '-')}" + " NAME=VALUE" * (name == "precision") for name in settings]
+def _remedy_as_flags(settings: Sequence[str]) -> str:
+    """A sentence with the flags for the library's keywords that an error names; empty if it names none."""
+    flags = ["--precision NAME=VALUE" if name == "precision" else as_flag(name) for name in settings]
     return f" (On the command line: {', '.join(flags)}.)" if flags else ""

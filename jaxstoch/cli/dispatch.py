@@ -22,43 +22,36 @@ _LOCAL_RANKS = {
 
 
 def dispatch(arguments: argparse.Namespace) -> int:
-    """The exit status."""
+    """Run the function of commands/ that has the command's name, and finish its report. Gives the exit status."""
     jax.config.update("jax_enable_x64", True)
-    if (distributed := getattr(arguments, "distributed", None)) is not None:
-        _join(distributed)
+    if getattr(arguments, "distributed", None) is not None:
+        _join(arguments.distributed)
     use_cache()
     # Only this command's module is loaded: those of `fit` take a second.
     module = importlib.import_module(f".commands.{arguments.command}", __package__)
+    command = getattr(module, arguments.command)
     with placed(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxstochWarning)
         report = Report(arguments, caught)
-        status = getattr(module, arguments.command)(arguments, report)
+        status = command(arguments, report)
         report.finish()
     return status or 0
 
 
-def _own_gpu(address: str, processes: int, rank: int) -> int | None:
-    """This process's GPU, where processes may share a machine. None leaves it all that it sees."""
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    if processes == 1 or "JAX_LOCAL_DEVICE_IDS" in os.environ or (visible is not None and "," not in visible):
-        return None
-    for name, count in _LOCAL_RANKS.items():
-        if name in os.environ:
-            return None if os.environ.get(count) == "1" else int(os.environ[name])
-    return rank if address.startswith(("localhost:", "127.")) else None
-
-
 def _join(spec: str) -> None:
-    given = re.fullmatch(r"([^,]+:\d+),(\d+),(\d+)(?:,(\d+))?", spec)
-    if spec and not (given and int(given[3]) < int(given[2])):
+    """Join the other processes of a distributed run. `spec` is the value of --distributed, and empty under Slurm."""
+    given = re.fullmatch(r"(?P<address>[^,]+:\d+),(?P<processes>\d+),(?P<rank>\d+)(,(?P<gpu>\d+))?", spec)
+    if spec and not (given and int(given["rank"]) < int(given["processes"])):
         raise JaxstochError(
             "--distributed takes HOST:PORT,PROCESSES,RANK, or that and ,GPU. Ranks and GPUs count from 0; "
             f"got {spec!r}."
         )
     try:
         if given:
-            address, processes, rank = given[1], int(given[2]), int(given[3])
-            gpu = int(given[4]) if given[4] else _own_gpu(address, processes, rank)
+            address = given["address"]
+            processes = int(given["processes"])
+            rank = int(given["rank"])
+            gpu = int(given["gpu"]) if given["gpu"] else _own_gpu(address, processes, rank)
             jax.distributed.initialize(address, processes, rank, gpu, cluster_detection_method="deactivate")
         else:
             jax.distributed.initialize()
@@ -67,3 +60,17 @@ def _join(spec: str) -> None:
             f"Could not join the other processes: {error} "
             "Outside Slurm or MPI, give --distributed HOST:PORT,PROCESSES,RANK."
         ) from None
+
+
+def _own_gpu(address: str, processes: int, rank: int) -> int | None:
+    """This process's GPU, where processes may share a machine. None leaves it all that it sees."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    sees_only_one = visible is not None and "," not in visible
+    if processes == 1 or sees_only_one or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+        return None
+    for local_rank, local_count in _LOCAL_RANKS.items():
+        if local_rank in os.environ:
+            alone_on_machine = os.environ.get(local_count) == "1"
+            return None if alone_on_machine else int(os.environ[local_rank])
+    all_on_this_machine = address.startswith(("localhost:", "127."))
+    return rank if all_on_this_machine else None

@@ -1,8 +1,13 @@
-"""What a command prints and writes."""
+"""What a command prints and writes.
+
+A command is a list of sections, and each adds to one `Report`: lines of text, values of the summary, tables and
+figures. Nothing is printed until `Report.finish`. The text has three parts: the lead, the results and the details.
+"""
 
 import argparse
 import contextlib
 import copy
+import csv
 import io
 import json
 import math
@@ -27,52 +32,149 @@ from ..boundary.devices import as_the_caller, placement
 from ..files.atomic import write_whole
 
 FORMAT_VERSION = 1  # of summary.json and the tables
+_LABEL_WIDTH = 12  # characters
+_TEXT_WIDTH = 106
+_PANEL_WIDTH = 3.6  # inches
+
+# A function of the module `jaxstoch.plot` and of what it draws on. It is given the module, as that is slow to import.
+Draw = Callable[[Any, Any], Any]
+
+
+def fields_of(result: Any, *names: str) -> dict[str, Any]:
+    """These attributes of a result, by name."""
+    return {name: getattr(result, name) for name in names}
 
 
 class Report:
-    """Collects a command's summary, and writes its files. Of several processes, only the first speaks."""
+    """Collects a command's text, summary and files.
+
+    Attributes:
+        summary: What --json prints and summary.json holds.
+        folder: That of --out, if it was given.
+        is_first_process: Of several processes, only the first prints and writes.
+        cited: The methods that were used, for references.bib.
+        checkpoints: Those that were written. They are removed once the results are safe.
+    """
 
     def __init__(self, arguments: argparse.Namespace, caught: list[warnings.WarningMessage]) -> None:
-        self._caught, self._json = caught, arguments.json
-        self._files: dict[str, bytes] = {}
-        self._figures: dict[str, Callable[[], None]] = {}
-        self.cited: set[str] = set()  # the methods that were used
-        self.spent: list[Path] = []  # checkpoints to remove once the results are safe
-        self.leads = jax.process_index() == 0
-        self.folder = None if getattr(arguments, "out", None) is None else Path(os.path.expanduser(arguments.out))
-        self._lines: list[str] = []
-        self._results: list[str] = []
-        self._lead: list[str] = []
-        self._beside: Future | None = None
-        self.summary: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
-            "command": arguments.command,
-            "arguments": {name: x for name, x in vars(arguments).items() if name not in ("command", "json", "out")},
-            "versions": {
-                "jaxstoch": __version__,
-                "python": platform.python_version(),
-                **{name: metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy")},
-            },
-            "backend": jax.default_backend(),
-            "devices": jax.device_count(),
-            "placement": {"serial": str(placement().serial), "bulk": [str(each) for each in placement().bulk]},
-        }
+        self.summary = _describe_run(arguments)
+        out = getattr(arguments, "out", None)
+        self.folder = None if out is None else Path(os.path.expanduser(out))
         if self.folder is not None:  # fail now, not after the work
-            nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if os.path.exists(path))
-            if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-                raise JaxstochError(
-                    f"Cannot write to {self.folder}: {nearest} is not a writable folder. Choose another --out."
-                )
+            _require_writable(self.folder)
+        self.is_first_process = jax.process_index() == 0
+        self.cited: set[str] = set()
+        self.checkpoints: list[Path] = []
+        self._caught = caught
+        self._prints_json = arguments.json
+        self._files: dict[str, bytes] = {}
+        self._figures: dict[tuple[str, ...], Draw] = {}
+        self._lead: list[str] = []
+        self._results: list[str] = []
+        self._details: list[str] = []
+        self._current = self._details  # the part that `say` adds to
+        self._other_thread: Future | None = None
 
     @property
     def writes(self) -> bool:
         """Whether files are wanted from this process."""
-        return self.leads and self.folder is not None
+        return self.is_first_process and self.folder is not None
 
     @property
     def warnings(self) -> list[str]:
-        """Ours, so far."""
+        """The package's own warnings so far, each once."""
         return sorted({str(each.message) for each in self._caught if each.category is JaxstochWarning})
+
+    def add(self, **values: Any) -> None:
+        """Put values into the summary."""
+        self.summary |= values
+
+    def say(self, *lines: str) -> None:
+        """Add lines to the text."""
+        self._current.extend(lines)
+
+    def labelled(self, label: str, *lines: str) -> None:
+        """Say indented lines, with a label in the margin of the first."""
+        for index, line in enumerate(lines):
+            margin = label if index == 0 else ""
+            self.say(margin.ljust(_LABEL_WIDTH) + line)
+
+    def paragraph(self, label: str, text: str) -> None:
+        """Say a text beside a label, wrapped to the width of the report."""
+        unbreakable = text.replace(" = ", "\0=\0")  # an equation stays on one line
+        lines = textwrap.wrap(unbreakable, _TEXT_WIDTH, break_long_words=False, break_on_hyphens=False)
+        self.labelled(label, *(line.replace("\0", " ") for line in lines))
+
+    def notes(self, *notes: str) -> None:
+        """Say each note that is not empty, on one line."""
+        for note in filter(None, notes):
+            self.labelled("  Note", note)
+
+    def lead(self) -> contextlib.AbstractContextManager[None]:
+        """What is said inside this is printed first."""
+        return self._saying_to(self._lead)
+
+    def results(self) -> contextlib.AbstractContextManager[None]:
+        """What is said inside this is printed after the lead, and before the details."""
+        return self._saying_to(self._results)
+
+    def only_if(self, shown: bool) -> contextlib.AbstractContextManager[None]:
+        """What is said inside this is printed only if it is `shown`. The summary and the files have it anyway."""
+        return self._saying_to(self._current if shown else [])
+
+    @contextlib.contextmanager
+    def _saying_to(self, part: list[str]) -> Iterator[None]:
+        """Inside this, `say` adds to this part of the text."""
+        before = self._current
+        self._current = part
+        try:
+            yield
+        finally:
+            self._current = before
+
+    @contextlib.contextmanager
+    def in_other_thread(self, section: Callable[..., Any], *arguments: Any) -> Iterator[Future]:
+        """Run section(report, *arguments) beside the body of the `with`, as most of the time of both is XLA's.
+
+        Leaving the `with` waits for it. Its text then comes first among the results, however the threads were timed.
+        """
+        branch = copy.copy(self)  # it shares the files and figures
+        branch.summary = {}
+        branch._results = []
+        branch._current = branch._results
+        pool = ThreadPoolExecutor(1)
+        self._other_thread = pool.submit(as_the_caller(section), branch, *arguments)
+        pool.shutdown(wait=False)  # an interrupt must not wait for it
+        try:
+            yield self._other_thread
+        except JaxstochError:
+            self._other_thread.result()  # if it fails too, its failure is the one to tell of
+            raise
+        self._other_thread.result()
+        self._results[:0] = branch._results
+        self.summary |= branch.summary
+
+    def stop_if_failed(self) -> None:
+        """Raise the failure of the section in the other thread, if it has failed by now."""
+        if self._other_thread is not None and self._other_thread.done():
+            self._other_thread.result()
+
+    def progress(self, what: str, total: int | None, unit: str = "runs") -> tqdm:
+        """A bar on a terminal, once the work has taken a second. A log gets a line a minute, of long sampling only."""
+        terminal = sys.stderr.isatty()
+        sampling = unit == "runs"
+        shown = self.is_first_process and (terminal or sampling)
+        return tqdm(
+            desc=what,
+            total=total,
+            unit=f" {unit}",
+            unit_scale=sampling,
+            delay=1.0 if terminal else 60.0,
+            leave=False,
+            disable=not shown,
+            mininterval=0.2 if terminal else 60.0,
+            maxinterval=600.0,
+        )
 
     def path(self, name: str) -> Path:
         """Where a file goes; the folder is made if need be."""
@@ -83,78 +185,6 @@ class Report:
             raise JaxstochError(f"Cannot make {self.folder}: {error.strerror}. Choose another --out.") from None
         return self.folder / name
 
-    def add(self, **values: Any) -> None:
-        """Put values into the summary."""
-        self.summary |= values
-
-    def say(self, *lines: str) -> None:
-        """Add lines to the text that stands in for the summary."""
-        self._lines += lines
-
-    def paragraph(self, label: str, text: str) -> None:
-        """Say a text beside a label, wrapped to the width of the report."""
-        whole = text.replace(" = ", "\0=\0")  # an equation stays on one line
-        lines = textwrap.wrap(whole, 106, break_long_words=False, break_on_hyphens=False)
-        self.say(*(f"{'' if i else label:<12}{line}".replace("\0", " ") for i, line in enumerate(lines)))
-
-    def lead(self) -> contextlib.AbstractContextManager[None]:
-        """What is said inside this is printed first."""
-        return self._saying_to(self._lead)
-
-    def results(self) -> contextlib.AbstractContextManager[None]:
-        """What is said inside this is printed next, before the rest."""
-        return self._saying_to(self._results)
-
-    def only_if(self, shown: bool) -> contextlib.AbstractContextManager[None]:
-        """What is said inside this is printed only if it is `shown`. The summary and the files have it anyway."""
-        return self._saying_to(self._lines if shown else [])
-
-    @contextlib.contextmanager
-    def _saying_to(self, lines: list[str]) -> Iterator[None]:
-        rest, self._lines = self._lines, lines
-        try:
-            yield
-        finally:
-            self._lines = rest
-
-    @contextlib.contextmanager
-    def beside(self, section: Callable[["Report"], Any]) -> Iterator[None]:
-        """Make a section in another thread, as most of its time is XLA's. It leads the results."""
-        branch = copy.copy(self)
-        branch._lines = branch._results = []
-        branch.summary = {}
-        pool = ThreadPoolExecutor(1)
-        self._beside = pool.submit(as_the_caller(section), branch)
-        pool.shutdown(wait=False)  # an interrupt must not wait for it
-        try:
-            yield
-        except JaxstochError:
-            self._beside.result()  # its failure is the one to tell of
-            raise
-        self._beside.result()
-        self._results[:0] = branch._results
-        self.summary |= branch.summary
-
-    def stop_if_failed(self) -> None:
-        """Raise the failure of the section that is made `beside`, if it has failed by now."""
-        if self._beside is not None and self._beside.done():
-            self._beside.result()
-
-    def progress(self, what: str, total: int | None, unit: str = " runs") -> tqdm:
-        """A bar on a terminal, once the work has taken a second. A log gets a line a minute, of long sampling only."""
-        terminal = sys.stderr.isatty()
-        return tqdm(
-            desc=what,
-            total=total,
-            unit=unit,
-            unit_scale=unit == " runs",
-            delay=1.0 if terminal else 60.0,
-            leave=False,
-            disable=not self.leads or not (terminal or unit == " runs"),
-            mininterval=0.2 if terminal else 60.0,
-            maxinterval=600.0,
-        )
-
     def file(self, name: str, data: bytes) -> None:
         """Add a file."""
         if self.writes:
@@ -162,67 +192,105 @@ class Report:
 
     def table(self, name: str, columns: Mapping[str, Any]) -> None:
         """Add a CSV table. Its last column is the format version, which no CSV reader trips over."""
-        if self.writes:
-            cells = np.broadcast_arrays(*(np.asarray(x) for x in (*columns.values(), FORMAT_VERSION)))
-            rows = zip(*(map(repr, x.tolist()) for x in cells), strict=True)
-            self._files[name] = "".join(",".join(row) + "\n" for row in ([*columns, "format_version"], *rows)).encode()
+        if not self.writes:
+            return
+        columns = {**columns, "format_version": FORMAT_VERSION}
+        arrays = np.broadcast_arrays(*(np.asarray(column) for column in columns.values()))
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows(zip(*(array.tolist() for array in arrays), strict=True))
+        self.file(name, text.getvalue().encode())
 
-    def figure(self, name: str, *panels: Callable[[Any, Any], Any], height: float = 2.8) -> None:
-        """Add a figure; each panel is called with the `plot` module and its axes."""
+    def figure(self, name: str, *panels: Draw, height: float = 2.8) -> None:
+        """Add a figure of panels side by side, each of which draws on its axes. The height is in inches."""
 
         def draw(plot: Any, figure: Any) -> None:
-            figure.set_size_inches(3.6 * len(panels), height)
-            for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+            figure.set_size_inches(_PANEL_WIDTH * len(panels), height)
+            for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False).flat, strict=True):
                 panel(plot, ax)
 
         self.drawing([name], draw)
 
-    def drawing(self, names: list[str], draw: Callable[[Any, Any], Any]) -> None:
-        """Add a figure in the format of each name, in place of any earlier one.
+    def drawing(self, names: list[str], draw: Draw) -> None:
+        """Add a figure, in the format of each name. `draw` fills a blank one at the end: matplotlib wants one thread.
 
-        It is drawn at the end, as matplotlib wants one thread.
+        It takes the place of an earlier figure of the same names.
         """
-
-        def make() -> None:
-            from matplotlib import rc_context
-            from matplotlib.figure import Figure
-
-            from .. import plot
-
-            draw(plot, figure := Figure(layout="constrained"))
-            for name in names:
-                with rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
-                    figure.savefig(image := io.BytesIO(), format=name.rpartition(".")[2], dpi=200)
-                self._files[name] = image.getvalue()
-
         if self.writes:
-            self._figures[names[0]] = make
+            self._figures[tuple(names)] = draw
 
     def finish(self) -> None:
-        """Write the files, the summary last, and print."""
-        for make in self._figures.values():
-            make()
+        """Draw the figures, write the files with the summary last, and print."""
+        for names, draw in self._figures.items():
+            self._files |= _images(names, draw)
         self.add(warnings=self.warnings)
-        text = json.dumps(_plain(self.summary), indent=1, allow_nan=False) + "\n"
+        as_json = json.dumps(_for_json(self.summary), indent=1, allow_nan=False) + "\n"
         if self.writes:
-            for name, data in (self._files | {"summary.json": text.encode()}).items():
+            self.file("summary.json", as_json.encode())
+            for name, data in self._files.items():
                 write_whole(self.path(name), data)
-            for checkpoint in self.spent:
+            for checkpoint in self.checkpoints:
                 checkpoint.unlink(missing_ok=True)
             self.say(f"Files are in {self.folder}.")
-        if self.leads:
-            parts = ("".join(line + "\n" for line in part) for part in (self._lead, self._results, self._lines) if part)
-            print(text if self._json else "\n".join(parts), end="", flush=True)
+        if self.is_first_process:
+            parts = ["\n".join(part) + "\n" for part in (self._lead, self._results, self._details) if part]
+            print(as_json if self._prints_json else "\n".join(parts), end="", flush=True)
             for message in sorted({str(each.message) for each in self._caught}):
                 print(f"warning: {message}", file=sys.stderr)
 
 
-def _plain(value: Any) -> Any:
-    """As JSON takes it: NaN and infinities become null."""
+def _describe_run(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The start of every summary: the command, its flags, the versions and the devices."""
+    devices = placement()
+    return {
+        "format_version": FORMAT_VERSION,
+        "command": arguments.command,
+        "arguments": {name: x for name, x in vars(arguments).items() if name not in ("command", "json", "out")},
+        "versions": {
+            "jaxstoch": __version__,
+            "python": platform.python_version(),
+            **{name: metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy")},
+        },
+        "backend": jax.default_backend(),
+        "devices": jax.device_count(),
+        "placement": {"serial": str(devices.serial), "bulk": [str(device) for device in devices.bulk]},
+    }
+
+
+def _require_writable(folder: Path) -> None:
+    """Refuse a folder that cannot be written to or, if it is not there yet, made."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise JaxstochError(f"Cannot write to {folder}: {nearest} is not a writable folder. Choose another --out.")
+
+
+def _images(names: tuple[str, ...], draw: Draw) -> dict[str, bytes]:
+    """Draw one figure, and give the contents of a file of each name, in the format of its ending."""
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    from .. import plot
+
+    figure = Figure(layout="constrained")
+    draw(plot, figure)
+    images = {}
+    for name in names:
+        image = io.BytesIO()
+        with rc_context({"pdf.fonttype": 42}):  # TrueType, as journals refuse Type 3 fonts
+            figure.savefig(image, format=name.rpartition(".")[2], dpi=200)
+        images[name] = image.getvalue()
+    return images
+
+
+def _for_json(value: Any) -> Any:
+    """The value with its arrays as lists, and with None for NaN and infinities."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _for_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_for_json(item) for item in value]
     if hasattr(value, "dtype"):
-        return _plain(np.asarray(value).tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return _for_json(np.asarray(value).tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

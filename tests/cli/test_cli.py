@@ -130,7 +130,8 @@ def test_without_the_field_equation_the_tail_is_the_stochastic_one(command):
 @pytest.mark.parametrize(("height", "marginal"), [(0.0061, True), (0.012, False)])
 def test_an_exclusion_within_the_error_says_so(command, tmp_path, height, marginal):
     x = np.linspace(-12, 12, 2001)
-    np.savetxt(path := tmp_path / "P.txt", np.c_[1e13 * np.exp(x), height * np.exp(-2 * x**2)])
+    path = tmp_path / "P.txt"
+    np.savetxt(path, np.c_[1e13 * np.exp(x), height * np.exp(-2 * x**2)])
     answer = command("run", "--spectrum", path, "--eps2", 0.4)["answer"]
     assert "excluded by the dark-matter density" in answer["verdict"]
     assert ("within the error" in answer["verdict"]) == marginal == (answer["log_f_pbh_range"][0] < 0)
@@ -138,7 +139,8 @@ def test_an_exclusion_within_the_error_says_so(command, tmp_path, height, margin
 
 def test_a_bare_spectrum(command, tmp_path):
     x = np.linspace(-12, 12, 2001)
-    np.savetxt(path := tmp_path / "P.txt", np.c_[1e13 * np.exp(x), 0.016 * np.exp(-2 * x**2) / np.sqrt(np.pi / 2)])
+    path = tmp_path / "P.txt"
+    np.savetxt(path, np.c_[1e13 * np.exp(x), 0.016 * np.exp(-2 * x**2) / np.sqrt(np.pi / 2)])
     summary = command("run", "--spectrum", path, "--eps2", 0.8, "--threshold", 0.55, "--g", 106.75)
     assert summary["mass_function"]["f_pbh"] == approx(3458.54, rel=1e-3)
     assert summary["distortion"]["firas"] == "not covered" and "cmb" not in summary

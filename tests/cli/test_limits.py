@@ -38,7 +38,8 @@ def test_the_sections(tmp_path, capsys):
 
 
 def test_without_limits_there_is_a_figure_and_evaporation_is_told(tmp_path, capsys):
-    limits_section(report := report_in(tmp_path), log_normal(1e-22), [])
+    report = report_in(tmp_path)
+    limits_section(report, log_normal(1e-22), [])
     say_limits(report, confront(log_normal(1e-22), []), as_bounds([]))
     power_limits_section(report, [1.0, 10.0], [1e-9, 1e-3], [])
     report.finish()

@@ -37,7 +37,8 @@ def summary(capsys):
     ],
 )
 def test_the_same_peak(inputs, summary, name, unit, said, rel):
-    found = summary("run", "--spectrum", inputs / name, *["--unit", unit] * bool(unit))
+    flags = ["--unit", unit] if unit else []
+    found = summary("run", "--spectrum", inputs / name, *flags)
     assert len(found["warnings"]) == bool(said) and said in "".join(found["warnings"])
     with warnings.catch_warnings(action="ignore"):
         spectrum = js.read_spectrum(inputs / name, unit=unit)
@@ -81,7 +82,8 @@ def test_the_amplitude(inputs, summary):
 
 @pytest.mark.parametrize("text", ["1.0e-10_kp*tanh(phi/2._kp)**2", "! T-model\nV = 1.d-10*dtanh(0.5_dl*phi)**2_4\n"])
 def test_a_formula_with_fortrans_kinds(tmp_path, summary, text):
-    (path := tmp_path / "V.f90").write_text(text)
+    path = tmp_path / "V.f90"
+    path.write_text(text)
     assert js.read_model(path, phi_start=7.0).V(1.0, {}) == approx(1e-10 * np.tanh(0.5) ** 2)
     assert summary("spectrum", path, "--phi-start", 7)["n_s"] == approx(1 - 2 / 55, abs=1e-3)
     with pytest.raises(js.JaxstochError, match="phi_start"):

@@ -14,28 +14,31 @@ from ...inflation.templates import log_normal
 from ...models.base import Model
 from ..arguments import assignments, model_as_given, precision_from, refuse_flags, reheating_from
 from ..flags import MODEL_FLAGS, number
-from ..report import Report
+from ..report import Report, fields_of
 
 _TEMPLATES = {"log-normal": log_normal}
 
 
 def fit(arguments: argparse.Namespace, report: Report) -> int:
-    """`jaxstoch fit`."""
+    """Sample the posterior, and report it. The exit status is 1 if the fit has not converged."""
     refuse_flags(arguments, ["cmb_a_s"], "a model that is being changed. Give --cmb planck and a prior for its scale")
     refuse_flags(arguments, ["sigma"], "a fit. Give --collapse sigma=S")
     if arguments.pta is None:
         refuse_flags(arguments, ["bins", "smoothing"], "a fit without pulsar timing. Add --pta")
     if arguments.strength is None:
         refuse_flags(arguments, ["heights"], "a fit in the parameters themselves. Add --strength")
-    priors, data = priors_from(arguments.prior), arguments.pta and read_pta(arguments.pta, arguments.bins)
-    if both := priors.keys() & assignments("--set", arguments.set).keys() if arguments.template else ():
+    priors = _priors_from(arguments.prior)
+    data = read_pta(arguments.pta, arguments.bins) if arguments.pta else None
+    fixed = assignments("--set", arguments.set) if arguments.template else {}  # a model takes --set itself
+    both = priors.keys() & fixed.keys()
+    if both:
         raise JaxstochError(f"{min(both)} is given both by --prior and by --set: keep one.")
     collapse: dict[str, Any] = assignments("--collapse", arguments.collapse)
     if arguments.field is False:
         collapse["tail"] = "stochastic"
     result = inference.fit(
-        _source(arguments),
-        (assignments("--set", arguments.set) if arguments.template else {}) | priors,
+        _model_or_template(arguments),
+        fixed | priors,
         pta=data,
         cmb=arguments.cmb,
         limits=arguments.limit,
@@ -64,7 +67,8 @@ def fit(arguments: argparse.Namespace, report: Report) -> int:
     return 0 if result.converged else 1
 
 
-def _source(arguments: argparse.Namespace) -> Any:
+def _model_or_template(arguments: argparse.Namespace) -> Any:
+    """What is to be fitted."""
     if arguments.template is None:
         if not arguments.model and arguments.potential is None:
             raise JaxstochError("Say what to fit: a MODEL, --potential FORMULA or --template log-normal.")
@@ -75,37 +79,45 @@ def _source(arguments: argparse.Namespace) -> Any:
     return _TEMPLATES[arguments.template]
 
 
-def priors_from(texts: list[str]) -> dict[str, Any]:
-    """NAME=LOW:HIGH, NAME=log:LOW:HIGH, NAME=normal:MEAN:SIGMA or NAME=VALUE, as `fit` takes them."""
-    priors: dict[str, Any] = {}
+def _priors_from(texts: list[str]) -> dict[str, Any]:
+    """The NAME=PRIOR pairs of --prior, as `fit` takes them."""
+    priors = {}
     for text in texts:
-        name, _, value = text.replace(" ", "").partition("=")
+        name, _, prior = text.replace(" ", "").partition("=")
         if name in priors:
             raise JaxstochError(f"--prior gives {name} twice: keep one.")
-        parts = value.split(":")
-        kind = parts[:1] * (parts[0] in KINDS)
         try:
-            ends = [number(part) for part in parts[len(kind) :]]
-            if not ends or (len(ends) != 2 and len(parts) != 1):
-                raise ValueError
+            priors[name] = _parse_prior(prior)
         except ValueError:
             raise JaxstochError(
                 f"--prior takes NAME=LOW:HIGH, NAME=log:LOW:HIGH or NAME=normal:MEAN:SIGMA; got {text!r}. "
                 "A MODEL must come before --prior."
             ) from None
-        priors[name] = ends[0] if len(parts) == 1 else (*kind, *ends)
     return priors
 
 
+def _parse_prior(text: str) -> float | tuple:
+    """A fixed VALUE as a number; LOW:HIGH, log:LOW:HIGH or normal:MEAN:SIGMA as a tuple. Otherwise a ValueError."""
+    match text.split(":"):
+        case [value]:
+            return number(value)
+        case [low, high]:
+            return number(low), number(high)
+        case [kind, first, second] if kind in KINDS:
+            return kind, number(first), number(second)
+    raise ValueError
+
+
 def _fit_section(report: Report, result: Fit) -> None:
-    names = "converged", "r_hat", "effective_samples", "divergences", "efficiency", "solves", "doubts", "failures"
-    report.add(**{name: getattr(result, name) for name in (*names, "priors", "best")})
+    """The fit's convergence, its intervals and its corner plot."""
+    report.add(**fields_of(result, "converged", "r_hat", "effective_samples", "divergences", "efficiency"))
+    report.add(**fields_of(result, "solves", "doubts", "failures", "priors", "best"))
     report.add(intervals={name: result.interval(name) for name in result.samples | result.derived})
     report.say(*repr(result).splitlines())
-    size = len(result.samples)
 
     def draw(plot: Any, figure: Any) -> None:
-        figure.set_size_inches(1.5 * size + 0.7, 1.5 * size + 0.7)
+        size = len(result.samples)
+        figure.set_size_inches(plot.inference.corner_size(size))
         plot.corner(result, axes=figure.subplots(size, size, squeeze=False))
 
     report.drawing(["corner.png", "corner.pdf"], draw)

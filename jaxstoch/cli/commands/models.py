@@ -7,15 +7,11 @@ from ..report import Report
 
 
 def models(arguments: argparse.Namespace, report: Report) -> None:
-    """`jaxstoch models`."""
+    """List each model of the catalogue, with its source and its parameters."""
     listed = {}
     for name, entry in CATALOGUE.items():
         parameters = entry.build().parameters()
         listed[name] = {"description": entry.description, "source": entry.source, "parameters": parameters}
-        report.say(
-            name,
-            f"    {entry.summary}",
-            f"    {entry.source}",
-            "    " + " ".join(f"{key}={x!r}" for key, x in parameters.items()),
-        )
+        values = " ".join(f"{parameter}={value!r}" for parameter, value in parameters.items())
+        report.say(name, f"    {entry.summary}", f"    {entry.source}", f"    {values}")
     report.add(models=listed)

@@ -1,4 +1,4 @@
-"""The part of `run` that gives p(ΔN): the grid, the samplers and the ΔN criterion."""
+"""The part of `run` that gives p(ΔN): without noise on a grid, and by direct and importance sampling."""
 
 import argparse
 import math
@@ -22,138 +22,193 @@ from ...estimators.sampling.importance import importance
 from ...inflation.sources import Source
 from ...stochastic.most_probable_paths import most_probable_path
 from ...stochastic.process import Process, rebuilt
+from ..arguments import key_from
 from ..report import Report
-from .model import key_from
 from .sampling import resumable, sampling_section
 
-_RUNS = 10**6
-_POINTS = 20
-_WHY = "The noise really moves φ. Changing to the clock Ñ(φ) adds an Itô drift that the paper leaves out."
+# Runs of different versions merge only if they have the same bins, so the numbers that place those must stay.
+_WIDTHS_BELOW = 4  # the range of ΔN, in Gaussian widths
+_WIDTHS_ABOVE = 10
+_HIGHEST_DELTA_N = 2.4  # unless the threshold lies further
+_POINTS = 20  # of importance sampling
+_CURVE_POINTS = 200
+_BINS_PER_WIDTH = 8
+_LOG_CHANGE_IN_BIN = 0.35  # of ln p, at most. A bin's mean then differs from p at its centre by 0.35²/24 = 0.5%
+
+_DIRECT_RUNS = 10**6  # by default. Each point of importance sampling gets a tenth, within these two:
+_FEWEST_PER_POINT = 10**4
+_MOST_PER_POINT = 10**6
+_POINTS_WITH_PATHS = [0, 9, 14, 19]  # in paths.png
 
 
-def _rounded(x: float) -> float:
-    """Two digits, so that bins are the same on every machine and their runs can be merged."""
-    return float(f"{x:.2g}")
+class _Bins(NamedTuple):
+    """The values of ΔN at which p is given."""
 
-
-def _span(proc: Process, threshold: float) -> tuple[float, float]:
-    """The range of ΔN worth showing: from −4 to +10 Gaussian widths, bent as in constant roll."""
-    width, rate = math.sqrt(proc.variance), max(float(proc.eps2) / 2, 1e-9)
-    low = max(-math.log1p(4 * rate * width) / rate, 0.8 * (float(proc.n_c) - float(proc.background.n_end)))
-    high = min(-math.log1p(-min(10 * rate * width, 0.999)) / rate, 2.4)
-    high = max(high, 1.1 * threshold) if threshold < 2 * high else high
-    return low, min(high, 0.9 * (float(proc.n_c) - float(proc.n_ini) - float(proc.chain.earliest)))
-
-
-class _Points(NamedTuple):
-    curve: np.ndarray  # where the noise-free curves are given
-    points: np.ndarray  # the centres and widths of importance sampling's bins
-    widths: np.ndarray
+    curve: np.ndarray  # for the noise-free curves
+    centres: np.ndarray  # of importance sampling's bins
+    widths: np.ndarray  # of those
     edges: np.ndarray  # of direct sampling's bins
 
 
-def _points(proc: Process, threshold: float) -> _Points:
-    low, high = _span(proc, threshold)
-    spacing = _rounded((high - low) / (_POINTS - 1))
-    points = np.round(spacing * (math.ceil(low / spacing) + np.arange(_POINTS)), 12)
-    curve = np.linspace(points[0] - spacing / 4, points[-1] + spacing / 4, 200)
-    # Bins so narrow that their average is within about 0.5% of p at their centre.
-    guess = log_density(proc, curve, "constant-roll" if proc.matching == "efold" else "gaussian")
-    slopes = np.abs(np.interp(points, curve, np.gradient(np.asarray(guess), curve)))
-    width = _rounded(math.sqrt(proc.variance) / 8)
-    widths = np.array([_rounded(0.35 / max(slope, 0.35 / width)) for slope in slopes])
-    edges = width * (np.arange(math.floor(curve[0] / width), math.ceil(curve[-1] / width) + 2) - 0.5)
-    return _Points(curve, points, widths, edges)
-
-
 class NoiseFree(NamedTuple):
-    """For each kind of kick, the abundance, and the law on the curve and then at the points."""
+    """All of the paper's calculation that needs no sampling.
 
-    where: _Points
-    pbh: dict[str, Abundance]
-    laws: dict[str, Distribution]
+    Attributes:
+        proc: The stochastic process.
+        bins: Where p(ΔN) is given.
+        abundances: By the ΔN criterion, for each kind of kicks.
+        distributions: For each kind of kicks, at `bins.curve` followed by `bins.centres`.
+        diagnostics: Whether the process's approximations hold.
+    """
+
+    proc: Process
+    bins: _Bins
+    abundances: dict[str, Abundance]
+    distributions: dict[str, Distribution]
     diagnostics: Diagnostics
 
 
-def noise_free(criterion: DeltaN, source: Source, proc: Process) -> NoiseFree:
-    """All that comes before sampling."""
-    where, pbh, laws = _points(proc, threshold := float(criterion.threshold)), {}, {}
-    for kicks in KICKS:
-        kicked = rebuilt(proc, kicks=kicks)
-        pbh[kicks] = criterion.abundance(source, kicked)
-        announce(pbh[kicks])
-        laws[kicks] = jax.device_get(distribution(kicked, np.append(where.curve, where.points)))
-    return NoiseFree(where, pbh, laws, diagnose(proc, threshold))
-
-
 def runs_from(arguments: argparse.Namespace) -> int:
-    """The number of direct runs, once the flags of sampling are checked."""
+    """The number of direct runs. This also checks --rtol and --seed."""
     if arguments.rtol is not None and arguments.rtol <= 0:
         raise JaxstochError("--rtol must be a positive relative error, such as 0.01.")
     key_from(arguments)
-    return require_count("--runs", _RUNS if arguments.runs is None else arguments.runs)
+    return require_count("--runs", _DIRECT_RUNS if arguments.runs is None else arguments.runs)
+
+
+def noise_free(criterion: DeltaN, source: Source, proc: Process) -> NoiseFree:
+    """Choose the bins, and solve for p(ΔN) and the abundance with each kind of kicks."""
+    threshold = float(criterion.threshold)
+    bins = _choose_bins(proc, threshold)
+    abundances = {}
+    distributions = {}
+    for kicks in KICKS:
+        kicked = rebuilt(proc, kicks=kicks)
+        abundances[kicks] = criterion.abundance(source, kicked)
+        announce(abundances[kicks])
+        distributions[kicks] = jax.device_get(distribution(kicked, np.append(bins.curve, bins.centres)))
+    return NoiseFree(proc, bins, abundances, distributions, diagnose(proc, threshold))
+
+
+def _choose_bins(proc: Process, threshold: float) -> _Bins:
+    """Bins at round values over the ΔN worth showing. Those of importance sampling are narrower where p is steep."""
+    low, high = _range_to_show(proc, threshold)
+    spacing = _two_digits((high - low) / (_POINTS - 1))
+    centres = np.round(spacing * (math.ceil(low / spacing) + np.arange(_POINTS)), 12)
+    curve = np.linspace(centres[0] - spacing / 4, centres[-1] + spacing / 4, _CURVE_POINTS)
+
+    direct_width = _two_digits(math.sqrt(proc.variance) / _BINS_PER_WIDTH)
+    first_bin = math.floor(curve[0] / direct_width)
+    last_bin = math.ceil(curve[-1] / direct_width)
+    edges = direct_width * (np.arange(first_bin, last_bin + 2) - 0.5)
+
+    rough_log_p = np.asarray(log_density(proc, curve, "constant-roll" if proc.matching == "efold" else "gaussian"))
+    slopes = np.abs(np.interp(centres, curve, np.gradient(rough_log_p, curve)))
+    least_slope = _LOG_CHANGE_IN_BIN / direct_width  # so that none is wider than a direct bin
+    widths = np.array([_two_digits(_LOG_CHANGE_IN_BIN / max(slope, least_slope)) for slope in slopes])
+    return _Bins(curve, centres, widths, edges)
+
+
+def _range_to_show(proc: Process, threshold: float) -> tuple[float, float]:
+    """The least and the largest ΔN: some Gaussian widths X from 0, bent as in constant roll.
+
+    There ΔN = −ln(1 − rate · X)/rate, with rate = ε₂/2. The range keeps clear of both ends of the classical track.
+    """
+    width = math.sqrt(proc.variance)
+    rate = max(float(proc.eps2) / 2, 1e-9)  # a tiny rate stands for the Gaussian
+    low = -math.log1p(_WIDTHS_BELOW * rate * width) / rate
+    high = -math.log1p(-min(_WIDTHS_ABOVE * rate * width, 0.999)) / rate  # ΔN diverges at rate · X = 1
+    high = min(high, _HIGHEST_DELTA_N)
+    if threshold < 2 * high:  # near enough to be shown too
+        high = max(high, 1.1 * threshold)
+    at_end_of_inflation = float(proc.n_c) - float(proc.background.n_end)
+    at_start_of_track = float(proc.n_c) - float(proc.n_ini) - float(proc.chain.earliest)
+    return max(low, 0.8 * at_end_of_inflation), min(high, 0.9 * at_start_of_track)
+
+
+def _two_digits(x: float) -> float:
+    """Round, so that bins are the same on every machine and their runs can be merged."""
+    return float(f"{x:.2g}")
 
 
 def density_section(
-    report: Report,
-    arguments: argparse.Namespace,
-    criterion: DeltaN,
-    proc: Process,
-    known: NoiseFree,
-    left: dict[str, Estimate],
-) -> Abundance:
-    """p(ΔN) with its tables and figures, going on from the checkpoints `left`. Gives the abundance by ΔN."""
-    runs, key, threshold = runs_from(arguments), key_from(arguments), float(criterion.threshold)
-    where, pbh, laws, diagnostics = known
-    sampler = partial(direct, proc, key, runs, where.edges, dtype=arguments.dtype)
-    histogram = resumable(report, "direct", runs, left.get("direct"), sampler)
-    each = None if arguments.rtol else min(max(runs // 10, 10**4), 10**6)
-    sampler = partial(
-        importance, proc, key, each, where.points, where.widths, rtol=arguments.rtol, dtype=arguments.dtype
-    )
-    weighted = resumable(report, "importance", each and each * _POINTS, left.get("importance"), sampler)
+    report: Report, arguments: argparse.Namespace, criterion: DeltaN, exact: NoiseFree, checkpoints: dict[str, Estimate]
+) -> None:
+    """Sample p(ΔN), going on from any checkpoints, and report it beside the noise-free result."""
+    histogram, weighted = _sample(report, arguments, exact, checkpoints)
+    own = exact.distributions[exact.proc.kicks]
+    gaussian = np.exp(log_density(exact.proc, own.delta_n, "gaussian"))
+    on_curve = slice(None, _CURVE_POINTS)
+    at_centres = slice(_CURVE_POINTS, None)
+    p = np.exp(own.log_density)
+    sampling_section(report, histogram, weighted, p_grid=p[at_centres], p_gaussian=gaussian[at_centres])
 
-    curve, own = where.curve, laws[proc.kicks]
-    gaussian = np.exp(log_density(proc, own.delta_n, "gaussian"))
-    exact = {"p_grid": np.exp(own.log_density[curve.size :]), "p_gaussian": gaussian[curve.size :]}
-    sampling_section(report, histogram, weighted, **exact)
-    columns = {"delta_n": curve, "p_gaussian": gaussian[: curve.size]}
-    for kicks, law in laws.items():
+    columns = {"delta_n": exact.bins.curve, "p_gaussian": gaussian[on_curve]}
+    for kicks in KICKS:
         for name in ("log_density", "density_error", "log_tail", "tail_error"):
-            columns[f"{name}_{kicks}"] = getattr(law, name)[: curve.size]
+            columns[f"{name}_{kicks}"] = getattr(exact.distributions[kicks], name)[on_curve]
     report.table("curves.csv", columns)
     if report.writes:
-        _figures(report, proc, known, gaussian[: curve.size], (histogram, weighted))
+        _density_figure(report, exact, p[on_curve], gaussian[on_curve], [histogram, weighted])
+        _paths_figure(report, exact)
 
     report.add(
         seed=arguments.seed,
-        log_tail={kicks: each.log_beta for kicks, each in pbh.items()},
-        log_f_pbh_by_kicks={kicks: each.log_f_pbh for kicks, each in pbh.items()},
+        log_tail={kicks: abundance.log_beta for kicks, abundance in exact.abundances.items()},
+        log_f_pbh_by_kicks={kicks: abundance.log_f_pbh for kicks, abundance in exact.abundances.items()},
         left_grid=own.left_grid,
-        trapped=diagnostics.trapped,
-        diagnostics={name: x for name, x in vars(diagnostics).items() if name != "matching"},
+        trapped=exact.diagnostics.trapped,
+        diagnostics={name: value for name, value in vars(exact.diagnostics).items() if name != "matching"},
     )
     report.summary["errors"]["log_density"] = float(np.max(own.density_error))
-    clock, inflaton = (power_of_ten(float(pbh[kicks].log_beta)) for kicks in KICKS)
-    report.say(
-        f"Tail        P(ΔN > {threshold:g}) = {clock} with the paper's clock kicks, {inflaton} with inflaton kicks.",
-        f"            {_WHY}",
+    clock = power_of_ten(float(exact.abundances["clock"].log_beta))
+    inflaton = power_of_ten(float(exact.abundances["inflaton"].log_beta))
+    report.labelled(
+        "Tail",
+        f"P(ΔN > {float(criterion.threshold):g}) = {clock} with the paper's clock kicks, "
+        f"{inflaton} with inflaton kicks.",
+        "The noise really moves φ. Changing to the clock Ñ(φ) adds an Itô drift that the paper leaves out.",
     )
-    return pbh[proc.kicks]
 
 
-def _figures(
-    report: Report, proc: Process, known: NoiseFree, gaussian: np.ndarray, estimates: tuple[Estimate, Estimate]
+def _sample(
+    report: Report, arguments: argparse.Namespace, exact: NoiseFree, checkpoints: dict[str, Estimate]
+) -> tuple[Estimate, Estimate]:
+    """p(ΔN) by direct sampling, and by importance sampling."""
+    runs = runs_from(arguments)
+    key = key_from(arguments)
+    bins = exact.bins
+    sampler = partial(direct, exact.proc, key, runs, bins.edges, dtype=arguments.dtype)
+    histogram = resumable(report, "direct", runs, checkpoints.get("direct"), sampler)
+
+    per_point = None if arguments.rtol else min(max(runs // 10, _FEWEST_PER_POINT), _MOST_PER_POINT)
+    total = None if per_point is None else per_point * _POINTS
+    sampler = partial(
+        importance, exact.proc, key, per_point, bins.centres, bins.widths, rtol=arguments.rtol, dtype=arguments.dtype
+    )
+    weighted = resumable(report, "importance", total, checkpoints.get("importance"), sampler)
+    return histogram, weighted
+
+
+def _density_figure(
+    report: Report, exact: NoiseFree, p: np.ndarray, gaussian: np.ndarray, estimates: list[Estimate]
 ) -> None:
-    curve, path = known.where.curve, most_probable_path(proc, known.where.points[[0, 9, 14, 19]])
-    p, upper = np.exp(known.laws[proc.kicks].log_density[: curve.size]), np.flatnonzero(curve >= 0)
-    tails = np.exp([known.laws[kicks].log_tail[upper] for kicks in KICKS])
-    gaussian_tail = np.exp(log_tail(proc, curve, "gaussian"))[upper]
+    """Add the figure of p(ΔN) and of its upper tail. `p` and `gaussian` are the densities on the curve."""
+    curve = exact.bins.curve
+    upper = np.flatnonzero(curve >= 0)
+    tails = np.exp([exact.distributions[kicks].log_tail[upper] for kicks in KICKS])
+    gaussian_tail = np.exp(log_tail(exact.proc, curve, "gaussian"))[upper]
     report.figure(
         "density.png",
         lambda plot, ax: plot.stochastic.draw_density(curve, p, gaussian, ax, estimates),
         lambda plot, ax: plot.stochastic.draw_tails(curve[upper], tails, gaussian_tail, ax),
     )
+
+
+def _paths_figure(report: Report, exact: NoiseFree) -> None:
+    """Add the figure of the most probable paths to a few values of ΔN, and of their noise."""
+    proc = exact.proc
+    path = most_probable_path(proc, exact.bins.centres[_POINTS_WITH_PATHS])
     report.figure(
         "paths.png", lambda plot, ax: plot.paths(proc, path, ax), lambda plot, ax: plot.path_noise(proc, path, ax)
     )

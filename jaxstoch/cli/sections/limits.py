@@ -9,91 +9,113 @@ from ...collapse.criterion import MassFunction
 from ...collapse.delta_n import Abundance
 from ...constraints.confrontation import Confrontation, confront, confront_spectrum
 from ...constraints.limits import ESTABLISHED, F_PBH, P_R, Bound, Bounds, LeftOut, as_bounds, by_reason, verdict
-from ..report import Report
+from ..report import Report, fields_of
 
 _FEW = 6  # of more limits than this, only those that matter are described
+_NEAREST = 3  # so many limits are printed with their ratios
 
 
 def limits_section(report: Report, result: MassFunction, bounds: Iterable[Bound], key: str = "mass_function") -> None:
-    """The summary of a mass function against the limits, under this key; and its figure over them."""
+    """Add the limits' verdict on a mass function to the summary under this key, and its figure over them."""
     bounds = as_bounds(bounds)
     outcome = confront(result, bounds)
-    details = _details(outcome, "integral") | {"evaporated": outcome.evaporated, "overproduced": outcome.overproduced}
-    report.summary.setdefault(key, {}).update(details)
-    report.figure(
-        "mass_function.png",
-        lambda plot, ax: plot.collapse.mass_function(result, ax, bounds=bounds),
-        height=3.7 if bounds.on(F_PBH) else 2.9,
-    )
+    summary = _outcome_summary(outcome, ratio_name="integral") | fields_of(outcome, "evaporated", "overproduced")
+    report.summary.setdefault(key, {}).update(summary)
+    height = 3.7 if bounds.on(F_PBH) else 2.9
+    report.figure("mass_function.png", lambda plot, ax: plot.mass_function(result, ax, bounds=bounds), height=height)
 
 
 def say_limits(report: Report, outcome: Confrontation, bounds: Bounds) -> None:
     """The verdict on a mass function, with the limits that come nearest."""
     if bounds.on(F_PBH) or bounds.left_out:
         report.paragraph("Limits", outcome.verdict)
-        _say_outcome(report, outcome, "∫ df/f_max")
+        _say_nearest_limits(report, outcome, ratio_name="∫ df/f_max")
     elif "evaporated" in outcome.verdict:
         report.paragraph("", f"{outcome.evaporated:.0%} of this has evaporated by today, and is no dark matter")
 
 
 def power_limits_section(report: Report, k: ArrayLike, power: ArrayLike, bounds: Iterable[Bound]) -> None:
     """The verdict on a spectrum, if any of the limits are on P_R."""
-    if limits := as_bounds(bounds).on(P_R):
+    limits = as_bounds(bounds).on(P_R)
+    if limits:
         outcome = confront_spectrum(k, power, limits)
-        report.add(power_limits=_details(outcome, "ratio"))
+        report.add(power_limits=_outcome_summary(outcome, ratio_name="ratio"))
         report.paragraph("P_R limits", outcome.verdict)
-        _say_outcome(report, outcome, "ratio to the limit")
+        _say_nearest_limits(report, outcome, ratio_name="ratio to the limit")
 
 
 def single_mass_section(report: Report, result: Abundance, bounds: Iterable[Bound]) -> None:
     """The verdict on the one mass of the ΔN criterion, and its figure."""
     bounds = as_bounds(bounds)
-    mass, limits = float(result.mass), bounds.on(F_PBH)
+    limits = bounds.on(F_PBH)
+    mass = float(result.mass)
     if bounds:
         outcome = verdict(mass, float(result.f_pbh), bounds)
-        report.add(verdict=outcome, bounds=[_described(each) | {"limit": each.limit_at(mass)} for each in limits])
+        at_this_mass = [_bound_summary(bound) | {"limit": bound.limit_at(mass)} for bound in limits]
+        report.add(verdict=outcome, bounds=at_this_mass)
         report.paragraph("Bounds", f"{outcome} (for this one mass)")
-        if "limits" not in report.summary.get("mass_function", {}):  # else all this has been said
-            report.add(left_out=[each._asdict() for each in bounds.not_counted(F_PBH)])
-            _say_notes(report, [each for each in limits if len(limits) <= _FEW or each.name in outcome])
-            _say_left_out(report, bounds.not_counted(F_PBH))
-    credits = sum(0.09 * (1 + min(len(each.credit), 240) // 65) for each in limits) if len(limits) <= _FEW else 0.1
-    height = 3.1 + 0.5 * bool(limits) + credits
+        said_with_mass_function = "limits" in report.summary.get("mass_function", {})
+        if not said_with_mass_function:
+            left_out = bounds.not_counted(F_PBH)
+            report.add(left_out=[each._asdict() for each in left_out])
+            excluding = [bound for bound in limits if bound.name in outcome]
+            _say_reading_notes(report, limits if len(limits) <= _FEW else excluding)
+            _say_left_out(report, left_out)
+    height = _abundance_figure_height(limits)
     report.figure("abundance.png", lambda plot, ax: plot.abundance(result, ax, bounds=limits), height=height)
 
 
-def _described(bound: Bound) -> dict[str, Any]:
-    return {name: getattr(bound, name) for name in ("name", "kind", "credit", "notes", "rough", "lower")}
+def _abundance_figure_height(limits: list[Bound]) -> float:
+    """Inches for the axes of `plot.abundance`, and for the legend and the credits that it puts below them."""
+    axes = 3.1
+    legend = 0.5 if limits else 0.0
+    if len(limits) > _FEW:  # one line then stands for all credits
+        return axes + legend + 0.1
+    # A credit is cut to 240 characters. A line holds about 65, and is 0.09 inches high.
+    credits = sum(0.09 * (1 + min(len(bound.credit), 240) // 65) for bound in limits)
+    return axes + legend + credits
 
 
-def _details(outcome: Confrontation, ratio: str) -> dict[str, Any]:
+def _bound_summary(bound: Bound) -> dict[str, Any]:
+    """A limit for the summary, without its curve."""
+    return fields_of(bound, "name", "kind", "credit", "notes", "rough", "lower")
+
+
+def _outcome_summary(outcome: Confrontation, ratio_name: str) -> dict[str, Any]:
+    """A verdict for the summary. The ratio of the result to each limit goes under `ratio_name`."""
+    limits = [_bound_summary(each.bound) | {ratio_name: each.ratio, "covered": each.covered} for each in outcome.limits]
     return {
         "verdict": outcome.verdict,
         "excluded_by": outcome.excluded_by,
         "covered": outcome.covered,
-        "limits": [_described(each.bound) | {ratio: each.ratio, "covered": each.covered} for each in outcome.limits],
+        "limits": limits,
         "left_out": [each._asdict() for each in outcome.left_out],
         "notes": outcome.notes,
     }
 
 
-def _say_outcome(report: Report, outcome: Confrontation, ratio: str) -> None:
-    nearest = [each for each in outcome.limits if each.bound.kind == ESTABLISHED and each.ratio > 0][:3]
+def _say_nearest_limits(report: Report, outcome: Confrontation, ratio_name: str) -> None:
+    """The established limits with the largest ratios, the notes on the verdict, and what was left out of it."""
+    reached = [each for each in outcome.limits if each.bound.kind == ESTABLISHED and each.ratio > 0]
+    nearest = reached[:_NEAREST]  # they come with the largest ratio first
     if nearest:
-        figures = (f"{each.bound.name} {each.ratio:.3g} ({each.covered:.0%} covered)" for each in nearest)
-        report.paragraph("", f"{ratio}: {', '.join(figures)}")
+        ratios = [f"{each.bound.name} {each.ratio:.3g} ({each.covered:.0%} covered)" for each in nearest]
+        report.paragraph("", f"{ratio_name}: {', '.join(ratios)}")
     for note in outcome.notes:
         report.paragraph("  Note", note)
-    _say_notes(report, [each.bound for each in (outcome.limits if len(outcome.limits) <= _FEW else nearest)])
+    described = outcome.limits if len(outcome.limits) <= _FEW else nearest
+    _say_reading_notes(report, [each.bound for each in described])
     _say_left_out(report, outcome.left_out)
 
 
-def _say_notes(report: Report, bounds: Iterable[Bound]) -> None:
+def _say_reading_notes(report: Report, bounds: Iterable[Bound]) -> None:
+    """The choices that were made in reading each limit's file."""
     for bound in bounds:
         for note in bound.notes:
             report.paragraph("  Note", f"{bound.name}: {note}")
 
 
 def _say_left_out(report: Report, left_out: Iterable[LeftOut]) -> None:
+    """The limits that played no part in a verdict, in one paragraph for each reason."""
     for index, line in enumerate(by_reason(left_out)):
-        report.paragraph("" if index else "  Left out", line)
+        report.paragraph("  Left out" if index == 0 else "", line)

@@ -13,58 +13,106 @@ from ...observables.primordial import for_class, long_background
 from ...observables.signals import Signals, signals
 from ...observables.waves.induced import CAVEAT, checked_g
 from ...observables.waves.lisa import YEARS
-from ..report import Report
+from ..report import Report, fields_of
 
-_FIELDS = ("a_s", "n_s", "running", "r", "n_t", "error", "n_cmb", "max_n_cmb")
+_PARTLY_KNOWN = ", from the part of its band where P_R is known"
 
 
 def cmb_section(report: Report, model: Model, bg: Background, normalised: bool) -> Cmb | None:
-    """The figures from the modes, against the measured ones; None if the model has no modes at the pivot."""
+    """Report the CMB's observables, and write the spectra for CLASS. None if the model has no modes at the pivot.
+
+    `normalised` is whether --cmb-a-s has set the amplitude, which then needs no note.
+    """
     result = cmb_of(bg)
-    longer = long_background(model, bg) if result.status or report.writes else bg
-    if result.status and (result := cmb_of(longer)).status:
+    longer = bg
+    if result.status or report.writes:
+        longer = long_background(model, bg)  # it starts earlier: CLASS needs that, and the pivot's modes may too
+    if result.status:
+        result = cmb_of(longer)
+    if result.status:
         report.add(cmb=None)
-        report.say("CMB         no modes at the pivot: they need 3.3 e-folds before it, and 4 after it")
+        report.labelled("CMB", "no modes at the pivot: they need 3.3 e-folds before it, and 4 after it")
         return None
     if float(result.error) > SMOOTH:
         warn(ROUGH.format(float(result.error)))
-    far = result.distances()
-    summary = {name: getattr(result, name) for name in _FIELDS} | {"distances": far, "note": result.note}
-    summary["amplitude_note"] = "" if normalised else result.amplitude_note
-    report.add(cmb=summary | {"r_allowed": (allowed := float(result.r) < R_LIMIT)})
-    report.cited.add("cmb")
-    planck = far["planck"]
-    report.say(
-        f"CMB         n_s = {result.n_s:.5f} ({planck['n_s']:+.1f}σ from Planck, {far['act']['n_s']:+.1f}σ from ACT), "
-        f"A_s = {result.a_s:.4g} ({planck['log_a_s']:+.1f}σ)",
-        f"            running = {result.running:.3g} ({planck['running']:+.1f}σ), r = {result.r:.3g} "
-        f"({'allowed' if allowed else 'excluded'} by BICEP/Keck)",
-        *(f"  Note      {note}" for note in (result.note, summary["amplitude_note"]) if note),
-    )
+    _cmb_against_measurements(report, result, amplitude_note="" if normalised else result.amplitude_note)
     if report.writes:
-        report.file("class_spectrum.dat", class_table(spectra := for_class(longer)))
+        spectra = for_class(longer)
+        report.file("class_spectrum.dat", class_table(spectra))
         report.summary["cmb"]["extrapolation"] = spectra.extrapolation
-        report.say(*[f"  Note      In class_spectrum.dat: {spectra.extrapolation}"] * bool(spectra.extrapolation))
+        if spectra.extrapolation:
+            report.notes(f"In class_spectrum.dat: {spectra.extrapolation}")
     return result
 
 
-def signals_section(report: Report, source: Source, g: float | None, f_nl: float | None) -> Signals:
-    """The induced waves with their table, and μ with the verdict of FIRAS."""
-    seen = signals(source, checked_g(g), f_nl)
-    best = int(np.argmax(seen.omega))
-    verdict = "excluded" if float(seen.mu) > MU_LIMIT else "allowed" if seen.covers_mu else "not covered"
-    waves = {"peak_frequency": seen.frequency[best], "peak_h2_omega": seen.omega[best], "lisa_snr": seen.lisa_snr}
-    curvature = f"a local f_NL = {f_nl:g}" if f_nl else "Gaussian curvature"
-    waves |= {"f_nl": f_nl or 0.0, "caveat": f"The induced waves are those of {curvature}." if f_nl else CAVEAT}
-    report.add(waves=waves | {"lisa_years": YEARS, "covers_lisa": seen.covers_lisa})
-    report.add(distortion={"mu": seen.mu, "firas": verdict, "covered": seen.covers_mu})
-    report.cited |= {"waves", "distortion", *["non-Gaussian waves"] * bool(f_nl)}
-    report.table("waves.csv", wave_columns(seen.frequency, seen.omega))
-    partly = ", from the part of its band where P_R is known"
-    report.say(
-        f"Waves       h²Ω peaks at {seen.omega[best]:.3g}, at {seen.frequency[best]:.3g} Hz, for {curvature}",
-        f"            signal-to-noise ratio {seen.lisa_snr:.3g} in {YEARS:g} years of LISA"
-        + partly * (not seen.covers_lisa),
-        f"Distortion  μ = {seen.mu:.3g}{partly * (not seen.covers_mu)}: {verdict} by FIRAS",
+def _cmb_against_measurements(report: Report, result: Cmb, amplitude_note: str) -> None:
+    """Report n_s, A_s and the running with their distances from the measured values, and r against its limit."""
+    distances = result.distances()
+    r_allowed = float(result.r) < R_LIMIT
+    summary = fields_of(result, "a_s", "n_s", "running", "r", "n_t", "error", "n_cmb", "max_n_cmb")
+    summary |= {"distances": distances, "note": result.note, "amplitude_note": amplitude_note, "r_allowed": r_allowed}
+    report.add(cmb=summary)
+    report.cited.add("cmb")
+    planck = distances["planck"]
+    act = distances["act"]
+    report.labelled(
+        "CMB",
+        f"n_s = {result.n_s:.5f} ({planck['n_s']:+.1f}σ from Planck, {act['n_s']:+.1f}σ from ACT), "
+        f"A_s = {result.a_s:.4g} ({planck['log_a_s']:+.1f}σ)",
+        f"running = {result.running:.3g} ({planck['running']:+.1f}σ), r = {result.r:.3g} "
+        f"({'allowed' if r_allowed else 'excluded'} by BICEP/Keck)",
     )
-    return seen
+    report.notes(result.note, amplitude_note)
+
+
+def signals_section(report: Report, source: Source, g: float | None, f_nl: float | None) -> Signals:
+    """Compute and report the induced waves and the distortion μ."""
+    result = signals(source, checked_g(g), f_nl)
+    _waves_section(report, result, f_nl)
+    _distortion_section(report, result)
+    return result
+
+
+def _waves_section(report: Report, result: Signals, f_nl: float | None) -> None:
+    """The peak of the induced waves, LISA's signal-to-noise ratio, and their table."""
+    peak = int(np.argmax(result.omega))
+    report.cited.add("waves")
+    if f_nl:
+        report.cited.add("non-Gaussian waves")
+        curvature = f"a local f_NL = {f_nl:g}"
+        caveat = f"The induced waves are those of {curvature}."
+    else:
+        curvature = "Gaussian curvature"
+        caveat = CAVEAT
+    report.add(
+        waves={
+            "peak_frequency": result.frequency[peak],
+            "peak_h2_omega": result.omega[peak],
+            "lisa_snr": result.lisa_snr,
+            "f_nl": f_nl or 0.0,
+            "caveat": caveat,
+            "lisa_years": YEARS,
+            "covers_lisa": result.covers_lisa,
+        }
+    )
+    report.table("waves.csv", wave_columns(result.frequency, result.omega))
+    coverage = "" if result.covers_lisa else _PARTLY_KNOWN
+    report.labelled(
+        "Waves",
+        f"h²Ω peaks at {result.omega[peak]:.3g}, at {result.frequency[peak]:.3g} Hz, for {curvature}",
+        f"signal-to-noise ratio {result.lisa_snr:.3g} in {YEARS:g} years of LISA{coverage}",
+    )
+
+
+def _distortion_section(report: Report, result: Signals) -> None:
+    """μ, with the verdict of FIRAS. A part of its band can exclude a spectrum, but only the whole can allow it."""
+    if result.mu > MU_LIMIT:
+        verdict = "excluded"
+    elif result.covers_mu:
+        verdict = "allowed"
+    else:
+        verdict = "not covered"
+    report.add(distortion={"mu": result.mu, "firas": verdict, "covered": result.covers_mu})
+    report.cited.add("distortion")
+    coverage = "" if result.covers_mu else _PARTLY_KNOWN
+    report.labelled("Distortion", f"μ = {result.mu:.3g}{coverage}: {verdict} by FIRAS")

@@ -19,15 +19,12 @@ from ...collapse.theory_error import by_profiles
 from ...estimators.sampling.estimate import merge, sums_of
 from ...files.estimates import read_estimate, save_estimate
 from ...inflation.sources import Source
-from ..report import Report
-from .model import key_from
-from .sampling import resumable
+from ..arguments import key_from
+from ..report import Report, fields_of
+from .sampling import read_checkpoint, resumable
 
-SUMS_FILE = "profiles.json"
-_FIELDS = (
-    *("runs", "effective_runs", "f_pbh_error", "relative_error", "mean_mass_error", "collapsed", "collapsed_error"),
-    *("type_two", "type_two_error", "trapped", "trapped_error"),
-)
+_SUMS_FILE = "profiles.json"  # the raw sums, which `merge` adds up
+_PROFILES_DRAWN = 20
 
 
 def profiles_section(
@@ -41,50 +38,58 @@ def profiles_section(
     sampling = {"key": key_from(arguments), "runs": runs, "rtol": arguments.rtol, "dtype": arguments.dtype}
     criterion = as_criterion("profiles", {**keywords, **sampling})
     assert isinstance(criterion, StochasticProfiles)
-    checkpoint = None if report.folder is None else report.folder / "checkpoint-profiles.json"
-    left = read_estimate(checkpoint) if checkpoint is not None and checkpoint.exists() else None
+    checkpoint = read_checkpoint(report, "profiles")
     ready = criterion.ready(source)
 
     def sampler(resume: Any, progress: Any) -> Any:
-        return replace(criterion, plan=criterion.plan._replace(resume=sums_of(resume), progress=progress)).sample(ready)
+        plan = criterion.plan._replace(resume=sums_of(resume), progress=progress)
+        return replace(criterion, plan=plan).sample(ready)
 
-    result: Any = resumable(report, "profiles", None if arguments.rtol else runs, left, sampler)
+    total = None if arguments.rtol else runs
+    result: Any = resumable(report, "profiles", total, checkpoint, sampler)
     announce(result)
-    patches_section(report, result)
+    _patches_section(report, result)
     if report.writes:
-        from ...plot.profiles import collapsing_profiles as draw  # matplotlib is slow to import
-
-        shown = examples(ready, 20)
-        report.figure("profiles.png", lambda _, ax: draw(shown, ax, quantity="zeta"), lambda _, ax: draw(shown, ax))
+        shown = examples(ready, _PROFILES_DRAWN)
+        report.figure(
+            "profiles.png",
+            lambda plot, ax: plot.collapsing_profiles(shown, ax, quantity="zeta"),
+            lambda plot, ax: plot.collapsing_profiles(shown, ax, quantity="compaction"),
+        )
     return result, by_profiles(criterion, source, float(result.peak_power))
 
 
-def patches_section(report: Report, result: SampledMassFunction) -> None:
+def merged_profiles(report: Report, folders: Iterable[Path]) -> SampledMassFunction | None:
+    """For `merge`: report the mass function of all the folders' patches. None if they have none."""
+    paths = [folder / _SUMS_FILE for folder in folders]
+    missing = [path for path in paths if not path.exists()]
+    if len(missing) == len(paths):
+        return None
+    if missing:
+        raise JaxstochError(f"{missing[0].parent} was run without --criterion profiles, unlike others: leave it out.")
+    parts = [read_estimate(path) for path in paths]
+    for path, part in zip(paths, parts, strict=True):
+        if not isinstance(part, SampledMassFunction):
+            raise JaxstochError(f"{path} is not a sampled mass function. Restore it, or sample again.")
+    result = merge(*parts)
+    announce(result)
+    _patches_section(report, result)
+    return result
+
+
+def _patches_section(report: Report, result: SampledMassFunction) -> None:
     """What sampling adds to a mass function: its errors, the kinds of patch, and the raw sums."""
-    report.add(profiles={name: getattr(result, name) for name in _FIELDS})
-    columns = {name: getattr(result, name) for name in ("mass", "df_dlnm", "df_dlnm_error", "hits")}
-    report.table("profiles.csv", columns)
+    summary = fields_of(result, "runs", "effective_runs", "f_pbh_error", "relative_error", "mean_mass_error")
+    for kind in ("collapsed", "type_two", "trapped"):
+        summary |= fields_of(result, kind, f"{kind}_error")
+    report.add(profiles=summary)
+    report.table("profiles.csv", fields_of(result, "mass", "df_dlnm", "df_dlnm_error", "hits"))
     if report.writes:
-        save_estimate(result, report.path(SUMS_FILE))
-    report.say(
-        f"Profiles    {int(result.runs):,} patches, worth {result.effective_runs:,.0f} collapses: "
+        save_estimate(result, report.path(_SUMS_FILE))
+    report.labelled(
+        "Profiles",
+        f"{int(result.runs):,} patches, worth {result.effective_runs:,.0f} collapses: "
         f"f_PBH to {np.asarray(result.relative_error):.1%} from sampling",
-        f"            shares of patches: {result.collapsed:.2g} collapse; apart from those, "
+        f"shares of patches: {result.collapsed:.2g} collapse; apart from those, "
         f"{result.type_two:.2g} are of type II and {result.trapped:.2g} trapped",
     )
-
-
-def merged_profiles(report: Report, folders: Iterable[Path]) -> SampledMassFunction | None:
-    """For `merge`: the mass function of all the folders' patches, or None if they have none."""
-    paths = [folder / SUMS_FILE for folder in folders]
-    if not any(path.exists() for path in paths):
-        return None
-    if lacking := [str(path.parent) for path in paths if not path.exists()]:
-        raise JaxstochError(f"{lacking[0]} was run without --criterion profiles, unlike others: leave it out.")
-    results = [read_estimate(path) for path in paths]
-    for path, each in zip(paths, results, strict=True):
-        if not isinstance(each, SampledMassFunction):
-            raise JaxstochError(f"{path} is not a sampled mass function. Restore it, or sample again.")
-    announce(result := merge(*results))
-    patches_section(report, result)
-    return result

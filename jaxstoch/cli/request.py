@@ -1,0 +1,155 @@
+"""How the flags ask for black holes to be counted.
+
+The ΔN criterion and the other criteria share some flags, such as --threshold. This file decides which each one gets.
+A "convention" is any criterion but relativity.
+"""
+
+import argparse
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from ..base.choices import GAMMA, THRESHOLD
+from ..collapse.criterion import Criterion
+from ..collapse.delta_n import DeltaN, delta_n_criterion
+from ..collapse.options import as_criterion, keywords_of
+from ..constraints.limits import Bounds
+from ..files.bound_collections import read_bounds
+from .arguments import PROCESS_FLAGS, any_given, process_keywords, refuse_flags
+
+_SAMPLING_FLAGS = "runs", "rtol", "dtype", "seed", "distributed"
+
+
+class Request(NamedTuple):
+    """What `run` is asked for.
+
+    Attributes:
+        arguments: The flags.
+        criterion: That of --criterion, which is the compaction function unless one is named.
+        keywords: Those that it was made from.
+        delta_n: The paper's ΔN criterion.
+        bounds: The observational limits.
+        g: The value of --g, if that was given.
+        by_relativity: Whether relativity is to give the answer.
+        diagnostics: Whether the paper's calculation is printed.
+        summary: Whether the summary is printed or written. What only it holds is otherwise not computed.
+    """
+
+    arguments: argparse.Namespace
+    criterion: Criterion
+    keywords: dict[str, Any]
+    delta_n: DeltaN
+    bounds: Bounds
+    g: float | None
+    by_relativity: bool
+    diagnostics: bool
+    summary: bool
+
+    @property
+    def names_criterion(self) -> bool:
+        """Whether --criterion was given. No other criterion then stands in for it."""
+        return "criterion" in self.arguments.given
+
+
+def request_from(arguments: argparse.Namespace) -> Request:
+    """Check the flags of `run` that concern black holes, and read the limits."""
+    keywords = criterion_keywords(arguments)
+    criterion = as_criterion(arguments.criterion, keywords)
+    if "criterion" in arguments.given:
+        by_relativity = arguments.criterion == "relativity"
+    else:
+        by_relativity = not any_given(arguments, _flags_only_of_conventions(arguments))
+    return Request(
+        arguments=arguments,
+        criterion=criterion,
+        keywords=keywords,
+        delta_n=delta_n_criterion(**_delta_n_keywords(arguments)),
+        bounds=read_bounds(*arguments.bounds),
+        g=arguments.g if "g" in arguments.given else None,
+        by_relativity=by_relativity,
+        diagnostics=_wants_diagnostics(arguments, criterion, keywords),
+        summary=arguments.json or arguments.out is not None,
+    )
+
+
+def criterion_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `mass_function` for --criterion. Flags that it has no use for are refused."""
+    if _is_on_delta_n(arguments):
+        flags = "eps2", "f_nl", "critical_k", "no_transfer"
+        refuse_flags(arguments, flags, "the ΔN criterion. Add --criterion compaction")
+        return _delta_n_keywords(arguments)
+    if arguments.criterion == "relativity":
+        refuse_flags(arguments, _flags_only_of_conventions(arguments), "relativity. Add --criterion compaction")
+        return relativity_keywords(arguments)
+    return _convention_keywords(arguments)
+
+
+def relativity_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `mass_function` for relativity.
+
+    --no-field takes the tail of the stochastic process, unless a flag gives another. --sigma then reaches that process,
+    and so do its other flags if the criterion is named.
+    """
+    keywords = _given_values(arguments, vars(arguments), ["eps2", "f_nl", "g"])
+    no_field = arguments.field is False
+    if not no_field or any_given(arguments, ["eps2", "f_nl"]):
+        return keywords
+    process_flags = PROCESS_FLAGS if "criterion" in arguments.given else ["sigma"]
+    return keywords | {"tail": "stochastic"} | _given_values(arguments, process_keywords(arguments), process_flags)
+
+
+def _convention_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of a convention other than the ΔN criterion."""
+    own = {
+        "eps2": arguments.eps2,
+        "f_nl": arguments.f_nl,
+        "K": arguments.critical_k,
+        "transfer": False if arguments.no_transfer else None,
+    }
+    shared = ["g", "sigma"]
+    if _convention_takes_shared_flags(arguments):
+        shared += ["threshold", "gamma", *PROCESS_FLAGS]
+    # A flag of the stochastic process serves p(ΔN) too, so it is no error if the criterion does not take it.
+    taken = keywords_of(arguments.criterion)
+    shared = [name for name in shared if name in taken or name not in PROCESS_FLAGS]
+    return own | _given_values(arguments, vars(arguments) | process_keywords(arguments), shared)
+
+
+def _delta_n_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of the ΔN criterion. It keeps its default threshold and γ if those flags are another's."""
+    if _convention_takes_shared_flags(arguments):
+        collapse = {"threshold": THRESHOLD, "gamma": GAMMA}
+    else:
+        collapse = {"threshold": arguments.threshold, "gamma": arguments.gamma}
+    return collapse | {"g": arguments.g} | process_keywords(arguments)
+
+
+def _convention_takes_shared_flags(arguments: argparse.Namespace) -> bool:
+    """Whether --threshold and --gamma belong to a convention other than ΔN: if it is named, or there is no model."""
+    if _is_on_delta_n(arguments) or arguments.criterion == "relativity":
+        return False
+    return any_given(arguments, ["criterion", "spectrum"])
+
+
+def _flags_only_of_conventions(arguments: argparse.Namespace) -> list[str]:
+    """The flags that mean nothing to relativity. With a model, --threshold and --gamma still serve the ΔN criterion."""
+    if "spectrum" in arguments.given:
+        return ["critical_k", "no_transfer", "threshold", "gamma"]
+    return ["critical_k", "no_transfer"]
+
+
+def _wants_diagnostics(arguments: argparse.Namespace, criterion: Criterion, keywords: Mapping[str, Any]) -> bool:
+    """Whether `run` prints the paper's calculation: if asked, or given a flag that would otherwise change nothing."""
+    only_for_diagnostics = [name for name in ("threshold", "gamma", *PROCESS_FLAGS) if name not in keywords]
+    if not criterion.sampled:
+        only_for_diagnostics += _SAMPLING_FLAGS
+    return arguments.diagnostics or criterion.on_delta_n or any_given(arguments, only_for_diagnostics)
+
+
+def _is_on_delta_n(arguments: argparse.Namespace) -> bool:
+    """Whether --criterion puts its threshold on ΔN, as the paper does."""
+    return as_criterion(arguments.criterion, {}).on_delta_n
+
+
+def _given_values(arguments: argparse.Namespace, values: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """The values of those of the named flags that the user typed."""
+    return {name: values[name] for name in names if name in arguments.given}
