@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 import jaxstoch as js
 from jaxstoch.collapse.field.equation import blank_history
 from jaxstoch.collapse.field.least_action import linear_gradient, minimised, sum_and_gradient
-from jaxstoch.collapse.field.patches import averaging, patches_of
+from jaxstoch.collapse.field.patches import patches_of, weights_at
 from jaxstoch.collapse.field.resolution import centre_of, scale_for
 from jaxstoch.collapse.hilltops import rough_log_f_trapped
 from jaxstoch.collapse.moments import top_hat
@@ -209,7 +209,7 @@ def search():
         source, radius = source_of(js.background(model_of(name))), rows[0][0]
         centre = centre_of(find_peaks(source.samples, source.precision).highest)
         patch = patches_of(source.background, source.mesh, centre, scale_for(centre, np.log(radius))[None], 192)
-        weights = averaging(192, radius / patch.spacing)[0]
+        weights = weights_at(192, radius / patch.spacing)[0]
         solve = partial(ours, patch, weights, np.array([level]))
         best = solve()
         times = seconds(solve), seconds(partial(theirs, patch, weights, best))

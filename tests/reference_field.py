@@ -1,6 +1,12 @@
-"""Values of an independent solver of the field equation (Runge–Kutta steps, Hasofer–Lind), and their models."""
+"""Independent solvers of the field equation: the values of one (Runge–Kutta steps, Hasofer–Lind), and a small one."""
+
+import numpy as np
+from scipy.fft import dst, idst
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import jaxstoch as js
+from tests.reference import Reference
 
 CONVENTIONS = {"threshold": 0.55, "g": 106.75}
 # r in Mpc; the least |ξ|² for C = 0.55 in linear theory and in the field equation; and ζ(0).
@@ -32,3 +38,46 @@ def model_of(name):
     if name == "narrow-step":
         return narrow_step()
     return js.HubbleTailored(n2=34.8) if name == "hubble-tailored" else js.catalogue(name)
+
+
+def kklt_with_gaussian(height, place, width):
+    """V, up to a factor, and V′ of φ²/(1/4 + φ²) with a Gaussian bump, differentiated by hand. V″ is not needed."""
+
+    def potential(phi):
+        slope, bump = phi**2 / (0.25 + phi**2), height * np.exp(-((phi - place) ** 2) / (2 * width**2))
+        by_phi = 0.5 * phi / (0.25 + phi**2) ** 2 * (1 + bump) - slope * bump * (phi - place) / width**2
+        return slope * (1 + bump), by_phi, None
+
+    return potential
+
+
+def reference_background(name):
+    """That of `mishra-sahni` or `dip`, by SciPy."""
+    model = model_of(name)
+    height, place, width = (float(model.params[each]) for each in ("A", "phi0", "Delta"))
+    potential = kklt_with_gaussian(-height if name == "dip" else height, place, width)
+    return Reference(potential, float(model.phi_start), float(model.n_cmb))
+
+
+def final_curvature(reference, r, delta_phi, delta_pi, n_start, n_stop):
+    """ζ at r = (i + ½) h in Mpc, from δφ and δφ′ there at `n_start`, by the method of lines.
+
+    It solves φ″ + (3 − φ′²/2)(φ′ + V′/V) = ∇²φ/(aH)² with the true potential, adaptive Runge–Kutta steps, and the
+    Laplacian from a sine transform of r δφ. The last entry of φ is an unperturbed point.
+    """
+    k = np.pi * np.arange(1, r.size + 1) / (2 * r[0] * r.size)
+
+    def rate(n, y):
+        phi, pi = y.reshape(2, -1)
+        laplacian = idst(-(k**2) * dst(r * (phi[:-1] - phi[-1]))) / r
+        v, dv, _ = reference.potential(phi)
+        return np.append(pi, np.append(laplacian, 0) / reference.wavenumber(n) ** 2 - (3 - pi**2 / 2) * (pi + dv / v))
+
+    phi, pi, _ = reference.state(n_start)
+    first = np.concatenate([phi + np.append(delta_phi, 0), pi + np.append(delta_pi, 0)])
+    final = solve_ivp(rate, (n_start, n_stop), first, "DOP853", rtol=1e-9, atol=1e-11).y[: r.size + 1, -1]
+
+    def clock(phi):
+        return brentq(lambda n: reference.state(n)[0] - phi, n_start, n_stop + 3)
+
+    return clock(final[-1]) - np.array([clock(each) for each in final[:-1]])

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,22 @@ from scipy.special import log_ndtr, spherical_jn
 import jaxstoch as js
 from jaxstoch.cli import main
 from jaxstoch.collapse.field import equation, force, patches
-from jaxstoch.collapse.field.least_action import least_distance
+from jaxstoch.collapse.field.least_action import least_distance, minimised, sum_and_gradient
 from jaxstoch.collapse.moments import top_hat
-from tests.reference_field import ABUNDANCES, ACTIONS, CONVENTIONS, NARROW_STEP, TRAPPING, model_of
+from jaxstoch.inflation.mesh import mesh_of
+from tests.reference_field import (
+    ABUNDANCES,
+    ACTIONS,
+    CONVENTIONS,
+    NARROW_STEP,
+    TRAPPING,
+    final_curvature,
+    model_of,
+    reference_background,
+)
 from tests.tolerance import approx
+
+LEVEL = 1 - np.sqrt(1 - 1.5 * 0.55)  # C_l/2Φ at C = 0.55
 
 
 @cache
@@ -46,9 +58,9 @@ def test_the_rebuilt_force_is_the_potentials(offset):
     n = bg.usr[0] + offset
     chi = field(n)[0][0]
     slope = -jax.grad(lambda phi: jnp.log(model.V(phi, model.params)))(bg.phi(n))
-    assert -table.pull(chi, 0.0) / 3 == approx(slope, rel=0.02, abs=3e-4)
+    assert -table.drive(chi, 0.0) / 3 == approx(slope, rel=0.02, abs=3e-4)
     assert table.clock(chi) == approx(n, abs=1e-6)
-    assert table.position(n) == approx(chi, rel=1e-4, abs=1e-9)
+    assert table.chi_at(n) == approx(chi, rel=1e-4, abs=1e-9)
 
 
 @given(st.integers(0, 30))
@@ -66,6 +78,60 @@ def test_least_actions(name):
     np.testing.assert_allclose([patch.gaussian_xi_squared, patch.xi_squared], [gaussian, field], rtol=4e-3)
     np.testing.assert_allclose(patch.zeta[:, 0], centre, rtol=0.01)
     assert (patch.error < 0.005 * field).all()
+
+
+def patch_at(bg, radius, points):
+    """A batch of one patch, and the weights that give its C_l/2Φ at this radius."""
+    log_k = np.log(1.5 / radius)
+    patch = patches.patches_of(bg, mesh_of(bg), log_k, np.array([log_k]), points)
+    return patch, patches.weights_at(points, radius / patch.spacing)[0]
+
+
+@pytest.mark.parametrize("name", ["dip", "mishra-sahni"])
+@pytest.mark.slow
+def test_a_patch_evolves_as_by_the_method_of_lines_with_the_true_potential(name):
+    patch, weights = patch_at(background(name), ACTIONS[name][1][0], points=192)
+    best = jax.jit(minimised)(patch, weights, np.array([LEVEL]))
+    delta, speed = np.asarray(patch.first_state(best.xi))[..., 0]
+    start, step = float(patch.start[0]), float(patch.equation.force.step)
+    # Our speed is that of half a step before the start, and φ falls where χ rises.
+    zeta = final_curvature(
+        reference_background(name),
+        r=np.asarray(patch.radii)[:, 0],
+        delta_phi=-(delta - step / 2 * speed),
+        delta_pi=-speed,
+        n_start=start - step / 2,
+        n_stop=start + step * int(patch.equation.steps),
+    )
+    linear = patches.shell_shapes(192) @ np.asarray(patch.response * best.xi).sum(0)
+    assert zeta[0] > linear[0, 0] + 0.1  # the patch is far from linear
+    np.testing.assert_allclose(best.zeta[:, 0], zeta, atol=2e-3)
+    assert np.asarray(weights)[:, 0] @ zeta == approx(LEVEL, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_the_adjoint_equation_gives_the_gradient_by_the_noise():
+    patch, weights = patch_at(background("dip"), 1.03e-13, points=192)
+    xi, direction = np.random.default_rng(0).normal(size=(2, *patch.response.shape))
+    history = equation.blank_history(patch.equation, patch.first_state(xi))
+    solve = partial(jax.jit(sum_and_gradient), patch, weights, history=history)
+    up, down = (solve(xi + x * direction)[0][0] for x in (1e-5, -1e-5))
+    assert np.vdot(solve(xi)[1], direction) == approx((up - down) / 2e-5, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_least_action_by_the_model_is_that_of_differences():
+    model = model_of("dip")
+
+    @jax.jit
+    @jax.value_and_grad
+    def action(factor):
+        bg = js.background(model.replace(A=factor * model.params["A"]))
+        return minimised(*patch_at(bg, 1.03e-13, points=96), np.array([LEVEL])).distance[0] ** 2
+
+    (value, slope), (up, _), (down, _) = (action(factor) for factor in (1.0, 1 + 1e-6, 1 - 1e-6))
+    assert value == approx(ACTIONS["dip"][1][2], rel=0.01)
+    assert slope == approx((up - down) / 2e-6, rel=2e-3)
 
 
 @pytest.mark.slow
@@ -103,8 +169,19 @@ def test_abundances(name):
     assert result.mean_mass == approx(ABUNDANCES[name][1], rel=0.015)
     assert result.error < 1e-3 and result.doubts == 0
     assert 0 < result.type_two < result.collapsed / 1000
-    assert np.log(result.collapsed) == approx(log_ndtr(-np.sqrt(ACTIONS[name][1][2])), abs=1.0)
     assert js.confront(result, ()).overproduced == (result.f_pbh > 1)
+
+
+@pytest.mark.parametrize("name", ABUNDANCES)
+@pytest.mark.slow
+def test_the_share_that_collapses_is_that_at_the_likeliest_radius(name):
+    # The least action lies between the independent solver's two radii, and is up to 1.2 below both of its values.
+    radii, _, actions, _ = np.transpose(ACTIONS[name])
+    between = radii[1] * np.array([1.15, 1.35])
+    more_actions = js.most_probable_patch(background(name), between, 0.55).xi_squared
+    cubic = np.polynomial.Polynomial.fit(np.log(np.append(radii, between)), np.append(actions, more_actions), 3)
+    least = cubic(np.linspace(*np.log(radii), 200)).min()
+    assert np.log(by_field(name).collapsed) == approx(log_ndtr(-np.sqrt(least)), abs=0.02)
 
 
 @pytest.mark.slow
@@ -114,6 +191,12 @@ def test_a_free_field_is_gaussian_and_has_no_hilltop():
     with pytest.warns(js.JaxstochWarning, match="too sharp"):
         gaussian = js.mass_function(bg, eps2=0)
     assert result.log_f_pbh == approx(gaussian.log_f_pbh, abs=0.05) and np.isnan(result.log_prefactor)
+    k = np.geomspace(1e-3, 1e3, 3000) * float(result.peak_k)
+    x = np.outer(np.geomspace(0.4, 4.5, 200) / float(result.peak_k), k)
+    variance = trapezoid(js.power_spectrum(bg, k) * (x**2 * top_hat(x) / 3 * top_hat(x / np.sqrt(3))) ** 2, np.log(k))
+    level = 1 - np.sqrt(1 - 1.5 * float(result.threshold))
+    # This spectrum has a sharp edge, and ten radii miss the narrow minimum of |ξ|² by 1%. f_PBH does not rest on that.
+    assert -0.4 < np.log(result.collapsed) - log_ndtr(-level / np.sqrt(variance.max())) < 0
     assert result.trapping.xi_squared == np.inf and result.trapped == result.trapped_f_pbh == 0
 
 

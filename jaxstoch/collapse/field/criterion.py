@@ -22,16 +22,14 @@ from ...boundary.summary import power_of_ten
 from ...boundary.tracing import static
 from ...inflation.peaks import Peak, Peaks, find_peaks
 from ...inflation.sources import Source
-from ...numerics.arrays import take
 from ...stochastic.steps import process_options
 from ..compaction import Compaction, density_by_map
 from ..criterion import Criterion, LogAbundance, MassFunction, Paper
-from ..maps.pieces import FAR, Law
+from ..maps.pieces import FAR
 from ..maps.protocol import Tails
 from ..maps.stochastic import StochasticMap
-from ..radii import Shells
 from ..statistics import CRITICAL_GAMMA, CRITICAL_K, POWER_STEP, REFERENCES, Statistics, as_physics
-from .enhancement import Enhancement, density_of, enhancement_of, nodes_of
+from .enhancement import Enhancement, density_by_field, enhancement_of, nodes_of
 from .most_probable_patch import warn_unresolved
 from .patches import patches_of
 from .prefactor import log_prefactor
@@ -54,7 +52,8 @@ class FieldMassFunction(MassFunction):
     Attributes:
         trapping: The trapped patches, as a `Trapping`, with the `f_pbh` and the `mass` of their own black holes.
             It has its own status, so it is there even if no collapsing patch was found.
-        collapsed: The share of patches whose compaction exceeds the threshold, at the likeliest radius.
+        collapsed: The share of patches whose compaction exceeds the threshold, at the likeliest radius. That is found
+            between the radii that are solved: to 2% for a smooth peak, and a factor of 1.4 at a sharp edge of P_R.
         type_two: The share with C_l above 2Φ, which are not in f_PBH; NaN if their centres are trapped first.
         log_prefactor: ln of the factor by which fluctuations about the likeliest patch would multiply f_PBH. It is
             an estimate of the error, and is not in f_PBH. NaN with `prefactor=False`.
@@ -87,7 +86,7 @@ class FieldMassFunction(MassFunction):
         return self.trapping.mass
 
 
-class _Solved(NamedTuple):
+class _PeakSolution(NamedTuple):
     """All that the field equation says of one peak; or, along a leading axis, of each."""
 
     tail: Enhancement
@@ -110,9 +109,11 @@ class Field(Criterion):
         return "the compaction function with the tail of the field equation"
 
     def traceable(self, source: Source) -> "Field":
+        """The criterion for a compiled function, which has no use for the prefactor."""
         return replace(self, prefactor=False)
 
     def cheaper(self) -> Criterion:
+        """The same statistics with the stochastic process's tail, with which `tune` starts."""
         by_map = replace(self.statistics, density=density_by_map)
         return Compaction(by_map, StochasticMap(process_options(kicks="inflaton")))
 
@@ -121,48 +122,52 @@ class Field(Criterion):
         return self.against_power(source)[0]
 
     def against_power(self, source: Source) -> tuple[MassFunction, dict[str, LogAbundance]]:
-        """The shapes of the spectrum and of the potential are held fixed, and the vacuum's noise is scaled."""
+        """The mass function, and ln f_PBH against a factor on P_R.
+
+        For that, the shapes of the spectrum and of the potential are held fixed, and the vacuum's noise is scaled.
+        """
         if source.background is None:
             raise JaxstochError("The field equation needs a model. For a bare spectrum, use the compaction criterion.")
         precision = source.precision
         peaks = find_peaks(source.samples, precision)
-        solved = self._each_solved(source, peaks)
+        solved = self._solve_peaks(source, peaks)
         tails = _as_tails(solved.tail)
         plain = self.statistics.mass_function(source, peaks, tails, self.name)
-        louder = self.statistics.scaled(POWER_STEP).sums(precision, *lax.stop_gradient((peaks, tails))).log_f
+        with_more_power = self.statistics.scaled(POWER_STEP).sums(precision, *lax.stop_gradient((peaks, tails)))
         trapping = likeliest(solved.bubble, self.statistics.physics.g, source.samples.status)
-        result = _completed(plain, peaks, solved, louder, trapping)
-        gaussian = _as_tails(solved.tail._replace(log_ratio=0 * solved.tail.log_ratio))
+        result = _field_mass_function(plain, peaks, solved, with_more_power.log_f, trapping)
+        gaussian = _as_tails(solved.tail._replace(log_ratio=np.zeros(solved.tail.log_ratio.shape)))
         return result, self.statistics.scalings(precision, peaks, tails, gaussian)
 
     @jitted_in_traces
-    def _each_solved(self, source: Source, peaks: Peaks) -> Any:
-        return each_present(partial(self._solved, source), (peaks.each,), peaks.present, costly=True)
+    def _solve_peaks(self, source: Source, peaks: Peaks) -> Any:
+        """The `_PeakSolution` of each peak, along a leading axis."""
+        return each_present(partial(self._solve_peak, source), (peaks.each,), peaks.present, costly=True)
 
-    def _solved(self, source: Source, peak: Peak) -> _Solved:
+    def _solve_peak(self, source: Source, peak: Peak) -> _PeakSolution:
+        """One peak's tail, trapped patches and prefactor. One batch of patches serves all three."""
         nodes = nodes_of(source, self.statistics.physics, peak, source.precision.patch_radii)
         top = hilltop_of(source.background, peak)
-        patches = patches_of(
-            source.background, source.mesh, nodes.centre, joined(nodes.log_k, top.log_k), source.precision.patch_points
-        )
+        log_k = joined(nodes.log_k, top.log_k)
+        patches = patches_of(source.background, source.mesh, nodes.centre, log_k, source.precision.patch_points)
         tail, likeliest_patch = enhancement_of(patches, nodes)
         prefactor = log_prefactor(*likeliest_patch) if self.prefactor else jnp.full((), jnp.nan)
-        return _Solved(tail, bubble_of(top, patches), prefactor)
+        return _PeakSolution(tail, bubble_of(top, patches), prefactor)
 
     def with_error(self, source: Source, result: FieldMassFunction) -> FieldMassFunction:
         """A result that has not failed, with its `error` from a coarser grid. This is plain Python."""
+        precision = source.precision
 
-        def coarsely(peak: Peak) -> Enhancement:
-            nodes = nodes_of(source, self.statistics.physics, peak, fewer(source.precision.patch_radii))
-            points = fewer(source.precision.patch_points)
-            return enhancement_of(patches_of(source.background, source.mesh, nodes.centre, nodes.log_k, points), nodes)[
-                0
-            ]
+        def coarse_tail(peak: Peak) -> Enhancement:
+            nodes = nodes_of(source, self.statistics.physics, peak, fewer(precision.patch_radii))
+            points = fewer(precision.patch_points)
+            patches = patches_of(source.background, source.mesh, nodes.centre, nodes.log_k, points)
+            return enhancement_of(patches, nodes)[0]
 
-        peaks = find_peaks(source.samples, source.precision)
-        tail = each_present(coarsely, (peaks.each,), peaks.present)
-        gap = self.statistics.log_f_pbh(source.precision, peaks, _as_tails(tail)) - float(result.log_f_pbh)
-        error = math.nan if tail.status.any() else abs(gap) / max(float(result.log_f_slope), 1.0)
+        peaks = find_peaks(source.samples, precision)
+        tails = each_present(coarse_tail, (peaks.each,), peaks.present)
+        gap = self.statistics.log_f_pbh(precision, peaks, _as_tails(tails)) - float(result.log_f_pbh)
+        error = math.nan if tails.status.any() else _as_change_of_power(gap, result)
         return replace(result, error=jnp.asarray(error))
 
     def remark_on_failure(self, result: Any) -> str:
@@ -177,7 +182,7 @@ class Field(Criterion):
     def warn_of_errors(self, result: FieldMassFunction) -> None:
         """Warn of the second resolution, and of a prefactor that matters."""
         warn_unresolved(float(result.error))
-        change = abs(float(result.log_prefactor)) / max(float(result.log_f_slope), 1.0)
+        change = _as_change_of_power(float(result.log_prefactor), result)
         if self.prefactor and not change < _LARGE_PREFACTOR:
             found = f"change the power needed by {change:.0%}" if math.isfinite(change) else "find a likelier one"
             warn(
@@ -186,9 +191,17 @@ class Field(Criterion):
             )
 
 
+def _as_change_of_power(change_of_log_f: float, result: FieldMassFunction) -> float:
+    """The share by which P_R must change to make up for this change of ln f_PBH."""
+    return abs(change_of_log_f) / max(float(result.log_f_slope), 1.0)
+
+
 def remark_on_trapping(result: Any) -> str:
     """What a result that found no collapsing patch knows of the trapped ones."""
-    if result.status != Status.NO_PATCH or not math.isfinite(action := float(result.trapping.xi_squared)):
+    if result.status != Status.NO_PATCH:
+        return ""
+    action = float(result.trapping.xi_squared)
+    if not math.isfinite(action):
         return ""
     return (
         f"Here |ξ|² = {action:.3g} traps a patch, and trapped patches make "
@@ -206,11 +219,7 @@ def field_criterion(
     """Check the criterion's settings."""
     if not isinstance(prefactor, bool):
         raise JaxstochError(f"prefactor must be True or False; got {prefactor!r}.")
-    return Field(Statistics(as_physics(threshold, g, K, gamma), transfer=True, density=_density_by_field), prefactor)
-
-
-def _density_by_field(tail: Enhancement, shells: Shells, present: Array) -> Law:
-    return density_of(tail, shells)
+    return Field(Statistics(as_physics(threshold, g, K, gamma), transfer=True, density=density_by_field), prefactor)
 
 
 @stage
@@ -219,24 +228,33 @@ def joined(first: Array, second: Array) -> Array:
     return jnp.concatenate([first, second])
 
 
-def _as_tails(tail: Enhancement) -> Tails:
-    free = np.broadcast_to([-FAR, FAR], (len(tail.status), 2))  # `trapping` counts the patches that are not
-    return Tails(tail, free, None, tail.doubts, tail.status)  # type: ignore[arg-type]
+def _as_tails(tails: Enhancement) -> Tails:
+    """The peaks' tails as `Statistics` takes them. Every X counts as free, since `trapping` counts those trapped."""
+    free = np.broadcast_to([-FAR, FAR], (len(tails.status), 2))
+    return Tails(tails, free, window=None, doubts=tails.doubts, status=tails.status)  # type: ignore[arg-type]
 
 
 @stage
-def _completed(
-    plain: MassFunction, peaks: Peaks, solved: _Solved, louder: Array, trapping: Trapping
+def _field_mass_function(
+    plain: MassFunction, peaks: Peaks, solved: _PeakSolution, log_f_with_more_power: Array, trapping: Trapping
 ) -> FieldMassFunction:
-    """Add what only the field equation gives. It holds on sharp features, and has counted the trapped patches."""
-    louder = jnp.where(peaks.present, louder, -jnp.inf)
-    main = partial(take, index=lax.argmax(louder, 0, jnp.int32))
-    collapsed, type_two = jnp.exp(main(solved.tail.log_tails))
+    """Add what only the field equation gives. `log_f_with_more_power` is each peak's, at `POWER_STEP` times P_R."""
+    log_f_with_more_power = jnp.where(peaks.present, log_f_with_more_power, -jnp.inf)
+    main = jnp.argmax(log_f_with_more_power)
+    rise = jax.nn.logsumexp(log_f_with_more_power) - lax.stop_gradient(plain.log_f_pbh)
+    succeeded = plain.status == 0
+    own = {
+        "collapsed": jnp.exp(solved.tail.log_collapsed[main]),
+        "type_two": jnp.exp(solved.tail.log_type_two[main]),
+        "trapped": trapping.probability,
+        "log_prefactor": solved.log_prefactor[main],
+        "log_f_slope": rise / math.log(POWER_STEP),
+        "error": jnp.full((), jnp.nan),
+    }
+    # The field equation holds on sharp features, and its own count of trapped patches replaces the rough one.
+    few_trapped = trapping.log_f_pbh < plain.log_f_pbh + _COMPARABLE
     doubts = plain.doubts & ~int(Doubt.TOO_SHARP | Doubt.TRAPPING)
-    doubts |= flags((~(trapping.log_f_pbh < plain.log_f_pbh + _COMPARABLE) & (plain.status == 0), Doubt.TRAPPING))
-    slope = (jax.nn.logsumexp(louder) - lax.stop_gradient(plain.log_f_pbh)) / math.log(POWER_STEP)
-    own: dict[str, Any] = {"collapsed": collapsed, "type_two": type_two, "log_prefactor": main(solved.log_prefactor)}
-    own = nan_unless(plain.status == 0, own | {"log_f_slope": slope, "error": jnp.full((), jnp.nan)})
-    shared: dict[str, Any] = {each.name: getattr(plain, each.name) for each in fields(plain)}
-    shared |= {"doubts": doubts, "trapped": nan_unless(plain.status == 0, trapping.probability)}
-    return FieldMassFunction(**shared, trapping=trapping, **own)
+    doubts |= flags((~few_trapped & succeeded, Doubt.TRAPPING))
+    values: dict[str, Any] = {each.name: getattr(plain, each.name) for each in fields(plain)}
+    values.update(nan_unless(succeeded, own), doubts=doubts, trapping=trapping)
+    return FieldMassFunction(**values)

@@ -1,7 +1,7 @@
 """The tail of the compaction by the field equation, as the Gaussian's least |ξ| over the true one.
 
 That ratio is smooth in the radius and nearly linear in C_l, and it does not change if P_R is scaled. So a few patches
-give it everywhere, and with weak power the mass function is exactly the Gaussian one.
+give it everywhere, and with weak power the mass function is exactly the Gaussian one. A level is a value of C_l/2Φ.
 """
 
 import math
@@ -21,28 +21,38 @@ from ...base.status import Status
 from ...boundary.stages import stage
 from ...inflation.peaks import Peak
 from ...inflation.sources import Source
-from ...numerics.arrays import at_least, clip, columns, take
 from ...numerics.interpolation import cubic_pieces, horner, horner_with_slope, look_up
 from ...numerics.normal import LOG_ROOT_2PI
 from ..maps.pieces import Law
 from ..moments import kernels
 from ..radii import Physics, Shells, measured
 from .least_action import minimised
-from .patches import Patches, averaging
+from .patches import Patches, weights_at
 from .resolution import centre_of, scale_for, top_of
 
-_LEVELS = np.array([0.0, 0.15, 0.45, 1.0])  # of C_l, from the threshold to 2Φ; nearly all of f_PBH is below the third
-_THROUGH_LEVELS = np.linalg.inv(np.vander(_LEVELS, increasing=True))  # from values to a cubic's coefficients
-_RADII = np.log([0.4, 4.5])  # of kr, for a narrow peak: 1e-4 or less of f_PBH is from outside, unless trapping is near
+# The levels that are solved, as shares s of the way from the threshold to 2Φ. Nearly all of f_PBH is below the third.
+_SHARES = np.array([0.0, 0.15, 0.45, 1.0])
+_TO_CUBIC = np.linalg.inv(np.vander(_SHARES, increasing=True))  # from values at those to coefficients in s
+_LEAST_SPAN = 0.1  # of the levels, however close the threshold is to Φ
+# The range of kr for a narrow peak: 1e-4 or less of f_PBH is from outside, unless trapping is near.
+_LEAST_KR, _MOST_KR = 0.4, 4.5
 _NARROW = 0.4  # the half-width in ln k of the top of such a peak; the radii of a wider one reach further by the rest
-_TOP = np.array([0.98, 0.02])  # the quantiles that bound that top
-# A minimisation must converge if its |ξ|² is within this of the least. Beyond, it would move f_PBH by under 0.1%.
-_MATTERS = np.array([14.0, 14.0, 14.0, 6.0])
-_LEAST_SLOPE = 1e-3  # of |ξ| against C_l, over the Gaussian's: at a trapped centre it falls to 0
+_ENDS_OF_TOP = np.array([0.02, 0.98])  # the quantiles that bound that top
+# A search at each level must converge if its |ξ|² is within this of the least. Beyond, it moves f_PBH by under 0.1%.
+_MUST_CONVERGE = np.array([14.0, 14.0, 14.0, 6.0])
+_FINER_RADII = 8  # so many times as many radii are interpolated, to find the least |ξ| between those solved
+_LEAST_SLOPE = 1e-3  # of ln |ξ| against ln C_l, which is 1 for a Gaussian: at a trapped centre it falls to 0
 
 
 class Nodes(NamedTuple):
-    """Where a peak's patches are solved: at these ln(r/Mpc), from this C_l/2Φ up, with the scales of `patches_of`."""
+    """Where a peak's patches are solved.
+
+    Attributes:
+        log_radius: Even steps of ln(r/Mpc).
+        lowest: The level at which C reaches the threshold.
+        centre: The peak's ln(k Mpc),
+        log_k: and that which sets the grid at each radius, as `patches_of` takes them.
+    """
 
     log_radius: Array
     lowest: Array
@@ -57,7 +67,8 @@ class Enhancement(NamedTuple):
         nodes: Where it was solved.
         log_ratio: ln of the Gaussian's |ξ| over the true one, by radius and level.
         zeta: The curvature at that radius.
-        log_tails: ln P(C_l > c) at the likeliest radius, for the threshold and for 2Φ; NaN if it was not found.
+        log_collapsed: ln P(C > C_th) at the radius where that is largest; NaN if the patch was not found.
+        log_type_two: The same for C_l > 2Φ.
         doubts: Its `Doubt` flags,
         status: and its `Status`.
     """
@@ -65,80 +76,108 @@ class Enhancement(NamedTuple):
     nodes: Nodes
     log_ratio: Array
     zeta: Array
-    log_tails: Array
+    log_collapsed: Array
+    log_type_two: Array
     doubts: Array
     status: Array
 
 
 def radii_of(source: Source, peak: Peak, count: int) -> Array:
-    """So many even steps of ln(r/Mpc), which cover the radii of a peak's black holes."""
+    """So many even steps of ln(r/Mpc), which cover the radii of a peak's black holes, and at least one e-fold."""
     source, peak = lax.stop_gradient((source, peak))
     assert source.mesh is not None
-    centre, side = centre_of(peak), np.array([1.0, -1.0])
-    ends = _RADII - centre - side * jnp.maximum(side * (top_of(peak).quantile(_TOP) - centre) - _NARROW, 0.0)
-    longest, shortest = columns(source.mesh.log_k_range() + math.log(K_PIVOT))
-    first, last = columns(clip(ends, -shortest, -longest))
-    return first + jnp.maximum(last - first, 1.0) * np.linspace(0, 1, count)
+    centre = centre_of(peak)
+    top_start, top_end = top_of(peak).quantile(_ENDS_OF_TOP)
+    smallest = math.log(_LEAST_KR) - jnp.maximum(centre, top_end - _NARROW)
+    largest = math.log(_MOST_KR) - jnp.minimum(centre, top_start + _NARROW)
+    least_log_k, most_log_k = source.mesh.log_k_range() + math.log(K_PIVOT)  # of the modes that the model has
+    smallest, largest = jnp.clip(jnp.stack([smallest, largest]), -most_log_k, -least_log_k)
+    return smallest + jnp.maximum(largest - smallest, 1.0) * np.linspace(0, 1, count)
 
 
 @partial(stage, static_argnums=3)
 def nodes_of(source: Source, physics: Physics, peak: Peak, count: int) -> Nodes:
     """So many radii, and the levels, that cover a peak's black holes."""
     physics, peak = lax.stop_gradient((physics, peak))
-    centre, per_efold, log_radius = centre_of(peak), source.precision.k_per_efold, radii_of(source, peak, count)
+    per_efold = source.precision.k_per_efold
     threshold = measured(kernels(True, per_efold, 1 / per_efold), physics, per_efold, peak).threshold
-    lowest = 1 - jnp.sqrt(jnp.maximum(1 - 1.5 * threshold, 0.01))
+    lowest = 1 - jnp.sqrt(jnp.maximum(1 - 1.5 * threshold, _LEAST_SPAN**2))  # C = C_l − C_l²/4Φ, with Φ = 2/3
+    centre = centre_of(peak)
+    log_radius = radii_of(source, peak, count)
     return Nodes(log_radius, lowest, centre, scale_for(centre, log_radius))
 
 
 @partial(stage, effort="wide", bulk=True)
 def enhancement_of(patches: Patches, nodes: Nodes) -> tuple[Enhancement, tuple[Patches, Array, Array]]:
-    """Solve all radii and levels as one batch. Gives also the likeliest patch, with its weights and its noise."""
-    count = nodes.log_radius.size
-    which, levels = np.repeat(np.arange(count), _LEVELS.size), nodes.lowest + (1 - nodes.lowest) * _LEVELS
-    radii = jnp.exp(nodes.log_radius) / patches.spacing[:count]
-    patches, (weights, smoothing) = patches.chosen(which), (x[:, which] for x in averaging(patches.points, radii))
-    best = minimised(patches, weights, jnp.tile(levels, count))
-    distance, gaussian, zeta, converged, settled = (
-        x.reshape(count, -1)
-        for x in (best.distance, best.gaussian, (smoothing * best.zeta).sum(0), best.converged, best.settled)
-    )
+    """Solve all radii and levels as one batch, from patches whose first ones are those of the radii.
 
-    cost = lax.stop_gradient(distance) ** 2 + 2 * nodes.log_radius[:, None]  # a smaller black hole dilutes less
-    likeliest = lax.argmin(cost, 0, jnp.int32)
-    failed = (~converged & ~(cost > cost.min() + _MATTERS)).any() | ~jnp.isfinite(jnp.log(distance / gaussian)).all()
-    finely = jnp.exp(_across_radii(jnp.log(distance), np.linspace(0, count - 1, 8 * count))).min(0)
-    found = converged[likeliest, np.arange(_LEVELS.size)]
+    It gives also the likeliest collapsing patch, with its weights and its noise, as `log_prefactor` takes them.
+    """
+    count = nodes.log_radius.size
+    levels = nodes.lowest + (1 - nodes.lowest) * _SHARES
+    of_compaction, of_zeta = weights_at(patches.points, jnp.exp(nodes.log_radius) / patches.spacing[:count])
+    radius_of_each = np.repeat(np.arange(count), levels.size)
+    batch = patches.chosen(radius_of_each)
+    weights = of_compaction[:, radius_of_each]
+    best = minimised(batch, weights, jnp.tile(levels, count))
+
+    def by_radius_and_level(values: Array) -> Array:
+        return values.reshape(count, levels.size)
+
+    distance = by_radius_and_level(best.distance)
+    converged = by_radius_and_level(best.converged)
+    log_ratio = jnp.log(by_radius_and_level(best.gaussian) / distance)
+    zeta = by_radius_and_level((of_zeta[:, radius_of_each] * best.zeta).sum(axis=0))
+
+    # This is −2 ln f_PBH, up to a constant: a black hole's share of dark matter goes as 1/r.
+    cost = lax.stop_gradient(distance) ** 2 + 2 * nodes.log_radius[:, None]
+    negligible = cost > cost.min() + _MUST_CONVERGE
+    failed = (~converged & ~negligible).any() | ~jnp.isfinite(log_ratio).all()
+    likeliest_radius = jnp.argmin(cost, axis=0)  # for each level
+    found = converged[likeliest_radius, np.arange(levels.size)]
+    log_distance = _between_radii(jnp.log(distance), np.linspace(0, count - 1, _FINER_RADII * count))
+    log_tails = jnp.where(found, log_ndtr(-jnp.exp(log_distance).min(axis=0)), jnp.nan)
+
+    likeliest = levels.size * likeliest_radius[:1]  # its place in the batch, at the threshold
     result = Enhancement(
         nodes=nodes,
-        log_ratio=jnp.log(gaussian / distance),
+        log_ratio=log_ratio,
         zeta=lax.stop_gradient(zeta),
-        log_tails=jnp.where(found, log_ndtr(-finely), jnp.nan)[:: _LEVELS.size - 1],
-        doubts=flags((~take(settled, likeliest[0])[0], Doubt.STILL_EVOLVING)),
+        log_collapsed=log_tails[0],
+        log_type_two=log_tails[-1],
+        doubts=flags((~best.settled[likeliest[0]], Doubt.STILL_EVOLVING)),
         status=first_failure((failed, Status.NO_PATCH)),
     )
-    index = _LEVELS.size * likeliest[:1]
-    return result, (patches.chosen(index), weights[:, index], best.xi[..., index])
+    return result, (batch.chosen(likeliest), weights[:, likeliest], best.xi[..., likeliest])
 
 
-def _across_radii(values: Array, index: Array | np.ndarray) -> Array:
-    """Rows at fractional indices of the radii. Outside them, those at the ends."""
-    return look_up(jnp.stack(cubic_pieces(values), 1), jnp.asarray(index))
+def _between_radii(values: Array, index: Array | np.ndarray) -> Array:
+    """The rows of `values`, one for each radius, at fractional indices, by cubics. Outside, those at the ends."""
+    return look_up(jnp.stack(cubic_pieces(values), axis=1), jnp.asarray(index))
 
 
 @stage
-def density_of(tails: Enhancement, shells: Shells) -> Law:
-    """The probability density of C_l/2Φ at each peak's shells: the derivative of cdf(−|ξ|)."""
-    return jax.vmap(_density)(tails, shells)
+def density_by_field(tails: Enhancement, shells: Shells, present: Array) -> Law:
+    """The probability density of C_l/2Φ at the shells of each peak, present or not: a `Density` for `Statistics`."""
+    return jax.vmap(_density_of_peak)(tails, shells)
 
 
-def _density(own: Enhancement, shells: Shells) -> Law:
-    (log_radius, lowest, *_), (_, _, variance, c) = own.nodes, columns(shells.points, 0)
+def _density_of_peak(tail: Enhancement, shells: Shells) -> Law:
+    """p(c) = pdf(|ξ|) d|ξ|/dc at the levels c of one peak's shells, with |ξ| = c/(σ · ratio) and σ² = ⟨Y²⟩."""
+    log_radius = tail.nodes.log_radius
+    _, _, variance, level = shells.points
     index = (-shells.log_k - log_radius[0]) / (log_radius[1] - log_radius[0])
-    ratios, zetas = jnp.exp(_across_radii(own.log_ratio, index)), _across_radii(own.zeta, index)
-    s = (c - lowest) / (1 - lowest)
-    ratio, rise = horner_with_slope(columns(ratios @ _THROUGH_LEVELS.T), s)
-    ratio = at_least(ratio, ratios.min(1) / 2)
-    slope = at_least(1 - c * rise / (ratio * (1 - lowest)), _LEAST_SLOPE) / ratio
-    log_p = jnp.log(slope) - (jnp.log(variance) + (c / ratio) ** 2 / variance) / 2 - LOG_ROOT_2PI
-    return Law(log_p, horner(columns(zetas @ _THROUGH_LEVELS.T), s), jnp.zeros_like(c))
+    ratio_at_nodes = jnp.exp(_between_radii(tail.log_ratio, index))
+    zeta_at_nodes = _between_radii(tail.zeta, index)
+
+    # Between the levels that were solved, both are cubics in s.
+    span = 1 - tail.nodes.lowest
+    s = (level - tail.nodes.lowest) / span
+    zeta = horner(jnp.unstack(zeta_at_nodes @ _TO_CUBIC.T, axis=-1), s)
+    ratio, ratio_per_s = horner_with_slope(jnp.unstack(ratio_at_nodes @ _TO_CUBIC.T, axis=-1), s)
+    ratio = jnp.maximum(ratio, ratio_at_nodes.min(axis=1) / 2)  # the cubic must not overshoot to 0
+
+    log_slope = jnp.maximum(1 - level * ratio_per_s / (ratio * span), _LEAST_SLOPE)  # d ln |ξ|/d ln c
+    xi_squared = (level / ratio) ** 2 / variance
+    log_p = jnp.log(log_slope / ratio) - (jnp.log(variance) + xi_squared) / 2 - LOG_ROOT_2PI
+    return Law(log_p, zeta, large=jnp.zeros_like(level))

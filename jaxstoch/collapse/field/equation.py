@@ -1,7 +1,10 @@
 """The field equation of spherical patches, χ″ + (3 − χ′²/2)(χ′ + V′/V) = ∇²χ/(aH)², by leapfrog steps in N.
 
-A state is the departure from the classical trajectory, of χ and of χ′ half a step before. Each has the radial points
-along its first axis, at r = (i + ½) h, and a batch of patches along its second.
+A field has the radial points along its first axis, at r = (i + ½) h, and a batch of patches along its second.
+
+There are three ways to evolve it. `evolve` is the quickest. `evolve_and_record` keeps the history, from which the
+adjoint steps of `gradient_by_first_state` give a gradient by the first state. `differentiable_steps` is for JAX's own
+derivatives, by the model's parameters. The first two are hot loops, which XLA vectorises only in their present form.
 """
 
 from collections.abc import Callable
@@ -13,12 +16,18 @@ import numpy as np
 from jax import Array, lax
 
 from ...boundary.batches import in_any
-from ...numerics.arrays import take
-from .force import Force, friction
+from .force import Force, friction, unchecked_rows
 
-State = tuple[Array, Array]
-_STENCIL = (-49 / 18, 3 / 2, -3 / 20, 1 / 90)  # the second derivative, to sixth order
+_STENCIL = (-49 / 18, 3 / 2, -3 / 20, 1 / 90)  # the second derivative to sixth order, from the middle point outwards
+_GHOSTS = len(_STENCIL) - 1  # points that it needs beyond each end
 BLOCK = 32  # steps that a derivative by the model's parameters computes again, in place of storing them
+
+
+class State(NamedTuple):
+    """The departure δχ from the classical trajectory, and δχ′ half a step before; or a result's gradient by them."""
+
+    delta: Array
+    speed: Array
 
 
 class Moment(NamedTuple):
@@ -27,15 +36,15 @@ class Moment(NamedTuple):
     Attributes:
         chi: The field.
         speed: Its speed over the step before.
-        pull: `Force.pull` of those.
-        gradients: 1/(h aH)², which weighs the Laplacian.
-        running: 1 until the patch's last step, and then 0.
+        drive: `Force.drive` of those.
+        laplacian_weight: 1/(h aH)².
+        running: 1 until the patch's last step, and then 0, which holds its state.
     """
 
     chi: Array
     speed: Array
-    pull: Array
-    gradients: Array
+    drive: Array
+    laplacian_weight: Array
     running: Array
 
 
@@ -46,118 +55,141 @@ class Equation(NamedTuple):
     moments: Moment
     steps: Array
 
-    def at(self, index: Any) -> Moment:
-        """One step's moment."""
-        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), self.moments)
+    def moment(self, i: Any) -> Moment:
+        """That of step i."""
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), self.moments)
 
 
 def radial_points(count: int) -> np.ndarray:
-    """r/h."""
+    """r/h of a grid with so many points."""
     return np.arange(count) + 0.5
 
 
-def second_derivative(w: Array) -> Array:
-    """Of a function that is odd about both ends of the first axis. The operator is its own transpose."""
-    size = len(w)
-    rows = np.pad(np.arange(size, dtype=np.int32), 3, "symmetric")
-    padded = take(w, rows) * np.pad(np.ones((size, 1)), ((3, 3), (0, 0)), constant_values=-1)
-    pairs = (c * (padded[3 - j : size + 3 - j] + padded[3 + j : size + 3 + j]) for j, c in enumerate(_STENCIL) if j)
-    return sum(pairs, _STENCIL[0] * w)
+def _second_derivative(w: Array) -> Array:
+    """h² d²w/dr², of functions that are odd about both ends of the grid. The operator is its own transpose."""
+    points = len(w)
+    mirrored = np.pad(np.arange(points, dtype=np.int32), _GHOSTS, "symmetric")
+    sign = np.pad(np.ones(points), _GHOSTS, constant_values=-1)
+    padded = unchecked_rows(w, mirrored) * sign[:, None]
+
+    def shifted(by: int) -> Array:
+        return padded[_GHOSTS + by : _GHOSTS + by + points]
+
+    total = _STENCIL[0] * w
+    for distance in range(1, len(_STENCIL)):
+        total += _STENCIL[distance] * (shifted(-distance) + shifted(distance))
+    return total
 
 
 def laplacian(delta: Array) -> Array:
-    """h²∇² of spherical functions."""
+    """h²∇² of spherical functions: ∇²δ = (rδ)″/r."""
     r = radial_points(len(delta))[:, None]
-    return second_derivative(r * delta) * (1 / r)
+    return _second_derivative(r * delta) * (1 / r)
 
 
 def laplacian_of_shell(kh: np.ndarray) -> np.ndarray:
-    """The factor by which `laplacian` multiplies sin(kr)/kr."""
-    return 2 * np.cos(np.outer(kh, np.arange(4))) @ _STENCIL - _STENCIL[0]
+    """The factor by which `laplacian` multiplies sin(kr)/kr. It is nearly −(kh)²."""
+    return 2 * np.cos(np.outer(kh, np.arange(len(_STENCIL)))) @ _STENCIL - _STENCIL[0]
 
 
-def leap(step: Array, running: Array, state: State, acceleration: Array) -> State:
-    """One step of δ″ + 3δ′ = acceleration."""
-    (delta, speed), (left, added) = state, friction(step * running)
-    speed = left * speed + added * acceleration
-    return delta + step * running * speed, speed
+def leapfrog(step: Array, running: Array, state: State, acceleration: Array) -> State:
+    """One step of δ″ + 3δ′ = acceleration. Where `running` is 0, nothing changes."""
+    kept, gained = friction(step * running)
+    speed = kept * state.speed + gained * acceleration
+    return State(state.delta + step * running * speed, speed)
 
 
-def advanced(force: Force, now: Moment, state: State) -> State:
-    """One step of the field equation."""
-    delta, speed = state
-    pull = force.pull(now.chi + delta, now.speed + speed) - now.pull
-    return leap(force.step, now.running, state, now.gradients * laplacian(delta) + pull)
+def field_step(force: Force, now: Moment, state: State) -> State:
+    """One step of the field equation, less that of the classical trajectory."""
+    extra_drive = force.drive(now.chi + state.delta, now.speed + state.speed) - now.drive
+    return leapfrog(force.step, now.running, state, now.laplacian_weight * laplacian(state.delta) + extra_drive)
 
 
-def stiffness(force: Force, chi: Array, speed: Array) -> tuple[Array, Array]:
-    """The derivatives of `Force.pull` by χ and by χ′."""
-    return jax.grad(lambda *at: force.pull(*at).sum(), (0, 1))(chi, speed)
+def _prefetching_loop(count: Array, fetch: Callable[[Any], Moment], step: Callable[..., Any], state: Any) -> Any:
+    """state = step(i, fetch(i), state) for each i below `count`. Fetching a step ahead lets XLA vectorise the step."""
+
+    def body(i: Array, carry: tuple[Moment, Any]) -> tuple[Moment, Any]:
+        now, state = carry
+        return fetch(i + 1), step(i, now, state)
+
+    _, state = lax.fori_loop(0, count, body, (fetch(0), state))
+    return state
 
 
-def _loop(count: Array, fetch: Callable[[Any], Any], step: Callable[[Array, Any, Any], Any], state: Any) -> Any:
-    """step(i, fetch(i), state) for each i. What it needs is fetched a step ahead: XLA then vectorises the step."""
-
-    def body(i: Array, carry: tuple) -> tuple:
-        return fetch(i + 1), step(i, *carry)
-
-    return lax.fori_loop(0, count, body, (fetch(0), state))[1]
-
-
-def evolved(equation: Equation, state: State) -> State:
+def evolve(equation: Equation, first: State) -> State:
     """The final state, for use where no derivative is needed."""
-    return _loop(equation.steps, equation.at, lambda _, now, x: advanced(equation.force, now, x), state)
+
+    def step(_: Array, now: Moment, state: State) -> State:
+        return field_step(equation.force, now, state)
+
+    return _prefetching_loop(equation.steps, equation.moment, step, first)
 
 
 def blank_history(equation: Equation, state: State) -> Array:
-    """Room for `recorded` to write in. A loop that keeps it allocates it once."""
-    return jnp.zeros((len(equation.moments.chi), *state[0].shape))
+    """Room for δχ by step, point and patch. A search that hands it from one evolution to the next allocates it once."""
+    return jnp.zeros((len(equation.moments.chi), *state.delta.shape))
 
 
-def recorded(equation: Equation, state: State, history: Array) -> tuple[State, Array]:
-    """As `evolved`, with δχ before each step."""
+def evolve_and_record(equation: Equation, first: State, history: Array) -> tuple[State, Array]:
+    """The final state; and `history`, written over with δχ before each step."""
 
     def step(i: Array, now: Moment, carry: tuple[State, Array]) -> tuple[State, Array]:
         state, history = carry
-        return advanced(equation.force, now, state), lax.dynamic_update_index_in_dim(history, state[0], i, 0)
+        return field_step(equation.force, now, state), lax.dynamic_update_index_in_dim(history, state.delta, i, 0)
 
-    return _loop(equation.steps, equation.at, step, (state, history))
-
-
-def replayed(equation: Equation, history: Array, i: Any) -> Moment:
-    """The moment of a recorded step, with the whole χ and χ′ of each point in place of the trajectory's."""
-    now, delta, earlier = equation.at(i), history[jnp.maximum(i, 0)], history[jnp.maximum(i - 1, 0)]
-    return now._replace(chi=now.chi + delta, speed=now.speed + (delta - earlier) * (1 / equation.force.step))
+    return _prefetching_loop(equation.steps, equation.moment, step, (first, history))
 
 
-def pulled_back(force: Force, now: Moment, adjoint: State) -> tuple[State, Array]:
-    """A result's gradient by the state before a `replayed` step, from that after it; and that by its acceleration."""
-    (by_delta, by_speed), (left, added) = adjoint, friction(force.step * now.running)
-    by_speed, r = by_speed + force.step * now.running * by_delta, radial_points(len(by_delta))[:, None]
-    by_force, (mass, drag) = added * by_speed, stiffness(force, now.chi, now.speed)
-    by_delta += mass * by_force + now.gradients * r * second_derivative(by_force * (1 / r))
-    return (by_delta, left * by_speed + drag * by_force), by_force
+def recorded_moment(equation: Equation, history: Array, i: Any) -> Moment:
+    """The moment of step i, with the whole χ and χ′ of each point of the patch in place of the trajectory's."""
+    now = equation.moment(i)
+    delta = history[jnp.maximum(i, 0)]
+    delta_before = history[jnp.maximum(i - 1, 0)]
+    return now._replace(chi=now.chi + delta, speed=now.speed + (delta - delta_before) * (1 / equation.force.step))
 
 
-def gradient_at_start(equation: Equation, history: Array, by_final: Array) -> State:
-    """A result's gradient by the first state, from that by the final δχ."""
-    return _loop(
-        equation.steps,
-        lambda j: replayed(equation, history, equation.steps - 1 - j),
-        lambda _, now, adjoint: pulled_back(equation.force, now, adjoint)[0],
-        (by_final, jnp.zeros_like(by_final)),
-    )
+def adjoint_step(force: Force, now: Moment, by_state: State) -> tuple[State, Array]:
+    """The transpose of `field_step`, linearised at a `recorded_moment`.
+
+    From a result's gradient by the state after the step, it gives those by the state before and by the acceleration.
+    """
+    kept, gained = friction(force.step * now.running)
+    by_new_speed = by_state.speed + force.step * now.running * by_state.delta
+    by_acceleration = gained * by_new_speed
+    drive_per_chi, drive_per_speed = force.drive_derivatives(now.chi, now.speed)
+    r = radial_points(len(by_state.delta))[:, None]
+    through_laplacian = now.laplacian_weight * r * _second_derivative(by_acceleration * (1 / r))
+    by_delta = by_state.delta + (drive_per_chi * by_acceleration + through_laplacian)
+    by_speed = kept * by_new_speed + drive_per_speed * by_acceleration
+    return State(by_delta, by_speed), by_acceleration
 
 
-def stepped(step: Callable[[Any, Any], Any], moments: Any, count: Array, state: Any) -> Any:
-    """step(moment, state), for at least `count` of the moments, in a form that JAX can differentiate both ways."""
+def gradient_by_first_state(equation: Equation, history: Array, by_final_delta: Array) -> State:
+    """A result's gradient by the first state of a recorded evolution, from that by the final δχ."""
+
+    def from_the_end(steps_back: Any) -> Moment:
+        return recorded_moment(equation, history, equation.steps - 1 - steps_back)
+
+    def step_back(_: Array, now: Moment, by_state: State) -> State:
+        return adjoint_step(equation.force, now, by_state)[0]
+
+    by_final_state = State(by_final_delta, jnp.zeros_like(by_final_delta))
+    return _prefetching_loop(equation.steps, from_the_end, step_back, by_final_state)
+
+
+def differentiable_steps(step: Callable[[Any, State], State], moments: Any, count: Array, first: State) -> State:
+    """state = step(moment, state) for the first `count` moments, in a form that JAX can differentiate both ways.
+
+    The steps go in whole blocks, so those after `count` must change nothing. Blocks that lie beyond it are skipped.
+    """
+
+    def take_block(state: State, block: Any) -> State:
+        return lax.scan(lambda state, now: (step(now, state), None), state, block)[0]
+
+    def take_block_if_needed(state: State, row: tuple[Any, Array]) -> tuple[State, None]:
+        block, first_step = row
+        return lax.cond(in_any(first_step < count), take_block, lambda state, _: state, state, block), None
+
     blocks = jax.tree.map(lambda x: x.reshape(-1, BLOCK, *x.shape[1:]), moments)
-
-    def run(state: Any, block: Any) -> Any:
-        return lax.scan(lambda x, now: (step(now, x), None), state, block)[0]
-
-    def if_needed(state: Any, row: tuple[Any, Array]) -> tuple[Any, None]:
-        return lax.cond(in_any(row[1] < count), run, lambda x, _: x, state, row[0]), None
-
-    firsts = BLOCK * np.arange(len(jax.tree.leaves(blocks)[0]), dtype=np.int32)
-    return lax.scan(jax.checkpoint(if_needed, prevent_cse=False), state, (blocks, firsts))[0]
+    first_steps = BLOCK * np.arange(len(jax.tree.leaves(blocks)[0]), dtype=np.int32)
+    return lax.scan(jax.checkpoint(take_block_if_needed, prevent_cse=False), first, (blocks, first_steps))[0]

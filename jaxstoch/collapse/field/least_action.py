@@ -1,7 +1,11 @@
 """The least |ξ|² for which a weighted sum of a patch's curvature reaches a level, for a batch of patches at once.
 
-Each step is that of Hasofer and Lind, with the bend of the constraint learnt by BFGS updates. It is taken only if it
-lowers the augmented Lagrangian; else the next is shorter.
+The sum g(ξ) is usually the linear compaction C_l/2Φ. The search lowers the augmented Lagrangian
+
+    |ξ|²/2 + λ (level − g) + μ (level − g)²/2.
+
+Each step is that of Hasofer and Lind, with the curvature of the constraint learnt by BFGS updates. It is taken only
+if it lowers that Lagrangian; else the next is shorter.
 """
 
 from functools import partial
@@ -13,19 +17,20 @@ import numpy as np
 from jax import Array, lax
 
 from ...base.errors import JaxstochError
-from ...numerics.arrays import clip
 from ...numerics.first_order import first_order_only
-from .equation import blank_history, gradient_at_start, recorded
+from .equation import blank_history, evolve_and_record, gradient_by_first_state
 from .patches import Patches, shell_shapes
 
-_FIRST_SHARE, _FIRST_REACH = 0.3, 0.2  # of the Gaussian |ξ|: the start, which must not be trapped, and the first step
-_PENALTY = 10.0  # on a missed level, in units of the multiplier over the level
-_SETTLED = 1e-3  # a step below this share of |ξ| ends the search; |ξ|² is then good to about its square
+_FIRST_TRIAL = 0.3  # of the Gaussian's ξ: small, as the start must not be trapped
+_FIRST_STEP = 0.2  # of the Gaussian's |ξ|: the longest step after that
+_PENALTY = 10.0  # μ, in units of λ/level
+_CONVERGED = 1e-3  # a step below this share of |ξ| ends the search; |ξ|² is then good to about its square
 _ROUGHLY = 0.03  # where a kink in V makes the gradient noisy, the search stalls; it counts if the step is below this
-_STALLED = 3e-4  # of |ξ|: no longer step helps
+_STALLED = 3e-4  # of |ξ|: the search ends once no longer step helps
 _MOST_STEPS = 60
+_LEAST_CURVATURE = 0.02  # a BFGS update with a flatter Lagrangian than this is skipped; that of |ξ|²/2 is 1
 _NEGLIGIBLE = 30.0  # a patch whose |ξ|² lies this far above the least of its batch adds under 1e-6 to their sum
-_DRIFT = 0.01  # the most that a final compaction may still change in an e-fold, as a share of itself
+_SETTLED_RATE = 0.01  # the most that a final compaction may still change in an e-fold, as a share of itself
 
 
 class Minimum(NamedTuple):
@@ -50,12 +55,31 @@ class Minimum(NamedTuple):
     settled: Array
 
 
+def minimised(patches: Patches, weights: Array, level: Array) -> Minimum:
+    """The most probable patches whose sums of ζ, with these weights by point and patch, reach these levels."""
+    xi, slope, converged = _search(*lax.stop_gradient((patches, weights, level)))
+    final = patches.final_state(xi)
+    zeta = patches.curvature(final.delta)
+    shortfall = jnp.where(converged, level - (weights * zeta).sum(axis=0), 0.0)
+    gaussian_variance = (linear_gradient(patches, weights) ** 2).sum(axis=(0, 1))
+    rate = (weights * patches.curvature_rate(final)).sum(axis=0)
+    return Minimum(
+        xi=xi,
+        distance=least_distance(xi, slope, shortfall),
+        gaussian=level * lax.rsqrt(gaussian_variance),
+        slope=slope,
+        zeta=zeta,
+        converged=converged,
+        settled=jnp.abs(rate) < _SETTLED_RATE * level,
+    )
+
+
 def least_distance(xi: Array, slope: Array, shortfall: Array) -> Array:
     """The least |ξ|, from a minimum at which the constraint, whose gradient has this length, falls short by so much.
 
     By the envelope theorem, only the shortfall needs derivatives by the model's parameters.
     """
-    return jnp.sqrt((xi**2).sum((0, 1))) + first_order_only(_refuse_second_derivative, shortfall) / slope
+    return jnp.sqrt((xi**2).sum(axis=(0, 1))) + first_order_only(_refuse_second_derivative, shortfall) / slope
 
 
 def _refuse_second_derivative() -> NoReturn:
@@ -65,110 +89,140 @@ def _refuse_second_derivative() -> NoReturn:
     )
 
 
-class _Search(NamedTuple):
-    """One patch's best noise, as a vector; its sum and gradient; the inverse Hessian; and the longest next step."""
-
-    xi: Array
-    value: Array
-    gradient: Array
-    inverse: Array
-    reach: Array
-
-
 def linear_gradient(patches: Patches, weights: Array) -> Array:
     """The gradient by ξ of a weighted sum of ζ, at ξ = 0. Its length is the sum's Gaussian standard deviation."""
     return patches.response * (shell_shapes(patches.points).T @ weights)
 
 
 def sum_and_gradient(patches: Patches, weights: Array, xi: Array, history: Array) -> tuple[Array, Array, Array]:
-    """The weighted sum of ζ, its gradient by ξ, and the `history` that was written over."""
-    first, to_noise = jax.vjp(patches.first_state, xi)
-    (delta, _), history = recorded(patches.equation, first, history)
-    zeta, to_field = jax.vjp(patches.curvature, delta)
-    return (
-        (weights * zeta).sum(0),
-        to_noise(gradient_at_start(patches.equation, history, *to_field(weights)))[0],
-        history,
-    )
+    """The weighted sum of ζ, its gradient by ξ from the adjoint equation, and the `history` that was written over."""
+    first, back_to_noise = jax.vjp(patches.first_state, xi)
+    final, history = evolve_and_record(patches.equation, first, history)
+    zeta, back_to_field = jax.vjp(patches.curvature, final.delta)
+    (by_final_delta,) = back_to_field(weights)
+    (by_xi,) = back_to_noise(gradient_by_first_state(patches.equation, history, by_final_delta))
+    return (weights * zeta).sum(axis=0), by_xi, history
 
 
-def minimised(patches: Patches, weights: Array, level: Array) -> Minimum:
-    """The most probable patches whose sums of ζ, with these weights on the points, reach these levels."""
-    xi, slope, converged = _searched(*lax.stop_gradient((patches, weights, level)))
-    zeta = patches.curvature((state := patches.final_state(xi))[0])
-    distance = least_distance(xi, slope, jnp.where(converged, level - (weights * zeta).sum(0), 0.0))
-    gaussian = level * lax.rsqrt((linear_gradient(patches, weights) ** 2).sum((0, 1)))
-    settled = jnp.abs((weights * patches.drift(state)).sum(0)) < _DRIFT * level
-    return Minimum(xi, distance, gaussian, slope, zeta, converged, settled)
+class _Best(NamedTuple):
+    """One patch's best noise so far, as a vector; the sum there, and its gradient; and how to step from there."""
+
+    xi: Array
+    value: Array
+    gradient: Array
+    inverse_hessian: Array  # of the Lagrangian without its penalty
+    longest_step: Array
 
 
-def _searched(patches: Patches, weights: Array, level: Array) -> tuple[Array, Array, Array]:
-    """The noise, the length of the sum's gradient there, and whether it converged. It starts along the Gaussian's."""
+class _Search(NamedTuple):
+    """The state of the search. But for the last two, its arrays have the patches along their first axis."""
+
+    best: _Best
+    trial: Array  # the next noise to try
+    remaining: Array  # the way still to go, as a share of |ξ|
+    history: Array
+    steps: Array
+
+
+def _search(patches: Patches, weights: Array, level: Array) -> tuple[Array, Array, Array]:
+    """The least noise, the length of the sum's gradient there, and whether the search converged, for each patch."""
     linear = linear_gradient(patches, weights)
-    shape, gradient = linear.shape, linear.reshape(-1, level.size).T
+
+    def as_vectors(noise: Array) -> Array:
+        return noise.reshape(-1, level.size).T
+
+    def as_noise(vectors: Array) -> Array:
+        return vectors.T.reshape(linear.shape)
+
+    def advance(search: _Search) -> _Search:
+        value, gradient, history = sum_and_gradient(patches, weights, as_noise(search.trial), search.history)
+        best = jax.vmap(_after_trial)(search.best, level, search.trial, value, as_vectors(gradient))
+        trial, remaining = jax.vmap(_next_trial)(best, level)
+        return _Search(best, trial, remaining, history, search.steps + 1)
+
+    def unfinished(search: _Search) -> Array:
+        xi_squared = (search.best.xi**2).sum(axis=1)
+        negligible = (xi_squared > xi_squared.min() + _NEGLIGIBLE) & (search.remaining < _ROUGHLY)
+        moving = search.best.longest_step > _STALLED * jnp.sqrt(xi_squared)
+        return ((search.remaining > _CONVERGED) & moving & ~negligible).any() & (search.steps < _MOST_STEPS)
+
+    # The search starts from ξ = 0, and first tries a part of the Gaussian's noise.
+    gradient = as_vectors(linear)
     deviation = jnp.linalg.norm(gradient, axis=1)
-    gaussian = level / deviation
-
-    def advance(carry: tuple) -> tuple:
-        search, trial, _, history, count = carry
-        value, gradient, history = sum_and_gradient(patches, weights, trial.T.reshape(shape), history)
-        search = jax.vmap(_judged)(search, level, trial, value, gradient.reshape(-1, level.size).T)
-        return search, *jax.vmap(_proposed)(search, level), history, count + 1
-
-    def unfinished(carry: tuple) -> Array:
-        search, _, wanted, _, count = carry
-        action = (search.xi**2).sum(1)
-        negligible = (action > action.min() + _NEGLIGIBLE) & (wanted < _ROUGHLY)
-        going = (wanted > _SETTLED) & (search.reach > _STALLED * jnp.sqrt(action)) & ~negligible
-        return going.any() & (count < _MOST_STEPS)
-
-    unit = gradient / deviation[:, None]
-    identity = jnp.broadcast_to(np.eye(unit.shape[1]), (level.size, *[unit.shape[1]] * 2))
-    search = _Search(0 * unit, 0 * level, gradient, identity, _FIRST_REACH * gaussian)
-    history = blank_history(patches.equation, patches.first_state(linear))
-    carry = search, _FIRST_SHARE * gaussian[:, None] * unit, jnp.ones_like(level), history, 0
-    search, _, wanted, *_ = lax.while_loop(unfinished, advance, carry)
-    return search.xi.T.reshape(shape), jnp.linalg.norm(search.gradient, axis=1), wanted < _ROUGHLY
+    direction = gradient / deviation[:, None]
+    gaussian_distance = level / deviation
+    batch, normals = gradient.shape
+    origin = _Best(
+        xi=jnp.zeros_like(gradient),
+        value=jnp.zeros_like(level),
+        gradient=gradient,
+        inverse_hessian=jnp.broadcast_to(np.eye(normals), (batch, normals, normals)),
+        longest_step=_FIRST_STEP * gaussian_distance,
+    )
+    start = _Search(
+        best=origin,
+        trial=_FIRST_TRIAL * gaussian_distance[:, None] * direction,
+        remaining=jnp.ones_like(level),
+        history=blank_history(patches.equation, patches.first_state(linear)),
+        steps=jnp.asarray(0),
+    )
+    end = lax.while_loop(unfinished, advance, start)
+    return as_noise(end.best.xi), jnp.linalg.norm(end.best.gradient, axis=1), end.remaining < _ROUGHLY
 
 
-def _multipliers(search: _Search, level: Array) -> tuple[Array, Array]:
-    """Lagrange's, and that of the penalty. Far from the level they are those that a straight way there would have."""
-    slope = jnp.linalg.norm(search.gradient)
-    multiplier = (jnp.linalg.norm(search.xi) + jnp.maximum(level - search.value, 0) / slope) / slope
+def _multiplier_and_penalty(best: _Best, level: Array) -> tuple[Array, Array]:
+    """λ = |ξ|/|∇g|, and μ. Short of the level, |ξ| is that which a straight way there would end with."""
+    slope = jnp.linalg.norm(best.gradient)
+    distance = jnp.linalg.norm(best.xi) + jnp.maximum(level - best.value, 0) / slope
+    multiplier = distance / slope
     return multiplier, _PENALTY * multiplier / level
 
 
-def _proposed(search: _Search, level: Array) -> tuple[Array, Array]:
-    """The next trial, and the length of the whole step towards it, as a share of |ξ|."""
-    xi, value, gradient, inverse, reach = search
-    multiplier, penalty = _multipliers(search, level)
-    downhill, normal = inverse @ ((multiplier + penalty * (level - value)) * gradient - xi), inverse @ gradient
-    step = downhill - penalty * normal * (gradient @ downhill) / (1 + penalty * gradient @ normal)
+def _next_trial(best: _Best, level: Array) -> tuple[Array, Array]:
+    """The noise after a quasi-Newton step of limited length; and the way still to go, as a share of |ξ|."""
+    xi, value, gradient, inverse_hessian, longest_step = best
+    multiplier, penalty = _multiplier_and_penalty(best, level)
+    downhill = inverse_hessian @ ((multiplier + penalty * (level - value)) * gradient - xi)
+    # The penalty adds μ ∇g ∇gᵀ to the Hessian, whose inverse then follows from the Sherman–Morrison formula.
+    across = inverse_hessian @ gradient
+    step = downhill - penalty * across * (gradient @ downhill) / (1 + penalty * gradient @ across)
     length = jnp.linalg.norm(step)
     # A level that is missed counts too: beside a trapped centre, a short step changes the sum much.
-    wanted = jnp.maximum(length / jnp.linalg.norm(xi), jnp.abs(1 - value / level) / 3)
-    return xi + step * jnp.minimum(1, reach / length), wanted
+    remaining = jnp.maximum(length / jnp.linalg.norm(xi), jnp.abs(1 - value / level) / 3)
+    return xi + step * jnp.minimum(1, longest_step / length), remaining
 
 
-def _judged(search: _Search, level: Array, xi: Array, value: Array, gradient: Array) -> _Search:
-    """The search after a trial."""
-    multiplier, penalty = _multipliers(search, level)
+def _after_trial(best: _Best, level: Array, xi: Array, value: Array, gradient: Array) -> _Best:
+    """The trial ξ, with its sum and gradient, if it is better; else the old best, with a shorter next step."""
+    multiplier, penalty = _multiplier_and_penalty(best, level)
 
-    def merit(xi: Array, value: Array) -> Array:
+    def lagrangian(xi: Array, value: Array) -> Array:
         return xi @ xi / 2 + (level - value) * (multiplier + penalty * (level - value) / 2)
 
-    better = (merit(xi, value) < merit(search.xi, search.value)) & (gradient @ xi > 0) & jnp.isfinite(gradient).all()
-    step, slope = xi - search.xi, jnp.linalg.norm(gradient)
-    length, normal = jnp.linalg.norm(step), gradient / slope
-    change = step - jnp.linalg.norm(xi) / slope * (gradient - search.gradient)  # of the Lagrangian's gradient
-    along, change = (x - normal * (normal @ x) for x in (step, change))
-    bend = along @ change
-    telling = better & (along @ along > length**2 / 4) & (bend > 0.02 * along @ along)
-    left = search.inverse @ change / bend
-    update = (1 + change @ left) / bend * jnp.outer(along, along) - jnp.outer(left, along) - jnp.outer(along, left)
-    inverse = search.inverse + jnp.where(telling, update, 0.0)
-    reach = jnp.where(
-        better, clip(2 * length, search.reach, jnp.maximum(search.reach, jnp.linalg.norm(xi) / 3)), length / 3
-    )
-    trial, kept = _Search(xi, value, gradient, inverse, reach), search._replace(reach=reach)
-    return jax.tree.map(partial(jnp.where, better), trial, kept)
+    sum_still_rises = (gradient @ xi > 0) & jnp.isfinite(gradient).all()
+    better = (lagrangian(xi, value) < lagrangian(best.xi, best.value)) & sum_still_rises
+    length = jnp.linalg.norm(xi - best.xi)
+    # After a success the steps may double, up to a third of |ξ|.
+    longer = jnp.maximum(best.longest_step, jnp.minimum(2 * length, jnp.linalg.norm(xi) / 3))
+    accepted = _Best(xi, value, gradient, _bfgs_update(best, xi, gradient), longer)
+    rejected = best._replace(longest_step=length / 3)
+    return jax.tree.map(partial(jnp.where, better), accepted, rejected)
+
+
+def _bfgs_update(best: _Best, xi: Array, gradient: Array) -> Array:
+    """The inverse Hessian after a step to ξ. It learns only from steps that lie mostly along the constraint."""
+    slope = jnp.linalg.norm(gradient)
+    normal = gradient / slope
+
+    def along_constraint(vector: Array) -> Array:
+        return vector - normal * (normal @ vector)
+
+    # The step s, and the change y of the Lagrangian's gradient, ξ − λ∇g.
+    step = xi - best.xi
+    s = along_constraint(step)
+    y = along_constraint(step - jnp.linalg.norm(xi) / slope * (gradient - best.gradient))
+    curvature = s @ y
+    h_y = best.inverse_hessian @ y / curvature
+    update = (1 + y @ h_y) / curvature * jnp.outer(s, s) - jnp.outer(h_y, s) - jnp.outer(s, h_y)
+    informative = (s @ s > step @ step / 4) & (curvature > _LEAST_CURVATURE * (s @ s))
+    return best.inverse_hessian + jnp.where(informative, update, 0.0)

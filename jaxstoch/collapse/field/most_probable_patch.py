@@ -1,6 +1,7 @@
 """The most probable patch that reaches a given compaction at a given radius, for users."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,23 +18,22 @@ from ...base.errors import JaxstochError
 from ...base.failures import first_failure
 from ...base.status import Status
 from ...boundary.arguments import as_values, public
-from ...boundary.reporting import raise_on_failure, warn, warn_of
+from ...boundary.reporting import raise_on_failure, review, warn, warn_of
 from ...boundary.stages import stage
 from ...boundary.summary import Summarised
-from ...boundary.tracing import is_eager
 from ...inflation.background import Background, require_background, state_at
 from ...inflation.peaks import Peaks, find_peaks
 from ...inflation.sources import Source, checked_source_of
-from ...numerics.arrays import take, within
-from .equation import blank_history, recorded
+from .equation import blank_history, evolve_and_record
 from .least_action import minimised
-from .patches import Patches, at_centre, averaging, patches_of
+from .patches import Patches, patches_of, weights_at
 from .prefactor import log_prefactor
 from .resolution import centre_of, fewer, scale_for
 
 RESOLVED = 0.01  # how far a second resolution may move |ξ|², and so the power needed
 _TIMES = 33  # at which the field is kept
 _TYPICAL_KR = 2.0  # of the modes that make the compaction at r
+_STAND_IN_THRESHOLD = 1e-3  # solved in place of one that is out of range: so weak a patch converges at once
 _MOST_AT_ONCE = 256  # each patch holds some 10 MB while it is solved
 
 
@@ -107,28 +107,35 @@ def most_probable_patch(bg: Background, radius: ArrayLike, threshold: ArrayLike,
         52.4 171 1.13
     """
     require_background(bg)
-    radius, threshold = as_values("radius", radius), as_values("threshold", threshold)
+    radius = as_values("radius", radius)
+    threshold = as_values("threshold", threshold)
     try:
         radius, threshold = jnp.broadcast_arrays(radius, threshold)
     except (ValueError, TypeError):
         raise JaxstochError("radius and threshold must broadcast: for a table of them, give radius[:, None].") from None
     if radius.size > _MOST_AT_ONCE:
         raise JaxstochError(f"At most {_MOST_AT_ONCE} patches are solved at once; got {radius.size}. Loop over parts.")
-    source, points = checked_source_of(bg), bg.precision.patch_points
-    solved = partial(_solved, source, find_peaks(source.samples, bg.precision), radius.ravel(), threshold.ravel())
-    result = solved(points, bool(prefactor))
-    if is_eager(result):
-        for status in np.asarray(result.status):
-            raise_on_failure(status)
-        warn_of(np.bitwise_or.reduce(np.asarray(result.doubts)))
-        error = np.abs(np.asarray(solved(fewer(points), False).xi_squared) - np.asarray(result.xi_squared))
-        warn_unresolved(float(np.max(error / np.asarray(result.xi_squared))))
-        result = replace(result, error=jnp.asarray(error))
+    source = checked_source_of(bg)
+    solve = partial(_solve_patches, source, find_peaks(source.samples, bg.precision), radius.ravel(), threshold.ravel())
+    points = bg.precision.patch_points
+    result = _with_error(solve(points, bool(prefactor)), solve_coarsely=partial(solve, fewer(points), False))
     return jax.tree.map(lambda x: x.reshape(radius.shape + x.shape[1:]), result)
 
 
+@review
+def _with_error(patches: Patch, solve_coarsely: Callable[[], Patch]) -> Patch:
+    """Raise the first failure of a batch and warn of its doubts. Then fill in `error`, and warn if it is large."""
+    for status in np.asarray(patches.status):
+        raise_on_failure(status)
+    warn_of(np.bitwise_or.reduce(np.asarray(patches.doubts)))
+    xi_squared = np.asarray(patches.xi_squared)
+    error = np.abs(np.asarray(solve_coarsely().xi_squared) - xi_squared)
+    warn_unresolved(float(np.max(error / xi_squared)))
+    return replace(patches, error=jnp.asarray(error))
+
+
 def warn_unresolved(change: float) -> None:
-    """Warn if a second resolution moves the power that is needed by this share."""
+    """Warn unless `change`, the share by which a second resolution moves the power needed, is small."""
     if not change < RESOLVED:
         found = f"changes by {change:.1%}" if math.isfinite(change) else "cannot be found"
         warn(
@@ -138,34 +145,42 @@ def warn_unresolved(change: float) -> None:
 
 
 @partial(stage, static_argnums=(4, 5), effort="wide", bulk=True)
-def _solved(source: Source, peaks: Peaks, radius: Array, threshold: Array, points: int, prefactor: bool) -> Patch:
-    return jax.vmap(partial(_one, source, peaks, points, prefactor))(radius, threshold)
+def _solve_patches(
+    source: Source, peaks: Peaks, radius: Array, threshold: Array, points: int, prefactor: bool
+) -> Patch:
+    """A batch of patches, one for each entry of the vectors `radius` and `threshold`."""
+    return jax.vmap(partial(_solve_patch, source, peaks, points, prefactor))(radius, threshold)
 
 
-def _one(source: Source, peaks: Peaks, points: int, prefactor: bool, radius: Array, threshold: Array) -> Patch:
-    bg, mesh, centres = source.background, source.mesh, jax.vmap(centre_of)(lax.stop_gradient(peaks.each))
-    assert bg is not None and mesh is not None
-    longest, shortest = K_PIVOT * jnp.exp(lax.stop_gradient(mesh.log_k_range()))
-    good = (radius * longest < 1) & (radius * shortest > 1) & (threshold > 0) & (threshold <= 2 / 3)
-    radius, threshold = jnp.where(good, radius, jnp.exp(-centres[0])), jnp.where(good, threshold, 1e-3)
+def _solve_patch(source: Source, peaks: Peaks, points: int, prefactor: bool, radius: Array, threshold: Array) -> Patch:
+    """One patch, on a grid of so many points that suits the peak nearest to its radius."""
+    bg = source.background
+    assert bg is not None and source.mesh is not None
+    centres = jax.vmap(centre_of)(lax.stop_gradient(peaks.each))
+    least_k, most_k = K_PIVOT * jnp.exp(lax.stop_gradient(source.mesh.log_k_range()))
+    in_range = (radius * least_k < 1) & (radius * most_k > 1) & (threshold > 0) & (threshold <= 2 / 3)
+    radius = jnp.where(in_range, radius, jnp.exp(-centres[0]))
+    threshold = jnp.where(in_range, threshold, _STAND_IN_THRESHOLD)
 
-    nearest = take(centres, lax.argmin(jnp.abs(centres + jnp.log(radius / _TYPICAL_KR)), 0, jnp.int32))
-    patch = patches_of(bg, mesh, nearest, scale_for(nearest, jnp.log(radius))[None], points)
-    weights = averaging(points, radius / patch.spacing)[0]
-    best = minimised(patch, weights, 1 - jnp.sqrt(jnp.maximum(1 - 1.5 * threshold, 0.0))[None])
-    n, phi = _history(*lax.stop_gradient((bg, patch)), best.xi)
+    centre = centres[jnp.argmin(jnp.abs(centres + jnp.log(radius / _TYPICAL_KR)))]
+    patch = patches_of(bg, source.mesh, centre, scale_for(centre, jnp.log(radius))[None], points)
+    weights, _ = weights_at(points, radius / patch.spacing)
+    level = 1 - jnp.sqrt(jnp.maximum(1 - 1.5 * threshold, 0.0))  # the C_l/2Φ at which C is the threshold
+    best = minimised(patch, weights, level[None])
+    distance = best.distance[0]
+    n, phi = _inflaton_history(*lax.stop_gradient((bg, patch)), best.xi)
     status = first_failure(
         (source.samples.status != 0, source.samples.status),
-        (~good, Status.BAD_PATCH),
-        (~(best.converged & jnp.isfinite(best.distance))[0], Status.NO_PATCH),
+        (~in_range, Status.BAD_PATCH),
+        (~(best.converged[0] & jnp.isfinite(distance)), Status.NO_PATCH),
     )
     result = Patch(
-        xi_squared=best.distance[0] ** 2,
+        xi_squared=distance**2,
         gaussian_xi_squared=best.gaussian[0] ** 2,
-        log_probability=log_ndtr(-best.distance[0]),
+        log_probability=log_ndtr(-distance),
         log_prefactor=log_prefactor(patch, weights, best.xi) if prefactor else jnp.full((), jnp.nan),
         r=jnp.pad(patch.radii[:, 0], (1, 0)),
-        zeta=_from_centre(lax.stop_gradient(best.zeta)[:, 0]),
+        zeta=_with_centre(lax.stop_gradient(best.zeta)[:, 0]),
         n=n,
         phi=phi,
         error=jnp.full((), jnp.nan),
@@ -176,14 +191,19 @@ def _one(source: Source, peaks: Peaks, points: int, prefactor: bool, radius: Arr
     return jax.tree.map(lambda x: jnp.where(status == 0, x, jnp.nan) if x.dtype.kind == "f" else x, result)
 
 
-def _from_centre(values: Array) -> Array:
-    return jnp.concatenate([at_centre(values)[None], values])
+def _with_centre(values: Array) -> Array:
+    """Put the value at r = 0 before those at the radial points, from the even quartic through the first three."""
+    centre = (150 * values[0] - 25 * values[1] + 3 * values[2]) / 128
+    return jnp.concatenate([centre[None], values])
 
 
-def _history(bg: Background, patch: Patches, xi: Array) -> tuple[Array, Array]:
-    """`Patch.n` and `Patch.phi`."""
-    equation, first = patch.equation, patch.first_state(xi)
-    steps = (np.linspace(0, 1, _TIMES) * (equation.steps - 1)).astype(jnp.int32)
-    chi = equation.moments.chi[steps] + recorded(equation, first, blank_history(equation, first))[1][steps, :, 0]
-    clock = within(equation.force.clock(_from_centre(chi.T).T), bg.n_start, bg.n_end)
-    return patch.start[0] + equation.force.step * steps, state_at(bg, clock).phi
+def _inflaton_history(bg: Background, patch: Patches, xi: Array) -> tuple[Array, Array]:
+    """Even steps of N through the evolution of one patch, and φ by time and radius: `Patch.n` and `Patch.phi`."""
+    equation = patch.equation
+    first = patch.first_state(xi)
+    _, history = evolve_and_record(equation, first, blank_history(equation, first))
+    kept = (np.linspace(0, 1, _TIMES) * (equation.steps - 1)).astype(jnp.int32)
+    chi = equation.moments.chi[kept] + history[kept, :, 0]
+    # A point's φ is that which the classical trajectory has when it passes the same χ.
+    clock = jnp.clip(equation.force.clock(_with_centre(chi.T).T), bg.n_start, bg.n_end)
+    return patch.start[0] + equation.force.step * kept, state_at(bg, clock).phi

@@ -1,6 +1,7 @@
 """Trapped patches: the least action that leaves the field behind a hilltop, and the black holes that they make."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -16,26 +17,26 @@ from ...base.failures import first_failure, nan_unless
 from ...base.status import Status
 from ...boundary.arguments import as_scalar, public
 from ...boundary.batches import each_present, in_any
-from ...boundary.reporting import is_reporting, raise_on_failure, warn
+from ...boundary.reporting import raise_on_failure, review, warn
 from ...boundary.stages import jitted_in_traces, stage
 from ...boundary.summary import Summarised
-from ...boundary.tracing import is_eager
 from ...cosmology.thermal_history import epoch
 from ...inflation.background import HILLTOP, Background, eps2_crossing, node_horizons, require_background
 from ...inflation.peaks import Peak, Peaks, find_peaks
 from ...inflation.sources import Source, checked_source_of
-from ...numerics.arrays import first_true, last_true, take
+from ...numerics.arrays import last_true
 from ..hilltops import BUBBLE_MASS, LEVEL, not_downhill
 from .edge import TYPICAL_EXCESS, Edge, nearest_edge
 from .least_action import least_distance
 from .patches import Patches, patches_of
 from .resolution import centre_of, fewer
 
-_NEAR = -4.5, 4.0  # ln(aH/k) of a peak between which a hilltop is its own; its patches go on until 5.5 or later
-_FINER = 2.0  # than the grid for collapse, as the least bubble is small
+# A hilltop is a peak's own if ln(aH/k) of the peak is between these there. Its patches go on until 5.5 or later.
+_EARLIEST, _LATEST = -4.5, 4.0
+_FINER = 2.0  # a bubble's grid is so many times finer than that for collapse, as the least bubble is small
 _BUBBLE_MODES = 6.0  # the largest k/aH at the hilltop that sets the grid: a bubble needs room for a Hubble radius
 _RESOLVED = 0.1  # how far a second resolution may move |ξ|², as a share of itself or of 1
-_DECISIVE = math.log(1e-40)  # with a smaller f_PBH than this, the error of |ξ|² matters to no limit
+_NEGLIGIBLE_LOG_F = math.log(1e-40)  # with a smaller f_PBH than this, the error of |ξ|² matters to no limit
 
 
 @jax.tree_util.register_dataclass
@@ -86,7 +87,15 @@ class Bubble(NamedTuple):
 
 
 class Hilltop(NamedTuple):
-    """Whether a peak has one; N and ln(aH Mpc) at its last; and ln(k Mpc) of the peak and of a bubble's grid."""
+    """The last hilltop of V near a peak of P_R.
+
+    Attributes:
+        exists: Whether there is one.
+        n: The N at which the classical trajectory passes it.
+        log_horizon: ln(aH Mpc) then.
+        centre: The peak's ln(k Mpc),
+        log_k: and, as a vector of one, that which sets a bubble's grid, as `patches_of` takes them.
+    """
 
     exists: Array
     n: Array
@@ -125,33 +134,24 @@ def trapping(bg: Background, g: float | None = None) -> Trapping:
         79.4
     """
     require_background(bg)
-    result = trapping_in(checked_source_of(bg), None if g is None else as_scalar("g", g))
-    raise_on_failure(result.status)
-    return result
-
-
-@partial(jitted_in_traces, static_argnums=2)
-def _bubbles(source: Source, peaks: Peaks, points: int) -> "Bubble":
-    def of_peak(peak: Peak) -> Bubble:
-        top = hilltop_of(source.background, peak)
-        return bubble_of(top, patches_of(source.background, source.mesh, top.centre, top.log_k, points))
-
-    return each_present(of_peak, (peaks.each,), peaks.present, costly=True)
-
-
-def trapping_in(source: Source, g: Array | None) -> Trapping:
-    """As `trapping`, from checked arguments."""
+    source = checked_source_of(bg)
+    degrees = None if g is None else as_scalar("g", g)
     peaks = find_peaks(source.samples, source.precision)
 
-    def solved(points: int) -> Trapping:
-        return likeliest(_bubbles(source, peaks, points), g, source.samples.status)
+    def solve(points: int) -> Trapping:
+        return likeliest(_bubble_of_each_peak(source, peaks, points), degrees, source.samples.status)
 
-    result = solved(points := source.precision.patch_points)
-    if not (is_eager(result) and is_reporting()) or result.status:
-        return result
+    result = solve(source.precision.patch_points)
+    raise_on_failure(result.status)
+    return _with_error(result, solve_coarsely=partial(solve, fewer(source.precision.patch_points)))
+
+
+@review
+def _with_error(result: Trapping, solve_coarsely: Callable[[], Trapping]) -> Trapping:
+    """Fill in `error`, and warn if it is large and the trapped patches are not negligible."""
     action = float(result.xi_squared)
-    error = abs(float(solved(fewer(points)).xi_squared) - action) if action < math.inf else 0.0
-    if not error < _RESOLVED * max(action, 1.0) and result.log_f_pbh > _DECISIVE:
+    error = abs(float(solve_coarsely().xi_squared) - action) if action < math.inf else 0.0
+    if not error < _RESOLVED * max(action, 1.0) and float(result.log_f_pbh) > _NEGLIGIBLE_LOG_F:
         found = f"changes by {error:.2g}" if math.isfinite(error) else "is not found"
         warn(
             f"The least action of trapping is not converged: |ξ|² = {action:.3g} {found} on a grid with a third "
@@ -160,49 +160,75 @@ def trapping_in(source: Source, g: Array | None) -> Trapping:
     return replace(result, error=jnp.asarray(error))
 
 
+@partial(jitted_in_traces, static_argnums=2)
+def _bubble_of_each_peak(source: Source, peaks: Peaks, points: int) -> Bubble:
+    """The peaks' trapped patches, along a leading axis, on grids of so many points."""
+
+    def of_peak(peak: Peak) -> Bubble:
+        top = hilltop_of(source.background, peak)
+        return bubble_of(top, patches_of(source.background, source.mesh, top.centre, top.log_k, points))
+
+    return each_present(of_peak, (peaks.each,), peaks.present, costly=True)
+
+
 @stage
 def hilltop_of(bg: Background, peak: Peak) -> Hilltop:
-    """The hilltop at which a peak's patches can be trapped. `log_k` is a vector of one."""
+    """The hilltop at which a peak's patches can be trapped. It has no derivatives."""
     bg, centre = lax.stop_gradient((bg, centre_of(peak)))
-    after = node_horizons(bg) + math.log(K_PIVOT) - centre
-    tops = not_downhill(bg) & (after > _NEAR[0]) & (after < _NEAR[1]) & (bg.curve.x < bg.n_end)
-    horizon = centre + jnp.where(tops.any(), take(after, cell := last_true(tops)), 0.0)
-    log_k = jnp.minimum(centre + math.log(_FINER), horizon + math.log(_BUBBLE_MODES))
-    return Hilltop(tops.any(), eps2_crossing(bg.curve, cell, LEVEL, HILLTOP[1]), horizon, centre, log_k[None])
+    since_exit = node_horizons(bg) + math.log(K_PIVOT) - centre  # ln(aH/k) at each node of the trajectory
+    uphill = not_downhill(bg) & (since_exit > _EARLIEST) & (since_exit < _LATEST) & (bg.curve.x < bg.n_end)
+    exists = uphill.any()
+    last_uphill = last_true(uphill)
+    log_horizon = centre + jnp.where(exists, since_exit[last_uphill], 0.0)
+    log_k = jnp.minimum(centre + math.log(_FINER), log_horizon + math.log(_BUBBLE_MODES))
+    n = eps2_crossing(bg.curve, last_uphill, LEVEL, HILLTOP[1])
+    return Hilltop(exists, n, log_horizon, centre, log_k[None])
 
 
 @partial(stage, effort="wide", bulk=True)
 def bubble_of(top: Hilltop, patches: Patches) -> Bubble:
-    """From the last patch of a batch, whose grid is that of `top`."""
-    frozen = lax.stop_gradient(patch := patches.chosen(np.array([-1])))
-    hilltop = frozen.equation.force.position(top.n)
-    nothing = Edge(jnp.zeros_like(frozen.response) + 1.0, jnp.ones(()), jnp.asarray(False))
-    edge = lax.cond(
-        in_any(top.exists), lambda: nearest_edge(frozen, hilltop, jnp.exp(-top.log_horizon)), lambda: nothing
-    )
+    """The patches that are trapped at this hilltop. The last of `patches` must have the grid of `top.log_k`."""
+    patch = patches.chosen(np.array([-1]))
+    frozen = lax.stop_gradient(patch)
+    hilltop = frozen.equation.force.chi_at(top.n)
+    no_edge = Edge(xi=jnp.ones_like(frozen.response), slope=jnp.ones(()), found=jnp.asarray(False))
+    horizon = jnp.exp(-top.log_horizon)
+    edge = lax.cond(in_any(top.exists), lambda: nearest_edge(frozen, hilltop, horizon), lambda: no_edge)
     found = edge.found & top.exists
 
+    # Two patches are evolved again: that at the edge, for its derivatives, and a typical trapped one, for its size.
     factors = jnp.stack([1.0, jnp.sqrt(1 + TYPICAL_EXCESS / (edge.xi**2).sum())])
     pair = patch.chosen(np.zeros(2, int))
-    delta, _ = pair.final_state(edge.xi * factors * found)
-    lag = pair.curvature(delta)[0, 0]
-    # The typical patch's bubble ends where its field passes the hilltop, between two points.
-    ahead = lax.stop_gradient(frozen.final[0, 0] + delta[:, 1] - hilltop)
-    free = jnp.maximum(first_true(ahead > 0), 1)
-    share = jnp.clip(jnp.nan_to_num(ahead[free - 1] / (ahead[free - 1] - ahead[free])), 0.0, 1.0)
-    radius = frozen.spacing[0] * (free - 0.5 + share)
-    return Bubble(least_distance(edge.xi[..., 0], edge.slope, lax.stop_gradient(lag) - lag), radius, found, top.exists)
+    delta = pair.final_state(edge.xi * factors * found).delta
+    central_lag = pair.curvature(delta)[0, 0]
+    shortfall = lax.stop_gradient(central_lag) - central_lag  # 0, with the derivatives of the edge's place
+    past_hilltop = lax.stop_gradient(frozen.final_chi[0] + delta[:, 1] - hilltop)
+    return Bubble(
+        distance=least_distance(edge.xi[..., 0], edge.slope, shortfall),
+        radius=frozen.spacing[0] * _first_zero(past_hilltop),
+        found=found,
+        has_hilltop=top.exists,
+    )
+
+
+def _first_zero(values: Array) -> Array:
+    """The r/h at which values on the radial points first rise through 0, by linear interpolation."""
+    outside = jnp.maximum(jnp.argmax(values > 0), 1)
+    inside = outside - 1
+    share = jnp.clip(jnp.nan_to_num(values[inside] / (values[inside] - values[outside])), 0.0, 1.0)
+    return inside + 0.5 + share
 
 
 @stage
 def likeliest(bubbles: Bubble, g: Array | None, status: Array) -> Trapping:
-    """Of the peaks' trapped patches, those that make the most dark matter."""
-    now, log_probability = epoch(-jnp.log(bubbles.radius), g), log_ndtr(-bubbles.distance)
-    log_f = log_probability + now.log_growth + math.log(BUBBLE_MASS)
-    main = partial(take, index=lax.argmax(jnp.where(bubbles.found, log_f, -jnp.inf), 0, jnp.int32))
+    """Of the peaks' trapped patches, those that make the most dark matter. `status` is that of the spectrum."""
+    reentry = epoch(-jnp.log(bubbles.radius), g)
+    log_probability = log_ndtr(-bubbles.distance)
+    log_f = log_probability + reentry.log_growth + math.log(BUBBLE_MASS)
+    main = jnp.argmax(jnp.where(bubbles.found, log_f, -jnp.inf))
 
     def if_found(values: Array, otherwise: float) -> Array:
-        return jnp.where(main(bubbles.found), main(values), otherwise)
+        return jnp.where(bubbles.found[main], values[main], otherwise)
 
     status = first_failure(
         (status != 0, status),
@@ -213,7 +239,7 @@ def likeliest(bubbles: Bubble, g: Array | None, status: Array) -> Trapping:
         xi_squared=if_found(bubbles.distance**2, math.inf),
         log_probability=if_found(log_probability, -math.inf),
         radius=if_found(bubbles.radius, math.nan),
-        mass=if_found(BUBBLE_MASS * jnp.exp(now.log_mass), math.nan),
+        mass=if_found(BUBBLE_MASS * jnp.exp(reentry.log_mass), math.nan),
         log_f_pbh=if_found(log_f, -math.inf),
         error=jnp.full((), jnp.nan),
         status=status,
