@@ -16,7 +16,7 @@ import jaxstoch as js
 from jaxstoch.cli.report import Report
 from jaxstoch.cli.sections.profiles import merged_profiles, profiles_section
 from jaxstoch.collapse.options import as_criterion
-from jaxstoch.collapse.profiles.examples import collapsing_profiles
+from jaxstoch.collapse.profiles.criterion import collapsing_profiles
 from jaxstoch.inflation.sources import as_source
 
 PLAIN = {"threshold": 0.55, "g": 106.75}
@@ -180,7 +180,7 @@ def test_the_command_lines_section(bg, key, tmp_path):
         *("profiles.csv", "profiles.json", "profiles.png", "summary.json")
     }
     criterion = as_criterion("profiles", {"key": key, "runs": 20_000})
-    tuned = dataclasses.replace(criterion, shared=criterion.shared.scaled(factor)).black_holes(source)
+    tuned = dataclasses.replace(criterion, physics=criterion.physics._replace(power_factor=factor)).black_holes(source)
     assert 0.3 < factor < 0.6 and tuned.f_pbh == pytest.approx(1, rel=0.1)
 
     (tmp_path / "b").mkdir()

@@ -12,9 +12,8 @@ from scipy.stats import norm
 
 import jaxstoch as js
 from jaxstoch.collapse.profiles.count import highest
-from jaxstoch.collapse.profiles.paths import most_probable_profile
+from jaxstoch.collapse.profiles.paths import most_probable_profile, profile_tail
 from jaxstoch.collapse.profiles.profiles import profiles
-from jaxstoch.collapse.profiles.tail import profile_tail
 
 RADII = np.array([0.6, 0.9, 1.2, 1.6, 2.1]) * 1e-13
 LEVEL = 4 / 3 * (1 - math.sqrt(1 - 1.5 * 0.55))  # C_l at C = 0.55
@@ -131,9 +130,11 @@ def test_the_maximum_of_a_parabola_is_found_between_rows(at, bend, height):
         (lambda proc, key: profiles(proc, key, 10**8), "some of the runs"),
         (lambda proc, key: profiles(proc, key, [0.5]), "whole numbers"),
         (lambda proc, key: profiles(proc, key, [-1]), "whole numbers"),
+        (lambda proc, key: profiles(proc, key, ["1"]), "whole numbers"),
+        (lambda proc, key: profiles(proc, key, [[1]]), "whole numbers"),
         (lambda proc, key: profiles(proc, key, 10, transfer="no"), "True, False"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_bad_input(gaussian, key, call, words):
     with pytest.raises(js.JaxstochError, match=words):

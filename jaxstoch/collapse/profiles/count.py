@@ -6,27 +6,29 @@ black hole of M = K M_H (C − C_th)^γ. f_PBH is the mean over patches of (f/β
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ...boundary.batches import each_present
 from ...boundary.tally import Tally
 from ...estimators.sampling.runs import all_delays
-from ...numerics.arrays import take
 from ...numerics.quadrature import LOG_ZERO
 from ...stochastic.euler_chain import Chain
 from ..maps.pieces import LARGE_CURVATURE
 from .mixture import Mixture, mixed_noise
-from .shells import compaction_of, product
+from .profiles import compaction_of, product
 
-# A tally holds these, then the bins of mass. The first are sums of f_PBH times something; the last three, shares.
-SUMS = ("f", "mass", "mass_squared", "zeta", "large", "small", "edge", "collapsed", "type_two", "trapped")
-BINS = 256
+# The columns of a tally, in the order in which they are stored. First come f_PBH, and f_PBH times each of these,
+_WEIGHTED = ("f", "log_mass", "log_mass_squared", "zeta", "large_curvature", "small_radius", "lacks_modes")
+KINDS = ("collapsed", "type_two", "trapped")  # then the shares of these kinds of patch,
+SUMS = (*_WEIGHTED, *KINDS)
+BINS = 256  # and then f_PBH in so many bins of ln M
 ZETA_STRIDE = 4  # ζ is smooth where C_l peaks, so every fourth radius will do
 
 
 class Radii(NamedTuple):
-    """The epoch at which each radius enters the horizon, at even steps of ln r."""
+    """Even steps of ln r; and when each enters the horizon: ln M_H, ln(f_PBH/β), Φ and C_th."""
 
     log_radius: Array
     log_mass: Array
@@ -35,14 +37,20 @@ class Radii(NamedTuple):
     threshold: Array
 
 
-class Patches(NamedTuple):
+class Ensemble(NamedTuple):
     """All that it takes to draw and judge the patches of one peak.
 
     Attributes:
+        chain: The steps of the Langevin equation,
+        words: the key of their noise,
+        mixture: and its bias, if any.
         rows: Delays to C_l at each radius, then to ζ at every `ZETA_STRIDE`th.
+        radii: Those radii.
         hilltop: The delay, after each step, beyond which a run is trapped.
-        small: The ln r below which a radius counts as small, and
-        edge: that below which it is too near the shortest shell.
+        log_small_radius: The ln r below which a radius counts as small.
+        log_least_radius: That below which it lacks modes, being too near the shortest shell.
+        K: The factor of critical collapse,
+        gamma: and its exponent.
     """
 
     chain: Chain
@@ -51,21 +59,21 @@ class Patches(NamedTuple):
     rows: Array
     radii: Radii
     hilltop: Array
-    small: Array
-    edge: Array
+    log_small_radius: Array
+    log_least_radius: Array
     K: Array
     gamma: Array
 
 
 class Fates(NamedTuple):
-    """Each patch's ln weight; ln of its weighted worth in f_PBH; its ln M and ζ; and what kind it is."""
+    """What becomes of each patch. All but the first four say whether it is of that kind."""
 
-    log_weight: Array
-    log_f: Array
-    log_mass: Array
+    log_weight: Array  # from importance sampling
+    log_f: Array  # its term in f_PBH, with that weight
+    log_mass: Array  # this and ζ are 0 unless it collapses
     zeta: Array
-    small: Array
-    edge: Array
+    small_radius: Array
+    lacks_modes: Array
     collapsed: Array
     type_two: Array
     trapped: Array
@@ -74,46 +82,53 @@ class Fates(NamedTuple):
 
 def highest(values: Array) -> tuple[Array, Array]:
     """The fractional row and the height of each column's maximum, from the parabola through three rows."""
-    count, columns = values.shape[0], jnp.arange(values.shape[1])
-    row = jnp.where(values == values.max(0)[None], jnp.arange(count, dtype=values.dtype)[:, None], 0).max(0)
-    middle = jnp.clip(row.astype(jnp.int32), 1, count - 2)
-    low, centre, high = (values[middle + shift, columns].astype(float) for shift in (-1, 0, 1))
-    slope, bend = (high - low) / 2, high + low - 2 * centre
-    offset = jnp.where((row == middle) & (bend < 0), -slope / bend, row - middle)
-    return middle + offset, centre + offset * (slope + offset * bend / 2)
+    rows, columns = values.shape
+    is_largest = values == values.max(axis=0)[None]
+    row = jnp.where(is_largest, jnp.arange(rows, dtype=values.dtype)[:, None], 0).max(axis=0)  # the argmax
+    middle = jnp.clip(row.astype(jnp.int32), 1, rows - 2)
+    low, centre, high = (values[middle + shift, jnp.arange(columns)].astype(float) for shift in (-1, 0, 1))
+    slope = (high - low) / 2
+    curvature = high + low - 2 * centre
+    offset = jnp.where((row == middle) & (curvature < 0), -slope / curvature, row - middle)
+    return middle + offset, centre + offset * (slope + offset * curvature / 2)
 
 
-def _between(index: Array, count: int) -> tuple[Array, Array]:
-    cell = jnp.clip(index.astype(jnp.int32), 0, count - 2)
-    return cell, index - cell
+def _at_fractional_row(values: Array, index: Array) -> Array:
+    """Linear interpolation along the first axis. Of a matrix, each index takes its own column."""
+    row = jnp.clip(index.astype(jnp.int32), 0, len(values) - 2)
+    share = index - row
+    if values.ndim == 1:
+        return (1 - share) * values[row] + share * values[row + 1]
+    column = jnp.arange(index.size)
+    return (1 - share) * values[row, column] + share * values[row + 1, column]
 
 
-def fates(patches: Patches, run: Array) -> tuple[Fates, Array]:
-    """Judge these runs. Their delays come too."""
-    noise, log_weight = mixed_noise(patches.chain, patches.words, run, patches.mixture)
-    delays, count = all_delays(patches.chain, noise), patches.radii.phi.size
-    linear, zeta = jnp.split(product(patches.rows, delays), [count])
-    index, top = highest(linear)
-    cell, t = _between(index, count)
-    here = Radii(*((1 - t) * take(x, cell) + t * take(x, cell + 1) for x in patches.radii))
-    (cell, t), columns = _between(index / ZETA_STRIDE, zeta.shape[0]), jnp.arange(run.size)
-    zeta = (1 - t) * zeta[cell, columns] + t * zeta[cell + 1, columns]
+def fates(ensemble: Ensemble, run: Array) -> tuple[Fates, Array]:
+    """What becomes of the patches with these run numbers; and their delays, of shape (steps, runs)."""
+    noise, log_weight = mixed_noise(ensemble.chain, ensemble.words, run, ensemble.mixture)
+    delays = all_delays(ensemble.chain, noise)
+    linear_profile, zeta_profile = jnp.split(product(ensemble.rows, delays), [ensemble.radii.phi.size])
+    index, linear = highest(linear_profile)
+    here: Radii = jax.tree.map(lambda values: _at_fractional_row(values, index), ensemble.radii)
+    zeta = _at_fractional_row(zeta_profile, index / ZETA_STRIDE)
 
+    # A run that is pushed back past the start of the track, to a delay of +∞, counts as trapped.
     off_track = jnp.isinf(delays[-1])
-    trapped = (delays - patches.hilltop[:, None].astype(delays.dtype)).max(0) > 0
-    trapped = jnp.where(off_track, delays[-1] > 0, trapped)
-    free, excess = ~trapped & ~off_track, compaction_of(top, here.phi) - here.threshold
-    collapsed = free & (top < 2 * here.phi) & (top > 0) & (excess > 0)
-    log_share = jnp.log(patches.K) + patches.gamma * jnp.log(jnp.where(collapsed, excess, 1.0))
+    behind_hilltop = (delays - ensemble.hilltop[:, None].astype(delays.dtype)).max(axis=0) > 0
+    trapped = jnp.where(off_track, delays[-1] > 0, behind_hilltop)
+    free = ~trapped & ~off_track
+    excess = compaction_of(linear, here.phi) - here.threshold
+    collapsed = free & (linear > 0) & (linear < 2 * here.phi) & (excess > 0)
+    log_share_of_horizon = jnp.log(ensemble.K) + ensemble.gamma * jnp.log(jnp.where(collapsed, excess, 1.0))
     fate = Fates(
         log_weight=log_weight,
-        log_f=jnp.where(collapsed, log_weight + here.log_growth + log_share, LOG_ZERO),
-        log_mass=jnp.where(collapsed, here.log_mass + log_share, 0.0),
+        log_f=jnp.where(collapsed, log_weight + here.log_growth + log_share_of_horizon, LOG_ZERO),
+        log_mass=jnp.where(collapsed, here.log_mass + log_share_of_horizon, 0.0),
         zeta=jnp.where(collapsed, zeta, 0.0),
-        small=here.log_radius < patches.small,
-        edge=here.log_radius < patches.edge,
+        small_radius=here.log_radius < ensemble.log_small_radius,
+        lacks_modes=here.log_radius < ensemble.log_least_radius,
         collapsed=collapsed,
-        type_two=free & (top >= 2 * here.phi),
+        type_two=free & (linear >= 2 * here.phi),
         trapped=trapped,
         off_track=off_track,
     )
@@ -121,30 +136,51 @@ def fates(patches: Patches, run: Array) -> tuple[Fates, Array]:
 
 
 def tally_patches(arguments: tuple, run: Array, counts: Array) -> Tally:
-    """The `SUMS` and the bins. A run is one patch of each peak that is present; ln M counts from the first edge."""
-    (patches, present, first, width), _ = arguments
-    fate: Fates = each_present(lambda each: fates(each, run)[0], (patches,), present, costly=True)
+    """The `SUMS` and the bins, over the runs that count. A run is one patch of each peak that is present.
+
+    The arrays here have the peaks and the runs as their last two axes. Each column is summed in units of its largest
+    term, and ln M is counted from the first bin's lower edge.
+    """
+    shared, _ = arguments
+    ensembles, present, first_edge, bin_width = shared
+    fate: Fates = each_present(lambda ensemble: fates(ensemble, run)[0], (ensembles,), present, costly=True)
     counted = present[:, None] & counts[None]
+    collapsed = fate.collapsed & counted
+
     log_f = jnp.where(counted, fate.log_f, LOG_ZERO)
-    collapsed, unit = fate.collapsed & counted, log_f.max()
-    f, mass = jnp.where(collapsed, jnp.exp(log_f - unit), 0.0), fate.log_mass - first
-    factors = (jnp.ones_like(f), mass, mass**2, fate.zeta, fate.zeta > LARGE_CURVATURE, fate.small, fate.edge)
-    terms = f[None] * jnp.stack(factors)
+    log_unit_of_f = log_f.max()
+    f = jnp.where(collapsed, jnp.exp(log_f - log_unit_of_f), 0.0)
+    log_mass = fate.log_mass - first_edge
+    factors = {
+        "f": jnp.ones_like(f),
+        "log_mass": log_mass,
+        "log_mass_squared": log_mass**2,
+        "zeta": fate.zeta,
+        "large_curvature": fate.zeta > LARGE_CURVATURE,
+        "small_radius": fate.small_radius,
+        "lacks_modes": fate.lacks_modes,
+    }
+    weighted = f[None] * jnp.stack([factors[name] for name in _WEIGHTED])
 
-    kinds = jnp.stack([fate.collapsed, fate.type_two, fate.trapped]) & counted[None]
-    log_weight = jnp.where(kinds, fate.log_weight[None], LOG_ZERO)
-    units = log_weight.max((1, 2))
-    terms = jnp.concatenate([terms, jnp.where(kinds, jnp.exp(log_weight - units[:, None, None]), 0.0)]).sum(1)
+    is_kind = jnp.stack([getattr(fate, kind) for kind in KINDS]) & counted[None]
+    log_weight = jnp.where(is_kind, fate.log_weight[None], LOG_ZERO)
+    log_unit_of_kinds = log_weight.max(axis=(1, 2))
+    of_kinds = jnp.where(is_kind, jnp.exp(log_weight - log_unit_of_kinds[:, None, None]), 0.0)
+    terms = jnp.concatenate([weighted, of_kinds]).sum(axis=1)  # by column and run
+    hits_of_kinds = is_kind.any(axis=1).sum(axis=1)
+    collapses = hits_of_kinds[KINDS.index("collapsed")]
 
-    slot = jnp.where(collapsed & (mass >= 0), mass / width, BINS).astype(jnp.int32).ravel()
-    rows = jnp.stack([jnp.ones_like(f), f, f**2], -1).reshape(-1, 3)
-    bins = jnp.zeros((BINS, 3)).at[slot].add(rows, mode="drop")
-    hits = kinds.any(1).sum(1)
+    # A patch that makes no black hole gets the index after the last bin, and is dropped.
+    in_bin = jnp.where(collapsed & (log_mass >= 0), log_mass / bin_width, BINS).astype(jnp.int32).ravel()
+    powers_of_f = jnp.stack([jnp.ones_like(f), f, f**2], axis=-1).reshape(-1, 3)
+    bin_hits, bin_total, bin_square = jnp.zeros((BINS, 3)).at[in_bin].add(powers_of_f, mode="drop").T
     return Tally(
         runs=counts.sum(),
-        hits=jnp.concatenate([jnp.full(len(factors), hits[0]), hits, bins[:, 0].astype(hits.dtype)]),
-        off_track=(fate.off_track & counted).any(0).sum(),
-        log_unit=jnp.concatenate([jnp.full(len(factors), unit), units, jnp.full(BINS, unit)]),
-        total=jnp.append(terms.sum(1), bins[:, 1]),
-        square=jnp.append((terms**2).sum(1), bins[:, 2]),
+        hits=jnp.concatenate([jnp.full(len(_WEIGHTED), collapses), hits_of_kinds, bin_hits.astype(collapses.dtype)]),
+        off_track=(fate.off_track & counted).any(axis=0).sum(),
+        log_unit=jnp.concatenate(
+            [jnp.full(len(_WEIGHTED), log_unit_of_f), log_unit_of_kinds, jnp.full(BINS, log_unit_of_f)]
+        ),
+        total=jnp.append(terms.sum(axis=1), bin_total),
+        square=jnp.append((terms**2).sum(axis=1), bin_square),
     )

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from ...base.errors import JaxstochError
-from ...boundary.arguments import require_count
+from ...base.failures import nan_unless
+from ...boundary.arguments import public, require_count
 from ...boundary.batches import each_present
-from ...boundary.reporting import raise_on_failure
-from ...boundary.tracing import is_eager
+from ...boundary.reporting import announce, raise_on_failure
+from ...boundary.stages import stage
+from ...boundary.tracing import in_traces
 from ...estimators.sampling.estimate import (
     PROFILE_SUMS,
     Estimate,
@@ -27,26 +30,28 @@ from ...estimators.sampling.estimate import (
 )
 from ...estimators.sampling.runs import sampling_dtype
 from ...inflation.peaks import find_peaks, lattice_spacing
-from ...inflation.sources import Source
-from ...numerics.random import key_words
+from ...inflation.sources import Source, as_source
+from ...numerics.precision import Precision
+from ...numerics.random import key_words, substream
 from ...stochastic.process import process_between
 from ...stochastic.steps import ProcessOptions, process_options
 from ..criterion import Criterion, LogAbundance, MassFunction, Paper
 from ..moments import Transfer, kernels
+from ..options import as_criterion, takes_criterion_options
 from ..radii import Physics
 from ..statistics import CRITICAL_GAMMA, CRITICAL_K, REFERENCES, as_physics, as_transfer, physics_status
-from .count import tally_patches
-from .profiles import CHUNK
+from .count import Ensemble, fates, tally_patches
+from .profiles import BLOCK, CHUNK, PHI, Profiles, as_profiles, profile_values, radial_mesh, transfer_table
 from .result import SampledMassFunction, from_sums
 from .setup import Bins, Place, Prepared, bins_of, places_of, prepare
-from .shells import transfer_table
 
-STEPS, RADII = 256, 128  # docs/mass-function.md has their convergence
-RTOL, _MOST_RUNS = 0.01, 2 * 10**6  # where neither runs nor rtol is given
+_STEPS, _RADII = 256, 128  # docs/mass-function.md has their convergence
+_RTOL, _MOST_RUNS = 0.01, 2 * 10**6  # where neither runs nor rtol is given
 DESCRIPTION = "stochastic profiles with the model's own tail"
-_FEW = 2**15  # patches at each factor on P_R: 2% of f_PBH is under 0.1% of P_R
+_RUNS_PER_FACTOR = 2**15  # patches at each factor on P_R: 2% of f_PBH is under 0.1% of P_R
 _AUTHORS = 'Raatikainen and R{\\"a}s{\\"a}nen and Tomberg'
-_BLOCK = 2**17
+_POOL = 4096  # runs from which examples are chosen
+_EXAMPLE_RADII = np.linspace(-2.5, 2.5, 201)  # at which they are shown: ln of r over the most probable radius
 
 
 class Ready(NamedTuple):
@@ -80,51 +85,62 @@ class StochasticProfiles(Criterion):
         return DESCRIPTION
 
     def against_power(self, source: Source) -> tuple[MassFunction, dict[str, LogAbundance]]:
+        """The mass function, and its `scaling`."""
         return self.black_holes(source), {"factor": self.scaling(source)}
 
     def scaling(self, source: Source) -> LogAbundance:
         """ln f_PBH against a factor on P_R. Each factor has the same noise, and paths of its own."""
-        trial = replace(self, plan=self.plan._replace(runs=_FEW, rtol=None, resume=None, progress=None), biased=True)
-        return lambda x: float(
-            replace(trial, physics=self.physics._replace(power_factor=x)).black_holes(source).log_f_pbh
-        )
+        plan = self.plan._replace(runs=_RUNS_PER_FACTOR, rtol=None, resume=None, progress=None)
+
+        def log_f(factor: float) -> float:
+            scaled = replace(self, physics=self.physics._replace(power_factor=factor), plan=plan, biased=True)
+            return float(scaled.black_holes(source).log_f_pbh)
+
+        return log_f
 
     def ready(self, source: Source) -> Ready:
-        """All that comes before the first run."""
-        bg, precision, words = source.background, source.precision, self.words
-        if bg is None:
+        """All that comes before the first run: each peak's window, radii and most probable paths, and the bins."""
+        if source.background is None:
             raise JaxstochError("Stochastic profiles need a model. For a bare spectrum, use the compaction criterion.")
+        words = self.words
         if words is None:
             raise JaxstochError("Stochastic profiles are sampled: give a key, such as key=jax.random.key(0).")
-        peaks, transfer = find_peaks(source.samples, precision), transfer_table(self.transfer)
-        taps = kernels(self.transfer, precision.k_per_efold, lattice_spacing(precision, False))
-        given = jnp.array([np.nan if n is None else n for n in (self.options.n_ini, self.options.n_c)], float)
-        places, present = places_of(bg, peaks, taps, given, self.options.sigma)
+        precision = source.precision
+        peaks = find_peaks(source.samples, precision)
+        transfer = transfer_table(self.transfer)
+        taps = kernels(self.transfer, precision.k_per_efold, lattice_spacing(precision, coarse=False))
+        given_window = jnp.array([np.nan if n is None else n for n in (self.options.n_ini, self.options.n_c)], float)
+        places, present = places_of(source.background, peaks, taps, given_window, self.options.sigma)
 
-        def one(place: Place) -> Prepared:
+        def prepare_peak(place: Place) -> Prepared:
             proc = process_between(source, replace(self.options, n_ini=place.window[0], n_c=place.window[1]))
             return prepare(proc, place, self.physics, transfer, words, self.radii, self.dtype)
 
-        each = each_present(one, (places,), present, costly=True)
+        each = each_present(prepare_peak, (places,), present, costly=True)
         bins = bins_of(source, each, present, peaks.more, physics_status(self.physics), self.biased)
         raise_on_failure(bins.setting.status)
         return Ready(each, bins)
 
     def sample(self, ready: Ready) -> SampledMassFunction:
-        """Draw the patches."""
-        (each, bins), plan = ready, self.plan
-        patches, present = each.patches if self.biased else each.patches._replace(mixture=None), bins.present
-        if is_eager(ready):
-            kept = np.flatnonzero(present)
-            patches, present = jax.device_put(jax.tree.map(lambda x: np.asarray(x)[kept], (patches, present)))
-        tell: Any = plan.progress
-        if tell is not None:
-            plan = plan._replace(progress=lambda sums: tell(from_sums(bins.setting, sums)))
+        """Draw the patches that the plan asks for, and sum them into the mass function."""
         assert self.words is not None
-        tally, valid = jax.device_put(empty_tally(PROFILE_SUMS, bins.centres.shape)), bins.setting.status == 0
-        seeds = jnp.reshape(self.words, (1, 2))
-        empty = Estimate(bins.centres, bins.widths, tally, seeds, bins.signature, valid, PROFILE_SUMS)
-        sums = draw(tally_patches, (patches, present, bins.first, bins.width), None, empty, plan)
+        bins = ready.bins
+        ensembles = ready.each.patches if self.biased else ready.each.patches._replace(mixture=None)
+        ensembles, present = _without_absent_peaks(ensembles, bins.present)
+        plan = self.plan
+        progress: Any = plan.progress
+        if progress is not None:  # the user's function takes a mass function, where `draw` has the raw sums
+            plan = plan._replace(progress=lambda sums: progress(from_sums(bins.setting, sums)))
+        no_runs = Estimate(
+            points=bins.centres,
+            width=bins.widths,
+            tally=jax.device_put(empty_tally(PROFILE_SUMS, bins.centres.shape)),
+            seeds=jnp.reshape(self.words, (1, 2)),
+            signature=bins.signature,
+            valid=bins.setting.status == 0,
+            method=PROFILE_SUMS,
+        )
+        sums = draw(tally_patches, (ensembles, present, bins.first_edge, bins.width), None, no_runs, plan)
         return from_sums(bins.setting, sums)
 
     def black_holes(self, source: Source) -> SampledMassFunction:
@@ -133,6 +149,13 @@ class StochasticProfiles(Criterion):
 
     def double_check(self, source: Source, result: MassFunction) -> None:
         """The result's doubts say whether its shells, radii and runs were enough."""
+
+
+@in_traces(lambda ensembles, present: (ensembles, present))
+def _without_absent_peaks(ensembles: Ensemble, present: Array) -> tuple[Ensemble, Array]:
+    """Only the peaks that are present, so that the sums have no empty rows. A trace must keep them all."""
+    kept = np.flatnonzero(present)
+    return jax.device_put(jax.tree.map(lambda x: np.asarray(x)[kept], (ensembles, present)))
 
 
 def profiles_criterion(
@@ -145,8 +168,8 @@ def profiles_criterion(
     gamma: ArrayLike = CRITICAL_GAMMA,
     transfer: Transfer = True,
     kicks: str = "inflaton",
-    steps: int = STEPS,
-    radii: int = RADII,
+    steps: int = _STEPS,
+    radii: int = _RADII,
     biased: bool = True,
     dtype: DTypeLike = "float32",
     chunk: int | None = None,
@@ -165,9 +188,88 @@ def profiles_criterion(
     if resume is not None and not isinstance(resume, SampledMassFunction):
         raise JaxstochError(f'resume takes a mass function of criterion="profiles"; got a {type(resume).__name__}.')
     if runs is None and rtol is None:
-        runs, rtol = _MOST_RUNS, RTOL
-    plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), sums_of(resume), progress)._replace(block=_BLOCK)
-    words = None if key is None else key_words(key)
+        runs = _MOST_RUNS
+        rtol = _RTOL
+    plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), sums_of(resume), progress)._replace(block=BLOCK)
     return StochasticProfiles(
-        physics, as_transfer(transfer), options, words, plan, radii, biased, sampling_dtype(dtype)
+        physics=physics,
+        words=None if key is None else key_words(key),
+        transfer=as_transfer(transfer),
+        options=options,
+        plan=plan,
+        radii=radii,
+        biased=biased,
+        dtype=sampling_dtype(dtype),
     )
+
+
+class CollapsingProfiles(NamedTuple):
+    """Patches of the main peak that make black holes, drawn in proportion to their share of f_PBH.
+
+    Attributes:
+        patches: Their profiles. If too few runs collapse, the last are NaN.
+        most_probable: The profile of least action, at the radius that gives most of f_PBH.
+        threshold: C_th at each radius. As the profiles are, it is scaled to Φ = 2/3.
+    """
+
+    patches: Profiles
+    most_probable: Profiles
+    threshold: Array
+
+
+@public
+@takes_criterion_options
+def collapsing_profiles(
+    source: Any,
+    key: Array,
+    count: int = 20,
+    *,
+    precision: Precision | None = None,
+    **options: Any,
+) -> CollapsingProfiles:
+    """Typical collapsing patches of a model, and the most probable one.
+
+    It takes all the keywords of `mass_function(criterion="profiles")`, so that one dict serves both. Those from `runs`
+    on, but for `radii` and `dtype`, change nothing here.
+
+    Args:
+        source: A model or a background.
+        key: A JAX key.
+        count: How many patches, up to 100.
+        precision: The numerical settings, unless the source is a background.
+        **options: The criterion's, as for `mass_function`.
+
+    Returns:
+        A `CollapsingProfiles`, with profiles of shape (count, 201) against radii in Mpc.
+
+    Raises:
+        JaxstochError: Where `mass_function` would, or for a bare spectrum.
+    """
+    criterion = as_criterion("profiles", {"key": key, **options})
+    count = require_count("count", count, most=100)
+    assert isinstance(criterion, StochasticProfiles)
+    ready = criterion.ready(as_source(source, precision))
+    announce(ready.bins.setting)
+    return examples(ready, count)
+
+
+@partial(stage, static_argnums=1)
+def examples(ready: Ready, count: int) -> CollapsingProfiles:
+    """As `collapsing_profiles`, from what the criterion has prepared."""
+    main: Prepared = jax.tree.map(lambda x: x[ready.bins.main], ready.each)
+    fate, delays = fates(main.patches, jnp.arange(_POOL))
+    # The largest of ln weight plus Gumbel noise are a draw in proportion to the weights.
+    key = jax.random.wrap_key_data(substream(main.patches.words, _POOL), impl="threefry2x32")
+    _, chosen = lax.top_k(fate.log_f + jax.random.gumbel(key, (_POOL,)), count)
+    chosen_delays = nan_unless(fate.collapsed[chosen][None], delays[:, chosen])
+
+    radii = main.patches.radii
+    log_radius = jnp.interp(main.likeliest.place, jnp.arange(radii.phi.size), radii.log_radius) + _EXAMPLE_RADII
+    radius, mesh = radial_mesh(main.shells, jnp.exp(log_radius))
+    values = profile_values(mesh, jnp.column_stack([main.likeliest.delay, chosen_delays]))
+    result = CollapsingProfiles(
+        patches=as_profiles(radius, values[1:]),
+        most_probable=as_profiles(radius, values[0]),
+        threshold=jnp.interp(log_radius, radii.log_radius, radii.threshold * PHI / radii.phi),
+    )
+    return nan_unless(ready.bins.setting.status == 0, result)

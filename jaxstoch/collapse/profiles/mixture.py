@@ -20,12 +20,26 @@ from ...numerics.quadrature import LOG_ZERO
 from ...numerics.random import MAX_PAIRS, counters, normals, threefry
 from ...stochastic.euler_chain import Chain
 from .paths import Paths, least_action
-from .shells import product
+from .profiles import product
 
-_PATHS = (46, 12, 6)  # of each family
-_SHARES = (0.84, 0.1, 0.06)  # of the runs
+
+class _Families(NamedTuple):
+    """Something of each family of paths."""
+
+    collapsing: Any
+    type_two: Any
+    trapped: Any
+
+
+_PATHS = _Families(46, 12, 6)
+_SHARES = _Families(0.84, 0.1, 0.06)  # of the runs
+_EVEN_SHARE = 0.3  # of a family's runs are spread evenly over its paths, and the rest by their weight
 _ROUNDS = 3  # each moves the paths to where the last found weight
 _FLATTER = 4.0  # paths are spread as this root of the weight, so that the mass function's wings have runs too
+_WINGS = 0.002  # the share of that which lies beyond the outermost path, on each side
+_TOLERANCE = 0.01  # of a path's action: a rough path changes only the error bars
+_MOST_ITERATIONS = 40
+_LOG_ZERO_32 = -1e30  # ln 0, but finite in float32
 
 
 class Goals(NamedTuple):
@@ -45,7 +59,14 @@ class Goals(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """The paths' noise, (paths, steps); the sums of their shares; ln α_b − |ξ̄_b − ξ̄_c|²/2; and their actions."""
+    """The paths along which runs are biased.
+
+    Attributes:
+        bias: The noise ξ̄ of each path, of shape (paths, steps).
+        bounds: The running sums of their shares α, without the last, which is 1.
+        closeness: ln α_b − |ξ̄_b − ξ̄_c|²/2, by b and c.
+        action: |ξ̄|²/2 of each.
+    """
 
     bias: Array
     bounds: Array
@@ -54,7 +75,7 @@ class Mixture(NamedTuple):
 
 
 class Likeliest(NamedTuple):
-    """The path with most weight in f_PBH: roughly ln of that, its place among the radii, and its delays and noise."""
+    """The path with most weight in f_PBH: roughly ln of that, its fractional index among the radii, and the path."""
 
     log_weight: Array
     place: Array
@@ -64,53 +85,70 @@ class Likeliest(NamedTuple):
 
 @partial(stage, static_argnums=2, effort="hot")
 def mixture_for(chain: Chain, goals: Goals, dtype: Any) -> tuple[Mixture, Likeliest]:
-    """Choose the paths and their shares."""
+    """Choose the paths and their shares, for a sampler of this precision. They have no derivatives."""
     chain, goals = lax.stop_gradient((chain, goals))
-    cuts, radii = np.cumsum(_PATHS)[:-1], goals.level.size
-    first_trap = jnp.argmax(jnp.isfinite(goals.hilltop))
 
-    def solve(places: list[Array]) -> tuple[Paths, list[Array]]:
-        index, step = jnp.append(places[0], places[1]), jnp.round(places[2]).astype(jnp.int32)
-        rows = jax.vmap(lagrange, (1, None), 1)(goals.rows, index)
-        level, log_growth = (jnp.interp(places[0], jnp.arange(radii), x) for x in (goals.level, goals.log_growth))
-        rows = jnp.concatenate([rows, jax.nn.one_hot(step, chain.steps)])
-        paths = least_action(chain, rows, jnp.concatenate([level, jnp.ones(_PATHS[1]), goals.hilltop[step]]), 0.01, 40)
-        score = jnp.maximum(jnp.pad(log_growth, (0, sum(_PATHS[1:]))) - paths.action, LOG_ZERO)
-        return paths, jnp.split(score, cuts)
+    def one_round(places: _Families, _: None) -> tuple[_Families, tuple[_Families, Paths, _Families]]:
+        paths, log_weights = _paths_at(places, chain, goals)
+        return jax.tree.map(_respaced, places, log_weights), (places, paths, log_weights)
 
-    def one_round(places: list[Array], _: None) -> tuple[list[Array], tuple]:
-        paths, scores = solve(places)
-        return [_respaced(*each) for each in zip(places, scores, strict=True)], (places[0], paths, scores)
+    last_radius = goals.level.size - 1
+    first_trapping_step = jnp.argmax(jnp.isfinite(goals.hilltop))
+    even = _Families(
+        collapsing=jnp.linspace(0, last_radius, _PATHS.collapsing),
+        type_two=jnp.linspace(0, last_radius, _PATHS.type_two),
+        trapped=jnp.linspace(first_trapping_step, chain.steps - 1, _PATHS.trapped),
+    )
+    _, rounds = lax.scan(one_round, even, length=_ROUNDS)
+    places, paths, log_weights = jax.tree.map(lambda x: x[-1], rounds)
 
-    ends: Any = (0, radii - 1), (0, radii - 1), (first_trap, chain.steps - 1)
-    even = [jnp.linspace(span[0], span[1], count) for span, count in zip(ends, _PATHS, strict=True)]
-    index, paths, scores = jax.tree.map(lambda x: x[-1], lax.scan(one_round, even, None, length=_ROUNDS)[1])
-
-    share = jnp.concatenate([part * _shares(score) for part, score in zip(_SHARES, scores, strict=True)])
+    share = jnp.concatenate([total * _shares(own) for total, own in zip(_SHARES, log_weights, strict=True)])
     share /= share.sum()
     bias = jnp.where(share[:, None] > 0, paths.xi, 0.0).astype(dtype)
-    exact = bias.astype(float)  # the weights must use the bias as it is applied
-    action = (exact**2).sum(1) / 2
-    closeness = jnp.log(share)[:, None] + product(exact, exact.T) - action[:, None] - action[None]
-    best = jnp.argmax(scores[0])
-    return (
-        Mixture(bias, jnp.cumsum(share)[:-1] / share.sum(), jnp.maximum(closeness, -1e30).astype(dtype), action),
-        Likeliest(scores[0][best], index[best], paths.delay[best], paths.xi[best]),
+    applied = bias.astype(float)  # the weights must use the bias as it is applied
+    action = (applied**2).sum(axis=1) / 2
+    closeness = jnp.log(share)[:, None] + product(applied, applied.T) - action[:, None] - action[None]
+    bounds = jnp.cumsum(share)[:-1] / share.sum()
+    mixture = Mixture(bias, bounds, jnp.maximum(closeness, _LOG_ZERO_32).astype(dtype), action)
+    best = jnp.argmax(log_weights.collapsing)
+    return mixture, Likeliest(log_weights.collapsing[best], places.collapsing[best], paths.delay[best], paths.xi[best])
+
+
+def _paths_at(places: _Families, chain: Chain, goals: Goals) -> tuple[Paths, _Families]:
+    """The paths of all families in one batch, and ln of each one's weight: e^(−action), times its worth in f_PBH.
+
+    A place is a fractional index: of a radius, or for a trapped path of a step.
+    """
+    radii = jnp.arange(goals.level.size)
+    step = jnp.round(places.trapped).astype(jnp.int32)
+    rows_at = jax.vmap(lagrange, in_axes=(1, None), out_axes=1)
+    of_compaction = rows_at(goals.rows, jnp.append(places.collapsing, places.type_two))
+    rows = jnp.concatenate([of_compaction, jax.nn.one_hot(step, chain.steps)])
+    levels = _Families(
+        collapsing=jnp.interp(places.collapsing, radii, goals.level),
+        type_two=jnp.ones(_PATHS.type_two),
+        trapped=goals.hilltop[step],
     )
+    paths = least_action(chain, rows, jnp.concatenate(levels), tolerance=_TOLERANCE, iterations=_MOST_ITERATIONS)
+    log_worth = jnp.pad(jnp.interp(places.collapsing, radii, goals.log_growth), (0, _PATHS.type_two + _PATHS.trapped))
+    log_weight = jnp.maximum(log_worth - paths.action, LOG_ZERO)
+    return paths, _Families(*jnp.split(log_weight, np.cumsum(_PATHS)[:-1]))
 
 
-def _respaced(places: Array, score: Array) -> Array:
-    """As many places, crowded into the cells that have weight at either end."""
-    higher = jnp.maximum(score[1:], score[:-1])
-    so_far = jnp.append(0.0, jnp.cumsum(jnp.diff(places) * jnp.exp((higher - higher.max()) / _FLATTER)))
-    return jnp.interp(so_far[-1] * jnp.linspace(0.002, 0.998, places.size), so_far, places)
+def _respaced(places: Array, log_weight: Array) -> Array:
+    """As many ascending places, crowded into those gaps between the old ones that have weight at either end."""
+    of_gap = jnp.maximum(log_weight[1:], log_weight[:-1])
+    density = jnp.exp((of_gap - of_gap.max()) / _FLATTER)
+    so_far = jnp.append(0.0, jnp.cumsum(jnp.diff(places) * density))
+    return jnp.interp(so_far[-1] * jnp.linspace(_WINGS, 1 - _WINGS, places.size), so_far, places)
 
 
-def _shares(score: Array) -> Array:
-    """Mostly by the weight around each path, and in part evenly. They are all 0 if no path was found."""
-    found = score > LOG_ZERO
+def _shares(log_weight: Array) -> Array:
+    """Each path's share of its family's runs. They are all 0 if no path was found."""
+    found = log_weight > LOG_ZERO
     even = found / jnp.maximum(found.sum(), 1)
-    return jnp.where(found, 0.7 * jax.nn.softmax(score * (1 - 1 / _FLATTER)) + 0.3 * even, 0.0)
+    by_weight = jax.nn.softmax(log_weight * (1 - 1 / _FLATTER))  # the crowding of the paths supplies the rest
+    return jnp.where(found, (1 - _EVEN_SHARE) * by_weight + _EVEN_SHARE * even, 0.0)
 
 
 def mixed_noise(chain: Chain, words: Array, run: Array, mixture: Mixture | None) -> tuple[Array, Array]:
@@ -119,9 +157,11 @@ def mixed_noise(chain: Chain, words: Array, run: Array, mixture: Mixture | None)
     if mixture is None:
         return noise, jnp.zeros(run.shape)
     low, high = counters(run)
-    uniform = (threefry(words, low, high | np.uint32(MAX_PAIRS - 1))[0] + 0.5) * 2.0**-32  # a pair that no step uses
+    bits, _ = threefry(words, low, high | np.uint32(MAX_PAIRS - 1))  # a counter that no step uses
+    uniform = (bits + 0.5) * 2.0**-32
     path = jnp.searchsorted(mixture.bounds, uniform, method="scan_unrolled")
     chosen = jax.nn.one_hot(path, mixture.action.size, dtype=noise.dtype, axis=0)  # a product is faster than a gather
     # Measured from the run's own path the exponents are small, and keep their digits in float32.
     exponents = product(mixture.closeness, chosen) + product(mixture.bias, noise)
-    return noise + product(mixture.bias.T, chosen), -mixture.action[path] - logsumexp(exponents, 0).astype(float)
+    log_weight = -mixture.action[path] - logsumexp(exponents, axis=0).astype(float)
+    return noise + product(mixture.bias.T, chosen), log_weight

@@ -14,10 +14,10 @@ from ...cosmology.thermal_history import epoch
 from ...estimators.sampling.estimate import Estimate
 from ...numerics.quadrature import LOG_ZERO
 from ..criterion import MassFunction
-from .count import SUMS
+from .count import KINDS, SUMS
 
-_FEW_RUNS = 50  # effective ones
-_AT_EDGE = 0.03  # of f_PBH
+_FEW_RUNS = 50  # with fewer effective runs than this, the error bars are in doubt
+_LACKING_MODES = 0.03  # the share of f_PBH that may come from radii too near the shortest shell
 
 
 class Setting(NamedTuple):
@@ -91,46 +91,56 @@ class SampledMassFunction(MassFunction):
 
 @stage
 def from_sums(setting: Setting, estimate: Estimate) -> SampledMassFunction:
-    """Work out the mass function."""
-    tally, count = estimate.tally, len(SUMS)
-    runs, seen = tally.runs.astype(float), tally.hits > 0
+    """The mass function and its errors, from an estimate whose columns are the `SUMS` and then the bins of ln M."""
+    tally = estimate.tally
+    runs = tally.runs.astype(float)
+    seen = tally.hits > 0
     log_mean = jnp.where(seen, tally.log_unit + jnp.log(tally.total / runs), LOG_ZERO)
-    relative = jnp.where(seen, jnp.sqrt(jnp.maximum(tally.square / tally.total**2 - 1 / runs, 0.0)), 0.0)
-    value, error, mean = (
-        dict(zip(SUMS, x[:count], strict=True))
-        for x in (jnp.exp(log_mean), jnp.exp(log_mean) * relative, tally.total / tally.total[0])
-    )
-    log_mass, width, log_f = estimate.points[count:], estimate.width[-1], jnp.where(seen[0], log_mean[0], jnp.nan)
-    centre = log_mass[0] - width / 2 + mean["mass"]
-    effective = jnp.where(seen[0], tally.total[0] ** 2 / tally.square[0], 0.0)
-    log_density = log_mean[count:] - jnp.log(width)
-    one_run = jnp.exp(log_f) / effective / width
-    doubts = flags(
-        (effective < _FEW_RUNS, Doubt.FEW_RUNS),
-        (mean["small"] > 0.5, Doubt.SMALL_RADII),
-        (mean["large"] > 0.5, Doubt.LARGE_CURVATURE),
-        (mean["edge"] > _AT_EDGE, Doubt.SHORTEST_SHELL),
-    )
+    relative_error = jnp.where(seen, jnp.sqrt(jnp.maximum(tally.square / tally.total**2 - 1 / runs, 0.0)), 0.0)
+    f = SUMS.index("f")
+    bins = slice(len(SUMS), None)
+
+    # Without a single collapse, all that is weighted by f_PBH is NaN.
+    log_f = jnp.where(seen[f], log_mean[f], jnp.nan)
+    effective_runs = jnp.where(seen[f], tally.total[f] ** 2 / tally.square[f], 0.0)
+    mean = dict(zip(SUMS, tally.total[: len(SUMS)] / tally.total[f], strict=True))  # over f_PBH
+    log_mass = estimate.points[bins]
+    bin_width = estimate.width[-1]
+    mean_log_mass = log_mass[0] - bin_width / 2 + mean["log_mass"]
+    mean_log_mass_error = jnp.sqrt(tally.square[bins] @ (log_mass - mean_log_mass) ** 2) / tally.total[f]
+    log_density = jnp.where(seen[f], log_mean[bins] - jnp.log(bin_width), jnp.nan)
+    density_of_one_run = jnp.exp(log_f) / effective_runs / bin_width
     log_growth = epoch(-jnp.log(setting.radius), None).log_growth
+
+    succeeded = setting.status == 0
+    doubts = flags(
+        (effective_runs < _FEW_RUNS, Doubt.FEW_RUNS),
+        (mean["small_radius"] > 0.5, Doubt.SMALL_RADII),
+        (mean["large_curvature"] > 0.5, Doubt.LARGE_CURVATURE),
+        (mean["lacks_modes"] > _LACKING_MODES, Doubt.SHORTEST_SHELL),
+    )
     numbers = {
+        **setting._asdict(),
+        "doubts": setting.doubts | jnp.where(succeeded, doubts, 0),
         "mass": jnp.exp(log_mass),
-        "log_df_dlnm": jnp.where(seen[0], log_density, jnp.nan),
+        "log_df_dlnm": log_density,
         "log_f_pbh": log_f,
-        "log_dbeta_dlnm": jnp.where(seen[0], log_density, jnp.nan) - log_growth,
+        "log_dbeta_dlnm": log_density - log_growth,
         "log_beta": log_f - log_growth,
-        "mean_mass": jnp.exp(centre),
-        "width": jnp.sqrt(jnp.maximum(mean["mass_squared"] - mean["mass"] ** 2, 0.0)),
-        "areal_mean_mass": jnp.exp(centre + 2 * mean["zeta"]),
-        "small_radii": mean["small"],
-        "large_curvature": mean["large"],
-        "relative_error": jnp.where(seen[0], relative[0], jnp.nan),
-        "mean_mass_error": jnp.exp(centre) * jnp.sqrt(tally.square[count:] @ (log_mass - centre) ** 2) / tally.total[0],
-        "df_dlnm_error": jnp.where(seen[count:], jnp.exp(log_density) * relative[count:], one_run),
-        "hits": tally.hits[count:],
-        "effective_runs": effective,
+        "mean_mass": jnp.exp(mean_log_mass),
+        "width": jnp.sqrt(jnp.maximum(mean["log_mass_squared"] - mean["log_mass"] ** 2, 0.0)),
+        "areal_mean_mass": jnp.exp(mean_log_mass + 2 * mean["zeta"]),
+        "small_radii": mean["small_radius"],
+        "large_curvature": mean["large_curvature"],
+        "relative_error": jnp.where(seen[f], relative_error[f], jnp.nan),
+        "mean_mass_error": jnp.exp(mean_log_mass) * mean_log_mass_error,
+        "df_dlnm_error": jnp.where(seen[bins], jnp.exp(log_density) * relative_error[bins], density_of_one_run),
+        "hits": tally.hits[bins],
+        "effective_runs": effective_runs,
     }
-    for kind in SUMS[-3:]:
-        numbers |= {kind: value[kind], f"{kind}_error": error[kind]}
-    numbers |= setting._asdict() | {"doubts": setting.doubts | jnp.where(setting.status == 0, doubts, 0)}
-    numbers = nan_unless(setting.status == 0, numbers)
+    for kind in KINDS:
+        column = SUMS.index(kind)
+        numbers[kind] = jnp.exp(log_mean[column])
+        numbers[f"{kind}_error"] = numbers[kind] * relative_error[column]
+    numbers = nan_unless(succeeded, numbers)
     return SampledMassFunction(**numbers, estimate=estimate, setting=setting, criterion="profiles")
