@@ -11,14 +11,13 @@ from ..base.constants import EVAPORATED_GRAMS, SOLAR_MASS_GRAMS
 from ..base.errors import JaxstochError
 
 F_PBH, P_R = "f_PBH", "P_R"
-ESTABLISHED, PROJECTION, DISCREDITED, FAVOURED, CONDITIONAL, GUIDE = KINDS = (
-    "established",
-    "projection",
-    "discredited",
-    "favoured region",
-    "conditional",
-    "guide",
-)
+ESTABLISHED = "established"
+PROJECTION = "projection"
+DISCREDITED = "discredited"
+FAVOURED = "favoured region"
+CONDITIONAL = "conditional"
+GUIDE = "guide"
+KINDS = (ESTABLISHED, PROJECTION, DISCREDITED, FAVOURED, CONDITIONAL, GUIDE)
 DARK_MATTER = "the dark-matter density"
 OVERPRODUCED = 1.01  # a model tuned to f_PBH = 1 lands within 1% of it
 EVAPORATED_MASS = EVAPORATED_GRAMS / SOLAR_MASS_GRAMS
@@ -102,18 +101,31 @@ class Bound:
         mass = np.asarray(mass, float)
         if not (mass > 0).all():
             raise JaxstochError("A mass must be a positive number, in solar masses; so must a wavenumber, in 1/Mpc.")
-        at, back = np.unique(np.log(mass.ravel()), return_inverse=True)
-        x, limit = np.log(self.abscissa), np.asarray(self.limit, float)
-        y, strongest = np.log(limit), np.maximum if self.lower else np.minimum
-        result = np.full(at.size, 0.0 if self.lower else np.inf)
-        left, right = np.searchsorted(at, x, "left"), np.searchsorted(at, x, "right")
-        on_row = (left < right) & np.isfinite(y)
-        strongest.at(result, left[on_row], limit[on_row])
-        starts, stops = np.minimum(right[:-1], right[1:]), np.maximum(left[:-1], left[1:])
+        ascending, original_order = np.unique(np.log(mass.ravel()), return_inverse=True)
+        return self._strongest_at(ascending)[original_order].reshape(mass.shape)[()]
+
+    def _strongest_at(self, points: np.ndarray) -> np.ndarray:
+        """`limit_at`, for ascending and distinct logarithms of the abscissa."""
+        limit = np.asarray(self.limit, float)
+        x = np.log(self.abscissa)
+        y = np.log(limit)
+        stronger = np.maximum if self.lower else np.minimum
+        result = np.full(points.size, 0.0 if self.lower else np.inf)
+
+        # For each row of the curve, the first point that is not before it, and the first that is after it.
+        not_before = np.searchsorted(points, x, "left")
+        after = np.searchsorted(points, x, "right")
+        on_a_point = (not_before < after) & np.isfinite(y)
+        stronger.at(result, not_before[on_a_point], limit[on_a_point])
+
+        # The points strictly between each row and the next, whichever way the curve runs there.
+        starts = np.minimum(after[:-1], after[1:])
+        stops = np.maximum(not_before[:-1], not_before[1:])
         for i in np.flatnonzero((starts < stops) & np.isfinite(y[:-1] + y[1:])):
-            on = slice(starts[i], stops[i])
-            result[on] = strongest(result[on], np.exp(y[i] + (y[i + 1] - y[i]) * (at[on] - x[i]) / (x[i + 1] - x[i])))
-        return result[back].reshape(mass.shape)[()]
+            between = slice(starts[i], stops[i])
+            log_limit = y[i] + (y[i + 1] - y[i]) * (points[between] - x[i]) / (x[i + 1] - x[i])
+            result[between] = stronger(result[between], np.exp(log_limit))
+        return result
 
     def counts_for(self, quantity: str) -> bool:
         """Whether this limit can exclude a value of a quantity.
@@ -197,7 +209,7 @@ class Bounds(Sequence[Bound]):
 
 
 def as_bounds(bounds: Bound | Iterable[Bound]) -> Bounds:
-    """Check a `bounds` argument."""
+    """Check a `bounds` argument, which is one limit or any number of them, and give it as `Bounds`."""
     if isinstance(bounds, Bounds):
         return bounds
     each = tuple(bounds) if isinstance(bounds, Iterable) else (bounds,)
@@ -207,7 +219,7 @@ def as_bounds(bounds: Bound | Iterable[Bound]) -> Bounds:
 
 
 def by_reason(left_out: Iterable[LeftOut]) -> list[str]:
-    """One line for each reason, with its names."""
+    """One line for each distinct reason, in the form "reason: name, name"."""
     groups: dict[str, list[str]] = {}
     for name, reason in left_out:
         groups.setdefault(reason, []).append(name)

@@ -14,18 +14,18 @@ from jax.typing import ArrayLike
 from ..base.constants import HUBBLE_100, YEAR_SECONDS
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
-from ..boundary.arguments import as_scalar, public
+from ..boundary.arguments import as_scalar, public, require
 from ..boundary.stages import stage
 from ..boundary.summary import Summarised
-from ..boundary.tracing import is_concrete
 from ..numerics.precision import Precision
 from ..observables.waves.induced import induced_waves
+from ..observables.waves.local_map import is_known_zero
 
 _NO_WAVES = 1e-100  # an h²Ω that stands for 0: it is far below any grid, and its logarithm has a derivative
-_SLOPE_BACK = 100.0  # of a smoothed ln p above the grid, per decade of ρ: as steep as the densities' own upper edges
+_SLOPE_ABOVE_GRID = 100.0  # of a smoothed ln p, per decade of ρ: as steep as the densities' own upper edges
 _ALLOWED = 3.0  # ln p below a bin's highest, down to which the data allow that ρ
 _SAMPLED = 20.0  # ln p below a bin's highest, down to which its chain has samples. ceffyl gives an empty place −36
-_LOUDEST = 1e-6  # a strain amplitude above this is 1e8 times the measured one, so it was given in another unit
+_LARGEST_STRAIN = 1e-6  # an amplitude above this is 1e8 times the measured one, so it was given in another unit
 
 
 @jax.tree_util.register_dataclass
@@ -61,11 +61,11 @@ def allowed_residuals(data: PulsarData, drop: float = _ALLOWED) -> np.ndarray:
 
 def first_sampled(data: PulsarData) -> int:
     """The first point of the grid at which some bin's density is not empty."""
-    return int(allowed_residuals(data, _SAMPLED).any(0).argmax())
+    return int(allowed_residuals(data, drop=_SAMPLED).any(axis=0).argmax())
 
 
 def omega_per_residual(frequency: Any) -> Any:
-    """h²Ω/ρ² in each bin, in 1/s²."""
+    """h²Ω/ρ² = 8π⁴f⁵/(H₁₀₀² f₁) in each bin, in 1/s². The first frequency, f₁, is one over the time span."""
     return 8 * math.pi**4 * frequency**5 / (HUBBLE_100**2 * frequency[0])
 
 
@@ -75,21 +75,17 @@ def binary_waves(frequency: Any, amplitude: Any) -> Any:
 
 
 def checked_smoothing(smoothing: ArrayLike) -> Array:
-    """A width in log₁₀ ρ."""
+    """Check the argument `smoothing`: a width in log₁₀ ρ, not below 0."""
     width = as_scalar("smoothing", smoothing)
-    if is_concrete(smoothing) and np.asarray(smoothing) < 0:
-        raise JaxstochError(f"smoothing is a width in log₁₀ ρ, such as 0.05, or 0 for none; got {smoothing}.")
+    require(smoothing, lambda x: x >= 0, "smoothing is a width in log₁₀ ρ, such as 0.05, or 0 for none")
     return width
 
 
 def checked_binaries(binaries: ArrayLike) -> Array:
-    """A strain amplitude."""
+    """Check the argument `binaries`: a strain amplitude, not below 0 nor absurdly large."""
     amplitude = as_scalar("binaries", binaries)
-    if is_concrete(binaries) and not 0 <= float(np.asarray(binaries)) < _LOUDEST:
-        raise JaxstochError(
-            f"binaries is the strain amplitude at a frequency of 1/yr, such as 2.4e-15, and not its logarithm; "
-            f"got {binaries}."
-        )
+    rule = "binaries is the strain amplitude at a frequency of 1/yr, such as 2.4e-15, and not its logarithm"
+    require(binaries, lambda x: (x >= 0) & (x < _LARGEST_STRAIN), rule)
     return amplitude
 
 
@@ -133,22 +129,34 @@ def pta_log_likelihood(
             `induced_waves` fails.
     """
     require_pulsar_data(data)
-    width, amplitude = checked_smoothing(smoothing), checked_binaries(binaries)
+    width = checked_smoothing(smoothing)
+    amplitude = checked_binaries(binaries)
     omega: ArrayLike = np.zeros(data.frequency.shape)
     if source is not None:
         omega = induced_waves(source, data.frequency, g, f_nl, precision=precision)
-    return log_likelihood_of(data, omega, amplitude, width, not is_concrete(smoothing) or bool(np.asarray(smoothing)))
+    smoothed = not is_known_zero(smoothing)
+    return log_likelihood_of(data, omega, amplitude, width, smoothed)
 
 
 @partial(stage, static_argnums=4)
 def log_likelihood_of(data: PulsarData, omega: Array, binaries: Array, smoothing: Array, smoothed: bool) -> Array:
     """As `pta_log_likelihood`, from h²Ω in each bin. Unless `smoothed`, the smoothing is 0."""
-    grid, total = data.log10_rho, omega + binary_waves(data.frequency, binaries)
-    at = jnp.log10(jnp.maximum(total, _NO_WAVES) / omega_per_residual(data.frequency)) / 2
-    log_p = jnp.where(at > grid[-1], -jnp.inf, jax.vmap(jnp.interp, (0, None, 0))(at, grid, data.log_density))
+    total = omega + binary_waves(data.frequency, binaries)
+    log10_rho = jnp.log10(jnp.maximum(total, _NO_WAVES) / omega_per_residual(data.frequency)) / 2
+    interpolated = jax.vmap(jnp.interp, in_axes=(0, None, 0))(log10_rho, data.log10_rho, data.log_density)
+    log_p = jnp.where(log10_rho > data.log10_rho[-1], -jnp.inf, interpolated)
     if smoothed:
-        distance = (jnp.clip(at, grid[0], grid[-1])[:, None] - grid[None]) / jnp.where(smoothing > 0, smoothing, 1.0)
-        log_kernel = jax.nn.log_softmax(jnp.log(jnp.asarray(jnp.gradient(grid)))[None] - distance**2 / 2)
-        smooth = jax.nn.logsumexp(log_kernel + data.log_density, 1) - _SLOPE_BACK * jnp.maximum(at - grid[-1], 0.0)
-        log_p = jnp.where(smoothing > 0, smooth, log_p)
-    return nan_unless((smoothing >= 0) & (binaries >= 0) & (binaries < _LOUDEST) & ~jnp.isnan(at).any(), log_p.sum())
+        nonzero_width = jnp.where(smoothing > 0, smoothing, 1.0)
+        log_p = jnp.where(smoothing > 0, _smoothed_log_density(data, log10_rho, nonzero_width), log_p)
+    valid = (smoothing >= 0) & (binaries >= 0) & (binaries < _LARGEST_STRAIN) & ~jnp.isnan(log10_rho).any()
+    return nan_unless(valid, log_p.sum())
+
+
+def _smoothed_log_density(data: PulsarData, log10_rho: Array, width: Array) -> Array:
+    """ln p at one log₁₀ ρ for each bin, with p convolved with a Gaussian. Above the grid it falls linearly."""
+    grid = data.log10_rho
+    distance = (jnp.clip(log10_rho, grid[0], grid[-1])[:, None] - grid[None]) / width  # (bins, grid)
+    spacing = jnp.asarray(jnp.gradient(grid))
+    log_kernel = jax.nn.log_softmax(jnp.log(spacing)[None] - distance**2 / 2)
+    above_grid = jnp.maximum(log10_rho - grid[-1], 0.0)
+    return jax.nn.logsumexp(log_kernel + data.log_density, axis=1) - _SLOPE_ABOVE_GRID * above_grid

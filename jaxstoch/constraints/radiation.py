@@ -9,20 +9,22 @@ from jax.typing import ArrayLike
 
 from ..base.constants import HERTZ_MPC, PHOTON_DENSITY
 from ..boundary.arguments import public
+from ..boundary.reporting import review
 from ..boundary.stages import stage
-from ..inflation.sources import as_source
+from ..inflation.sources import Source, as_source
 from ..numerics.precision import Precision
-from ..observables.power_lattice import COARSE, Lattice, checked_lattice, points, warn_if_cut
-from ..observables.waves.induced import FAINT, checked_g, warn_unresolved, waves_with
+from ..observables.power_lattice import COARSE_PER_EFOLD, Lattice, lattice_log_k, lattice_of, warn_if_cut
+from ..observables.refinement import refined
+from ..observables.waves.gaussian import HIGHEST
+from ..observables.waves.induced import UNDETECTABLE_POWER, Waves, checked_g, warn_unresolved, waves_with
 from ..observables.waves.local_map import checked_f_nl, local_map
 from ..observables.waves.orders import warn_of_sampling
-from ..observables.waves.sums import HIGHEST
 
 _ONE_NEUTRINO = 7 / 8 * (4 / 11) ** (4 / 3) * PHOTON_DENSITY  # its h²Ω, were it massless today
 _SLOWEST = 1e-15  # Hz: slower waves are not well inside the horizon at recombination, so they are no radiation then
-_FREQUENCIES = 256
-_SPARSE = 2e-3  # their density far from any power, relative to that on the peak
-_UNSEEN = 1e-4  # a ΔN_eff far below the reach of any planned survey
+_FREQUENCIES = 256  # of the integral
+_LEAST_DENSITY = 2e-3  # of those frequencies far from any power, relative to that on the peak
+_UNDETECTABLE = 1e-4  # a ΔN_eff far below the reach of any planned survey
 
 
 @public
@@ -47,28 +49,44 @@ def delta_n_eff(
     Raises:
         JaxstochError: Where `induced_waves` would.
     """
-    g, checked, own = checked_g(g), as_source(source, precision), checked_f_nl(f_nl)
-    warn_unresolved(lattice := checked_lattice(checked, "ΔN_eff", None))
+    g = checked_g(g)
+    source = as_source(source, precision)
+    f_nl_or_model = checked_f_nl(f_nl)
+    lattice = lattice_of(refined(source).source)
+    warn_unresolved(lattice)
     frequency, weights = n_eff_rule(lattice)
-    waves = waves_with(lattice, frequency, g, local_map(own, checked, lattice))
+    waves = waves_with(lattice, frequency, g, local_map(f_nl_or_model, source, lattice))
     total = weights @ waves.omega
-    if waves.error is not None:
-        warn_of_sampling("ΔN_eff", total, weights @ waves.error)
-    warn_if_cut(checked, "ΔN_eff", total, lambda longer: weights @ waves.of(longer), FAINT, _UNSEEN)
+    _warn_of_n_eff(total, weights, waves, source)
     return total
+
+
+@review
+def _warn_of_n_eff(total: Array, weights: Array, waves: Waves, source: Source) -> None:
+    """Warn if ΔN_eff is not converged, or would grow with the power beyond a table's rows."""
+
+    def recompute(lattice: Lattice) -> Array:
+        return weights @ waves.recompute(lattice)
+
+    if waves.error is not None:
+        warn_of_sampling(total, weights @ waves.error, "ΔN_eff")
+    warn_if_cut(total, source, "ΔN_eff", recompute, least_power=UNDETECTABLE_POWER, least_change=_UNDETECTABLE)
 
 
 @stage
 def n_eff_rule(lattice: Lattice) -> tuple[Array, Array]:
-    """Frequencies that crowd where the waves are, and the weights of their h²Ω in ΔN_eff."""
-    log_k = points(COARSE)
-    square = jnp.abs(jnp.nan_to_num(lax.stop_gradient(lattice.square))) * np.exp(3 * log_k)
-    # The waves of one scale reach up to 2k, and fall as k² to k³ below it.
-    offset = log_k[:, None] - log_k[None]
-    envelope = np.exp(np.where(offset < 0, 2.5 * offset, -2 * offset**2)) @ square
+    """Frequencies that crowd where the waves are, and the weights of their h²Ω in ΔN_eff: a midpoint rule in ln f."""
+    log_k = lattice_log_k(COARSE_PER_EFOLD)
+    power_squared = jnp.abs(jnp.nan_to_num(lax.stop_gradient(lattice.square))) * np.exp(3 * log_k)
+    # A rough guess at Ω: the waves of one scale reach up to 2k, and fall as k² to k³ below it.
+    offset = log_k[:, None] - log_k[None]  # of the wave from the scale
+    rough_omega = np.exp(np.where(offset < 0, 2.5 * offset, -2 * offset**2)) @ power_squared
+
     log_f = log_k + np.log(HERTZ_MPC)
-    inside = (log_f > np.log(_SLOWEST)) & (log_f < np.log(HIGHEST))
-    density, log_f = _SPARSE + jnp.sqrt(envelope[inside] / (envelope[inside].max() + 1e-300)), log_f[inside]
-    so_far = 2 * jnp.cumsum(density) - density - density[0]
-    edges = jnp.interp(so_far[-1] * np.linspace(0, 1, _FREQUENCIES + 1), so_far, log_f)
+    counted = (log_f > np.log(_SLOWEST)) & (log_f < np.log(HIGHEST))
+    rough_omega = rough_omega[counted]
+    density = _LEAST_DENSITY + jnp.sqrt(rough_omega / (rough_omega.max() + 1e-300))
+    # Each cell holds an equal share of the density's integral, by the trapezoid rule.
+    cumulative = jnp.cumsum(density) - (density + density[0]) / 2
+    edges = jnp.interp(cumulative[-1] * np.linspace(0, 1, _FREQUENCIES + 1), cumulative, log_f[counted])
     return jnp.exp((edges[1:] + edges[:-1]) / 2), jnp.diff(edges) / _ONE_NEUTRINO

@@ -6,7 +6,7 @@ from jax import Array
 
 from ..base.constants import SOLAR_MASS_GRAMS
 
-_SECONDS = 407.0  # at 1e10 g, where the whole Standard Model is emitted
+_LIFETIME = 407.0  # seconds, at 1e10 g, where the whole Standard Model is emitted
 # log₁₀ of a mass in grams, and the species that it emits, in units of the photons and neutrinos. The second row adds
 # up the weights of arXiv:0912.5297 for all but W, Z, t and H; the third for e, μ, u, d, s and the gluons.
 _LOG_GRAMS, _SPECIES = np.array([(11, 15.35), (12, 12.2), (13.5, 8.2), (14.7, 1.9), (16, 1.569), (17.5, 1)]).T
@@ -23,4 +23,5 @@ def evaporation_time(mass: Array) -> Array:
     factor of about 1.5.
     """
     grams = mass * SOLAR_MASS_GRAMS
-    return _SECONDS * _SPECIES[0] / jnp.interp(jnp.log10(grams), _LOG_GRAMS, _SPECIES) * (grams / 1e10) ** 3
+    species = jnp.interp(jnp.log10(grams), _LOG_GRAMS, _SPECIES)
+    return _LIFETIME * _SPECIES[0] / species * (grams / 1e10) ** 3

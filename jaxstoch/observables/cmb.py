@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -13,10 +14,10 @@ from ..base.constants import ACT, MEASURED_A_S, PLANCK
 from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
 from ..boundary.arguments import public
-from ..boundary.reporting import raise_on_failure, warn
+from ..boundary.reporting import raise_on_failure, review, warn
 from ..boundary.stages import stage
 from ..boundary.summary import Summarised
-from ..boundary.tracing import is_concrete
+from ..boundary.tracing import in_traces
 from ..inflation.background import Background, require_background
 from ..inflation.background_solver import checked_background
 from ..inflation.mesh import last_frozen, mesh_of, smallest_log_k
@@ -27,9 +28,10 @@ from ..models.base import Model
 from ..numerics.precision import DEFAULT
 
 # The solver's error ripples in ln k at 1e-5, which differences would amplify. A tapered fit to many modes does not.
-_LOG_K = np.linspace(-0.5, 0.5, 97)
-_TAPER = 1 - (_LOG_K / 0.51) ** 2
-_DEGREE = 4
+_LOG_K = np.linspace(-0.5, 0.5, 97)  # ln(k/k_pivot) of those modes
+_TAPER = 1 - (_LOG_K / 0.51) ** 2  # their weights, which all but vanish at the ends
+_DEGREE = 4  # of the fitted polynomial
+_SAME_N_CMB = 0.01  # e-folds by which n_cmb may exceed its largest value without a note
 _SAME_A_S = 1e-3  # a fourteenth of Planck's error
 SMOOTH = 1e-4  # the largest error of n_s or the running that passes without a word
 ROUGH = (
@@ -70,19 +72,21 @@ class Cmb(Summarised):
     _shown = ("a_s", "n_s", "running", "r", "n_t", "n_cmb", "max_n_cmb", "note", "amplitude_note", "status")
 
     @property
+    @in_traces(lambda self: "")
     def note(self) -> str:
         """Whether n_cmb is more than any reheating with w ≤ 1/3 allows.
 
         Returns:
             A sentence if it is, by over 0.01 e-folds. Otherwise, for a batch and under `jit`, an empty string.
         """
-        if not is_concrete(self.n_cmb) or np.ndim(self.n_cmb) or not float(self.n_cmb) > float(self.max_n_cmb) + 0.01:
+        if np.ndim(self.n_cmb) or not float(self.n_cmb) > float(self.max_n_cmb) + _SAME_N_CMB:
             return ""
         return (
             f"n_cmb = {self.n_cmb:.2f} is more than any reheating with w ≤ 1/3 allows, which is {self.max_n_cmb:.2f}."
         )
 
     @property
+    @in_traces(lambda self: "")
     def amplitude_note(self) -> str:
         """Whether scaling V in slow roll has missed the measured A_s.
 
@@ -90,9 +94,10 @@ class Cmb(Summarised):
             The size of the gap and the remedy, if the model's `a_s` is nearer to 2.1e-9 than the A_s of its modes is,
             by over 0.1%. Otherwise, for a batch and under `jit`, an empty string.
         """
-        if not is_concrete(self.a_s) or np.ndim(self.a_s):
+        if np.ndim(self.a_s):
             return ""
-        exact, asked = float(self.a_s), float(self.a_s_asked)
+        exact = float(self.a_s)
+        asked = float(self.a_s_asked)
         if not abs(exact - MEASURED_A_S) > abs(asked - MEASURED_A_S) + _SAME_A_S * exact:
             return ""
         return (
@@ -100,6 +105,7 @@ class Cmb(Summarised):
             f"{exact / asked - 1:+.1%}. For the exact amplitude use normalised(model), or --cmb-a-s."
         )
 
+    @in_traces(lambda self: _distances(self, jnp))
     def distances(self) -> dict[str, dict[str, Any]]:
         """How many standard deviations each observable lies from its measurement, ignoring correlations.
 
@@ -107,16 +113,20 @@ class Cmb(Summarised):
             (model − measured)/σ, with the shape of `n_s`, by experiment and observable. "planck" has "log_a_s", which
             is ln(1e10 A_s), "n_s" and "running"; "act" has "n_s".
         """
-        xp = np if is_concrete(self.a_s) else jnp
-        own = {
-            "log_a_s": xp.log(self.a_s) + math.log(1e10),
-            "n_s": xp.asarray(self.n_s),
-            "running": xp.asarray(self.running),
-        }
-        return {
-            experiment: {name: (own[name] - mean) / sigma for name, (mean, sigma) in measured.items()}
-            for experiment, measured in (("planck", PLANCK), ("act", ACT))
-        }
+        return _distances(self, np)  # NumPy has nothing to compile
+
+
+def _distances(result: Cmb, arrays: ModuleType) -> dict[str, dict[str, Any]]:
+    """`Cmb.distances`, computed with `numpy` or with `jax.numpy`."""
+    own = {
+        "log_a_s": arrays.log(result.a_s) + math.log(1e10),
+        "n_s": arrays.asarray(result.n_s),
+        "running": arrays.asarray(result.running),
+    }
+    return {
+        experiment: {name: (own[name] - mean) / sigma for name, (mean, sigma) in measured.items()}
+        for experiment, measured in (("planck", PLANCK), ("act", ACT))
+    }
 
 
 @public
@@ -151,40 +161,53 @@ def cmb(bg: Background | Model) -> Cmb:
     require_background(bg)
     result = cmb_of(bg)
     raise_on_failure(result.status, "The CMB's modes need 3.3 e-folds before the pivot, and 4 e-folds after it.")
-    if is_concrete(result.error) and float(result.error) > SMOOTH:
-        warn(ROUGH.format(float(result.error)))
+    warn_if_rough(result)
     return result
+
+
+@review
+def warn_if_rough(result: Cmb) -> None:
+    """Warn if P_R is not smooth enough at the pivot to have an n_s and a running."""
+    if float(result.error) > SMOOTH:
+        warn(ROUGH.format(float(result.error)))
 
 
 def cmb_of(bg: Background) -> Cmb:
     """As `cmb`, unchecked. It raises nothing and warns of nothing."""
-    return _fitted(bg, curvature_power(mesh_of(bg, steady=True), _LOG_K)[0], tensor_power(bg, _LOG_K))
+    scalar, _ = curvature_power(mesh_of(bg, steady=True), _LOG_K)
+    return _fit_at_pivot(bg, scalar, tensor_power(bg, _LOG_K))
 
 
 def _derivatives(values: Array, degree: int) -> Array:
-    """The value and two derivatives at the pivot, by least squares."""
-    rows = np.linalg.pinv(_TAPER[:, None] * np.vander(_LOG_K, degree + 1, increasing=True))[:3] * _TAPER
-    return (rows * np.array([[1], [1], [2]])) @ values
+    """The value and the first two derivatives at the pivot, of a polynomial fitted to these values at `_LOG_K`."""
+    powers = np.vander(_LOG_K, degree + 1, increasing=True)
+    to_coefficients = np.linalg.pinv(_TAPER[:, None] * powers) * _TAPER
+    factorials = np.array([[1], [1], [2]])
+    return (factorials * to_coefficients[:3]) @ values
 
 
 @stage
-def _fitted(bg: Background, scalar: Array, tensor: Array) -> Cmb:
-    middle, low = _LOG_K.size // 2, smallest_log_k(bg)
-    log_scalar, log_tensor = jnp.log(scalar / scalar[middle]), jnp.log(tensor / tensor[middle])
-    fit, tensor_fit = _derivatives(log_scalar, _DEGREE), _derivatives(log_tensor, _DEGREE)
+def _fit_at_pivot(bg: Background, scalar: Array, tensor: Array) -> Cmb:
+    """The observables, from P_R and P_T at `_LOG_K`. The error is the change when the fit has two more powers."""
+    pivot = _LOG_K.size // 2
+    log_scalar = jnp.log(scalar / scalar[pivot])
+    log_tensor = jnp.log(tensor / tensor[pivot])
+    scalar_fit = _derivatives(log_scalar, _DEGREE)
+    tensor_fit = _derivatives(log_tensor, _DEGREE)
+    change = jnp.abs(_derivatives(log_scalar, _DEGREE + 2) - scalar_fit)
     status = first_failure(
         (bg.status != 0, bg.status),
-        (low > _LOG_K[0], Status.TOO_FEW_EFOLDS),
+        (smallest_log_k(bg) > _LOG_K[0], Status.TOO_FEW_EFOLDS),
         (last_frozen(bg) < _LOG_K[-1], Status.BAD_PIVOT),
         (~jnp.isfinite(log_scalar + log_tensor).all(), Status.NOT_FINITE),
     )
     result = Cmb(
-        a_s=scalar[middle] * jnp.exp(fit[0]),
-        n_s=1 + fit[1],
-        running=fit[2],
-        r=tensor[middle] / scalar[middle] * jnp.exp(tensor_fit[0] - fit[0]),
+        a_s=scalar[pivot] * jnp.exp(scalar_fit[0]),
+        n_s=1 + scalar_fit[1],
+        running=scalar_fit[2],
+        r=tensor[pivot] / scalar[pivot] * jnp.exp(tensor_fit[0] - scalar_fit[0]),
         n_t=tensor_fit[1],
-        error=lax.stop_gradient(jnp.abs(_derivatives(log_scalar, _DEGREE + 2) - fit)[1:].max()),
+        error=lax.stop_gradient(change[1:].max()),
         n_cmb=bg.n_end,
         max_n_cmb=lax.stop_gradient(most_efolds(bg)),
         a_s_asked=jnp.where(bg.rescaling == 1, jnp.nan, bg.a_s),

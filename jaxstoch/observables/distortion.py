@@ -11,11 +11,11 @@ from ..boundary.arguments import public
 from ..boundary.stages import stage
 from ..inflation.sources import Source, as_source
 from ..numerics.precision import Precision
-from .power_lattice import Lattice, checked_lattice, points, warn_if_cut
+from .power_lattice import Lattice, checked_lattice, lattice_log_k, warn_if_cut
 
 WINDOW = (10.0, 3e4)  # 1/Mpc: the modes that give 99% of μ for a flat spectrum
-_UNSEEN = 1e-9  # a μ below the reach of any planned mission
-_LARGEST = 12.0  # μ for P_R = 1 at every k
+_UNDETECTABLE = 1e-9  # a μ below the reach of any planned mission
+_MU_OF_UNIT_POWER = 12.0  # μ for P_R = 1 at every k
 
 
 @public
@@ -46,21 +46,24 @@ def mu_distortion(source: Any, *, precision: Precision | None = None) -> Array:
         >>> print(f"{js.mu_distortion((k, 2.1e-9 * (k / 0.05) ** -0.035)):.4g}")
         1.807e-08
     """
-    mu = mu_on(checked_lattice(source := as_source(source, precision), "μ", WINDOW))
-    warn_if_mu_cut(source, mu)
+    source = as_source(source, precision)
+    mu = mu_on(checked_lattice(source, "μ", WINDOW))
+    warn_if_mu_cut(mu, source)
     return mu
 
 
-def warn_if_mu_cut(source: Source, mu: ArrayLike, least: float = _UNSEEN) -> None:
-    """Warn if μ would feel the power beyond a table's rows, by more than `least`."""
-    warn_if_cut(source, "the distortion μ", mu, mu_on, least / _LARGEST, least)
+def warn_if_mu_cut(mu: ArrayLike, source: Source, least_change: float = _UNDETECTABLE) -> None:
+    """Warn if the power beyond a table's rows would change μ by more than `least_change`."""
+    least_power = least_change / _MU_OF_UNIT_POWER
+    warn_if_cut(mu, source, "the distortion μ", mu_on, least_power=least_power, least_change=least_change)
 
 
 @stage
 def mu_on(lattice: Lattice) -> Array:
     """As `mu_distortion`, from the source's lattice."""
-    log_k = points(lattice.per_efold)
-    return jnp.maximum(lattice.power @ (window(np.exp(log_k)) * np.heaviside(log_k, 0.5)), 0.0)
+    log_k = lattice_log_k(lattice.per_efold)
+    window_above_one = window(np.exp(log_k)) * np.heaviside(log_k, 0.5)
+    return jnp.maximum(lattice.power @ window_above_one, 0.0)
 
 
 def window(k: np.ndarray) -> np.ndarray:

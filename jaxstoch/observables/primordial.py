@@ -18,9 +18,11 @@ from ..inflation.tensor_modes import tensor_power
 from ..models.base import Model
 
 K_RANGE = (1e-6, 1e3)  # 1/Mpc
-MODES = 1022  # with two for the slopes at the ends, whole batches
-_FOR_CLASS = (K_RANGE[0], 1e7), 1534  # its HMcode asks for P_R up to about 1e6/Mpc
-_LEAD = 3.2  # e-folds that a mode needs inside the horizon
+MODES = 1022  # with two more for the slopes at the ends, they fill whole batches
+_CLASS_K_RANGE = (K_RANGE[0], 1e7)  # its HMcode asks for P_R up to about 1e6/Mpc
+_CLASS_MODES = 1534
+_EFOLDS_INSIDE = 3.2  # that a mode needs inside the horizon
+_ROUNDING = 1e-9  # relative, of k after a logarithm and an exponential
 
 
 class Primordial(NamedTuple):
@@ -34,43 +36,51 @@ class Primordial(NamedTuple):
     @property
     def extrapolation(self) -> str:
         """What was extrapolated, in words; empty if nothing was."""
-        if self.solved[0] <= self.k[0] * (1 + 1e-9) and self.solved[1] >= self.k[-1] * (1 - 1e-9):
+        low, high = self.solved
+        if low <= self.k[0] * (1 + _ROUNDING) and high >= self.k[-1] * (1 - _ROUNDING):
             return ""
         return (
-            f"The model's inflation covers only the modes from k = {self.solved[0]:.2g} to {self.solved[1]:.2g} /Mpc, "
+            f"The model's inflation covers only the modes from k = {low:.2g} to {high:.2g} /Mpc, "
             f"and cannot be extended automatically. The rest of the range from {self.k[0]:.2g} to {self.k[-1]:.2g} "
             "/Mpc is extrapolated as a power law. If those scales matter, give a model that inflates for longer."
         )
 
 
 @stage
-def _range(bg: Background) -> tuple[Array, Array]:
+def _solvable_range(bg: Background) -> tuple[Array, Array]:
+    """ln(k/k_pivot) of the longest mode that starts in the vacuum, and of the shortest that freezes."""
     return smallest_log_k(bg), last_frozen(bg)
 
 
 def long_background(model: Model, bg: Background, k: float = K_RANGE[0]) -> Background:
     """The background, started early enough for this k if the model allows it."""
-    return started_before(model, bg, math.log(k / K_PIVOT) - _LEAD)
+    return started_before(model, bg, math.log(k / K_PIVOT) - _EFOLDS_INSIDE)
 
 
 def primordial(bg: Background, k_range: tuple[float, float] = K_RANGE, modes: int = MODES) -> Primordial:
     """The spectra of a `long_background`, outside a trace."""
-    k, (low, high) = np.geomspace(*k_range, modes), (float(x) for x in _range(bg))
-    if not high - low > 2:
+    low, high = map(float, _solvable_range(bg))
+    if not high - low > 2:  # the slope at each end is taken over one e-fold
         raise_on_failure(Status.TOO_FEW_EFOLDS)
+    k = np.geomspace(*k_range, modes)
     wanted = np.log(k / K_PIVOT)
-    inside = np.clip(wanted, low, high)
-    log_k = np.append(inside, [low + 1, high - 1])
+    nearest = np.clip(wanted, low, high)
+    log_k = np.append(nearest, [low + 1, high - 1])
 
-    def continued(power: np.ndarray) -> np.ndarray:
-        own, (after_low, before_high) = np.log(power[:-2]), np.log(power[-2:])
-        return np.exp(own + (wanted - inside) * np.where(wanted < low, after_low - own[0], own[-1] - before_high))
+    def extrapolated(power: Array) -> np.ndarray:
+        """From the power at `log_k`, that at the wanted modes."""
+        log_power = np.log(np.asarray(power))
+        at_nearest = log_power[:modes]
+        after_low, before_high = log_power[modes:]
+        slope = np.where(wanted < low, after_low - at_nearest[0], at_nearest[-1] - before_high)
+        return np.exp(at_nearest + (wanted - nearest) * slope)
 
-    scalar, tensor = curvature_power(mesh_of(bg, steady=True), log_k)[0], tensor_power(bg, log_k)
+    scalar, _ = curvature_power(mesh_of(bg, steady=True), log_k)
+    tensor = tensor_power(bg, log_k)
     solved = K_PIVOT * math.exp(low), K_PIVOT * math.exp(high)
-    return Primordial(k, continued(np.asarray(scalar)), continued(np.asarray(tensor)), solved)
+    return Primordial(k, extrapolated(scalar), extrapolated(tensor), solved)
 
 
 def for_class(bg: Background) -> Primordial:
     """As `primordial`, over all that CLASS may ask for."""
-    return primordial(bg, *_FOR_CLASS)
+    return primordial(bg, _CLASS_K_RANGE, _CLASS_MODES)

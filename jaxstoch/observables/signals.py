@@ -11,14 +11,17 @@ from ..base.constants import HERTZ_MPC, MU_LIMIT
 from ..inflation.sources import Source
 from .distortion import WINDOW, mu_on, warn_if_mu_cut
 from .power_lattice import checked_lattice, covers
-from .waves.induced import Waves, warn_of_waves, warn_unresolved, waves_with
-from .waves.lisa import REACH, YEARS, checked_snr
+from .waves.gaussian import HIGHEST
+from .waves.induced import RADIATION_ERA, Waves, warn_of_waves, warn_unresolved, waves_with
+from .waves.lisa import LISA_K_RANGE, YEARS, checked_snr
 from .waves.local_map import checked_f_nl, local_map
-from .waves.sums import HIGHEST
 
-_PER_DECADE = 48
-_SHOWN = 1e-6  # of their peak: fainter waves do not show in the figure
-_DECADES = (-10, 4)  # of Hz: from pulsar timing to ground-based detectors
+_PER_DECADE = 48  # frequencies
+_DETECTORS = (-10, 4)  # log₁₀ Hz: from pulsar timing to ground-based detectors
+_DECADES_BELOW, _DECADES_ABOVE = 3, 2  # of frequency around the peak of P_R, which the spectrum covers too
+_NEAR_THE_PEAK = 4.0  # e-folds of k on each side of it, whose modes are checked
+_ROUNDING = 1e-9  # in ln k
+_VISIBLE = 1e-6  # of their peak: fainter waves do not show in the figure
 
 
 class Signals(NamedTuple):
@@ -33,21 +36,45 @@ class Signals(NamedTuple):
 
 
 def signals(source: Source, g: Array | None = None, f_nl: ArrayLike | None = None) -> Signals:
-    """Outside a trace. Without `f_nl`, the curvature is Gaussian."""
-    log_k, log_power, _ = (np.asarray(x) for x in source.samples)
-    peak = log_k[log_power.argmax()]
-    reach = np.exp(np.clip([peak - 4, peak + 4], log_k[0] + 1e-9, log_k[-1] - 1e-9))
-    warn_unresolved(lattice := checked_lattice(source, "Ω", (reach[0], reach[1])))
-    decade = math.log10(HERTZ_MPC) + peak / math.log(10)
-    low, high = min(_DECADES[0], max(math.floor(decade) - 3, -17)), max(_DECADES[1], math.ceil(decade) + 2)
-    frequency = np.minimum(10 ** (np.arange(low * _PER_DECADE, high * _PER_DECADE + 1) / _PER_DECADE), HIGHEST)
+    """The waves, their signal in LISA and μ, with their warnings, outside a trace. By default ζ is Gaussian."""
+    log_k = np.asarray(source.samples.log_k)
+    log_k_peak = log_k[np.asarray(source.samples.log_power).argmax()]
+    low = max(log_k_peak - _NEAR_THE_PEAK, log_k[0] + _ROUNDING)
+    high = min(log_k_peak + _NEAR_THE_PEAK, log_k[-1] - _ROUNDING)
+    lattice = checked_lattice(source, "Ω", (math.exp(low), math.exp(high)))
+    warn_unresolved(lattice)
+
+    frequency = _frequencies(log_k_peak)
     local = None if f_nl is None else local_map(checked_f_nl(f_nl), source, lattice)
-    omega = np.asarray((waves := waves_with(lattice, frequency, g, local)).omega)
-    shown = omega > _SHOWN * omega.max()
-    error = None if waves.error is None else np.asarray(waves.error)[shown]
-    warn_of_waves(source, Waves(omega[shown], error, lambda other: np.asarray(waves.of(other))[shown]))
-    snr, mu = float(checked_snr(source, lattice, YEARS, g, local)), float(mu_on(lattice))
-    # A table far from μ's window is reported as not covering it. Then only power that FIRAS could see gets a warning.
-    far = log_k[0] > math.log(WINDOW[1]) or log_k[-1] < math.log(WINDOW[0])
-    warn_if_mu_cut(source, mu, *[MU_LIMIT / 100] * bool(far))
-    return Signals(frequency, omega, snr, mu, covers(source, REACH), covers(source, WINDOW))
+    waves = waves_with(lattice, frequency, g, local)
+    warn_of_waves(_visible_part(waves), source)
+    snr = float(checked_snr(source, lattice, YEARS, g, local))
+
+    mu = float(mu_on(lattice))
+    if log_k[0] > math.log(WINDOW[1]) or log_k[-1] < math.log(WINDOW[0]):
+        # This table is reported as not covering μ's window, so only power that FIRAS could see gets a warning.
+        warn_if_mu_cut(mu, source, least_change=MU_LIMIT / 100)
+    else:
+        warn_if_mu_cut(mu, source)
+    return Signals(frequency, np.asarray(waves.omega), snr, mu, covers(source, LISA_K_RANGE), covers(source, WINDOW))
+
+
+def _frequencies(log_k_peak: float) -> np.ndarray:
+    """Frequencies in Hz, even in ln f, over whole decades that hold the detectors' bands and the peak of P_R."""
+    peak = math.log10(HERTZ_MPC) + log_k_peak / math.log(10)
+    below_peak = max(math.floor(peak) - _DECADES_BELOW, round(math.log10(RADIATION_ERA)))
+    first = min(_DETECTORS[0], below_peak)
+    last = max(_DETECTORS[1], math.ceil(peak) + _DECADES_ABOVE)
+    log10_f = np.arange(first * _PER_DECADE, last * _PER_DECADE + 1) / _PER_DECADE
+    return np.minimum(10**log10_f, HIGHEST)
+
+
+def _visible_part(waves: Waves) -> Waves:
+    """The waves at only those frequencies where they show in the figure."""
+    omega = np.asarray(waves.omega)
+    visible = omega > _VISIBLE * omega.max()
+    return Waves(
+        omega=omega[visible],
+        error=None if waves.error is None else np.asarray(waves.error)[visible],
+        recompute=lambda lattice: np.asarray(waves.recompute(lattice))[visible],
+    )

@@ -89,6 +89,8 @@ def test_what_is_no_mass_function_is_refused():
     for result, message in ((batch, "batch"), (dataclasses.replace(log_normal(), status=1), "failed"), (1, "verdict")):
         with pytest.raises(js.JaxstochError, match=message):
             confront(result, [])
+    with pytest.raises(js.JaxstochError, match="outside jit"):
+        jax.jit(lambda result: confront(result, []))(log_normal())
 
 
 def test_a_spectrum():

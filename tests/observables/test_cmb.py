@@ -37,6 +37,16 @@ def test_distances(solved):
     assert distances["act"] == pytest.approx({"n_s": -2.84}, abs=0.01)
 
 
+def test_distances_and_notes_under_jit(solved):
+    def distances(result):
+        assert result.note == result.amplitude_note == ""
+        return result.distances()
+
+    result = cmb(solved("mishra-sahni"))
+    assert "reheating" in result.note
+    assert jax.jit(distances)(result)["planck"] == pytest.approx(result.distances()["planck"])
+
+
 def test_a_start_too_close_to_the_pivot():
     bg = js.background(MODEL.replace(phi_start=3.02))
     assert cmb_of(bg).status == js.Status.TOO_FEW_EFOLDS and np.isnan(cmb_of(bg).n_s)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
 import jaxstoch as js
+from jaxstoch.boundary.reporting import unreported
 from jaxstoch.cli import main
 from jaxstoch.observables.waves.lisa import BAND, lisa_noise
 from tests.reference_waves import HERTZ, TODAY, connected, log_normal, omega, self_convolution
@@ -95,6 +96,12 @@ def test_gaussian_waves_cost_what_they_did():
         return str(jax.make_jaxpr(lambda power: js.induced_waves((K, power), NEAR, **f_nl))(PEAK[1]))
 
     assert "_sampled" not in program() and program() == program(f_nl=0) and "_sampled" in program(f_nl=1e-3)
+    assert program(f_nl=np.zeros(())) == program()
+
+
+def test_no_rank_is_promoted():
+    with jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(lambda power: js.lisa_snr((K, power), f_nl=1.0, precision=FEW), PEAK[1]).shape == ()
 
 
 def test_under_jit_vmap_and_grad():
@@ -192,6 +199,8 @@ def test_refusals(call, message):
 
 def test_a_model_without_a_peak_has_no_f_nl(quadratic):
     with pytest.raises(js.JaxstochError, match="leave f_nl out"):
+        js.induced_waves(quadratic, 1e-3, f_nl="model")
+    with unreported(), pytest.raises(js.JaxstochError, match="leave f_nl out"):  # a fit rejects the point by this
         js.induced_waves(quadratic, 1e-3, f_nl="model")
 
 

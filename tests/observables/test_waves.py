@@ -8,10 +8,12 @@ from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 
 import jaxstoch as js
+from jaxstoch.boundary.reporting import unreported
 from jaxstoch.inflation.sources import source_of
 from jaxstoch.observables.distortion import mu_distortion
 from jaxstoch.observables.power_lattice import lattice_of
-from jaxstoch.observables.waves.induced import induced_waves, waves_on
+from jaxstoch.observables.waves.gaussian import waves_on
+from jaxstoch.observables.waves.induced import induced_waves
 from jaxstoch.observables.waves.lisa import lisa_noise, lisa_snr
 from tests.reference_waves import HERTZ, TODAY, log_normal, omega
 
@@ -78,6 +80,8 @@ def test_the_oscillations_after_a_kink(solved):
     k = np.array([0.2, 3.0, 20.0])
     expected = omega(lambda k: np.exp(curve(np.log(k).clip(-8, 5.5))), k, step=0.02, s_panels=20, t_max=300)
     np.testing.assert_allclose(in_radiation(bg, k), expected, rtol=3e-4)
+    with unreported():  # as in a fit, which needs the added modes too
+        np.testing.assert_allclose(in_radiation(bg, k), expected, rtol=3e-4)
     unrefined = np.asarray(waves_on(lattice_of(source_of(bg)), HERTZ * k, np.float64(106.75))) / TODAY
     assert np.abs(unrefined / expected - 1).max() > 5e-4
     with pytest.warns(js.JaxstochWarning, match="let it run further"):

@@ -8,30 +8,37 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ...base.constants import HERTZ_MPC
-from ...base.errors import JaxstochError
-from ...boundary.arguments import as_real, as_scalar, public
-from ...boundary.reporting import warn
-from ...boundary.tracing import is_concrete
+from ...boundary.arguments import as_real, as_scalar, public, require
+from ...boundary.reporting import review, warn
 from ...inflation.sources import Source, as_source
 from ...numerics.precision import Precision
-from ..power_lattice import Lattice, checked_lattice, warn_if_cut, warn_of_late_peak
+from ..power_lattice import Lattice, lattice_of, warn_if_cut, warn_of_late_peak, warn_of_modes
+from ..refinement import Refined, refined
+from .connected import connected_terms
+from .gaussian import HIGHEST, LOWEST, waves_on
 from .local_map import LocalMap, checked_f_nl, local_map
-from .orders import WaveOrders, orders_on, sampled_terms, similar_orders, summed, warn_of_sampling
-from .sums import HIGHEST, LOWEST, waves_on
+from .orders import WaveOrders, orders_on, similar_orders, sum_of_orders, warn_of_sampling
 
 CAVEAT = "The induced waves take the curvature as Gaussian."
-_RADIATION = 1e-17  # Hz: slower waves enter the horizon after equality
+RADIATION_ERA = 1e-17  # Hz: slower waves enter the horizon after equality
+_UNDETECTABLE = 1e-20  # an h²Ω far below the reach of any planned detector
+UNDETECTABLE_POWER = 3e-8  # the P_R that induces it
 _RESOLVED = 3e-3  # the largest share of ∫P² that the lattice may miss
-_UNSEEN = 1e-20  # an h²Ω far below the reach of any planned detector
-FAINT = 3e-8  # the P_R that induces it
+_K_MARGIN = 3  # the modes within this factor of a wave's own k are checked
 
 
 class Waves(NamedTuple):
-    """h²Ω; its sampling error, if it has one; and h²Ω `of` a similar lattice, for which nothing is sampled again."""
+    """The waves at some frequencies.
+
+    Attributes:
+        omega: h²Ω.
+        error: Its standard error from sampling; None for Gaussian curvature.
+        recompute: h²Ω for the lattice of a similar spectrum, outside a trace. Nothing is sampled again.
+    """
 
     omega: Any
     error: Any
-    of: Callable[[Lattice], Any]
+    recompute: Callable[[Lattice], Any]
 
 
 @public
@@ -78,9 +85,12 @@ def induced_waves(
         >>> print(f"{js.induced_waves(flat, 1e-3, g=106.75):.4g}")
         1.347e-09
     """
-    frequency, g, checked = as_real("frequency", frequency), checked_g(g), checked_f_nl(f_nl)
-    source, lattice = _checked_source(source, frequency, precision)
-    warn_of_waves(source, waves := waves_with(lattice, frequency, g, local_map(checked, source, lattice)))
+    frequency = as_real("frequency", frequency)
+    g = checked_g(g)
+    f_nl_or_model = checked_f_nl(f_nl)
+    source, lattice = _source_and_lattice(source, frequency, precision)
+    waves = waves_with(lattice, frequency, g, local_map(f_nl_or_model, source, lattice))
+    warn_of_waves(waves, source)
     return waves.omega
 
 
@@ -116,73 +126,104 @@ def wave_orders(
         >>> print(f"{orders.h2_omega():.2g}, {orders.h2_omega(f_nl=5.0):.2g}")
         1.7e-10, 2.6e-10
     """
-    frequency, g = as_real("frequency", frequency), checked_g(g)
-    source, lattice = _checked_source(source, frequency, precision)
-    orders = orders_on(lattice, frequency, g, sampled_terms(lattice, frequency, g, source.precision.wave_points))
-
-    def rows(orders: WaveOrders) -> np.ndarray:
-        return np.array([orders.gaussian, orders.second, orders.fourth])
-
-    if is_concrete(orders):
-        what = "the orders of the waves' h²Ω"
-        warn_if_cut(source, what, rows(orders), lambda other: rows(similar_orders(orders, other, g)), FAINT, _UNSEEN)
+    frequency = as_real("frequency", frequency)
+    g = checked_g(g)
+    source, lattice = _source_and_lattice(source, frequency, precision)
+    orders = orders_on(lattice, frequency, g, connected_terms(lattice, frequency, g, source.precision.wave_points))
+    _warn_if_orders_cut(orders, source, g)
     return orders
 
 
-def _checked_source(source: Any, frequency: Array, precision: Precision | None) -> tuple[Source, Lattice]:
-    """The source and its lattice, with errors and warnings about both them and the frequencies."""
-    known = np.asarray(frequency) if is_concrete(frequency) else np.zeros(0)
-    if (outside := known[(known < LOWEST) | (known > HIGHEST)]).size:
-        raise JaxstochError(
-            f"A frequency must lie from {LOWEST:g} to {HIGHEST:g} Hz; got {outside[0]:g}. "
-            f"If that is a wavenumber in 1/Mpc, multiply it by {HERTZ_MPC:g} to get Hz."
-        )
-    reach = (known.min() / HERTZ_MPC / 3, known.max() / HERTZ_MPC * 3) if known.size else None
-    lattice = checked_lattice(source := as_source(source, precision), "Ω at these frequencies", reach)
-    if reach is not None:
-        warn_of_late_peak(source, reach)
-    warn_unresolved(lattice)
-    if (known < _RADIATION).any():
-        warn(
-            f"Waves below {_RADIATION:g} Hz enter the horizon after the radiation era, where the formula for Ω does "
-            "not hold. Do not use the values at those frequencies."
-        )
-    return source, lattice
-
-
 def waves_with(
-    lattice: Lattice, frequency: Any, g: Array | None, local: LocalMap | None, sample: Callable = sampled_terms
+    lattice: Lattice, frequency: Any, g: Array | None, local: LocalMap | None, sample: Callable = connected_terms
 ) -> Waves:
-    """The waves for a map of the curvature, or for none. `sample` takes the place of `sampled_terms`."""
+    """The waves for a map of the curvature, or for none. `sample` takes the place of `connected_terms`."""
     if local is None:
         return Waves(waves_on(lattice, frequency, g), None, lambda other: waves_on(other, frequency, g))
     orders = orders_on(lattice, frequency, g, sample(lattice, frequency, g, local.points))
-    factors = local.f_nl, np.float64(1), local.cubic
-    return Waves(*summed(orders, *factors), lambda other: summed(similar_orders(orders, other, g), *factors)[0])
+    scale = np.float64(1)
 
+    def recompute(other: Lattice) -> Array:
+        omega, _ = sum_of_orders(similar_orders(orders, other, g), local.f_nl, scale, local.cubic)
+        return omega
 
-def warn_of_waves(source: Source, waves: Waves) -> None:
-    """Warn if the waves are not converged, or would feel the power beyond a table's rows."""
-    if waves.error is not None:
-        warn_of_sampling("h²Ω", waves.omega, waves.error)
-    warn_if_cut(source, "the waves' h²Ω", waves.omega, waves.of, FAINT, _UNSEEN)
+    omega, error = sum_of_orders(orders, local.f_nl, scale, local.cubic)
+    return Waves(omega, error, recompute)
 
 
 def checked_g(g: ArrayLike | None) -> Array | None:
     """The degrees of freedom: None, or a positive number."""
-    checked = None if g is None else as_scalar("g", g)
-    if checked is not None and is_concrete(checked) and not float(checked) > 0:
-        raise JaxstochError(
-            f"g must be a positive number; got {g}. It counts the relativistic degrees of freedom: "
-            "leave it out for the Standard Model's thermal history."
-        )
+    if g is None:
+        return None
+    checked = as_scalar("g", g)
+    remedy = "It counts the relativistic degrees of freedom: leave it out for the Standard Model's thermal history."
+    require(checked, lambda x: x > 0, "g must be a positive number", remedy)
     return checked
 
 
+def _source_and_lattice(source: Any, frequency: Array, precision: Precision | None) -> tuple[Source, Lattice]:
+    """The checked source and its lattice, with errors and warnings about both them and the frequencies."""
+    require(
+        frequency,
+        lambda f: (f >= LOWEST) & (f <= HIGHEST),
+        f"A frequency must lie from {LOWEST:g} to {HIGHEST:g} Hz",
+        f"If that is a wavenumber in 1/Mpc, multiply it by {HERTZ_MPC:g} to get Hz.",
+    )
+    source = as_source(source, precision)
+    modes = refined(source)
+    lattice = lattice_of(modes.source)
+    _warn_of_modes_near(frequency, source, modes)
+    warn_unresolved(lattice)
+    _warn_if_after_equality(frequency)
+    return source, lattice
+
+
+@review
+def _warn_of_modes_near(frequency: Array, source: Source, modes: Refined) -> None:
+    """Warn if a model's P_R cannot be trusted at the wavenumbers that induce these frequencies."""
+    k = np.asarray(frequency) / HERTZ_MPC
+    if k.size:
+        k_range = k.min() / _K_MARGIN, k.max() * _K_MARGIN
+        warn_of_modes(modes, "Ω at these frequencies", k_range)
+        warn_of_late_peak(source, k_range)
+
+
+@review
+def _warn_if_after_equality(frequency: Array) -> None:
+    if (np.asarray(frequency) < RADIATION_ERA).any():
+        warn(
+            f"Waves below {RADIATION_ERA:g} Hz enter the horizon after the radiation era, where the formula for Ω does "
+            "not hold. Do not use the values at those frequencies."
+        )
+
+
+@review
 def warn_unresolved(lattice: Lattice) -> None:
     """Warn if the spectrum has features too narrow for the lattice."""
-    if is_concrete(lattice.missed) and float(lattice.missed) > _RESOLVED:
+    if float(lattice.missed) > _RESOLVED:
         warn(
             f"The induced waves are not converged: {float(lattice.missed):.1%} of P_R² is in features narrower than "
             f"the integration step, 1/{lattice.per_efold} in ln k. Raise Precision(k_per_efold=...), up to 256."
         )
+
+
+def warn_of_waves(waves: Waves, source: Source) -> None:
+    """Warn if the waves are not converged, or would grow with the power beyond a table's rows."""
+    if waves.error is not None:
+        warn_of_sampling(waves.omega, waves.error, "h²Ω")
+    what = "the waves' h²Ω"
+    warn_if_cut(waves.omega, source, what, waves.recompute, least_power=UNDETECTABLE_POWER, least_change=_UNDETECTABLE)
+
+
+@review
+def _warn_if_orders_cut(orders: WaveOrders, source: Source, g: Array | None) -> None:
+    """Warn if any of the three orders would grow with the power beyond a table's rows."""
+
+    def stacked(orders: WaveOrders) -> np.ndarray:
+        return np.array([orders.gaussian, orders.second, orders.fourth])
+
+    def recompute(lattice: Lattice) -> np.ndarray:
+        return stacked(similar_orders(orders, lattice, g))
+
+    what = "the orders of the waves' h²Ω"
+    warn_if_cut(stacked(orders), source, what, recompute, least_power=UNDETECTABLE_POWER, least_change=_UNDETECTABLE)

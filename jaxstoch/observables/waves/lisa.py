@@ -9,35 +9,36 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ...base.constants import HERTZ_MPC, HUBBLE_100, YEAR_SECONDS
-from ...base.errors import JaxstochError
 from ...base.failures import nan_unless
-from ...boundary.arguments import as_scalar, public
+from ...boundary.arguments import as_scalar, public, require
+from ...boundary.reporting import review
 from ...boundary.stages import stage
-from ...boundary.tracing import is_concrete
 from ...inflation.sources import Source, as_source
 from ...numerics.precision import Precision
-from ..power_lattice import Lattice, checked_lattice, warn_if_cut
-from .induced import FAINT, checked_g, warn_unresolved, waves_with
-from .kernel import cardinal
+from ..power_lattice import Lattice, checked_lattice, lagrange_weights, warn_if_cut
+from .connected import connected_terms
+from .induced import UNDETECTABLE_POWER, Waves, checked_g, warn_unresolved, waves_with
 from .local_map import LocalMap, checked_f_nl, local_map
-from .orders import sampled_terms, warn_of_sampling
+from .orders import warn_of_sampling
 
 YEARS = 4.0  # the nominal mission
 BAND = np.geomspace(1e-5, 1.0, 512)  # Hz
-REACH = (1e-4 / HERTZ_MPC, 0.1 / HERTZ_MPC)  # 1/Mpc: the modes that matter
-_UNHEARD = 0.01  # a signal-to-noise ratio that makes no difference
+LISA_K_RANGE = (1e-4 / HERTZ_MPC, 0.1 / HERTZ_MPC)  # 1/Mpc: the modes that matter
+_NEGLIGIBLE_SNR = 0.01
 _STRIDE = 4  # frequencies of the band to one at which terms are sampled: 0.09 e-folds, as those terms are smooth
-_ARM, _TRANSFER = 2.5e9, 19.09e-3  # metres; Hz
+_ARM_LENGTH = 2.5e9  # metres
+_TRANSFER_FREQUENCY = 19.09e-3  # Hz: c/(2π arm length)
 
 
 def lisa_noise(frequency: np.ndarray) -> np.ndarray:
     """h²Ω_noise = 4π² f³ S_n/(3 (H₀/h)²), with the instrument's S_n of Robson, Cornish and Liu (arXiv:1803.01944)."""
     f = frequency
-    metrology = 1.5e-11**2 * (1 + (2e-3 / f) ** 4)
-    acceleration = 3e-15**2 * (1 + (4e-4 / f) ** 2) * (1 + (f / 8e-3) ** 4)
-    one_channel = (metrology + 2 * (1 + np.cos(f / _TRANSFER) ** 2) * acceleration / (2 * math.pi * f) ** 4) / _ARM**2
-    strain = 10 / 3 * one_channel * (1 + 0.6 * (f / _TRANSFER) ** 2)
-    return 4 * math.pi**2 * f**3 * strain / (3 * HUBBLE_100**2)
+    phase = f / _TRANSFER_FREQUENCY
+    metrology = 1.5e-11**2 * (1 + (2e-3 / f) ** 4)  # m²/Hz
+    acceleration = 3e-15**2 * (1 + (4e-4 / f) ** 2) * (1 + (f / 8e-3) ** 4)  # m²/s⁴/Hz
+    one_channel = (metrology + 2 * (1 + np.cos(phase) ** 2) * acceleration / (2 * math.pi * f) ** 4) / _ARM_LENGTH**2
+    s_n = 10 / 3 * one_channel * (1 + 0.6 * phase**2)
+    return 4 * math.pi**2 * f**3 * s_n / (3 * HUBBLE_100**2)
 
 
 @public
@@ -80,42 +81,60 @@ def lisa_snr(
         >>> print(f"{js.lisa_snr(js.HubbleTailored(n2=34.8)):.3g}")
         2.76e+03
     """
-    years, g, checked = as_scalar("years", years), checked_g(g), checked_f_nl(f_nl)
-    if is_concrete(years) and not float(years) > 0:
-        raise JaxstochError(f"years must be a positive number; got {years}. It is the time for which LISA observes.")
-    lattice = checked_lattice(source := as_source(source, precision), "LISA's signal", REACH)
+    years = as_scalar("years", years)
+    g = checked_g(g)
+    f_nl_or_model = checked_f_nl(f_nl)
+    require(years, lambda x: x > 0, "years must be a positive number", "It is the time for which LISA observes.")
+    source = as_source(source, precision)
+    lattice = checked_lattice(source, "LISA's signal", LISA_K_RANGE)
     warn_unresolved(lattice)
-    return checked_snr(source, lattice, years, g, local_map(checked, source, lattice))
+    return checked_snr(source, lattice, years, g, local_map(f_nl_or_model, source, lattice))
 
 
 def checked_snr(source: Source, lattice: Lattice, years: ArrayLike, g: Array | None, local: LocalMap | None) -> Array:
-    """The ratio, with warnings if it is not converged or would feel the power beyond a table's rows."""
-    waves, what = waves_with(lattice, BAND, g, local, _sampled_in_band), "the waves' signal-to-noise ratio in LISA"
+    """As `lisa_snr`, from the source's lattice and its map."""
+    waves = waves_with(lattice, BAND, g, local, sample=_connected_terms_in_band)
     snr = snr_in_band(waves.omega, years)
-    if waves.error is not None and is_concrete(snr) and float(snr) > _UNHEARD:
-        warn_of_sampling(what, snr, snr_in_band(waves.error, years))
-    warn_if_cut(source, what, snr, lambda other: snr_in_band(waves.of(other), years), FAINT, _UNHEARD)
+    _warn_of_snr(snr, waves, source, years)
     return snr
 
 
-def _sampled_in_band(lattice: Lattice, band: np.ndarray, g: Array | None, count: int) -> Array:
-    """As `sampled_terms`, by cubics through some of the frequencies."""
-    steps = _STRIDE * np.arange(-1, band.size // _STRIDE + 2)
-    return _filled_in(sampled_terms(lattice, band[0] * (band[1] / band[0]) ** steps, g, count))
+@review
+def _warn_of_snr(snr: Array, waves: Waves, source: Source, years: ArrayLike) -> None:
+    """Warn if the ratio is not converged, or would grow with the power beyond a table's rows."""
+
+    def recompute(lattice: Lattice) -> Array:
+        return snr_in_band(waves.recompute(lattice), years)
+
+    what = "the waves' signal-to-noise ratio in LISA"
+    if waves.error is not None and float(snr) > _NEGLIGIBLE_SNR:
+        warn_of_sampling(snr, snr_in_band(waves.error, years), what)
+    warn_if_cut(snr, source, what, recompute, least_power=UNDETECTABLE_POWER, least_change=_NEGLIGIBLE_SNR)
+
+
+def _connected_terms_in_band(lattice: Lattice, band: np.ndarray, g: Array | None, count: int) -> Array:
+    """As `connected_terms`, for frequencies even in ln f. Only one in `_STRIDE` is sampled; cubics give the rest."""
+    # The cubics need one more frequency before the band, and two after it.
+    places = _STRIDE * np.arange(-1, band.size // _STRIDE + 2)
+    sampled_frequencies = band[0] * (band[1] / band[0]) ** places
+    return _interpolate_strides(connected_terms(lattice, sampled_frequencies, g, count))
 
 
 @stage
-def _filled_in(terms: Array) -> Array:
-    near = jnp.stack([terms[m : m + terms.shape[0] - 3] for m in range(4)])
-    shares = np.stack(cardinal(np.arange(_STRIDE) / _STRIDE))
-    return jnp.einsum("mi...,mj->ij...", near, shares).reshape(-1, *terms.shape[1:])
+def _interpolate_strides(terms: Array) -> Array:
+    """From n + 3 rows to n · `_STRIDE`, by the cubic through the four rows around each of the n inner intervals."""
+    intervals = terms.shape[0] - 3
+    four_nearest = jnp.stack([terms[m : m + intervals] for m in range(4)])
+    shares = np.stack(lagrange_weights(np.arange(_STRIDE) / _STRIDE))
+    return jnp.einsum("mi...,mj->ij...", four_nearest, shares).reshape(-1, *terms.shape[1:])
 
 
 @stage
 def snr_in_band(waves: Array, years: ArrayLike) -> Array:
-    """The ratio, from h²Ω at the frequencies of `BAND`."""
-    widths = BAND * math.log(BAND[1] / BAND[0])
-    widths[[0, -1]] /= 2
-    square = (waves / lisa_noise(BAND)) ** 2 @ widths * years * YEAR_SECONDS
-    silent = square == 0  # where the root has no slope
-    return nan_unless(jnp.asarray(years) > 0, jnp.where(silent, 0.0, jnp.sqrt(jnp.where(silent, 1.0, square))))
+    """The signal-to-noise ratio, from h²Ω at the frequencies of `BAND`, by the trapezoid rule in ln f."""
+    df = BAND * math.log(BAND[1] / BAND[0])
+    df[[0, -1]] /= 2
+    snr_squared = (waves / lisa_noise(BAND)) ** 2 @ df * years * YEAR_SECONDS
+    no_signal = snr_squared == 0  # where the root has no slope
+    snr = jnp.where(no_signal, 0.0, jnp.sqrt(jnp.where(no_signal, 1.0, snr_squared)))
+    return nan_unless(jnp.asarray(years) > 0, snr)
