@@ -17,8 +17,8 @@ test-slow: $(VENV)/test-ready
 test-long: $(VENV)/test-ready
 	$(BIN)/python -m pytest -q -n 2 -m long
 
-# These two install nothing: PYTHON must have JAX with its GPU support, optax, SciPy, matplotlib and tqdm, and the tests
-# also need pytest, pytest-xdist and Hypothesis. JAX_NUM_CPU_DEVICES=2 tries them with a CPU in the GPU's place.
+# These two install nothing: PYTHON must have JAX with its GPU support, optax, SciPy, matplotlib, tqdm and chardet; the
+# tests also need pytest, pytest-xdist and Hypothesis. JAX_NUM_CPU_DEVICES=2 tries them with a CPU in the GPU's place.
 FINDS_A_GPU = from tests.on_a_gpu import *; stand_in(); assert devices.machine().accelerated, "JAX finds no GPU"
 GPU_WORKERS ?= 3
 
@@ -36,12 +36,12 @@ ANY_JAX = -m pytest -q -p no:cacheprovider tests/cli/test_cli.py::test_run tests
 
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
-	$(VENV)-oldest/bin/python -m pip install --quiet jax==0.7.2 jaxlib==0.7.2 optax scipy matplotlib tqdm pytest hypothesis
+	$(VENV)-oldest/bin/python -m pip install --quiet jax==0.7.2 jaxlib==0.7.2 optax scipy matplotlib tqdm chardet pytest hypothesis
 	$(VENV)-oldest/bin/python $(ANY_JAX)
 
 test-newest:
 	$(NEWER_PYTHON) -m venv $(VENV)-newest
-	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax optax scipy matplotlib tqdm pytest hypothesis
+	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax optax scipy matplotlib tqdm chardet pytest hypothesis
 	$(VENV)-newest/bin/python $(ANY_JAX)
 
 docs: $(VENV)/docs-ready

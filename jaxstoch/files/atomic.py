@@ -25,7 +25,7 @@ def write_whole(path: str | os.PathLike[str], data: bytes) -> None:
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, scratch)
-        _replace(scratch, target)
+        _replace_with_retries(scratch, target)
     except OSError as error:
         remedy = "Check that the folder exists, can be written to and has room."
         if isinstance(error, PermissionError):
@@ -38,8 +38,8 @@ def write_whole(path: str | os.PathLike[str], data: bytes) -> None:
             scratch.unlink()
 
 
-def _replace(scratch: Path, target: Path) -> None:
-    """Windows refuses while another program has either file open, as a virus scanner does for a moment."""
+def _replace_with_retries(scratch: Path, target: Path) -> None:
+    """`os.replace`, which Windows refuses while a program, such as a virus scanner, has either file open."""
     for wait in _WAITS:
         with contextlib.suppress(PermissionError):
             return os.replace(scratch, target)

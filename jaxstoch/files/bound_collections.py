@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 from itertools import islice
@@ -16,7 +16,7 @@ from .bounds import bound_of
 from .parsing.text import PathLike, TextTable, parse_table, read_file
 
 MAX_FILES = 2000
-# Names in the lists that are not those of files: the file, and the column.
+# Names in the lists that are not those of files: the file, and its column.
 _ALIASES = {
     "oglestrict": ("ogle", 2),
     "oglemw1": ("ogle", 3),
@@ -24,14 +24,21 @@ _ALIASES = {
     "lyaevapsaha2024": ("lyaevapsaha2024conservative", None),
     "snelensing": ("sne", None),
 }
-_NO_LIMITS = re.compile(r"\.|readme|licen[cs]e|__", re.I)
+_NO_LIMITS = re.compile(r"\.|readme|licen[cs]e|__", re.I)  # how the names of other files start
+# A row of a list: a name that is no number, alone or with a colour and a line style.
 _ENTRY = re.compile(r"(?=\S*[a-df-z])[\w+.-]+(?:\s+\S+\s+(?:[-:.]+|solid|dashed|dotted|dashdot)(?:\s.*)?)?", re.I)
 
 
 class _File(NamedTuple):
+    """A file to read; with the limit's column and name, if a list gives those."""
+
     path: Path
     column: int | None = None
     name: str | None = None
+
+
+# Limits by their file and their numbers, so that one that is given twice counts once.
+_Limits = dict[tuple[Path, bytes], Bound]
 
 
 def read_bounds(*paths: PathLike) -> Bounds:
@@ -49,49 +56,68 @@ def read_bounds(*paths: PathLike) -> Bounds:
             folder or a list gives no limit or has over 2,000 entries.
     """
     marks = cache(readme_marks)
-    bounds: dict[tuple[Path, bytes], Bound] = {}
+    bounds: _Limits = {}
     left_out: list[LeftOut] = []
     for given in paths:
         if not isinstance(given, str | os.PathLike) or not os.fspath(given):
             raise JaxstochError(f"Expected the path of a file or a folder; got {given!r:.60}. Unpack a list with *.")
         path = Path(os.path.expanduser(given))
-        if os.path.isdir(path):
-            entries = list(_folder(path))
-        elif names := _list_names(text := read_file(path)):
-            entries = list(_listed(path, names))
-        else:
-            bound = bound_of(parse_table(text, str(path)), marks(path.parent))
-            bounds.setdefault((path.resolve(), bound.limit.tobytes()), bound)
-            continue
-        read, unread = {}, [each for each in entries if isinstance(each, LeftOut)]
-        for file in (each for each in entries if isinstance(each, _File)):
-            try:
-                if _list_names(text := read_file(file.path)):
-                    raise JaxstochError("a list, which is read only when it is named")
-                bound = bound_of(parse_table(text, str(file.path)), marks(file.path.parent), file.column)
-                read[file.path.resolve(), bound.limit.tobytes()] = replace(bound, name=file.name or bound.name)
-            except JaxstochError as error:
-                unread.append(LeftOut(file.path.stem, str(error)))
-        if not read:
-            why = "".join(f" {line[:300]}." for line in by_reason(unread)[:3])
-            raise JaxstochError(f"{path} gives no limit. Name files of limits, a clone of PBHbounds, or a list.{why}")
-        if os.path.isdir(path):
-            held = {plain(bound.name) for bound in read.values()}
-            for key in [key for key, bound in read.items() if _repeats(bound, held)]:
-                unread.append(LeftOut(read.pop(key).name, "an envelope of limits that are read one by one"))
-        bounds |= {key: bound for key, bound in read.items() if key not in bounds}
+        found, unread = _read_path(path, marks)
+        for key, bound in found.items():
+            bounds.setdefault(key, bound)
         left_out += unread
     return Bounds(tuple(bounds.values()), tuple(dict.fromkeys(left_out)))
 
 
-def _repeats(bound: Bound, held: set[str]) -> bool:
-    """Whether it is an envelope, and all its parts are held."""
+def _read_path(path: Path, marks: Callable[[Path], dict[str, str]]) -> tuple[_Limits, list[LeftOut]]:
+    """The limits of one folder, list or file, and what is left out. `marks` gives a folder's `readme_marks`."""
+    if os.path.isdir(path):
+        found, left_out = _read_entries(path, list(_in_folder(path)), marks)
+        names = {plain(bound.name) for bound in found.values()}
+        for key, bound in list(found.items()):
+            if _is_envelope_of(bound, names):
+                del found[key]
+                left_out.append(LeftOut(bound.name, "an envelope of limits that are read one by one"))
+        return found, left_out
+    text = read_file(path)
+    if listed := _names_in_list(text):
+        return _read_entries(path, list(_listed_files(path, listed)), marks)
+    bound = bound_of(parse_table(text, str(path)), marks(path.parent))
+    return {(path.resolve(), bound.limit.tobytes()): bound}, []
+
+
+def _read_entries(
+    source: Path, entries: list[_File | LeftOut], marks: Callable[[Path], dict[str, str]]
+) -> tuple[_Limits, list[LeftOut]]:
+    """Read the files of a folder or a list. One that cannot be read is left out, but not all may be."""
+    found: _Limits = {}
+    left_out = [each for each in entries if isinstance(each, LeftOut)]
+    for file in (each for each in entries if isinstance(each, _File)):
+        try:
+            text = read_file(file.path)
+            if _names_in_list(text):
+                raise JaxstochError("a list, which is read only when it is named")
+            bound = bound_of(parse_table(text, str(file.path)), marks(file.path.parent), file.column)
+            found[file.path.resolve(), bound.limit.tobytes()] = replace(bound, name=file.name or bound.name)
+        except JaxstochError as error:
+            left_out.append(LeftOut(file.path.stem, str(error)))
+    if not found:
+        why = "".join(f" {line[:300]}." for line in by_reason(left_out)[:3])
+        raise JaxstochError(f"{source} gives no limit. Name files of limits, a clone of PBHbounds, or a list.{why}")
+    return found, left_out
+
+
+def _is_envelope_of(bound: Bound, names: set[str]) -> bool:
+    """Whether its header calls it an envelope of other limits, all of which are among these plain names."""
     match = re.match(r"Envelope of [\w ]+ bounds: (.+?)(?: Columns:|$)", bound.credit)
-    parts = [plain(name) for name in match[1].split(",")] if match else []
-    return bool(parts) and all(part in held or _ALIASES.get(part, ("",))[0] in held for part in parts)
+    if not match:
+        return False
+    parts = [plain(name) for name in match[1].split(",")]
+    return all(part in names or (part in _ALIASES and _ALIASES[part][0] in names) for part in parts)
 
 
 def _contents(folder: Path) -> list[Path]:
+    """What a folder holds, by name, but for hidden files, its README and its licence."""
     try:
         paths = list(islice(folder.iterdir(), MAX_FILES + 1))
     except OSError as error:
@@ -101,41 +127,43 @@ def _contents(folder: Path) -> list[Path]:
     return sorted((path for path in paths if not _NO_LIMITS.match(path.name)), key=lambda path: path.name.casefold())
 
 
-def _folder(folder: Path, depth: int = 0) -> Iterator[_File | LeftOut]:
-    if (folder / "bounds").is_dir() and ((folder / "listfiles").is_dir() or (folder / "bounds/README.md").is_file()):
-        folder = folder / "bounds"
+def _in_folder(folder: Path, depth: int = 0) -> Iterator[_File | LeftOut]:
+    """A folder's files, and then those of the subfolders that PBHbounds has. Of a clone, only `bounds/` is read."""
+    inner = folder / "bounds"
+    if inner.is_dir() and ((folder / "listfiles").is_dir() or (inner / "README.md").is_file()):
+        folder = inner
     for path in sorted(_contents(folder), key=Path.is_dir):
         if path.is_file():
             yield _File(path)
         elif path.is_dir() and depth < 2 and plain(path.name) in ("bounds", POWER_FOLDER):
-            yield from _folder(path, depth + 1)
+            yield from _in_folder(path, depth + 1)
         else:
             yield LeftOut(path.name, "a folder, which is read only when it is named" if path.is_dir() else "not a file")
 
 
-def _list_names(text: str | TextTable) -> list[str]:
-    """The names in a list, whose rows are a name, alone or with a colour and a line style. None in another file."""
+def _names_in_list(text: str | TextTable) -> list[str]:
+    """The name that starts each row of a list of limits. Empty unless most rows are entries, and none is numbers."""
     if isinstance(text, TextTable):
         return []
-    rows = [row for line in text.split("\n", 5 * MAX_FILES)[: 5 * MAX_FILES] if (row := line.partition("#")[0].strip())]
-    rows = [re.sub(r'[,;"]', " ", row[:300]).strip() for row in rows]
-    entries = [row for row in rows if _ENTRY.fullmatch(row)]
-    if 2 * len(entries) <= len(rows) or any(re.match(r"[-+.\deE]*\d\s+[-+.\d]", row) for row in rows):
-        return []
-    return [row.split()[0] for row in rows if row]
+    most_lines = 5 * MAX_FILES
+    lines = (line.partition("#")[0].strip() for line in text.split("\n", most_lines)[:most_lines])
+    rows = [re.sub(r'[,;"]', " ", line[:300]).strip() for line in lines if line]
+    mostly_entries = sum(bool(_ENTRY.fullmatch(row)) for row in rows) > len(rows) / 2
+    has_numbers = any(re.match(r"[-+.\deE]*\d\s+[-+.\d]", row) for row in rows)
+    return [row.split()[0] for row in rows if row] if mostly_entries and not has_numbers else []
 
 
-def _listed(path: Path, names: list[str]) -> Iterator[_File | LeftOut]:
+def _listed_files(path: Path, names: list[str]) -> Iterator[_File | LeftOut]:
+    """The file of each name in the list at `path`: in a folder `bounds` beside or above it, or else beside it."""
     if len(names) > MAX_FILES:
         raise JaxstochError(f"{path} is over the limit of {MAX_FILES} names. Shorten the list.")
     beside = path.resolve().parent
     home = next((each for each in (beside / "bounds", beside.parent / "bounds") if each.is_dir()), beside)
     folders = [home, *(each for each in _contents(home) if each.is_dir() and plain(each.name) == POWER_FOLDER)]
-    indices = [{plain(each.stem): each for each in _contents(folder) if each.is_file()} for folder in folders]
+    listings = [{plain(each.stem): each for each in _contents(folder) if each.is_file()} for folder in folders]
     # SKA names a limit on f_PBH and one on P_R: a list means the folder that has most of its names.
-    indices.reverse()
-    indices.sort(key=lambda index: sum(plain(name) in index for name in names))
-    files = {key: file for index in indices for key, file in index.items() if file != path.resolve()}
+    listings.sort(key=lambda listing: sum(plain(name) in listing for name in names), reverse=True)
+    files = {key: file for listing in reversed(listings) for key, file in listing.items() if file != path.resolve()}
     for name in names:
         key = plain(name.removesuffix(".txt"))
         stem, column = _ALIASES.get(key, (key, None))
@@ -144,5 +172,6 @@ def _listed(path: Path, names: list[str]) -> Iterator[_File | LeftOut]:
         elif stem in files:
             yield _File(files[stem], column, name)
         else:
-            near = [file.stem for other, file in files.items() if key and other.startswith(key)]
-            yield LeftOut(name, f"no such file in {home}" + f" (it has {', '.join(near)})" * bool(near))
+            similar = [file.stem for other, file in files.items() if key and other.startswith(key)]
+            hint = f" (it has {', '.join(similar)})" if similar else ""
+            yield LeftOut(name, f"no such file in {home}{hint}")

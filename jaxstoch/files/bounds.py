@@ -8,7 +8,7 @@ import numpy as np
 from ..base.constants import SOLAR_MASS_GRAMS
 from ..base.errors import JaxstochError
 from ..constraints.limits import ESTABLISHED, F_PBH, Bound
-from .bound_kinds import from_mergers, identify, readme_marks
+from .bound_kinds import Identity, from_mergers, identify, readme_marks
 from .parsing.text import PathLike, TextTable, read_table
 from .parsing.units import stated_unit
 
@@ -16,20 +16,24 @@ NO_LIMIT = 1e10  # how the files mark a mass that they do not constrain
 _HEAVIEST = 1e12  # M☉: above every known black hole, so a larger number without a unit is probably in grams
 _UNIVERSE = 1e24  # M☉: above all that is inside the horizon
 _SOLAR = "solar masses"
-_M_SUB = r"m[_ ${}\\]{0,5}(?:(?:math)?rm[ {]?)?"
-_UNITS = {  # how each is written, and its grams
-    _SOLAR: (rf"{_M_SUB}(?:sun|sol(?:ar)?|odot|uns?|o|☉|⊙)|sol(?:ar)?[ _]?mass(?:es)?|solar", SOLAR_MASS_GRAMS),
-    "grams": (r"g|gr|gm|gram(?:me)?s?", 1.0),
-    "kilograms": (r"kg|kilogram(?:me)?s?", 1e3),
-    "Earth masses": (rf"{_M_SUB}(?:earth|oplus|⊕)|earth[ _]?mass(?:es)?", 5.9722e27),
+_M_SUB = r"m[_ ${}\\]{0,5}(?:(?:math)?rm[ {]?)?"  # an M and the start of its subscript, in TeX or not
+_SPELLINGS = {
+    _SOLAR: rf"{_M_SUB}(?:sun|sol(?:ar)?|odot|uns?|o|☉|⊙)|sol(?:ar)?[ _]?mass(?:es)?|solar",
+    "grams": r"g|gr|gm|gram(?:me)?s?",
+    "kilograms": r"kg|kilogram(?:me)?s?",
+    "Earth masses": rf"{_M_SUB}(?:earth|oplus|⊕)|earth[ _]?mass(?:es)?",
 }
+_GRAMS = {_SOLAR: SOLAR_MASS_GRAMS, "grams": 1.0, "kilograms": 1e3, "Earth masses": 5.9722e27}
 _MASS = r"(?:pbh[ _]?)?(?:mass(?:es)?|mpbh|mbh|m)(?:_?\{?(?:\\rm )?p?bh\}?)?"
+# How the names of the two columns start.
 _ABSCISSA = re.compile(rf"(?:{_MASS}|k|wavenumber)(?![a-z])", re.I)
 _ORDINATE = re.compile(r"f(?![a-z])|fpbh|frac|limit|p(?![a-z])|power", re.I)
-_STATED = re.compile(rf"(?<![a-z]){_MASS}\$? ?(?:\[([^][]{{1,24}})\]|/ ?(\S+))", re.I)
-_ODD_UNIT = re.compile(r"\(?(?:10|1e)\S*\d.*|[GTM]eV|m_?\{?(?:pl?|j|jup\w*)\}?|t|tons?", re.I)
+# What is refused: "M [unit]" or "M/unit" with an unsupported unit, "in units of 10^15 g", and logarithms.
+_MASS_WITH_UNIT = re.compile(rf"(?<![a-z]){_MASS}\$? ?(?:\[([^][]{{1,24}})\]|/ ?(\S+))", re.I)
+_UNSUPPORTED = re.compile(r"\(?(?:10|1e)\S*\d.*|[GTM]eV|m_?\{?(?:pl?|j|jup\w*)\}?|t|tons?", re.I)
 _SCALED = re.compile(r"\bin (?:units of )?((?:10\^|10\*\*|1e)[{}+\d-]+ ?(?:k?g|grams?|m_?sun))\b(?! ?[-–<]| to)", re.I)
-_NOT_PLAIN = re.compile(r"(?<![a-z])(?:log|lg|ln)(?:_?10)?[ _({\[]*(?:m|mass|mpbh|f|fpbh|k|p)(?![a-z])", re.I)
+_LOGARITHM = re.compile(r"(?<![a-z])(?:log|lg|ln)(?:_?10)?[ _({\[]*(?:m|mass|mpbh|f|fpbh|k|p)(?![a-z])", re.I)
+_OTHER_QUANTITY = re.compile(r"\W*(?:beta|β|omega|Ω)|.*(?:[\[(]%|percent)", re.I)
 
 
 def read_bound(path: PathLike, *, column: int | None = None) -> Bound:
@@ -57,80 +61,124 @@ def read_bound(path: PathLike, *, column: int | None = None) -> Bound:
 
 
 def bound_of(table: TextTable, marks: dict[str, str], column: int | None = None) -> Bound:
-    """The limit in a table, given the marks of the README beside it."""
-    path, (rows, width) = Path(table.path), table.values.shape
+    """The limit in a table. `marks` are the `readme_marks` of its folder, and `column` is as for `read_bound`."""
+    path = Path(table.path)
+    rows, width = table.values.shape
     if width < 2 or rows < 2:
         table.refuse_empty(lambda name: rows > 1 and (_ORDINATE.match(name) or _ABSCISSA.match(name)))
         raise JaxstochError(
             f"{path} has {rows} row(s) of {width} column(s). A bound needs at least two rows, "
             "each with a mass in solar masses and a limit on f_PBH."
         )
+    # x is the mass or k. A header can put it elsewhere than first: after an index, or after the limit.
     names = table.headers[0] if table.headers else [""] * width
-    # A header can put the mass elsewhere: after an index, or after the limit.
-    masses = [i for i, name in enumerate(names) if _ABSCISSA.match(name)]
-    limits = [i for i, name in enumerate(names) if _ORDINATE.match(name)]
-    first, second = (masses[0], limits[0]) if masses and limits else (0, 1)
+    named_x = [i for i, name in enumerate(names) if _ABSCISSA.match(name)]
+    named_limits = [i for i, name in enumerate(names) if _ORDINATE.match(name)]
+    x_index, first_limit = (named_x[0], named_limits[0]) if named_x and named_limits else (0, 1)
+
     header = [line for line in table.preamble if any(c.isalnum() for c in line)]
     credit = " ".join(" ".join(header).split())
-    known, notes = identify(path, header, float(table.values[:, second].max()), marks)
-    if column is not None:
-        if not isinstance(column, int) or not 1 <= column <= width or column == first + 1:
-            raise JaxstochError(f"{path} has {width} columns, with the mass in column {first + 1}; got {column=}.")
-        second = column - 1
-    elif known.column and known.column <= width:
-        second = known.column - 1
-        notes += (f"{path.stem} has {width} columns; column {known.column} is used, as in PBHbounds' own plots.",)
-    elif width > 2:
-        notes += (f"{path.stem} has {width} columns; the first limit, in column {second + 1}, is used.",)
-    x, limit = table.column(first), table.values[:, second]
-    if np.isnan(limit).any():  # inf is taken as no limit
-        table.column(second)
-    if len(bad := np.flatnonzero((x <= 0) | (limit <= 0))):
+    identity, notes = identify(path, header, float(table.values[:, first_limit].max()), marks)
+    if column is None:
+        column = _default_column(path, identity, width, first_limit, notes)
+    elif not isinstance(column, int) or not 1 <= column <= width or column == x_index + 1:
+        raise JaxstochError(f"{path} has {width} columns, with the mass in column {x_index + 1}; got {column=}.")
+    x, limit = _positive_columns(table, x_index, column - 1)
+    if match := _LOGARITHM.search(header[-1] if header else ""):
+        raise JaxstochError(f"{path} has a column of {match[0]!r}. Give the values, not their logarithms.")
+    if named_x and _OTHER_QUANTITY.match(names[column - 1]):
+        raise JaxstochError(f"{path} gives a limit on {names[column - 1]!r}. Convert it to {identity.quantity}.")
+
+    if identity.quantity == F_PBH:
+        unit = _mass_unit(path, names[x_index], credit, float(x.max()))
+        if unit != _SOLAR:
+            x = x * _GRAMS[unit] / SOLAR_MASS_GRAMS
+            notes.append(f"Its masses were converted from {unit}.")
+    else:
+        x = _in_inverse_mpc(table, x_index, notes)
+    is_closed = rows > 3 and x[0] == x[-1] and limit[0] == limit[-1]
+    if is_closed and identity.kind == ESTABLISHED:
+        notes.append(
+            'Its closed curve is taken as excluded. If it is favoured, add the line "# kind: favoured region".'
+        )
+    rough = identity.quantity == F_PBH and from_mergers(path.stem, credit)
+    limit = np.where(limit < NO_LIMIT, limit, np.inf)
+    return Bound(path.stem, credit, x, limit, tuple(notes), identity.kind, identity.quantity, identity.lower, rough)
+
+
+def _default_column(path: Path, identity: Identity, width: int, first_limit: int, notes: list[str]) -> int:
+    """The limit's column, counted from 1: the one that PBHbounds plots, or else that at the index `first_limit`."""
+    if identity.column and identity.column <= width:
+        notes.append(f"{path.stem} has {width} columns; column {identity.column} is used, as in PBHbounds' own plots.")
+        return identity.column
+    if width > 2:
+        notes.append(f"{path.stem} has {width} columns; the first limit, in column {first_limit + 1}, is used.")
+    return first_limit + 1
+
+
+def _positive_columns(table: TextTable, x_index: int, limit_index: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mass or k, and the limit, refused unless they are positive numbers. The limit may be infinite."""
+    x = table.column(x_index)
+    limit = table.values[:, limit_index]
+    if np.isnan(limit).any():
+        table.column(limit_index)  # raises, with the cell's place
+    bad_rows = np.flatnonzero((x <= 0) | (limit <= 0))
+    if bad_rows.size:
         raise JaxstochError(
-            f"{path}, line {table.lines[bad[0]]}: the mass and the limit must be positive. "
+            f"{table.path}, line {table.lines[bad_rows[0]]}: the mass and the limit must be positive. "
             "Give the values, not their logarithms, and 1e10 for no limit."
         )
-    if match := _NOT_PLAIN.search(header[-1] if header else ""):
-        raise JaxstochError(f"{path} has a column of {match[0]!r}. Give the values, not their logarithms.")
-    if masses and re.match(r"\W*(?:beta|β|omega|Ω)|.*(?:[\[(]%|percent)", names[second], re.I):
-        raise JaxstochError(f"{path} gives a limit on {names[second]!r}. Convert it to {known.quantity}.")
-    if known.quantity == F_PBH:
-        unit = _mass_unit(path, names[first], credit, x)
-        if unit != _SOLAR:
-            x, notes = x * _UNITS[unit][1] / SOLAR_MASS_GRAMS, (*notes, f"Its masses were converted from {unit}.")
+    return x, limit
+
+
+def _in_inverse_mpc(table: TextTable, index: int, notes: list[str]) -> np.ndarray:
+    """The column of k or of frequency, converted from the unit that the file states, with a note if that is needed."""
+    k = table.column(index)
+    cells = [row[index] for row in table.headers]
+    first_cell = cells[0] if cells else ""
+    name = re.match(r"(?i)(?:(?P<k>k|wavenumber)|f(?:req(?:uency)?)?)(?![a-z])(?P<suffix>.*)", first_cell)
+    if name:
+        unit = stated_unit(table, name["suffix"], cells, "k" if name["k"] else "f", k)
     else:
-        name = re.match(r"(?i)(k|wavenumber|f(?:req(?:uency)?)?)(?![a-z])(.*)", names[first])
-        column_of = name and ("f" if name[1][0] in "fF" else "k")
-        stated = stated_unit(table, name[2] if name else "", [row[first] for row in table.headers], column_of, x)
-        if stated and stated.size != 1:
-            x, notes = x * stated.size, (*notes, stated.note)
-    if known.kind == ESTABLISHED and rows > 3 and (x[0], limit[0]) == (x[-1], limit[-1]):
-        notes += ('Its closed curve is taken as excluded. If it is favoured, add the line "# kind: favoured region".',)
-    rough = known.quantity == F_PBH and from_mergers(path.stem, credit)
-    limit = np.where(limit < NO_LIMIT, limit, np.inf)
-    return Bound(path.stem, credit, x, limit, notes, known.kind, known.quantity, known.lower, rough)
+        unit = stated_unit(table, "", cells, None, k)
+    if unit is None or unit.size == 1:
+        return k
+    notes.append(unit.note)
+    return k * unit.size
 
 
 def _units_in(text: str, before: str, after: str = r"(?![\w/^])") -> list[str]:
-    return [unit for unit, (how, _) in _UNITS.items() if re.search(rf"(?:{before})(?:{how}){after}", text, re.I)]
+    """The units of mass that stand in the text between these two patterns."""
+    return [unit for unit, spelled in _SPELLINGS.items() if re.search(rf"(?:{before})(?:{spelled}){after}", text, re.I)]
 
 
-def _mass_unit(path: Path, name: str, header: str, mass: np.ndarray) -> str:
-    """The unit in the column's name, else the one that the header states, else solar masses."""
-    name = name if _ABSCISSA.match(name) else f"[{name}]" * bool(_units_in(name, r"^[\[(]?", r"[\])]?$"))
-    stated = [(match[1] or match[2]).strip(" ,;.$") for match in _STATED.finditer(header)]
-    odd = [unit for unit in stated + re.findall(r"\(([^()]*)\)", name) if _ODD_UNIT.fullmatch(unit)]
-    named = _units_in(name, r"[\[(/_]\$?(?:in[ _]?)?")
-    if odd := odd + _SCALED.findall(header) + re.findall(r"\[(.+)\]", "" if named else name):
-        raise JaxstochError(f"{path} gives the mass in {odd[0]!r}. Convert it to solar masses, grams or kilograms.")
+def _stated_mass_units(path: Path, name: str, header: str) -> list[str]:
+    """The units in the name of the mass's column; or else in the header, the plainest statement first."""
+    if not _ABSCISSA.match(name):  # it may be from a row of units
+        name = f"[{name}]" if _units_in(name, before=r"^[\[(]?", after=r"[\])]?$") else ""
+    in_name = _units_in(name, before=r"[\[(/_]\$?(?:in[ _]?)?")
+
+    written = [(match[1] or match[2]).strip(" ,;.$") for match in _MASS_WITH_UNIT.finditer(header)]
+    written += re.findall(r"\(([^()]*)\)", name)
+    unsupported = [unit for unit in written if _UNSUPPORTED.fullmatch(unit)] + _SCALED.findall(header)
+    if not in_name:
+        unsupported += re.findall(r"\[(.+)\]", name)
+    if unsupported:
+        raise JaxstochError(
+            f"{path} gives the mass in {unsupported[0]!r}. Convert it to solar masses, grams or kilograms."
+        )
     prose = re.sub(r"\bG\.", "", header)  # an author's initial
-    units = (
-        named
-        or _units_in(prose, rf"(?<![a-z]){_MASS}\$?(?: ?[\[(/:,] ?\$?|_)(?:in )?")
-        or _units_in(prose, r"\b(?:in|units? of|units?:|units? =|to) \$?")
-        or _units_in(prose, r"(?<![\d}] )\b(?=\w*grams|kg)")
+    return (
+        in_name
+        or _units_in(prose, before=rf"(?<![a-z]){_MASS}\$?(?: ?[\[(/:,] ?\$?|_)(?:in )?")  # "mass [g]"
+        or _units_in(prose, before=r"\b(?:in|units? of|units?:|units? =|to) \$?")  # "in g"
+        or _units_in(prose, before=r"(?<![\d}] )\b(?=\w*grams|kg)")  # "grams", unless a number stands before it
     )
-    heaviest = float(mass.max())
+
+
+def _mass_unit(path: Path, name: str, header: str, heaviest: float) -> str:
+    """The unit that the column's `name` or the header states, or else solar masses. It must suit the largest mass."""
+    units = _stated_mass_units(path, name, header)
     if not units:
         if heaviest > _HEAVIEST:
             raise JaxstochError(
@@ -139,7 +187,7 @@ def _mass_unit(path: Path, name: str, header: str, mass: np.ndarray) -> str:
             )
         return _SOLAR
     # "Converted from grams to solar masses" names two units; the numbers often fit only one.
-    possible = [unit for unit in units if 1 < heaviest * _UNITS[unit][1] < _UNIVERSE * SOLAR_MASS_GRAMS]
+    possible = [unit for unit in units if 1 < heaviest * _GRAMS[unit] < _UNIVERSE * SOLAR_MASS_GRAMS]
     if len(possible) != 1:
         raise JaxstochError(
             f"{path} speaks of {' and '.join(units)}, and its masses reach {heaviest:.3g}. "

@@ -5,7 +5,6 @@ import hashlib
 import os
 import pickle
 import platform
-import secrets
 import sys
 from functools import cache
 from importlib import import_module, metadata
@@ -15,12 +14,13 @@ from typing import Any
 import jax
 import jaxlib
 
-from ..base.errors import JaxstochError
-from ..boundary import stages as compiled
+from ..base.errors import JaxstochError, WriteError
+from ..boundary import stages
+from .atomic import write_whole
 
 MAX_BYTES = 512 * 2**20
-_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
-_JAX_THRESHOLD = 1.0  # JAX's default
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"  # JAX keeps nothing that compiles faster than this
+_DEFAULT_THRESHOLD = 1.0
 _FORMAT = b"jaxstoch stage, format_version 2\n"
 _ZSTD = b"\x28\xb5\x2f\xfd"  # how a Zstandard stream starts
 
@@ -44,14 +44,13 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     settings = jax.config.values
     if not settings["jax_enable_compilation_cache"]:
         return None
-    if _THRESHOLD.upper() not in os.environ and settings[_THRESHOLD] == _JAX_THRESHOLD:
+    if _THRESHOLD.upper() not in os.environ and settings[_THRESHOLD] == _DEFAULT_THRESHOLD:
         jax.config.update(_THRESHOLD, 0.0)  # a run compiles many small functions, which add up
-    placed = settings["jax_compilation_cache_dir"]
-    ours = isinstance(compiled.store, Folder) and placed == str(compiled.store.path / machine_key())
+    jax_folder = settings["jax_compilation_cache_dir"]
+    if folder is None and isinstance(stages.store, Folder) and jax_folder == str(stages.store.path / machine_key()):
+        return stages.store.path  # an earlier call has set all this up
     try:
-        if folder is None and ours:
-            return compiled.store.path  # type: ignore[union-attr]
-        path = Path(folder).expanduser() if folder is not None else _home(placed) / "jaxstoch"
+        path = _default_folder(jax_folder) if folder is None else Path(folder).expanduser()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not os.access(path, os.W_OK):
             raise PermissionError
@@ -59,32 +58,38 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         if folder is None:  # without a cache, every run compiles: slower, but right
             return None
         raise JaxstochError(f"Cannot keep a cache in {folder}. Give a folder that can be written to.") from None
-    if not placed:
-        jax.config.update("jax_compilation_cache_dir", str(path / machine_key()))
+    if not jax_folder:
+        jax_folder = str(path / machine_key())
+        jax.config.update("jax_compilation_cache_dir", jax_folder)
     prune(path, MAX_BYTES)
-    drop_damaged(Path(placed or path / machine_key()), path / "checked")
-    compiled.store = Folder(path)
+    drop_damaged(Path(jax_folder), stamp=path / "checked")
+    stages.store = Folder(path)
     return path
 
 
-def _home(placed: str | None) -> Path:
-    local = placed if placed and "://" not in placed else None
-    return Path(local or os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache")
+def _default_folder(jax_folder: str | None) -> Path:
+    """Ours, inside the folder of JAX's cache if that is set and on this machine, or else inside the user's."""
+    if jax_folder and "://" not in jax_folder:
+        return Path(jax_folder, "jaxstoch")
+    return Path(
+        os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache", "jaxstoch"
+    )
 
 
 def cpu() -> tuple[str, set[str]]:
     """The CPU's name and its features, as far as the system tells them."""
-    lines: dict[str, str] = {}
+    facts: dict[str, str] = {}
     with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="ascii", errors="replace") as file:
-        while line := file.readline().strip():
-            lines[line.partition(":")[0].strip()] = line.partition(":")[2].strip()
-    name = lines.get("model name") or platform.processor() or platform.machine()
-    return name, set((lines.get("flags") or lines.get("Features") or "").split())
+        while line := file.readline().strip():  # a blank line ends the first core's part
+            key, _, value = line.partition(":")
+            facts[key.strip()] = value.strip()
+    name = facts.get("model name") or platform.processor() or platform.machine()
+    return name, set((facts.get("flags") or facts.get("Features") or "").split())
 
 
 @cache
 def machine_key() -> str:
-    """Stands for all that a compiled program depends on, apart from its text."""
+    """A hash of all that a compiled program depends on, apart from its text."""
     name, features = cpu()
     where = sorted(features) or platform.node()  # without its features, only this very machine is known to be alike
     facts = (name, where, platform.machine(), sys.platform, sys.version, jax.__version__, jaxlib.__version__)
@@ -92,7 +97,7 @@ def machine_key() -> str:
 
 
 def _code_key() -> str:
-    """Stands for the package's source, and the libraries that it traces through."""
+    """A hash of the package's source, and of the versions of the libraries that it traces through."""
     digest = hashlib.sha256(repr([metadata.version(each) for each in ("numpy", "scipy", "optax")]).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
@@ -103,37 +108,37 @@ _CODE = _code_key()  # on import, as the source may be upgraded while this proce
 
 
 class Folder:
-    """A `compiled.Store` with a file to each entry. A checksum of its name and contents comes first."""
+    """A `boundary.store.Store` with a file to each entry. A checksum of its name and contents comes first."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
 
     def _file(self, key: str) -> Path:
+        """Where the entry is kept. Another machine or another version of the code has another file."""
         return self.path / f"{hashlib.sha256((machine_key() + _CODE + key).encode()).hexdigest()}-stage"
 
     @staticmethod
     def _header(file: Path, data: bytes) -> bytes:
+        """What stands before the data in a file: the format's name, and the checksum."""
         return _FORMAT + hashlib.sha256(file.name.encode() + data).digest()
 
     def load(self, key: str) -> Any:
         """The value; None if it is missing or damaged."""
-        file, size = self._file(key), len(_FORMAT) + 32
+        file = self._file(key)
+        header_size = len(_FORMAT) + hashlib.sha256().digest_size
         with contextlib.suppress(OSError):
             whole = file.read_bytes()
-            if whole[:size] == self._header(file, whole[size:]):
-                return pickle.loads(whole[size:])
+            header, data = whole[:header_size], whole[header_size:]
+            if header == self._header(file, data):
+                return pickle.loads(data)
         return None
 
     def save(self, key: str, value: Any) -> None:
-        """Write the entry in one step. On a full disk the run goes on without it."""
-        file, data = self._file(key), pickle.dumps(value)
-        scratch = self.path / f"{secrets.token_hex(8)}-stage"
-        try:
-            scratch.write_bytes(self._header(file, data) + data)
-            os.replace(scratch, file)
-        except OSError:
-            with contextlib.suppress(OSError):
-                scratch.unlink()
+        """Write the entry whole. On a full disk the run goes on without it."""
+        file = self._file(key)
+        data = pickle.dumps(value)
+        with contextlib.suppress(OSError, WriteError):
+            write_whole(file, self._header(file, data) + data)
 
 
 def prune(folder: Path, max_bytes: int) -> None:
@@ -142,12 +147,15 @@ def prune(folder: Path, max_bytes: int) -> None:
     JAX's own bound needs another package, takes a lock for each read, and lists the folder for each write.
     """
     entries = []
-    for path in (*folder.glob("*-stage"), *folder.glob("*-cache"), *folder.glob("xla-*/*-cache")):
+    for path in (*folder.glob("*-stage"), *folder.glob("*-cache"), *folder.glob("xla-*/*-cache")):  # ours, and JAX's
         with contextlib.suppress(OSError):  # another run may be pruning too
             status = path.stat()
-            entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+            last_used = max(status.st_atime, status.st_mtime)
+            entries.append((last_used, status.st_size, path))
+    total = 0
     for _, size, path in sorted(entries, reverse=True):
-        if (max_bytes := max_bytes - size) < 0:
+        total += size
+        if total > max_bytes:
             with contextlib.suppress(OSError):
                 path.unlink()
 
@@ -168,7 +176,7 @@ def drop_damaged(folder: Path, stamp: Path) -> None:
 
 
 def _unpacks(data: bytes) -> bool:
-    """JAX packs with Zstandard where a module for that is installed, and else with zlib."""
+    """Whether an entry of JAX's cache decompresses. JAX uses Zstandard where that is installed, and else zlib."""
     for name in ("compression.zstd", "zstandard") if data.startswith(_ZSTD) else ("zlib",):
         with contextlib.suppress(ImportError):
             unpack = import_module(name).decompress

@@ -35,19 +35,29 @@ def bibtex(
     limits: Iterable[Bound],
     model_source: str = "",
 ) -> str:
-    """Entries by arXiv number, from which INSPIRE gives the rest. A limit's numbers are those in its header."""
-    methods, entries, unknown = set(methods), dict[str, str](), []
+    """Entries by arXiv number, from which INSPIRE gives the rest.
+
+    Args:
+        methods: Those keys of `_PAPERS` that were used.
+        of_criterion: The criterion's papers, in the same form.
+        limits: Their numbers are those in their headers.
+        model_source: A text with the numbers of the model's papers.
+    """
+    methods = set(methods)
     papers = [paper for method, each in _PAPERS.items() if method in methods for paper in each]
     papers += of_criterion
     papers += [(number, "", "the model") for number in _ARXIV.findall(model_source)]
+    comments = []
     for bound in limits:
         name = re.sub(r"[^A-Za-z0-9.-]+", " ", bound.name).strip()  # nothing that TeX would act on
         numbers = _ARXIV.findall(bound.credit) if "arxiv" in bound.credit.lower() else []
         papers += [(number, "", f"the limit {name}") for number in numbers]
-        unknown += [f"% The limit {name} names no arXiv number: see its file.\n"] * (not numbers)
+        if not numbers:
+            comments.append(f"% The limit {name} names no arXiv number: see its file.\n")
+    entries: dict[str, str] = {}
     for number, authors, use in papers:
         fields = {"author": authors, "eprint": number, "archivePrefix": "arXiv", "note": f"Used for {use}"}
         lines = "".join(f"  {name} = {{{text}}},\n" for name, text in fields.items() if text)
         entries.setdefault(number, f"@misc{{arXiv:{number},\n{lines}}}\n")
     own = f"@misc{{jaxstoch,\n  title = {{jaxstoch}},\n  note = {{Version {__version__}}},\n}}\n"
-    return "\n".join(["% format_version 1\n", own, *entries.values(), *unknown])
+    return "\n".join(["% format_version 1\n", own, *entries.values(), *comments])

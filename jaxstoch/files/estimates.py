@@ -10,15 +10,16 @@ from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
 from ..boundary.arguments import require_x64
 from ..boundary.tally import Tally
-from ..boundary.tracing import is_concrete
+from ..boundary.tracing import require_plain_python
 from ..collapse.profiles.count import BINS, SUMS
 from ..collapse.profiles.result import SampledMassFunction, Setting, from_sums
 from ..estimators.sampling.estimate import METHODS, PROFILE_SUMS, Estimate, empty_tally, sums_of
 from .atomic import write_whole
 from .parsing.text import PathLike, read_text
+from .saved import refuse_newer
 
 FORMAT_VERSION = 1
-_TYPES: dict[str, Any] = {
+_TYPES: dict[str, Any] = {  # of each array in a file
     "delta_n": float,
     "width": float,
     "seeds": np.uint32,
@@ -41,16 +42,17 @@ def save_estimate(estimate: Estimate | SampledMassFunction, path: PathLike) -> N
     Raises:
         JaxstochError: If `estimate` is not one such result outside `jit` and `vmap`, or the file cannot be written.
     """
-    setting, estimate = estimate.setting if isinstance(estimate, SampledMassFunction) else None, sums_of(estimate)
-    if not (isinstance(estimate, Estimate) and is_concrete(estimate) and estimate.signature.ndim == 1):
-        raise JaxstochError(
-            "save_estimate takes one estimate from a sampler, such as `direct` or `importance`, outside jit and vmap."
-        )
-    arrays = vars(estimate) | estimate.tally._asdict() | {"delta_n": estimate.points}  # as format 1 names them
-    record = {"format_version": FORMAT_VERSION, "kind": "estimate", "method": estimate.method}
-    if setting is not None:
-        record["setting"] = {name: np.asarray(x).tolist() for name, x in setting._asdict().items()}
-    write_whole(path, json.dumps(record | {name: np.asarray(arrays[name]).tolist() for name in _TYPES}).encode())
+    sums = sums_of(estimate)
+    rule = "save_estimate takes one estimate from a sampler, such as `direct` or `importance`, outside jit and vmap"
+    if not (isinstance(sums, Estimate) and sums.signature.ndim == 1):
+        raise JaxstochError(f"{rule}.")
+    require_plain_python("Saving", sums, remedy=rule)
+    record = {"format_version": FORMAT_VERSION, "kind": "estimate", "method": sums.method}
+    if isinstance(estimate, SampledMassFunction):
+        record["setting"] = {name: np.asarray(x).tolist() for name, x in estimate.setting._asdict().items()}
+    arrays = vars(sums) | sums.tally._asdict() | {"delta_n": sums.points}  # as format 1 names them
+    record |= {name: np.asarray(arrays[name]).tolist() for name in _TYPES}
+    write_whole(path, json.dumps(record).encode())
 
 
 def read_estimate(path: PathLike) -> Any:
@@ -71,40 +73,44 @@ def read_estimate(path: PathLike) -> Any:
         record = json.loads(text)
         if record["kind"] != "estimate" or record["method"] not in METHODS or record["format_version"] < 1:
             raise ValueError
-        newer = record["format_version"] > FORMAT_VERSION
-        arrays = {} if newer else {name: _array(record[name], kind) for name, kind in _TYPES.items()}
-        if not newer and not _consistent(arrays, record["method"]):
+        refuse_newer(path, record["format_version"], FORMAT_VERSION)
+        arrays = {name: _array(record[name], dtype) for name, dtype in _TYPES.items()}
+        if not _fit_together(arrays, record["method"]):
             raise ValueError
-        setting = None if newer or "setting" not in record else _setting(record)
+        setting = _setting(record) if "setting" in record else None
+    except JaxstochError:
+        raise
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
         raise JaxstochError(f"{path} is damaged, or is not a saved estimate. Restore it, or sample again.") from None
-    if newer:
-        raise JaxstochError(
-            f"{path} has format version {record['format_version']}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade jaxstoch."
-        )
     tally = Tally(*(arrays.pop(name) for name in Tally._fields))
     estimate = jax.device_put(Estimate(arrays.pop("delta_n"), tally=tally, method=record["method"], **arrays))
     return estimate if setting is None else from_sums(jax.device_put(setting), estimate)
 
 
 def _setting(record: dict[str, Any]) -> Setting:
-    saved, codes = record["setting"], ("doubts", "status")
-    arrays = {name: _array(saved[name], np.int32 if name in codes else float) for name in Setting._fields}
-    fine = all(x.shape == ((2,) if name == "window" else ()) and np.isfinite(x).all() for name, x in arrays.items())
-    if not (fine and record["method"] == PROFILE_SUMS and saved["status"] == 0 and 0 <= saved["doubts"] <= sum(Doubt)):
+    """The `Setting` of a saved sampled mass function. Raises ValueError unless it is that of a successful one."""
+    saved = record["setting"]
+    arrays = {}
+    for name in Setting._fields:
+        arrays[name] = _array(saved[name], np.int32 if name in ("doubts", "status") else float)
+        if arrays[name].shape != ((2,) if name == "window" else ()) or not np.isfinite(arrays[name]).all():
+            raise ValueError
+    if not (record["method"] == PROFILE_SUMS and saved["status"] == 0 and 0 <= saved["doubts"] <= sum(Doubt)):
         raise ValueError
     return Setting(**arrays)
 
 
-def _array(value: Any, kind: Any) -> Any:
+def _array(value: Any, dtype: Any) -> Any:
+    """JSON's numbers as an array. Raises ValueError if they are of another kind, such as text, or 1.5 for a count."""
     array = np.array(value)
-    if array.dtype.kind not in ("if" if kind is float else "b" if kind is bool else "i"):
+    allowed_kinds = {float: "if", bool: "b"}.get(dtype, "i")
+    if array.dtype.kind not in allowed_kinds:
         raise ValueError
-    return array.astype(kind)
+    return array.astype(dtype)
 
 
-def _consistent(arrays: dict[str, np.ndarray], method: str) -> bool:
+def _fit_together(arrays: dict[str, np.ndarray], method: str) -> bool:
+    """Whether a file's arrays have the shapes that its method gives, finite values, and no more hits than runs."""
     shape = arrays["delta_n"].shape
     return bool(
         arrays["width"].shape == shape

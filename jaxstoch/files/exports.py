@@ -36,14 +36,18 @@ def save_class_spectrum(model: Model, path: str | os.PathLike[str], precision: P
 
 
 def class_table(spectra: Primordial) -> bytes:
-    """The file's contents. CLASS takes no header, but passes over the end of a row."""
-    rows = [" ".join(f"{x:.12e}" for x in row) for row in zip(*spectra[:3], strict=True)]
+    """The rows of k, P_R and P_T. CLASS takes no header, but passes over the end of a row."""
+    rows = [" ".join(f"{x:.12e}" for x in row) for row in zip(spectra.k, spectra.scalar, spectra.tensor, strict=True)]
     rows[0] += " # k [1/Mpc], P_R, P_T; format_version 1"
     return "".join(row + "\n" for row in rows).encode()
 
 
 def wave_columns(frequency: np.ndarray, omega: np.ndarray) -> dict[str, np.ndarray]:
     """h²Ω with the two forms that pulsar timing uses: h_c² = 3H₀²Ω/(2π²f²), and the residuals' h_c²/(12π²f³)."""
-    square = 3 * HUBBLE_100**2 * omega / (2 * math.pi**2 * frequency**2)
-    timing = square / (12 * math.pi**2 * frequency**3)
-    return {"frequency": frequency, "h2_omega": omega, "characteristic_strain": np.sqrt(square), "timing_psd": timing}
+    strain_squared = 3 * HUBBLE_100**2 * omega / (2 * math.pi**2 * frequency**2)
+    return {
+        "frequency": frequency,
+        "h2_omega": omega,
+        "characteristic_strain": np.sqrt(strain_squared),
+        "timing_psd": strain_squared / (12 * math.pi**2 * frequency**3),
+    }

@@ -12,7 +12,10 @@ from ..constraints.pulsar_timing import PulsarData, allowed_residuals, first_sam
 from .parsing.numpy_files import one_array
 from .parsing.text import MAX_BYTES, PathLike
 
-_FREQUENCY, _GRID, _DENSITY = _FILES = ("freqs.npy", "log10rhogrid.npy", "density.npy")
+_FREQUENCY = "freqs.npy"
+_GRID = "log10rhogrid.npy"
+_DENSITY = "density.npy"
+_FILES = (_FREQUENCY, _GRID, _DENSITY)
 _BAND = (1e-11, 1e-5)  # Hz: from 3,000 years of timing to a cadence of a day
 _RESIDUALS = (-30.0, 3.0)  # log₁₀ ρ: published grids lie within −16 to 0
 _IMPOSSIBLE = -700.0  # ln p that stands for p = 0, so that interpolating gives no NaN
@@ -39,8 +42,10 @@ def read_pta(folder: PathLike, bins: int = 14) -> PulsarData:
         JaxstochError: If a file is missing or damaged, or does not fit the others; the message names it. Also if the
             folder has fewer bins than were asked for.
     """
-    count, place = require_count("bins", bins), _folder(folder)
-    frequency, grid = _axis(place / _FREQUENCY, 1, _BAND, "Hz"), _axis(place / _GRID, 2, _RESIDUALS, "log₁₀ of seconds")
+    count = require_count("bins", bins)
+    place = _complete_folder(folder)
+    frequency = _read_axis(place / _FREQUENCY, least_size=1, span=_BAND, unit="Hz")
+    grid = _read_axis(place / _GRID, least_size=2, span=_RESIDUALS, unit="log₁₀ of seconds")
     if not (grid < 0).any():
         raise JaxstochError(f"{place / _GRID} has no value below 0. It must hold log₁₀ ρ, not ρ.")
     if frequency.size > 1 and abs(frequency[1] / frequency[0] - 2) > 0.01:
@@ -48,7 +53,8 @@ def read_pta(folder: PathLike, bins: int = 14) -> PulsarData:
             f"In {place / _FREQUENCY} the second frequency is not twice the first. The time span is taken as one over "
             "the first, which is wrong if the lowest bins were cut off or the bins are not even."
         )
-    log_density = _array(path := place / _DENSITY)
+    path = place / _DENSITY
+    log_density = _read_reals(path)
     if log_density.ndim not in (2, 3) or log_density.shape[-2:] != (frequency.size, grid.size) or not log_density.size:
         raise JaxstochError(
             f"{path} has shape {log_density.shape}, but {_FREQUENCY} and {_GRID} call for "
@@ -58,36 +64,40 @@ def read_pta(folder: PathLike, bins: int = 14) -> PulsarData:
         raise JaxstochError(
             f"{place / _FREQUENCY} has {frequency.size} frequencies, and {count} were asked for. Lower bins."
         )
-    log_density = _checked(log_density.reshape(-1, frequency.size, grid.size)[:, :count], grid, path)
-    _warn_of_prior_edge(data := PulsarData(frequency[:count], grid, log_density), path)
+    by_pulsar = log_density.reshape(-1, frequency.size, grid.size)[:, :count]
+    data = PulsarData(frequency[:count], grid, _joint_log_density(by_pulsar, grid, path))
+    _warn_of_prior_edge(data, path)
     return data
 
 
-def _folder(folder: PathLike) -> Path:
+def _complete_folder(folder: PathLike) -> Path:
+    """Its path, refused unless it is a folder with all three files."""
     if not isinstance(folder, str | os.PathLike):
         raise JaxstochError(f"read_pta needs the path of a folder; got a {type(folder).__name__}.")
     place = Path(os.path.expanduser(folder))
     if not os.path.isdir(place):
         what = "is a file. Unpack it if it is an archive, and give" if os.path.exists(place) else "does not exist. Give"
         raise JaxstochError(f"{place} {what} the folder that holds {', '.join(_FILES)}.")
-    if missing := [name for name in _FILES if not os.path.isfile(place / name)]:
+    missing = [name for name in _FILES if not os.path.isfile(place / name)]
+    if missing:
         inside = sorted(str(path.parent) for path in place.glob(f"*/{_DENSITY}"))
         remedy = f"Give one of the folders inside it: {', '.join(inside[:8])}." if inside else _AGAIN
         raise JaxstochError(f"{place} has no {' and no '.join(missing)}. {remedy}")
     return place
 
 
-def _array(path: Path) -> np.ndarray:
+def _read_reals(path: Path) -> np.ndarray:
+    """The real numbers in an .npy file, as floats."""
     array = one_array(path, MAX_BYTES, _AGAIN)
     if array.dtype.kind not in "fiu":
         raise JaxstochError(f"{path} must hold real numbers, and holds {array.dtype}. {_AGAIN}")
     return array.astype(float)
 
 
-def _axis(path: Path, least: int, span: tuple[float, float], unit: str) -> np.ndarray:
-    """A vector that rises within this span."""
-    values = np.atleast_1d(np.squeeze(_array(path)))
-    if values.ndim != 1 or values.size < least or not (np.isfinite(values).all() and (np.diff(values) > 0).all()):
+def _read_axis(path: Path, least_size: int, span: tuple[float, float], unit: str) -> np.ndarray:
+    """The vector in an .npy file, refused unless it rises and lies within this span."""
+    values = np.atleast_1d(np.squeeze(_read_reals(path)))
+    if values.ndim != 1 or values.size < least_size or not (np.isfinite(values).all() and (np.diff(values) > 0).all()):
         raise JaxstochError(f"{path} must hold one row of finite, ascending numbers. {_AGAIN}")
     if values[0] < span[0] or values[-1] > span[1]:
         raise JaxstochError(
@@ -97,17 +107,24 @@ def _axis(path: Path, least: int, span: tuple[float, float], unit: str) -> np.nd
     return values
 
 
-def _checked(log_density: np.ndarray, grid: np.ndarray, path: Path) -> np.ndarray:
-    """ln p of all pulsars together, from that of each."""
-    if (bad := ~(log_density < np.inf).all((0, 2)) | ~np.isfinite(log_density).any(2).all(0)).any():
-        raise JaxstochError(f"{path} holds NaN, or no finite ln p, in bin {bad.argmax() + 1}. {_AGAIN}")
-    if (bad := (log_density >= 0).all(2).any(0)).any() and np.ptp(grid) > 1:
+def _joint_log_density(log_density: np.ndarray, grid: np.ndarray, path: Path) -> np.ndarray:
+    """ln p of all pulsars together, by bin and grid point, from that by pulsar, bin and grid point, once checked."""
+    # Each of these is by bin. ln p = −∞ is allowed, but not throughout.
+    has_nan_or_inf = (np.isnan(log_density) | np.isposinf(log_density)).any(axis=(0, 2))
+    has_no_finite = np.isneginf(log_density).all(axis=2).any(axis=0)
+    never_negative = (log_density >= 0).all(axis=2).any(axis=0)
+    damaged = has_nan_or_inf | has_no_finite
+    if damaged.any():
+        raise JaxstochError(f"{path} holds NaN, or no finite ln p, in bin {damaged.argmax() + 1}. {_AGAIN}")
+    if never_negative.any() and np.ptp(grid) > 1:  # p ≥ 1 over more than a decade cannot integrate to 1
         raise JaxstochError(
-            f"{path} has no value below 0 in bin {bad.argmax() + 1}, so it is damaged or holds p. It must hold ln p."
+            f"{path} has no value below 0 in bin {never_negative.argmax() + 1}, so it is damaged or holds p. "
+            "It must hold ln p."
         )
     log_density = np.maximum(log_density, _IMPOSSIBLE)
-    log_total = np.logaddexp.reduce(log_density + np.log(np.gradient(grid)), axis=2)
-    if (off := np.abs(log_total).max(0)).max() > _NORMALISED:
+    log_integral = np.logaddexp.reduce(log_density + np.log(np.gradient(grid)), axis=2)
+    off = np.abs(log_integral).max(axis=0)
+    if off.max() > _NORMALISED:
         warn(
             f"In bin {off.argmax() + 1} of {path}, the density integrates to a factor e^{off.max():.2g} away from 1 "
             f"over the grid in {_GRID}. If it was only left unnormalised, ln L is off by a constant. Otherwise it is "
@@ -118,15 +135,21 @@ def _checked(log_density: np.ndarray, grid: np.ndarray, path: Path) -> np.ndarra
             f"{path} has the densities of {len(log_density)} pulsars, and they are multiplied. That takes all their "
             "red noise for the common signal. The free spectrum of the whole array does not."
         )
-    return log_density.sum(0)
+    return log_density.sum(axis=0)
 
 
 def _warn_of_prior_edge(data: PulsarData, path: Path) -> None:
-    """ceffyl's default grid starts far below the usual priors on ρ, and it gives p = 0 where a chain could not go."""
+    """Warn if a bin's density is flat right down to where all densities stop, inside the grid.
+
+    ceffyl's default grid starts far below the usual priors on ρ, and it gives p = 0 where a chain could not go.
+    """
     grid = data.log10_rho
     edge = grid[first_sampled(data)]
     plateau = (grid >= edge + _PLATEAU[0]) & (grid <= edge + _PLATEAU[1])
-    if edge > grid[0] and plateau.sum() > 1 and (flat := allowed_residuals(data)[:, plateau].all(1)).any():
+    if edge == grid[0] or plateau.sum() < 2:
+        return
+    flat = allowed_residuals(data)[:, plateau].all(axis=1)
+    if flat.any():
         warn(
             f"In bin {flat.argmax() + 1} of {path}, the density is flat down to log₁₀ ρ = {edge:.1f}, and no bin has "
             "any below that. That is the end of the prior of the free spectrum's chain, and not a measurement, but "

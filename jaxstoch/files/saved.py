@@ -1,7 +1,6 @@
 """Models as versioned JSON. Files of every earlier format version must keep opening."""
 
 import collections
-import dataclasses
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -11,8 +10,8 @@ import numpy as np
 
 from ..base.errors import JaxstochError
 from ..boundary.reporting import warn
-from ..boundary.tracing import is_concrete
-from ..models.base import Assumption, Model, in_float64
+from ..boundary.tracing import require_plain_python
+from ..models.base import Assumption, Model, in_float64, number_fields
 from ..models.catalogue import CATALOGUE, catalogue
 from ..models.formula.potential import Formula
 from ..models.hubble_flow import HubbleFlow, HubbleTailored
@@ -24,6 +23,7 @@ from .parsing.text import PathLike
 
 FORMAT_VERSION = 1
 _KINDS: dict[str, Any] = {"hubble-tailored": HubbleTailored, "potential": Potential, "hubble-flow": HubbleFlow}
+# The fields of each kind that hold functions.
 _FUNCTIONS = {"hubble-tailored": (), "potential": ("V", "kinetic"), "hubble-flow": ("eps1",)}
 # Files of the first release have no `notes_about`. Its fixed opening words stand in for that.
 _FIRST_RELEASE_TOPICS = {"The pivot": "pivot", "The amplitude": "amplitude", "The start": "start"}
@@ -51,25 +51,27 @@ def save_model(model: Model, path: PathLike) -> None:
 
 def model_record(model: Model) -> dict[str, Any]:
     """What `save_model` writes, as plain dicts, lists, text and numbers."""
-    if not is_concrete(model):
-        raise JaxstochError("A model cannot be saved inside jit, grad or vmap. Return it, and save it outside.")
-    in_float64(model)
+    remedy = "a model cannot be saved inside jit, grad or vmap. Return it, and save it outside"
+    require_plain_python("Saving", model, remedy=remedy)
+    in_float64(model)  # refuses one that is malformed
     kind = next((name for name, cls in _KINDS.items() if type(model) is cls), None)
     if kind is None:
         raise JaxstochError(f"A {type(model).__name__} cannot be saved. Use a Potential or a HubbleFlow.")
     values = vars(model)
-    functions = {name: _describe(name, values[name]) for name in _FUNCTIONS[kind] if values[name] is not None}
+    numbers = {name: values[name] for name in number_fields(type(model))}
+    functions = {name: _encode_function(name, values[name]) for name in _FUNCTIONS[kind] if values[name] is not None}
     record = {
         "format_version": FORMAT_VERSION,
         "kind": kind,
         "functions": functions,
-        "fields": {name: None if values[name] is None else float(values[name]) for name in _fields(kind)},
+        "fields": {name: None if x is None else float(x) for name, x in numbers.items()},
         "notes": list(model.notes),
         "params": _encode(values.get("params")),
     }
     if model.notes:
         record["notes_about"] = [getattr(note, "about", "") for note in model.notes]
-    if missing := [name for name, entry in functions.items() if "python" in entry]:
+    missing = [name for name, entry in functions.items() if "python" in entry]
+    if missing:
         record["incomplete"] = f"Only the parameters are saved, not the Python function. {_remedy(missing)}"
     return record
 
@@ -85,11 +87,9 @@ def parse_model(text: str, path: str, overrides: Mapping[str, Any]) -> Model:
         version = record["format_version"]
         if type(version) is not int or version < 1:
             raise ValueError("format_version must be a whole number, from 1")
-        if version > FORMAT_VERSION:
-            raise JaxstochError(
-                f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade jaxstoch."
-            )
-        model, changes = _build(record, path, dict(overrides))
+        refuse_newer(path, version, FORMAT_VERSION)
+        functions = {name: overrides[name] for name in _FUNCTIONS[record["kind"]] if callable(overrides.get(name))}
+        model = _decode_model(record, path, functions)
     except JaxstochError:
         raise
     except RecursionError:
@@ -97,76 +97,85 @@ def parse_model(text: str, path: str, overrides: Mapping[str, Any]) -> Model:
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
         reason = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
         raise JaxstochError(f"{path} is damaged: {reason[:200]}. Restore it, or save the model again.") from None
-    return model.replace(**changes)
+    return model.replace(**{name: value for name, value in overrides.items() if name not in functions})
 
 
-def _fields(kind: str) -> list[str]:
-    return [f.name for f in dataclasses.fields(_KINDS[kind]) if not f.metadata and f.name != "params"]
+def refuse_newer(path: PathLike, version: int, newest: int) -> None:
+    """Refuse a file whose format version is above the newest that this release knows."""
+    if version > newest:
+        raise JaxstochError(
+            f"{path} has format version {version}, and this release reads up to {newest}. Upgrade jaxstoch."
+        )
 
 
 def _remedy(missing: list[str]) -> str:
+    """The sentence that says how to supply the Python functions of these names."""
     return f"Open the file in Python, with read_model(path, {', '.join(f'{name}=...' for name in missing)})."
 
 
-def _describe(slot: str, function: Any) -> dict[str, Any]:
+def _encode_function(field: str, function: Any) -> dict[str, Any]:
+    """A model's V, kinetic or eps1 as JSON: its formula, that it is a table, its catalogue entry, or only its name."""
     if isinstance(function, Formula):
         return {"formula": function.text}
     if function is tabulated:
         return {"table": "ln"}
     for name, entry in CATALOGUE.items():
-        if getattr(entry.build(), slot, None) is function:
+        if getattr(entry.build(), field, None) is function:
             return {"catalogue": name}
     return {"python": getattr(function, "__name__", type(function).__name__)}
 
 
-def _function(slot: str, entry: dict[str, Any], params: Any) -> Any:
+def _decode_function(field: str, entry: dict[str, Any], params: Any) -> Any:
+    """The inverse of `_encode_function`, for all but a Python function. Raises if `params` lacks what it needs."""
     if "formula" in entry:
         formula = Formula(entry["formula"])
         formula.require_names(params or {})
         return formula
     if "catalogue" in entry:
         original: Any = catalogue(entry["catalogue"])
-        if lost := original.params.keys() - params.keys():
+        lost = original.params.keys() - params.keys()
+        if lost:
             raise KeyError(min(lost))
-        return getattr(original, slot)
+        return getattr(original, field)
     if entry["table"] != "ln" or not isinstance(params, Spline):
         raise ValueError("the table has no spline")
     return tabulated
 
 
-def _build(record: dict[str, Any], path: str, changes: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
-    """The model as saved, and those of the changes that are not functions."""
+def _decode_model(record: dict[str, Any], path: str, functions: dict[str, Any]) -> Model:
+    """The inverse of `model_record`, with the user's `functions` in place of the saved ones of those names."""
     kind = record["kind"]
-    slots, params = _FUNCTIONS[kind], _decode(record["params"])
+    params = _decode(record["params"])
+    values = {name: None if x is None else _finite_number(x) for name, x in record["fields"].items()}
     # A lost field must not take its default silently. One added after version 1 needs a value here.
-    values = {name: None if x is None else _real(x) for name, x in record["fields"].items()}
-    if unknown := (values.keys() ^ _fields(kind)) | (record["functions"].keys() - slots):
-        raise KeyError(min(unknown))
-    missing = []
-    for slot in slots:
-        entry = record["functions"].get(slot)
-        if callable(changes.get(slot)):
-            values[slot] = changes.pop(slot)
-        elif entry is not None and "python" in entry:
-            missing.append(slot)
-        elif entry is not None:
-            values[slot] = _function(slot, entry, params)
+    lost_or_unknown = (values.keys() ^ number_fields(_KINDS[kind])) | (record["functions"].keys() - _FUNCTIONS[kind])
+    if lost_or_unknown:
+        raise KeyError(min(lost_or_unknown))
+    if kind == "hubble-tailored":  # it has numbers alone
+        return HubbleTailored(**values)
+    saved = {name: x for name, x in record["functions"].items() if x is not None and name not in functions}
+    missing = [name for name, entry in saved.items() if "python" in entry]
     if missing:
-        held = json.dumps({"params": record["params"]} | {k: x for k, x in record["fields"].items() if x is not None})
+        held = json.dumps({"params": record["params"]} | {name: x for name, x in values.items() if x is not None})
         raise JaxstochError(
             f"{path} holds only the parameters of a model built from a Python function: {held[:2000]}. "
             + _remedy(missing)
         )
-    if slots:
-        notes = record["notes"]
-        if not isinstance(notes, list) or not all(isinstance(note, str) for note in notes):
-            raise ValueError("notes must be a list of sentences")
-        topics = record.get("notes_about") or [_FIRST_RELEASE_TOPICS.get(" ".join(x.split()[:2]), "") for x in notes]
-        values |= {"params": params, "notes": tuple(Assumption(*pair) for pair in zip(notes, topics, strict=True))}
-    return _KINDS[kind](**values), changes
+    functions = functions | {name: _decode_function(name, entry, params) for name, entry in saved.items()}
+    return _KINDS[kind](**functions, params=params, notes=_decode_notes(record), **values)
 
 
-def _real(value: Any) -> Any:
+def _decode_notes(record: dict[str, Any]) -> tuple[Assumption, ...]:
+    """A saved model's notes, each with what it is about."""
+    notes = record["notes"]
+    if not isinstance(notes, list) or not all(isinstance(note, str) for note in notes):
+        raise ValueError("notes must be a list of sentences")
+    topics = record.get("notes_about") or [_FIRST_RELEASE_TOPICS.get(" ".join(x.split()[:2]), "") for x in notes]
+    return tuple(Assumption(note, topic) for note, topic in zip(notes, topics, strict=True))
+
+
+def _finite_number(value: Any) -> Any:
+    """The value, refused with a ValueError unless it is a finite int or float."""
     if type(value) not in (int, float) or not np.isfinite(float(value)):
         raise ValueError(f"{value!r} is not a finite number")
     return value
@@ -195,10 +204,11 @@ def _encode(tree: Any) -> Any:
 
 
 def _decode(node: Any) -> Any:
+    """The inverse of `_encode`. A class of the user's comes back as a dict."""
     if isinstance(node, list):
         return [_decode(item) for item in node]
     if not isinstance(node, dict):
-        return node if node is None or isinstance(node, bool) else _real(node)
+        return node if node is None or isinstance(node, bool) else _finite_number(node)
     if "$spline" in node:
         breaks, coefficients = (np.array(node["$spline"][key], float) for key in ("breaks", "coefficients"))
         fits = breaks.ndim == 1 and coefficients.shape == (len(breaks) - 1, DEGREE + 1)

@@ -13,14 +13,15 @@ import numpy as np
 from jax import Array
 
 from ..base.errors import JaxstochError
-from ..boundary.arguments import require_choice, require_x64
+from ..boundary.arguments import require, require_choice, require_x64
 from ..boundary.pinning import Pinned, pinned
 
 N_CMB = 55.0  # e-folds from the pivot to the end, where a model does not say
 LAST_EPS1 = 2.5  # integration goes on past ε₁ = 1 up to here, in case inflation resumes
 _DERIVATIVES = 3  # the background needs V″, and its gradient one more
-PIVOTS = {"n_cmb", "phi_pivot", "n_pivot"}
-ASSUMABLE = {"pivot": PIVOTS, "amplitude": {"a_s", "hubble_start"}, "start": {"phi_start"}}  # and what sets each
+PIVOTS = {"n_cmb", "phi_pivot", "n_pivot"}  # the fields that can place the pivot
+# What a reader may assume for the user, and the fields that settle each.
+ASSUMABLE = {"pivot": PIVOTS, "amplitude": {"a_s", "hubble_start"}, "start": {"phi_start"}}
 
 
 class Assumption(str):
@@ -35,21 +36,25 @@ class Assumption(str):
 
 
 class Marker(NamedTuple):
-    """A place on the classical trajectory: where offset + per_efold · n + per_field · φ rises through zero."""
+    """A place on the classical trajectory: where offset + per_efold · n + per_field · φ rises through zero.
+
+    So n = 3 is Marker(offset=-3, per_efold=1), and φ = 2 on the way down is Marker(offset=2, per_field=-1).
+    """
 
     offset: Any
     per_efold: Any = 0.0
     per_field: Any = 0.0
 
 
-NOWHERE = Marker(-1.0)
+NOWHERE = Marker(offset=-1.0)
 
 
 class Model(abc.ABC):
     """A single-field model: a frozen dataclass whose leaves are its physical parameters.
 
     The methods without an underscore, other than `parameters` and `replace`, serve the background's
-    integrator and are not for users. Their `n` is the model's own e-fold count, with any origin.
+    integrator and are not for users. Their `n` is the model's own e-fold count, with any origin, and `y` is its
+    state, of two components.
     """
 
     a_s: Any
@@ -82,10 +87,10 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def pivot(self) -> tuple[Marker, bool]:
-        """The pivot, and whether its n is counted from the end of inflation."""
+        """The pivot, and whether its marker counts n from the end of inflation."""
 
     def step_limit(self, y0: Array) -> Callable[[Array, Array], Array]:
-        """The longest next step, whatever its error, as a function of the state and its rate."""
+        """The longest next step, whatever its error, as a function of the state and its rate. `y0` is the start."""
         return lambda y, rate: jnp.asarray(jnp.inf, float)
 
     def flat(self, y: Array) -> Array:
@@ -101,10 +106,11 @@ class Model(abc.ABC):
         return jnp.asarray(False)
 
     def finished(self, n: Array, y: Array) -> Array:
-        """Whether the integration can stop."""
-        (log_eps1, phi), limit = self.observe(n, y), self.limit()
-        stopped = limit.offset + limit.per_efold * n + limit.per_field * phi >= 0
-        return (log_eps1 > np.log(LAST_EPS1)) | stopped | self.trapped(y)
+        """Whether the integration can stop: inflation is well over, the limit is passed, or the field is trapped."""
+        log_eps1, phi = self.observe(n, y)
+        limit = self.limit()
+        past_limit = limit.offset + limit.per_efold * n + limit.per_field * phi >= 0
+        return (log_eps1 > np.log(LAST_EPS1)) | past_limit | self.trapped(y)
 
     def parameters(self) -> dict[str, Any]:
         """List the model's parameters that are single numbers.
@@ -113,8 +119,8 @@ class Model(abc.ABC):
             A dict of values by name, with the scalar keys of `params` first and then the fields that are set.
             Each name can be given to `replace`.
         """
-        named = {**self._own_params(), **{name: getattr(self, name) for name in self._leaf_fields()}}
-        return {name: value for name, value in named.items() if _is_scalar(value)}
+        named = self._named_params() | {name: getattr(self, name) for name in self._leaf_fields()}
+        return {name: value for name, value in named.items() if is_one_number(value)}
 
     def replace(self, **values: Any) -> Self:
         """Copy the model with some parameters changed.
@@ -131,47 +137,59 @@ class Model(abc.ABC):
         Raises:
             JaxstochError: If a name is neither such a field nor a key of `params`.
         """
-        own, fields = self._own_params(), self._leaf_fields()
+        fields = self._leaf_fields()
+        known = [*self._named_params(), *fields]
         for name in values:
-            require_choice("parameter", name, [*own, *fields])
+            require_choice("parameter", name, known)
         changes = {name: value for name, value in values.items() if name in fields}
-        if inner := {name: value for name, value in values.items() if name not in fields}:
-            changes["params"] = _changed(changes.get("params", vars(self)["params"]), inner)
-        pivots = [name for name in PIVOTS if name in fields]
+        in_params = {name: value for name, value in values.items() if name not in fields}
+        if in_params:
+            changes["params"] = _with_values(changes.get("params", vars(self)["params"]), in_params)
+        pivots = PIVOTS.intersection(fields)
         if any(changes.get(name) is not None for name in pivots):  # a new pivot displaces the old one
-            changes = dict.fromkeys(pivots) | changes
+            changes = dict.fromkeys(pivots, None) | changes
         if self.notes:
             settled = [about for about, names in ASSUMABLE.items() if names & changes.keys()]
             changes["notes"] = tuple(note for note in self.notes if getattr(note, "about", None) not in settled)
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def _leaf_fields(self) -> list[str]:
-        """The leaf fields. A key of `params` with the same name hides one."""
+        """The names of the fields that are not static. A key of `params` with the same name hides one."""
+        hidden = self._named_params()
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return [f.name for f in fields if not f.metadata.get("static") and f.name not in self._own_params()]
+        return [field.name for field in fields if not field.metadata.get("static") and field.name not in hidden]
 
-    def _own_params(self) -> dict[str, Any]:
-        params = vars(self).get("params")
-        params = params.own if isinstance(params, _Closure) else params
+    def _named_params(self) -> dict[str, Any]:
+        """The entries of `params`, if that is a dict or a named tuple."""
+        params: Any = vars(self).get("params")
+        if isinstance(params, _ParamsAndClosures):
+            params = params.own
         if isinstance(params, Mapping):
             return {key: value for key, value in params.items() if isinstance(key, str)}
-        return dict(params._asdict()) if params is not None and hasattr(params, "_asdict") else {}
+        return dict(params._asdict()) if hasattr(params, "_asdict") else {}
 
 
-class _Closure(NamedTuple):
-    """A model's `params`, and the traced values that each of its functions closes over."""
+class _ParamsAndClosures(NamedTuple):
+    """A model's own `params`; and by each function's name, the traced values that it closes over."""
 
     own: Any
     closed: dict[str, Any]
 
 
-def _changed(params: Any, values: dict[str, Any]) -> Any:
-    if isinstance(params, _Closure):
-        return params._replace(own=_changed(params.own, values))
+def _with_values(params: Any, values: dict[str, Any]) -> Any:
+    """A copy of a model's `params`, with these entries replaced."""
+    if isinstance(params, _ParamsAndClosures):
+        return params._replace(own=_with_values(params.own, values))
     return {**params, **values} if isinstance(params, Mapping) else params._replace(**values)
 
 
-def _is_scalar(value: Any) -> bool:
+def number_fields(kind: Any) -> list[str]:
+    """The names of those fields of a class of models that each hold one number, or None."""
+    return [field.name for field in dataclasses.fields(kind) if not field.metadata and field.name != "params"]
+
+
+def is_one_number(value: Any) -> bool:
+    """Whether it is a real number, or an array of shape ()."""
     return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
 
 
@@ -196,48 +214,58 @@ def in_float64(model: Model) -> Model:
         raise JaxstochError(
             f"Expected a model, such as HubbleTailored() or Potential(...); got a {type(model).__name__}."
         )
-
-    def convert(path: Any, leaf: Any) -> Any:
-        name = jax.tree_util.keystr(path).lstrip(".")
-        if isinstance(leaf, numbers.Real) and not isinstance(leaf, np.floating):
-            leaf = np.float64(float(leaf))
-        if not hasattr(leaf, "dtype") or leaf.dtype.kind not in "fiub":
-            raise JaxstochError(f"The model's {name} must be a real number; got {leaf!r}.")
-        if leaf.dtype.kind == "f" and leaf.dtype != np.float64:
-            raise JaxstochError(
-                f"The model's {name} is {leaf.dtype}, which has too few digits. Build it in float64, "
-                'after jax.config.update("jax_enable_x64", True).'
-            )
-        is_field = not name.startswith("params")
-        if is_field and (leaf.ndim or len(path) > 1):
-            raise JaxstochError(f"The model's {name} must be one number; use jax.vmap for several models.")
-        if not isinstance(leaf, jax.core.Tracer) and not np.isfinite(leaf).all():
-            raise JaxstochError(f"The model's {name} must be finite; got {leaf}.")
-        return leaf.astype(np.float64) if is_field or leaf.dtype.kind == "f" else leaf
-
-    # Notes are part of the pytree's structure, where each new one would recompile.
-    bare = dataclasses.replace(model, notes=()) if model.notes else model  # type: ignore[type-var]
-    model = jax.tree_util.tree_map_with_path(convert, bare)
-    functions = {name: _pinned(x, vars(model)["params"]) for name, x in vars(model).items() if callable(x)}
-    if any(
-        each is not vars(model)[name] and isinstance(each, Pinned) and each.traced for name, each in functions.items()
-    ):
+    if model.notes:  # they are part of the pytree's structure, where each new one would recompile
+        model = dataclasses.replace(model, notes=())  # type: ignore[type-var]
+    model = jax.tree_util.tree_map_with_path(_checked_leaf, model)
+    fields = vars(model)
+    functions = {name: _pinned(value, fields["params"]) for name, value in fields.items() if callable(value)}
+    newly_pinned = [each for name, each in functions.items() if isinstance(each, Pinned) and each is not fields[name]]
+    if any(each.traced for each in newly_pinned):
         return _with_closures_as_leaves(model, functions)
     return dataclasses.replace(model, **functions)
 
 
+def _checked_leaf(path: tuple, leaf: Any) -> Any:
+    """A model's leaf in float64, refused unless it is real and finite. In `params`, arrays of integers stay such."""
+    name = jax.tree_util.keystr(path).lstrip(".")
+    if isinstance(leaf, numbers.Real) and not isinstance(leaf, np.floating):
+        leaf = np.float64(float(leaf))
+    if not hasattr(leaf, "dtype") or leaf.dtype.kind not in "fiub":
+        raise JaxstochError(f"The model's {name} must be a real number; got {leaf!r}.")
+    is_float = leaf.dtype.kind == "f"
+    if is_float and leaf.dtype != np.float64:
+        raise JaxstochError(
+            f"The model's {name} is {leaf.dtype}, which has too few digits. Build it in float64, "
+            'after jax.config.update("jax_enable_x64", True).'
+        )
+    is_field = not name.startswith("params")
+    if is_field and (leaf.ndim or len(path) > 1):
+        raise JaxstochError(f"The model's {name} must be one number; use jax.vmap for several models.")
+    require(leaf, np.isfinite, f"The model's {name} must be finite")
+    return leaf.astype(np.float64) if is_field or is_float else leaf
+
+
 def _with_closures_as_leaves(model: Model, functions: dict[str, Any]) -> Model:
-    """The model with what its functions close over beside its `params`, where the solver's derivative rule sees it."""
-    params, closed, opened = vars(model)["params"], {}, dict[str, Any]()
+    """The model with the traced values that its functions close over moved into its `params`.
+
+    Only there does the solver's derivative rule see them, as in jax.grad(lambda m: ... Potential(lambda φ, _: m φ²)).
+    """
+    own = vars(model)["params"]
+    converted, closed = {}, {}
     for name, function in functions.items():
-        # A new function, as JAX would remember the old one's closure.
-        pure, closed[name] = jax.closure_convert(functools.partial(function), np.zeros(()), params)
-        opened[name] = lambda x, both, pure=pure, name=name: pure(x, both[0], *both[1][name])
-    opened = {name: _pinned(function, _Closure(params, closed)) for name, function in opened.items()}
-    return dataclasses.replace(model, params=_Closure(params, closed), **opened)  # type: ignore[type-var]
+        # `partial` makes a new function, as JAX would remember the old one's closure.
+        converted[name], closed[name] = jax.closure_convert(functools.partial(function), np.zeros(()), own)
+    params = _ParamsAndClosures(own, closed)
+
+    def without_closure(name: str) -> Callable[[Array, Any], Any]:
+        return _pinned(lambda x, both: converted[name](x, both.own, *both.closed[name]), params)
+
+    functions = {name: without_closure(name) for name in functions}
+    return dataclasses.replace(model, params=params, **functions)  # type: ignore[type-var]
 
 
 def _pinned(function: Callable[[Array, Any], Any], params: Any) -> Callable[[Array, Any], Any]:
+    """A model's function, `pinned` with its derivatives; or as it is, if it cannot be traced."""
     try:
         return pinned(function, np.zeros(()), params, derivatives=_DERIVATIVES)
     except (TypeError, KeyError):

@@ -11,7 +11,6 @@ from ..boundary.arguments import require_choice
 from . import features
 from .base import Model
 from .features import Params
-from .higgs import modified_higgs
 from .hubble_flow import HubbleTailored
 from .potential import Potential
 
@@ -31,54 +30,80 @@ class Entry(NamedTuple):
         return self.description
 
 
+def _modified_higgs(phi: Array, p: Params) -> Array:
+    """V₀ x⁴ [1 + b ln²(x/q)] (1 + c ξh²), for the canonical field φ of the Einstein frame.
+
+    The Higgs field h couples to gravity with ξ ≫ 1, so that 1 + ξh² = exp(√(2/3) |φ|). Particle masses, and so the
+    renormalisation scale, go as x, with x² = ξh²/(1 + ξh²). The first bracket is the self-coupling, expanded about
+    its minimum at x = q; with b above 16 it gives V a local maximum. The second is the correction, an h⁶ term that
+    tilts the plateau. Without it, c = 0, this is Higgs inflation with a running self-coupling.
+
+    It reconstructs the paper's potential, which is not printed. docs/higgs.md has the fit.
+    """
+    xi_h2 = jnp.expm1(math.sqrt(2 / 3) * jnp.abs(phi))
+    x2 = xi_h2 / (1 + xi_h2)
+    log_ratio = jnp.log(jnp.where(x2 > 0, x2, 1.0) / p["q"] ** 2) / 2  # V(0) is 0, not 0 × ∞
+    return p["V0"] * x2**2 * (1 + p["b"] * log_ratio**2) * (1 + p["c"] * xi_h2)
+
+
 def _mishra_sahni(phi: Array, p: Params) -> Array:
+    """V₀ φ²/(M² + φ²), with a Gaussian bump of relative height A at φ₀."""
     bump = p["A"] * jnp.exp(-((phi - p["phi0"]) ** 2) / (2 * p["Delta"] ** 2))
     return p["V0"] * phi**2 / (p["M"] ** 2 + phi**2) * (1 + bump)
 
 
 def _dalianis(phi: Array, p: Params) -> Array:
+    """V₀ [t + A sin(t/f)]², with t = tanh(φ/√6): an α-attractor with a modulation."""
     t = jnp.tanh(phi / math.sqrt(6))
     return p["V0"] * (t + p["A"] * jnp.sin(t / p["f"])) ** 2
 
 
 def _non_minimal(s: Array, p: Params) -> Array:
+    """The Einstein frame's V for a quartic polynomial in the Jordan frame's field s, with the coupling ξ to gravity."""
     return (p["m2"] * s**2 / 2 + p["mu"] * s**3 / 3 + p["lam"] * s**4 / 4) / (1 + p["xi"] * s**2) ** 2
 
 
 def _non_minimal_kinetic(s: Array, p: Params) -> Array:
+    """The Einstein frame's K = (Ω + 3Ω′²/2)/Ω², for the conformal factor Ω = 1 + ξs²."""
     omega = 1 + p["xi"] * s**2
     return (omega + 1.5 * (2 * p["xi"] * s) ** 2) / omega**2
 
 
 def _starobinsky_linear(phi: Array, p: Params) -> Array:
+    """Two lines that meet at φ = 0, where H = H0. The upper one gives P_R = P0; the lower is `ratio` times gentler."""
     slope = 3 * p["H0"] ** 3 / (2 * math.pi * jnp.sqrt(p["P0"]))
     return 3 * p["H0"] ** 2 + jnp.where(phi > 0, slope, slope / p["ratio"]) * phi
 
 
 def _polynomial(phi: Array, p: Params) -> Array:
+    """V₀ times a quintic in φ/Λ without a square term, whose cₙ are its derivatives at 0."""
     x = phi / p["Lambda"]
     return p["V0"] * (1 + p["c1"] * x + p["c3"] * x**3 / 6 + p["c4"] * x**4 / 24 + p["c5"] * x**5 / 120)
 
 
-def _running(phi: Array, p: Params) -> tuple[Array, Array]:
-    """The Higgs self-coupling λ and its coupling to gravity ξ, as they run."""
-    log = jnp.log(phi**2 / p["mu2"]) / 2
-    return p["lam0"] + p["b"] * log**2, p["xi0"] + p["b_xi"] * log
+def _running_couplings(phi: Array, p: Params) -> tuple[Array, Array]:
+    """The Higgs self-coupling λ = λ₀ + b ln²(φ/μ), and its coupling to gravity ξ = ξ₀ + b_ξ ln(φ/μ)."""
+    log_ratio = jnp.log(phi**2 / p["mu2"]) / 2
+    return p["lam0"] + p["b"] * log_ratio**2, p["xi0"] + p["b_xi"] * log_ratio
 
 
 def _critical_higgs(phi: Array, p: Params) -> Array:
-    lam, xi = _running(phi, p)
+    """λφ⁴/4 in the Einstein frame, with running λ and ξ. φ is the Jordan frame's field."""
+    lam, xi = _running_couplings(phi, p)
     return lam * phi**4 / (4 * (1 + xi * phi**2) ** 2)
 
 
 def _critical_higgs_kinetic(phi: Array, p: Params) -> Array:
-    xi = _running(phi, p)[1]
+    """The Einstein frame's K = (Ω + 3Ω′²/2)/Ω², for the conformal factor Ω = 1 + ξ(φ) φ²."""
+    _, xi = _running_couplings(phi, p)
     return (1 + xi * phi**2 + 6 * phi**2 * (xi + p["b_xi"] / 2) ** 2) / (1 + xi * phi**2) ** 2
 
 
 def _on_kklt(potential: Callable[[Array, Params], Array], params: dict[str, float], **fields: Any) -> Potential:
-    fields = {"phi_start": 3.4, "a_s": 2.1e-9} | ({} if "phi_pivot" in fields else {"n_cmb": 55.0}) | fields
-    return Potential(potential, {"V0": 7.9e-11, "M": 0.5} | params, **fields)
+    """A model with one of the `features` on the KKLT slope. All share its V₀ and M, the start and the amplitude."""
+    if "phi_pivot" not in fields:
+        fields.setdefault("n_cmb", 55.0)
+    return Potential(potential, {"V0": 7.9e-11, "M": 0.5} | params, phi_start=3.4, a_s=2.1e-9, **fields)
 
 
 _OURS = "The slope and all parameters are ours"
@@ -94,7 +119,7 @@ CATALOGUE = {
     ),
     "higgs-reconstruction": Entry(
         lambda: Potential(
-            modified_higgs,
+            _modified_higgs,
             {"V0": 3.54e-10, "b": 16.062165092045596, "q": 0.8054558510482368, "c": 1.9478991578628484e-4},
             phi_start=6.4,
             n_cmb=52.764582582149465,

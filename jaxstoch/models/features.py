@@ -14,6 +14,7 @@ def kklt(phi: Array, p: Params) -> Array:
 
 
 def _offset(phi: Array, p: Params) -> Array:
+    """(φ − φ₀)/Δ: the distance from the feature, in its widths."""
     return (phi - p["phi0"]) / p["Delta"]
 
 
@@ -23,19 +24,20 @@ def dip(phi: Array, p: Params) -> Array:
 
 
 def upward_step(phi: Array, p: Params) -> Array:
-    """V rises by the share A."""
+    """V rises by the share A, over the width Δ, as φ falls past φ₀."""
     return kklt(phi, p) * (1 + p["A"] * (1 - jnp.tanh(_offset(phi, p))) / 2)
 
 
 def downward_step(phi: Array, p: Params) -> Array:
     """V falls by the share A, onto a slope that is `ratio` times gentler."""
     u = _offset(phi, p)
+    # Where the plain slope is read: at φ above the step, and at φ₀ + (φ − φ₀)/ratio below it, joined smoothly.
     along = p["phi0"] + p["Delta"] * (jnp.logaddexp(2 * u, 0) - jnp.logaddexp(-2 * u, 0) / p["ratio"]) / 2
     return kklt(along, p) * (1 - p["A"] * (1 - jnp.tanh(u)) / 2)
 
 
 def flat_well(phi: Array, p: Params) -> Array:
-    """The slope is cut at `phi0`, and a flat of this `width` put in."""
+    """V is flat from φ₀ to φ₀ + `width`. Below that it is the plain slope, and above it the same moved by `width`."""
     return kklt(jnp.maximum(phi - p["width"], p["phi0"]) + jnp.minimum(phi - p["phi0"], 0), p)
 
 

@@ -16,10 +16,11 @@ from ..boundary.tracing import static
 from .base import NOWHERE, Marker, Model, require_scalar_function
 
 _LEAD = 20.0  # e-folds before N = 0 at which a model starts by default
+_SOFTPLUS_TAIL = -30  # below this, ln softplus(z) is z to within rounding
 
 
 class _Flow(Model):
-    """The state is (φ, ln H), with φ falling."""
+    """A model that gives ε₁ as a function of n. Its state is y = (φ, ln H), with φ falling."""
 
     field_origin_at_end = True
 
@@ -28,18 +29,21 @@ class _Flow(Model):
         """ln ε₁."""
 
     def rate(self, n: Array, y: Array) -> Array:
+        """dφ/dN = −√(2ε₁) and d ln H/dN = −ε₁; NaN where ε₁ is not positive."""
         speed = jnp.exp(self.log_eps1(n) / 2) * math.sqrt(2)
         speed = jnp.where(speed > 0, speed, jnp.nan)
         return jnp.stack([-speed, -(speed**2) / 2])
 
     def allowed_error(self, n: Array, y: Array, rate: Array, tolerance: Array) -> Array:
-        # These are plain quadratures, so it is the interpolation of ε₂ that needs the short steps.
+        """A tenth of the tolerance, relative to each rate: it is the interpolation of ε₂ that needs short steps."""
         return tolerance * (jnp.abs(rate) / 10)
 
     def observe(self, n: Array, y: Array) -> tuple[Array, Array]:
+        """ln ε₁, and φ from the state."""
         return self.log_eps1(n), y[0]
 
     def log_hubble(self, n: Array, y: Array) -> Array:
+        """ln H, from the state."""
         return y[1]
 
 
@@ -81,30 +85,36 @@ class HubbleTailored(_Flow):
             ln ε₁, shaped like `n`.
         """
 
-        def log_cosh(x: Array) -> Array:
+        def log_2cosh(x: Array) -> Array:
             return jnp.logaddexp(x, -x)
 
         def log_plateau(x: Array) -> Array:
+            """ln(1 + √α s^(β/2)), where s = softplus(−θ x)/θ is −x before `n1` and tends smoothly to 0 after it."""
             z = -self.theta_sr * x
-            log_softplus = jnp.where(z < -30, z, jnp.log(jax.nn.softplus(jnp.maximum(z, -30))))
+            log_softplus = jnp.where(z < _SOFTPLUS_TAIL, z, jnp.log(jax.nn.softplus(jnp.maximum(z, _SOFTPLUS_TAIL))))
             power = self.beta / 2 * (log_softplus - jnp.log(self.theta_sr))
             return jax.nn.softplus(jnp.log(self.alpha) / 2 + power)
 
+        # The logarithms of the factors of √ε₁, each 1 at n1: ultra-slow roll and the constant roll after it, the cut
+        # that ends their growth back in time, and the plateau.
         x = n - self.n1
-        usr = -1.5 * x + log_cosh(self.lam * (self.n2 - n)) - log_cosh(self.lam * (self.n2 - self.n1))
+        usr = -1.5 * x + log_2cosh(self.lam * (self.n2 - n)) - log_2cosh(self.lam * (self.n2 - self.n1))
         cut = (math.log(2) - jax.nn.softplus(-self.theta_cut * (self.lam + 1.5) * x)) / self.theta_cut
         return jnp.log(self.eps_top) + 2 * (usr + cut + log_plateau(jnp.zeros(())) - log_plateau(x))
 
     def start(self) -> tuple[Array, Array]:
+        """N = −20, with φ = 0 and ln H = 0; both are shifted once the model is solved."""
         if self.a_s is None:
             raise JaxstochError("HubbleTailored needs a_s to fix H; the measured value is 2.1e-9.", settings=("a_s",))
         return jnp.asarray(-_LEAD, jnp.float64), jnp.zeros(2)
 
     def limit(self) -> Marker:
+        """Nowhere: the model runs until inflation ends."""
         return NOWHERE
 
     def pivot(self) -> tuple[Marker, bool]:
-        return Marker(0.0, 1.0), False
+        """N = 0, which is not counted from the end."""
+        return Marker(offset=0.0, per_efold=1.0), False
 
 
 @jax.tree_util.register_dataclass
@@ -146,6 +156,7 @@ class HubbleFlow(_Flow):
         return jnp.log(jnp.asarray(self.eps1(n, self.params), jnp.float64))
 
     def start(self) -> tuple[Array, Array]:
+        """`n_start`, with φ = 0 and ln `hubble_start`, or 0. Refuses two pivots, or a function that JAX cannot use."""
         if self.n_cmb is not None and self.n_pivot is not None:
             raise JaxstochError("n_cmb and n_pivot both place the pivot: give only one.", settings=("n_cmb",))
         require_scalar_function("eps1", "N", self.log_eps1)
@@ -153,12 +164,15 @@ class HubbleFlow(_Flow):
         return self.n_start, jnp.stack([jnp.zeros(()), log_hubble])
 
     def target_a_s(self) -> Any:
+        """`a_s` if given; else None, to keep `hubble_start`; and without that too, the measured A_s."""
         return MEASURED_A_S if self.a_s is None and self.hubble_start is None else self.a_s
 
     def limit(self) -> Marker:
-        return NOWHERE if self.n_stop is None else Marker(-self.n_stop, 1.0)
+        """N = `n_stop`, if that is given."""
+        return NOWHERE if self.n_stop is None else Marker(offset=-self.n_stop, per_efold=1.0)
 
     def pivot(self) -> tuple[Marker, bool]:
+        """`n_cmb` before the end, which the flag then says; or else N = `n_pivot`, or 0."""
         if self.n_cmb is not None:
-            return Marker(self.n_cmb, 1.0), True
-        return Marker(0.0 if self.n_pivot is None else -self.n_pivot, 1.0), False
+            return Marker(offset=self.n_cmb, per_efold=1.0), True
+        return Marker(offset=0.0 if self.n_pivot is None else -self.n_pivot, per_efold=1.0), False

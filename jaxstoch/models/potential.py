@@ -10,11 +10,13 @@ from jax import Array, lax
 
 from ..base.errors import JaxstochError
 from ..boundary.tracing import static
-from ..numerics.arrays import at_least
 from .base import N_CMB, NOWHERE, Marker, Model, require_scalar_function
-from .landmarks import approach, landmarks
+from .narrow_features import narrow_features, step_to_next
 
 _AT_REST = 1e-20  # a field this slow, in Planck masses per e-fold, is not going anywhere
+_LAST_DIGIT = 1e-16  # of φ, relative
+_LOOSEST = 1e-5  # the tolerance that a creeping field's rounding may bring about
+_SPEED_CHANGE = 0.2  # the share by which π may change in a step
 
 
 @jax.tree_util.register_dataclass
@@ -49,75 +51,98 @@ class Potential(Model):
     kinetic: Callable[[Array, Any], Any] | None = static(None)
     notes: tuple[str, ...] = static(())
 
+    # The state is y = (φ, π), where π = √K dφ/dN is the canonical field's velocity, and ε₁ = π²/2.
+
     def start(self) -> tuple[Array, Array]:
+        """n = 0, and the state at `phi_start`: with the given velocity, or else on the attractor."""
         self._check()
         phi = self.phi_start
         if self.velocity is not None:
-            return jnp.zeros(()), jnp.stack([phi, self.velocity * self._stretch(phi)])
-        # The constant-roll attractor of the local slope and curvature: slow roll to second order.
-        slope, bend = jax.jvp(self._log_slope, (phi,), (1 / self._stretch(phi),))
-        root = jnp.sqrt(at_least(1 - 4 * bend / 3, 0.25))
+            return jnp.zeros(()), jnp.stack([phi, self.velocity * self._sqrt_kinetic(phi)])
+        # The constant-roll attractor of ln V's local slope and curvature: slow roll to second order. Where the
+        # curvature is too large for one, the root is kept real.
+        slope, curvature = jax.jvp(self._log_slope, (phi,), (1 / self._sqrt_kinetic(phi),))
+        root = jnp.sqrt(jnp.maximum(1 - 4 * curvature / 3, 0.25))
         return jnp.zeros(()), jnp.stack([phi, -2 * slope / (1 + root)])
 
     def rate(self, n: Array, y: Array) -> Array:
         """φ′ and π′: eq. 2.3 without its noise."""
-        phi, pi = y  # π is the canonical field's velocity
-        return jnp.stack([pi / self._stretch(phi), -(3 - pi**2 / 2) * (pi + self._log_slope(phi))])
+        phi, pi = y
+        return jnp.stack([pi / self._sqrt_kinetic(phi), -(3 - pi**2 / 2) * (pi + self._log_slope(phi))])
 
     def allowed_error(self, n: Array, y: Array, rate: Array, tolerance: Array) -> Array:
-        phi, pi = jnp.abs(y)
-        speed = pi / self._stretch(y[0])
+        """The tolerance times |dφ/dN| for φ, and times |π| for π, with a little of |π′| for where π passes 0."""
+        abs_phi, abs_pi = jnp.abs(y)
+        speed = abs_pi / self._sqrt_kinetic(y[0])
         # A field that creeps cannot be followed more closely than φ's last digit.
-        tolerance = jnp.maximum(tolerance, jnp.minimum(1e-16 * phi / speed, 1e-5))
-        return tolerance * jnp.stack([speed, pi + 1e-3 * jnp.abs(rate[1])])
+        rounding = jnp.minimum(_LAST_DIGIT * abs_phi / speed, _LOOSEST)
+        return jnp.maximum(tolerance, rounding) * jnp.stack([speed, abs_pi + 1e-3 * jnp.abs(rate[1])])
 
     def step_limit(self, y0: Array) -> Callable[[Array, Array], Array]:
-        def shape(phi: Array) -> Array:
-            return jnp.stack([jnp.log(self._value(phi)), self._log_slope(phi), jnp.log(self._stretch(phi))])
+        """A step must change π only a little, and stop short of the next narrow feature of V or K."""
 
-        marks = landmarks(shape, self.params, y0[1] / self._stretch(self.phi_start))
-        # Near rest π is straight, but ln ε₁, which is interpolated between the steps, is not.
-        return lambda y, rate: jnp.minimum(0.2 * jnp.abs(y[1] / rate[1]), approach(marks, y[0], rate[0]))
+        def profile(phi: Array) -> Array:
+            return jnp.stack([jnp.log(self._potential(phi)), self._log_slope(phi), jnp.log(self._sqrt_kinetic(phi))])
+
+        features = narrow_features(profile, self.params, speed=y0[1] / self._sqrt_kinetic(self.phi_start))
+
+        def longest_step(y: Array, rate: Array) -> Array:
+            # Near rest π is straight, but ln ε₁, which is interpolated between the steps, is not.
+            for_pi = _SPEED_CHANGE * jnp.abs(y[1] / rate[1])
+            return jnp.minimum(for_pi, step_to_next(features, phi=y[0], speed=rate[0]))
+
+        return longest_step
 
     def observe(self, n: Array, y: Array) -> tuple[Array, Array]:
+        """ln ε₁ = ln(π²/2), and φ."""
         return jnp.log(y[1] ** 2 / 2), y[0]
 
     def log_hubble(self, n: Array, y: Array) -> Array:
-        return jnp.log(self._value(y[0]) / (3 - y[1] ** 2 / 2)) / 2
+        """ln H, from Friedmann's equation H² = V/(3 − ε₁)."""
+        return jnp.log(self._potential(y[0]) / (3 - y[1] ** 2 / 2)) / 2
 
     def limit(self) -> Marker:
+        """Where the field passes `phi_end`, if that is given."""
         return NOWHERE if self.phi_end is None else self._passing(self.phi_end)
 
     def pivot(self) -> tuple[Marker, bool]:
+        """Where the field passes `phi_pivot`; or else `n_cmb` before the end, which the flag then says."""
         if self.phi_pivot is not None:
             return self._passing(self.phi_pivot), False
-        return Marker(N_CMB if self.n_cmb is None else self.n_cmb, 1.0), True
+        return Marker(offset=N_CMB if self.n_cmb is None else self.n_cmb, per_efold=1.0), True
 
     def trapped(self, y: Array) -> Array:
+        """Whether the field has stopped, or moves against the direction in which it set out."""
         return y[1] * self._direction() < _AT_REST
 
     def flat(self, y: Array) -> Array:
+        """Whether V has no slope where the field is."""
         return jnp.abs(self._log_slope(y[0])) < _AT_REST
 
     def _passing(self, phi: Array) -> Marker:
+        """The place where the field passes this value, in the direction in which it set out."""
         direction = lax.stop_gradient(self)._direction()
-        return Marker(-direction * phi, 0.0, direction)
+        return Marker(offset=-direction * phi, per_field=direction)
 
     def _direction(self) -> Array:
+        """The sign of dφ/dN at the start."""
         return jnp.sign(-self._log_slope(self.phi_start) if self.velocity is None else self.velocity)
 
-    def _value(self, phi: Array) -> Array:
+    def _potential(self, phi: Array) -> Array:
+        """V(φ), with this model's parameters."""
         return jnp.asarray(self.V(phi, self.params), jnp.float64)
 
-    def _stretch(self, phi: Array) -> Array:
+    def _sqrt_kinetic(self, phi: Array) -> Array:
+        """√K(φ), the canonical field's derivative by φ."""
         return jnp.ones(()) if self.kinetic is None else jnp.sqrt(self.kinetic(phi, self.params))
 
     def _log_slope(self, phi: Array) -> Array:
-        """d ln V along the canonical field; NaN where V ≤ 0."""
-        value, slope = jax.jvp(self._value, (phi,), (1 / self._stretch(phi),))
+        """The derivative of ln V by the canonical field, V′/(V √K); NaN where V ≤ 0."""
+        value, slope = jax.jvp(self._potential, (phi,), (1 / self._sqrt_kinetic(phi),))
         return slope / jnp.where(value > 0, value, jnp.nan)
 
     def _check(self) -> None:
+        """Refuse a model without a start, with two pivots, or with functions that JAX cannot use."""
         if self.phi_start is None:
             raise JaxstochError(
                 "A Potential needs phi_start: a field value some e-folds before the pivot.", settings=("phi_start",)
@@ -126,5 +151,5 @@ class Potential(Model):
             raise JaxstochError(
                 "n_cmb and phi_pivot both place the pivot: give only one.", settings=("n_cmb", "phi_pivot")
             )
-        require_scalar_function("V", "phi", self._value)
-        require_scalar_function("kinetic", "phi", self._stretch)
+        require_scalar_function("V", "phi", self._potential)
+        require_scalar_function("kinetic", "phi", self._sqrt_kinetic)

@@ -93,6 +93,11 @@ def test_a_python_function_saves_only_its_parameters(tmp_path):
     assert (model.params.rest[0].tolist(), model.params.rest[1]) == ([1.5, 2.5], [3.0])
 
 
+def test_a_traced_model_is_not_saved(tmp_path):
+    with pytest.raises(js.JaxstochError, match="cannot be saved inside jit"):
+        jax.jit(lambda model: save_model(model, tmp_path / "model.json"))(js.HubbleTailored())
+
+
 def changed(name, **entries):
     return json.dumps(VERSION_1[name] | entries)
 

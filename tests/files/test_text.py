@@ -24,6 +24,7 @@ def each_line(form):
 FORMS = {
     **{name: PLAIN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "code page": ("Modèle à bosse\n" + PLAIN).encode("cp1252"),
+    "dos": PLAIN.replace("\n", "\r\n") + "\x1a",
     "crlf": PLAIN.replace("\n", "\r\n"),
     "cr": PLAIN.replace("\n", "\r"),
     "commas": each_line("{},{}"),
@@ -53,6 +54,36 @@ def test_every_way_of_saving_gives_the_same_numbers(name, tmp_path):
     table = read_table(tmp_path / "t")
     assert table.values.tolist() == ROWS
     assert find_columns(table.headers, 2, None, "t") == {"phi": 0, "V": 1}
+
+
+SHORT = [
+    "# M [M☉] f\n1 −1\n",
+    "f[µHz],P\n1,2\n",
+    "f[μHz];P\n1;2\n",
+    "k\xa0P\n2×10^3 1\n",
+    "Λ^4*(1−cos(φ/f))\n",
+    "µ^2*phi^2\n",
+]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_the_symbols_of_a_short_file_are_kept(tmp_path, encoding):
+    for written in SHORT:
+        if written.encode(encoding, "replace").decode(encoding) == written:
+            (tmp_path / "t").write_bytes(written.encode(encoding))
+            assert text.read_text(tmp_path / "t") == written.replace("−", "-").replace("\xa0", " ")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_symbol_at_the_end_of_a_long_file_is_kept(tmp_path, encoding):
+    (tmp_path / "t").write_bytes(("1.0 2.0\n" * 100_000 + "# f in µHz\n").encode(encoding))
+    assert read_table(tmp_path / "t").remarks == ("f in µHz",)
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "shift_jis", "gbk", "cp866"])
+def test_a_comment_in_another_code_page_does_no_harm(tmp_path, encoding):
+    (tmp_path / "t").write_bytes(("# Спектр мощности\n" + PLAIN).encode(encoding))
+    assert read_table(tmp_path / "t").values.tolist() == ROWS
 
 
 finite = st.floats(allow_nan=False, allow_infinity=False)

@@ -8,7 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxstoch as js
-from jaxstoch.models.formula.potential import FUNCTIONS, MAX_LENGTH, MAX_NESTING, Formula, from_formula
+from jaxstoch.models.formula.parser import MAX_NESTING
+from jaxstoch.models.formula.potential import MAX_LENGTH, Formula, from_formula
+from jaxstoch.models.formula.steps import FUNCTIONS
 
 BUMP = "V0*phi^2/(0.25+phi^2)*(1+A*exp(-(phi-p)^2/(2*d^2)))"
 VALUES = {"V0": 7.903587107979402e-11, "A": 1.17e-3, "p": 2.18812, "d": 0.0159}

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxstoch as js
-from jaxstoch.models.formula.potential import MAX_NESTING, Formula
+from jaxstoch.models.formula.parser import MAX_NESTING
+from jaxstoch.models.formula.potential import Formula
 
 X = 3.0
 BUMP = 7.9e-11 * X**2 / (0.25 + X**2) * (1 + 0.1 * math.exp(-((X - 2) ** 2) / (2 * 0.7**2)))
@@ -26,6 +27,7 @@ BUMP = 7.9e-11 * X**2 / (0.25 + X**2) * (1 + 0.1 * math.exp(-((X - 2) ** 2) / (2
         ("1.8d-11", 1.8e-11),
         ("np.exp(phi)", math.exp(3)),
         (r"\[Phi]", 3),
+        (r"2\[ExponentialE]^\[Phi]", 2 * math.exp(3)),
         (r"(7.9`*^-11 \[Phi]^2 (1 + A/E^((-2 + \[Phi])^2/(2 d^2))))/(0.25`20. + \[Phi]^2) (* bump *)", BUMP),
         ("(7.9e-11*(1 + A/Power(E,Power(-2 + phi,2)/(2.*Power(d,2))))*Power(phi,2))/(0.25 + Power(phi,2));", BUMP),
         ("  (7.9e-11*(1 + A/\n     -     E**((-2 + phi)**2/(2.*d**2)))*phi**2)/\n     -  (0.25 + phi**2)", BUMP),

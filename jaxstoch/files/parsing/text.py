@@ -1,46 +1,50 @@
 """Text files and tables of numbers, however they were saved. Every reader goes through here."""
 
-import codecs
 import csv
+import math
 import os
 import re
 from array import array
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import islice, zip_longest
+from itertools import compress, islice, zip_longest
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.errors import JaxstochError
-from .layouts import LEAST_ACROSS, MOST_ACROSS, from_nested_lists, from_rows_of_quantities
+from .layouts import NUMERIC, Lines, from_nested_lists, from_rows_of_quantities
 from .numpy_files import from_numpy, is_numpy
 
 MAX_BYTES = 256 * 2**20
 MAX_LINES = 2_000_000
 MAX_LINE_LENGTH = 20_000
 _MOST_COMMENTS = 1000  # that are kept from among and below the rows
-_SAMPLE = 200  # lines from which the separator and the first row are told
+_SAMPLE = 200  # lines from which the separator and the layout are told
+_HEADER_LINES = 3  # the names of the columns are looked for in so many lines above the rows
+_LEAST_ACROSS = 12  # numbers in a line before it can be taken for a whole quantity
+_SURELY_ACROSS = 100  # a line of more numbers is a whole quantity even under a long header
+_MOST_QUANTITIES = 64  # lines of a table that has one for each quantity
 
 PathLike = str | os.PathLike[str]
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# One legacy code page stands for all: they agree on digits and Latin letters, and a short file cannot tell them apart.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 _PLAIN = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "−": "-"}
-# A spreadsheet's #N/A or #DIV/0! is a damaged cell, not a comment.
-_HASH = r"#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]\s*[-+.\d])"
-_COMMENT = re.compile(rf'"?(?:{_HASH}|[%!]|//)')
-_REMARK = re.compile(rf"\s{_HASH}.*")
-_ANY_COMMENT = re.compile(r"(?:[#%!]|//|\(\*)[#%!]*([^\n]{0,2000})")
+
+_HASH = r"#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]\s*[-+.\d])"  # a spreadsheet's #N/A, #DIV/0! or #### is a damaged cell
+_COMMENT_LINE = re.compile(rf'"?(?:{_HASH}|[%!]|//)')
+_TRAILING_COMMENT = re.compile(rf"\s{_HASH}.*")
+_COMMENT_TEXT = re.compile(r"(?:[#%!]|//|\(\*)[#%!]*([^\n]{0,2000})")
 _WORD = re.compile(r'[^\s,;|"]+')
-_NUMERIC = re.compile(r"[-+]?(?:[.,]?\d|(?:nan|inf|infinity)$)", re.IGNORECASE)
-_EXPONENT = r"(?:[eEdD]|\*\^| ?[*×x] ?10\^)([-+]?\d+)|([-+]\d{3})"
-_NUMBER = re.compile(rf"([-+]?(?:\d+(?:\.\d*)?|\.\d+))(?:``?[\d.]*)?(?:{_EXPONENT})?(?:_(?:8|real64|[dwqk]p|dl))?")
+_NUMBER = re.compile(
+    r"(?P<digits>[-+]?(?:\d+(?:\.\d*)?|\.\d+))"
+    r"(?:``?[\d.]*)?"  # Mathematica's precision
+    r"(?:(?:[eEdD]|\*\^| ?[*×x] ?10\^)(?P<exponent>[-+]?\d+)|(?P<bare_exponent>[-+]\d{3}))?"
+    r"(?:_(?:8|real64|[dwqk]p|dl))?"  # Fortran's kind
+)
 _FRACTION = re.compile(r"([-+]?\d{1,300})/(\d{1,300})")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(?:,\d+)?(?:[eEdD][-+]?\d+)?")
 # A spreadsheet that did not split a row at its spaces saves it as one cell.
@@ -60,7 +64,7 @@ class TextTable:
         preamble: The titles and comments above the rows, without comment marks.
         headers: The lines just above the rows that have one cell for each column, nearest first.
         faults: For each column that has one, the text of the first cell that is not a finite number.
-        across: If the file has a row for each quantity, and is turned over here, the line of each.
+        column_lines: If the file has a line for each quantity, and is transposed here, each column's line.
         remarks: The comments among, beside and below the rows.
         empty: The names of the columns that have a header and no cell. They are not in `values`.
         row_word: What a row is called in this kind of file.
@@ -72,7 +76,7 @@ class TextTable:
     preamble: list[str]
     headers: list[list[str]]
     faults: dict[int, str]
-    across: tuple[int, ...] = ()
+    column_lines: tuple[int, ...] = ()
     remarks: tuple[str, ...] = ()
     empty: tuple[str, ...] = ()
     row_word: str = "line"
@@ -82,51 +86,66 @@ class TextTable:
         """All the file's text."""
         return [*self.preamble, *self.remarks]
 
-    def refuse_empty(self, needed: Callable[[str], object]) -> None:
-        """Raise if a column with such a name has no cell."""
-        for name in filter(needed, self.empty):
-            raise JaxstochError(f"The column {name[:40]!r} of {self.path} is empty. {_FAILED_RUN}")
+    def refuse_empty(self, is_needed: Callable[[str], object]) -> None:
+        """Raise if a column that is needed, going by its name, has no cell."""
+        for name in self.empty:
+            if is_needed(name):
+                raise JaxstochError(f"The column {name[:40]!r} of {self.path} is empty. {_FAILED_RUN}")
 
     def place(self, row: int, index: int) -> str:
-        """Where a cell stands in the file, for messages."""
-        if self.across:
-            return f"{self.path}, line {self.across[index]}, number {row + 1}"
+        """Where the cell `values[row, index]` stands in the file, for messages."""
+        if self.column_lines:
+            return f"{self.path}, line {self.column_lines[index]}, number {row + 1}"
         return f"{self.path}, {self.row_word} {self.lines[row]}, column {index + 1}"
 
     def column(self, index: int) -> np.ndarray:
         """A column, refused unless every cell is a finite number."""
         column = self.values[:, index]
-        if len(bad := np.flatnonzero(~np.isfinite(column))):
-            cell = self.faults.get(index, str(column[bad[0]]))
-            if len(bad) == len(column) > 1:
-                name = repr(self.headers[0][index][:40]) if self.headers else index + 1
-                raise JaxstochError(
-                    f"{self.place(0, index)}: the column {name} is empty of finite numbers, and starts with "
-                    f"{cell[:40]!r}. {_FAILED_RUN}"
-                )
+        bad_rows = np.flatnonzero(~np.isfinite(column))
+        if not bad_rows.size:
+            return np.ascontiguousarray(column)
+        place = self.place(bad_rows[0], index)
+        cell = self.faults.get(index, str(column[bad_rows[0]]))[:40]
+        if bad_rows.size == column.size > 1:
+            name = repr(self.headers[0][index][:40]) if self.headers else index + 1
             raise JaxstochError(
-                f"{self.place(bad[0], index)}: "
-                f"{repr(cell[:40]) if cell else 'an empty cell'} is not a finite number. "
-                "Correct it, or start the line with # to leave it out."
+                f"{place}: the column {name} is empty of finite numbers, and starts with {cell!r}. {_FAILED_RUN}"
             )
-        return np.ascontiguousarray(column)
+        raise JaxstochError(
+            f"{place}: {repr(cell) if cell else 'an empty cell'} is not a finite number. "
+            "Correct it, or start the line with # to leave it out."
+        )
 
 
 def read_text(path: PathLike) -> str:
     """A file's text, with plain line ends, spaces and minus signs."""
-    return _text_of(_read_bytes(path), path)
+    return _plain_text(_read_bytes(path), path)
 
 
-def read_file(path: PathLike, known: Callable[[str], object] = bool) -> str | TextTable:
-    """As `read_text`; but the table of a NumPy file, from the arrays with the most `known` names."""
-    if not is_numpy(data := _read_bytes(path)):
-        return _text_of(data, path)
-    values, names, comments = from_numpy(data, str(path), MAX_BYTES, MAX_LINES, known)
-    rows, headers = np.arange(1, len(values) + 1), [names] * bool(names)
-    return TextTable(str(path), values, rows, [*comments, *map(" ".join, headers)], headers, {}, row_word="row")
+def read_file(path: PathLike, is_known: Callable[[str], object] = bool) -> str | TextTable:
+    """As `read_text`; but a NumPy file gives its table, from the arrays that have the most known names."""
+    data = _read_bytes(path)
+    if not is_numpy(data):
+        return _plain_text(data, path)
+    values, names, comments = from_numpy(data, str(path), MAX_BYTES, MAX_LINES, is_known)
+    return TextTable(
+        path=str(path),
+        values=values,
+        lines=np.arange(1, len(values) + 1),
+        preamble=[*comments, " ".join(names)] if names else comments,
+        headers=[names] if names else [],
+        faults={},
+        row_word="row",
+    )
+
+
+def read_table(path: PathLike, one_column: bool = False, is_known: Callable[[str], object] = bool) -> TextTable:
+    """The table in a file. With `one_column`, 1,5 is known to be one number."""
+    return parse_table(read_file(path, is_known), str(path), one_column)
 
 
 def _read_bytes(path: PathLike) -> bytes:
+    """The file's contents, refused if they are over `MAX_BYTES`."""
     if not isinstance(path, str | os.PathLike):
         raise JaxstochError(f"Expected the path of a file; got a {type(path).__name__}.")
     try:
@@ -141,8 +160,14 @@ def _read_bytes(path: PathLike) -> bytes:
     return data
 
 
-def _text_of(data: bytes, path: PathLike) -> str:
-    text = _decode(data)
+def _plain_text(data: bytes, path: PathLike) -> str:
+    """The bytes as text, with the replacements in `_PLAIN`. Refuses a binary or empty file."""
+    import chardet  # slow to import, and a run may read no file
+
+    # It goes by byte-order marks and valid UTF-8 before any statistics, which would garble a short file's µ or ☉.
+    # The Ctrl-Z that ends a DOS file would make a short one look binary.
+    encoding = chardet.detect(data.removesuffix(b"\x1a"), include_encodings=_ENCODINGS, max_bytes=MAX_BYTES)["encoding"]
+    text = data.decode(encoding, errors="replace") if encoding else None
     if text is None or _CONTROL.search(text):
         raise JaxstochError(f"{path} is a binary file, not text. Unpack it, or export it as CSV or with numpy.savez.")
     for old, new in _PLAIN.items():
@@ -152,219 +177,270 @@ def _text_of(data: bytes, path: PathLike) -> str:
     return text
 
 
-def _decode(data: bytes) -> str | None:
-    wide = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    for encoding, high_bytes in (("utf-16-le", data[1:400:2]), ("utf-16-be", data[:400:2])):
-        if wide is None and high_bytes.count(0) > 0.6 * len(high_bytes):
-            wide = encoding
-    # Digits are the same in every legacy code page, so a wrong guess can only garble a comment.
-    for encoding in [wide] if wide else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return None
-
-
-def read_table(path: PathLike, one_column: bool = False, known: Callable[[str], object] = bool) -> TextTable:
-    """The table in a file. With `one_column`, 1,5 is known to be one number."""
-    return parse_table(read_file(path, known), str(path), one_column)
-
-
 def parse_table(text: str | TextTable, path: str, one_column: bool = False) -> TextTable:
     """The table in what `read_file` gives. Only blank lines, comments and titles are passed over."""
     if isinstance(text, TextTable):
         return text
-    table = _parsed(text, path, one_column)
-    found = (match[1] for match in islice(_ANY_COMMENT.finditer(text), len(table.preamble) + _MOST_COMMENTS))
-    remarks = (remark.strip(' \t,;"').removesuffix("*)") for remark in found)
+    if text.count("\n") > MAX_LINES:
+        raise JaxstochError(f"{path} is over the limit of {MAX_LINES:,} lines. Keep fewer rows.")
+    lines = from_nested_lists(text, path, MAX_LINES, _COMMENT_LINE.match)
+    if lines is None:
+        lines = Lines(text.split("\n"), np.arange(1, text.count("\n") + 2))
+    # The indices of the lines that are neither blank nor comments.
+    content = [i for i, x in enumerate(lines.texts) if x.strip(' \t\f\v,;|"') and not _COMMENT_LINE.match(x.lstrip())]
+    quantities = _lines_of_quantities(lines.texts, content, one_column)
+    if quantities:
+        table = _transposed_table(lines, quantities, path)
+    else:
+        table = _upright_table(lines, content, path, one_column)
+    comments = islice(_COMMENT_TEXT.finditer(text), len(table.preamble) + _MOST_COMMENTS)
+    remarks = (match[1].strip(' \t,;"').removesuffix("*)") for match in comments)
     return replace(table, remarks=tuple(remark for remark in remarks if remark not in table.preamble))
 
 
-def _parsed(text: str, path: str, one_column: bool) -> TextTable:
-    if text.count("\n") > MAX_LINES:
-        raise JaxstochError(f"{path} is over the limit of {MAX_LINES:,} lines. Keep fewer rows.")
-    listed = from_nested_lists(text, path, MAX_LINES, _COMMENT.match)
-    lines = listed.lines if listed else text.split("\n")
-    line_numbers = np.array(listed.numbers) if listed else np.arange(1, len(lines) + 1)
-    content = [i for i, line in enumerate(lines) if line.strip(' \t\f\v,;|"') and not _COMMENT.match(line.lstrip())]
-    if across := _rows_of_quantities(lines, content, one_column):
-        return _transposed(lines, across, line_numbers[across].tolist(), path)
-    if max(map(len, lines), default=0) > MAX_LINE_LENGTH:
+def _upright_table(lines: Lines, content: list[int], path: str, one_column: bool) -> TextTable:
+    """The table of a file with a row to a line. `content` indexes the lines that are neither blank nor comments."""
+    if max(map(len, lines.texts), default=0) > MAX_LINE_LENGTH:
         raise JaxstochError(
             f"{path} has a line of over {MAX_LINE_LENGTH:,} characters. Write one row to a line, "
             "with each quantity in a column."
         )
-    start = _first_row([lines[i] for i in content[: 5 * _SAMPLE]])
+    start = _first_row([lines.texts[i] for i in content[: 5 * _SAMPLE]])
     if start is None:
         raise JaxstochError(
             f"{path} holds no table of numbers, only text. Leave it out, or give a file with a row to a line."
         )
-    rows = [_REMARK.sub("", lines[i]) if "#" in lines[i] else lines[i] for i in content[start:]]
-    numbers = line_numbers[content[start:]]
-    above = [line for line in lines[: content[start]] if line.strip(' \t,;|"')]
-    sample = rows[:: max(len(rows) // _SAMPLE, 1)]
-    if all(_ONE_CELL.fullmatch(row) for row in sample):
-        rows, above, sample = ([line.strip('",;') for line in part] for part in (rows, above, sample))
-    separator = _separator(sample, above[-1] if above else "", path, one_column)
-    return _table(rows, numbers, above, separator, path)
-
-
-def _table(rows: list[str], numbers: np.ndarray, above: list[str], separator: str | None, path: str) -> TextTable:
-    values, faults, filled = _values(rows, numbers, separator, path)
-    preamble = [_uncommented(line) for line in above]
-    headers = [names for line in preamble[:-4:-1] if (names := _names(line, separator, filled))]
-    cells = _split(preamble[-1], separator) if preamble else []
-    headed = len(filled) in (1, len(cells))
-    empty = tuple(cell for cell, kept in zip_longest(cells, filled) if headed and cell and not kept)
-    return TextTable(path, values, numbers, [line.strip(" \t,;") for line in preamble], headers, faults, empty=empty)
-
-
-def _rows_of_quantities(lines: list[str], content: list[int], one_column: bool) -> list[int]:
-    """The lines of a table that is far wider than long and has no name above each column; or else none."""
-    if len(content) > MOST_ACROSS:
-        return []
-    words = {i: _WORD.findall(_REMARK.sub("", line[:MAX_LINE_LENGTH])) for i, line in enumerate(lines[:_SAMPLE])}
-    counts = {i: sum(bool(_NUMERIC.match(word)) for word in line) for i, line in words.items()}
-    rows = [i for i in content if 2 * counts.get(i, 0) > len(words.get(i, ())) + 1]
-    if len(rows) < 2 - one_column or content[-1] >= _SAMPLE:
-        return []
-    rows = content[content.index(rows[0]) :]
-    width = counts[rows[0]] // (2 if _has_decimal_commas(lines[rows[0]]) else 1)
-    headed = any(len(words[i]) >= width for i in range(max(rows[0] - 3, 0), rows[0]))
-    named = not any(_NUMERIC.match(words[i][0]) for i in rows if words[i])
-    return rows if width >= max(LEAST_ACROSS, 2 * len(rows)) and (named or width > 100 or not headed) else []
-
-
-def _has_decimal_commas(line: str) -> bool:
-    sample = line[:MAX_LINE_LENGTH]
-    return "." not in sample and bool(re.search(r'\d,\d[\deE+-]*[\s;|"]+[-+\d,]', sample))
-
-
-def _transposed(lines: list[str], across: list[int], numbers: list[int], path: str) -> TextTable:
-    rows = [_REMARK.sub("", lines[i]) if "#" in lines[i] else lines[i] for i in across]
-    if all(_ONE_CELL.fullmatch(row[:200] + row[200:][-50:]) for row in rows):
+    rows = [_without_trailing_comment(lines.texts[i]) for i in content[start:]]
+    above = _not_blank(lines.texts[: content[start]])
+    stride = max(len(rows) // _SAMPLE, 1)
+    if all(_ONE_CELL.fullmatch(row) for row in rows[::stride]):
         rows = [row.strip('",;') for row in rows]
-    separator = _separator([row[len(row) // 4 :][:1000].replace('"', "") for row in rows], ",", path, False)
-    if separator is None and all('","' in row for row in rows):
+        above = [line.strip('",;') for line in above]
+    separator = _separator(rows[::stride])
+    if separator == "," and not (above and "," in above[-1]) and _may_be_decimal_commas(rows[::stride]):
+        if not one_column:
+            raise JaxstochError(
+                f"{path} is ambiguous: {rows[0].strip()!r} is either one number with a decimal comma or two "
+                "numbers. Write decimal points, or add a header line that names the columns."
+            )
+        separator = None
+    return _table(Lines(rows, lines.numbers[content[start:]]), above, separator, path)
+
+
+def _transposed_table(lines: Lines, quantities: list[int], path: str) -> TextTable:
+    """The table of a file with a line for each quantity. `quantities` indexes those lines."""
+    series = [_without_trailing_comment(lines.texts[i]) for i in quantities]
+    numbers = lines.numbers[quantities].tolist()
+    if all(_ONE_CELL.fullmatch(line[:200] + line[200:][-50:]) for line in series):  # the ends of a long line tell
+        series = [line.strip('",;') for line in series]
+    # The sample starts a quarter of the way along each line, which is past its name.
+    separator = _separator([line[len(line) // 4 :][:1000].replace('"', "") for line in series])
+    if separator is None and all('","' in line for line in series):
         separator = ","
-    for row in rows:
-        if len(row.split(separator, MAX_LINES + 1)) > MAX_LINES + 1:
-            raise JaxstochError(f"{path} is over the limit of {MAX_LINES:,} numbers to a quantity. Keep fewer.")
-    names, columns = from_rows_of_quantities([_split(row, separator) for row in rows], numbers, _NUMERIC.match, path)
-    above = [line[:MAX_LINE_LENGTH] for line in lines[: across[0]] if line.strip(' \t,;|"')]
-    above += [";".join(names)] * bool(names)
-    return replace(_table(columns, np.full(len(columns), numbers[0]), above, ";", path), across=tuple(numbers))
+    if any(len(line.split(separator, MAX_LINES + 1)) > MAX_LINES + 1 for line in series):
+        raise JaxstochError(f"{path} is over the limit of {MAX_LINES:,} numbers to a quantity. Keep fewer.")
+    names, rows = from_rows_of_quantities([_split(line, separator) for line in series], numbers, path)
+    above = [line[:MAX_LINE_LENGTH] for line in _not_blank(lines.texts[: quantities[0]])]
+    if names:
+        above.append(";".join(names))
+    table = _table(Lines(rows, np.full(len(rows), numbers[0])), above, ";", path)
+    return replace(table, column_lines=tuple(numbers))
+
+
+def _table(rows: Lines, above: list[str], separator: str | None, path: str) -> TextTable:
+    """The table of these rows, with its headers taken from the lines above them."""
+    values, faults, filled = _numbers_at_once(rows.texts, separator) or _numbers_cell_by_cell(rows, separator, path)
+    preamble = [_without_comment_mark(line) for line in above]
+    nearest_first = reversed(preamble[-_HEADER_LINES:])
+    headers = [names for line in nearest_first if (names := _column_names(line, separator, filled))]
+    last_names = _split(preamble[-1], separator) if preamble else []
+    empty: tuple[str, ...] = ()
+    if len(filled) in (1, len(last_names)):  # that line names the columns, or all but the first have no cells at all
+        empty = tuple(name for name, has_cells in zip_longest(last_names, filled) if name and not has_cells)
+    preamble = [line.strip(" \t,;") for line in preamble]
+    return TextTable(path, values, rows.numbers, preamble, headers, faults, empty=empty)
+
+
+def _lines_of_quantities(lines: list[str], content: list[int], one_column: bool) -> list[int]:
+    """The indices of the lines that each hold a whole quantity; none if the table has a row to a line.
+
+    They do if the table is far wider than long, and has no name above each of its columns.
+    """
+    if not content or len(content) > _MOST_QUANTITIES or content[-1] >= _SAMPLE:
+        return []
+    words = [_words(line[:MAX_LINE_LENGTH]) for line in lines[:_SAMPLE]]
+    mostly_numbers = [i for i in content if 2 * _count_numbers(words[i]) > len(words[i]) + 1]
+    if len(mostly_numbers) < (1 if one_column else 2):
+        return []
+    first = mostly_numbers[0]
+    candidates = [i for i in content if i >= first]
+    width = _count_numbers(words[first])
+    if _has_decimal_commas(lines[first][:MAX_LINE_LENGTH]):
+        width //= 2  # each number was counted as two words
+    if width < max(_LEAST_ACROSS, 2 * len(candidates)):
+        return []
+    name_above_each = any(len(above) >= width for above in words[:first][-_HEADER_LINES:])
+    name_before_each = not any(NUMERIC.match(words[i][0]) for i in candidates if words[i])
+    return candidates if name_before_each or width > _SURELY_ACROSS or not name_above_each else []
 
 
 def _first_row(lines: list[str]) -> int | None:
-    words = [_WORD.findall(_REMARK.sub("", line)) for line in lines]
-    shares = [sum(bool(_NUMERIC.match(word)) for word in line) / max(len(line), 1) for line in words]
-    if max(shares, default=0) < 0.5:
+    """The index of the first line that is a row, and not a title or a header. None if there is no such line."""
+    words = [_words(line) for line in lines]
+    shares = [_count_numbers(line) / max(len(line), 1) for line in words]  # of each line's words that are numbers
+    highest = max(shares, default=0)
+    if highest < 0.5:
         return None
     # A title may hold a number, as "Table 1" does; a line that is mostly numbers is a row.
-    start = next(i for i, share in enumerate(shares) if share > 0.5 or share == max(shares))
-    # A half-numeric line next to the rows is a damaged row. Taking it for a title would drop it silently.
-    while start and shares[start - 1] >= (0.5 if len(words[start - 1]) != len(words[start]) else 0.01):
+    start = next(i for i, share in enumerate(shares) if share > 0.5 or share == highest)
+    # Just above the rows, a line that is half numbers, or as long as they are and with some, is a damaged row.
+    # Taking it for a title would drop it silently.
+    while start > 0:
+        as_long = len(words[start - 1]) == len(words[start])
+        if shares[start - 1] < (0.01 if as_long else 0.5):
+            break
         start -= 1
     return start
 
 
-def _separator(sample: list[str], header: str, path: str, one_column: bool) -> str | None:
-    """The character between cells, or None for spaces."""
+def _separator(rows: list[str]) -> str | None:
+    """The character between the cells of these rows, or None for white space."""
 
-    def usual(pattern: str) -> bool:
-        return 2 * sum(bool(re.search(pattern, row.strip())) for row in sample) > len(sample)
+    def in_most(pattern: str) -> bool:
+        return sum(bool(re.search(pattern, row.strip())) for row in rows) > len(rows) / 2
 
-    for separator in ";|":
-        if usual(re.escape(separator)):
-            return separator
-    if usual(r'"\s*,|,\s*"|,\s|\s,|,$|^,') or (usual(",") and usual(r"\.") and not usual(r"\s")):
+    if in_most(";"):
+        return ";"
+    if in_most(r"\|"):
+        return "|"
+    # A comma is no decimal one beside a quote, a space or the row's end, or where the numbers have points.
+    if in_most(r'"\s*,|,\s*"|,\s|\s,|,$|^,') or (in_most(",") and in_most(r"\.") and not in_most(r"\s")):
         return ","
-    if usual("\t") and not usual(r"\d +[-+.\d]"):
+    if in_most("\t") and not in_most(r"\d +[-+.\d]"):
         # Tabs also line columns up. Two in a row mark an empty cell only if the count never varies.
-        return "\t" if len({row.count("\t") for row in sample}) == 1 else None
-    if usual(r'\s|"') or not usual(","):
-        return "," if usual(r"[^\d],|,[^\d]") else None
-    if all(_DECIMAL_COMMA.fullmatch(row.strip()) for row in sample) and "," not in header:
-        if one_column:
-            return None
-        raise JaxstochError(
-            f"{path} is ambiguous: {sample[0].strip()!r} is either one number with a decimal comma or two "
-            "numbers. Write decimal points, or add a header line that names the columns."
-        )
+        return "\t" if len({row.count("\t") for row in rows}) == 1 else None
+    if in_most(r'\s|"') or not in_most(","):
+        return "," if in_most(r"[^\d],|,[^\d]") else None  # a comma between two digits is then a decimal one
     return ","
 
 
-def _split(line: str, separator: str | None) -> list[str]:
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(separator)]
-    line = line if separator else line.strip().replace("\t", " ")
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))]
+def _may_be_decimal_commas(rows: list[str]) -> bool:
+    """Whether each row can be read as one number, as "1,5" can."""
+    return all(_DECIMAL_COMMA.fullmatch(row.strip()) for row in rows)
 
 
-def _values(
-    rows: list[str], numbers: np.ndarray, separator: str | None, path: str
-) -> tuple[np.ndarray, dict[int, str], list[bool]]:
-    """The numbers, each column's first bad cell, and which of the file's columns are not empty."""
+def _has_decimal_commas(line: str) -> bool:
+    """Whether a line of numbers is written as "1,5 2,5"."""
+    return "." not in line and bool(re.search(r'\d,\d[\deE+-]*[\s;|"]+[-+\d,]', line))
+
+
+class _Numbers(NamedTuple):
+    """The `values` and `faults` of a `TextTable`; and for each column of the file, whether it has any cell."""
+
+    values: np.ndarray
+    faults: dict[int, str]
+    filled: list[bool]
+
+
+def _numbers_at_once(rows: list[str], separator: str | None) -> _Numbers | None:
+    """The rows as NumPy's fast reader takes them. None if it cannot."""
+    if "*^" in rows[0] + rows[-1]:  # Mathematica's exponent
+        rows = [row.replace("*^", "e") for row in rows]
     try:
-        plain = [row.replace("*^", "e") for row in rows] if "*^" in rows[0] + rows[-1] else rows
-        values = np.loadtxt(plain, delimiter=separator, comments=None, quotechar='"', ndmin=2)
-        if len(values) == len(rows):  # an open quote would swallow lines
-            return values, {}, [True] * values.shape[1]
+        values = np.loadtxt(rows, delimiter=separator, comments=None, quotechar='"', ndmin=2)
     except ValueError:
-        pass
-    width = len(_split(rows[0], separator))
-    flat, filled = array("d"), [False] * width
+        return None
+    if len(values) != len(rows):  # an open quote has swallowed lines
+        return None
+    return _Numbers(values, faults={}, filled=[True] * values.shape[1])
+
+
+def _numbers_cell_by_cell(rows: Lines, separator: str | None, path: str) -> _Numbers:
+    """The rows with numbers in any spelling, and NaN for other cells. Columns without any cell are left out."""
+    width = len(_split(rows.texts[0], separator))
+    values = array("d")  # a list of floats would take four times the memory
+    filled = [False] * width
     faults: dict[int, str] = {}
-    marks: dict[bool, tuple[int, str]] = {}
-    for number, row in zip(numbers.tolist(), rows, strict=True):
+    first_with: dict[str, str] = {}  # for each decimal mark, where it is first used
+    for line, row in zip(rows.numbers.tolist(), rows.texts, strict=True):
         cells = _split(row, separator)
         if any(cells[width:]) or any(filled[len(cells) :]):
             raise JaxstochError(
-                f"{path}, line {number}: {row.strip()[:60]!r} has {len(cells)} cell(s), but line "
-                f"{numbers[0]} has {width}. Correct the wrong one, or start it with # to leave it out."
+                f"{path}, line {line}: {row.strip()[:60]!r} has {len(cells)} cell(s), but line "
+                f"{rows.numbers[0]} has {width}. Correct the wrong one, or start it with # to leave it out."
             )
         for index, cell in enumerate(cells[:width] + [""] * (width - len(cells))):
-            flat.append(value := _number(cell))
+            value = _number(cell)
+            values.append(value)
             filled[index] |= bool(cell)
-            if value - value != 0:
+            mark = "," if "," in cell else "."
+            if not math.isfinite(value):
                 faults.setdefault(index, cell)
-            elif "," in cell or "." in cell:
-                marks.setdefault("," in cell, (number, cell))
-    if len(marks) == 2:
+            elif mark in cell and mark not in first_with:
+                first_with[mark] = f"line {line} has {cell!r}"
+    if len(first_with) == 2:
         raise JaxstochError(
-            f"{path} is ambiguous: line {marks[True][0]} has {marks[True][1]!r} and line {marks[False][0]} "
-            f"has {marks[False][1]!r}, so one mark may group thousands. Write decimal points only."
+            f"{path} is ambiguous: {first_with[',']} and {first_with['.']}, so one mark may group thousands. "
+            "Write decimal points only."
         )
     kept = [index for index in range(width) if filled[index]]
     faults = {kept.index(index): cell for index, cell in faults.items() if filled[index]}
-    return np.frombuffer(flat).reshape(-1, width)[:, kept], faults, filled
+    return _Numbers(np.frombuffer(values).reshape(-1, width)[:, kept], faults, filled)
 
 
 def _number(cell: str) -> float:
-    """Also 1,5 and 1.5D-3; 1.5-100, as Fortran shortens it; and Mathematica's 1.5`*^-3 and 3/2."""
+    """The cell's value, or NaN. Reads 1,5 too; Fortran's 1.5D-3 and 1.5-100; and Mathematica's 1.5`*^-3 and 3/2."""
     if match := _NUMBER.fullmatch(cell.replace(",", ".")):
-        return float(f"{match[1]}e{match[2] or match[3] or 0}")
+        return float(f"{match['digits']}e{match['exponent'] or match['bare_exponent'] or 0}")
     match = _FRACTION.fullmatch(cell)
     return int(match[1]) / int(match[2]) if match and int(match[2]) else np.nan
 
 
-def _uncommented(line: str) -> str:
+def _column_names(line: str, separator: str | None, filled: list[bool]) -> list[str] | None:
+    """The line's cells, if it has one for each column that is `filled`. A unit in brackets stays with its name."""
+    line = re.sub(r"(?i)^\s*columns?\s*:", "", line)
+    if not line.startswith(("[", "(")):  # else it is a row of units, each a cell of its own
+        line = _BRACKETS.sub(lambda match: re.sub(r"[\s,;]", "", match[1]), line)
+    for mark in (separator, None, ",", ";", "\t"):  # a header need not be separated as the rows are
+        cells = _split(line, mark)
+        if len(cells) == len(filled) and sum(filled) > 1:
+            return list(compress(cells, filled))
+        names = [cell for cell in cells if cell]
+        if len(names) == sum(filled):
+            return names
+    return None
+
+
+def _split(line: str, separator: str | None) -> list[str]:
+    """The line's cells, without their quotes. A separator of None stands for white space."""
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    if separator is None:
+        line = line.strip().replace("\t", " ")
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))]
+
+
+def _words(line: str) -> list[str]:
+    """What stands between separators of any kind, up to a comment."""
+    return _WORD.findall(_without_trailing_comment(line))
+
+
+def _count_numbers(words: list[str]) -> int:
+    return sum(bool(NUMERIC.match(word)) for word in words)
+
+
+def _not_blank(lines: list[str]) -> list[str]:
+    """The lines that hold more than separators and quotes."""
+    return [line for line in lines if line.strip(' \t,;|"')]
+
+
+def _without_trailing_comment(line: str) -> str:
+    return _TRAILING_COMMENT.sub("", line) if "#" in line else line
+
+
+def _without_comment_mark(line: str) -> str:
+    """The line without its leading #, %, ! or //, also where a spreadsheet has put it in quotes."""
     line = line.strip(" ")
     if line.startswith('"#') and line.rstrip(",;\t").endswith('"') and line.count('"') == 2:
         line = line.replace('"', "")
     return re.sub(r'^("?)(?:[#%!]+|//) *', r"\1", line)
-
-
-def _names(line: str, separator: str | None, filled: list[bool]) -> list[str] | None:
-    """The line's cells, if it has one for each column. A unit in brackets stays with its name."""
-    line = re.sub(r"(?i)^\s*columns?\s*:", "", line)
-    line = _BRACKETS.sub(lambda match: re.sub(r"[\s,;]", "", match[1]), line) if line[:1] not in "[(" else line
-    for cells in (_split(line, mark) for mark in (separator, None, ",", ";", "\t")):
-        names = [cell for cell in cells if cell]
-        if len(cells) == len(filled) and sum(filled) > 1:
-            return [cell for cell, kept in zip(cells, filled, strict=True) if kept]
-        if len(names) == sum(filled):
-            return names
-    return None

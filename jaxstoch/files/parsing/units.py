@@ -1,254 +1,213 @@
 """The unit of k, wherever a file states it: in a column's name, a row of units, a comment or a title."""
 
 import math
-import numbers
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...base.constants import HERTZ_MPC, LITTLE_H, PER_SECOND_MPC, PLANCK_WAVENUMBER
 from ...base.errors import JaxstochError
 from ...boundary.reporting import warn
 from ...inflation.wavenumbers import LARGEST_K
 from .text import TextTable
+from .unit_names import H_PER_MPC, HERTZ, PER_MPC, PER_SECOND, PLANCK, REMEDY, TEX_MARKUP, Unit, unit_named
 
-REMEDY = (
-    'Say which with unit="1/Mpc", "h/Mpc", "1/s", "Hz" or "planck", or with the number of 1/Mpc in one unit '
-    "(--unit on the command line)."
-)
 FREQUENCY = r"f|nu|ν|freq(?:uency|uencies|s)?"
 
-_MARKUP = re.compile(r"\\(?:math(?:rm|sf)|rm|text|left|right)|\\[,;! ]|\\cdot|[$\\{}~`]")
-_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹–µμ×·", "-0123456789-uu**")
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
-_PARSECS = {"": 1e6, "k": 1e3, "m": 1.0, "g": 1e-3}
-_PREFIXES = {"": 1.0, "n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6, "g": 1e9}
-
-
-def _inverse(unit: str) -> str:
-    return rf"(?:(?:1?/|per|inv(?:erse)?\.?){unit}|{unit}(?:(?:\^|\*\*)?-1|inv))"
-
-
-_PER_PARSEC = re.compile(
-    rf"(h[*.]?|/h)?(?:{_inverse('([kmg]?)pc')}|()mpc)(?:\*?h)?|(?:1/)?(?:mpc/h|h\^?-1mpc)(?:\^?-1)?|h"
-)
-_SPELLED = {"cmpc": "mpc", "mega": "m", "kilo": "k", "giga": "g", "milli": "m", "micro": "u", "nano": "n"}
-_SPELLED |= {"parsecs": "pc", "parsec": "pc", "hertz": "hz"}
-_PER_SECOND = re.compile(rf"(?:rad)?{_inverse('s(?:ec(?:onds?)?)?')}")
-_PLANCK = re.compile(r"(?:reduced)?(?:planck(?:ian|mass(?:es)?)?|m?pl|mp|mplanck)(?:units?)?(?:=1)?")
-# These have no fixed size in 1/Mpc, or none that is worth a guess.
-_OTHER = re.compile(
-    rf"[kmgt]?ev|{_inverse('(?:[ck]?m|met(?:er|re)s?|yr|years?)')}|k(?:[*0p]|star|peak|pivot|ref|end|eq|cmb)|a0?h0?|h0"
-    r"|(?:code|arbitrary|program|natural|internal|si|hubble|nonreducedplanck|non-reducedplanck)units?|a\.u\.?"
-)
-
+_LONGEST_UNIT = 5  # words
+_MOST_CHARACTERS = 200_000  # of comments that are read
 _WORD = re.compile(r"""[\[(:=]|[^\s\[\]():="']+""")
+_NOT_A_FIRST_WORD = re.compile(r"(?i)[\[(]|in\b|units?\b|[a-gi-rt-z/] ")  # of a unit: "k Hz" is not kHz
+# The words that a unit can be said of, and those that can stand between the two.
 _K = re.compile(r"k|ks|kvalues?|wave-?(?:numbers?|vectors?)|momentum|momenta")
-_ANY = re.compile(r"|all|everything|quantities|spectrum|spectra|table|data|output|x|x-axis|axis|abscissa")
+_WHOLE_TABLE = re.compile(r"|all|everything|quantities|spectrum|spectra|table|data|output|x|x-axis|axis|abscissa")
 _FILLER = re.compile(
     r"[\[(:=/]|in|is|are|of|the|has|have|with|here|given|measured|expressed|stored|written|units?|values?|comoving|"
     r"columns?|col|first|\d\.?|now|->|-"
 )
-_OF_K = r"(?i)(?<![\w/(])(?:k|wave-?numbers?) (?:(?:values|is|are|given|measured|expressed) )*"
-# k over a scale of the file's own.
-_RELATIVE = re.compile(
-    _OF_K
+_K_IS = r"(?i)(?<![\w/(])(?:k|wave-?numbers?) (?:(?:values|is|are|given|measured|expressed) )*"
+# k over a scale, which may be the file's own: "k is normalised to the peak", or "P against k/k_peak".
+_RELATIVE_K = re.compile(
+    _K_IS
     + r"\(?((?:in (?:the )?units? of|normali[sz]ed|rescaled|scaled by|divided by|relative to|multiplied by)\b[^,;\n]*)"
     r"|(?:^|:|\b(?:is|of|against|vs\.?|versus)|\bx ?=) *(k ?/ ?k[\w*]*+)(?! *[)=<>^])",
     re.MULTILINE,
 )
-# The start of a statement of k's unit, which must then be understood; a range of k is none.
-_PROMISED = re.compile(
-    _OF_K + r"(?:in |[\[(</])(?![^a-z]*(?:e[-+]?\d+\W*)?(?:to\b|\.\.| - )).*?(?:pc|parsec|hz|hertz|\bk_?[\w*]\b)"
+# "k in …pc" states a unit, which must then be understood; a range, as in "k in 1 to 10/Mpc", does not.
+_STATES_A_UNIT = re.compile(
+    _K_IS + r"(?:in |[\[(</])(?![^a-z]*(?:e[-+]?\d+\W*)?(?:to\b|\.\.| - )).*?(?:pc|parsec|hz|hertz|\bk_?[\w*]\b)"
 )
-_NOT_SAID = re.compile(r"(?i)\b(?:not|to get|to obtain|to convert|multiply|divide)\b")
-_H_FLAG = re.compile(r"(?i)\bk_?hunits?\W{1,5}true\b")  # CAMB's
-_NOT_A_START = re.compile(r"(?i)[\[(]|in\b|units?\b|[a-gi-rt-z/] ")  # "k Hz" is not kHz
-_LONGEST = 5  # words of a unit
-_MOST_WORDS = 20_000  # of comments that are read
+_DENIAL_OR_ADVICE = re.compile(r"(?i)\b(?:not|to get|to obtain|to convert|multiply|divide)\b")
+_CAMB_H_FLAG = re.compile(r"(?i)\bk_?hunits?\W{1,5}true\b")
+
+# What a unit is said of: k, a frequency, the whole table, a single value as in "k = 1e6/Mpc", or anything else.
+_Subject = Literal["k", "f", "table", "value", "other"]
 
 
-class Unit(NamedTuple):
-    """So many 1/Mpc, or NaN if that is not known; its name; and what its size rests on."""
+class _Mention(NamedTuple):
+    """A unit in a file's text, and what it is said of."""
 
-    size: float
-    name: str
-    basis: str = ""
-
-    @property
-    def note(self) -> str:
-        """What the conversion assumes."""
-        return f"k is converted from {self.name} to 1/Mpc{self.basis}."
+    subject: _Subject
+    unit: Unit
 
 
-PER_MPC = Unit(1.0, "1/Mpc")
-HERTZ = Unit(1 / HERTZ_MPC, "Hz", f", as the frequency today: f = {HERTZ_MPC:g} Hz · k Mpc")
-PLANCK = Unit(
-    PLANCK_WAVENUMBER,
-    "Planck units",
-    f", assuming that they are reduced ones and that a = 1 today, so that one is {PLANCK_WAVENUMBER:.4g}/Mpc. "
-    "Many solvers set a = 1 at another time",
-)
-_H_PER_MPC = Unit(LITTLE_H, "h/Mpc", f", assuming h = {LITTLE_H}")
-_PER_S = Unit(1 / PER_SECOND_MPC, "1/s", f", as ck with no factor 2π: 1/Mpc is {PER_SECOND_MPC:g}/s")
-
-
-def given_unit(unit: str | float) -> Unit:
-    """The unit that a user names."""
-    if isinstance(unit, numbers.Real) and not isinstance(unit, bool):
-        unit = repr(float(unit))
-    if isinstance(unit, str) and len(unit) < 100:
-        if re.fullmatch(_NUMBER, unit.strip().lower()):
-            found: Unit | None = Unit(float(unit), f"units of {float(unit):g}/Mpc")
-        else:
-            found = unit_named(unit)
-        if found and 0 < found.size < math.inf:
-            return found
-    raise JaxstochError(f"The unit of k cannot be {unit!r}. {REMEDY}")
-
-
-def unit_named(text: str) -> Unit | None:
-    """The unit that the whole text names, as in "[h Mpc^-1]", "_in_mHz" or "10^6/Mpc"."""
-    text = re.sub(r"([⁻⁰¹²³⁴-⁹]+)", r"^\1", _MARKUP.sub("", text)).translate(_SUPERSCRIPTS)
-    text = re.sub(r"(?i)^[\s_\[(]*(?:in(?!v))?[\s_]*(?:units?[\s_]*of)?", "", text).replace("MHz", "\0hz")
-    if "MHZ" in text:  # in capitals it may be either
-        return Unit(math.nan, "MHZ")
-    text = text.lower()
-    text = re.sub(r"(?<=\d)[\s_]+(?=[\[(]?1 ?/)", "*", text)
-    text = re.sub(r"[][()<>\s_]|^,|!$", "", text).replace("megahertz", "\0hz")
-    for word, short in _SPELLED.items():
-        text = text.replace(word, short)
-    for rest in (text, text.removeprefix("/"), text.removeprefix("*")):  # as in k/Hz and k·Mpc
-        if unit := _plain_unit(rest):
-            return unit
-    scaled = re.fullmatch(rf"[/x*]?(?:(?:({_NUMBER})[*x])?10(?:\^|\*\*)([-+]?\d\d?)|({_NUMBER}))\*?(\D.*|1/.*)", text)
-    if scaled and (unit := _plain_unit(scaled[4])):
-        factor = float(scaled[3] or scaled[1] or 1) * 10.0 ** int(scaled[2] or 0)
-        return Unit(factor * unit.size, f"units of {factor:g} × {unit.name}", unit.basis)
-    return None
-
-
-def _plain_unit(text: str) -> Unit | None:
-    if match := _PER_PARSEC.fullmatch(text):
-        prefix = next((x for x in match.groups()[1:3] if x is not None), "m")
-        unit = _H_PER_MPC if "h" in text else PER_MPC
-        return Unit(unit.size * _PARSECS[prefix], unit.name.replace("M", prefix.replace("m", "M")), unit.basis)
-    if match := re.fullmatch(r"([numkg\0]?)hz", text):
-        prefix = match[1].replace("\0", "M")
-        return HERTZ._replace(size=HERTZ.size * _PREFIXES[prefix], name=f"{prefix.replace('g', 'G')}Hz")
-    if _PER_SECOND.fullmatch(text):
-        return _PER_S
-    if _PLANCK.fullmatch(text):
-        return PLANCK
-    return Unit(math.nan, text) if _OTHER.fullmatch(text) else None
-
-
-def _statements(comments: list[str]) -> Iterator[tuple[str, Unit]]:
-    """Each unit that is mentioned, and what it is said of: "k", "f", "any", a single "value" or something "else"."""
-    text = _MARKUP.sub("", "\n".join(comments)[: 10 * _MOST_WORDS])
-    text = re.sub(r"(?i)(?<![\w/(])(k|f|wavenumber|frequency)(?:_(?=units?\b)|(?=/(?!k)))", r"\1 ", text)
-    for words in (match[1] or match[2] for match in _RELATIVE.finditer(text)):
-        if not any(unit_named(" ".join(words.split()[:count]).rstrip(".")) for count in range(4, 4 + _LONGEST)):
-            yield "k", Unit(math.nan, words[:40].strip())
-    if _H_FLAG.search(text):
-        yield "k", _H_PER_MPC
-    for clause in re.split(r"[\n,;|]|\.(?:\s|$)", text):
-        if not _NOT_SAID.search(clause):
-            yield from (found := list(_in_clause(clause)))
-            if _PROMISED.search(clause[:200]) and not any(subject == "k" for subject, _ in found):
-                yield "k", Unit(math.nan, clause.strip()[:40])
-
-
-def _in_clause(clause: str) -> Iterator[tuple[str, Unit]]:
-    """At each word, the longest phrase that names a unit."""
-    words, start, after = _WORD.findall(clause), 0, 0
-    while start < len(words):
-        for stop in range(min(start + _LONGEST, len(words)), start, -1):
-            phrase = " ".join(words[start:stop])
-            if not _NOT_A_START.match(phrase) and (unit := unit_named(phrase)):
-                subject = _subject(before := [word.lower() for word in words[after:start]], unit)
-                if before[-1:] == ["to"] and "converted" in clause.lower():
-                    subject = "k" if _K.fullmatch(words[0].lower()) else "any"
-                # "k = aH" and "k/aH = 100" are equations, and give no unit.
-                equation = (
-                    math.isnan(unit.size) and "=" in before[-1:] + words[stop : stop + 1] and "unit" not in clause
-                )
-                if not (equation or before[-1:] == ["from"]) and (
-                    subject in ("k", "f") or _names_a_unit(phrase, unit, before)
-                ):
-                    yield subject, unit
-                start, after = stop - 1, stop
-                break
-        start += 1
-
-
-def _names_a_unit(phrase: str, unit: Unit, before: list[str]) -> bool:
-    """Alone, "h", "Mpc" and "Planck" are more likely a parameter, a length and a satellite."""
-    vague = "h" if {"unit", "units"} & set(before[-2:]) else r"h|mpc(?:/h)?|h\W*1\W*mpc|planck|m?pl|mp"
-    return not math.isnan(unit.size) and not re.fullmatch(rf"(?i)[\W\d]*(?:{vague})\W*", phrase)
-
-
-def _subject(before: list[str], unit: Unit) -> str:
-    word = next((word for word in reversed(before) if not _FILLER.fullmatch(word)), "")
-    if re.fullmatch(FREQUENCY, word):
-        subject = "f"
-    else:
-        subject = "k" if _K.fullmatch(word) else "any" if _ANY.fullmatch(word) else "else"
-    # "k in 1e6/Mpc" gives a unit, and "k = 1e6/Mpc" one wavenumber.
-    as_unit = {"in", "[", "(", "/"} & set(before[-1:]) or {"unit", "units"} & set(before[-4:])
-    return "value" if unit.name.startswith("units of") and (subject == "else" or not as_unit) else subject
-
-
-def stated_unit(table: TextTable, named: str, cells: list[str], column: str | None, k: np.ndarray) -> Unit | None:
+def stated_unit(table: TextTable, suffix: str, cells: list[str], quantity: str | None, k: np.ndarray) -> Unit | None:
     """The unit of a table's k, if the file states one. Refuses one that is unknown or ambiguous.
+
+    The column's header comes first, then what the comments say of k, then what they say of the whole table.
 
     Args:
         table: The table.
-        named: What follows k in its column's name.
+        suffix: What follows k in its column's name.
         cells: The other headers of that column.
-        column: "k" or "f", if its name says which it is.
+        quantity: "k" or "f", if its name says whether it is a wavenumber or a frequency.
         k: Its numbers.
     """
-    said: dict[str, dict[float, Unit]] = {subject: {} for subject in ("k", "f", "any", "else", "value")}
-    for subject, unit in _statements(table.comments):
-        said[subject][round(math.log(unit.size), 9) if unit.size > 0 else math.inf] = unit
-    own = said[column] if column else said["k"] | said["f"]
-    own = {size: unit for size, unit in own.items() if unit.size > 0} or own
-    tiny = k.max() * PLANCK.size < LARGEST_K
-    if not tiny and (planck := next((size for size, unit in said["any"].items() if unit == PLANCK), None)):
-        said["doubtful"] = {planck: said["any"].pop(planck)}  # the model is in Planck units, and k may not be
-    in_header = (
-        (unit_named(named) or Unit(math.nan, named)) if named else next(filter(None, map(unit_named, cells)), None)
-    )
+    mentions = list(_mentions(table.comments))
+    of_column = _units_of(mentions, quantity) if quantity else _units_of(mentions, "k", "f")
+    of_column = [unit for unit in of_column if unit.has_size] or of_column
+    in_header = _unit_in_header(suffix, cells)
     if in_header:
-        beside = [in_header, *(unit for _, unit in _statements([" ".join(row) for row in table.headers]))]
-        others = (unit for unit in own.values() if not any(math.isclose(unit.size, each.size) for each in beside))
-        candidates = [in_header, *(unit for unit in others if unit.size > 0 and in_header.size > 0)]
+        candidates = [in_header, *_contradicting(in_header, of_column, table.headers)]
     else:
-        candidates = list((own or said["any"]).values()) or _hinted(said, tiny, table.path)
+        candidates = of_column or _units_by_context(mentions, k, table.path)
+    if not candidates:
+        return None
     if len(candidates) > 1:
         raise JaxstochError(
             f"{table.path} is ambiguous: k may be in {' or in '.join(unit.name for unit in candidates[:4])}. {REMEDY}"
         )
-    if candidates and not candidates[0].size > 0:
+    unit = candidates[0]
+    if not unit.has_size:
         raise JaxstochError(
-            f"k in {table.path} has the unit or scale {candidates[0].name[:40]!r}, and is needed in 1/Mpc. {REMEDY}"
+            f"k in {table.path} has the unit or scale {unit.name[:40]!r}, and is needed in 1/Mpc. {REMEDY}"
         )
-    if candidates and candidates[0].basis == _PER_S.basis and (column == "f" or not (column or said["k"] or not own)):
-        return HERTZ._replace(size=HERTZ.size * candidates[0].size / _PER_S.size)  # a frequency's 1/s is the hertz
-    return candidates[0] if candidates else None
+    is_frequency = quantity == "f" if quantity else _units_of(mentions, "f") and not _units_of(mentions, "k")
+    if is_frequency and unit.basis == PER_SECOND.basis:  # a frequency's 1/s is the hertz
+        return HERTZ._replace(size=HERTZ.size * unit.size / PER_SECOND.size)
+    return unit
 
 
-def _hinted(said: dict[str, dict[float, Unit]], tiny: bool, path: str) -> list[Unit]:
-    """What k is in, where units are mentioned only in passing. Warns of those that it may be in instead."""
-    passing = [*said["else"].values(), *said["k"].values(), *said["f"].values()]
-    if tiny and PLANCK in passing:
+def _units_of(mentions: list[_Mention], *subjects: str) -> list[Unit]:
+    """The units that are said of these subjects, one of each size. All those without a size count as one."""
+    units = (mention.unit for subject in subjects for mention in mentions if mention.subject == subject)
+    by_size = {round(math.log(unit.size), 9) if unit.has_size else None: unit for unit in units}
+    return list(by_size.values())
+
+
+def _unit_in_header(suffix: str, cells: list[str]) -> Unit | None:
+    """The unit in what follows k in its column's name, even if it is unknown; or else in its other header cells."""
+    if suffix:
+        return unit_named(suffix) or Unit(math.nan, suffix)
+    return next(filter(None, map(unit_named, cells)), None)
+
+
+def _contradicting(in_header: Unit, in_comments: list[Unit], headers: list[list[str]]) -> list[Unit]:
+    """Those units in the comments that are neither the one in k's header nor that of another column."""
+    if not in_header.has_size:
+        return []
+    sizes = [in_header.size, *(mention.unit.size for mention in _mentions([" ".join(row) for row in headers]))]
+    return [unit for unit in in_comments if unit.has_size and not any(math.isclose(unit.size, x) for x in sizes)]
+
+
+def _units_by_context(mentions: list[_Mention], k: np.ndarray, path: str) -> list[Unit]:
+    """The units that k may be in, where none is said of its column. With none, it warns of one mentioned in passing."""
+    fits_planck_units = k.max() * PLANCK.size < LARGEST_K
+    of_table = _units_of(mentions, "table")
+    # "In Planck units" is often said of the model alone.
+    possible = [unit for unit in of_table if unit != PLANCK or fits_planck_units]
+    if possible:
+        return possible
+    in_passing = [unit for subject in ("other", "k", "f") for unit in _units_of(mentions, subject)]
+    if fits_planck_units and PLANCK in in_passing:
         return [PLANCK]
-    if _H_PER_MPC in passing or any(unit.basis == _H_PER_MPC.basis for unit in said["value"].values()):
-        return [_H_PER_MPC, *[PER_MPC] * (PER_MPC in passing)]
-    others = [unit for unit in passing if unit not in (PLANCK, PER_MPC) and unit.size > 0]
-    for unit in [*others, *said.get("doubtful", {}).values()][:1]:
-        warn(f"{path} mentions {unit.name}, but does not say that k is in them. k is taken to be in 1/Mpc. {REMEDY}")
+    if H_PER_MPC in in_passing or any(unit.basis == H_PER_MPC.basis for unit in _units_of(mentions, "value")):
+        return [H_PER_MPC, PER_MPC] if PER_MPC in in_passing else [H_PER_MPC]
+    suspects = [unit for unit in in_passing if unit not in (PLANCK, PER_MPC) and unit.has_size] + of_table
+    if suspects:
+        name = suspects[0].name
+        warn(f"{path} mentions {name}, but does not say that k is in them. k is taken to be in 1/Mpc. {REMEDY}")
     return []
+
+
+def _mentions(comments: list[str]) -> Iterator[_Mention]:
+    """Each unit in the comments. A statement on k's unit that is not understood gives a unit without a size."""
+    text = TEX_MARKUP.sub("", "\n".join(comments)[:_MOST_CHARACTERS])
+    # Part the k from what follows it in "k_unit" and "k/Mpc".
+    text = re.sub(r"(?i)(?<![\w/(])(k|f|wavenumber|frequency)(?:_(?=units?\b)|(?=/(?!k)))", r"\1 ", text)
+    for match in _RELATIVE_K.finditer(text):
+        scale = match[1] or match[2]
+        # If "in units of" and the next few words name a unit, that is found below.
+        phrases = (" ".join(scale.split()[: 3 + length]).rstrip(".") for length in range(1, _LONGEST_UNIT + 1))
+        if not any(map(unit_named, phrases)):
+            yield _Mention("k", Unit(math.nan, scale[:40].strip()))
+    if _CAMB_H_FLAG.search(text):
+        yield _Mention("k", H_PER_MPC)
+    for clause in re.split(r"[\n,;|]|\.(?:\s|$)", text):
+        if _DENIAL_OR_ADVICE.search(clause):
+            continue
+        found = list(_mentions_in_clause(clause))
+        yield from found
+        if _STATES_A_UNIT.search(clause[:200]) and not any(mention.subject == "k" for mention in found):
+            yield _Mention("k", Unit(math.nan, clause.strip()[:40]))
+
+
+def _mentions_in_clause(clause: str) -> Iterator[_Mention]:
+    """Each unit in one clause, but for one that k was converted from, or that is a term of an equation."""
+    words = _WORD.findall(clause)
+    last_stop = 0
+    for start, stop, unit in _unit_phrases(words):
+        before = [word.lower() for word in words[last_stop:start]]  # back to the last unit
+        last_stop = stop
+        previous = before[-1] if before else ""
+        following = words[stop] if stop < len(words) else ""
+        in_equation = math.isnan(unit.size) and "=" in (previous, following) and "unit" not in clause  # as "k = aH"
+        if in_equation or previous == "from":
+            continue
+        subject = _subject(before, unit)
+        if previous == "to" and "converted" in clause.lower():
+            subject = "k" if _K.fullmatch(words[0].lower()) else "table"
+        if subject in ("k", "f") or _is_surely_a_unit(" ".join(words[start:stop]), unit, before):
+            yield _Mention(subject, unit)
+
+
+def _unit_phrases(words: list[str]) -> Iterator[tuple[int, int, Unit]]:
+    """From left to right, each longest run words[start:stop] that names a unit, as (start, stop, unit)."""
+    start = 0
+    while start < len(words):
+        for stop in range(min(start + _LONGEST_UNIT, len(words)), start, -1):
+            phrase = " ".join(words[start:stop])
+            unit = None if _NOT_A_FIRST_WORD.match(phrase) else unit_named(phrase)
+            if unit:
+                yield start, stop, unit
+                start = stop
+                break
+        else:
+            start += 1
+
+
+def _subject(before: list[str], unit: Unit) -> _Subject:
+    """What a unit is said of, from the words before it."""
+    word = next((word for word in reversed(before) if not _FILLER.fullmatch(word)), "")
+    subject: _Subject = "other"
+    if re.fullmatch(FREQUENCY, word):
+        subject = "f"
+    elif _K.fullmatch(word):
+        subject = "k"
+    elif _WHOLE_TABLE.fullmatch(word):
+        subject = "table"
+    # With a number in it, it may be no unit at all: "k in 1e6/Mpc" gives a unit, and "k = 1e6/Mpc" one wavenumber.
+    has_number = unit.name.startswith("units of")
+    introduced_as_unit = {"in", "[", "(", "/"} & set(before[-1:]) or {"unit", "units"} & set(before[-4:])
+    return "value" if has_number and (subject == "other" or not introduced_as_unit) else subject
+
+
+def _is_surely_a_unit(phrase: str, unit: Unit, before: list[str]) -> bool:
+    """Whether a phrase that is not said of k can only be a unit of known size.
+
+    Alone, "h", "Mpc" and "Planck" are more likely a parameter, a length and a satellite.
+    """
+    called_a_unit = {"unit", "units"} & set(before[-2:])
+    vague = "h" if called_a_unit else r"h|mpc(?:/h)?|h\W*1\W*mpc|planck|m?pl|mp"
+    return not math.isnan(unit.size) and not re.fullmatch(rf"(?i)[\W\d]*(?:{vague})\W*", phrase)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,14 +9,13 @@ from jax import Array
 
 from ...base.errors import JaxstochError
 from ...boundary.arguments import checked_keywords
+from ..base import is_one_number, number_fields
 from ..potential import Potential
-from .parser import MAX_NESTING, parse
-from .steps import FUNCTIONS, evaluate, steps_of
+from .parser import parse
+from .steps import evaluate, steps_of
 from .words import CONSTANTS, from_mathematica, function_named, spellings
 
-__all__ = ["FUNCTIONS", "MAX_LENGTH", "MAX_NESTING", "Formula", "from_formula"]
-
-MAX_LENGTH = 4000
+MAX_LENGTH = 4000  # characters
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +33,7 @@ class Formula:
     _program: tuple = dataclasses.field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
+        """Check the text, and parse it once."""
         if not isinstance(self.text, str):
             raise JaxstochError("A formula must be text. For a Python function use Potential(V, ...).")
         if len(self.text) > MAX_LENGTH:
@@ -49,26 +48,35 @@ class Formula:
         object.__setattr__(self, "names", names)
 
     def __call__(self, phi: Any, params: Mapping[str, Any] | None = None) -> Array:
+        """The formula's value at φ, with these parameters."""
         given = {**(params or {}), "phi": phi}
         keys = self.require_names(given)
         return evaluate(self._program, CONSTANTS | {name: given[key] for name, key in keys.items()})
 
     def require_names(self, given: Mapping[str, Any]) -> dict[str, str]:
-        """The key of each name that is not a constant. Refuses parameters that leave a name without a value."""
+        """For each name that is not a constant, "phi" or its key in `given`. Refuses a name without a value."""
         keys = {name: key for name in self.names for key in spellings(name) if key == "phi" or key in given}
-        # A lone E is more likely a parameter that was forgotten than Euler's number.
-        constants = CONSTANTS.keys() - (set() if from_mathematica(self.text) else {"E"})
-        if not (unknown := [spellings(name)[0] for name in self.names if name not in keys and name not in constants]):
-            return keys
-        name, spare = unknown[0], [key for key in ("phi", *given) if key not in keys.values()]
-        close = [key for key in spare if key.lower() == name.lower()] or difflib.get_close_matches(name, spare)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        if function_named(name) or name in ("e", "E"):
-            hint = f" For the function, write {'exp' if name in ('e', 'E') else name}(...)."
-        raise JaxstochError(
-            f"Unknown name {', '.join(map(repr, unknown))} in the formula. The field is phi; give any other "
-            f"name a value with --set {name}=VALUE, or in params.{hint}"
-        )
+        constants = set(CONSTANTS)
+        if not from_mathematica(self.text):
+            constants.remove("E")  # it is more likely a parameter that was forgotten than Euler's number
+        unknown = [spellings(name)[0] for name in self.names if name not in keys and name not in constants]
+        if unknown:
+            unused = [key for key in ("phi", *given) if key not in keys.values()]
+            raise JaxstochError(
+                f"Unknown name {', '.join(map(repr, unknown))} in the formula. The field is phi; give any other "
+                f"name a value with --set {unknown[0]}=VALUE, or in params.{_hint(unknown[0], unused)}"
+            )
+        return keys
+
+
+def _hint(name: str, unused: list[str]) -> str:
+    """A sentence on what an unknown name may have meant: a function, or a parameter that is unused. Or ""."""
+    if name in ("e", "E"):
+        return " For the function, write exp(...)."
+    if function_named(name):
+        return f" For the function, write {name}(...)."
+    close = [key for key in unused if key.lower() == name.lower()] or difflib.get_close_matches(name, unused)
+    return f" Did you mean {close[0]!r}?" if close else ""
 
 
 @checked_keywords
@@ -111,24 +119,24 @@ def from_formula(
         >>> print(f"{js.background(model).n_s:.4f}")
         0.9636
     """
-    potential, factor = Formula(formula), None if kinetic is None else Formula(kinetic)
+    potential = Formula(formula)
+    kinetic_term = None if kinetic is None else Formula(kinetic)
     if not isinstance(params, Mapping):
         raise JaxstochError('params must be a dict of names and numbers, such as {"m": 6e-6}.')
-    fields = [f.name for f in dataclasses.fields(Potential) if f.name not in ("V", "params", "kinetic")]
-    used: list[str] = []
-    for part in filter(None, (potential, factor)):
-        used += part.require_names(params).values()
+    used = list(potential.require_names(params).values())
+    if kinetic_term:
+        used += kinetic_term.require_names(params).values()
     if "phi" not in potential.names:
         raise JaxstochError("The formula does not depend on the field. Call the field phi.")
     for name, value in params.items():
-        if name in ("phi", "pi", "params", *fields):
+        if name in ("phi", "pi", "params", "notes", *number_fields(Potential)):
             raise JaxstochError(f"{name!r} has a meaning of its own and cannot be a parameter. Rename it.")
         if name not in used:
             raise JaxstochError(
                 f"The parameter {name!r} is not used by the formula, which is likely a typo. Correct or "
                 f"remove it; the formula's names are {', '.join(dict.fromkeys(used))}."
             )
-        if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
+        if not is_one_number(value):
             raise JaxstochError(f"The parameter {name!r} must be one real number; got {value!r}.")
     return Potential(
         potential,
@@ -139,6 +147,6 @@ def from_formula(
         phi_end=phi_end,
         velocity=velocity,
         a_s=a_s,
-        kinetic=factor,
+        kinetic=kinetic_term,
         notes=notes,
     )

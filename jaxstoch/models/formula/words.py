@@ -12,14 +12,14 @@ import numpy as np
 from ...boundary.reporting import warn
 from .steps import EULER, FUNCTIONS, Node
 
-# Unless a parameter has the name.
+# These names are constants, unless a parameter has one.
 CONSTANTS = {"E": EULER, "M_E": EULER, **dict.fromkeys(("Pi", "PI", "M_PI"), np.float64(math.pi))}
 
 _MODULE = r"(?:(?:scipy\.|sp\.)?special|np|numpy|jnp|jax\.numpy|math|sympy|sp)\.|std::"
-_LETTER = r"\\\[([A-Za-z]+)\]"
+_LETTER = r"\\\[([A-Za-z]+)\]"  # Mathematica's named letters, as \[Alpha]
 _TOKEN = re.compile(
-    r"(?P<number>(?P<digits>[0-9]+\.?[0-9]*|\.[0-9]+)(?:``?[0-9.]*)?"
-    r"(?:(?:[eEdD]|\*\^)(?P<exponent>[+-]?[0-9]+))?(?:_[A-Za-z0-9]\w*)?)"
+    r"(?P<number>(?P<digits>[0-9]+\.?[0-9]*|\.[0-9]+)(?:``?[0-9.]*)?"  # with Mathematica's precision
+    r"(?:(?:[eEdD]|\*\^)(?P<exponent>[+-]?[0-9]+))?(?:_[A-Za-z0-9]\w*)?)"  # and Fortran's kind
     r"|Subscript[\[(]\s*(?P<stem>[^\s,()]+)\s*,\s*(?P<index>\w+)\s*[\])]"
     rf"|(?P<module>{_MODULE})?(?P<name>(?:[^\W\d]|{_LETTER})(?:\w|{_LETTER})*)"
     r"|(?P<sign>\*\*|[<>]=|&&|\|\||\S)"
@@ -32,18 +32,28 @@ _SPELLINGS = {
 }
 # Comments, the marks of a continued line, and a statement's closing semicolon.
 _FILLER = re.compile(r"\(\*.*?\*\)|/\*.*?\*/|\\\r?\n|(?<!&)&[ \t]*\r?\n(?:\s*&)?|\n {5}[&$]|;\s*\Z", re.DOTALL)
+# Mathematica's FortranForm marks a continued line by a minus sign in column 6.
 _FORTRAN_FORM_BREAK = re.compile(r"([-+*/(,] *\r?\n {5})-(?=  )")
+# Square brackets, its marks in numbers, a function with a capital, or a power of E.
 _MATHEMATICA = re.compile(r"\[|\*\^|`|\b[A-Z][a-z][A-Za-z0-9]+\(|\bE\s*(?:\^|\*\*)")
 
 
 class Token(NamedTuple):
-    """A "number", "name" or "sign", or the "end"; with its place, its text, and the space before it."""
+    """One word of a formula."""
 
-    kind: str
-    word: str
-    start: int
-    text: str = ""
-    gap: str = ""
+    kind: str  # "number", "name", "sign" or "end"
+    word: str  # in the one spelling that the parser knows
+    start: int  # its place in the formula's text
+    text: str = ""  # as it was written
+    gap: str = ""  # the white space before it
+
+
+class Function(NamedTuple):
+    """A function's usual name, what builds its node from those of its arguments, and how many it takes."""
+
+    name: str
+    build: Callable[..., Node]
+    arity: int
 
 
 def from_mathematica(text: str) -> bool:
@@ -52,7 +62,7 @@ def from_mathematica(text: str) -> bool:
 
 
 def tokens_of(text: str) -> list[Token]:
-    """The words, each in its one spelling."""
+    """The formula's words, without its comments, and then one for its end."""
     if from_mathematica(text):
         text = _FORTRAN_FORM_BREAK.sub(r"\1 ", text)
     elif _FORTRAN_FORM_BREAK.search(text):
@@ -60,8 +70,9 @@ def tokens_of(text: str) -> list[Token]:
             "A line of the formula starts with - in column 6, which is read as a minus sign. "
             "If it is FortranForm's mark of a continued line, remove it."
         )
-    text = _FILLER.sub(lambda match: " " * len(match[0]), text.translate(_TYPESET))
-    tokens, end = [], 0
+    text = _FILLER.sub(lambda match: " " * len(match[0]), text.translate(_TYPESET))  # each word keeps its place
+    tokens = []
+    last_end = 0
     for match in _TOKEN.finditer(text):
         if match["number"]:
             kind, word = "number", f"{match['digits']}e{match['exponent'] or 0}"
@@ -70,9 +81,10 @@ def tokens_of(text: str) -> list[Token]:
         else:
             kind, word = "name", match["name"] or match["stem"] + match["index"]
         if word == r"\[ExponentialE]" or (match["module"] and word in ("e", "E")):
-            kind, word = "number", "e"
-        tokens.append(Token(kind, _SPELLINGS.get(word, word), match.start(), match[0], text[end : match.start()]))
-        end = match.end()
+            kind, word = "number", "e"  # Euler's number, as np.e is
+        gap = text[last_end : match.start()]
+        tokens.append(Token(kind, _SPELLINGS.get(word, word), start=match.start(), text=match[0], gap=gap))
+        last_end = match.end()
     return [*tokens, Token("end", "", len(text))]
 
 
@@ -86,7 +98,7 @@ def spellings(name: str) -> list[str]:
         case = "CAPITAL" if match[1].startswith("Capital") else "SMALL"
         try:
             return unicodedata.lookup(f"GREEK {case} LETTER {latin(match).upper().replace('LAMBDA', 'LAMDA')}")
-        except KeyError:
+        except KeyError:  # it is no Greek letter
             return match[0]
 
     return list(dict.fromkeys([re.sub(_LETTER, latin, name), re.sub(_LETTER, greek, name), name]))
@@ -97,7 +109,8 @@ def number(value: float | str) -> Node:
     return Node("number", value=EULER if value == "e" else np.float64(math.pi if value == "pi" else value))
 
 
-def _over(name: str) -> Callable[[Node], Node]:
+def _reciprocal_of(name: str) -> Callable[[Node], Node]:
+    """What builds the node of 1/f(x), for the function f of this name."""
     return lambda x: Node("/", number(1), Node(name, x))
 
 
@@ -110,10 +123,10 @@ _SYNONYMS = {
     **dict.fromkeys(("maximum", "fmax", "dmax1"), "max"),
     **{"if": "where", "heavisidetheta": "unitstep", "logisticsigmoid": "expit", "rational": "divide"},
 }
+_RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "csch": "sinh", "coth": "tanh"}
 _BUILDERS: dict[str, tuple[Callable[..., Node], int]] = {
     **{name: (partial(Node, name), count) for name, (_, count) in FUNCTIONS.items()},
-    **{name: (_over(of), 1) for name, of in {"sec": "cos", "csc": "sin", "cot": "tan"}.items()},
-    **{name: (_over(of), 1) for name, of in {"csch": "sinh", "coth": "tanh"}.items()},
+    **{name: (_reciprocal_of(other), 1) for name, other in _RECIPROCALS.items()},
     "square": (lambda x: Node("pow", x, number(2)), 1),
     "exp2": (lambda x: Node("pow", number(2), x), 1),
     "divide": (partial(Node, "/"), 2),
@@ -127,12 +140,12 @@ _BUILDERS: dict[str, tuple[Callable[..., Node], int]] = {
 }
 
 
-def function_named(word: str) -> tuple[str, Callable[..., Node], int] | None:
-    """A function's usual name, what builds its node, and the number of its arguments. Letter case is free."""
+def function_named(word: str) -> Function | None:
+    """The function that has this name in any of the languages, if there is one. Letter case is free."""
     name = _SYNONYMS.get(word.lower(), word.lower())
-    return (name, *_BUILDERS[name]) if name in _BUILDERS else None
+    return Function(name, *_BUILDERS[name]) if name in _BUILDERS else None
 
 
 def function_names() -> str:
-    """For messages."""
+    """A list of the functions for a message, with asin standing for arcsin too, and so on."""
     return ", ".join(name for name in _BUILDERS if not name.startswith("arc"))
