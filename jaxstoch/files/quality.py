@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..base.errors import JaxstochError
 from ..base.status import Status
 from ..boundary.reporting import unreported, warn
 from ..inflation.background_solver import solve_background
@@ -62,11 +61,9 @@ def _results(model: Model) -> np.ndarray | Status:
     bg = solve_background(model, DEFAULT)
     if bg.status:
         return Status(int(bg.status))
-    try:
-        with unreported():  # the user's own solve does that
-            log_peak = np.log(float(spectrum(bg).peak_power))
-    except JaxstochError:  # too short to hold a mode
-        log_peak = 0.0
+    with unreported():  # the user's own solve does that
+        peak = float(spectrum(bg).peak_power)
+    log_peak = 0.0 if np.isnan(peak) else np.log(peak)  # NaN if inflation is too short to hold a mode
     return np.array([log_peak, float(bg.n_s), float(bg.n_end) - float(bg.n_start)])
 
 

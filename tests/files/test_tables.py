@@ -104,6 +104,11 @@ def test_a_background_with_h_fixes_the_amplitude(table, header, columns):
     assert (bg.r, bg.a_s * 1e9) == pytest.approx((16 / 111.2, 1e-3 * 111.2**2 / (8 * np.pi**2)), rel=1e-6)
 
 
+def test_a_table_too_short_for_any_mode_is_not_called_coarse(table):
+    model = read_model(table("N eps1", -LEFT[-40:], EPS1[-40:] / 10))
+    assert noted(model, "put at its start") and not noted(model, "too coarse")
+
+
 def test_columns_that_disagree(table):
     with pytest.warns(js.JaxstochWarning, match="H and ε₁"):
         read_model(table("N eps1 H", -LEFT, EPS1 / 2, HUBBLE))
