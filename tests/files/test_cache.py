@@ -47,12 +47,13 @@ def from_this_checkout(monkeypatch):
 def test_a_second_process_traces_no_stage_and_rebuilds_what_is_damaged(tmp_path):
     def run(power):
         model = f"js.Potential(lambda phi, m: m * phi**{power}, 1e-11, 25.0)"
-        return in_new_process(tmp_path, f"js.background({model}).n_s + 0", ("_track", "_measured", "cache_misses"))
+        events = ("_integrate", "_from_the_pivot", "cache_misses")
+        return in_new_process(tmp_path, f"js.background({model}).n_s + 0", events)
 
     n_s, made = run(2)
-    assert made == ["_track", "_measured", "cache_misses"] and n_s == pytest.approx(0.96356, abs=1e-5)
+    assert made == ["_integrate", "_from_the_pivot", "cache_misses"] and n_s == pytest.approx(0.96356, abs=1e-5)
     assert run(2) == (n_s, [])
-    assert run(4) == (pytest.approx(1 - 3 / 56, abs=1e-3), ["_track", "cache_misses"])
+    assert run(4) == (pytest.approx(1 - 3 / 56, abs=1e-3), ["_integrate", "cache_misses"])
     entries = sorted(path for path in tmp_path.rglob("*") if path.name.endswith(("-stage", "-cache")))
     for index, path in enumerate(entries):
         data = path.read_bytes()
