@@ -12,13 +12,24 @@ from jax import Array, lax
 from ..base.errors import JaxstochError
 from .devices import in_turn_on_bulk, on_all_devices, on_serial, placement, workers
 from .stages import compiler_options, stage
-from .tracing import is_eager
+from .tracing import in_traces
 
 _LOG_EMPTY = -1e300  # ln of an empty sum, finite so that differences are too
+_SHRINK = 8  # the factor between the sizes of an accelerator's chunks: few sizes compile, and little is padding
+_VECTOR = 64  # a chunk stays a multiple of so many runs
 
 
 class Tally(NamedTuple):
-    """Counts, and the sums of a value and its square in units of e^log_unit and e^(2 log_unit)."""
+    """Sums over runs. The values can lie far outside float64's range, so they are kept in a unit of their own.
+
+    Attributes:
+        runs: The number of runs.
+        hits: The number that added to the sums.
+        off_track: The number that left the classical trajectory.
+        log_unit: ln of the unit.
+        total: The sum of the runs' values, in that unit.
+        square: The sum of their squares, in its square.
+    """
 
     runs: Array
     hits: Array
@@ -27,37 +38,43 @@ class Tally(NamedTuple):
     total: Array
     square: Array
 
+    def in_unit(self, log_unit: Array) -> "Tally":
+        """The same sums in another unit."""
+        factor = jnp.exp(self.log_unit - log_unit)
+        return self._replace(log_unit=log_unit, total=factor * self.total, square=factor**2 * self.square)
+
     def __add__(self, other: Any) -> "Tally":
-        unit = jnp.maximum(self.log_unit, other.log_unit)
-        a, b = jnp.exp(self.log_unit - unit), jnp.exp(other.log_unit - unit)
-        return Tally(
-            self.runs + other.runs,
-            self.hits + other.hits,
-            self.off_track + other.off_track,
-            unit,
-            a * self.total + b * other.total,
-            a**2 * self.square + b**2 * other.square,
-        )
+        """The sums over the runs of both, in the larger of their units."""
+        log_unit = jnp.maximum(self.log_unit, other.log_unit)
+        return jax.tree.map(jnp.add, self.in_unit(log_unit), other.in_unit(log_unit))._replace(log_unit=log_unit)
 
 
 add = stage(Tally.__add__)
 
-# (arguments, 64-bit run numbers, which of them count) → their tally
+# (arguments, 64-bit run numbers, which of them count) → their sums. Those that do not count fill up the last chunk.
 Kernel = Callable[[Any, Array, Array], Tally]
 
 
 def weighted(counts: Array, hit: Array, off_track: Array, log_weight: Array, value: Any = 1.0) -> Tally:
-    """The tally of value · e^log_weight over the runs, along the last axis, that count and hit."""
+    """The sums of value · e^log_weight over the runs that count and hit. The runs lie along `value`'s last axis."""
     hit &= counts
     log_weight = jnp.where(hit, log_weight, _LOG_EMPTY)
-    unit = log_weight.max()
-    term = jnp.where(hit, jnp.exp(log_weight - unit), 0.0)
-    term = term.reshape((1,) * (jnp.ndim(value) - 1) + term.shape) * value
-    return Tally(counts.sum(), hit.sum(), (off_track & counts).sum(), unit, term.sum(-1), (term**2).sum(-1))
+    log_unit = log_weight.max()
+    weight = jnp.where(hit, jnp.exp(log_weight - log_unit), 0.0)
+    terms = jnp.expand_dims(weight, tuple(range(jnp.ndim(value) - 1))) * value
+    return Tally(
+        runs=counts.sum(),
+        hits=hit.sum(),
+        off_track=(off_track & counts).sum(),
+        log_unit=log_unit,
+        total=terms.sum(axis=-1),
+        square=(terms**2).sum(axis=-1),
+    )
 
 
 @jax.custom_jvp
 def _without_gradient(arguments: Any) -> Any:
+    """The arguments as they are. Differentiating them raises an error."""
     return arguments
 
 
@@ -66,67 +83,85 @@ def _refuse_gradient(primals: Any, tangents: Any) -> Any:
     raise JaxstochError("A count of runs has no useful derivative. Differentiate log_density or log_tail instead.")
 
 
+def _sum_in_trace(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int) -> Tally:
+    """`tally_runs` in a trace, where one worker takes every chunk."""
+    return _tally_share(kernel, chunk, _without_gradient(arguments), first, stop, 0, 1)
+
+
+@in_traces(_sum_in_trace)
 def tally_runs(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int) -> Tally:
-    """The tally of runs `first` to `stop`, shared among all of JAX's devices unless it is being traced.
+    """The sums over runs `first` to `stop`, shared among all of JAX's devices, or else among the host's cores.
 
     `kernel` must be a function defined once: it is what the compilation is cached by.
     """
-    if not is_eager(arguments):
-        return _tally_share(kernel, chunk, _without_gradient(arguments), first, stop, 0, 1)
-    chunk, devices = _fitting(chunk, stop - first), placement().bulk
+    chunk = _chunk_that_fits(chunk, stop - first)
+    devices = placement().bulk
     if len(devices) > 1:
         # Host arrays are taken as replicated, also when the devices belong to several processes.
-        return jax.device_get(_shared_tally(kernel, chunk, devices)(jax.device_get(arguments), first, stop))
-    share = partial(_tally_share, kernel, chunk, arguments, first)
+        return jax.device_get(_sum_on_devices(kernel, chunk, devices)(jax.device_get(arguments), first, stop))
     threads = 1 if placement().accelerated else workers()
-    nothing = share(first, 0, threads)  # compiles once, before the threads start
-    return reduce(add, in_turn_on_bulk(lambda rank: share(stop, rank, threads), range(threads)), nothing)
+
+    def share(rank: int, stop: int = stop) -> Tally:
+        return _tally_share(kernel, chunk, arguments, first, stop, rank, threads)
+
+    empty = share(0, stop=first)  # takes no run, but compiles before the threads start
+    return reduce(add, in_turn_on_bulk(share, range(threads)), empty)
 
 
-def _fitting(chunk: int, runs: int) -> int:
-    """An accelerator's wide chunk, cut by factors of 8 for a few runs: few sizes compile, and little is padding."""
-    while placement().accelerated and chunk % 512 == 0 and chunk >= 8 * runs:
-        chunk //= 8
+def _chunk_that_fits(chunk: int, runs: int) -> int:
+    """An accelerator's wide chunk, made narrower for a few runs. A CPU's stays as it is."""
+    while placement().accelerated and chunk % (_SHRINK * _VECTOR) == 0 and chunk >= _SHRINK * runs:
+        chunk //= _SHRINK
     return chunk
 
 
 @partial(stage, static_argnums=(0, 1), effort="wide", bulk=True)
 def _tally_share(kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: Any, rank: Any, stride: Any) -> Tally:
-    """Every `stride`th chunk, from number `rank` on."""
+    """One worker's share of runs `first` to `stop`: the sums over every `stride`th chunk, from number `rank` on."""
+    own_first = first + rank * chunk
+    runs_per_turn = stride * chunk
 
-    def one(index: Any) -> Tally:
-        run = first + (rank + index * stride) * chunk + jnp.arange(chunk, dtype=jnp.int64)
+    def sums_of_turn(turn: Any) -> Tally:
+        run = own_first + turn * runs_per_turn + jnp.arange(chunk, dtype=jnp.int64)
         return kernel(arguments, run, run < stop)
 
-    empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(one, 0))
-    empty = empty._replace(log_unit=empty.log_unit + _LOG_EMPTY)
-    chunks = -(-(stop - first - rank * chunk) // (chunk * stride))
-    return lax.fori_loop(0, chunks, lambda index, tally: tally + one(index), empty)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(sums_of_turn, 0))
+    empty = zeros._replace(log_unit=zeros.log_unit + _LOG_EMPTY)
+    turns = (stop - own_first + runs_per_turn - 1) // runs_per_turn
+    return lax.fori_loop(0, turns, lambda turn, sums: sums + sums_of_turn(turn), empty)
 
 
-def collect(function: Callable[[Any, Array], Array], arguments: Any, runs: int, chunk: int) -> Array:
-    """function(arguments, run numbers) for the first `runs` runs, a chunk at a time."""
-    firsts = range(0, runs, chunk := _fitting(chunk, runs))
-    if is_eager(arguments):
-        one = partial(_one_chunk, function, chunk, arguments)
-        return on_serial(np.concatenate([one(0), *in_turn_on_bulk(one, firsts[1:])])[:runs])
-    values = lax.map(partial(_one_chunk, function, chunk, arguments), np.array(firsts))
+@cache
+def _sum_on_devices(kernel: Kernel, chunk: int, devices: tuple) -> Callable[..., Tally]:
+    """A compiled function of (arguments, first, stop), in which each device takes its share, and all add them up."""
+
+    def share(arguments: Any, first: Array, stop: Array) -> Tally:
+        rank = lax.axis_index("devices").astype(jnp.int64)
+        own = _tally_share(kernel, chunk, arguments, first, stop, rank, len(devices))
+        log_unit = lax.pmax(own.log_unit, "devices")
+        return lax.psum(own.in_unit(log_unit), "devices")._replace(log_unit=log_unit)
+
+    return on_all_devices(share, devices, compiler_options=compiler_options(devices[0].platform, "wide"))
+
+
+def _collect_in_trace(function: Callable[[Any, Array], Array], arguments: Any, runs: int, chunk: int) -> Array:
+    """`collect` in a trace, where the chunks are one loop."""
+    chunk = _chunk_that_fits(chunk, runs)
+    values = lax.map(partial(_one_chunk, function, chunk, arguments), np.arange(0, runs, chunk))
     return values.reshape(-1, *values.shape[2:])[:runs]
+
+
+@in_traces(_collect_in_trace)
+def collect(function: Callable[[Any, Array], Array], arguments: Any, runs: int, chunk: int) -> Array:
+    """function(arguments, run numbers) for the first `runs` runs, a chunk at a time, joined along the first axis."""
+    chunk = _chunk_that_fits(chunk, runs)
+    chunk_from = partial(_one_chunk, function, chunk, arguments)
+    first = chunk_from(0)  # alone, as it may compile
+    others = in_turn_on_bulk(chunk_from, range(chunk, runs, chunk))
+    return on_serial(np.concatenate([first, *others])[:runs])
 
 
 @partial(stage, static_argnums=(0, 1), effort="wide", bulk=True)
 def _one_chunk(function: Callable[[Any, Array], Array], chunk: int, arguments: Any, first: Any) -> Array:
+    """The function of the `chunk` run numbers from `first` on."""
     return function(arguments, first + jnp.arange(chunk, dtype=jnp.int64))
-
-
-@cache
-def _shared_tally(kernel: Kernel, chunk: int, devices: tuple) -> Callable[..., Tally]:
-    def share(arguments: Any, first: Array, stop: Array) -> Tally:
-        rank = lax.axis_index("devices").astype(jnp.int64)
-        own = _tally_share(kernel, chunk, arguments, first, stop, rank, len(devices))
-        unit = lax.pmax(own.log_unit, "devices")
-        factor = jnp.exp(own.log_unit - unit)
-        own = own._replace(total=factor * own.total, square=factor**2 * own.square)
-        return lax.psum(own, "devices")._replace(log_unit=unit)
-
-    return on_all_devices(share, devices, compiler_options=compiler_options(devices[0].platform, "wide"))

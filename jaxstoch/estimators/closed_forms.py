@@ -8,6 +8,8 @@ from jax.scipy.stats import norm
 from ..boundary.stages import stage
 from ..stochastic.process import Process
 
+_LEAST_EPS2 = 1e-12  # takes the place of an ε₂ nearer to 0, by which the law would divide
+
 
 @stage
 def gaussian_density(proc: Process, delta_n: Array) -> Array:
@@ -17,19 +19,19 @@ def gaussian_density(proc: Process, delta_n: Array) -> Array:
 
 @stage
 def gaussian_tail(proc: Process, threshold: Array) -> Array:
-    """ln P(ΔN > threshold)."""
+    """ln P(ΔN > threshold) of the Gaussian limit."""
     return log_ndtr(-threshold / jnp.sqrt(proc.variance))
 
 
 def _gaussian_variable(proc: Process, delta_n: Array) -> Array:
     """X in ΔN = −(2/ε₂) ln(1 − ε₂X/2); compare arXiv:2304.10903."""
-    rate = jnp.where(jnp.abs(proc.eps2) < 1e-12, 1e-12, proc.eps2) / 2
+    rate = jnp.where(jnp.abs(proc.eps2) < _LEAST_EPS2, _LEAST_EPS2, proc.eps2) / 2
     return -jnp.expm1(-rate * delta_n) / rate
 
 
 @stage
 def constant_roll_density(proc: Process, delta_n: Array) -> Array:
-    """ln p. It integrates to Φ(2/(ε₂s)): the rest is trapped behind the hilltop."""
+    """ln p(X) + ln dX/dΔN. With the variance s², p integrates to Φ(2/(ε₂s)): the rest is trapped behind the hilltop."""
     return gaussian_density(proc, _gaussian_variable(proc, delta_n)) - proc.eps2 * delta_n / 2
 
 
@@ -41,5 +43,7 @@ def constant_roll_tail(proc: Process, threshold: Array) -> Array:
 
 def trapped_share(proc: Process) -> Array:
     """The share of runs trapped behind the hilltop, by the constant-roll law; 0 without a hilltop."""
-    free = jnp.isnan(proc.background.n_hilltop) | (proc.eps2 <= 0)
-    return jnp.where(free, 0 * proc.variance, ndtr(-2 / (jnp.where(free, 1.0, proc.eps2) * jnp.sqrt(proc.variance))))
+    can_trap = ~(jnp.isnan(proc.background.n_hilltop) | (proc.eps2 <= 0))
+    eps2 = jnp.where(can_trap, proc.eps2, 1.0)
+    share = ndtr(-2 / (eps2 * jnp.sqrt(proc.variance)))
+    return jnp.where(can_trap, share, 0 * proc.variance)  # a failed process stays NaN

@@ -1,7 +1,7 @@
 """p(ΔN) and its tail without sampling noise: the choice of method, and the grid's error estimates."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,14 +16,23 @@ from ..base.failures import nan_unless
 from ..base.status import Status
 from ..boundary.arguments import as_real, as_values, public, require_choice
 from ..boundary.batches import in_batches
-from ..boundary.devices import accelerated_if, in_threads, on_the_host
-from ..boundary.reporting import is_reporting, raise_on_failure, unreported, warn
+from ..boundary.devices import accelerated_if, in_threads
+from ..boundary.reporting import raise_on_failure, review, warn
 from ..boundary.stages import stage
 from ..boundary.summary import Summarised
-from ..boundary.tracing import is_concrete, is_eager
+from ..boundary.tracing import in_traces
 from ..inflation.background import log_horizon
 from ..stochastic.euler_chain import Chain
-from ..stochastic.process import Process, in_pairs, rebuilt, require_process, steps_until, trapping_delay
+from ..stochastic.process import (
+    Process,
+    options_of,
+    rebuilt,
+    require_process,
+    solve_process,
+    steps_until,
+    trapping_delay,
+    with_doubled_steps,
+)
 from ..stochastic.transition import Transition, chain_transition
 from . import closed_forms, saddle
 from .grid import Grid, depth_for, points_of, propagate
@@ -37,9 +46,12 @@ _DENSITIES: dict[str, _Law] = {
 }
 _TAILS: dict[str, _Law] = {"gaussian": closed_forms.gaussian_tail, "constant-roll": closed_forms.constant_roll_tail}
 _WIDE_GRID = 1024  # points from which a step, which couples all pairs of them, outweighs an accelerator's launches
-_BATCH = 256
-_LEAK_WARNS, _LEAK_FAILS = 1e-3, 5e-2  # how far from 1 the total probability may be
-_ERROR_WARNS = 0.05
+_BATCH = 256  # values of ΔN that are read from a grid at a time
+_BEYOND_ANY_GRID = 1e6  # a finite ΔN in place of ±∞
+_LEAK_WARNS = 1e-3  # a total probability so far from 1 gives a warning,
+_LEAK_FAILS = 5e-2  # and one so far a failure
+_ERROR_WARNS = 0.05  # a change of ln p by so much on a coarser grid gives a warning,
+_DEEP_TAIL = 100  # except that where −ln p is above this, the limit grows in proportion to it
 
 
 @jax.tree_util.register_dataclass
@@ -97,6 +109,8 @@ class Continuum(NamedTuple):
 
 
 class _Values(NamedTuple):
+    """The fields of `Distribution` that one grid gives, each with a value for every ΔN."""
+
     log_density: Array
     log_tail: Array
     left_grid: Array
@@ -104,55 +118,89 @@ class _Values(NamedTuple):
     trapped: Array
 
 
-@stage
-def _transition(chain: Chain, ends: Array, steps: Array) -> tuple[Transition, Array]:
-    """What the grid needs to reach every ΔN between two ends, after any of these steps."""
-    return (kicks := chain_transition(chain)), depth_for(kicks, ends, steps.min())
+def _on_grid(proc: Process, delta_n: Array, steps: Any, only_tail: bool = False, coarse: bool = False) -> _Values:
+    """The grid's values after a number of steps, an int32; NaN if probability is not kept.
 
-
-def on_grid(proc: Process, delta_n: Array, steps: Any, reach: Array | None = None, coarse: bool = False) -> _Values:
-    """The grid's values at each ΔN after its number of steps, unchecked; NaN if probability is not kept."""
-    steps = np.asarray(steps, np.int32) if is_concrete(steps) else steps.astype(jnp.int32)
-    kicks, depth = _transition(proc.chain, _ends(delta_n if reach is None else reach), steps)
+    A vector of `steps` adds a leading axis. With `only_tail`, the grid need not reach down to a negative ΔN.
+    """
+    kicks, depth, most_steps = _grid_inputs(proc.chain, _range_of(delta_n, only_tail), steps)
     precision = proc.background.precision
     with accelerated_if(precision.grid_points >= _WIDE_GRID):
-        grids = propagate(kicks, depth, steps.max(), *points_of(precision, coarse))[1]
+        _, grids = propagate(kicks, depth, most_steps, *points_of(precision, coarse))
 
     def after(steps: Array) -> _Values:
-        return in_batches(_values, (grids, steps, trapping_delay(proc, steps)), (delta_n,), _BATCH)
+        return in_batches(_read_grid, (grids, steps, trapping_delay(proc, steps)), (delta_n,), _BATCH)
 
     return lax.map(after, steps) if steps.ndim else after(steps)
 
 
 @stage
-def _ends(delta_n: Array) -> Array:
-    return jnp.stack([jnp.nanmin(delta_n, initial=0.0), jnp.nanmax(delta_n, initial=0.0)])
+def _range_of(delta_n: Array, only_tail: Array) -> Array:
+    """The least and the greatest ΔN that the grid must reach. They always hold 0."""
+    least = jnp.where(only_tail, 0.0, jnp.nanmin(delta_n, initial=0.0))
+    return jnp.stack([least, jnp.nanmax(delta_n, initial=0.0)])
 
 
 @stage
-def _values(grids: Grid, steps: Array, hilltop: Array, delta_n: Array) -> _Values:
+def _grid_inputs(chain: Chain, ends: Array, steps: Array) -> tuple[Transition, Array, Array]:
+    """What `propagate` needs to reach every ΔN between two ends, after any of these numbers of steps."""
+    kicks = chain_transition(chain)
+    return kicks, depth_for(kicks, ends, steps.min()), steps.max()
+
+
+@stage
+def _read_grid(grids: Grid, steps: Array, hilltop: Array, delta_n: Array) -> _Values:
+    """The values of the grid after so many steps. A ΔN above `hilltop` is trapped, and counts in every tail."""
     grid = jax.tree.map(lambda x: x[steps - 1], grids)
-    bounds = jnp.clip(jnp.append(jnp.minimum(delta_n, hilltop), jnp.stack([hilltop, -jnp.inf])), -1e6, 1e6)
-    tails, lost = grid.log_tails(bounds)[1], jnp.exp(grid.log_lost)
-    total = jnp.exp(tails[-1]) + lost[0]
-    trapped = jnp.where(jnp.isfinite(hilltop), jnp.exp(tails[-2]), 0.0)
-    whole = (lost.sum(), total, trapped)
+    # One call gives the tails above each ΔN, above the hilltop, and above all of the grid.
+    thresholds = jnp.append(jnp.minimum(delta_n, hilltop), jnp.stack([hilltop, -jnp.inf]))
+    _, log_above = grid.log_tails(jnp.clip(thresholds, -_BEYOND_ANY_GRID, _BEYOND_ANY_GRID))
+    lost_below, lost_above = jnp.exp(grid.log_lost)
+    trapped = jnp.where(jnp.isfinite(hilltop), jnp.exp(log_above[-2]), 0.0)
+    total = jnp.exp(log_above[-1]) + lost_below
     values = _Values(
-        grid.log_density(delta_n), jnp.minimum(tails[:-2], 0.0), *(jnp.full(delta_n.shape, x) for x in whole)
+        log_density=grid.log_density(delta_n),
+        log_tail=jnp.minimum(log_above[:-2], 0.0),
+        left_grid=jnp.full(delta_n.shape, lost_below + lost_above),
+        total=jnp.full(delta_n.shape, total),
+        trapped=jnp.full(delta_n.shape, trapped),
     )
     return nan_unless((jnp.abs(total - 1) < _LEAK_FAILS) & ~jnp.isnan(delta_n), values)
 
 
-@stage
-def _gap(a: Array, b: Array) -> Array:
-    return lax.stop_gradient(jnp.where(a == b, 0.0, jnp.abs(a - b)))
+def _in_turn(functions: Sequence[Callable[..., Any]], *arguments: Any) -> list[Any]:
+    """Each function of the same arguments."""
+    return [function(*arguments) for function in functions]
 
 
-def _check(delta_n: Array, total: Array, log_value: Array, error: Array) -> None:
-    """Raise or warn if the grid's values are known to be poor."""
-    if not is_concrete(delta_n, total, log_value, error) or not np.size(total):
-        return
-    if np.isnan(leak := np.abs(np.asarray(total) - 1).max()):
+@in_traces(_in_turn)
+def _side_by_side(functions: Sequence[Callable[..., Any]], *arguments: Any) -> list[Any]:
+    """Each function of the same arguments, in a thread of its own."""
+    return in_threads(lambda function: function(*arguments), functions)
+
+
+def _reviewed_on_grid(proc: Process, delta_n: Array, name: str) -> Array:
+    """The "log_density" or the "log_tail" from the grid, with a warning if a coarser grid disagrees."""
+    # The coarser grid does not wait for the result: it is solved beside it, unless reviews are skipped.
+    both = _on_grid, partial(_coarse_for_review, None)
+    fine, coarse = _side_by_side(both, proc, delta_n, np.int32(proc.steps), name == "log_tail")
+    if coarse is not None:
+        _review_total(fine.total)
+        _review_convergence(getattr(fine, name), getattr(coarse, name), delta_n)
+    return getattr(fine, name)
+
+
+@review
+def _coarse_for_review(if_skipped: Any, proc: Process, delta_n: Array, steps: Any, only_tail: bool) -> Any:
+    """The second resolution of `_on_grid`."""
+    return _on_grid(proc, delta_n, steps, only_tail, coarse=True)
+
+
+@review
+def _review_total(total: Array) -> None:
+    """Raise if the grid has failed, and warn if its total probability is not 1."""
+    leak = np.abs(np.asarray(total) - 1).max(initial=0)
+    if np.isnan(leak):
         raise_on_failure(Status.UNRESOLVED)
     if leak > _LEAK_WARNS:
         warn(
@@ -160,24 +208,27 @@ def _check(delta_n: Array, total: Array, log_value: Array, error: Array) -> None
             "density is evolved is too coarse. Raise Precision(grid_points=...), or end the noise earlier with a "
             "lower n_c."
         )
-    if (poor := ~(np.asarray(error) <= _ERROR_WARNS * np.maximum(1, -np.asarray(log_value) / 100))).any():
-        where = np.broadcast_to(delta_n, poor.shape)[poor]
+
+
+@review
+def _review_convergence(fine: Array, coarse: Array, delta_n: Array) -> None:
+    """Warn where ln p, or the tail's logarithm, differs between the two resolutions."""
+    error = np.asarray(_difference(fine, coarse))
+    allowed = _ERROR_WARNS * np.maximum(1, -np.asarray(fine) / _DEEP_TAIL)
+    poor = ~(error <= allowed)
+    if poor.any():
+        where = np.asarray(delta_n)[poor]
         warn(
             f"The grid is not converged at {where.size} value(s) of ΔN, from {where.min():.3g} to {where.max():.3g}: "
             "the probability density is evolved on a grid of ΔN values, and with 3/4 of the points the logarithm of "
-            f"the result changes by up to {np.asarray(error)[poor].max():.2g}. Raise Precision(grid_points=...)."
+            f"the result changes by up to {error[poor].max():.2g}. Raise Precision(grid_points=...)."
         )
 
 
-def checked_on_grid(proc: Process, delta_n: Array, tail: bool) -> Array:
-    """ln p or the tail's logarithm from the grid; outside jit, checked against a second resolution."""
-    with on_the_host():
-        reach = jnp.maximum(delta_n, 0.0) if tail else delta_n
-    if not (is_eager(proc, delta_n) and is_reporting()):
-        return on_grid(proc, delta_n, proc.steps, reach)[tail]
-    fine, coarse = in_threads(partial(on_grid, proc, delta_n, proc.steps, reach), (False, True))
-    _check(delta_n, fine.total, fine[tail], _gap(fine[tail], coarse[tail]))
-    return fine[tail]
+@stage
+def _difference(a: Array, b: Array) -> Array:
+    """|a − b|, without a derivative; 0 where both are −∞."""
+    return lax.stop_gradient(jnp.where(a == b, 0.0, jnp.abs(a - b)))
 
 
 @public
@@ -214,7 +265,9 @@ def log_density(proc: Process, delta_n: ArrayLike, method: str = "grid") -> Arra
     require_process(proc)
     require_choice("method", method, ["grid", *_DENSITIES])
     delta_n = as_real("delta_n", delta_n)
-    return checked_on_grid(proc, delta_n, False) if method == "grid" else _DENSITIES[method](proc, delta_n)
+    if method == "grid":
+        return _reviewed_on_grid(proc, delta_n, "log_density")
+    return _DENSITIES[method](proc, delta_n)
 
 
 @public
@@ -256,7 +309,9 @@ def require_tail_method(method: str) -> None:
 
 def tail_by(proc: Process, threshold: Array, method: str) -> Array:
     """As `log_tail`, from checked arguments."""
-    return checked_on_grid(proc, threshold, True) if method == "grid" else _TAILS[method](proc, threshold)
+    if method == "grid":
+        return _reviewed_on_grid(proc, threshold, "log_tail")
+    return _TAILS[method](proc, threshold)
 
 
 @public
@@ -279,37 +334,46 @@ def distribution(proc: Process, delta_n: ArrayLike, n_c: ArrayLike | None = None
             or the grid's total probability is more than 5% from 1.
     """
     require_process(proc)
-    return law_of(proc, as_values("delta_n", delta_n), proc.n_c if n_c is None else as_real("n_c", n_c))
+    delta_n = as_values("delta_n", delta_n)
+    return _distribution_at(proc, delta_n, proc.n_c if n_c is None else as_real("n_c", n_c))
 
 
-def law_of(proc: Process, delta_n: Array, n_c: Array) -> Distribution:
+def _distribution_at(proc: Process, delta_n: Array, n_c: Array) -> Distribution:
     """As `distribution`, from checked arguments."""
     steps, inside = steps_until(proc, n_c)
-    flat = steps.ravel() if steps.ndim else steps
-    each: Any = in_threads if is_eager(proc, delta_n, flat) else map
-    fine, coarse = each(partial(on_grid, proc, delta_n, flat, None), (False, True))
-    result = _distribution(proc, delta_n, steps, inside, fine, coarse)
-    _check(delta_n, result.total, result.log_density, jnp.zeros(()))
+    both = _on_grid, partial(_on_grid, coarse=True)
+    fine, coarse = _side_by_side(both, proc, delta_n, steps.ravel() if steps.ndim else steps)
+    result = _distribution_from_grids(proc, delta_n, steps, inside, fine, coarse)
+    _review_total(result.total)
     return result
 
 
 @stage
-def _distribution(
+def _distribution_from_grids(
     proc: Process, delta_n: Array, steps: Array, inside: Array, fine: _Values, coarse: _Values
 ) -> Distribution:
-    n_c, shape = proc.n[steps], steps.shape + delta_n.shape
-    curves = (
-        fine.log_density,
-        fine.log_tail,
-        _gap(fine.log_density, coarse.log_density),
-        _gap(fine.log_tail, coarse.log_tail),
-    )
-    each_scale = (x.reshape(*steps.shape, -1)[..., 0] for x in (fine.left_grid, fine.total, fine.trapped))
+    """Put the values of both resolutions in their shapes, with NaN for each n_c that is not `inside` the window."""
+
+    def curve(values: Array) -> Array:
+        return nan_unless(
+            inside.reshape(steps.shape + (1,) * delta_n.ndim), values.reshape(steps.shape + delta_n.shape)
+        )
+
+    def one_per_scale(values: Array) -> Array:
+        return nan_unless(inside, values.reshape(*steps.shape, -1)[..., 0])
+
+    n_c = proc.n[steps]
     return Distribution(
-        delta_n,
-        *nan_unless(inside, (n_c, proc.sigma * K_PIVOT * jnp.exp(log_horizon(proc.background, n_c)))),
-        *(nan_unless(inside.reshape(steps.shape + (1,) * delta_n.ndim), x.reshape(shape)) for x in curves),
-        *(nan_unless(inside, x) for x in each_scale),
+        delta_n=delta_n,
+        n_c=nan_unless(inside, n_c),
+        k_c=nan_unless(inside, proc.sigma * K_PIVOT * jnp.exp(log_horizon(proc.background, n_c))),
+        log_density=curve(fine.log_density),
+        log_tail=curve(fine.log_tail),
+        density_error=curve(_difference(fine.log_density, coarse.log_density)),
+        tail_error=curve(_difference(fine.log_tail, coarse.log_tail)),
+        left_grid=one_per_scale(fine.left_grid),
+        total=one_per_scale(fine.total),
+        trapped=one_per_scale(fine.trapped),
     )
 
 
@@ -335,17 +399,31 @@ def continuum(proc: Process, delta_n: ArrayLike) -> Continuum:
     """
     require_process(proc)
     delta_n = as_values("delta_n", delta_n)
-    laws = [law_of(rebuilt(proc, steps=factor * proc.steps), delta_n, proc.n_c) for factor in (1, 2, 4)]
-    one, two, four = (jnp.stack([law.log_density, law.log_tail]) for law in laws)
-    errors = [jnp.stack([law.density_error, law.tail_error]) for law in laws]
+    laws = [_distribution_at(rebuilt(proc, steps=factor * proc.steps), delta_n, proc.n_c) for factor in (1, 2, 4)]
+    log_p, density_error, density_step_error = _richardson([(law.log_density, law.density_error) for law in laws])
+    log_above, tail_error, tail_step_error = _richardson([(law.log_tail, law.tail_error) for law in laws])
+    return Continuum(log_p, log_above, density_error, tail_error, density_step_error, tail_step_error)
+
+
+@stage
+def _richardson(results: list[tuple[Array, Array]]) -> tuple[Array, Array, Array]:
+    """From a value and its error with n, 2n and 4n steps: the limit, its error, and the bias with n steps."""
+    (one, error_one), (two, error_two), (four, error_four) = results
     limit = (8 * four - 6 * two + one) / 3
-    error = jnp.abs(limit - (2 * four - two)) + (8 * errors[2] + 6 * errors[1] + errors[0]) / 3
-    return Continuum(*limit, *error, *(one - limit))
+    first_order_limit = 2 * four - two
+    error = jnp.abs(limit - first_order_limit) + (8 * error_four + 6 * error_two + error_one) / 3
+    return limit, error, one - limit
 
 
 def tail_step_error(proc: Process, threshold: Array, log_tail: Array) -> float:
-    """Roughly `Continuum.tail_step_error`, at a tenth of the cost: from the same tail with half the steps."""
-    half = proc.steps // 2 if proc.steps > 3 else 2 * proc.steps
-    with unreported():  # that these steps are long is the point
-        rough = in_pairs(proc) if 2 * half == proc.steps else rebuilt(proc, steps=half)
-    return (float(on_grid(rough, threshold, half).log_tail) - float(log_tail)) * half / (proc.steps - half)
+    """Roughly `Continuum.tail_step_error`, at a tenth of the cost: from the same tail with half the steps.
+
+    A process with too few steps to halve gets twice as many. The bias is taken to be in proportion to dN.
+    """
+    other_steps = proc.steps // 2 if proc.steps > 3 else 2 * proc.steps
+    if 2 * other_steps == proc.steps:
+        other = with_doubled_steps(proc)
+    else:
+        other = solve_process(proc.background, replace(options_of(proc), steps=other_steps))
+    change = float(_on_grid(other, threshold, np.int32(other_steps)).log_tail) - float(log_tail)
+    return change * other_steps / (proc.steps - other_steps)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.arrays import at_least
+_LEAST_RATE = 1e-12  # keeps the slope of a square root finite at the end of inflation
 
 
 class KickSize(NamedTuple):
@@ -23,7 +23,7 @@ class KickSize(NamedTuple):
 
 def crossing_rate(eps1: Array) -> Array:
     """d ln k_σ/dN = 1 − ε₁, the factor in the noise's correlator (eq. 2.6)."""
-    return at_least(1 - eps1, 1e-12)  # the floor keeps a root's slope finite at the end of inflation
+    return jnp.where(1 - eps1 < _LEAST_RATE, _LEAST_RATE, 1 - eps1)
 
 
 def efold_matched(field_power_of_n: Array, eps1_of_clock: Array, dn: Array) -> KickSize:

@@ -15,10 +15,9 @@ from ..base.failures import nan_unless
 from ..base.status import Status
 from ..boundary.arguments import as_real, public, require_count
 from ..boundary.batches import in_batches
-from ..boundary.reporting import warn
+from ..boundary.reporting import review, warn
 from ..boundary.stages import stage
 from ..boundary.summary import Summarised
-from ..boundary.tracing import is_concrete
 from ..inflation.background import log_horizon, state_at
 from ..inflation.mode_equation import solve_modes
 from .euler_chain import Chain
@@ -74,20 +73,28 @@ class PathLimits(NamedTuple):
 
 def find_minima(chain: Chain, delta_n: Array, optimizer: Any = None, max_steps: int = MAX_STEPS) -> Minima:
     """The minima for each ΔN. Raises for a ΔN off the track, and warns if none converged."""
-    minima: Minima = in_batches(
-        partial(minima_of, optimizer, max_steps), (chain,), (delta_n,), batch=1, costly=True, wide=WIDE
-    )
-    if is_concrete(minima.found, delta_n, chain):
-        ends = np.asarray(delta_n)
-        low, high = (chain.steps * float(chain.dn) - float(x) for x in (chain.latest, chain.earliest))
-        if (outside := ends[(ends < low) | (ends > high)]).size:
-            raise JaxstochError(
-                f"ΔN = {outside[0]:g} lies off the classical track: it would put the inflaton beyond the stretch of "
-                f"its classical trajectory that is followed. Keep ΔN between {low:.3f} and {high:.3f}."
-            )
-        if (failed := ends[~np.asarray(minima.found)[..., 0]]).size:
-            warn(f"No most probable path was found for ΔN = {failed}, so the result is NaN. {Status.NO_PATH.message}")
+    search = partial(minima_of, optimizer, max_steps)
+    minima = in_batches(search, (chain,), (delta_n,), batch=1, costly=True, wide=WIDE)
+    _review_minima(minima.found, chain, delta_n)
     return minima
+
+
+@review
+def _review_minima(found: Array, chain: Chain, delta_n: Array) -> None:
+    """Refuse a ΔN that would end off the track, and warn of each for which no minimum was `found`."""
+    ends = np.asarray(delta_n)
+    duration = chain.steps * float(chain.dn)
+    low = duration - float(chain.latest)
+    high = duration - float(chain.earliest)
+    outside = ends[(ends < low) | (ends > high)]
+    if outside.size:
+        raise JaxstochError(
+            f"ΔN = {outside[0]:g} lies off the classical track: it would put the inflaton beyond the stretch of "
+            f"its classical trajectory that is followed. Keep ΔN between {low:.3f} and {high:.3f}."
+        )
+    failed = ends[~np.asarray(found)[..., 0]]
+    if failed.size:
+        warn(f"No most probable path was found for ΔN = {failed}, so the result is NaN. {Status.NO_PATH.message}")
 
 
 @public
@@ -135,7 +142,8 @@ def most_probable_path(
         2.716
     """
     require_process(proc)
-    delta_n, max_steps = as_real("delta_n", delta_n), require_count("max_steps", max_steps)
+    delta_n = as_real("delta_n", delta_n)
+    max_steps = require_count("max_steps", max_steps)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise JaxstochError(
             "optimizer must be an optax optimiser that has been called, such as optax.lbfgs() or optax.adam(0.05); "
@@ -146,19 +154,24 @@ def most_probable_path(
 
 def lowest_path(proc: Process, delta_n: Array, optimizer: Any = None, max_steps: int = MAX_STEPS) -> Path:
     """As `most_probable_path`, from checked arguments."""
-    return _lowest(proc.n, proc.status, delta_n, find_minima(proc.chain, delta_n, optimizer, max_steps))
+    minima = find_minima(proc.chain, delta_n, optimizer, max_steps)
+    return _path_of_lowest(proc.n, proc.status, delta_n, minima)
 
 
 @stage
-def _lowest(n: Array, status: Array, delta_n: Array, minima: Minima) -> Path:
-    found, xi_squared = minima.found[..., 0], 2 * minima.action
+def _path_of_lowest(n: Array, status: Array, delta_n: Array, minima: Minima) -> Path:
+    """The `Path` of each ΔN's lowest minimum, for a process with the times n and this status."""
+    found = minima.found[..., 0]
+    xi_squared = 2 * minima.action
+    delay = minima.delay[..., 0, :]
+    second_xi_squared = jnp.where(minima.found, xi_squared, jnp.inf)[..., 1:].min(axis=-1)
     return Path(
         delta_n=delta_n,
         xi=nan_unless(found[..., None], minima.xi[..., 0, :]),
         xi_squared=nan_unless(found, xi_squared[..., 0]),
-        clock=nan_unless(found[..., None], jnp.broadcast_to(n, (*delta_n.shape, n.shape[0])) - minima.delay[..., 0, :]),
+        clock=nan_unless(found[..., None], jnp.broadcast_to(n, delay.shape) - delay),
         converged=found,
-        second_xi_squared=nan_unless(found, jnp.where(minima.found, xi_squared, jnp.inf)[..., 1:].min(-1)),
+        second_xi_squared=nan_unless(found, second_xi_squared),
         status=jnp.where(status != 0, status, jnp.where(found, Status.OK, Status.NO_PATH)).astype(jnp.int32),
     )
 
@@ -197,18 +210,27 @@ def action(proc: Process, clock: ArrayLike) -> Array:
         raise JaxstochError(
             f"clock needs Ñ at each of the {proc.steps + 1} times proc.n along its last axis; got shape {clock.shape}."
         )
-    value, on_track = _action(proc.chain, proc.n, proc.status, clock)
-    if is_concrete(on_track) and not np.all(np.asarray(on_track)):
-        first, last = (float(proc.n_ini) + float(x) for x in (proc.chain.earliest, proc.chain.latest))
+    value, on_track = _action_of_clocks(proc.chain, proc.n, proc.status, clock)
+    _refuse_paths_off_track(on_track, proc.n_ini, proc.chain)
+    return value
+
+
+@review
+def _refuse_paths_off_track(on_track: Array, n_ini: Array, chain: Chain) -> None:
+    """Raise unless every path stays `on_track`, with the range of clocks that do."""
+    if not np.asarray(on_track).all():
+        first = float(n_ini) + float(chain.earliest)
+        last = float(n_ini) + float(chain.latest)
         raise JaxstochError(
             f"The path leaves the classical track: keep clock between {first:.3f} and {last:.3f}. It is Ñ itself, "
             "and not the delay N − Ñ."
         )
-    return value
 
 
 @stage
-def _action(chain: Chain, n: Array, status: Array, clock: Array) -> tuple[Array, Array]:
+def _action_of_clocks(chain: Chain, n: Array, status: Array, clock: Array) -> tuple[Array, Array]:
+    """The action of each path along the last axis of `clock`, and whether it stays on the track."""
+
     def of_path(clock: Array) -> tuple[Array, Array]:
         delay = n - clock
         on_track = stays_on_track(chain, delay)
@@ -240,9 +262,14 @@ def path_limits(proc: Process, delta_n: ArrayLike) -> PathLimits:
         JaxstochError: If `proc` is not one valid process, or `delta_n` is not real and finite.
     """
     require_process(proc)
-    delta_n, bg = as_real("delta_n", delta_n), proc.background
-    stall = jnp.clip(proc.n_c - delta_n, proc.n_ini, proc.n_c)
-    power = solve_modes(bg, log_horizon(bg, stall) + jnp.log(proc.sigma), stall).power
-    noise = crossing_rate(jnp.exp(state_at(bg, stall).log_eps1)) * power
-    inside = (delta_n >= 0) & (delta_n <= proc.n_c - proc.n_ini)
-    return PathLimits(2 * delta_n / proc.variance, delta_n**2 / proc.variance, nan_unless(inside, delta_n / noise))
+    delta_n = as_real("delta_n", delta_n)
+    bg = proc.background
+    final_clock = jnp.clip(proc.n_c - delta_n, proc.n_ini, proc.n_c)
+    power = solve_modes(bg, log_horizon(bg, final_clock) + jnp.log(proc.sigma), final_clock).power
+    noise_power = crossing_rate(jnp.exp(state_at(bg, final_clock).log_eps1)) * power  # P̃ of eq. 3.8
+    in_window = (delta_n >= 0) & (delta_n <= proc.n_c - proc.n_ini)
+    return PathLimits(
+        c=2 * delta_n / proc.variance,
+        xi_squared_small=delta_n**2 / proc.variance,
+        xi_squared_large=nan_unless(in_window, delta_n / noise_power),
+    )

@@ -17,23 +17,25 @@ from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..base.status import Status
 from ..boundary.arguments import public, require_result
-from ..boundary.reporting import raise_on_failure, warn
+from ..boundary.reporting import raise_on_failure, review, warn
 from ..boundary.stages import stage
 from ..boundary.summary import Summarised
-from ..boundary.tracing import is_concrete, is_eager, static
+from ..boundary.tracing import static
 from ..inflation.background import Background, log_horizon, require_background
 from ..inflation.mesh import mesh_of
 from ..inflation.mode_equation import Mode, solve_modes
 from ..inflation.power_spectrum import warn_unconverged
-from ..inflation.sources import Source, checked_source_of
+from ..inflation.sources import Source, checked_source_of, source_of
 from ..numerics.interpolation import cubic_table
 from .euler_chain import Chain
 from .field_map import field_map
-from .kicks import gaussian_limit
 from .steps import ProcessOptions, Schedule, process_options, schedule_of, steps_of
-from .window import NEGLIGIBLE, default_window, earliest_kick
+from .window import NEGLIGIBLE, Window, default_window, earliest_kick
 
-_COARSE = 0.2  # the paper finds that results drift below 50 steps, where this figure is 0.15
+# The mean relative change of the noise's variance from step to step, above which the steps are too long. The paper
+# finds that results drift below 50 steps, where it is 0.15.
+_MOST_CHANGE = 0.2
+_BAD_WINDOWS = (Status.WINDOW_REVERSED, Status.WINDOW_TOO_EARLY, Status.WINDOW_TOO_LATE, Status.WINDOW_INTERRUPTED)
 
 
 @jax.tree_util.register_dataclass
@@ -84,37 +86,13 @@ class Process(Summarised):
 
 @partial(stage, static_argnums=2)
 def _times(n_ini: Array, n_c: Array, steps: int) -> Array:
+    """`Process.n`, along the last axis of a batch."""
     return jnp.linspace(n_ini, n_c, steps + 1, axis=-1)
 
 
 def require_process(proc: Process) -> None:
     """Refuse anything but one valid process."""
     require_result(proc, Process, "process(background)")
-
-
-def steps_until(proc: Process, n_c: Array) -> tuple[Array, Array]:
-    """The number of steps that comes nearest to each time, and whether it lies in the window."""
-    steps, inside = _nearest_step(proc.n_ini, proc.chain.dn, n_c, proc.steps)
-    if is_concrete(inside, proc) and not np.asarray(inside).all():
-        raise JaxstochError(
-            "Each n_c must lie in the process's window, the span of e-folds in which modes add noise: "
-            f"from {proc.n[1]:.6g} to {proc.n_c:.6g}; got {n_c}.",
-            settings=("n_c",),
-        )
-    return steps, inside
-
-
-@partial(stage, static_argnums=3)
-def _nearest_step(n_ini: Array, dn: Array, n: Array, most: int) -> tuple[Array, Array]:
-    steps = jnp.round((n - n_ini) / dn).astype(jnp.int32)
-    return jnp.clip(steps, 1, most), (steps >= 1) & (steps <= most)
-
-
-@stage
-def trapping_delay(proc: Process, steps: ArrayLike) -> Array:
-    """The ΔN beyond which a kicked inflaton lies behind the hilltop after these steps; ∞ for clock kicks."""
-    delay = proc.n_ini + steps * proc.chain.dn - proc.background.n_hilltop
-    return jnp.where((delay > 0) & (proc.chain.field is not None), delay, jnp.inf)
 
 
 @public
@@ -172,125 +150,217 @@ def process(
     return build_process(bg, process_options(n_ini, n_c, steps, sigma, matching, kicks))
 
 
+def solve_process(bg: Background, options: ProcessOptions, source: Source | None = None) -> Process:
+    """The process, with a status but no error or warning. It has no second resolution, so `variance_error` is 0.
+
+    A caller that has the background's source saves solving its modes again.
+    """
+    if source is None and _needs_default_window(options):
+        source = source_of(bg)
+    schedule, _ = _schedule_in(bg, options, _window_of(options, source))
+    return _process_on(bg, options, schedule, source)
+
+
 def build_process(
     bg: Background, options: ProcessOptions, source: Source | None = None, with_error: bool = True
 ) -> Process:
-    """As `process`, from checked arguments. A caller that has the background's source saves its modes.
+    """As `solve_process`, with the errors and warnings of `process`.
 
-    Without `with_error`, a trace leaves out the second resolution, and `variance_error` is 0.
+    Without `with_error` only the review takes the second resolution, so in a trace `variance_error` is 0.
     """
-    n_ini, n_c, sigma = options.n_ini, options.n_c, options.sigma
-    found: Any = np.True_
-    settled: Any = np.True_
-    if n_ini is None or n_c is None:
-        n_ini, n_c, found, settled = default_window(source := source or checked_source_of(bg), n_ini, n_c, sigma)
-    options = replace(options, n_ini=n_ini, n_c=n_c)
-
-    schedule, earliest = _schedule(bg, replace(options, kicks="clock"), found)  # either kind has the same
-    if is_concrete(schedule) and Status.WINDOW_REVERSED <= int(schedule.status) <= Status.WINDOW_INTERRUPTED:
-        raise_on_failure(
-            schedule.status,
-            f"Here n_ini = {n_ini:.6g} and n_c = {n_c:.6g}; in this model, modes can add noise from N = "
-            f"{earliest:.3f} to {bg.n_end:.3f}.",
-        )
+    if source is None and _needs_default_window(options):
+        source = checked_source_of(bg)
+    window = _window_of(options, source)
+    schedule, earliest = _schedule_in(bg, options, window)
+    _refuse_bad_window(schedule, earliest, bg.n_end)
     raise_on_failure(schedule.status)
-    modes = solve_modes(bg, schedule.log_k, schedule.n, source.mesh if source else None)
-    coarse = modes
-    if with_error or is_eager(schedule):
-        frozen, at = (bg, schedule) if is_eager(schedule) else lax.stop_gradient((bg, schedule))
-        coarse = solve_modes(frozen, at.log_k, at.n, mesh_of(frozen, coarse=True))
-    proc, error = _assemble(bg, options, schedule, modes, coarse.power)
-    if is_concrete(error, settled, proc.chain):
-        warn_unconverged(error)
-        _warn_of_window(proc, bool(settled))
-    return proc
+    proc = _process_on(bg, options, schedule, source)
+    if with_error:
+        proc = _with_variance_error(proc, schedule)
+    return _review_process(proc, schedule, window, has_error=with_error)
 
 
 def process_between(source: Source, options: ProcessOptions) -> Process:
-    """The process over a window that is given in full, with its status but no second resolution, error or warning."""
-    bg = source.background
-    assert bg is not None
-    schedule, _ = _schedule(bg, replace(options, kicks="clock"), np.True_)
-    modes = solve_modes(bg, schedule.log_k, schedule.n, source.mesh)
-    return _assemble(bg, options, schedule, modes, modes.power)[0]
+    """`solve_process` for a model's source."""
+    assert source.background is not None
+    return solve_process(source.background, options, source)
 
 
-def _warn_of_window(proc: Process, settled: bool) -> None:
-    if not settled:
-        warn(
-            f"The noise that is left out is not negligible: it starts at the automatic n_ini = {proc.n_ini:.4g}, but "
-            f"no start was found at which one more e-fold adds under {NEGLIGIBLE:.2%} to the variance of ΔN. The peak "
-            "of P_R is low, or the model starts late. Give n_ini yourself, or start the model earlier."
-        )
-    variances = np.asarray(proc.chain.gaussian) ** 2
-    if (change := np.abs(np.diff(variances)).sum() / variances.sum()) > _COARSE:
-        warn(
-            f"The steps are too long: the variance of the noise changes by about {change:.0%} from one time step of "
-            f"the Langevin equation to the next, and above {_COARSE:.0%} that biases the distribution of ΔN. Raise "
-            f"steps (now {proc.steps}), or shorten the span of e-folds in which modes add noise (n_ini to n_c)."
-        )
+def options_of(proc: Process) -> ProcessOptions:
+    """The options that give this process again."""
+    return ProcessOptions(proc.n_ini, proc.n_c, proc.sigma, proc.steps, proc.matching, proc.kicks)
 
 
 def rebuilt(proc: Process, **changes: Any) -> Process:
-    """The process over the same window with other steps, matching or kicks."""
-    settings: dict[str, Any] = {"steps": proc.steps, "matching": proc.matching, "kicks": proc.kicks}
-    if settings | changes == settings:
+    """The process over the same window with other steps, matching or kicks. It reports as `process` does."""
+    if all(getattr(proc, name) == value for name, value in changes.items()):
         return proc
-    return build_process(proc.background, ProcessOptions(proc.n_ini, proc.n_c, proc.sigma, **settings | changes))
+    return build_process(proc.background, replace(options_of(proc), **changes))
+
+
+def _needs_default_window(options: ProcessOptions) -> bool:
+    return options.n_ini is None or options.n_c is None
+
+
+def _window_of(options: ProcessOptions, source: Source | None) -> Window:
+    """The window that is given, with the default for any end that is not."""
+    if options.n_ini is not None and options.n_c is not None:
+        return Window(options.n_ini, options.n_c)
+    assert source is not None
+    return default_window(source, options.n_ini, options.n_c, options.sigma)
+
+
+def _schedule_in(bg: Background, options: ProcessOptions, window: Window) -> tuple[Schedule, Array]:
+    """The window's schedule, and the earliest time at which a mode can kick."""
+    # Both kinds of kicks have the same schedule, so they share its compiled code.
+    options = replace(options, n_ini=window.n_ini, n_c=window.n_c, kicks="clock")
+    return _schedule_and_earliest_kick(bg, options, window.found)
 
 
 @stage
-def _schedule(bg: Background, options: ProcessOptions, found: Array) -> tuple[Schedule, Array]:
-    return schedule_of(bg, options, earliest := earliest_kick(bg, options.sigma), found), earliest
+def _schedule_and_earliest_kick(bg: Background, options: ProcessOptions, found: Array) -> tuple[Schedule, Array]:
+    earliest = earliest_kick(bg, options.sigma)
+    return schedule_of(bg, options, earliest, found), earliest
+
+
+def _process_on(bg: Background, options: ProcessOptions, schedule: Schedule, source: Source | None) -> Process:
+    """Solve the schedule's modes, and make the process from them."""
+    modes = solve_modes(bg, schedule.log_k, schedule.n, None if source is None else source.mesh)
+    return _process_from_modes(bg, replace(options, n_ini=schedule.n_ini, n_c=schedule.n_c), schedule, modes)
 
 
 @stage
-def _assemble(
-    bg: Background, options: ProcessOptions, schedule: Schedule, modes: Mode, coarse_power: Array
-) -> tuple[Process, Array]:
-    """The process, and the relative error of its variance."""
-    steps, clock = steps_of(schedule, options, modes.power), schedule.clock
+def _process_from_modes(bg: Background, options: ProcessOptions, schedule: Schedule, modes: Mode) -> Process:
+    """The process in which these modes kick; NaN if the schedule has failed."""
+    steps = steps_of(schedule, options, modes.power)
+    clock = schedule.clock
+    field = field_map(clock, schedule.eps1_of_clock, schedule.eps2_of_clock, steps.near) if options.on_field else None
     chain = Chain(
         dn=steps.dn,
         amplitude=steps.amplitude,
         response=cubic_table(clock[0], clock[-1], steps.response),
-        field=field_map(clock, schedule.eps1[1], schedule.eps2[1], steps.near) if options.on_field else None,
+        field=field,
         earliest=clock[0],
         latest=clock[-1],
         strongest=steps.strongest,
         gaussian=steps.gaussian,
     )
-    coarse = (gaussian_limit(coarse_power[: options.steps], schedule.eps1[0], steps.dn).amplitude ** 2).sum()
-    error = lax.stop_gradient(jnp.abs(coarse - steps.variance))
     proc = Process(
         n_ini=schedule.n_ini,
         n_c=schedule.n_c,
         sigma=options.sigma,
         k_c=K_PIVOT * options.sigma * jnp.exp(log_horizon(bg, schedule.n_c)),
         variance=steps.variance,
-        variance_error=error,
+        variance_error=jnp.zeros(()),
         eps2=steps.eps2,
         status=schedule.status,
-        background=None,  # type: ignore[arg-type]  # it keeps its numbers
+        background=None,  # type: ignore[arg-type]  # put in below, so that it keeps its numbers
         modes=jax.tree.map(lambda x: x[: options.steps], modes),
         chain=chain,
         matching=options.matching,
         kicks=options.kicks,
     )
-    return replace(nan_unless(schedule.status == 0, proc), background=bg), lax.stop_gradient(error / steps.variance)
+    return replace(nan_unless(schedule.status == 0, proc), background=bg)
+
+
+def _with_variance_error(proc: Process, schedule: Schedule) -> Process:
+    """Fill in `variance_error`, by solving the modes again with half as many time steps."""
+    frozen, schedule = lax.stop_gradient((proc, schedule))
+    bg = frozen.background
+    coarse = solve_modes(bg, schedule.log_k, schedule.n, mesh_of(bg, coarse=True))
+    return replace(proc, variance_error=_change_of_variance(frozen.chain.gaussian, frozen.modes.power, coarse.power))
+
+
+@stage
+def _change_of_variance(gaussian: Array, power: Array, other_power: Array) -> Array:
+    """By how much Σ gaussian² changes if each step's mode has the other P_R."""
+    return jnp.abs((gaussian**2 * (other_power[: power.size] / power - 1)).sum())
+
+
+@review
+def _refuse_bad_window(schedule: Schedule, earliest: Array, n_end: Array) -> None:
+    """Raise a failure of the window, with the times that the model allows."""
+    if int(schedule.status) in _BAD_WINDOWS:
+        raise_on_failure(
+            schedule.status,
+            f"Here n_ini = {schedule.n_ini:.6g} and n_c = {schedule.n_c:.6g}; in this model, modes can add noise from "
+            f"N = {earliest:.3f} to {n_end:.3f}.",
+        )
+
+
+@review
+def _review_process(proc: Process, schedule: Schedule, window: Window, has_error: bool) -> Process:
+    """Warn if the modes are not converged, the window starts too late, or the steps are too long."""
+    if not has_error:
+        proc = _with_variance_error(proc, schedule)
+    warn_unconverged(np.asarray(proc.variance_error) / np.asarray(proc.variance))
+    if not window.starts_early_enough:
+        warn(
+            f"The noise that is left out is not negligible: it starts at the automatic n_ini = {proc.n_ini:.4g}, but "
+            f"no start was found at which one more e-fold adds under {NEGLIGIBLE:.2%} to the variance of ΔN. The peak "
+            "of P_R is low, or the model starts late. Give n_ini yourself, or start the model earlier."
+        )
+    variances = np.asarray(proc.chain.gaussian) ** 2
+    change = np.abs(np.diff(variances)).sum() / variances.sum()
+    if change > _MOST_CHANGE:
+        warn(
+            f"The steps are too long: the variance of the noise changes by about {change:.0%} from one time step of "
+            f"the Langevin equation to the next, and above {_MOST_CHANGE:.0%} that biases the distribution of ΔN. "
+            f"Raise steps (now {proc.steps}), or shorten the span of e-folds in which modes add noise (n_ini to n_c)."
+        )
+    return proc
+
+
+def steps_until(proc: Process, n_c: Array) -> tuple[Array, Array]:
+    """The number of steps that comes nearest to each time, and whether it lies in the window. If not, it raises."""
+    steps, inside = _nearest_step(proc.n_ini, proc.chain.dn, n_c, proc.steps)
+    _refuse_times_outside(inside, proc, n_c)
+    return steps, inside
+
+
+@partial(stage, static_argnums=3)
+def _nearest_step(n_ini: Array, dn: Array, n: Array, most: int) -> tuple[Array, Array]:
+    """The number of steps from n_ini to each n, kept between 1 and `most`; and whether it was so already."""
+    steps = jnp.round((n - n_ini) / dn).astype(jnp.int32)
+    return jnp.clip(steps, 1, most), (steps >= 1) & (steps <= most)
+
+
+@review
+def _refuse_times_outside(inside: Array, proc: Process, n_c: Array) -> None:
+    """Raise unless every n_c is `inside` the window."""
+    if not np.asarray(inside).all():
+        raise JaxstochError(
+            "Each n_c must lie in the process's window, the span of e-folds in which modes add noise: "
+            f"from {proc.n[1]:.6g} to {proc.n_c:.6g}; got {n_c}.",
+            settings=("n_c",),
+        )
+
+
+@stage
+def trapping_delay(proc: Process, steps: ArrayLike) -> Array:
+    """The ΔN beyond which a kicked inflaton lies behind the hilltop after these steps; ∞ for clock kicks."""
+    delay = proc.n_ini + steps * proc.chain.dn - proc.background.n_hilltop
+    return jnp.where((delay > 0) & (proc.chain.field is not None), delay, jnp.inf)
 
 
 @stage
 def louder(proc: Process, factor: ArrayLike) -> Process:
     """The process with the power of every mode multiplied by this factor."""
-    root, chain = jnp.sqrt(factor), proc.chain
-    chain = chain._replace(amplitude=root * chain.amplitude, gaussian=root * chain.gaussian)
+    root = jnp.sqrt(factor)
+    chain = proc.chain._replace(amplitude=root * proc.chain.amplitude, gaussian=root * proc.chain.gaussian)
     return replace(proc, chain=chain, variance=proc.variance * factor)
 
 
 @stage
-def in_pairs(proc: Process) -> Process:
-    """The process whose first half of steps, each twice as long, spans the window. The rest only keep its shape."""
-    chain, first = proc.chain, jnp.minimum(2 * jnp.arange(proc.steps), proc.steps - 2)
-    amplitude, gaussian = (math.sqrt(2) * x[first] for x in (chain.amplitude, chain.gaussian))
-    return replace(proc, chain=chain._replace(dn=2 * chain.dn, amplitude=amplitude, gaussian=gaussian))
+def with_doubled_steps(proc: Process) -> Process:
+    """The process with steps twice as long, so that the first half of them spans the window.
+
+    The second half only keeps the arrays' shapes, and with them the compiled code.
+    """
+    every_other = jnp.minimum(2 * jnp.arange(proc.steps), proc.steps - 2)
+    chain = proc.chain._replace(
+        dn=2 * proc.chain.dn,
+        amplitude=math.sqrt(2) * proc.chain.amplitude[every_other],
+        gaussian=math.sqrt(2) * proc.chain.gaussian[every_other],
+    )
+    return replace(proc, chain=chain)

@@ -16,11 +16,12 @@ from ..base.status import Status
 from ..boundary.arguments import as_scalar, require_choice, require_count
 from ..boundary.tracing import static
 from ..inflation.background import Background, log_hubble_pivot, state_at
-from ..numerics.arrays import any_true, at_least, at_most, take
 from ..numerics.interpolation import cubic_table
 from .kicks import efold_matched, field_matched, gaussian_limit
 
 _MARGIN = 15.0  # e-folds of track kept on each side of the window
+_ROUNDING = 1e-9  # e-folds by which a window may start before the earliest kick
+_NEAR = 2.0  # e-folds before the largest kick's mode leaves the Hubble radius, from which the track counts as near
 
 
 @jax.tree_util.register_dataclass
@@ -66,14 +67,14 @@ def process_options(
 
 
 class Schedule(NamedTuple):
-    """A window on its track.
+    """A window on its track: all that is known before the modes are solved.
 
     Attributes:
         n: When the modes to solve kick: those of the steps, then those of the table for field matching.
         log_k: ln(k/k_pivot) of these modes.
         clock: The even nodes of the tables, counted from N_ini.
-        eps1: ε₁ at the steps and at the nodes,
-        eps2: and ε₂.
+        eps1_of_n: ε₁ at the start of each step; `eps2_of_n` is ε₂ there.
+        eps1_of_clock: ε₁ at the nodes; `eps2_of_clock` is ε₂ there.
     """
 
     status: Array
@@ -82,41 +83,65 @@ class Schedule(NamedTuple):
     n: Array
     log_k: Array
     clock: Array
-    eps1: tuple[Array, Array]
-    eps2: tuple[Array, Array]
+    eps1_of_n: Array
+    eps2_of_n: Array
+    eps1_of_clock: Array
+    eps2_of_clock: Array
 
 
 def schedule_of(bg: Background, options: ProcessOptions, earliest_kick: Array, found: ArrayLike) -> Schedule:
     """The schedule of a window that is given in full. `found` says whether there was anything to place it by."""
-    n_ini, n_c, sigma, steps = options.n_ini, options.n_c, options.sigma, options.steps
+    n_ini = options.n_ini
+    n_c = options.n_c
     assert n_ini is not None and n_c is not None
-    field_modes, nodes = bg.precision.field_modes * (options.matching == "field"), bg.precision.table_cells + 1
-    start = at_least(earliest_kick if field_modes else bg.n_start, n_ini - _MARGIN)
-    stop = at_most(bg.n_end, n_c + _MARGIN)
-    shares = np.append(np.linspace(0, 1, field_modes), np.linspace(0, 1, nodes))
-    n = jnp.concatenate([n_ini + (n_c - n_ini) * (np.arange(steps) / steps), start + (stop - start) * shares])
-    state, modes = state_at(bg, n), steps + field_modes
-    eps1, eps2, clock = ((x[:steps], x[modes:]) for x in (jnp.exp(state.log_eps1), state.eps2, n - n_ini))
+    step_times = n_ini + (n_c - n_ini) * (np.arange(options.steps) / options.steps)
+
+    # Field matching needs modes all along the tables, which therefore cannot start before the earliest kick.
+    table_modes = bg.precision.field_modes if options.matching == "field" else 0
+    start = jnp.maximum(earliest_kick if table_modes else bg.n_start, n_ini - _MARGIN)
+    stop = jnp.minimum(bg.n_end, n_c + _MARGIN)
+    shares = np.append(np.linspace(0, 1, table_modes), np.linspace(0, 1, bg.precision.table_cells + 1))
+
+    # One look-up of the background serves the steps, the table's modes and the nodes, in that order.
+    n = jnp.concatenate([step_times, start + (stop - start) * shares])
+    state = state_at(bg, n)
+    eps1 = jnp.exp(state.log_eps1)
+    log_k = n + state.log_hubble + (jnp.log(options.sigma) - log_hubble_pivot(bg))
+    steps = slice(options.steps)
+    modes = slice(options.steps + table_modes)
+    nodes = slice(options.steps + table_modes, None)
+
     status = first_failure(
         (bg.status != 0, bg.status),
-        (~((sigma > 0) & (sigma < 1)), Status.BAD_SIGMA),
+        (~((options.sigma > 0) & (options.sigma < 1)), Status.BAD_SIGMA),
         (~jnp.asarray(found), Status.NO_USR),
         (n_c > bg.n_end, Status.WINDOW_TOO_LATE),
-        ((n_ini < earliest_kick - 1e-9) | (n_c < earliest_kick - 1e-9), Status.WINDOW_TOO_EARLY),
+        ((n_ini < earliest_kick - _ROUNDING) | (n_c < earliest_kick - _ROUNDING), Status.WINDOW_TOO_EARLY),
         (~(n_c > n_ini), Status.WINDOW_REVERSED),
-        (any_true(eps1[0] >= 1), Status.WINDOW_INTERRUPTED),
+        ((eps1[steps] >= 1).any(), Status.WINDOW_INTERRUPTED),
     )
-    log_k = (n + state.log_hubble)[:modes] + (jnp.log(sigma) - log_hubble_pivot(bg))
-    return Schedule(status, n_ini, n_c, n[:modes], log_k, clock[1], eps1, eps2)
+    return Schedule(
+        status=status,
+        n_ini=n_ini,
+        n_c=n_c,
+        n=n[modes],
+        log_k=log_k[modes],
+        clock=n[nodes] - n_ini,
+        eps1_of_n=eps1[steps],
+        eps2_of_n=state.eps2[steps],
+        eps1_of_clock=eps1[nodes],
+        eps2_of_clock=state.eps2[nodes],
+    )
 
 
 class Steps(NamedTuple):
-    """The kicks of a schedule. The first four are those of `Chain`, and `response` is at the schedule's nodes.
+    """The kicks of a schedule. The first four fields are those of `Chain`.
 
     Attributes:
+        response: That of `Chain`, at the schedule's nodes.
         variance: The Gaussian variance of ΔN (eq. 3.7).
         eps2: ε₂ averaged over the kicks, weighted by their variance.
-        near: The nodes whose modes make the largest kicks.
+        near: Which nodes lie between the largest kick and a little before its mode left the Hubble radius.
     """
 
     dn: Array
@@ -131,26 +156,31 @@ class Steps(NamedTuple):
 
 def steps_of(schedule: Schedule, options: ProcessOptions, power: Array) -> Steps:
     """The kicks, from P_R of the schedule's modes as they kick."""
-    steps, clock, (eps1_of_n, eps1_of_clock) = options.steps, schedule.clock, schedule.eps1
-    dn = (schedule.n_c - schedule.n_ini) / steps
-    size = gaussian = gaussian_limit(power[:steps], eps1_of_n, dn)
+    clock = schedule.clock
+    dn = (schedule.n_c - schedule.n_ini) / options.steps
+    gaussian = gaussian_limit(power[: options.steps], schedule.eps1_of_n, dn)
     if options.matching == "efold":
-        size = efold_matched(2 * eps1_of_n * power, eps1_of_clock, dn)
+        size = efold_matched(2 * schedule.eps1_of_n * power, schedule.eps1_of_clock, dn)
     elif options.matching == "field":
-        log_power = cubic_table(clock[0], clock[-1], jnp.log(power[steps:]))(clock)
-        size = field_matched(jnp.exp(log_power), eps1_of_clock, dn)
-    response, variances = jnp.broadcast_to(size.response, clock.shape), gaussian.amplitude**2
+        log_power = cubic_table(clock[0], clock[-1], jnp.log(power[options.steps :]))
+        size = field_matched(jnp.exp(log_power(clock)), schedule.eps1_of_clock, dn)
+    else:
+        size = gaussian
+    response = jnp.broadcast_to(size.response, clock.shape)
+    variances = gaussian.amplitude**2
     variance = variances.sum()
-    # The largest kick's mode left the horizon −ln σ before it.
-    nodes, step, sigma = lax.stop_gradient((clock, dn, options.sigma))
-    lag = step * lax.argmax(variances, 0, jnp.int32) - nodes
+
+    # A mode leaves the Hubble radius −ln σ e-folds before it kicks.
+    nodes = lax.stop_gradient(clock)
+    before_largest_kick = lax.stop_gradient(dn) * jnp.argmax(variances) - nodes
+    near = (before_largest_kick > 0) & (before_largest_kick < _NEAR - jnp.log(lax.stop_gradient(options.sigma)))
     return Steps(
         dn=dn,
-        amplitude=jnp.broadcast_to(size.amplitude, (steps,)),
+        amplitude=jnp.broadcast_to(size.amplitude, (options.steps,)),
         gaussian=gaussian.amplitude,
-        strongest=take(nodes, lax.argmax(response, 0, jnp.int32)),
+        strongest=nodes[jnp.argmax(response)],
         response=response,
         variance=variance,
-        eps2=(variances * schedule.eps2[0]).sum() / variance,
-        near=(lag > 0) & (lag < 2 - jnp.log(sigma)),
+        eps2=(variances * schedule.eps2_of_n).sum() / variance,
+        near=near,
     )

@@ -1,24 +1,39 @@
-"""The probability of going from one delay to another in a step, as the grid reads it.
+"""The tables of a `Chain`, arranged for the grid, which asks what noise leads from one delay to another.
 
-Either kind of kick adds a Gaussian to some variable, Ñ or φ. One table gives that variable against the clock, how
-much it changes in an e-fold, and the `response` of `Chain`. So one compiled grid serves both kinds.
+Either kind of kick adds a Gaussian to some variable, Ñ or φ. One table gives that variable against the clock, with
+the two factors of a kick's size in it. So one compiled grid serves both kinds, and one look-up gives all three.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..numerics.arrays import clip, columns, take, within
 from ..numerics.interpolation import cubic_pieces, horner, place
 from .euler_chain import Chain
-from .field_map import rolled
+from .field_map import distance_rolled, slowest_node
 from .steps import Schedule, Steps
+
+_NEWTON_STEPS = 2  # invert a cell's cubic: at a kink in V its chord can miss by more than a small kick
+
+
+class TrackPoint(NamedTuple):
+    """The kicked variable, Ñ or φ; how much it changes in an e-fold; and the `response` of `Chain`."""
+
+    kicked: Array
+    stretch: Array
+    response: Array
+
+    def spread(self, amplitude: Array) -> Array:
+        """The standard deviation, in the kicked variable, of a kick with this amplitude."""
+        return amplitude * self.response * self.stretch
 
 
 class Transition(NamedTuple):
-    """The fields of `Chain`, with its tables as `rows` of shape (cells, 4, 3)."""
+    """The fields of `Chain`, with its tables as `rows`.
+
+    They have the shape (cells, 3, 4): in each cell of the clock, a cubic for each field of `TrackPoint`.
+    """
 
     dn: Array
     amplitude: Array
@@ -29,46 +44,62 @@ class Transition(NamedTuple):
     rows: Array
 
     @property
-    def cell(self) -> Array:
+    def cell_length(self) -> Array:
         """The table's step in the clock."""
-        return (self.latest - self.earliest) / self.rows.shape[0]
+        return (self.latest - self.earliest) / len(self.rows)
 
-    def at(self, clock: Array) -> tuple[Array, Array, Array]:
-        """The kicked variable, its change in an e-fold, and the response. The first goes straight on off the track."""
-        step = self.cell
-        u = (clock - self.earliest) * (1 / step)
-        cell, t = place(u, self.rows.shape[0])
-        row = columns(take(self.rows.reshape(-1, 12), cell))
-        kicked, stretch, response = (horner(row[column::3], t) for column in range(3))
-        return kicked + stretch * step * (u - within(u, 0, self.rows.shape[0])), stretch, response
+    def at(self, clock: Array) -> TrackPoint:
+        """The tables' values. Beyond the track the kicked variable goes straight on, and the others stay level."""
+        cell_length = self.cell_length
+        index = (clock - self.earliest) * (1 / cell_length)
+        cell, t = place(index, len(self.rows))
+        # This is the grid's inner loop, so the bounds are not checked again.
+        row = self.rows.reshape(-1, 12).at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        coefficients = jnp.unstack(row, axis=-1)
+        kicked, stretch, response = (horner(coefficients[first : first + 4], t) for first in (0, 4, 8))
+        cells_beyond = index - (cell + t)
+        return TrackPoint(kicked + stretch * cell_length * cells_beyond, stretch, response)
 
     def clock_at(self, kicked: Array) -> Array:
-        """The inverse of the first of `at`, for a few values."""
-        cell = (self.rows[None, 1:, 0, 0] <= kicked[:, None]).sum(1, dtype=jnp.int32)
-        c0, c1, c2, c3 = columns(take(self.rows, cell)[..., 0])
-        t = clip((kicked - c0) / (c1 + c2 + c3), 0, 1)
-        for _ in range(2):  # Newton's steps: at a kink in V the chord can miss by more than a small kick
-            t = clip(t - (c0 - kicked + t * (c1 + t * (c2 + t * c3))) / (c1 + t * (2 * c2 + 3 * t * c3)), 0, 1)
-        return self.earliest + self.cell * (cell + (kicked - c0) / (c1 + t * (c2 + t * c3)))
+        """The clock at which the kicked variable has these values, for a short vector of them."""
+        cubics = self.rows[:, 0]
+        cell = (cubics[None, 1:, 0] <= kicked[:, None]).sum(axis=1, dtype=jnp.int32)
+        c0, c1, c2, c3 = jnp.unstack(cubics[cell], axis=-1)
+        rise = kicked - c0
+        t = jnp.clip(rise / (c1 + c2 + c3), 0, 1)
+        for _ in range(_NEWTON_STEPS):
+            miss = horner([-rise, c1, c2, c3], t)
+            slope = horner([c1, 2 * c2, 3 * c3], t)
+            t = jnp.clip(t - miss / slope, 0, 1)
+        # The chord to t gives t again inside the cell, and goes straight on beyond the track.
+        chord = horner([c1, c2, c3], t)
+        return self.earliest + self.cell_length * (cell + rise / chord)
 
 
 def transition_of(schedule: Schedule, steps: Steps, on_field: bool) -> Transition:
-    """The transition of these steps."""
+    """The transition of these steps, without the cost of making a `Chain`. With `on_field`, kicks move φ."""
     clock = schedule.clock
-    kicked, stretch = rolled(clock, schedule.eps1[1], steps.near)[:2] if on_field else (clock, jnp.ones_like(clock))
-    rows = jnp.stack(cubic_pieces(jnp.stack([kicked, stretch, steps.response], 1)), 1)
-    earliest, latest = columns(clock[:: clock.size - 1])
-    return Transition(steps.dn, steps.amplitude, steps.gaussian, earliest, latest, steps.strongest, rows)
+    if on_field:
+        stretch = jnp.sqrt(2 * schedule.eps1_of_clock)
+        kicked = distance_rolled(clock, stretch, slowest_node(schedule.eps1_of_clock, steps.near))
+    else:
+        stretch = jnp.ones_like(clock)
+        kicked = clock
+    rows = jnp.stack(cubic_pieces(jnp.stack([kicked, stretch, steps.response], axis=1)), axis=2)
+    return Transition(steps.dn, steps.amplitude, steps.gaussian, clock[0], clock[-1], steps.strongest, rows)
 
 
 def chain_transition(chain: Chain) -> Transition:
     """The transition of a chain."""
-    response = jnp.stack(chain.response.coefficients, 1)
+    response = chain.response.coefficients
     if chain.field is None:
-        step, (constant, slope) = 1 / chain.response.per_unit, np.eye(4)[:2, None]
-        kicked = (chain.earliest + step * lax.iota(float, len(response))[:, None]) * constant + step * slope
-        stretch = jnp.broadcast_to(constant, response.shape)
+        cell_length = 1 / chain.response.per_unit
+        zero = jnp.zeros_like(response[0])
+        cell_starts = chain.earliest + cell_length * jnp.arange(zero.size)
+        kicked: tuple[Array, ...] = (cell_starts, zero + cell_length, zero, zero)
+        stretch: tuple[Array, ...] = (zero + 1, zero, zero, zero)
     else:
-        kicked, stretch = (jnp.stack(table.coefficients, 1) for table in (chain.field.distance, chain.field.speed))
-    rows = jnp.stack([kicked, stretch, response], 2)
+        kicked = chain.field.distance.coefficients
+        stretch = chain.field.speed.coefficients
+    rows = jnp.stack([*kicked, *stretch, *response], axis=1).reshape(-1, 3, 4)
     return Transition(chain.dn, chain.amplitude, chain.gaussian, chain.earliest, chain.latest, chain.strongest, rows)

@@ -16,13 +16,23 @@ from ..inflation.mode_equation import curvature_power
 from ..inflation.peaks import Peak, find_peaks
 from ..inflation.sources import Source
 from ..inflation.spectrum_doubts import spectrum_doubts
-from ..numerics.arrays import at_least, at_most, columns, last_true
+from ..numerics.arrays import last_true
 from ..numerics.interpolation import cubic_table, even_slopes
 from ..numerics.roots import crossing
 
-_POINTS = 128
-_REACH = 7.0  # how many e-folds of modes from before ultra-slow roll are looked at
 NEGLIGIBLE = 3e-4  # of the variance, in the e-fold before N_ini; the promise is under 1e-3
+_SEARCH_POINTS = 128  # times among which N_ini is looked for
+_SEARCH_REACH = 7.0  # how many e-folds of modes from before ultra-slow roll they span
+_ROOM = 1.0  # e-folds that a window leaves before the end of inflation, for the noise to push φ forward
+_SHORTEST = 1.0  # e-folds that a window around a peak lasts at least
+_INSIDE = 1e-6  # e-folds by which a time must clear an end of what the background holds
+_PAST_GIVEN_END = 1e-3  # e-folds: before an N_c that is given, the shortest window is shorter by this
+_PAST_PEAK = 0.1  # in ln k: a window's last mode must lie so far beyond the top of the peak
+_USR_PAST_PEAK = 1.0  # in ln k: ultra-slow roll belongs to a peak if it ends within this of the peak's last modes
+# A plateau beside the peak can hold more than the share of the variance that a window may leave out, and would
+# stretch the steps over all of inflation. So the first mode lies within this ln k of those with a larger share.
+_PLATEAU_BEFORE_1_PERCENT = 2.5
+_PLATEAU_BEFORE_5_PERCENT = 4.5
 
 
 def earliest_kick(bg: Background, sigma: Array) -> Array:
@@ -30,13 +40,50 @@ def earliest_kick(bg: Background, sigma: Array) -> Array:
     return exit_time(bg, smallest_log_k(bg) - jnp.log(sigma))
 
 
+def kick_times(bg: Background, log_k: Array, sigma: Array) -> Array:
+    """When each ln(k Mpc) is coarse-grained, at k = σaH; the end of inflation, if that comes first."""
+    log_ah = log_k - jnp.log(K_PIVOT * sigma)
+    frozen = lax.stop_gradient(bg)
+    return jnp.where(log_ah < log_horizon(frozen, frozen.n_end), exit_time(bg, log_ah), bg.n_end)
+
+
+def on_track(bg: Background, n_ini: Array, n_c: Array, earliest_kick: Array) -> tuple[Array, Array]:
+    """N_ini and N_c of the nearest window that the background can hold."""
+    n_c = jnp.minimum(n_c, bg.n_end - _ROOM)
+    n_ini = jnp.minimum(n_ini, n_c - _SHORTEST)
+    return jnp.maximum(n_ini, earliest_kick + _INSIDE), n_c
+
+
+@stage
+def after_usr(bg: Background, sigma: Array) -> Array:
+    """The paper's N_c: when the mode that left the Hubble radius at the end of ultra-slow roll kicks."""
+    return kick_times(bg, log_horizon(bg, bg.usr[1]) + math.log(K_PIVOT), sigma)
+
+
 class Window(NamedTuple):
-    """N_ini and N_c; whether there was anything to place them by; and whether earlier kicks are negligible."""
+    """N_ini and N_c.
+
+    Attributes:
+        found: Whether there was a peak or ultra-slow roll to place them by.
+        starts_early_enough: Whether the kicks before N_ini are negligible, where that is promised.
+    """
 
     n_ini: Array
     n_c: Array
-    found: Array
-    settled: Array
+    found: Array | np.bool_ = np.True_
+    starts_early_enough: Array | np.bool_ = np.True_
+
+
+class _Draft(NamedTuple):
+    """A window whose N_ini comes from the peak.
+
+    If it is placed `by_usr`, that N_ini gives way to one among the times `n`, when the modes ln(k/k_pivot) kick.
+    """
+
+    window: Window
+    by_usr: Array
+    n: Array
+    log_k: Array
 
 
 def default_window(source: Source, n_ini: Array | None, n_c: Array | None, sigma: Array) -> Window:
@@ -45,77 +92,81 @@ def default_window(source: Source, n_ini: Array | None, n_c: Array | None, sigma
     Where it holds that peak, it is the paper's: N_c is when the mode that left the Hubble radius at the end of
     ultra-slow roll kicks. Otherwise it holds 90% of the peak's variance.
     """
-    bg, peak = source.background, find_peaks(source.samples, source.precision).highest
+    bg = source.background
     assert bg is not None and source.mesh is not None
+    peak = find_peaks(source.samples, source.precision).highest
     doubts = spectrum_doubts(source.samples.log_k, source.samples.log_power, bg)
-    by_usr, window, n, log_k = _candidates(bg, peak, doubts, n_c, sigma)
+    draft = _draft_window(bg, peak, doubts, n_c, sigma)
     if n_ini is not None:
-        return window._replace(n_ini=n_ini)
-    return _latest_negligible(by_usr, window, n, curvature_power(source.mesh, log_k, n)[0])
+        return draft.window._replace(n_ini=n_ini)
+    power, _ = curvature_power(source.mesh, draft.log_k, draft.n)
+    return _with_latest_start(draft, power)
 
 
 @stage
-def _candidates(
-    bg: Background, peak: Peak, doubts: Array, n_c: Array | None, sigma: Array
-) -> tuple[Array, Window, Array, Array]:
-    """Whether USR places the window; the window, if not; and the times and modes among which to look for N_ini."""
-    has_usr, has_peak = bg.usr[1] < bg.n_end, ~has(doubts, Doubt.NO_PEAK)
+def _draft_window(bg: Background, peak: Peak, doubts: Array, n_c: Array | None, sigma: Array) -> _Draft:
+    """Choose between the paper's window and the peak's own, and place N_c unless it is given."""
+    has_peak = ~has(doubts, Doubt.NO_PEAK)
+    has_usr = bg.usr[1] < bg.n_end
     usr_start, usr_end = (jnp.where(has_usr, n, 0.0) for n in bg.usr)
     log_k_usr = log_horizon(bg, usr_end) + math.log(K_PIVOT)
-    first, early, most, nearly_all = peak.quantile(jnp.array([1e-4, 0.01, 0.9, 0.999]))
-    first = jnp.maximum(first, early - 2.5)  # beside a narrow peak, the plateau holds more than the first share
-    last = jnp.where(most > peak.log_k_peak + 0.1, most, nearly_all)
-    ends = kick_times(bg, jnp.stack([first, last, log_k_usr, smallest_log_k(bg) + math.log(K_PIVOT)]), sigma)
-    own = on_track(bg, ends[0], ends[1] if n_c is None else n_c + 1e-3, ends[3])
-    holds = (log_k_usr > peak.log_k_peak) & (log_k_usr < nearly_all + 1) & (ends[2] < bg.n_end - 1e-6)
-    by_usr = has_usr & (holds | ~has_peak | (n_c is not None))
-    by_paper = jnp.where(ends[2] < bg.n_end - 1e-6, ends[2], bg.n_end - 1)  # the noise needs room to push φ forward
-    n_c = jnp.where(by_usr, by_paper, own[1]) if n_c is None else n_c
-    start = jnp.minimum(n_c, jnp.where(by_usr, usr_start - jnp.log(sigma), n_c)) - _REACH
-    n = jnp.linspace(jnp.maximum(start, ends[3]), jnp.minimum(n_c, bg.n_end), _POINTS)
-    window = Window(own[0], n_c, has_usr | has_peak, jnp.asarray(True))
-    return by_usr, window, n, log_horizon(bg, n) + jnp.log(sigma)
 
+    # The modes, as ln(k Mpc), below which these shares of the peak's variance lie.
+    hardly_any, one_percent, most, nearly_all = peak.quantile(jnp.array([1e-4, 0.01, 0.9, 0.999]))
+    first = jnp.maximum(hardly_any, one_percent - _PLATEAU_BEFORE_1_PERCENT)
+    last = jnp.where(most > peak.log_k_peak + _PAST_PEAK, most, nearly_all)
+    longest = smallest_log_k(bg) + math.log(K_PIVOT)
+    n_first, n_last, n_usr, n_earliest = kick_times(bg, jnp.stack([first, last, log_k_usr, longest]), sigma)
+    peak_n_ini, peak_n_c = on_track(bg, n_first, n_last if n_c is None else n_c + _PAST_GIVEN_END, n_earliest)
 
-def kick_times(bg: Background, log_k: Array, sigma: Array) -> Array:
-    """When each ln(k Mpc) is coarse-grained; the end of inflation, if that comes first."""
-    wanted, frozen = log_k - jnp.log(K_PIVOT * sigma), lax.stop_gradient(bg)
-    return jnp.where(wanted < log_horizon(frozen, frozen.n_end), exit_time(bg, wanted), bg.n_end)
+    usr_mode_kicks = n_usr < bg.n_end - _INSIDE
+    usr_holds_peak = (log_k_usr > peak.log_k_peak) & (log_k_usr < nearly_all + _USR_PAST_PEAK) & usr_mode_kicks
+    if n_c is None:
+        by_usr = has_usr & (usr_holds_peak | ~has_peak)
+        usr_n_c = jnp.where(usr_mode_kicks, n_usr, bg.n_end - _ROOM)
+        n_c = jnp.where(by_usr, usr_n_c, peak_n_c)
+    else:
+        by_usr = has_usr
+
+    usr_first_kick = usr_start - jnp.log(sigma)
+    search_start = jnp.where(by_usr, jnp.minimum(usr_first_kick, n_c), n_c) - _SEARCH_REACH
+    n = jnp.linspace(jnp.maximum(search_start, n_earliest), jnp.minimum(n_c, bg.n_end), _SEARCH_POINTS)
+    window = Window(peak_n_ini, n_c, found=has_usr | has_peak)
+    return _Draft(window, by_usr, n, log_k=log_horizon(bg, n) + jnp.log(sigma))
 
 
 @stage
-def _latest_negligible(by_usr: Array, window: Window, n: Array, power: Array) -> Window:
-    """Start at the latest time from which one more e-fold adds a negligible share of the variance."""
-    h = n[1] - n[0]
-    so_far = cubic_table(n[0], n[-1], jnp.append(0.0, jnp.cumsum(h * (power[1:] + power[:-1]) / 2)))
-    now, before = so_far(jnp.stack([n, n - 1]))
-    excess = now - before - NEGLIGIBLE * (now[-1] - now)
-    negligible = (excess < 0) & (n >= n[0] + 1)
-    slope = even_slopes(excess) / h
-    cell = jnp.minimum(last_true(negligible), _POINTS - 3)
-    n_ini = jnp.where(negligible.any(), crossing(n, excess, slope, cell), n[0])
-    return window._replace(n_ini=jnp.where(by_usr, n_ini, window.n_ini), settled=negligible.any() | ~by_usr)
+def _with_latest_start(draft: _Draft, power: Array) -> Window:
+    """Start a window `by_usr` at the latest time from which one more e-fold adds a negligible share of the variance.
 
-
-def window_holding(bg: Background, peak: Peak, sigma: Array, longest: Array, shift: Array) -> tuple[Array, ...]:
-    """N_ini and N_c between which nearly all of a peak's variance kicks, moved by `shift`; and the earliest kick.
-
-    That is of the `longest` mode, ln(k Mpc).
+    `power` is P_R of the draft's modes as they kick.
     """
-    earliest, early, last = columns(peak.quantile(np.array([1e-3, 0.05, 0.9])))
-    # Under a weak peak the plateau holds more than 0.1%, and would stretch the steps over all of inflation.
-    log_k = jnp.stack([at_least(earliest, early - 4.5), last, longest])
-    n_ini, n_c, first = columns(kick_times(bg, log_k, sigma) + jnp.append(shift, 0.0))
-    return *on_track(bg, n_ini, n_c, first), first
+    n = draft.n
+    dn = n[1] - n[0]
+    variance_until = cubic_table(n[0], n[-1], jnp.append(0.0, jnp.cumsum(dn * (power[1:] + power[:-1]) / 2)))
+    until_now, until_an_efold_ago = variance_until(jnp.stack([n, n - 1]))
+    still_to_come = until_now[-1] - until_now
+    excess = until_now - until_an_efold_ago - NEGLIGIBLE * still_to_come
+    negligible = (excess < 0) & (n >= n[0] + 1)
+    cell = jnp.minimum(last_true(negligible), _SEARCH_POINTS - 3)
+    n_ini = jnp.where(negligible.any(), crossing(n, excess, even_slopes(excess) / dn, cell), n[0])
+    return draft.window._replace(
+        n_ini=jnp.where(draft.by_usr, n_ini, draft.window.n_ini),
+        starts_early_enough=negligible.any() | ~draft.by_usr,
+    )
 
 
-def on_track(bg: Background, n_ini: Array, n_c: Array, earliest_kick: Array) -> tuple[Array, Array]:
-    """The nearest window that the background can hold."""
-    n_c = at_most(n_c, bg.n_end - 1)
-    return at_least(at_most(n_ini, n_c - 1), earliest_kick + 1e-6), n_c
+def window_holding(
+    bg: Background, peak: Peak, sigma: Array, longest: Array, shift: Array
+) -> tuple[Array, Array, Array]:
+    """The mass function's window: the times between which 0.1% and 90% of a peak's variance has kicked.
 
-
-@stage
-def after_usr(bg: Background, sigma: Array) -> Array:
-    """The paper's N_c: when the mode that left the Hubble radius at the end of ultra-slow roll kicks."""
-    return kick_times(bg, log_horizon(bg, bg.usr[1]) + math.log(K_PIVOT), sigma)
+    Returns:
+        N_ini and N_c, moved by the two e-folds of `shift`; and when the `longest` mode, ln(k Mpc), kicks.
+    """
+    hardly_any, five_percent, most = jnp.unstack(peak.quantile(np.array([1e-3, 0.05, 0.9])))
+    first = jnp.maximum(hardly_any, five_percent - _PLATEAU_BEFORE_5_PERCENT)
+    times = kick_times(bg, jnp.stack([first, most, longest]), sigma)
+    n_ini, n_c, n_earliest = jnp.unstack(times + jnp.append(shift, 0.0))
+    n_ini, n_c = on_track(bg, n_ini, n_c, n_earliest)
+    return n_ini, n_c, n_earliest

@@ -7,7 +7,9 @@ from jax.test_util import check_grads
 from scipy import integrate, stats
 
 import jaxstoch as js
-from jaxstoch.estimators.grid import _wide_kicks
+from jaxstoch.boundary.reporting import unreported
+from jaxstoch.estimators import density
+from jaxstoch.estimators.grid import _wide_kicks, propagate
 from tests.tolerance import approx
 
 DELTA_N = np.array([-1, -0.6, 0, 0.4, 1, 1.6, 2, 2.4])
@@ -133,6 +135,16 @@ def test_gradient_with_respect_to_the_process(paper):
 def test_a_poorly_resolved_density_warns(paper):
     with pytest.warns(js.JaxstochWarning, match="grid is not converged"):
         js.log_density(paper(), np.linspace(-1.6, -1.3, 10))
+
+
+def test_only_a_review_pays_for_the_second_resolution(paper, monkeypatch):
+    calls = []
+    monkeypatch.setattr(density, "propagate", lambda *arguments: calls.append(arguments) or propagate(*arguments))
+    with unreported():
+        js.log_tail(paper(), 1.0)
+    assert len(calls) == 1
+    js.log_tail(paper(), 1.0)
+    assert len(calls) == 3
 
 
 def test_bad_input(paper):

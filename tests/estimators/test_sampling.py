@@ -136,6 +136,13 @@ def test_counts_refuse_a_gradient(paper, key):
         jax.grad(p)(paper().chain.amplitude)
 
 
+def test_importance_under_jit(paper, key):
+    def p(centres):
+        return js.importance(paper(), key, 5000, centres, 0.05).p
+
+    np.testing.assert_allclose(jax.jit(p)(np.array([0.5, 1.0])), p(np.array([0.5, 1.0])), rtol=1e-4)
+
+
 def test_under_vmap(paper, key):
     keys = jax.random.split(key, 2)
     batch = jax.vmap(lambda each: js.direct(paper(), each, 5000, EDGES))(keys)
@@ -149,6 +156,8 @@ def test_under_vmap(paper, key):
         (lambda proc, key: js.direct(proc, key, 0, EDGES), "runs must be at least 1"),
         (lambda proc, key: js.direct(proc, key, None, EDGES), "rtol"),
         (lambda proc, key: js.direct(proc, key, 10, EDGES[::-1]), "ascending"),
+        (lambda proc, key: js.direct(proc, key, 10, [1.0]), "two or more"),
+        (lambda proc, key: js.direct(proc, key, 10, EDGES, rtol=-0.1), "positive relative error"),
         (lambda proc, key: js.direct(proc, 0, 10, EDGES), r"jax.random.key\(0\)"),
         (lambda proc, key: js.importance(proc, key, 10, 1.0, 0.0), "width"),
         (lambda proc, key: js.sample(proc, key, 10, dtype="float16"), "float32 or float64"),

@@ -6,13 +6,13 @@ import pytest
 
 import jaxstoch as js
 from jaxstoch.estimators.sampling.realisation import realisation
-from jaxstoch.estimators.sampling.runs import stepper
+from jaxstoch.estimators.sampling.runs import fastest_chain
 from jaxstoch.stochastic.euler_chain import Chain
-from jaxstoch.stochastic.fitted_chain import FittedChain
+from jaxstoch.stochastic.fitted_chain import FieldChain, float32_tables
 
 
 def lost_share(proc, key, runs=20_000):
-    fit, words = stepper(proc, "float32"), jax.random.key_data(key)
+    fit, words = fastest_chain(proc, "float32"), jax.random.key_data(key)
     x = jax.vmap(lambda run: realisation(fit, words, None, run)[0])(np.arange(runs))
     return np.isnan(x).mean()
 
@@ -40,7 +40,7 @@ def test_kicks_that_straddle_a_kink(solved, key, kicks):
 def test_the_chain_on_the_field_is_the_chain_on_the_clock(paper, matching, ways_off):
     proc, rng = paper(kicks="inflaton", matching=matching), np.random.default_rng(0)
     noise = (rng.normal(size=(proc.steps, 4000)) * np.geomspace(1, 1e4, 4000)).astype("float32")
-    single = np.asarray(jax.jit(FittedChain.again)(stepper(proc, "float32"), noise))
+    single = np.asarray(jax.jit(FieldChain.run)(float32_tables(proc.chain), noise))
     double = np.asarray(jax.jit(Chain.run)(proc.chain, noise.astype(float)))
     for end in ways_off:
         assert (double == end).sum() > 20 and ((single == end) != (double == end)).sum() <= 2

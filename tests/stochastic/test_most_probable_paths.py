@@ -45,7 +45,7 @@ def test_an_optimiser_that_stops_short_of_the_lowest_minimum_does_not_give_a_hig
         assert js.most_probable_path(proc, -1.5, optimizer=OPTIMIZERS["adam"], max_steps=1).status == js.Status.NO_PATH
 
 
-def test_the_best_step_to_leap_at_is_found(solved):
+def test_the_best_step_to_jump_at_is_found(solved):
     xi_squared = js.most_probable_path(js.process(solved("upward-step")), [5.75, 6.0, 6.25]).xi_squared
     assert np.all(np.diff(xi_squared) > 0) and xi_squared[-1] - xi_squared[0] < 1
 

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import jaxstoch as js
+from jaxstoch.stochastic.process import solve_process
+from jaxstoch.stochastic.steps import process_options
 from tests.tolerance import approx
 
 
@@ -75,6 +77,19 @@ def test_doubtful_windows_warn(solved):
 def test_no_usr_needs_a_window(quadratic):
     with pytest.raises(js.JaxstochError, match="Give both n_ini and n_c"):
         js.process(quadratic)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_solver_neither_raises_nor_warns(solved):
+    reversed_window = solve_process(solved(), process_options(42.0, 35.0))
+    assert reversed_window.status == js.Status.WINDOW_REVERSED and np.isnan(reversed_window.variance)
+    assert solve_process(solved(), process_options(5.0, 42.0)).status == 0  # `process` finds its steps too long
+    assert solve_process(solved(), process_options()).variance == js.process(solved()).variance
+
+
+def test_the_variance_error_bounds_the_true_one(paper):
+    finer = js.background(js.HubbleTailored(), js.Precision(mode_cells=2 * js.Precision().mode_cells))
+    assert abs(js.process(finer, 35.0, 42.0).variance - paper().variance) < paper().variance_error < 1e-6
 
 
 def test_a_bad_window_is_nan_under_vmap(solved):

@@ -1,7 +1,6 @@
 """Direct Monte Carlo sampling (eq. 4.1)."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,15 +8,17 @@ from jax.typing import ArrayLike, DTypeLike
 
 from ...base.errors import JaxstochError
 from ...boundary.arguments import as_real, public
+from ...boundary.reporting import review
 from ...boundary.stages import stage
 from ...boundary.tally import Tally
-from ...boundary.tracing import is_concrete
 from ...numerics.interpolation import count_below
 from ...numerics.random import key_words
 from ...stochastic.process import Process, require_process
 from .estimate import Estimate, blank, draw, make_plan
 from .realisation import final_delay
-from .runs import chunk_for, stepper
+from .runs import chunk_for, fastest_chain
+
+_BAD_EDGES = "edges must be two or more ascending numbers, such as jnp.linspace(-1, 3, 81)."
 
 
 @public
@@ -69,23 +70,41 @@ def direct(
     """
     require_process(proc)
     plan = make_plan(runs, rtol, chunk_for(chunk, runs, rtol), resume, progress)
-    edges, words = as_real("edges", edges), key_words(key)
-    centres, widths, ascending = _bins(edges) if edges.ndim == 1 and edges.size > 1 else (edges, edges, False)
-    if is_concrete(ascending) and not ascending:
-        raise JaxstochError("edges must be two or more ascending numbers, such as jnp.linspace(-1, 3, 81).")
-    estimate = blank("direct", proc, words, centres, widths, ascending)
-    return draw(_histogram, (stepper(proc, dtype), words, edges), None, estimate, plan)
+    edges = as_real("edges", edges)
+    words = key_words(key)
+    if edges.ndim != 1 or edges.size < 2:
+        raise JaxstochError(_BAD_EDGES)
+    centres, widths, ascending = _bins(edges)
+    _refuse_unless_ascending(ascending)
+    estimate = blank("direct", proc, words, centres, widths, valid=ascending)
+    return draw(_histogram, (fastest_chain(proc, dtype), words, edges), None, estimate, plan)
 
 
 @stage
-def _bins(edges: Array) -> tuple[Array, Array, Any]:
-    return (edges[1:] + edges[:-1]) / 2, edges[1:] - edges[:-1], (edges[1:] > edges[:-1]).all()
+def _bins(edges: Array) -> tuple[Array, Array, Array]:
+    """The bins' centres and widths, and whether the edges ascend."""
+    widths = jnp.diff(edges)
+    return (edges[1:] + edges[:-1]) / 2, widths, (widths > 0).all()
+
+
+@review
+def _refuse_unless_ascending(ascending: Array) -> None:
+    if not ascending:
+        raise JaxstochError(_BAD_EDGES)
 
 
 def _histogram(arguments: tuple, run: Array, counts: Array) -> Tally:
+    """The `Kernel` of `direct`. Each run in a bin adds 1 to it, and so also to its sum of squares."""
     (chain, words, edges), _ = arguments
-    delay = final_delay(chain, words, run)[0]
-    slot = jnp.where(counts, count_below(edges, delay.astype(float)), 0)
+    delta_n, _ = final_delay(chain, words, run)
+    # The first and the last slot lie outside the edges. The runs that do not count go to the first.
+    slot = jnp.where(counts, count_below(edges, delta_n.astype(float)), 0)
     hits = jnp.zeros(edges.size + 1, jnp.int64).at[slot].add(1, mode="promise_in_bounds")[1:-1]
-    off_track = (jnp.isinf(delay) & counts).sum()
-    return Tally(counts.sum(), hits, off_track, jnp.zeros(()), hits.astype(float), hits.astype(float))
+    return Tally(
+        runs=counts.sum(),
+        hits=hits,
+        off_track=(jnp.isinf(delta_n) & counts).sum(),
+        log_unit=jnp.zeros(()),
+        total=hits.astype(float),
+        square=hits.astype(float),
+    )

@@ -6,27 +6,30 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from ...base.errors import JaxstochError
 from ...base.failures import nan_unless
 from ...boundary.arguments import as_real, as_scalar, public, require_count
-from ...boundary.reporting import warn
+from ...boundary.batches import each_present
+from ...boundary.reporting import review, warn
 from ...boundary.stages import stage
 from ...boundary.tally import Tally, tally_runs, weighted
-from ...boundary.tracing import is_concrete, is_eager
 from ...numerics.random import key_words, normals, substream
 from ...stochastic.euler_chain import Chain
-from ...stochastic.fitted_chain import FittedChain, fitted, size_terms
-from ...stochastic.most_probable_paths import Minima, find_minima
+from ...stochastic.fitted_chain import Fit, FittedChain, fit_around, float32_tables, width_terms
+from ...stochastic.least_action import Minima
+from ...stochastic.most_probable_paths import find_minima
 from ...stochastic.process import Process, require_process
 from .estimate import Estimate, blank, chunk_size, draw, make_plan
-from .realisation import exact_chain, final_delay
+from .realisation import final_delay
 from .runs import CHUNK, chunk_for, sampling_chain, sampling_dtype
 
-# Minima come in families, one for each step of leaping, so one of this share stands for some 5%.
+# A second minimum with this share of the first's probability gives a warning. Minima come in families, one for
+# each step at which a path can jump, so it stands for some 5%.
 _RIVAL_SHARE = 5e-3
+_BAD_WIDTH = "width must be a positive number, or one for each ΔN."
 
 
 class NoiseAverage(NamedTuple):
@@ -51,42 +54,60 @@ def log_weight(bias: Array, overlap: Array) -> Array:
 
 
 def bias_towards(proc: Process, delta_n: Array) -> tuple[Array, Array]:
-    """The noise of the minimum that carries most probability to each ΔN, and whether one was found."""
-    xi, found, rival = _heaviest(find_minima(proc.chain, delta_n))
-    if is_concrete(rival, delta_n) and (contested := np.asarray(rival) > _RIVAL_SHARE).any():
-        warn(
-            f"The action of the noise has a second minimum at ΔN = {np.asarray(delta_n)[contested]}: another noise "
-            f"history ends there, with up to {np.asarray(rival)[contested].max():.1%} of the probability of the most "
-            "probable one. Importance sampling about one history misses the other, so the result may be too low. "
-            'Use log_density or log_tail with method="grid" there.'
-        )
+    """The noise of the minimum that carries most probability to each ΔN, and whether one was found.
+
+    It warns where a second minimum matters.
+    """
+    xi, found, rival_share = _most_probable_noise(find_minima(proc.chain, delta_n))
+    _warn_of_second_minimum(rival_share, delta_n)
     return xi, found
 
 
 @stage
-def _heaviest(minima: Minima) -> tuple[Array, Array, Array]:
-    weight = jnp.where(minima.found, minima.log_prefactor - minima.action, -jnp.inf)
-    xi = jnp.take_along_axis(minima.xi, jnp.argmax(weight, -1)[..., None, None], -2)[..., 0, :]
-    ranked, found = jnp.sort(weight, -1), minima.found.any(-1)
-    return jax.lax.stop_gradient(
-        (jnp.where(found[..., None], xi, 0.0), found, jnp.exp(ranked[..., -2] - ranked[..., -1]))
-    )
+def _most_probable_noise(minima: Minima) -> tuple[Array, Array, Array]:
+    """ξ of the minimum with the highest density, or 0; whether there is one; and the next one's density over its."""
+    minima = lax.stop_gradient(minima)
+    found = minima.found.any(axis=-1)
+    best = jnp.argmax(minima.log_density, axis=-1)
+    xi = jnp.take_along_axis(minima.xi, best[..., None, None], axis=-2)[..., 0, :]
+    ascending = jnp.sort(minima.log_density, axis=-1)
+    return jnp.where(found[..., None], xi, 0.0), found, jnp.exp(ascending[..., -2] - ascending[..., -1])
+
+
+@review
+def _warn_of_second_minimum(rival_share: Array, delta_n: Array) -> None:
+    shares = np.asarray(rival_share)
+    contested = shares > _RIVAL_SHARE
+    if contested.any():
+        warn(
+            f"The action of the noise has a second minimum at ΔN = {np.asarray(delta_n)[contested]}: another noise "
+            f"history ends there, with up to {shares[contested].max():.1%} of the probability of the most "
+            "probable one. Importance sampling about one history misses the other, so the result may be too low. "
+            'Use log_density or log_tail with method="grid" there.'
+        )
 
 
 @stage
 def streams(words: Array, *per_value: Array) -> tuple[Array, ...]:
-    """A key of its own for each value of the first array, and all the arrays with those axes flattened."""
-    shape, size = per_value[0].shape, per_value[0].size
-    keys = jax.vmap(substream, (None, 0))(words, jnp.arange(size))
-    return keys, *(x.reshape(size, *x.shape[len(shape) :]) for x in per_value)
+    """The words of a key for each value of the first array, and then all the arrays, with a row for each value."""
+    values = per_value[0]
+    keys = jax.vmap(substream, in_axes=(None, 0))(words, jnp.arange(values.size))
+    return keys, *(x.reshape(values.size, *x.shape[values.ndim :]) for x in per_value)
 
 
 def positive_width(width: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """The bins' widths, checked."""
+    """The bins' widths, checked, in this shape."""
     width = as_real("width", width)
-    if width.shape not in ((), shape) or (is_concrete(width) and not np.all(np.asarray(width) > 0)):
-        raise JaxstochError("width must be a positive number, or one for each ΔN.")
+    if width.shape not in ((), shape):
+        raise JaxstochError(_BAD_WIDTH)
+    _refuse_empty_bins(width)
     return jnp.broadcast_to(width, shape)
+
+
+@review
+def _refuse_empty_bins(width: Array) -> None:
+    if not (np.asarray(width) > 0).all():
+        raise JaxstochError(_BAD_WIDTH)
 
 
 @public
@@ -144,36 +165,48 @@ def importance(
     """
     require_process(proc)
     plan = make_plan(runs, rtol, chunk_for(chunk, runs, rtol), resume, progress)
-    delta_n, words, dtype = as_real("delta_n", delta_n), key_words(key), sampling_dtype(dtype)
+    delta_n = as_real("delta_n", delta_n)
+    words = key_words(key)
+    dtype = sampling_dtype(dtype)
     width = positive_width(width, delta_n.shape)
     bias, found = bias_towards(proc, delta_n)
-    estimate = blank("importance", proc, words, delta_n, width, found & (width > 0))
-    each = streams(words, delta_n, width, bias)
+    estimate = blank("importance", proc, words, delta_n, width, valid=found & (width > 0))
+    bins = _Bin(*streams(words, delta_n, width, bias))
     if dtype == jnp.float64:
-        return draw(_weights, proc.chain, (each, None), estimate, plan)
-    return draw(_weights, sampling_chain(proc, dtype), (each, _fits(proc, each[-1])), estimate, plan)
+        return draw(_sum_of_weights, proc.chain, (bins, None), estimate, plan)
+    return draw(_sum_of_weights, float32_tables(proc.chain), (bins, _fit_for_each(proc, bins.bias)), estimate, plan)
 
 
-def _fits(proc: Process, biases: Array) -> tuple:
-    """The polynomials around each bias, stacked."""
-    chain, terms = proc.chain, size_terms(proc)
-    if not is_eager(chain, biases):
-        return jax.lax.map(lambda bias: fitted(chain, bias, terms)[1:], biases)
-    return jax.tree.map(lambda *x: np.stack(x), *(fitted(chain, bias, terms)[1:] for bias in np.asarray(biases)))
+class _Bin(NamedTuple):
+    """A bin of ΔN, with the key of its runs and the mean of their noise."""
+
+    words: Array
+    centre: Array
+    width: Array
+    bias: Array
 
 
-def _biased(chain: Chain | FittedChain, own: tuple, run: Array) -> tuple[Array, Array, Array]:
+def _fit_for_each(proc: Process, biases: Array) -> Fit:
+    """The polynomials around each row of biases, stacked."""
+    chain = lax.stop_gradient(proc.chain)
+    terms = width_terms(proc)
+    every_row: Any = np.ones(len(biases), bool)
+    return each_present(lambda bias: fit_around(chain, bias, terms), (biases,), every_row, costly=True)
+
+
+def _biased_runs(chain: Chain | FittedChain, target: _Bin, run: Array) -> tuple[Array, Array, Array]:
     """Whether each run hits the bin, whether it leaves the track, and ln of its weight."""
-    words, centre, width, bias = own
-    bias = bias.astype(exact_chain(chain).dn.dtype)  # the weights must use the bias as it is applied
-    delay, overlap = final_delay(chain, words, run, bias)
-    hit = jnp.abs(delay.astype(float) - centre) < width / 2
-    return hit, jnp.isinf(delay), log_weight(bias, overlap.astype(float))
+    bias = target.bias.astype(chain.dtype)  # the weights must use the bias as it is applied
+    delta_n, overlap = final_delay(chain, target.words, run, bias)
+    hit = jnp.abs(delta_n.astype(float) - target.centre) < target.width / 2
+    return hit, jnp.isinf(delta_n), log_weight(bias, overlap.astype(float))
 
 
-def _weights(arguments: tuple, run: Array, counts: Array) -> Tally:
-    chain, (own, fits) = arguments
-    return weighted(counts, *_biased(chain if fits is None else FittedChain(chain, *fits), own, run))
+def _sum_of_weights(arguments: tuple, run: Array, counts: Array) -> Tally:
+    """The `Kernel` of `importance`. All bins share the tables, and in float32 each has its own polynomials."""
+    tables, (target, fit) = arguments
+    chain = tables if fit is None else FittedChain(tables, fit)
+    return weighted(counts, *_biased_runs(chain, target, run))
 
 
 @public
@@ -198,23 +231,37 @@ def noise_average(
             ΔN is too large for the classical trajectory to hold.
     """
     require_process(proc)
-    runs, delta_n, width = (require_count("runs", runs), as_scalar("delta_n", delta_n), positive_width(width, ()))
+    runs = require_count("runs", runs)
+    delta_n = as_scalar("delta_n", delta_n)
+    width = positive_width(width, ())
     bias, found = bias_towards(proc, delta_n) if biased else (jnp.zeros(proc.steps), True)
-    arguments = (sampling_chain(proc, "float32"), (key_words(key), delta_n, width, bias))
-    tally = tally_runs(_moments, arguments, 0, runs, chunk_size(None, CHUNK // 4))
-    if is_concrete(tally) and tally.hits < 2:
-        raise JaxstochError(f"Only {tally.hits} of {runs:,} runs hit the bin: take more runs or a wider bin.")
-    return _averages(tally, found & (proc.status == 0))
+    arguments = sampling_chain(proc, "float32"), _Bin(key_words(key), delta_n, width, bias)
+    chunk = chunk_size(None, CHUNK // 4)  # narrower than usual, as each run's noise is kept
+    sums = tally_runs(_sums_of_noise, arguments, 0, runs, chunk)
+    _refuse_too_few_hits(sums, runs)
+    return _noise_average_of(sums, found & (proc.status == 0))
 
 
-def _moments(arguments: tuple, run: Array, counts: Array) -> Tally:
-    chain, own = arguments
-    xi = normals(own[0], run, chain.steps, chain.dn.dtype).astype(float) + own[3][:, None]
-    return weighted(counts, *_biased(chain, own, run), jnp.concatenate([jnp.ones_like(xi[:1]), xi, xi**2]))
+def _sums_of_noise(arguments: tuple[Chain, _Bin], run: Array, counts: Array) -> Tally:
+    """The `Kernel` of `noise_average`: the weighted sums of 1, then of each step's ξ, then of each step's ξ²."""
+    chain, target = arguments
+    xi = normals(target.words, run, chain.steps, chain.dtype).astype(float) + target.bias[:, None]
+    values = jnp.concatenate([jnp.ones_like(xi[:1]), xi, xi**2])
+    return weighted(counts, *_biased_runs(chain, target, run), values)
+
+
+@review
+def _refuse_too_few_hits(sums: Tally, runs: int) -> None:
+    """Raise unless two runs have hit the bin, which a spread needs."""
+    if sums.hits < 2:
+        raise JaxstochError(f"Only {sums.hits} of {runs:,} runs hit the bin: take more runs or a wider bin.")
 
 
 @stage
-def _averages(tally: Tally, valid: Any) -> NoiseAverage:
-    mean, square = (tally.total[1:] / tally.total[0]).reshape(2, -1)
-    spread, effective = jnp.sqrt(square - mean**2), tally.total[0] ** 2 / tally.square[0]
-    return nan_unless(valid, NoiseAverage(mean, spread / jnp.sqrt(effective - 1), spread, effective))
+def _noise_average_of(sums: Tally, valid: Any) -> NoiseAverage:
+    """The averages, from `_sums_of_noise`; NaN unless they are `valid`."""
+    total_weight = sums.total[0]
+    mean, mean_square = (sums.total[1:] / total_weight).reshape(2, -1)
+    spread = jnp.sqrt(mean_square - mean**2)
+    effective_runs = total_weight**2 / sums.square[0]
+    return nan_unless(valid, NoiseAverage(mean, spread / jnp.sqrt(effective_runs - 1), spread, effective_runs))

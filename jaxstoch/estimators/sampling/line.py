@@ -6,7 +6,7 @@ point on it scores, with its importance weight, any disagreement with a single c
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,9 +21,11 @@ from ...stochastic.process import Process, require_process, trapping_delay
 from .estimate import Estimate, blank, chunk_size, draw, make_plan
 from .importance import bias_towards, streams
 
-_CHUNK = 1024
-_SEARCHES = 10
-_REACH = 8.0  # how far from the path's own distance a crossing is looked for
+_CHUNK = 1024  # runs at a time on a CPU; each keeps its noise, in float64
+_SECANT_STEPS = 10  # of the search for the crossing
+_REACH = 8.0  # standard deviations from the path's own distance within which it is looked for
+_CLOSE_ENOUGH = 1e-9  # the search stops within this share of the Gaussian width of the threshold
+_LINEAR_SHARE = 1e-6  # so much of the Gaussian limit's direction is added to the path's, which vanishes at ΔN = 0
 
 
 @public
@@ -62,44 +64,69 @@ def sample_tail(
     """
     require_process(proc)
     plan = make_plan(runs, rtol, chunk_size(chunk, _CHUNK), resume, progress)
-    threshold, words = as_real("threshold", threshold), key_words(key)
-    level = jnp.minimum(threshold, trapping_delay(proc, proc.steps))
+    threshold = as_real("threshold", threshold)
+    words = key_words(key)
+    level = jnp.minimum(threshold, trapping_delay(proc, proc.steps))  # a trapped run is above every threshold
     bias, found = bias_towards(proc, level)
-    estimate = blank("line", proc, words, threshold, jnp.zeros_like(threshold), found)
-    return draw(_lines, proc.chain, streams(words, level, bias), estimate, plan)
+    estimate = blank("line", proc, words, threshold, jnp.zeros_like(threshold), valid=found)
+    return draw(_sum_over_lines, proc.chain, streams(words, level, bias), estimate, plan)
 
 
-def _lines(arguments: tuple[Chain, tuple], run: Array, counts: Array) -> Tally:
+def _sum_over_lines(arguments: tuple[Chain, tuple], run: Array, counts: Array) -> Tally:
+    """The `Kernel` of `sample_tail`. Each run is a line through its noise, parallel to the most probable `bias`."""
     chain, (words, threshold, bias) = arguments
-    # Oriented so that ΔN grows with t; at a threshold of 0 the path vanishes and the linear one takes over.
-    direction = jnp.sign(threshold) * bias - 1e-6 * chain.gaussian / jnp.linalg.norm(chain.gaussian)
+    gaussian_width = jnp.linalg.norm(chain.gaussian)
+    direction = jnp.sign(threshold) * bias - _LINEAR_SHARE * chain.gaussian / gaussian_width  # ΔN grows along it
     direction /= jnp.linalg.norm(direction)
     noise = normals(words, run, chain.steps, jnp.float64)
-    along, distance = direction @ noise, direction @ bias
+    along = direction @ noise  # a standard normal, independent of the noise across the line
 
-    def excess(t: Array) -> Array:
+    def excess_at(t: Array) -> Array:
+        """ΔN − threshold, at the distance t along each line."""
         return chain.run(noise + direction[:, None] * (t - along)[None]) - threshold
 
-    def search(state: Any, last: Array) -> tuple[Any, Array]:
-        """Secant steps inside a shrinking bracket. The last round tests the random point instead."""
-        low, high, before, f_before, t = state
-        f = excess(jnp.where(last, t + along, t))
-        low, high = jnp.where(f > 0, low, t), jnp.where(f > 0, t, high)
-        secant = t - f * (t - before) / (f - f_before)
-        new = jnp.where((secant >= low) & (secant <= high), secant, (low + high) / 2)
-        return (low, high, t, f, jnp.where(last | (jnp.abs(f) < 1e-9 * scale), t, new)), f
+    def search_step(search: _Search, is_probe: Array) -> tuple[_Search, Array]:
+        # The random point is probed in a last round of the same loop, so that the chain compiles once.
+        excess = excess_at(jnp.where(is_probe, search.t + along, search.t))
+        stays = is_probe | (jnp.abs(excess) < _CLOSE_ENOUGH * gaussian_width)
+        return _secant_step(search, excess, stays), excess
 
-    t, scale = jnp.full(run.shape, distance), jnp.linalg.norm(chain.gaussian)
-    start = (
-        t - _REACH,
-        t + _REACH,
-        t - jnp.maximum(jnp.abs(t), 1),
-        jnp.full_like(t, -jnp.maximum(jnp.abs(threshold), scale)),
-        t,
+    guess = jnp.full(run.shape, direction @ bias)
+    start = _Search(
+        t=guess,
+        low=guess - _REACH,
+        high=guess + _REACH,
+        # The first secant takes ΔN to fall linearly to 0 at t = 0, or by one Gaussian width in a unit of t.
+        last_t=guess - jnp.maximum(jnp.abs(guess), 1),
+        last_excess=jnp.full_like(guess, -jnp.maximum(jnp.abs(threshold), gaussian_width)),
     )
-    state, excesses = lax.scan(search, start, jnp.arange(_SEARCHES + 1) == _SEARCHES)
-    t = state[-1]
-    disagreement = (excesses[-1] > 0).astype(float) - (along > 0)
-    log_score = log_ndtr(-t)
-    correction = jnp.where(disagreement == 0, 0.0, disagreement * jnp.exp(-t * along - t**2 / 2 - log_score))
-    return weighted(counts, jnp.ones_like(counts), jnp.isinf(excesses[-1]), log_score, 1 + correction)
+    search, excesses = lax.scan(search_step, start, jnp.arange(_SECANT_STEPS + 1) == _SECANT_STEPS)
+    crossing = search.t
+    probed = excesses[-1]
+
+    # With a single crossing, the random point at crossing + along is above the threshold just if along > 0.
+    disagreement = (probed > 0).astype(float) - (along > 0)
+    log_score = log_ndtr(-crossing)
+    log_weight = -crossing * along - crossing**2 / 2
+    correction = jnp.where(disagreement == 0, 0.0, disagreement * jnp.exp(log_weight - log_score))
+    return weighted(counts, jnp.ones_like(counts), jnp.isinf(probed), log_score, 1 + correction)
+
+
+class _Search(NamedTuple):
+    """The distance t to try next on each line, the bracket around the crossing, and the last try with its result."""
+
+    t: Array
+    low: Array
+    high: Array
+    last_t: Array
+    last_excess: Array
+
+
+def _secant_step(search: _Search, excess: Array, stays: Array) -> _Search:
+    """Narrow the bracket by the excess at t. Unless t `stays`, go on by the secant, or bisect if that leaves it."""
+    t = search.t
+    low = jnp.where(excess > 0, search.low, t)
+    high = jnp.where(excess > 0, t, search.high)
+    secant = t - excess * (t - search.last_t) / (excess - search.last_excess)
+    next_t = jnp.where((secant >= low) & (secant <= high), secant, (low + high) / 2)
+    return _Search(jnp.where(stays, t, next_t), low, high, last_t=t, last_excess=excess)

@@ -11,10 +11,12 @@ from jax import Array, lax
 from ...boundary.batches import in_any
 from ...boundary.devices import width
 from ...numerics.random import counters, normal_pair, normals, packed, unpacked
-from ...stochastic.euler_chain import Chain
+from ...stochastic.euler_chain import Chain, euler_step
 from ...stochastic.fitted_chain import FittedChain
 
-_AGAIN_FEW, _AGAIN_MANY = 64, 512  # runs to take again at a time: of unbiased clock kicks, which lose few; of others
+# Runs that are taken again at a time. Unbiased clock kicks lose few, and all others many.
+_FEW_LOST = 64
+_MANY_LOST = 512
 
 
 def realisation(chain: Chain | FittedChain, words: Array, bias: Array | None, run: Array) -> tuple[Array, Any]:
@@ -25,63 +27,63 @@ def realisation(chain: Chain | FittedChain, words: Array, bias: Array | None, ru
     Returns:
         The chain's last state; and with a bias ξ̄, the overlap ξ̄·δξ that sets the run's weight (eq. 4.3).
     """
-    steps, dtype = exact_chain(chain).steps, exact_chain(chain).dn.dtype
-    noise = partial(normal_pair, words, counters(run), dtype=dtype, narrow=bias is None and dtype == jnp.float32)
+    narrow = bias is None and chain.dtype == jnp.float32
+    noise = partial(normal_pair, words, counters(run), dtype=chain.dtype, narrow=narrow)
 
-    def kicked(x: Array, i: Array, xi: Array) -> Array:
-        kick = chain.width(i, x) * xi  # √(P̃ dN) ξ
-        return chain.after_kick(i, x, kick)
-
-    def step(state: Any, i: Array, xi: Array) -> Any:
+    def step(i: Array, state: Any, xi: Array) -> Any:
         if bias is None:
-            return kicked(state, i, xi)
+            return euler_step(chain, i, state, xi)
         x, overlap = unpacked(state)
-        return packed(kicked(x, i, bias[i] + xi), overlap + bias[i] * xi)  # eq. 4.2
+        return packed(euler_step(chain, i, x, bias[i] + xi), overlap + bias[i] * xi)  # eq. 4.2
 
-    def two_steps(state: Any, pair: Array) -> tuple[Any, None]:
-        first, second = noise(pair)  # the generator gives two normal numbers at a time
-        state = step(state, 2 * pair, first)
-        return step(state, 2 * pair + 1, second), None
+    def next_pair(state: Any, pair: Array) -> tuple[Any, None]:
+        return two_steps(step, pair, state, noise(pair)), None
 
-    zero = jnp.zeros((), dtype)
+    zero = jnp.zeros((), chain.dtype)
     state = zero if bias is None else packed(zero, zero)
-    state, _ = lax.scan(two_steps, state, jnp.arange(steps // 2, dtype=jnp.int32))
-    if steps % 2:
-        state = step(state, jnp.int32(steps - 1), noise(steps // 2)[0])
+    pairs, odd_step = divmod(chain.steps, 2)
+    state, _ = lax.scan(next_pair, state, jnp.arange(pairs, dtype=jnp.int32))
+    if odd_step:
+        xi, _ = noise(pairs)
+        state = step(jnp.int32(chain.steps - 1), state, xi)
     return (state, None) if bias is None else unpacked(state)
 
 
+def two_steps(step: Callable[[Array, Any, Array], Any], pair: Array, state: Any, noise: tuple[Array, Array]) -> Any:
+    """The state after steps 2·pair and 2·pair + 1. They go in pairs, as the generator's normal numbers do."""
+    first, second = noise
+    state = step(2 * pair, state, first)
+    return step(2 * pair + 1, state, second)
+
+
 def final_delay(chain: Chain | FittedChain, words: Array, runs: Array, bias: Array | None = None) -> tuple[Array, Any]:
-    """ΔN of these runs; and with a bias, which has the chain's precision, its overlap with their own noise."""
-    x, overlap = jax.vmap(partial(realisation, chain, words, bias))(runs)
-    if not isinstance(chain, FittedChain):
-        return x, overlap
-    exact = chain.exact
+    """ΔN of the runs with these numbers; and with a bias, in the chain's precision, its overlap with their noise."""
+    state, overlap = jax.vmap(partial(realisation, chain, words, bias))(runs)
+    if isinstance(chain, Chain):
+        return state, overlap
 
-    def again(index: Array) -> Array:
-        noise = normals(words, runs[index], exact.steps, exact.dn.dtype)
-        return chain.again(noise if bias is None else noise + bias[:, None])
+    def from_tables(index: Array) -> Array:
+        noise = normals(words, runs[index], chain.steps, chain.dtype)
+        return chain.tables.run(noise if bias is None else noise + bias[:, None])
 
-    batch = _AGAIN_FEW if bias is None and exact.field is None else _AGAIN_MANY
-    return _without_lost_runs(chain.delay(exact.steps, x), again, batch), overlap
-
-
-def exact_chain(chain: Chain | FittedChain) -> Chain:
-    """The chain with its tables."""
-    return chain.exact if isinstance(chain, FittedChain) else chain
+    batch = _FEW_LOST if bias is None and chain.exact.field is None else _MANY_LOST
+    return _with_lost_runs_retaken(chain.delta_n(state), from_tables, batch), overlap
 
 
-def _without_lost_runs(delay: Array, again: Callable[[Array], Array], batch: int) -> Array:
-    """Take the runs that left the polynomials' range, which are NaN, again, a few at a time."""
-    lost, size = jnp.isnan(delay), min(width(batch), delay.size)
+def _with_lost_runs_retaken(delta_n: Array, retake: Callable[[Array], Array], batch: int) -> Array:
+    """Replace each NaN, a run that left the polynomials' range, by `retake` of its index, a batch at a time."""
+    lost = jnp.isnan(delta_n)
+    size = min(width(batch), delta_n.size)
 
-    def mend() -> Array:
-        rank = jnp.cumsum(lost, dtype=jnp.int32)
+    def retake_all() -> Array:
+        lost_so_far = jnp.cumsum(lost, dtype=jnp.int32)
 
-        def some(number: Array, delay: Array) -> Array:
-            index = jnp.searchsorted(rank, number * size + jnp.arange(1, size + 1, dtype=jnp.int32))
-            return delay.at[index].set(again(jnp.minimum(index, delay.size - 1)), mode="drop")
+        def retake_batch(number: Array, delta_n: Array) -> Array:
+            ranks = number * size + jnp.arange(1, size + 1, dtype=jnp.int32)
+            index = jnp.searchsorted(lost_so_far, ranks)  # past the end, for the spare places of the last batch
+            return delta_n.at[index].set(retake(jnp.minimum(index, delta_n.size - 1)), mode="drop")
 
-        return lax.fori_loop(jnp.int32(0), -(-rank[-1] // size), some, delay)
+        batches = (lost_so_far[-1] + size - 1) // size
+        return lax.fori_loop(jnp.int32(0), batches, retake_batch, delta_n)
 
-    return lax.cond(in_any(lost.any()), mend, lambda: delay)
+    return lax.cond(in_any(lost.any()), retake_all, lambda: delta_n)

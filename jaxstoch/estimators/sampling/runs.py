@@ -1,6 +1,7 @@
 """Monte Carlo runs of the Langevin equation: their chunks and precision, and `sample`, which keeps each run."""
 
 import numbers
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,31 +13,26 @@ from ...base.errors import JaxstochError
 from ...base.failures import nan_unless
 from ...boundary.arguments import as_real, public, require_count
 from ...boundary.devices import placement
+from ...boundary.reporting import review
 from ...boundary.stages import stage
 from ...boundary.tally import collect
-from ...boundary.tracing import is_concrete
 from ...numerics.interpolation import Table
 from ...numerics.random import key_words, normals
 from ...stochastic.euler_chain import Chain
-from ...stochastic.fitted_chain import FittedChain, fitted, size_terms
+from ...stochastic.fitted_chain import FittedChain, fit_around, float32_tables, width_terms
 from ...stochastic.process import Process, require_process, steps_until
-from .estimate import chunk_size, warn_off_track
-from .realisation import exact_chain, final_delay
+from .estimate import VECTOR, chunk_size, warn_off_track
+from .realisation import final_delay
 
 CHUNK = 16384  # runs at a time on a CPU: the state stays in cache
-MANY_RUNS = 32 * CHUNK
+MANY_RUNS = 32 * CHUNK  # from so many on, chunks are wider
 _STEPS_KEPT = 2**19  # of all the runs of a chunk, where each is kept: they too stay in cache
 
 
 def chunk_for(chunk: int | None, runs: object, rtol: object) -> int:
-    """Very many runs go in wider chunks, which fill the batches of those that are taken again."""
+    """The checked `chunk`. By default very many runs go in wider ones, which fill the batches of retaken runs."""
     many = rtol is None and isinstance(runs, numbers.Real) and float(runs) >= MANY_RUNS
     return chunk_size(chunk, 4 * CHUNK if many else CHUNK)
-
-
-def sampling_chain(proc: Process, dtype: DTypeLike) -> Chain:
-    """The process's chain in a sampler's precision."""
-    return _for_sampling(proc.chain, sampling_dtype(dtype))
 
 
 def sampling_dtype(dtype: DTypeLike) -> np.dtype:
@@ -49,11 +45,17 @@ def sampling_dtype(dtype: DTypeLike) -> np.dtype:
 _for_sampling = stage(Chain.for_sampling, static_argnums=1)
 
 
-def stepper(proc: Process, dtype: DTypeLike, bias: Array | None = None) -> Chain | FittedChain:
-    """What `final_delay` takes. Float64 keeps to the tables, and their digits."""
+def sampling_chain(proc: Process, dtype: DTypeLike) -> Chain:
+    """The process's chain in a sampler's precision."""
+    return _for_sampling(proc.chain, sampling_dtype(dtype))
+
+
+def fastest_chain(proc: Process, dtype: DTypeLike, bias: Array | None = None) -> Chain | FittedChain:
+    """Polynomials for noise with the mean `bias`, in float32. Float64 keeps to the tables, and their digits."""
     if sampling_dtype(dtype) == jnp.float64:
         return proc.chain
-    return fitted(proc.chain, np.zeros(proc.steps) if bias is None else bias, size_terms(proc))
+    mean = np.zeros(proc.steps) if bias is None else bias
+    return FittedChain(float32_tables(proc.chain), fit_around(proc.chain, mean, width_terms(proc)))
 
 
 class _UnfusedTable(Table):
@@ -69,20 +71,26 @@ def all_delays(chain: Chain, noise: Array) -> Array:
     """ΔN after each step, for noise of shape (steps, runs)."""
     if chain.field is not None and not placement().accelerated:
         chain = jax.tree.map(
-            lambda x: _UnfusedTable(*x) if isinstance(x, Table) else x, chain, is_leaf=lambda x: isinstance(x, Table)
+            lambda part: _UnfusedTable(*part) if isinstance(part, Table) else part,
+            chain,
+            is_leaf=lambda part: isinstance(part, Table),
         )
 
-    def advance(delay: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        delay = chain.step(row[0], delay, row[1])
+    def step(delay: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        i, xi = row
+        delay = chain.step(i, delay, xi)
         return delay, delay
 
-    return lax.scan(advance, jnp.zeros_like(noise[0]), (jnp.arange(chain.steps, dtype=jnp.int32), noise))[1]
+    _, delays = lax.scan(step, jnp.zeros_like(noise[0]), (jnp.arange(chain.steps, dtype=jnp.int32), noise))
+    return delays
 
 
 def step_bias(proc: Process, bias: ArrayLike | None) -> Array | None:
     """A mean for the noise of each step, checked."""
-    bias = None if bias is None else as_real("bias", bias)
-    if bias is not None and bias.shape != (proc.steps,):
+    if bias is None:
+        return None
+    bias = as_real("bias", bias)
+    if bias.shape != (proc.steps,):
         raise JaxstochError(f"bias needs one value for each of the {proc.steps} steps; got shape {bias.shape}.")
     return bias
 
@@ -120,23 +128,42 @@ def sample(
     """
     require_process(proc)
     runs = require_count("runs", runs, most=2**31)
-    chunk = chunk_size(chunk, CHUNK if n_c is None else max(_STEPS_KEPT // proc.steps // 64, 1) * 64)
-    after, valid = (None, True) if n_c is None else steps_until(proc, as_real("n_c", n_c))
     bias = step_bias(proc, bias)
-    chain = stepper(proc, dtype, bias) if after is None else sampling_chain(proc, dtype)
-    arguments = (chain, key_words(key), after, bias, valid & (proc.status == 0))
-    result = collect(_sample, arguments, runs, chunk)
-    if is_concrete(result):
-        warn_off_track(int(np.isinf(np.asarray(result)).reshape(runs, -1).any(1).sum()), runs)
-    return result
+    if n_c is None:
+        chunk = chunk_size(chunk, CHUNK)
+        job = _Job(fastest_chain(proc, dtype, bias), key_words(key), bias, steps=None, valid=proc.status == 0)
+    else:
+        chunk = chunk_size(chunk, max(_STEPS_KEPT // proc.steps // VECTOR, 1) * VECTOR)
+        steps, inside = steps_until(proc, as_real("n_c", n_c))
+        job = _Job(sampling_chain(proc, dtype), key_words(key), bias, steps, valid=inside & (proc.status == 0))
+    return _review_runs(collect(_delta_n_of_runs, job, runs, chunk))
 
 
-def _sample(arguments: tuple, run: Array) -> Array:
-    chain, words, after, bias, valid = arguments
-    bias = None if bias is None else bias.astype(exact_chain(chain).dn.dtype)
-    if after is None:
-        return nan_unless(valid, final_delay(chain, words, run, bias)[0].astype(float))
+class _Job(NamedTuple):
+    """The arguments of `sample`. ΔN is wanted after these numbers of `steps`, or with None at the end."""
 
-    noise = normals(words, run, chain.steps, chain.dn.dtype)
-    delays = all_delays(chain, noise if bias is None else noise + bias[:, None])
-    return nan_unless(valid, jnp.moveaxis(delays[after - 1], -1, 0).astype(float))
+    chain: Any
+    words: Array
+    bias: Array | None
+    steps: Array | None
+    valid: Array
+
+
+def _delta_n_of_runs(job: _Job, run: Array) -> Array:
+    """ΔN in float64, with the runs along the first axis; NaN where the job is not valid."""
+    bias = None if job.bias is None else job.bias.astype(job.chain.dtype)
+    if job.steps is None:
+        delta_n, _ = final_delay(job.chain, job.words, run, bias)
+    else:
+        noise = normals(job.words, run, job.chain.steps, job.chain.dtype)
+        delays = all_delays(job.chain, noise if bias is None else noise + bias[:, None])
+        delta_n = jnp.moveaxis(delays[job.steps - 1], -1, 0)
+    return nan_unless(job.valid, delta_n.astype(float))
+
+
+@review
+def _review_runs(delta_n: Array) -> None:
+    """Warn of the runs that have left the track at any of their scales."""
+    runs = len(delta_n)
+    off_track = np.isinf(np.asarray(delta_n)).reshape(runs, -1).any(axis=1)
+    warn_off_track(int(off_track.sum()), runs)
