@@ -22,7 +22,7 @@ def solved(x, y=1.0):
 def test_one_parameter_needs_no_reverse_mode():
     for gradient in (jax.jit(jax.grad(solved)), jax.grad(jax.jit(solved))):
         assert gradient(2.0, 3.0) == 3 * 128 * 2
-    assert jax.jit(jax.grad(jax.grad(solved)))(2.0) == 128
+    assert jax.jit(jax.hessian(solved))(2.0) == 128
     assert jax.jit(jax.vmap(jax.grad(solved)))(jnp.array([2.0, 3.0])).tolist() == [256, 96]
     assert jax.jit(jax.grad(lambda x: jax.vmap(solved)(x).sum()))(jnp.array([2.0, 3.0])).tolist() == [256, 96]
 
