@@ -8,12 +8,13 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..base.constants import HORIZON_MASS, K_PIVOT, PBH_GROWTH
 from ..inflation.background import HILLTOP, LOG_EPS1, Background, node_horizons
 from ..inflation.sources import Samples
 from ..numerics.interpolation import locate
+from ..numerics.running import running_max, running_sum
 
 # A bubble of comoving radius R makes M ≈ H_i R_i² (Deng and Vilenkin, arXiv:1710.02865), with G = 1. That is twice
 # the horizon mass when R re-enters, and is good to a factor of a few.
@@ -38,11 +39,11 @@ def rough_log_f_trapped(bg: Background, samples: Samples) -> Array:
     """
     eps2 = bg.curve.dy[:, LOG_EPS1]
     log_k = node_horizons(bg) + math.log(K_PIVOT)
-    log_k_hilltop = lax.cummax(jnp.where(not_downhill(bg), log_k, -jnp.inf))  # of the last one so far
+    log_k_hilltop = running_max(jnp.where(not_downhill(bg), log_k, -jnp.inf))  # of the last one so far
     inflating = (bg.curve.x < bg.n_end) & (bg.curve.y[:, LOG_EPS1] < _SLOW)
     leaving_hilltop = (log_k - log_k_hilltop < _EXIT) & (eps2 > 0) & inflating
 
-    variance_up_to = jnp.cumsum(jnp.exp(samples.log_power[:-1]) * jnp.diff(samples.log_k))
+    variance_up_to = running_sum(jnp.exp(samples.log_power[:-1]) * jnp.diff(samples.log_k))
     to_longest, to_shortest = variance_up_to[locate(samples.log_k, log_k + _MODES, variance_up_to.size)]
     trapping_curvature = 2 / (eps2 * jnp.clip(eps2 / _SHARP, 1.0, 2.0))
     xi_squared = trapping_curvature**2 / (to_shortest - to_longest)

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from ..base.errors import JaxstochError
 from ..numerics.lattice import band_limited, correlate, sliding
+from ..numerics.running import running_sum
 
 Transfer = bool | Callable[[Any], Any]
 _LOG_X = (-15, 7)  # outside this range every kernel is constant
@@ -86,7 +87,7 @@ def moments(weights: Array, taps: Kernels, per_efold: int) -> Array:
     """∫ dln k T² P times each kernel, with a row for each radius 1/k of a peak's lattice. Y is in units of 2Φ."""
     first, stop = (per_efold * end for end in _LOG_X)
     # The power beyond the taps' reach meets the kernels' limits. Each sum starts from its far end, to keep its digits.
-    up_to, from_end = jnp.cumsum(jnp.stack([weights, weights[::-1]]), axis=1)
+    up_to, from_end = running_sum(jnp.stack([weights, weights[::-1]]))
     longer = lax.pad(up_to, 0.0, [(1 - first, first - 1, 0)])
     shorter = lax.pad(from_end[::-1], 0.0, [(-stop, stop, 0)])
     within_reach = correlate(weights, taps.matrices, first)

@@ -25,6 +25,7 @@ from ..numerics.interpolation import locate
 from ..numerics.precision import Precision
 from ..numerics.quintic import CONSTANT_TERM, Quintic, root_in
 from ..numerics.roots import last_true
+from ..numerics.running import running_max
 
 USR_EPS2 = -2.0  # below this ε₂, P_R grows on superhorizon scales: ultra-slow roll
 HILLTOP = (-6.0, 2.0)  # at a top of V, ε₂ = −6 + 2ε₁
@@ -249,7 +250,7 @@ def exit_cell(bg: Background, log_k: Array) -> Array:
     """The step of the track in which each mode first leaves the Hubble radius; or the last step."""
     horizon = node_horizons(bg)
     if np.size(log_k) > _FEW_MODES:
-        return locate(lax.cummax(horizon), log_k, bg.curve.last)
+        return locate(running_max(horizon), log_k, bg.curve.last)
     has_left = horizon[1:] > log_k[..., None]
     is_last = jnp.arange(horizon.size - 1) >= bg.curve.last - 1
     return jnp.argmax(has_left | is_last, axis=-1)
@@ -285,7 +286,7 @@ def last_hilltop(bg: Background, n: Array) -> Array:
     uphill = climbing(curve)
     index = jnp.arange(uphill.size, dtype=jnp.int32)
     log_eps1 = lax.stop_gradient(curve.y)[:, LOG_EPS1]
-    foot_of_hill = lax.cummax(jnp.where(uphill, 0, index))
+    foot_of_hill = running_max(jnp.where(uphill, 0, index))
     slowed = log_eps1[foot_of_hill] - log_eps1 > 1
     has_top = (uphill & slowed & (index < curve.last) & (curve.x < n))[:-1] & ~uphill[1:]  # of each step
     cell = last_true(has_top)

@@ -20,6 +20,7 @@ from ..numerics.precision import DEFAULT, Precision
 from ..numerics.quintic import Quintic, quintic
 from ..numerics.roots import cell_before, last_true
 from ..numerics.runge_kutta import Solution, solve
+from ..numerics.running import running_max
 from .background import (
     HILLTOP,
     LOG_EPS1,
@@ -326,7 +327,7 @@ def _ultra_slow_roll(curve: Quintic, n_end: Array) -> tuple[Array, Array, Array]
     index = jnp.arange(log_eps1.size, dtype=jnp.int32)
     n_before = jnp.append(fixed.x[0], fixed.x[:-1])
     inside = (eps2 < USR_EPS2) & (n_before < n_end) & (index <= curve.last)
-    entries = lax.cummax(jnp.where(inside, 0, index))  # for each node, the last one before its span
+    entries = running_max(jnp.where(inside, 0, index))  # for each node, the last one before its span
     fall = jnp.where(inside, log_eps1[entries] - log_eps1, -jnp.inf)
     final = jnp.argmax(fall)
     entry = entries[final]

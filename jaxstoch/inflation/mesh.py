@@ -14,6 +14,7 @@ from jax import Array, lax
 from ..boundary.stages import stage
 from ..numerics.precision import DEEPEST_RUNGE_KUTTA, DEFAULT, Precision
 from ..numerics.quadrature import legendre
+from ..numerics.running import running_sum
 from .background import LOG_EPS1, Background, ends_inflation, log_horizon, log_hubble_pivot, state_at
 
 OUTSIDE = 0.05  # the largest k/aH at the end for which a mode counts as frozen
@@ -131,7 +132,7 @@ def _extra_length(bg: Background, n: Array, rippled: Array) -> Array:
     of_changes = _PER_LOG_EPS1 * jnp.abs(jnp.diff(log_eps1)) + _PER_EPS2 * jnp.abs(jnp.diff(jnp.arcsinh(eps2 / 2)))
     # Weak ripples change little, but need cells within each period. The background's own steps follow them.
     of_ripples = _PER_SHORT_STEP * (1 - h / bg.precision.max_step)
-    extra = jnp.cumsum(jnp.where(h > 0, (1 - rippled) * of_changes + rippled * of_ripples, 0.0))
+    extra = running_sum(jnp.where(h > 0, (1 - rippled) * of_changes + rippled * of_ripples, 0.0))
     # A third of the cells stay even in N, or a quarter among ripples.
     most = (2 + rippled) * (bg.n_end - n[0])
     return jnp.append(0.0, extra / jnp.maximum(1, extra[-1] / most))

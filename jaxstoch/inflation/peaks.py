@@ -13,6 +13,7 @@ from ..boundary.stages import stage
 from ..numerics.lattice import BLOCK, correlate, sliding, weights_of
 from ..numerics.precision import Precision
 from ..numerics.roots import last_true
+from ..numerics.running import running_sum
 from .sources import Samples
 
 _SPAN = 80  # e-folds of k that the lattice holds
@@ -44,7 +45,7 @@ class Peak(NamedTuple):
 
     def quantile(self, share: Any) -> Array:
         """The ln k below which this share of the part's variance lies."""
-        so_far = jnp.cumsum(jnp.abs(self.weights))
+        so_far = running_sum(jnp.abs(self.weights))
         spacing = self.log_k[1] - self.log_k[0]
         return jnp.interp(share * so_far[-1], so_far, self.log_k) + spacing / 2
 
@@ -154,4 +155,4 @@ def _number_the_parts(curve: Array, least: Array) -> Array:
 
     points = jnp.arange(curve.size, dtype=jnp.int32), curve
     _, minima = lax.scan(follow, (curve[0], curve[0], np.int32(0)), points)
-    return jnp.cumsum(jnp.zeros(curve.size).at[minima].add(1.0, mode="drop", wrap_negative_indices=False))
+    return running_sum(jnp.zeros(curve.size).at[minima].add(1.0, mode="drop", wrap_negative_indices=False))

@@ -22,6 +22,7 @@ from ..boundary.reporting import raise_on_failure, review, warn, warn_of
 from ..boundary.stages import stage
 from ..boundary.summary import Summarised
 from ..boundary.tracing import static
+from ..numerics.running import running_sum
 from .background import ROUNDING, Background, exit_time, log_horizon, require_background
 from .mesh import Mesh, last_frozen, log_k_range, mesh_of, mesh_start, smallest_log_k
 from .mode_equation import Mode, curvature_power, solve_modes
@@ -330,7 +331,7 @@ def crowded(log_k: Array, power: Array, count: int, sparse: ArrayLike) -> Array:
         log_k = jnp.linspace(log_k[0], log_k[-1], power.size)
     envelope = jnp.exp(-(((log_k[:, None] - log_k) / _ENVELOPE) ** 2) / 2) @ power
     density = sparse + (envelope / envelope.max()) ** _CROWDING
-    so_far = 2 * jnp.cumsum(density) - density - density[0]  # the trapezoid rule
+    so_far = 2 * running_sum(density) - density - density[0]  # the trapezoid rule
     return jnp.interp(so_far[-1] * np.linspace(0, 1, count), so_far, log_k)
 
 

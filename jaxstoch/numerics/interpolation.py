@@ -44,8 +44,8 @@ def estrin(coefficients: Sequence[Any], x: Array) -> Array:
 
 def polynomial(rows: Array, t: Array) -> Array:
     """One polynomial at each t. `rows` has the shape (*t.shape, coefficients), or further axes for several curves."""
-    coefficients = jnp.unstack(rows, axis=t.ndim)
-    return horner(coefficients, jnp.expand_dims(t, range(t.ndim, rows.ndim - 1)))
+    coefficients = jnp.split(rows, rows.shape[t.ndim], axis=t.ndim)  # these fuse with their use; `unstack`'s do not
+    return horner(coefficients, jnp.expand_dims(t, range(t.ndim, rows.ndim))).squeeze(t.ndim)
 
 
 def locate(nodes: Array, x: Array, last: Any) -> Array:

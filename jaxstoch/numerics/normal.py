@@ -48,25 +48,32 @@ def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Arr
     return (ratio, excess), (-excess * dz, (z * excess - ratio) * dz)
 
 
+def nearest(x: Any, low: Array, high: Array) -> Array:
+    """The point from `low` to `high` that is nearest to x. `jnp.clip` also looks for ties, in many more kernels."""
+    return jnp.where(x > high, high, jnp.where(x < low, low, x))
+
+
 def truncated(ends: Array) -> tuple[Array, Array, Array]:
     """A standard normal between two ends a < b, which lie along the first axis: (gap, mass, shift).
 
     `gap` is the interval's point nearest to 0, its probability is φ(gap) · mass, and its mean is gap + shift. Both come
     from the difference of the tails beyond the two ends, each taken away from 0, in units of φ(gap).
     """
-    a, b = ends
-    gap = jnp.clip(0.0, a, b)
+    a, b = ends[:1], ends[1:]
+    gap = nearest(0.0, a, b)
     # The tail beyond a counts positively, and that beyond b negatively.
     sign = np.expand_dims([1.0, -1.0], tuple(range(1, ends.ndim)))
     away_from_zero = jnp.where(sign * ends < 0, -sign, sign)
     ratio, excess = mills(away_from_zero * ends)
     from_gap = ends - gap
     density = sign * jnp.exp(-0.5 * from_gap * (gap + ends))  # ±φ(end)/φ(gap)
-    mass_a, mass_b = density * away_from_zero * ratio
-    moment_a, moment_b = density * (excess + away_from_zero * from_gap * ratio)
+    masses = density * away_from_zero * ratio
+    moments = density * (excess + away_from_zero * from_gap * ratio)
     whole_line = jnp.where((a < 0) & (b > 0), math.sqrt(2 * math.pi), 0.0)  # from which both tails are then taken
-    mass = jnp.maximum(mass_a + mass_b + whole_line, _LEAST_MASS)
-    return gap, mass, jnp.clip((moment_a + moment_b) / mass, a - gap, b - gap)
+    mass = masses[:1] + masses[1:] + whole_line
+    mass = jnp.where(mass < _LEAST_MASS, _LEAST_MASS, mass)
+    shift = nearest((moments[:1] + moments[1:]) / mass, a - gap, b - gap)
+    return gap[0], mass[0], shift[0]
 
 
 @jax.custom_jvp

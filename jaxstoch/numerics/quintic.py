@@ -33,11 +33,11 @@ class Quintic(NamedTuple):
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The columns and their slopes, each of shape (*x.shape, columns)."""
         piece = self.pieces[locate(self.x, x, self.last)]
-        start = piece[..., 0, -1:]
-        per_unit = 1 / piece[..., 1, -1:]
-        t = (x[..., None] - start) * per_unit
-        value, slope = horner_with_slope(jnp.unstack(piece[..., :-1], axis=-2), t)
-        return value, slope * per_unit
+        start = piece[..., 0:1, -1:]
+        per_unit = 1 / piece[..., 1:2, -1:]
+        t = (x[..., None, None] - start) * per_unit
+        value, slope = horner_with_slope(jnp.split(piece, 6, axis=-2), t)
+        return value[..., 0, :-1], (slope * per_unit)[..., 0, :-1]
 
     def crossing(self, cell: Array, weights: Any, level: Array) -> Array:
         """Where, in these cells, a weighted sum of the columns and of x reaches the level. The last weight is x's."""

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .running import running_max
+
 # The Butcher tableau, and the difference between its weights of fifth and of fourth order.
 _NODES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
 _STAGES = (
@@ -261,9 +263,9 @@ def _shift_of_nodes(t: Array, kinked: Array, delays: Array) -> Array:
     """
     index = jnp.arange(t.size, dtype=jnp.int32)
     after_jump = jnp.append(False, kinked)
-    previous = lax.cummax(jnp.where(after_jump, index, 0))
-    following = lax.cummin(jnp.where(after_jump, index, t.size), reverse=True)
-    following = jnp.where(following == t.size, previous, following)
+    # The nearest such node on each side. The later one is counted from 1 at the far end, so that 0 means none.
+    previous, from_end = running_max(jnp.stack([after_jump * index, after_jump[::-1] * (index + 1)]))
+    following = jnp.where(from_end[::-1] == 0, previous, t.size - from_end[::-1])
     span = t[following] - t[previous]
     share = (t - t[previous]) / jnp.where(span == 0, 1.0, span)
     return delays[previous] + share * (delays[following] - delays[previous])

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from ...boundary.batches import first_for_absent, where_needed
 from ...boundary.stages import stage
-from ...numerics.normal import LOG_ROOT_2PI, truncated
+from ...numerics.normal import LOG_ROOT_2PI, nearest, truncated
 from ...numerics.quadrature import LOG_ZERO
 
 LARGE_CURVATURE = 3.0  # the reduced process is not to be trusted beyond this ζ
@@ -84,7 +84,7 @@ def _law_of_group(pieces: Array, points: Array) -> Law:
     """
     x0, g0, zeta0 = pieces[:, :-1, None]
     x1, g1, zeta1 = pieces[:, 1:, None]
-    xx, xy, yy, compaction = points
+    xx, xy, yy, compaction = jnp.split(points, 4)
     determinant = xx * yy - xy**2
 
     # Where F falls, Y has the other sign. Where it turns, G passes through ∞, and no patch collapses.
@@ -95,7 +95,7 @@ def _law_of_group(pieces: Array, points: Array) -> Law:
     g1 = jnp.where(g1 < 0, -g1, g1)
     e = (g0 - g1) / jnp.maximum(x1 - x0, _NARROWEST)
     # G and ζ are counted from the piece's point that is nearest to X = 0, which keeps their digits.
-    x_near = jnp.where(x0 > 0, x0, jnp.where(x1 < 0, x1, 0.0))
+    x_near = nearest(0.0, x0, x1)
     g_near = jnp.where(x_near == x1, g1, g0 - e * (x_near - x0))
     zeta_near = jnp.where(x_near == x1, zeta1, jnp.where(x_near == x0, zeta0, 0.0))
 
@@ -105,8 +105,9 @@ def _law_of_group(pieces: Array, points: Array) -> Law:
     centre = w * xw * per_sigma_w**2  # of X, given W
     spread = jnp.sqrt(determinant) * per_sigma_w
     gap, mass, shift = truncated((jnp.stack([x0, x1]) - centre) * (1 / spread))
-    x_mean = jnp.clip(centre, x0, x1) + spread * shift
-    g_mean = jnp.maximum(g_near - e * (x_mean - x_near), _LEAST_G * g_near)
+    x_mean = nearest(centre, x0, x1) + spread * shift
+    g_mean = g_near - e * (x_mean - x_near)
+    g_mean = jnp.where(g_mean < _LEAST_G * g_near, _LEAST_G * g_near, g_mean)
 
     exponent = -0.5 * ((w * per_sigma_w) ** 2 + gap**2) + jnp.where(turns, LOG_ZERO, 0.0)
     top = lax.stop_gradient(exponent).max(0)
