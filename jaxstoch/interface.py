@@ -16,11 +16,10 @@ from .collapse.field.criterion import FieldMassFunction
 from .collapse.field.most_probable_patch import Patch, most_probable_patch
 from .collapse.field.trapping import Trapping, trapping
 from .collapse.mass_function import mass_function
-from .collapse.profiles.examples import CollapsingProfiles, collapsing_profiles
-from .collapse.profiles.paths import ProfilePath, most_probable_profile
+from .collapse.profiles.criterion import CollapsingProfiles, collapsing_profiles
+from .collapse.profiles.paths import ProfilePath, most_probable_profile, profile_tail
 from .collapse.profiles.profiles import Profiles, profiles
 from .collapse.profiles.result import SampledMassFunction
-from .collapse.profiles.tail import profile_tail
 from .collapse.relativity.critical_patch import CriticalPatch, critical_patch
 from .collapse.relativity.result import RelativityMassFunction
 from .collapse.relativity.simulation import Collapse, simulate_collapse

@@ -15,7 +15,7 @@ from jax import Array
 from ..base.errors import JaxstochError
 from .devices import on_the_host, placed, placement
 from .reporting import raise_on_failure
-from .tracing import is_concrete, is_eager
+from .tracing import is_concrete, is_eager, require_known
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -59,8 +59,7 @@ def require_choice(what: str, value: object, choices: Collection[str]) -> None:
 
 def require_count(what: str, value: Any, least: int = 1, most: int = 2**48) -> int:
     """A count as an int. A whole float such as 1e7 is taken too."""
-    if not is_concrete(value):
-        raise JaxstochError(f"{what} sets the size of arrays: mark it static under jit, or close over it.")
+    require_known(value, f"{what} sets the size of arrays: mark it static under jit, or close over it.")
     if isinstance(value, Array | np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
@@ -105,6 +104,14 @@ def as_values(what: str, value: Any) -> Array:
 def as_plain_numbers(tree: Any) -> Any:
     """Numbers as NumPy's where they are known, so that a model which holds them prints and saves as a user's does."""
     return jax.tree.map(lambda x: np.float64(x) if is_concrete(x) else x, tree)
+
+
+def is_known_zero(value: Any) -> bool:
+    """Whether an argument is one number, known to be 0, so that its terms can be skipped."""
+    if not is_concrete(value):
+        return False
+    number = value.item() if isinstance(value, Array | np.ndarray) and value.ndim == 0 else value
+    return isinstance(number, numbers.Real) and bool(number == 0)
 
 
 def as_positive(what: str, value: Any) -> Array:

@@ -31,6 +31,12 @@ def require_plain_python(what: str, *trees: Any, remedy: str = "call it outside 
         raise JaxstochError(f"{what} works in plain Python: {remedy}.")
 
 
+def require_known(values: Any, message: str) -> None:
+    """Refuse traced values, for work that only reads them."""
+    if not is_concrete(values):
+        raise JaxstochError(message)
+
+
 def in_traces(traced: Callable[..., Any]) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Decorate a function that steers from Python. In a trace `traced`, with the same arguments, takes its place.
 

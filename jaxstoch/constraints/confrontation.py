@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..base.errors import JaxstochError
 from ..base.status import Status
 from ..boundary.arguments import public
-from ..boundary.tracing import in_traces
+from ..boundary.tracing import require_known
 from ..collapse.criterion import MassFunction
 from ..inflation.wavenumbers import warn_of_unit
 from ..numerics.quadrature import legendre
@@ -227,22 +227,19 @@ def _verdict(excluded_by: tuple[str, ...], overproduced: bool, shares: _Shares) 
     return f"{words}; {shares.evaporated:.0%} evaporated" if shares.evaporated > _SLIGHT else words
 
 
-def _refuse_batch_or_trace(result: MassFunction) -> NoReturn:
-    raise JaxstochError(
-        "Limits take one mass function, outside jit, vmap and grad. "
-        "Take one of a batch with jax.tree.map(lambda x: x[i], batch)."
-    )
-
-
-@in_traces(_refuse_batch_or_trace)
 def curve_of(result: MassFunction) -> LogCurve:
     """Check a mass function, and give its shape, with the light tail of critical collapse continued."""
     if not isinstance(result, MassFunction):
         raise JaxstochError(
             f"Expected what `mass_function` returns; got a {type(result).__name__}. For one mass, use `verdict`."
         )
+    only_one = (
+        "Limits take one mass function, outside jit, vmap and grad. "
+        "Take one of a batch with jax.tree.map(lambda x: x[i], batch)."
+    )
+    require_known(result.log_f_pbh, only_one)
     if np.ndim(result.log_f_pbh):
-        _refuse_batch_or_trace(result)
+        raise JaxstochError(only_one)
     if int(result.status):
         raise JaxstochError(f"This mass function failed. {Status(int(result.status)).message}")
     if float(result.width) == 0:

@@ -14,12 +14,11 @@ from jax.typing import ArrayLike
 from ..base.constants import HUBBLE_100, YEAR_SECONDS
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
-from ..boundary.arguments import as_scalar, public, require
+from ..boundary.arguments import as_scalar, is_known_zero, public, require
 from ..boundary.stages import stage
 from ..boundary.summary import Summarised
 from ..numerics.precision import Precision
 from ..observables.waves.induced import induced_waves
-from ..observables.waves.local_map import is_known_zero
 
 _NO_WAVES = 1e-100  # an h²Ω that stands for 0: it is far below any grid, and its logarithm has a derivative
 _SLOPE_ABOVE_GRID = 100.0  # of a smoothed ln p, per decade of ρ: as steep as the densities' own upper edges

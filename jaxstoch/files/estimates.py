@@ -10,7 +10,7 @@ from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
 from ..boundary.arguments import require_x64
 from ..boundary.tally import Tally
-from ..boundary.tracing import require_plain_python
+from ..boundary.tracing import require_known
 from ..collapse.profiles.count import BINS, SUMS
 from ..collapse.profiles.result import SampledMassFunction, Setting, from_sums
 from ..estimators.sampling.estimate import METHODS, PROFILE_SUMS, Estimate, empty_tally, sums_of
@@ -46,7 +46,7 @@ def save_estimate(estimate: Estimate | SampledMassFunction, path: PathLike) -> N
     rule = "save_estimate takes one estimate from a sampler, such as `direct` or `importance`, outside jit and vmap"
     if not (isinstance(sums, Estimate) and sums.signature.ndim == 1):
         raise JaxstochError(f"{rule}.")
-    require_plain_python("Saving", sums, remedy=rule)
+    require_known(sums, f"{rule}.")
     record = {"format_version": FORMAT_VERSION, "kind": "estimate", "method": sums.method}
     if isinstance(estimate, SampledMassFunction):
         record["setting"] = {name: np.asarray(x).tolist() for name, x in estimate.setting._asdict().items()}

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.errors import JaxstochError
 from ..boundary.reporting import warn
-from ..boundary.tracing import require_plain_python
+from ..boundary.tracing import require_known
 from ..models.base import Assumption, Model, in_float64, number_fields
 from ..models.catalogue import CATALOGUE, catalogue
 from ..models.formula.potential import Formula
@@ -51,8 +51,7 @@ def save_model(model: Model, path: PathLike) -> None:
 
 def model_record(model: Model) -> dict[str, Any]:
     """What `save_model` writes, as plain dicts, lists, text and numbers."""
-    remedy = "a model cannot be saved inside jit, grad or vmap. Return it, and save it outside"
-    require_plain_python("Saving", model, remedy=remedy)
+    require_known(model, "A model cannot be saved inside jit, grad or vmap. Return it, and save it outside.")
     in_float64(model)  # refuses one that is malformed
     kind = next((name for name, cls in _KINDS.items() if type(model) is cls), None)
     if kind is None:

@@ -1,16 +1,14 @@
 """A model scaled to the amplitude that the CMB measures."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.constants import MEASURED_A_S
 from ..base.status import Status
-from ..boundary.arguments import as_scalar, public
+from ..boundary.arguments import as_plain_numbers, as_scalar, public
 from ..boundary.reporting import raise_on_failure, review
-from ..boundary.tracing import in_traces
 from ..inflation.background_solver import checked_background
 from ..models.base import Model
 from ..numerics.precision import DEFAULT, Precision
@@ -46,16 +44,10 @@ def normalised(model: M, a_s: ArrayLike = MEASURED_A_S, *, precision: Precision 
     _require_positive(wanted)
     bg = checked_background(model, precision)
     slow_roll_a_s = wanted * bg.a_s / cmb(bg).a_s
-    return model.replace(a_s=_as_parameter(slow_roll_a_s))
+    return model.replace(a_s=as_plain_numbers(slow_roll_a_s))
 
 
 @review
 def _require_positive(a_s: Array) -> None:
     if not float(a_s) > 0:
         raise_on_failure(Status.BAD_AMPLITUDE)
-
-
-@in_traces(lambda value: value)
-def _as_parameter(value: Any) -> Any:
-    """A computed value as a plain number, like the parameters that a user types. A trace leaves it as it is."""
-    return np.float64(value)

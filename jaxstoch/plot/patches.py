@@ -11,7 +11,7 @@ from matplotlib.colors import Normalize
 from ..base.errors import JaxstochError
 from ..boundary.arguments import require_choice
 from ..collapse.field.most_probable_patch import Patch
-from ..collapse.profiles.examples import CollapsingProfiles
+from ..collapse.profiles.criterion import CollapsingProfiles
 from ..collapse.relativity.evolution import INNER_SHARE
 from ..collapse.relativity.simulation import Collapse
 from .style import COLUMN_WIDTH, GREY, N_LABEL, PANEL_HEIGHT, RED, SKY, labelled_axes, new_axes, with_legend

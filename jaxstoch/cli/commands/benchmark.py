@@ -14,7 +14,7 @@ from ...base.errors import JaxstochError
 from ...boundary.devices import placement
 from ...boundary.spread import scan_models
 from ...collapse.mass_function import mass_function
-from ...collapse.profiles.tail import profile_tail
+from ...collapse.profiles.paths import profile_tail
 from ...estimators.sampling.direct import direct
 from ...estimators.sampling.importance import importance
 from ...estimators.sampling.runs import MANY_RUNS

@@ -12,8 +12,7 @@ from ...base.errors import JaxstochError
 from ...boundary.arguments import require_count
 from ...boundary.reporting import announce
 from ...collapse.options import as_criterion
-from ...collapse.profiles.criterion import StochasticProfiles
-from ...collapse.profiles.examples import examples
+from ...collapse.profiles.criterion import StochasticProfiles, examples
 from ...collapse.profiles.result import SampledMassFunction
 from ...collapse.theory_error import by_profiles
 from ...estimators.sampling.estimate import merge, sums_of

@@ -1,9 +1,7 @@
 """The first terms of ζ = X + (3/5) f_NL X² + cubic · X³ + …, from a given f_NL or from a model's own map."""
 
-import numbers
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +10,7 @@ from ...base.constants import K_PIVOT
 from ...base.doubts import FROZEN, SHARPEST
 from ...base.errors import JaxstochError
 from ...base.status import Status
-from ...boundary.arguments import as_scalar
+from ...boundary.arguments import as_scalar, is_known_zero
 from ...boundary.reporting import raise_on_failure, review, unreported, warn
 from ...boundary.stages import stage
 from ...boundary.tracing import in_traces
@@ -34,18 +32,6 @@ class LocalMap(NamedTuple):
     f_nl: Array
     cubic: Any
     points: int
-
-
-def _is_plain_zero(value: Any) -> bool:
-    """Whether this is 0 as a number of Python's or NumPy's."""
-    number = value[()] if isinstance(value, np.ndarray) else value
-    return isinstance(number, numbers.Real) and bool(number == 0)
-
-
-@in_traces(_is_plain_zero)
-def is_known_zero(value: Any) -> bool:
-    """Whether an argument is known to be 0, so that its terms can be skipped. In a trace, a JAX array is not."""
-    return _is_plain_zero(jax.device_get(value))
 
 
 def checked_f_nl(f_nl: Any) -> Array | str | None:
