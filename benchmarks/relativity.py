@@ -11,8 +11,7 @@ from jax import lax
 from scipy.optimize import curve_fit
 
 import jaxstoch as js
-from jaxstoch.collapse.relativity.fluid import fluid_at
-from jaxstoch.collapse.relativity.misner_sharp import advanced, step_size
+from jaxstoch.collapse.relativity.misner_sharp import advanced, first_slice, fluid_at, step_size
 from jaxstoch.collapse.relativity.profile import checked_profile
 from jaxstoch.collapse.relativity.threshold import bracketed
 from jaxstoch.collapse.relativity.window import RADII, sinc, table
@@ -61,7 +60,6 @@ def convergence():
 @jax.jit
 def highest_log_density(universe, zeta):
     """ln ρ at the centre when it bounces, in fixed units."""
-    grid, fluid, _ = universe
 
     def going(state):
         now, has_contracted, _ = state
@@ -69,12 +67,12 @@ def highest_log_density(universe, zeta):
 
     def step(state):
         now, has_contracted, highest = state
-        now = advanced(grid, fluid, now, step_size(grid, fluid, now))
+        now = advanced(universe, now, step_size(universe, now))
         has_contracted |= now.theta[0] < 0
         highest = jnp.where(has_contracted, jnp.maximum(highest, 4 / 3 * now.log_entropy[0] - 4 * now.n), highest)
         return now, has_contracted, highest
 
-    return lax.while_loop(going, step, (universe.start(zeta), False, -jnp.inf))[2]
+    return lax.while_loop(going, step, (first_slice(universe, zeta), False, -jnp.inf))[2]
 
 
 def exponent():

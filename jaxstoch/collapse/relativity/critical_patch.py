@@ -1,7 +1,7 @@
 """The most probable fluctuation that really collapses: the point of the threshold's surface with the least noise.
 
-Each turn finds the least noise on a tangent plane, and simulates that patch. The normal at its threshold is the next
-plane. The first is the table's window.
+Each iteration finds the least noise on a tangent plane, and simulates that patch. The normal at its threshold gives
+the next plane. The first plane is the table's window.
 """
 
 from dataclasses import dataclass
@@ -18,27 +18,29 @@ from ...base.doubts import Doubt
 from ...base.failures import first_failure, nan_unless
 from ...base.status import Status
 from ...boundary.arguments import public
-from ...boundary.reporting import raise_on_failure, warn, warn_of
+from ...boundary.reporting import announce, raise_on_failure, review, warn
 from ...boundary.stages import stage
 from ...boundary.summary import Summarised
-from ...boundary.tracing import is_concrete
+from ...boundary.tracing import in_traces
 from ...inflation.sources import Source, as_source
 from ...numerics.precision import Precision
 from ..maps.protocol import MapLike
 from ..validity import validated
 from .criterion import Relativity, relativity_criterion
-from .evolution import Universe, normal_at
-from .field_tail import at_peak
-from .least_noise import DARK_MATTER, Aim, Likeliest
-from .result import Solved, largest_compaction
-from .threshold import FOR_NORMAL, Bracket, bracketed
+from .evolution import normal_at
+from .field_tail import solve_peak
+from .least_noise import MOST_PROBABLE, LikeliestPatch, Objective
+from .misner_sharp import Universe, is_bad_g
+from .result import Solution, largest_compaction
+from .threshold import WIDTH_FOR_NORMAL, Bracket, bracketed
 from .window import on_patch_grid, patch_grid, weights_of_normal, window_at
 
-_MOST_TURNS, _TRACED_TURNS = 8, 3  # where the window holds, two are enough
-_SETTLED = 1e-3  # a turn that changes |ξ|² by less than this share is the last
-_CONVERGED = 0.01  # and one that changes it by more leaves a warning
+_MOST_ITERATIONS = 8  # where the window holds, two are enough
+_TRACED_ITERATIONS = 3  # a trace cannot stop when it has converged, and always takes so many
+_CONVERGED = 1e-3  # an iteration that changes |ξ|² by less than this share is the last
+_MOST_ERROR = 0.01  # and if the last changes it by more, that is a warning
 _FIRST_STRIDE = 0.005  # of the search for a patch's threshold, which is near its plane
-_WIDEST = 0.01  # of a bracket that a shock has left open: its middle then still gives |ξ|² to 1%
+_WIDEST_BRACKET = 0.01  # that a shock may leave open: its middle then still gives |ξ|² to 1%
 
 
 @jax.tree_util.register_dataclass
@@ -52,7 +54,7 @@ class CriticalPatch(Summarised):
         zeta: Its curvature at each, far outside the horizon.
         compaction: Its largest compaction function, in pure radiation.
         radius: Where that lies, in Mpc.
-        error: The share by which the last turn changed `xi_squared`, or that its threshold leaves open.
+        error: The share by which the last iteration changed `xi_squared`, or that its threshold leaves open.
         doubts: `Doubt` flags of the source and its tail.
         status: A `Status` code. Unless it is 0, everything else is NaN.
     """
@@ -108,85 +110,109 @@ def critical_patch(
     """
     criterion = relativity_criterion(eps2=eps2, g=g, f_nl=f_nl, curvature_map=curvature_map, tail=tail)
     source = as_source(source, precision)
-    aim = DARK_MATTER._replace(dilution=np.float64(0))
-    first = criterion.solved(source, aim, trapped=False)
-    doubts, status = _validity(source, first, criterion.g, criterion.tail_of(source) == "field")
+    by_window = criterion.solve(source, MOST_PROBABLE, with_trapped=False)
+    by_field = criterion.tail_of(source) == "field"
+    doubts, status = _doubts_and_status(source, by_window, criterion.g, by_field)
     raise_on_failure(status)
 
-    patch, before = first.likeliest, lax.stop_gradient(first.likeliest.size) ** 2
-    for turn in range(_MOST_TURNS):
-        universe, zeta = _ready(patch, criterion.g)
-        bracket = bracketed(universe, zeta, np.float64(1), np.float64(_FIRST_STRIDE), np.float64(FOR_NORMAL))
-        result = _at_threshold(patch, bracket, before, doubts, status)
-        known = is_concrete(result.error)
-        if turn > 0 and (not result.error > _SETTLED if known else turn == _TRACED_TURNS - 1):
+    patch = by_window.likeliest
+    last_xi_squared = lax.stop_gradient(patch.xi_norm) ** 2
+    for iteration in range(1, _MOST_ITERATIONS + 1):
+        universe, zeta = _ready_to_simulate(patch, criterion.g)
+        guess = np.float64(1)
+        bracket = bracketed(universe, zeta, guess, np.float64(_FIRST_STRIDE), np.float64(WIDTH_FOR_NORMAL))
+        result = _scaled_to_threshold(patch, bracket, last_xi_squared, doubts, status)
+        if _is_last(iteration, result.error):
             break
-        aim = aim._replace(correction=_correction(universe, zeta, patch.log_k, bracket, criterion.g))
-        patch, failure = _on_plane(criterion, source, first, patch, aim)
-        before, status = result.xi_squared, first_failure((result.status != 0, result.status), (failure != 0, failure))
+        normal = normal_at(universe, jnp.exp(bracket.dispersed) * zeta)
+        correction = _window_correction(universe, normal, bracket.factor * zeta, patch.log_k, criterion.g)
+        plane = MOST_PROBABLE._replace(correction=correction)
+        patch, of_search = _likeliest_on_plane(criterion, source, plane, by_window, near=patch.log_k)
+        last_xi_squared = result.xi_squared
+        status = first_failure((result.status != 0, result.status), (of_search != 0, of_search))
         raise_on_failure(status)
 
-    raise_on_failure(result.status)
-    warn_of(result.doubts)
-    if is_concrete(result.error) and result.error > _CONVERGED:
-        warn(f"The critical patch is not converged: |ξ|² is uncertain by {result.error:.1%}. It is an upper bound.")
+    announce(result)
+    _warn_unless_converged(result.error)
     return result
 
 
-def _on_plane(criterion: Relativity, source: Source, first: Solved, last: Likeliest, aim: Aim) -> tuple[Any, Array]:
-    """The most probable patch on a plane, at any scale; and its status."""
+@in_traces(lambda iteration, error: iteration == _TRACED_ITERATIONS)
+def _is_last(iteration: int, error: Array) -> bool:
+    """Whether to stop after this iteration, counted from 1: once a simulated plane has converged, or has failed."""
+    return iteration > 1 and not error > _CONVERGED
+
+
+@review
+def _warn_unless_converged(error: Array) -> None:
+    if error > _MOST_ERROR:
+        warn(f"The critical patch is not converged: |ξ|² is uncertain by {error:.1%}. It is an upper bound.")
+
+
+def _likeliest_on_plane(
+    criterion: Relativity, source: Source, plane: Objective, by_window: Solution, near: Array
+) -> tuple[LikeliestPatch, Array]:
+    """The most probable patch on a tangent plane of the threshold, and the status of its search.
+
+    A map is solved at every scale. The field equation is solved only for the main peak, around the ln k `near`.
+    """
     if criterion.tail_of(source) != "field":
-        solved = criterion.solved(source, aim)
-        return solved.likeliest, first_failure((~solved.noise.found.any(), Status.NO_COLLAPSE))
-    peak = jax.tree.map(lambda x: x[first.main], first.peaks.each)
-    tail = at_peak(source, peak, criterion.g, aim, near=last.log_k).tail
+        solution = criterion.solve(source, plane)
+        return solution.likeliest, first_failure((~solution.noise.found.any(), Status.NO_COLLAPSE))
+    main_peak = jax.tree.map(lambda x: x[by_window.main], by_window.peaks.each)
+    tail = solve_peak(source, main_peak, criterion.g, plane, near=near).tail
     return tail.likeliest, tail.status
 
 
 @partial(stage, static_argnums=3)
-def _validity(source: Source, solved: Solved, g: Array | None, by_field: bool) -> tuple[Array, Array]:
-    worst = solved.status.max()
+def _doubts_and_status(source: Source, solution: Solution, g: Array | None, by_field: bool) -> tuple[Array, Array]:
+    """Those of the source and of its tail, as a mass function has them."""
+    of_tails = solution.status.max()
     status = first_failure(
-        (g is not None and ~(g > 0), Status.BAD_COSMOLOGY),
-        (worst != 0, worst),
-        (~solved.noise.found.any(), Status.NO_COLLAPSE),
+        (is_bad_g(g), Status.BAD_COSMOLOGY),
+        (of_tails != 0, of_tails),
+        (~solution.noise.found.any(), Status.NO_COLLAPSE),
     )
-    log_k_peak = solved.peaks.each.log_k_peak[solved.main]
-    doubts, status = validated(source, log_k_peak, jnp.full((), jnp.inf), solved.doubts[solved.main], status)
-    return doubts & ~int(Doubt.TOO_SHARP) if by_field else doubts, status
+    log_k_peak = solution.peaks.each.log_k_peak[solution.main]
+    log_f = jnp.full((), jnp.inf)  # there is no abundance here that trapped patches could outweigh
+    doubts, status = validated(source, log_k_peak, log_f, solution.doubts[solution.main], status)
+    if by_field:  # the field equation holds on sharp features
+        doubts &= ~int(Doubt.TOO_SHARP)
+    return doubts, status
 
 
 @stage
-def _ready(patch: Likeliest, g: Array | None) -> tuple[Universe, Array]:
-    return on_patch_grid(*lax.stop_gradient((patch.zeta, patch.log_k, g)))
-
-
-def _correction(universe: Universe, zeta: Array, log_k: Array, bracket: Bracket, g: Array | None) -> Array:
-    """The tangent plane at a patch's threshold, less the table's window."""
-    normal = normal_at(universe, jnp.exp(bracket.dispersed) * zeta)
-    return _less_window(universe.grid.r, normal, bracket.factor * zeta, lax.stop_gradient(log_k), g)
+def _ready_to_simulate(patch: LikeliestPatch, g: Array | None) -> tuple[Universe, Array]:
+    """`on_patch_grid` of a patch, without derivatives."""
+    patch, g = lax.stop_gradient((patch, g))
+    return on_patch_grid(patch.zeta, patch.log_k, g)
 
 
 @stage
-def _less_window(r: Array, normal: Array, zeta: Array, log_k: Array, g: Array | None) -> Array:
-    return weights_of_normal(r, normal, zeta) - window_at(log_k, g)
+def _window_correction(universe: Universe, normal: Array, zeta: Array, log_k: Array, g: Array | None) -> Array:
+    """The weights of the plane with this normal through the critical curvature ζ, less the table's window."""
+    return weights_of_normal(universe.grid.r, normal, zeta) - window_at(lax.stop_gradient(log_k), g)
 
 
 @stage
-def _at_threshold(patch: Likeliest, bracket: Bracket, before: Array, doubts: Array, status: Array) -> CriticalPatch:
-    """A plane's patch, scaled to its own threshold. `before` is |ξ|² of the last turn."""
-    scale, rise = jnp.exp(-patch.log_k), lax.stop_gradient(patch.rise)
-    xi_squared = (patch.size * bracket.factor**rise) ** 2
+def _scaled_to_threshold(
+    patch: LikeliestPatch, bracket: Bracket, last_xi_squared: Array, doubts: Array, status: Array
+) -> CriticalPatch:
+    """A plane's patch times the factor at which it collapses. Its |ξ| grows as that factor to its sensitivity."""
+    sensitivity = lax.stop_gradient(patch.sensitivity)
+    xi_squared = (patch.xi_norm * bracket.factor**sensitivity) ** 2
+    error = jnp.maximum(jnp.abs(xi_squared / last_xi_squared - 1), sensitivity * bracket.width)
     zeta = bracket.factor * patch.zeta
     compaction, radius = largest_compaction(zeta)
-    status = first_failure((status != 0, status), (~(bracket.width < _WIDEST), Status.COLLAPSE_UNRESOLVED))
+    scale = jnp.exp(-patch.log_k)
+    status = first_failure((status != 0, status), (~(bracket.width < _WIDEST_BRACKET), Status.COLLAPSE_UNRESOLVED))
     result = CriticalPatch(
         xi_squared=xi_squared,
         r=scale * patch_grid(zeta.size).r,
         zeta=zeta,
         compaction=compaction,
         radius=scale * radius,
-        error=lax.stop_gradient(jnp.maximum(jnp.abs(xi_squared / before - 1), rise * bracket.width)),
+        error=lax.stop_gradient(error),
         doubts=doubts,
         status=status,
     )

@@ -1,4 +1,4 @@
-"""The least noise of a model by its field equation, as a correction to the Gaussian's.
+"""The least noise of a model by its field equation, as a correction to that of Gaussian curvature.
 
 The ratio of the two is smooth in the scale, and does not change if P_R is scaled. So a few patches give it everywhere.
 """
@@ -19,165 +19,212 @@ from ...boundary.batches import each_present
 from ...boundary.stages import jitted_in_traces, stage
 from ...inflation.peaks import Peak, Peaks
 from ...inflation.sources import Source
-from ...numerics.interpolation import cubic_pieces, look_up
 from ..field.criterion import joined
 from ..field.enhancement import radii_of
 from ..field.least_action import linear_gradient, minimised
 from ..field.patches import Patches, patches_of, shell_shapes, to_modes, wavenumbers
 from ..field.resolution import centre_of, fewer, scale_for
 from ..field.trapping import Bubble, Hilltop, bubble_of, hilltop_of
-from .least_noise import Aim, Likeliest, Noise
+from .least_noise import LeastNoise, LikeliestPatch, Objective
+from .misner_sharp import cubic_at
 from .window import COMPACTION_RADIUS, RADII, SHAPE_RADIUS, patch_grid, sinc
 
 _MATTERS = 14.0  # a search must converge if its |ξ|² is within this of the least; beyond, it moves f_PBH by under 0.1%
 _HANDOVER = 0.3  # e-folds in which one peak's correction gives way to the next's
 
 
-class Scales(NamedTuple):
-    """Where a peak's patches are solved: descending ln(Mpc/s); and the `centre` and `log_k` that `patches_of` takes."""
+class _Correction(NamedTuple):
+    """What the field equation changes in a `LeastNoise`, at each scale.
 
-    log_k: Array
-    centre: Array
-    log_k_grid: Array
+    Attributes:
+        log_norm_ratio: ln of its |ξ| over the Gaussian's.
+        log_k_squared_ratio: ln of its `k_squared` over the Gaussian's.
+        extra_shape: Its `shape` less the Gaussian's.
+        sensitivity: Its own, which replaces the Gaussian's.
+        central_zeta: Likewise.
+    """
+
+    log_norm_ratio: Array
+    log_k_squared_ratio: Array
+    extra_shape: Array
+    sensitivity: Array
+    central_zeta: Array
 
 
 class FieldTail(NamedTuple):
     """One peak's correction; or, along a leading axis, that of each.
 
     Attributes:
-        log_k: The scales at which it was solved.
-        rows: At each: ln u, ln⟨k²⟩ and `Noise.shape`, each less the Gaussian's; and `Noise.rise` and `Noise.centre`.
-        cost: The `Aim.cost` of its likeliest patch.
+        log_k: The even, descending ln(Mpc/s) at which it was solved.
+        corrections: A row for each of those, with the fields of a `_Correction` as columns.
+        cost: The `Objective.cost` of its likeliest patch.
         likeliest: That patch.
-        doubts: Its `Doubt` flags,
-        status: and its `Status`.
+        doubts: Its `Doubt` flags.
+        status: Its `Status`.
     """
 
     log_k: Array
-    rows: Array
+    corrections: Array
     cost: Array
-    likeliest: Likeliest
+    likeliest: LikeliestPatch
     doubts: Array
     status: Array
 
 
+class FieldSaddle(NamedTuple):
+    """The likeliest patch as `log_prefactor` takes it: a batch of one, the window on its points, and its noise."""
+
+    patch: Patches
+    weights: Array
+    xi: Array
+
+
+class PeakSolution(NamedTuple):
+    """All that is solved for one peak. The last of `patches` is on the grid of the `hilltop`, for `bubble_of`."""
+
+    tail: FieldTail
+    saddle: FieldSaddle
+    hilltop: Hilltop
+    patches: Patches
+
+
+class _Scales(NamedTuple):
+    """Where a peak's patches are solved: descending ln(Mpc/s); and the `centre` and `log_k` that `patches_of` takes."""
+
+    log_k: Array
+    centre: Array
+    log_k_of_grids: Array
+
+
 @partial(stage, static_argnums=2)
-def _scales_of(source: Source, peak: Peak, count: int, near: Array | None) -> Scales:
-    """So many scales that cover a peak's black holes; or that crowd around the ln k `near`.
+def _scales_of(source: Source, peak: Peak, count: int, near: Array | None) -> _Scales:
+    """So many scales that cover a peak's black holes; or that span only one of their steps, around the ln k `near`.
 
     Under differentiation they move with the peak. A patch's shape has no derivatives, and then needs almost none.
     """
-    log_radius, moving_centre = radii_of(source, peak, count), centre_of(peak)
-    centre = lax.stop_gradient(moving_centre)
+    log_radius = radii_of(source, peak, count)  # of the largest compaction, in Mpc
     if near is not None:
         spacing = log_radius[1] - log_radius[0]
         log_radius = math.log(COMPACTION_RADIUS) - lax.stop_gradient(near) + spacing * np.linspace(-1, 1, count) / 2
-    log_k = math.log(COMPACTION_RADIUS) - log_radius + (moving_centre - centre)
-    return Scales(log_k, centre, scale_for(centre, log_radius))
+    centre = centre_of(peak)
+    fixed_centre = lax.stop_gradient(centre)
+    motion = centre - fixed_centre  # 0, with the derivatives of the centre
+    log_k = math.log(COMPACTION_RADIUS) - log_radius + motion
+    return _Scales(log_k, fixed_centre, scale_for(fixed_centre, log_radius))
 
 
-class AtPeak(NamedTuple):
-    """All that is solved for one peak: its tail; what `log_prefactor` takes; and what `bubble_of` takes."""
+def solve_peak(
+    source: Source, peak: Peak, g: Array | None, objective: Objective, coarse: bool = False, near: Array | None = None
+) -> PeakSolution:
+    """Solve the field equation at a peak's scales, or around the ln k `near`.
 
-    tail: FieldTail
-    saddle: tuple[Patches, Array, Array]
-    hilltop: tuple[Hilltop, Patches]
-
-
-def at_peak(
-    source: Source, peak: Peak, g: Array | None, aim: Aim, coarse: bool = False, near: Array | None = None
-) -> AtPeak:
-    """Solve the field equation. `coarse` takes a third fewer points and scales."""
-    count, points = source.precision.patch_radii, source.precision.patch_points
-    if coarse:
-        count, points = fewer(count), fewer(points)
-    scales, top = _scales_of(source, peak, count, near), hilltop_of(source.background, peak)
-    patches = patches_of(source.background, source.mesh, scales.centre, joined(scales.log_k_grid, top.log_k), points)
-    tail, saddle = _solved(patches, scales.log_k, g, aim, source.precision.collapse_points)
-    return AtPeak(tail, saddle, (top, patches))
+    `coarse` takes a third fewer scales and points.
+    """
+    precision = source.precision
+    count = fewer(precision.patch_radii) if coarse else precision.patch_radii
+    points = fewer(precision.patch_points) if coarse else precision.patch_points
+    scales = _scales_of(source, peak, count, near)
+    hilltop = hilltop_of(source.background, peak)
+    log_k_of_grids = joined(scales.log_k_of_grids, hilltop.log_k)
+    patches = patches_of(source.background, source.mesh, scales.centre, log_k_of_grids, points)
+    tail, saddle = _tail_of_patches(patches, scales.log_k, g, objective, precision.collapse_points)
+    return PeakSolution(tail, saddle, hilltop, patches)
 
 
 @partial(jitted_in_traces, static_argnums=(4, 5))
-def at_all_peaks(
-    source: Source, peaks: Peaks, g: Array | None, aim: Aim, coarse: bool, trapped: bool
+def solve_all_peaks(
+    source: Source, peaks: Peaks, g: Array | None, objective: Objective, coarse: bool, with_trapped: bool
 ) -> tuple[FieldTail, Bubble | None]:
-    """Each peak's correction; and its trapped patches, if they are asked for."""
+    """Each peak's correction, and its likeliest trapped patch if that is asked for, along a leading axis."""
 
     def of_peak(peak: Peak) -> tuple[FieldTail, Bubble | None]:
-        found = at_peak(source, peak, g, aim, coarse)
-        return found.tail, bubble_of(*found.hilltop) if trapped else None
+        solution = solve_peak(source, peak, g, objective, coarse)
+        return solution.tail, bubble_of(solution.hilltop, solution.patches) if with_trapped else None
 
     return each_present(of_peak, (peaks.each,), peaks.present, costly=True)
 
 
 def _modes_at(points: int, radii: Array) -> Array:
-    """sin(kr)/kr of a field's modes, at these radii in units of its spacing. Outside its grid ζ is 0."""
-    return sinc(to_modes(points)[0], radii) * (radii < points)
+    """sin(kr)/kr of each mode of a field's grid (rows), at radii in units of its spacing. Outside the grid it is 0."""
+    kh, _ = to_modes(points)
+    return sinc(kh, radii) * (radii < points)[None]
+
+
+def _mean_k_squared(points: int, xi: Array) -> Array:
+    """The mean of (kh)² with the weights ξ², for each patch of a noise of the shape (2, shells, patches)."""
+    return lax.stop_gradient(wavenumbers(points) ** 2 @ (xi**2).sum(0) / (xi**2).sum((0, 1)))
 
 
 @partial(stage, static_argnums=4, effort="wide", bulk=True)
-def _solved(
-    patches: Patches, log_k: Array, g: Array | None, aim: Aim, collapse_points: int
-) -> tuple[FieldTail, tuple[Patches, Array, Array]]:
-    """All scales, as one batch."""
-    patches = patches.chosen(np.arange(log_k.size))
-    scales, to_amplitudes = jnp.exp(-log_k) / patches.spacing, to_modes(patches.points)[1]
-    in_modes = jax.vmap(lambda scale, window: _modes_at(patches.points, scale * RADII) @ window)
-    weights = to_amplitudes @ in_modes(scales, aim.window(log_k, g)).T
-    best = minimised(patches, weights, jnp.ones_like(log_k))
+def _tail_of_patches(
+    patches: Patches, log_k: Array, g: Array | None, objective: Objective, collapse_points: int
+) -> tuple[FieldTail, FieldSaddle]:
+    """Find the least noise that makes the windowed curvature 1, with one patch of the batch for each scale."""
+    patches = patches.chosen(np.arange(log_k.size))  # without the hilltop's
+    points = patches.points
+    scales = jnp.exp(-log_k) / patches.spacing  # s, in units of each patch's spacing
+    _, to_amplitudes = to_modes(points)
+
+    def window_in_modes(scale: Array, window: Array) -> Array:
+        return _modes_at(points, scale * RADII) @ window
 
     def at_radii(zeta: Array, radii: Array | np.ndarray) -> Array:
-        of_scale = jax.vmap(lambda scale, amplitudes: amplitudes @ _modes_at(patches.points, scale * radii))
-        return lax.stop_gradient(of_scale(scales, zeta.T @ to_amplitudes))
+        """From ζ of the shape (points, patches) to (patches, radii), for radii in units of s."""
+        of_patch = jax.vmap(lambda scale, amplitudes: amplitudes @ _modes_at(points, scale * radii))
+        return lax.stop_gradient(of_patch(scales, zeta.T @ to_amplitudes))
 
-    def mean_k_squared(xi: Array) -> Array:
-        return lax.stop_gradient(wavenumbers(patches.points) ** 2 @ (xi**2).sum(0) / (xi**2).sum((0, 1)))
+    weights = to_amplitudes @ jax.vmap(window_in_modes)(scales, objective.window(log_k, g)).T  # on the points
+    minimum = minimised(patches, weights, jnp.ones_like(log_k))
+    xi_norm = lax.stop_gradient(minimum.distance)
+    zeta = at_radii(minimum.zeta, patch_grid(collapse_points).r)
 
-    gaussian_xi = linear_gradient(patches, weights) * best.gaussian**2
-    gaussian_zeta = shell_shapes(patches.points) @ (patches.response * gaussian_xi).sum(0)
-    zeta = at_radii(best.zeta, patch_grid(collapse_points).r)
-    shape = at_radii(best.zeta - gaussian_zeta, np.array([SHAPE_RADIUS]))[:, 0]
+    # The same patches in linear theory, on the same grids, so that the grids' errors cancel in the correction.
+    gaussian_xi = linear_gradient(patches, weights) * minimum.gaussian[None, None] ** 2
+    gaussian_zeta = shell_shapes(points) @ (patches.response * gaussian_xi).sum(0)
+    correction = _Correction(
+        log_norm_ratio=jnp.log(minimum.distance / minimum.gaussian),
+        log_k_squared_ratio=jnp.log(_mean_k_squared(points, minimum.xi) / _mean_k_squared(points, gaussian_xi)),
+        extra_shape=at_radii(minimum.zeta - gaussian_zeta, np.array([SHAPE_RADIUS]))[:, 0],
+        sensitivity=1 / (xi_norm * minimum.slope),
+        central_zeta=zeta[:, 0],
+    )
+    corrections = jnp.stack(correction, axis=1)
 
-    size = lax.stop_gradient(best.distance)
-    k_ratio = mean_k_squared(best.xi) / mean_k_squared(gaussian_xi)
-    rise = 1 / (size * best.slope)
-    log_ratio = jnp.log(best.distance / best.gaussian)
-    rows = jnp.stack([log_ratio, jnp.log(k_ratio), shape, rise, zeta[:, 0]], axis=1)
-
-    cost = aim.cost(size, log_k)
-    index = jnp.argmin(cost)
-    failed = (~best.converged & ~(cost > cost.min() + _MATTERS / 2)).any() | ~jnp.isfinite(rows).all()
+    cost = objective.cost(xi_norm, log_k)
+    best = jnp.argmin(cost)
+    negligible = cost > cost.min() + _MATTERS / 2
+    failed = (~minimum.converged & ~negligible).any() | ~jnp.isfinite(corrections).all()
     tail = FieldTail(
         log_k=log_k,
-        rows=rows,
-        cost=cost[index],
-        likeliest=Likeliest(log_k[index], best.distance[index], rise[index], zeta[index]),
-        doubts=flags((~best.settled[index], Doubt.STILL_EVOLVING)),
+        corrections=corrections,
+        cost=cost[best],
+        likeliest=LikeliestPatch(log_k[best], minimum.distance[best], correction.sensitivity[best], zeta[best]),
+        doubts=flags((~minimum.settled[best], Doubt.STILL_EVOLVING)),
         status=first_failure((failed, Status.NO_PATCH)),
     )
-    return tail, (patches.chosen(index[None]), weights[:, index[None]], best.xi[..., index[None]])
+    return tail, FieldSaddle(patches.chosen(best[None]), weights[:, best[None]], minimum.xi[..., best[None]])
 
 
 @stage
-def corrected(gaussian: Noise, tails: FieldTail, present: Array) -> tuple[Noise, Likeliest]:
-    """The noise with each peak's correction, and the likeliest patch of all."""
+def corrected(gaussian: LeastNoise, tails: FieldTail, present: Array) -> tuple[LeastNoise, LikeliestPatch]:
+    """The Gaussian's least noise with the correction of the nearest peak at each scale; and the likeliest patch."""
 
-    def of_peak(tail: FieldTail) -> tuple[Array, Array]:
+    def on_lattice(tail: FieldTail) -> tuple[Array, Array]:
+        """A peak's corrections at the Gaussian's scales, and the e-folds by which each lies beyond its own."""
         index = (gaussian.log_k - tail.log_k[0]) / (tail.log_k[1] - tail.log_k[0])
-        half = (tail.log_k[0] - tail.log_k[-1]) / 2
-        beyond = jnp.abs(gaussian.log_k - tail.log_k.mean()) - half
-        return look_up(jnp.stack(cubic_pieces(tail.rows), axis=1), index), -beyond / _HANDOVER
+        half_range = (tail.log_k[0] - tail.log_k[-1]) / 2
+        return cubic_at(tail.corrections, index), jnp.abs(gaussian.log_k - tail.log_k.mean()) - half_range
 
-    rows, nearness = jax.vmap(of_peak)(tails)
-    shares = jax.nn.softmax(nearness, axis=0, where=present[:, None])
-    log_ratio, log_k_ratio, shape, rise, centre = (shares[..., None] * rows).sum(0).T
+    of_each_peak, distance = jax.vmap(on_lattice)(tails)
+    shares = jax.nn.softmax(-distance / _HANDOVER, axis=0, where=present[:, None])
+    correction = _Correction(*(shares[..., None] * of_each_peak).sum(0).T)
     noise = gaussian._replace(
-        size=gaussian.size * jnp.exp(log_ratio),
-        k_squared=gaussian.k_squared * jnp.exp(log_k_ratio),
-        rise=rise,
-        shape=gaussian.shape + shape,
-        far=0 * gaussian.far,
-        centre=centre,
+        xi_norm=gaussian.xi_norm * jnp.exp(correction.log_norm_ratio),
+        k_squared=gaussian.k_squared * jnp.exp(correction.log_k_squared_ratio),
+        sensitivity=correction.sensitivity,
+        shape=gaussian.shape + correction.extra_shape,
+        far_zeta=jnp.zeros_like(gaussian.far_zeta),  # the field's patches vanish outside their grids
+        central_zeta=correction.central_zeta,
     )
-    main = jnp.argmin(jnp.where(present, tails.cost, jnp.inf))
-    return noise, jax.tree.map(lambda x: x[main], tails.likeliest)
+    main_peak = jnp.argmin(jnp.where(present, tails.cost, jnp.inf))
+    return noise, jax.tree.map(lambda x: x[main_peak], tails.likeliest)

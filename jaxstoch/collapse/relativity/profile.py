@@ -13,22 +13,22 @@ from ...base.status import Status
 from ...boundary.arguments import as_real
 from ...boundary.reporting import raise_on_failure
 from ...boundary.stages import stage
-from ...numerics.interpolation import cubic_pieces, look_up
 from ...numerics.tridiagonal import solve_symmetric
-from .evolution import INNER_SHARE, Universe
-from .fluid import fluid_at
-from .misner_sharp import sinh_grid
+from .evolution import INNER_SHARE
+from .misner_sharp import Universe, cubic_at, fluid_at, is_bad_g, sinh_grid
 
-_FEWEST, _MOST = 8, 10**6  # points of a profile
-_RISEN = 0.6  # of its highest: where the mean compaction first reaches this, the patch's smallest part ends
+_FEWEST_POINTS = 8  # of a user's profile
+_MOST_POINTS = 10**6
+_SMALLEST_PART = 0.6  # of its highest: where the mean compaction first reaches this, the patch's smallest part ends
 _CORE = 0.45  # of that radius, within which the grid is even
 _EDGE = 14.0  # in radii of the highest mean compaction: sound covers half of that before the fate is known
 _STRONG = 0.15  # of the largest |ζ|: what exceeds this lies in the inner part of the grid
 _LAST_PART = 0.75  # of the radii: from here the profile must have fallen off, and is faded to a constant
-_FALLEN = 0.1  # of the largest |ζ|
-_FIRST_POINT = 0.4  # of the smallest part's radius. A parabola then gives the centre to 0.3%
-_AT_HALF = 0.03  # the error with every other point. With all it is a sixteenth of that
-_ON_GRID = 0.02  # the error of the grid's own points
+_FALLEN_OFF = 0.1  # of the largest |ζ|: the most that may be left there
+_FIRST_POINT = 0.4  # of the smallest part's radius, at most. A parabola then gives the centre to 0.3%
+# The errors allowed in ζ, as shares of the largest |ζ|.
+_MOST_SPLINE_ERROR = 0.03  # of a spline through every other point of the user's. Through all it is a sixteenth of that
+_MOST_GRID_ERROR = 0.02  # of a cubic through the grid's points
 
 
 class Profile(NamedTuple):
@@ -41,72 +41,84 @@ class Profile(NamedTuple):
 
 
 def checked_profile(r: ArrayLike, zeta: ArrayLike, g: Array | None, points: int) -> Profile:
-    """From a user's arguments."""
-    r, zeta = as_real("r", r), as_real("zeta", zeta)
-    if r.ndim != 1 or r.shape != zeta.shape or not _FEWEST <= r.size <= _MOST:
+    """Check a user's r and ζ, and put them on a grid of so many points."""
+    r = as_real("r", r)
+    zeta = as_real("zeta", zeta)
+    if r.ndim != 1 or r.shape != zeta.shape or not _FEWEST_POINTS <= r.size <= _MOST_POINTS:
         raise JaxstochError(
-            f"r and zeta must be vectors of one length, from {_FEWEST} to {_MOST:,}; got shapes {r.shape} and "
-            f"{zeta.shape}. A profile with fewer points is too coarse. Use jax.vmap for several profiles."
+            f"r and zeta must be vectors of one length, from {_FEWEST_POINTS} to {_MOST_POINTS:,}; got shapes "
+            f"{r.shape} and {zeta.shape}. A profile with fewer points is too coarse. Use jax.vmap for several profiles."
         )
-    profile = _placed(r, zeta, g, points)
+    profile = _on_own_grid(r, zeta, g, points)
     raise_on_failure(profile.status)
     return profile
 
 
-def _even_spline(r: Array, zeta: Array, at: Array) -> Array:
-    """The natural cubic spline in r², which is smooth at the centre. It goes on straight inside the first point."""
-    x, at = r**2, at**2
+def _spline_in_r_squared(r: Array, zeta: Array, radii: Array) -> Array:
+    """ζ at other radii, by the natural cubic spline in x = r², which is smooth at the centre.
+
+    Inside the first point it goes on straight in x.
+    """
+    x = r**2
     width = jnp.diff(x)
     chord = jnp.diff(zeta) / width
-    bend = jnp.pad(solve_symmetric(2 * (width[1:] + width[:-1]), width[1:-1], 6 * jnp.diff(chord))[0], 1)
-    i = jnp.clip(jnp.searchsorted(x, at) - 1, 0, x.size - 2)
-    past = at - x[i]
-    inside = jnp.maximum(past, 0.0)
-    slope = chord[i] - width[i] * (2 * bend[i] + bend[i + 1]) / 6
-    return zeta[i] + slope * past + bend[i] * inside**2 / 2 + (bend[i + 1] - bend[i]) * inside**3 / (6 * width[i])
+    inner_second, _ = solve_symmetric(2 * (width[1:] + width[:-1]), width[1:-1], 6 * jnp.diff(chord))
+    second = jnp.pad(inner_second, 1)  # d²ζ/dx² at each point, which is 0 at the ends
+
+    i = jnp.clip(jnp.searchsorted(x, radii**2) - 1, 0, x.size - 2)
+    slope = chord[i] - width[i] * (2 * second[i] + second[i + 1]) / 6
+    offset = radii**2 - x[i]
+    within_cell = jnp.maximum(offset, 0.0)
+    cubic_term = (second[i + 1] - second[i]) * within_cell**3 / (6 * width[i])
+    return zeta[i] + slope * offset + second[i] * within_cell**2 / 2 + cubic_term
 
 
 def faded(r: Array, zeta: Array, end: Array | float, last_value: Array) -> Array:
-    """The profile, joined to a constant at this radius. A constant ζ only rescales lengths."""
-    left = jnp.clip((1 - r / end) / (1 - _LAST_PART), 0.0, 1.0)
-    return last_value + (zeta - last_value) * left**3 * (10 - 15 * left + 6 * left**2)
+    """The profile, joined smoothly to the constant `last_value` at the radius `end`. That only rescales lengths."""
+    t = jnp.clip((1 - r / end) / (1 - _LAST_PART), 0.0, 1.0)  # falls from 1 to 0 across the last part
+    smooth_step = t**3 * (10 - 15 * t + 6 * t**2)  # its first two derivatives vanish at both ends
+    return last_value + (zeta - last_value) * smooth_step
 
 
-def _sizes(r: Array, zeta: Array) -> tuple[Array, Array, Array]:
+def _length_scales(r: Array, zeta: Array) -> tuple[Array, Array, Array]:
     """The radius of the highest mean of |rζ′| over a ball; that of the smallest part; and the edge of the grid."""
     r, zeta = lax.stop_gradient((r, zeta))
     middle = (r[1:] + r[:-1]) / 2
-    mean_compaction = jnp.cumsum(jnp.abs(jnp.diff(zeta)) * middle**3) / r[1:] ** 3
+    mean_compaction = jnp.cumsum(jnp.abs(jnp.diff(zeta)) * middle**3) / r[1:] ** 3  # up to a constant factor
     radius = r[1:][jnp.argmax(mean_compaction)]
-    smallest = r[1:][jnp.argmax(mean_compaction > _RISEN * mean_compaction.max())]
-    strong = jnp.where(jnp.abs(zeta) > _STRONG * jnp.abs(zeta).max(), r, 0.0).max()
-    return radius, smallest, jnp.maximum(_EDGE * radius, strong / INNER_SHARE)
+    smallest_part = r[1:][jnp.argmax(mean_compaction > _SMALLEST_PART * mean_compaction.max())]
+    last_strong = jnp.where(jnp.abs(zeta) > _STRONG * jnp.abs(zeta).max(), r, 0.0).max()
+    return radius, smallest_part, jnp.maximum(_EDGE * radius, last_strong / INNER_SHARE)
 
 
 @partial(stage, static_argnums=3)
-def _placed(r: Array, zeta: Array, g: Array | None, points: int) -> Profile:
-    unit, smallest, edge = _sizes(r, zeta)
-    r, smallest, edge = r / unit, smallest / unit, edge / unit
-    grid = sinh_grid(_CORE * smallest, edge, points)
+def _on_own_grid(r: Array, zeta: Array, g: Array | None, points: int) -> Profile:
+    """Interpolate a profile to a grid that suits it. Its status says whether the profile and the grid resolve it."""
+    unit, smallest_part, edge = _length_scales(r, zeta)
+    r, smallest_part, edge = (length / unit for length in (r, smallest_part, edge))
+    core = _CORE * smallest_part
+    grid = sinh_grid(core, edge, points)
     end = jnp.minimum(lax.stop_gradient(r[-1]), _LAST_PART * edge)
-    values = _even_spline(r, zeta, jnp.minimum(grid.r, end))
-    on_grid = faded(grid.r, values, end, values[-1])
+    interpolated = _spline_in_r_squared(r, zeta, jnp.minimum(grid.r, end))
+    on_grid = faded(grid.r, interpolated, end, last_value=interpolated[-1])
 
-    def misses(estimate: Array, share: float) -> Array:
-        matters = (r > grid.r[1]) & (r < jnp.minimum(INNER_SHARE * edge, _LAST_PART * end))  # a cusp does no harm
-        return (matters & ~(jnp.abs(estimate - zeta) <= share * jnp.abs(zeta).max())).any()
+    # Two interpolations are compared with the user's values where these matter. A cusp at the centre does no harm.
+    largest = jnp.abs(zeta).max()
+    matters = (r > grid.r[1]) & (r < jnp.minimum(INNER_SHARE * edge, _LAST_PART * end))
 
-    index = points * jnp.arcsinh(r / (_CORE * smallest)) / jnp.arcsinh(edge / (_CORE * smallest)) - 0.5
-    from_grid = look_up(jnp.stack(cubic_pieces(on_grid), axis=1), index)
+    def differs(estimate: Array, share: float) -> Array:
+        return (matters & ~(jnp.abs(estimate - zeta) <= share * largest)).any()
+
+    from_every_other = _spline_in_r_squared(r[::2], zeta[::2], r)
+    from_grid = cubic_at(on_grid, points * jnp.arcsinh(r / core) / jnp.arcsinh(edge / core) - 0.5)
     valid = (r[0] >= 0) & (jnp.diff(r) > 0).all() & jnp.isfinite(r + zeta).all() & (zeta.max() > zeta.min())
-    remains = (r > _LAST_PART * r[-1]) & (jnp.abs(zeta) > _FALLEN * jnp.abs(zeta).max())
-    coarse = misses(_even_spline(r[::2], zeta[::2], r), _AT_HALF) | (r[0] > _FIRST_POINT * smallest)
+    left_outside = (r > _LAST_PART * r[-1]) & (jnp.abs(zeta) > _FALLEN_OFF * largest)
     status = first_failure(
         (~valid | ~(unit > 0), Status.BAD_PROFILE),
-        (g is not None and ~(g > 0), Status.BAD_COSMOLOGY),
-        (remains.any(), Status.NO_FALL_OFF),
-        (coarse, Status.COARSE_PROFILE),
-        (misses(from_grid, _ON_GRID), Status.COLLAPSE_UNRESOLVED),
+        (is_bad_g(g), Status.BAD_COSMOLOGY),
+        (left_outside.any(), Status.NO_FALL_OFF),
+        (differs(from_every_other, _MOST_SPLINE_ERROR) | (r[0] > _FIRST_POINT * smallest_part), Status.COARSE_PROFILE),
+        (differs(from_grid, _MOST_GRID_ERROR), Status.COLLAPSE_UNRESOLVED),
     )
-    universe = Universe(grid, fluid_at(-jnp.log(unit), g), smallest)
+    universe = Universe(grid, fluid_at(-jnp.log(unit), g), smallest_part)
     return Profile(universe, jnp.where(status == 0, on_grid, jnp.nan), unit, status)

@@ -19,19 +19,19 @@ from ...boundary.batches import in_any
 from ...boundary.reporting import raise_on_failure
 from ...boundary.stages import stage
 from ...boundary.summary import Summarised
-from ...boundary.tracing import is_eager
+from ...boundary.tracing import in_traces
 from ...cosmology.thermal_history import epoch
 from ...numerics.precision import DEFAULT, Precision
 from .accretion import accreted_mass
-from .evolution import Fate, Run, Universe, evolve
-from .misner_sharp import Slice, compactness
+from .evolution import Fate, Run, evolve
+from .misner_sharp import Slice, Universe, compactness
 from .profile import Profile, checked_profile
 from .threshold import threshold_of
 
 CRITICAL_EXPONENT = 0.356  # M ∝ (excess)^γ in radiation (Koike, Hara and Adachi, arXiv:gr-qc/9503007)
 NEAR_THRESHOLD = 0.03  # the excess at which that law is anchored: there the accretion is resolved for any shape
 _NEAR_RTOL = 2e-4  # of the threshold from which such an excess is measured
-_FRAMES = 96  # of a history
+_FRAMES = 96  # the times that a history holds
 
 
 class History(NamedTuple):
@@ -74,41 +74,54 @@ class Collapse(Summarised):
 
 
 @partial(stage, effort="hot")
-def filmed(universe: Universe, zeta: Array) -> tuple[Run, History]:
-    """A run, with its history."""
-    grid, fluid, _ = universe
+def run_with_history(universe: Universe, zeta: Array) -> tuple[Run, History]:
+    """Evolve a curvature until it has dispersed, or its black hole is ready to accrete."""
 
-    def frame(now: Slice) -> Array:
-        return jnp.hstack([now.n, fluid.matter(now.n, now.log_entropy).density, compactness(grid, fluid, now)])
+    def as_row(now: Slice) -> Array:
+        density = universe.fluid.matter(now.n, now.log_entropy).density
+        return jnp.hstack([now.n, density, compactness(universe, now)])
 
-    run, rows = evolve(universe, zeta, keep=frame, for_accretion=True)
-    assert rows is not None
-    rows = rows[jnp.round(run.steps * np.linspace(0, 1, _FRAMES)).astype(int)]
-    return run, History(rows[:, 0], *jnp.split(rows[:, 1:], 2, axis=1))
+    run, rows = evolve(universe, zeta, record=as_row, for_accretion=True)
+    frames = rows[jnp.round(run.steps * np.linspace(0, 1, _FRAMES)).astype(int)]
+    density, compactnesses = jnp.split(frames[:, 1:], 2, axis=1)
+    return run, History(frames[:, 0], density, compactnesses)
 
 
 @partial(stage, effort="hot")
 def final_mass(universe: Universe, run: Run) -> Array:
-    """Over the horizon mass at N = 0. It is NaN without a black hole, or if the accretion is not resolved."""
-    return accreted_mass(universe, run.now, run.fate == Fate.COLLAPSED)
+    """The mass after accretion, over the horizon mass at N = 0. NaN without a black hole, or if not resolved."""
+    return accreted_mass(universe, run.now, wanted=run.fate == Fate.COLLAPSED)
 
 
-def _by_critical_law(universe: Universe, zeta: Array) -> Array:
-    """The mass of a patch just above its threshold; NaN for any other."""
+def _mass_by_critical_law(universe: Universe, zeta: Array) -> Array:
+    """As `final_mass`, scaled from a run `NEAR_THRESHOLD` above the threshold. NaN unless the patch lies nearer."""
     factor = threshold_of(universe, zeta, jnp.array(_NEAR_RTOL))
     excess = 1 / factor - 1
-    run, _ = filmed(universe, (1 + NEAR_THRESHOLD) * factor * zeta)
+    run, _ = run_with_history(universe, (1 + NEAR_THRESHOLD) * factor * zeta)
     mass = final_mass(universe, run) * (excess / NEAR_THRESHOLD) ** CRITICAL_EXPONENT
     return nan_unless((excess > _NEAR_RTOL) & (excess < NEAR_THRESHOLD), mass)
 
 
+def _known_mass_in_trace(universe: Universe, zeta: Array, mass: Array, unresolved: Array) -> Array:
+    """As `_known_mass`, with a branch that a batch takes only if one of its patches needs it."""
+    scaled = lax.cond(in_any(unresolved), lambda: _mass_by_critical_law(universe, zeta), lambda: mass)
+    return jnp.where(unresolved, scaled, mass)
+
+
+@in_traces(_known_mass_in_trace)
+def _known_mass(universe: Universe, zeta: Array, mass: Array, unresolved: Array) -> Array:
+    """The accreted `mass`; or if that is `unresolved`, the critical law's, whose search is compiled only then."""
+    return _mass_by_critical_law(universe, zeta) if unresolved else mass
+
+
 @jax.custom_jvp
 def _without_derivative(zeta: Array) -> Array:
+    """ζ itself; but differentiating it raises, where a run would silently give a derivative of 0."""
     return zeta
 
 
 @_without_derivative.defjvp
-def _refuse(*_: tuple) -> tuple:
+def _refuse_derivative(*_: tuple) -> tuple:
     raise JaxstochError(
         "simulate_collapse has no derivatives. collapse_threshold has one, and so has "
         'mass_function(source, "relativity"). For that of one mass, take finite differences.'
@@ -151,21 +164,20 @@ def simulate_collapse(
 
 
 def simulated(profile: Profile, g: Array | None) -> Collapse:
-    """As `simulate_collapse`, on a grid."""
-    universe, zeta = profile.universe, _without_derivative(profile.zeta)
-    run, history = filmed(universe, zeta)
-    mass = final_mass(universe, run)
-    lacking = run.black_hole & jnp.isnan(mass)
-    if is_eager(lacking):  # then the search for the threshold is compiled only if it is needed
-        scaled = _by_critical_law(universe, zeta) if lacking else mass
-    else:
-        scaled = lax.cond(in_any(lacking), lambda: _by_critical_law(universe, zeta), lambda: mass)
-    return _in_units(profile, run, history, jnp.where(lacking, scaled, mass), lacking, g)
+    """As `simulate_collapse`, for a profile on its grid. A failure is a status."""
+    zeta = _without_derivative(profile.zeta)
+    run, history = run_with_history(profile.universe, zeta)
+    accreted = final_mass(profile.universe, run)
+    by_critical_law = run.black_hole & jnp.isnan(accreted)
+    mass = _known_mass(profile.universe, zeta, accreted, by_critical_law)
+    return _as_collapse(profile, run, history, mass, by_critical_law, g)
 
 
 @stage
-def _in_units(profile: Profile, run: Run, history: History, mass: Array, scaled: Array, g: Array | None) -> Collapse:
-    """The result in a user's units, from a mass over that of the horizon at N = 0."""
+def _as_collapse(
+    profile: Profile, run: Run, history: History, mass: Array, by_critical_law: Array, g: Array | None
+) -> Collapse:
+    """The result in Mpc and M☉, with its status. `mass` is over the horizon mass at N = 0."""
     status = first_failure(
         (profile.status != 0, profile.status),
         (~run.black_hole & (run.fate == Fate.UNRESOLVED), Status.COLLAPSE_UNRESOLVED),
@@ -176,7 +188,7 @@ def _in_units(profile: Profile, run: Run, history: History, mass: Array, scaled:
     result = Collapse(
         black_hole=run.black_hole & (status == 0),
         mass=jnp.where(run.black_hole, mass * horizon_mass, 0.0),
-        by_critical_law=scaled & (status == 0),
+        by_critical_law=by_critical_law & (status == 0),
         r=profile.unit * profile.universe.grid.r,
         hubble_radius=profile.unit * profile.universe.fluid.expansion(history.n).horizon,
         density=history.density,

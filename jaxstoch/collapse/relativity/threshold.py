@@ -9,28 +9,33 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ...base.constants import STANDARD_MODEL_G
-from ...base.errors import JaxstochError
 from ...base.failures import first_failure, nan_unless
 from ...base.status import Status
-from ...boundary.arguments import as_scalar, public
+from ...boundary.arguments import as_scalar, public, require
 from ...boundary.reporting import raise_on_failure
 from ...boundary.stages import stage
-from ...boundary.tracing import is_concrete
 from ...numerics.precision import DEFAULT, Precision
-from .evolution import INNER_SHARE, Fate, Universe, evolve, normal_at
+from .evolution import INNER_SHARE, Fate, evolve, normal_at
+from .misner_sharp import Universe
 from .profile import checked_profile
 
 _USUAL_SLOPE = 0.57  # the largest −rζ′ at the threshold, which is 0.37 to 1 by the shape
-_FIRST_STRIDE, _LONGEST_STRIDE = 0.08, 0.4  # in ln of the factor, until the threshold is bracketed
+_FIRST_STRIDE = 0.08  # in ln of the factor, from that guess. It doubles until the threshold is bracketed
+_LONGEST_STRIDE = 0.4
 _MOST_RUNS = 40
-_HOPELESS = 0.2  # in ln of the factor: a band of undecided runs this wide ends the search
-FOR_NORMAL = 3e-4  # the width of a bracket from whose lower end the normal is good to 1%
+_WIDEST_UNDECIDED = 0.2  # in ln of the factor: a band of undecided runs this wide ends the search
+WIDTH_FOR_NORMAL = 3e-4  # that of a bracket from whose lower end the normal is good to 1%
 
 
 class Bracket(NamedTuple):
-    """ln of the largest factor that dispersed, and of the least that collapsed; between them, of those left undecided.
+    """What the runs so far tell of the threshold, in ln of the factor on ζ. Each is infinite until there is one.
 
-    Each is infinite until there is one.
+    Attributes:
+        dispersed: The largest that dispersed.
+        collapsed: The least that collapsed.
+        first_undecided: The least between those two whose run gave no answer.
+        last_undecided: The largest such.
+        runs: The number of runs.
     """
 
     dispersed: Array
@@ -41,84 +46,94 @@ class Bracket(NamedTuple):
 
     @property
     def factor(self) -> Array:
-        """The middle of the bracket."""
+        """The factor at the middle of the bracket."""
         return jnp.exp((self.dispersed + self.collapsed) / 2)
 
     @property
     def width(self) -> Array:
-        """Its relative width."""
+        """The bracket's width, as a share of the factor."""
         return self.collapsed - self.dispersed
 
     def widest_gap(self) -> tuple[Array, Array]:
-        """The ends of the wider side of the undecided band, or of the whole bracket."""
-        below = self.dispersed, jnp.minimum(self.first_undecided, self.collapsed)
-        above = jnp.maximum(self.last_undecided, self.dispersed), self.collapsed
-        lower = below[1] - below[0] >= above[1] - above[0]
-        return jnp.where(lower, below[0], above[0]), jnp.where(lower, below[1], above[1])
+        """The ends of the interval to bisect: the wider one beside the undecided band, or else the whole bracket."""
+        lower_gap_end = jnp.minimum(self.first_undecided, self.collapsed)
+        upper_gap_start = jnp.maximum(self.last_undecided, self.dispersed)
+        lower_is_wider = lower_gap_end - self.dispersed >= self.collapsed - upper_gap_start
+        low = jnp.where(lower_is_wider, self.dispersed, upper_gap_start)
+        high = jnp.where(lower_is_wider, lower_gap_end, self.collapsed)
+        return low, high
 
     def after(self, trial: Array, fate: Array) -> "Bracket":
-        """With one more run."""
+        """The bracket after one more run, at this ln of the factor and with this `Fate`."""
         dispersed = jnp.where(fate == Fate.DISPERSED, trial, self.dispersed)
         collapsed = jnp.where(fate == Fate.COLLAPSED, trial, self.collapsed)
-        undecided = jnp.stack([self.first_undecided, self.last_undecided, trial])
-        between = (undecided > dispersed) & (undecided < collapsed)
-        first, last = jnp.where(between, undecided, jnp.inf).min(), jnp.where(between, undecided, -jnp.inf).max()
-        return Bracket(dispersed, collapsed, first, last, self.runs + 1)
-
-
-def usual_factor(universe: Universe, zeta: Array) -> Array:
-    """A first guess of the threshold."""
-    grid = universe.grid
-    slope = jnp.where(grid.r < INNER_SHARE * grid.r[-1], -grid.r * grid.slope(zeta), 0.0)
-    return _USUAL_SLOPE / jnp.abs(slope).max()
+        candidates = jnp.stack([self.first_undecided, self.last_undecided, trial])
+        undecided = (candidates > dispersed) & (candidates < collapsed)  # a trial that was decided is now an end
+        first_undecided = jnp.where(undecided, candidates, jnp.inf).min()
+        last_undecided = jnp.where(undecided, candidates, -jnp.inf).max()
+        return Bracket(dispersed, collapsed, first_undecided, last_undecided, self.runs + 1)
 
 
 @partial(stage, effort="hot")
 def bracketed(universe: Universe, zeta: Array, guess: Array, stride: Array, width: Array) -> Bracket:
-    """Stride away from a guess until the fate changes, then bisect down to this width."""
+    """Bracket the factor on ζ at which it first collapses.
+
+    From the factor `guess`, steps that start at `stride` double until the fate changes. Bisection then narrows the
+    bracket to `width`, or as far as undecided runs allow. Both lengths are in ln of the factor.
+    """
     universe, zeta, guess = lax.stop_gradient((universe, zeta, guess))
 
-    def going(bracket: Bracket) -> Array:
+    def unfinished(bracket: Bracket) -> Array:
         low, high = bracket.widest_gap()
-        hopeless = (bracket.last_undecided - bracket.first_undecided > _HOPELESS) | ~jnp.isfinite(guess)
-        return (bracket.width > width) & (high - low > width / 4) & ~hopeless & (bracket.runs < _MOST_RUNS)
+        can_narrow = high - low > width / 4  # beside an undecided band, a smaller gap has little to give
+        hopeless = (bracket.last_undecided - bracket.first_undecided > _WIDEST_UNDECIDED) | ~jnp.isfinite(guess)
+        return (bracket.width > width) & can_narrow & ~hopeless & (bracket.runs < _MOST_RUNS)
 
     def run_once(bracket: Bracket) -> Bracket:
         low, high = bracket.widest_gap()
-        reach = jnp.minimum(stride * 2.0 ** (bracket.runs - 1), _LONGEST_STRIDE)
+        next_stride = jnp.minimum(stride * 2.0 ** (bracket.runs - 1), _LONGEST_STRIDE)
         trial = jnp.select(
             [bracket.runs == 0, jnp.isinf(low), jnp.isinf(high)],
-            [jnp.log(guess), high - reach, low + reach],
-            (low + high) / 2,
+            [jnp.log(guess), high - next_stride, low + next_stride],
+            default=(low + high) / 2,
         )
         run, _ = evolve(universe, jnp.exp(trial) * zeta)
         return bracket.after(trial, run.fate)
 
-    infinity = jnp.full((), jnp.inf)
-    return lax.while_loop(going, run_once, Bracket(-infinity, infinity, infinity, -infinity, jnp.zeros((), int)))
+    inf = jnp.full((), jnp.inf)
+    unknown = Bracket(dispersed=-inf, collapsed=inf, first_undecided=inf, last_undecided=-inf, runs=jnp.zeros((), int))
+    return lax.while_loop(unfinished, run_once, unknown)
+
+
+def _bracket_without_guess(universe: Universe, zeta: Array, width: Array) -> Bracket:
+    """As `bracketed`, from the factor that gives ζ the slope that is usual at a threshold."""
+    grid = universe.grid
+    slope = jnp.where(grid.r < INNER_SHARE * grid.r[-1], -grid.r * grid.slope(zeta), 0.0)
+    guess = _USUAL_SLOPE / jnp.abs(slope).max()
+    return bracketed(universe, zeta, guess, jnp.array(_FIRST_STRIDE), width)
 
 
 @jax.custom_jvp
 def _threshold(universe: Universe, zeta: Array, rtol: Array) -> Array:
-    """NaN unless it is known to this relative error."""
-    bracket = bracketed(universe, zeta, usual_factor(universe, zeta), jnp.array(_FIRST_STRIDE), rtol)
+    """The factor on ζ at which it first collapses; NaN unless that is known to the relative error `rtol`."""
+    bracket = _bracket_without_guess(universe, zeta, rtol)
     return nan_unless(bracket.width < 2 * rtol, bracket.factor)
 
 
 @_threshold.defjvp
-def _along_surface(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """The factor changes so that the profile stays on the threshold's surface."""
+def _threshold_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The factor μ changes so that μζ stays on the threshold's surface: normal · d(μζ) = 0."""
     universe, zeta, rtol = primals
-    width = jnp.minimum(rtol, FOR_NORMAL)
-    bracket = bracketed(universe, zeta, usual_factor(universe, zeta), jnp.array(_FIRST_STRIDE), width)
+    _, zeta_change, _ = tangents
+    bracket = _bracket_without_guess(universe, zeta, jnp.minimum(rtol, WIDTH_FOR_NORMAL))
     factor = nan_unless(bracket.width < 2 * rtol, bracket.factor)
     normal = normal_at(universe, jnp.exp(bracket.dispersed) * zeta)
-    return factor, -factor * (normal @ tangents[1]) / (normal @ zeta)
+    return factor, -factor * (normal @ zeta_change) / (normal @ zeta)
 
 
 @partial(stage, effort="hot")
 def threshold_of(universe: Universe, zeta: Array, rtol: Array) -> Array:
-    """As `collapse_threshold`, on a grid."""
+    """As `collapse_threshold`, for a curvature on a grid. Only ζ has derivatives."""
     return _threshold(lax.stop_gradient(universe), zeta, lax.stop_gradient(rtol))
 
 
@@ -156,8 +171,7 @@ def collapse_threshold(
         0.80
     """
     tolerance = as_scalar("rtol", rtol)
-    if is_concrete(rtol) and not 1e-5 <= rtol <= 0.1:
-        raise JaxstochError(f"rtol must lie between 1e-5 and 0.1; got {rtol}.")
+    require(rtol, lambda x: (x >= 1e-5) & (x <= 0.1), "rtol must lie between 1e-5 and 0.1")
     g = None if g is None else as_scalar("g", g)
     profile = checked_profile(r, zeta, g, (precision or DEFAULT).collapse_points)
     factor = threshold_of(profile.universe, profile.zeta, tolerance)

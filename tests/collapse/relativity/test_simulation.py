@@ -131,6 +131,16 @@ def test_a_bad_profile_is_refused(r, zeta, words):
             function(r, zeta)
 
 
+def test_a_tolerance_out_of_range_is_refused():
+    with pytest.raises(js.JaxstochError, match=r"between 1e-5 and 0\.1; got 0\.5"):
+        js.collapse_threshold(R, GAUSSIAN, rtol=0.5)
+
+
+def test_a_simulation_needs_no_rank_promotion():
+    with jax.numpy_rank_promotion("raise"):
+        jax.eval_shape(js.simulate_collapse, R, GAUSSIAN)
+
+
 def test_a_run_that_is_not_resolved_gives_no_number():
     with pytest.raises(js.JaxstochError, match="not resolved") as caught:
         js.collapse_threshold(R, np.exp(-(R**10)))
@@ -145,9 +155,12 @@ def test_the_window_is_that_of_an_independent_solver():
 @pytest.mark.slow
 @pytest.mark.parametrize("epoch", [0, 41], ids=["radiation", "qcd"])
 def test_the_table_can_be_made_again(epoch):
-    in_radiation, stored = jnp.asarray(table().weights[0]), table()
-    own, broad = tables.gaussian_patch(in_radiation, tables.OWN_WIDTH)[0], tables.likeliest_patch(in_radiation, 1.0)
+    stored = table()
+    in_radiation = jnp.asarray(stored.weights[0])
+    own = tables.gaussian_patch(in_radiation, tables.OWN_WIDTH).zeta
+    broad = tables.likeliest_patch(in_radiation, 1.0)
     row = tables.row_of(own, [broad], stored.log_k[epoch], None if epoch else jnp.asarray(106.75))
     np.testing.assert_allclose(sinc(WINDOW_X, RADII) @ (row.weights - stored.weights[epoch]), 0, atol=5e-3)
     column = tables.WIDTHS.index(1.0)
-    np.testing.assert_allclose([row.shape[0], row.kappa[0]], [x[epoch, column] for x in stored[2:]], rtol=0.01)
+    expected = stored.shape[epoch, column], stored.kappa[epoch, column]
+    np.testing.assert_allclose([row.shape[0], row.kappa[0]], expected, rtol=0.01)
