@@ -36,7 +36,7 @@ from .criterion import Criterion, LogAbundance, MassFunction
 from .maps.pieces import LARGE_CURVATURE
 from .validity import process_doubts, validated
 
-_SPIKE = 1e-3  # the half-width in ln M that stands for a single mass
+_SPIKE_WIDTH = 1e-3  # the half-width in ln M that stands for a single mass
 CAVEAT = (
     "This is the ΔN criterion: a threshold on ΔN at one scale, which is a rough convention. It needs 1.1 to 1.7 "
     'times the power that the criterion "relativity" does.'
@@ -130,11 +130,11 @@ class DeltaN(Criterion):
         return self
 
     def against_power(self, source: Source) -> tuple[MassFunction, dict[str, LogAbundance]]:
-        """The noise is scaled, and the background is held fixed."""
+        """The result, and its `scaling`."""
         return self.black_holes(source), {"factor": self.scaling(source)}
 
     def scaling(self, source: Source) -> LogAbundance:
-        """ln f_PBH against a factor on P_R."""
+        """ln f_PBH against a factor on P_R. The noise is scaled, and the background is held fixed."""
         proc = self.process(source)
         return lambda factor: float(self.abundance(source, louder(proc, factor)).log_f_pbh)
 
@@ -146,17 +146,18 @@ class DeltaN(Criterion):
 
     def abundance(self, source: Source, proc: Process) -> Abundance:
         """The black holes of this process, with the checks of validity."""
-        return _abundance(source, proc, self.threshold, self.gamma, self.g, tail_by(proc, self.threshold, self.method))
+        log_beta = tail_by(proc, self.threshold, self.method)
+        return _abundance_of_tail(source, proc, log_beta, self.threshold, self.gamma, self.g)
 
     def black_holes(self, source: Source) -> MassFunction:
         """The abundance, as a mass function that is one narrow spike."""
         if self.threshold.ndim:
             raise JaxstochError("threshold must be one number here; `abundance` takes several.")
         proc = self.process(source)
-        return _spike(source, proc, self.abundance(source, proc), self.threshold, self.gamma)
+        return _as_mass_function(source, proc, self.abundance(source, proc), self.threshold, self.gamma)
 
     def double_check(self, source: Source, result: MassFunction) -> None:
-        """The process and the grid have each made their own."""
+        """Nothing is left to check: the process and the grid have each been solved at a second resolution."""
 
 
 def delta_n_criterion(
@@ -166,10 +167,15 @@ def delta_n_criterion(
     method: str = "grid",
     **process_keywords: Any,
 ) -> DeltaN:
-    """Check the criterion's settings."""
+    """Check the options that `abundance` describes, and make the criterion."""
     require_tail_method(method)
-    numbers = as_real("threshold", threshold), as_scalar("gamma", gamma), as_scalar("g", g)
-    return DeltaN(*numbers, process_options(**process_keywords), method)
+    return DeltaN(
+        threshold=as_real("threshold", threshold),
+        gamma=as_scalar("gamma", gamma),
+        g=as_scalar("g", g),
+        options=process_options(**process_keywords),
+        method=method,
+    )
 
 
 @public
@@ -222,33 +228,38 @@ def abundance(
         >>> print(f"{js.abundance(js.HubbleTailored(n2=34.72)).f_pbh:.3g}")
         3.91
     """
-    process = {"n_ini": n_ini, "n_c": n_c, "steps": steps, "sigma": sigma, "matching": matching, "kicks": kicks}
-    criterion = delta_n_criterion(threshold, gamma, g, method, **process)
+    criterion = delta_n_criterion(
+        threshold, gamma, g, method, n_ini=n_ini, n_c=n_c, steps=steps, sigma=sigma, matching=matching, kicks=kicks
+    )
     source = checked_source_of(checked_background(model, precision))
-    announce(result := criterion.abundance(source, criterion.process(source)))
+    result = criterion.abundance(source, criterion.process(source))
+    announce(result)
     return result
 
 
 @stage
-def _abundance(source: Source, proc: Process, threshold: Array, gamma: Array, g: Array, log_beta: Array) -> Abundance:
+def _abundance_of_tail(
+    source: Source, proc: Process, log_beta: Array, threshold: Array, gamma: Array, g: Array
+) -> Abundance:
+    """Turn ln P(ΔN > threshold) into a mass and an abundance, with their doubts and status."""
     horizon = mass_at_reentry(proc.k_c, g, g)
     log_ratio = jnp.log(gamma) + log_growth(horizon, g, g)  # f_PBH/β
     log_gaussian = gaussian_tail(proc, threshold)
+
+    largest_delay = proc.n_c - proc.n_ini - proc.chain.earliest  # it ends where the classical trajectory starts
     status = first_failure(
         (proc.status != 0, proc.status),
         (~jnp.isfinite(threshold).all(), Status.BAD_THRESHOLD),
         (~((gamma > 0) & (g > 0)), Status.BAD_COSMOLOGY),
-        (
-            (~jnp.isfinite(log_beta) | (threshold > proc.n_c - proc.n_ini - proc.chain.earliest)).any(),
-            Status.UNRESOLVED,
-        ),
+        ((~jnp.isfinite(log_beta) | (threshold > largest_delay)).any(), Status.UNRESOLVED),
     )
     log_k_peak = lax.stop_gradient(source.samples.log_k[jnp.argmax(source.samples.log_power)])
-    first = jnp.log(K_PIVOT * proc.sigma) + log_horizon(proc.background, proc.n_ini)
-    missed = (log_k_peak < first) | (log_k_peak > jnp.log(proc.k_c))
     doubts = process_doubts(proc) | flags((proc.k_c < K_EQUALITY, Doubt.AFTER_EQUALITY))
     doubts, status = validated(source, log_k_peak, (log_beta + log_ratio).max(), doubts, status, needs_peak=False)
-    doubts |= flags((missed & ~has(doubts, Doubt.NO_PEAK), Doubt.PEAK_NOT_IN_WINDOW))
+
+    log_k_first_kick = jnp.log(K_PIVOT * proc.sigma) + log_horizon(proc.background, proc.n_ini)
+    peak_never_kicks = (log_k_peak < log_k_first_kick) | (log_k_peak > jnp.log(proc.k_c))
+    doubts |= flags((peak_never_kicks & ~has(doubts, Doubt.NO_PEAK), Doubt.PEAK_NOT_IN_WINDOW))
     result = Abundance(
         mass=gamma * horizon,
         log_beta=log_beta,
@@ -266,27 +277,30 @@ def _abundance(source: Source, proc: Process, threshold: Array, gamma: Array, g:
 
 
 @stage
-def _spike(source: Source, proc: Process, pbh: Abundance, threshold: Array, gamma: Array) -> MassFunction:
-    best, zero = jnp.argmax(source.samples.log_power), 0 * pbh.mass
-    spike, log_beta = jnp.array([LOG_ZERO, -math.log(_SPIKE), LOG_ZERO]), pbh.log_beta + jnp.log(gamma)
-    return MassFunction(
-        mass=pbh.mass * jnp.exp(_SPIKE * jnp.array([-1.0, 0.0, 1.0])),
-        log_df_dlnm=pbh.log_f_pbh + spike,
-        log_dbeta_dlnm=log_beta + spike,
+def _as_mass_function(source: Source, proc: Process, pbh: Abundance, threshold: Array, gamma: Array) -> MassFunction:
+    """An abundance as a mass function on three masses: a narrow triangle, whose area is f_PBH."""
+    log_triangle = jnp.array([LOG_ZERO, -math.log(_SPIKE_WIDTH), LOG_ZERO])
+    log_beta = pbh.log_beta + jnp.log(gamma)  # a share of the density, and not of the patches
+    highest = jnp.argmax(source.samples.log_power)
+    result = MassFunction(
+        mass=pbh.mass * jnp.exp(_SPIKE_WIDTH * jnp.array([-1.0, 0.0, 1.0])),
+        log_df_dlnm=pbh.log_f_pbh + log_triangle,
+        log_dbeta_dlnm=log_beta + log_triangle,
         log_beta=log_beta,
         log_f_pbh=pbh.log_f_pbh,
         mean_mass=pbh.mass,
-        width=zero,
-        threshold=threshold + zero,
+        width=jnp.zeros(()),
+        threshold=threshold,
         radius=1 / pbh.k_c,
         areal_mean_mass=pbh.mass * jnp.exp(2 * threshold),
         trapped=trapped_share(proc),
-        small_radii=zero,
-        large_curvature=zero + (threshold > LARGE_CURVATURE),
-        peak_k=jnp.exp(source.samples.log_k[best]) + zero,
-        peak_power=jnp.exp(source.samples.log_power[best]) + zero,
+        small_radii=jnp.zeros(()),
+        large_curvature=(threshold > LARGE_CURVATURE).astype(float),
+        peak_k=jnp.exp(source.samples.log_k[highest]),
+        peak_power=jnp.exp(source.samples.log_power[highest]),
         window=jnp.stack([pbh.n_ini, pbh.n_c]),
         doubts=pbh.doubts,
         status=pbh.status,
         criterion=DeltaN.name,
     )
+    return nan_unless(pbh.status == 0, result)

@@ -2,10 +2,10 @@
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -27,14 +27,20 @@ from .profiles.criterion import StochasticProfiles
 from .relativity.criterion import Relativity, relativity_criterion
 from .relativity.result import RelativityMassFunction
 
-USUAL_PEAK, _PEAK_OF_PROFILES = 0.01, 0.006  # the P_R from which the search for f_PBH = 1 starts
+USUAL_PEAK = 0.01  # the P_R from which the search for f_PBH = 1 starts
+_PEAK_OF_PROFILES = 0.006  # the same for stochastic profiles, which need less
+_PEAK_OF_DELTA_N = 0.005  # and for the ΔN criterion
+_SECOND_GUESS = 1.2  # times the first, in 1/P_R
+_MOST_SECANTS = 25
+_MOST_CHANGE = 4.0  # the factor by which one of them may change P_R
+_TOLERANCE = 1e-3  # the share of P_R by which the last one changes it
 # The doubts of the stochastic process's tail, which the field equation does without.
-SETTLED_BY_FIELD = Doubt.TOO_SHARP | Doubt.NOT_FROZEN | Doubt.SMALL_RADII | Doubt.LARGE_CURVATURE | Doubt.TRAPPING
-OPEN_IN_RELATIVITY = "window", "determinant", "non_spherical", "resolution"
-Scalings = dict[str, LogAbundance]  # as `Criterion.against_power` gives them
+_SETTLED_BY_FIELD = Doubt.TOO_SHARP | Doubt.NOT_FROZEN | Doubt.SMALL_RADII | Doubt.LARGE_CURVATURE | Doubt.TRAPPING
+OPEN_IN_RELATIVITY = "window", "determinant", "non_spherical", "resolution"  # its errors, as fields of `TheoryError`
+Scalings = dict[str, LogAbundance]  # for fields of `TheoryError`, ln f_PBH against a factor on P_R
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TheoryError(Summarised):
     """The factor on P_R that would give f_PBH = 1, under each choice. It is NaN where no factor would.
 
@@ -64,10 +70,10 @@ class TheoryError(Summarised):
     """
 
     factor: float
-    gaussian: float
-    higher_threshold: float
-    lower_threshold: float
-    delta_n: float
+    gaussian: float = math.nan
+    higher_threshold: float = math.nan
+    lower_threshold: float = math.nan
+    delta_n: float = math.nan
     mass_function: MassFunction
     profiles: float = math.nan
     peaks: float = math.nan
@@ -132,102 +138,120 @@ def theory_error(
         >>> print(f"{error.factor:.3f} {error.gaussian:.3f}")
         0.553 0.989
     """
-    own_key = {"key": key} if isinstance(criterion, str) and "key" in keywords_of(criterion) else {}
-    settings = as_criterion(criterion, options | own_key)
+    if isinstance(criterion, str) and "key" in keywords_of(criterion):
+        settings = as_criterion(criterion, options | {"key": key})
+    else:
+        settings = as_criterion(criterion, options)
     source = as_source(source, precision)
     require_plain_python("theory_error", source, settings, options)
     if settings.on_delta_n:  # these two then have another meaning than in the other criteria
         options |= {"threshold": None, "gamma": None}
-    sampled = None if key is None else criterion_like("profiles", options | {"key": key, "steps": None})
+    profiles = None if key is None else criterion_like("profiles", options | {"key": key, "steps": None})
+
     if isinstance(settings, Relativity):
-        error = relativity_error(settings, source, field)
+        error = _error_of_relativity(settings, source, field)
     else:
-        error = error_of(settings, source, options, criterion_like("delta_n", {"sigma": options.get("sigma")}), field)[
-            0
-        ]
-    if sampled is None:
+        by_delta_n = criterion_like("delta_n", {"sigma": options.get("sigma")})
+        error = error_of(settings, source, options, by_delta_n, field).error
+    if profiles is None:
         return error
-    return replace(error, profiles=by_profiles(sampled, source, float(error.mass_function.peak_power)))
+    return replace(error, profiles=by_profiles(profiles, source, float(error.mass_function.peak_power)))
+
+
+class ErrorAndScalings(NamedTuple):
+    """A convention's error; its own scalings; and those of the field equation, if that was solved beside it."""
+
+    error: TheoryError
+    scalings: Scalings
+    field_scalings: Scalings
 
 
 def error_of(
     criterion: Criterion, source: Source, keywords: Mapping[str, Any], by_delta_n: DeltaN, field: bool | None = None
-) -> tuple[TheoryError, Scalings, Scalings]:
-    """As `theory_error`, from a checked criterion and the keywords that the other criteria are to share.
-
-    With it come the scalings of the result, and those of the field equation if that was solved beside it.
-    """
-    result, own = criterion.against_power(source)
-    scalings, of_field = dict(own), Scalings()
+) -> ErrorAndScalings:
+    """As `theory_error`, for any criterion but relativity. The criteria that it is compared with share `keywords`."""
+    result, scalings = criterion.against_power(source)
     result = reviewed(result, criterion, source)
-    guess = USUAL_PEAK / float(result.peak_power)
-    factors = dict.fromkeys(("gaussian", "higher_threshold", "lower_threshold", "delta_n"), math.nan)
-    by_field = result if isinstance(result, FieldMassFunction) else None
-    if by_field is None and wants_field(source, result, field):
-        by_field, of_field = field_beside(source, keywords)
-        scalings |= {} if by_field.status else {"field": of_field["factor"]}
+    peak_power = float(result.peak_power)
+    guess = USUAL_PEAK / peak_power
+    add_field = not isinstance(result, FieldMassFunction) and wants_field(source, result, field)
+
     with unreported():
+        factors = _needed_factors(scalings, guess)
         if keywords.get("transfer") is not False:
-            scalings["peaks"] = criterion_like("peaks", keywords).against_power(source)[1]["factor"]
-        factors |= {name: needed_factor(log_f, guess) for name, log_f in scalings.items()}
+            _, of_peaks_theory = criterion_like("peaks", keywords).against_power(source)
+            factors["peaks"] = needed_factor(of_peaks_theory["factor"], guess)
         if source.background is not None:
-            factor = needed_factor(by_delta_n.scaling(source), guess / 2)
-            factors["delta_n"] = factor if factor * float(result.peak_power) < 1 else math.nan  # P_R > 1 means nothing
-    factors |= {"field": factors["factor"]} if by_field is result else {}
-    return TheoryError(mass_function=result, by_field=by_field, **factors), own, of_field
+            factor = needed_factor(by_delta_n.scaling(source), _PEAK_OF_DELTA_N / peak_power)
+            factors["delta_n"] = factor if factor * peak_power < 1 else math.nan  # P_R > 1 means nothing
+    error = TheoryError(mass_function=result, by_field=None, **factors)
+
+    field_scalings = Scalings()
+    if isinstance(result, FieldMassFunction):
+        error = replace(error, field=error.factor, by_field=result)
+    elif add_field:
+        by_field, field_scalings = field_beside(source, keywords)
+        error = _with_field(error, by_field, field_scalings, guess)
+    return ErrorAndScalings(error, scalings, field_scalings)
 
 
-def relativity_error(criterion: Relativity, source: Source, field: bool | None = None) -> TheoryError:
-    """As `theory_error`. The field equation is solved beside the stochastic tail as for the other criteria."""
+def _error_of_relativity(criterion: Relativity, source: Source, field: bool | None) -> TheoryError:
+    """As `theory_error`, for relativity. Beside any other tail, the field equation is solved if `wants_field`."""
     if field is False and criterion.tail is None:
         criterion = replace(criterion, tail="stochastic")
-    error = open_errors(criterion, source, *criterion.against_power(source))
-    if criterion.tail_of(source) == "field" or not wants_field(source, error.mass_function, field):
+    result, scalings = criterion.against_power(source)
+    error = open_errors(criterion, source, result, scalings)
+    if result.tail == "field" or not wants_field(source, error.mass_function, field):
         return error
     with unreported():
-        by_field, scalings = relativity_criterion(g=criterion.g).against_power(source)
-    factor = math.nan if by_field.status else needed_factor(scalings["factor"], error.factor)
-    return replace(error, field=factor, by_field=by_field)
+        by_field, field_scalings = relativity_criterion(g=criterion.g).against_power(source)
+    return _with_field(error, by_field, field_scalings, guess=error.factor)
 
 
 def open_errors(criterion: Relativity, source: Source, result: Any, scalings: Scalings) -> TheoryError:
-    """What relativity leaves open, from what its `against_power` gave."""
+    """The errors that relativity leaves open, from the unreviewed result and the scalings of its `against_power`."""
     explain_failure(result, criterion)
     guess = USUAL_PEAK / float(result.peak_power)
-
-    def needed_factors() -> dict[str, float]:
-        return {name: needed_factor(log_f, guess) for name, log_f in scalings.items()}
-
-    # Both compile, and XLA's compiler mostly keeps to one core.
-    result, factors = in_threads(operator.call, [partial(reviewed, result, criterion, source), needed_factors])
-    by_field = result.tail == "field"
-    return TheoryError(
+    # Both tasks compile, and XLA's compiler mostly keeps to one core.
+    tasks = [partial(reviewed, result, criterion, source), partial(_needed_factors, scalings, guess)]
+    result, factors = in_threads(operator.call, tasks)
+    error = TheoryError(
         mass_function=result,
-        gaussian=factors.pop("gaussian", math.nan),
-        higher_threshold=math.nan,
-        lower_threshold=math.nan,
-        delta_n=math.nan,
-        field=factors["factor"] if by_field else math.nan,
-        by_field=result if by_field else None,
         window=factors["factor"] * (1 + float(result.window_error)),
         resolution=factors["factor"] * (1 + float(result.error)),
         **factors,
     )
+    return replace(error, field=error.factor, by_field=result) if result.tail == "field" else error
 
 
 def wants_field(source: Source, result: MassFunction, field: bool | None) -> bool:
-    """Whether to solve the field equation beside this result: as asked, or else if it can settle a doubt."""
-    if field and source.background is None:
-        raise JaxstochError("The field equation needs a model, and this is a bare spectrum. Leave `field` out.")
-    return source.background is not None and bool(int(result.doubts) & SETTLED_BY_FIELD if field is None else field)
+    """Whether to solve the field equation beside this result: as `field` asks, or else if it can settle a doubt."""
+    if source.background is None:
+        if field:
+            raise JaxstochError("The field equation needs a model, and this is a bare spectrum. Leave `field` out.")
+        return False
+    if field is None:
+        return bool(int(result.doubts) & _SETTLED_BY_FIELD)
+    return bool(field)
 
 
 def field_beside(source: Source, keywords: Mapping[str, Any]) -> tuple[FieldMassFunction, Scalings]:
-    """The field equation's result, which raises nothing, and its ln f_PBH against a factor on P_R."""
+    """The criterion "field" with those of the keywords that it has: its result, unreported, and its scalings."""
     with unreported():
         criterion = criterion_like("field", keywords)
         result, scalings = criterion.against_power(source)
-        return (result if result.status else criterion.with_error(source, result)), scalings
+        if not result.status:
+            result = criterion.with_error(source, result)
+    return result, scalings
+
+
+def _with_field(
+    error: TheoryError, by_field: FieldMassFunction | RelativityMassFunction, scalings: Scalings, guess: float
+) -> TheoryError:
+    """The error with the field equation's result, and with the factor that it needs unless it has failed."""
+    with unreported():
+        factor = math.nan if by_field.status else needed_factor(scalings["factor"], guess)
+    return replace(error, field=factor, by_field=by_field)
 
 
 def by_profiles(criterion: StochasticProfiles, source: Source, peak_power: float) -> float:
@@ -236,16 +260,26 @@ def by_profiles(criterion: StochasticProfiles, source: Source, peak_power: float
         return needed_factor(criterion.scaling(source), _PEAK_OF_PROFILES / peak_power)
 
 
-def needed_factor(log_f: Callable[[float], float], guess: float) -> float:
-    """The root of ln f_PBH in a factor on P_R, by secants in its inverse, in which ln f_PBH is nearly straight."""
-    before, now = 1 / guess, 1.2 / guess
-    f_before, f_now = log_f(1 / before), log_f(1 / now)
-    for _ in range(25):
-        if not (math.isfinite(f_now) and f_now != f_before):
+def _needed_factors(scalings: Scalings, guess: float) -> dict[str, float]:
+    return {name: needed_factor(log_f, guess) for name, log_f in scalings.items()}
+
+
+def needed_factor(log_f: LogAbundance, guess: float) -> float:
+    """The factor on P_R at which ln f_PBH is 0; NaN if none is found.
+
+    It is the secant method in x = 1/factor, in which ln f_PBH is nearly straight.
+    """
+    last_x = 1 / guess
+    last_log_f = log_f(1 / last_x)
+    x = _SECOND_GUESS / guess
+    for _ in range(_MOST_SECANTS):
+        log_f_at_x = log_f(1 / x)
+        if not math.isfinite(log_f_at_x) or log_f_at_x == last_log_f:
             break
-        step = f_now * (before - now) / (f_now - f_before)
-        if abs(step) < 1e-3 * now:
-            return 1 / (now + step)
-        before, f_before, now = now, f_now, min(max(now + step, now / 4), 4 * now)
-        f_now = log_f(1 / now)
+        step = log_f_at_x * (last_x - x) / (log_f_at_x - last_log_f)
+        if abs(step) < _TOLERANCE * x:
+            return 1 / (x + step)
+        last_x = x
+        last_log_f = log_f_at_x
+        x = min(max(x + step, x / _MOST_CHANGE), _MOST_CHANGE * x)
     return math.nan
