@@ -27,9 +27,10 @@ from .full_sampling import CHUNK, biased_noise, checked_system
 from .full_theory import FullSystem, simulate
 
 _BLOCK = 4096  # runs between reports of progress
-_MEDIAN_RUNS = 1024
+_MEDIAN_RUNS = 1024  # from which the median difference is taken, as it needs them all in memory
 AGREEMENT = 1.25  # tails within this factor count as the same
-_FEW_HITS = 30
+_FEW_HITS = 30  # runs above the threshold: with fewer, a ratio's error bar is not trusted
+_MANY_HITS = 300  # if the other tail then has more than this, the two differ all the same
 
 
 class Pairing(NamedTuple):
@@ -90,30 +91,34 @@ class Comparison(Summarised):
             JaxstochError: If `kicks` is neither of these names.
         """
         require_choice("kind of kicks", kicks, KICKS)
-        pair = self._highest(getattr(self, kicks))
-        fewer, more = sorted((pair.hits, self._highest(self.hits)))
+        pair = self._at_highest_threshold(getattr(self, kicks))
+        fewer, more = sorted((pair.hits, self._at_highest_threshold(self.hits)))
         if fewer < _FEW_HITS:
-            return "fails" if more > 10 * _FEW_HITS else "undecided"
-        distance, margin = abs(math.log(pair.ratio)) - math.log(AGREEMENT), 2 * pair.error / pair.ratio
-        return "holds" if distance < -margin else "fails" if distance > margin else "undecided"
+            return "fails" if more > _MANY_HITS else "undecided"
+        beyond_agreement = abs(math.log(pair.ratio)) - math.log(AGREEMENT)
+        margin = 2 * pair.error / pair.ratio
+        if beyond_agreement < -margin:
+            return "holds"
+        return "fails" if beyond_agreement > margin else "undecided"
 
     @property
     def verdict(self) -> str:
         """The `outcome` for both forms of the Langevin equation, with its evidence, in words."""
         words = {"holds": "holds", "fails": "fails", "undecided": "is undecided (more runs may settle it)"}
+        full_hits = self._at_highest_threshold(self.hits)
         sentences = []
         for kicks in ("inflaton", "clock"):
-            pair, full = self._highest((getattr(self, kicks), self.hits))
-            evidence = (
-                f"the full theory's tail is {pair.ratio:.3g} ± {pair.error:.2g} times its own"
-                if min(pair.hits, full) >= _FEW_HITS
-                else f"{pair.hits} of its runs pass the threshold, against {full} in the full theory"
-            )
+            pair = self._at_highest_threshold(getattr(self, kicks))
+            if min(pair.hits, full_hits) >= _FEW_HITS:
+                evidence = f"the full theory's tail is {pair.ratio:.3g} ± {pair.error:.2g} times its own"
+            else:
+                evidence = f"{pair.hits} of its runs pass the threshold, against {full_hits} in the full theory"
             sentences.append(f"With {kicks} kicks the reduction {words[self.outcome(kicks)]}: {evidence}.")
-        return f"At ΔN > {self._highest(self.threshold):g}: " + " ".join(sentences)
+        return f"At ΔN > {self._at_highest_threshold(self.threshold):g}: " + " ".join(sentences)
 
-    def _highest(self, tree: Any) -> Any:
-        return jax.tree.map(lambda x: np.ravel(x)[np.argmax(self.threshold)].item(), tree)
+    def _at_highest_threshold(self, arrays: Any) -> Any:
+        """An array shaped like `threshold`, or a tuple of such, as plain numbers at the highest threshold."""
+        return jax.tree.map(lambda x: np.ravel(x)[np.argmax(self.threshold)].item(), arrays)
 
 
 @public
@@ -146,24 +151,30 @@ def check(
     Raises:
         JaxstochError: If an argument is invalid, or a threshold is too large for the classical trajectory to hold.
     """
-    system, threshold = checked_system(proc, backreaction), as_values("threshold", threshold)
-    plan = Plan(require_count("runs", runs), None, chunk_size(None, CHUNK), None, None, _BLOCK)
-    clock, inflaton = (rebuilt(proc, kicks=kicks).chain for kicks in KICKS)
-    bias, found = bias_towards(rebuilt(proc, matching="efold", kicks="inflaton"), jnp.maximum(threshold, 0.0))
+    system = checked_system(proc, backreaction)
+    threshold = as_values("threshold", threshold)
+    runs = require_count("runs", runs)
+    plan = Plan(runs, rtol=None, chunk=chunk_size(None, CHUNK), resume=None, progress=None, block=_BLOCK)
+    clock = rebuilt(proc, kicks="clock").chain
+    inflaton = rebuilt(proc, kicks="inflaton").chain
+    # A threshold below 0 is passed by most runs, and needs no bias.
+    biases, found = bias_towards(rebuilt(proc, matching="efold", kicks="inflaton"), jnp.maximum(threshold, 0.0))
+
     results = []
-    for words, level, own_bias in zip(*streams(key_words(key), threshold, bias), strict=True):
-        job, tallies = _Job(system, clock, inflaton, words, level, own_bias), []
-        for block in blocks(_paired, job, 0, plan):
+    for words, level, bias in zip(*streams(key_words(key), threshold, biases), strict=True):
+        job = _Job(system, clock, inflaton, words, level, bias)
+        tallies = []
+        for block in blocks(_tally_events, job, 0, plan):
             tallies.append(block)
             if progress is not None:
                 progress(int(block.runs))
-        differences = collect(_differences, job, min(plan.runs, _MEDIAN_RUNS), plan.chunk)
-        results.append(_compare(level, reduce(add, tallies), differences))
+        differences = collect(_differences, job, min(runs, _MEDIAN_RUNS), plan.chunk)
+        results.append(_comparison_of(level, reduce(add, tallies), differences))
     return nan_unless(found, jax.tree.map(lambda *x: jnp.stack(x).reshape(threshold.shape), *results))
 
 
 class _Job(NamedTuple):
-    """The runs at one threshold."""
+    """The runs at one threshold: the three theories, the words of the key, and the mean of the noise."""
 
     system: FullSystem
     clock: Chain
@@ -183,7 +194,7 @@ class _Runs(NamedTuple):
 
 
 class _Events(NamedTuple):
-    """What is tallied: that a run passes the threshold in one theory or in two, or is trapped."""
+    """What is summed over the runs: that one passes the threshold in a theory, or in two, or is trapped."""
 
     full: Array
     clock: Array
@@ -193,20 +204,24 @@ class _Events(NamedTuple):
     trapped: Array
 
 
-def _all_three(job: _Job, run: Array) -> _Runs:
+def _run_all_theories(job: _Job, run: Array) -> _Runs:
+    """Give the same biased noise to the full theory and to both reduced ones, for the runs with these numbers."""
     noise, log_weight = biased_noise(job.words, job.bias, run)
     return _Runs(simulate(job.system, noise), job.clock.run(noise), job.inflaton.run(noise), log_weight)
 
 
 def _differences(job: _Job, run: Array) -> Array:
-    """|ΔN_full − ΔN_reduced| of each run, with a column for each kind of kick."""
-    runs = _all_three(job, run)
-    return jnp.stack([jnp.where(runs.full == x, 0, jnp.abs(runs.full - x)) for x in (runs.clock, runs.inflaton)], 1)
+    """|ΔN_full − ΔN_reduced| of each run, with a column for clock kicks and one for inflaton kicks."""
+    runs = _run_all_theories(job, run)
+    reduced = jnp.stack([runs.clock, runs.inflaton], axis=1)
+    full = runs.full[:, None]
+    return jnp.where(full == reduced, 0, jnp.abs(full - reduced))  # two infinite delays agree
 
 
-def _paired(job: _Job, run: Array, counts: Array) -> Tally:
-    runs = _all_three(job, run)
-    full, clock, inflaton = (x > job.threshold for x in (runs.full, runs.clock, runs.inflaton))
+def _tally_events(job: _Job, run: Array, counts: Array) -> Tally:
+    """The weighted sums and the plain counts of each of the `_Events`. `counts` is False for runs that only pad."""
+    runs = _run_all_theories(job, run)
+    full, clock, inflaton = (delta_n > job.threshold for delta_n in (runs.full, runs.clock, runs.inflaton))
     trapped = runs.full == jnp.inf
     events = jnp.stack(_Events(full, clock, inflaton, full & clock, full & inflaton, trapped))
     tally = weighted(counts, full | clock | inflaton, trapped, runs.log_weight, events.astype(float))
@@ -214,15 +229,20 @@ def _paired(job: _Job, run: Array, counts: Array) -> Tally:
 
 
 @stage
-def _compare(threshold: Array, tally: Tally, differences: Array) -> Comparison:
-    total, square, hits = (_Events(*x) for x in (tally.total, tally.square, tally.hits))
+def _comparison_of(threshold: Array, tally: Tally, differences: Array) -> Comparison:
+    """The comparison at one threshold, from the sums of `_tally_events` and the rows of `_differences`."""
+    total = _Events(*tally.total)  # of the weights
+    square = _Events(*tally.square)  # of their squares
+    hits = _Events(*tally.hits)
 
     def pairing(kicks: str, difference: Array) -> Pairing:
-        ratio = total.full / getattr(total, kicks)
-        # The spread of full − ratio · reduced, in which most of the noise cancels.
+        reduced_total = getattr(total, kicks)
+        ratio = total.full / reduced_total
+        # The sum over the runs of (full − ratio · reduced)², in which most of the noise cancels.
         spread = square.full - 2 * ratio * getattr(square, f"full_and_{kicks}") + ratio**2 * getattr(square, kicks)
         # Runs that never disagree still leave room for one that would have.
-        error = jnp.sqrt(jnp.maximum(spread, square.full / hits.full)) / getattr(total, kicks)
+        of_one_run = square.full / hits.full
+        error = jnp.sqrt(jnp.maximum(spread, of_one_run)) / reduced_total
         return Pairing(ratio, error, jnp.median(difference), getattr(hits, kicks))
 
     return Comparison(
@@ -232,5 +252,6 @@ def _compare(threshold: Array, tally: Tally, differences: Array) -> Comparison:
         hits=hits.full,
         trapped_runs=tally.off_track,
         trapped=total.trapped / tally.runs * jnp.exp(tally.log_unit),
-        **{kicks: pairing(kicks, difference) for kicks, difference in zip(KICKS, differences.T, strict=True)},
+        clock=pairing("clock", differences[:, 0]),
+        inflaton=pairing("inflaton", differences[:, 1]),
     )

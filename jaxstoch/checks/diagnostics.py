@@ -1,6 +1,7 @@
 """Whether the assumptions behind the one-dimensional process hold (section 5)."""
 
 from dataclasses import dataclass
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +10,25 @@ from jax.typing import ArrayLike
 
 from ..base.errors import JaxstochError
 from ..boundary.arguments import as_scalar, public
-from ..boundary.reporting import warn
+from ..boundary.reporting import review, warn
 from ..boundary.stages import stage
 from ..boundary.summary import Summarised
-from ..boundary.tracing import is_concrete, static
+from ..boundary.tracing import in_traces, static
 from ..collapse.validity import FROZEN, unfrozen
 from ..estimators.closed_forms import trapped_share
 from ..inflation.background import state_at
 from ..stochastic.most_probable_paths import Path, lowest_path
 from ..stochastic.process import Process, require_process
 
-_SQUEEZED = 2.0
-_CONSTANT = 0.1
-_IN_USR = 0.01
-_GAP = 10.0
+_LEAST_SQUEEZING = 2.0  # r_k, at which a mode's ellipse in phase space is e^(−2r) = 2% as wide as it is long
+_MOST_EPS2_SPREAD = 0.1  # that still counts as constant roll
+_MOST_USR_DEPTH = 0.01  # e-folds that a path may fall back into ultra-slow roll
+_LEAST_GAP = 10.0  # in |ξ|²: a second minimum this far above the lowest has e^(−5), or under 1%, of its weight
+_NO_NOISE = 1e-20  # a ξ² below which a path's steps are weighted by their variances, as for ΔN = 0
+
+
+def _refuse_warnings(diagnostics: "Diagnostics") -> NoReturn:
+    raise JaxstochError("Warnings are text: read them outside jit and vmap, one process at a time.")
 
 
 @jax.tree_util.register_dataclass
@@ -56,48 +62,48 @@ class Diagnostics(Summarised):
     _shown = ("delta_n", "growth", "squeezing", "eps2_spread", "usr_depth", "second_minimum", "trapped")
 
     @property
+    @in_traces(_refuse_warnings)
     def warnings(self) -> list[str]:
         """A list with a message for each assumption that fails.
 
         Raises:
             JaxstochError: Under `jit` or `vmap`, or for a batch of results.
         """
-        if not is_concrete(self) or self.growth.ndim:
-            raise JaxstochError("Warnings are text: read them outside jit and vmap, one process at a time.")
+        if self.growth.ndim:
+            _refuse_warnings(self)
         path = f"the most probable path to ΔN = {self.delta_n:.3g}"
         remedy = "Run `check`, which compares the tail with that of the full equations for the field and its momentum."
-        findings = [
-            (
-                self.growth > FROZEN,
+        found = []
+        if self.growth > FROZEN:
+            found.append(
                 "Modes are not frozen when they reach the coarse-graining scale: the curvature perturbation still "
                 f"changes at the rate |R′/R| ≈ {self.growth:.2g} per e-fold, where {FROZEN:g} is allowed. Their noise "
-                "then moves the inflaton off its classical trajectory, which is assumed not to happen. Lower sigma.",
-            ),
-            (
-                self.squeezing < _SQUEEZED,
+                "then moves the inflaton off its classical trajectory, which is assumed not to happen. Lower sigma."
+            )
+        if self.squeezing < _LEAST_SQUEEZING:
+            found.append(
                 "Modes are not squeezed when they reach the coarse-graining scale: the squeezing parameter is "
-                f"r ≈ {self.squeezing:.2g}, where {_SQUEEZED:g} is needed. One noise then does not describe both the "
-                "inflaton and its momentum. Lower sigma.",
-            ),
-            (
-                self.matching == "efold" and self.eps2_spread > _CONSTANT,
-                f"ε₂ is not constant along {path}: it strays by {self.eps2_spread:.2g}, where {_CONSTANT:g} is "
+                f"r ≈ {self.squeezing:.2g}, where {_LEAST_SQUEEZING:g} is needed. One noise then does not describe "
+                "both the inflaton and its momentum. Lower sigma."
+            )
+        if self.matching == "efold" and self.eps2_spread > _MOST_EPS2_SPREAD:
+            found.append(
+                f"ε₂ is not constant along {path}: it strays by {self.eps2_spread:.2g}, where {_MOST_EPS2_SPREAD:g} is "
                 'allowed. Taking the noise from the unperturbed background (matching="efold") assumes constant roll. '
-                f"{remedy}",
-            ),
-            (
-                self.usr_depth > _IN_USR,
+                f"{remedy}"
+            )
+        if self.usr_depth > _MOST_USR_DEPTH:
+            found.append(
                 f"Ultra-slow roll is re-entered by {path}: the noise pushes the inflaton {self.usr_depth:.2g} e-folds "
-                f"back into it, where the one-dimensional Langevin equation cannot be trusted. {remedy}",
-            ),
-            (
-                self.second_minimum < _GAP,
+                f"back into it, where the one-dimensional Langevin equation cannot be trusted. {remedy}"
+            )
+        if self.second_minimum < _LEAST_GAP:
+            found.append(
                 f"The action has a second minimum at ΔN = {self.delta_n:.3g}: another noise history ends there, with "
                 f"a squared noise |ξ|² only {self.second_minimum:.2g} higher. Importance sampling and other methods "
-                'built on one history may miss probability. Use log_density or log_tail with method="grid".',
-            ),
-        ]
-        return [text for failed, text in findings if failed]
+                'built on one history may miss probability. Use log_density or log_tail with method="grid".'
+            )
+        return found
 
 
 @public
@@ -118,25 +124,36 @@ def diagnose(proc: Process, delta_n: ArrayLike = 1.0) -> Diagnostics:
         JaxstochError: If an argument is invalid, or ΔN is too large for the classical trajectory to hold.
     """
     require_process(proc)
-    result = _measure(proc, lowest_path(proc, as_scalar("delta_n", delta_n)))
-    for text in result.warnings if is_concrete(result) else ():
+    path = lowest_path(proc, as_scalar("delta_n", delta_n))
+    return _warn_of_each(_measure_assumptions(proc, path))
+
+
+@review
+def _warn_of_each(result: Diagnostics) -> None:
+    """Give a warning for each assumption that fails."""
+    for text in result.warnings:
         warn(text)
-    return result
 
 
 @stage
-def _measure(proc: Process, path: Path) -> Diagnostics:
-    bg, by_variance = proc.background, proc.chain.gaussian**2 / proc.variance
-    by_action = path.xi**2 + 1e-20 * by_variance
+def _measure_assumptions(proc: Process, path: Path) -> Diagnostics:
+    """The numbers of `Diagnostics`, for a process and its most probable path to some ΔN."""
+    by_variance = proc.chain.gaussian**2 / proc.variance  # each step's share
+    by_action = path.xi**2 + _NO_NOISE * by_variance
     by_action /= by_action.sum()
-    strays = state_at(bg, jnp.stack([path.clock[:-1], proc.n[:-1]])).eps2 - proc.eps2
-    fallen = jnp.minimum(bg.usr[1] - path.clock, proc.n - bg.usr[1])
+
+    # At each step, ε₂ where the path is and where the unperturbed background is: whichever strays more.
+    eps2 = state_at(proc.background, jnp.stack([path.clock[:-1], proc.n[:-1]])).eps2
+    squared_deviation = ((eps2 - proc.eps2) ** 2).max(0)
+    # This is positive where the path is before the end of ultra-slow roll, and the background is after it.
+    usr_end = proc.background.usr[1]  # NaN without ultra-slow roll
+    fallen_back = jnp.minimum(usr_end - path.clock, proc.n - usr_end)
     return Diagnostics(
         delta_n=path.delta_n,
         growth=unfrozen(proc.chain.gaussian, proc.modes.growth),
         squeezing=by_variance @ proc.modes.squeezing,
-        eps2_spread=jnp.sqrt(by_action @ (strays**2).max(0)),
-        usr_depth=jnp.where(jnp.isnan(bg.usr[1]), 0.0, jnp.maximum(fallen.max(), 0.0)),
+        eps2_spread=jnp.sqrt(by_action @ squared_deviation),
+        usr_depth=jnp.where(jnp.isnan(usr_end), 0.0, jnp.maximum(fallen_back.max(), 0.0)),
         second_minimum=path.second_xi_squared - path.xi_squared,
         trapped=trapped_share(proc),
         matching=proc.matching,

@@ -10,36 +10,39 @@ from jax.typing import ArrayLike
 from ..base.errors import JaxstochError
 from ..boundary.arguments import as_real, public, require_count
 from ..boundary.devices import accelerated_if
-from ..boundary.reporting import warn
+from ..boundary.reporting import review, warn
 from ..boundary.stages import stage
 from ..boundary.tally import Tally, collect, weighted
-from ..boundary.tracing import is_concrete, is_eager
 from ..estimators.sampling.estimate import Estimate, blank, chunk_size, draw, make_plan, warn_off_track
 from ..estimators.sampling.importance import bias_towards, log_weight, positive_width, streams
 from ..numerics.random import key_words, normals
 from ..stochastic.process import Process, rebuilt, require_process
-from .full_theory import FullSystem, build, simulate
+from .full_theory import FullSystem, full_system, simulate
 
-CHUNK = 64
-_DRIFT_WARNS = 1e-4
+CHUNK = 64  # runs at a time on a CPU. Each carries all its modes
+_MOST_DRIFT = 1e-4  # e-folds by which a run without noise may miss ΔN = 0
+_MOST_SAMPLES = 2**31  # that `full_sample` keeps in one array
+
+_simulate = stage(simulate, effort="hot")
 
 
 def checked_system(proc: Process, backreaction: bool) -> FullSystem:
-    """The full system, with a warning if its steps are too long for a noiseless run to stay on the track."""
+    """Check a user's process, and make its full system."""
     require_process(proc)
-    system = build(proc, bool(backreaction))
-    if is_eager(system):
-        drift = abs(float(_simulate(system._replace(wave=None), jnp.zeros((proc.steps, 1)))[0]))
-        if not drift < _DRIFT_WARNS:
-            warn(
-                "The full equations for the inflaton and its momentum are not solved accurately: without noise they "
-                f"should give ΔN = 0, but miss it by {drift:.1e} e-folds. Take more steps, start the noise later "
-                "(n_ini), or stop it further from the end of inflation (n_c)."
-            )
-    return system
+    return _warn_of_drift(full_system(proc, bool(backreaction)))
 
 
-_simulate = stage(simulate, effort="hot")
+@review
+def _warn_of_drift(system: FullSystem) -> None:
+    """Warn if the steps are too long for a run without noise to stay on the classical track."""
+    no_noise = np.zeros((system.k.size, 1))
+    drift = abs(np.asarray(_simulate(system._replace(wave=None), no_noise)).item())
+    if not drift < _MOST_DRIFT:
+        warn(
+            "The full equations for the inflaton and its momentum are not solved accurately: without noise they "
+            f"should give ΔN = 0, but miss it by {drift:.1e} e-folds. Take more steps, start the noise later "
+            "(n_ini), or stop it further from the end of inflation (n_c)."
+        )
 
 
 @public
@@ -60,7 +63,8 @@ def full_response(proc: Process, xi: ArrayLike, *, backreaction: bool = True) ->
     Raises:
         JaxstochError: If `proc` is not one valid process, or `xi` is not finite or has another shape.
     """
-    system, xi = checked_system(proc, backreaction), as_real("xi", xi)
+    system = checked_system(proc, backreaction)
+    xi = as_real("xi", xi)
     if xi.shape[-1:] != (proc.steps,):
         raise JaxstochError(
             f"xi needs one value for each of the {proc.steps} steps along its last axis; got shape {xi.shape}."
@@ -89,27 +93,33 @@ def full_sample(proc: Process, key: Array, runs: int, *, backreaction: bool = Tr
     Raises:
         JaxstochError: If `proc` is not one valid process, or another argument is invalid.
     """
-    arguments, runs = ((checked_system(proc, backreaction), key_words(key)), require_count("runs", runs, most=2**31))
-    result = collect(_unbiased, arguments, runs, chunk_size(chunk, CHUNK))
-    if is_concrete(result):
-        trapped, ended = (int((np.asarray(result) == x).sum()) for x in (np.inf, -np.inf))
-        if trapped:
-            warn(
-                f"The inflaton is trapped behind the hilltop, a local maximum of V, in {trapped:,} of {runs:,} Monte "
-                "Carlo runs, so inflation does not end in them. They count as ΔN = +∞: keep them in a tail "
-                "probability, and leave them out of a mean or a variance."
-            )
-        warn_off_track(ended, runs)
-    return result
+    system = checked_system(proc, backreaction)
+    words = key_words(key)
+    runs = require_count("runs", runs, most=_MOST_SAMPLES)
+    return _warn_of_endless_runs(collect(_delays, (system, words), runs, chunk_size(chunk, CHUNK)))
 
 
-def _unbiased(arguments: tuple[FullSystem, Array], run: Array) -> Array:
+def _delays(arguments: tuple[FullSystem, Array], run: Array) -> Array:
+    """ΔN of the runs with these numbers, whose noise comes from the words of a key."""
     system, words = arguments
     return simulate(system, normals(words, run, system.k.size, jnp.float64))
 
 
+@review
+def _warn_of_endless_runs(delta_n: Array) -> None:
+    """Warn of the runs with ΔN = +∞, which are trapped, and of those with −∞, which have left the track."""
+    trapped = int(np.isposinf(np.asarray(delta_n)).sum())
+    if trapped:
+        warn(
+            f"The inflaton is trapped behind the hilltop, a local maximum of V, in {trapped:,} of {delta_n.size:,} "
+            "Monte Carlo runs, so inflation does not end in them. They count as ΔN = +∞: keep them in a tail "
+            "probability, and leave them out of a mean or a variance."
+        )
+    warn_off_track(int(np.isneginf(np.asarray(delta_n)).sum()), delta_n.size)
+
+
 def biased_noise(words: Array, bias: Array, run: Array) -> tuple[Array, Array]:
-    """The noise, and ln of its weight (eq. 4.3)."""
+    """The noise of these runs about `bias`, of the shape (steps, runs); and ln of each run's weight (eq. 4.3)."""
     noise = normals(words, run, bias.size, jnp.float64)
     return noise + bias[:, None], log_weight(bias, bias @ noise)
 
@@ -153,19 +163,23 @@ def full_importance(
             if `runs` and `rtol` are both None; if `resume` comes from other arguments or has more than `runs` runs;
             or if `rtol`, `resume` or `progress` is given under `jit` or `vmap`.
     """
-    system, plan = (
-        checked_system(proc, backreaction),
-        make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress),
-    )
-    delta_n, words = as_real("delta_n", delta_n), key_words(key)
-    width, guide = positive_width(width, delta_n.shape), rebuilt(proc, matching="efold", kicks="inflaton")
-    bias, found = bias_towards(guide, delta_n)
-    estimate = blank("full" if backreaction else "full, fixed modes", guide, words, delta_n, width, found & (width > 0))
-    return draw(_weights, system, streams(words, delta_n, width, bias), estimate, plan)
+    system = checked_system(proc, backreaction)
+    plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)
+    delta_n = as_real("delta_n", delta_n)
+    words = key_words(key)
+    width = positive_width(width, delta_n.shape)
+
+    reduced = rebuilt(proc, matching="efold", kicks="inflaton")
+    bias, found = bias_towards(reduced, delta_n)
+    method = "full" if backreaction else "full, fixed modes"
+    estimate = blank(method, reduced, words, delta_n, width, found & (width > 0))
+    return draw(_tally_bin, system, streams(words, delta_n, width, bias), estimate, plan)
 
 
-def _weights(arguments: tuple, run: Array, counts: Array) -> Tally:
+def _tally_bin(arguments: tuple, run: Array, counts: Array) -> Tally:
+    """Sum the weights of the biased runs that end in one bin of ΔN. `counts` is False for runs that only pad."""
     system, (words, centre, width, bias) = arguments
-    noise, weight = biased_noise(words, bias, run)
-    delay = simulate(system, noise)
-    return weighted(counts, jnp.abs(delay - centre) < width / 2, jnp.isinf(delay), weight)
+    noise, log_weights = biased_noise(words, bias, run)
+    delta_n = simulate(system, noise)
+    in_bin = jnp.abs(delta_n - centre) < width / 2
+    return weighted(counts, in_bin, jnp.isinf(delta_n), log_weights)

@@ -1,7 +1,8 @@
 """The full system (eqs. 2.3–2.6): φ and π with noise, and modes that evolve in each run's own background.
 
 V is rebuilt from the classical track as a function of χ, the distance that the canonical field has rolled.
-So one compiled simulation serves every kind of model, and π = dχ/dN is positive on the track.
+So one compiled simulation serves every kind of model, and π = dχ/dN is positive on the track. An array `y` has χ
+and π along its first axis, and the runs along its last. A mode is u = aδφ, up to a constant factor.
 """
 
 import math
@@ -22,97 +23,148 @@ from ..numerics.runge_kutta import dormand_prince
 from ..stochastic.field_map import FieldMap, field_map
 from ..stochastic.process import Process
 
-_SETTLE = 3.0  # e-folds past N_c at which the final φ lies, so that every run is back on the track there
-_PATIENCE = 40.0  # e-folds after N_c without reaching it that count as trapped
-_COAST_STEP = 0.05
+_SETTLING_TIME = 3.0  # e-folds past N_c at which the final φ lies, so that every run is back on the track there
+_END_MARGIN = 0.25  # e-folds: the final φ lies at least this far before the track's end, which the last step overshoots
+_TRAPPED_AFTER = 40.0  # e-folds after N_c without reaching the final φ that count as trapped
+_COAST_STEP = 0.05  # e-folds, after the last kick
+
+
+class Landmarks(NamedTuple):
+    """χ at the track's start, at the hilltop, at the final φ where ΔN is read, and at the track's end."""
+
+    first: Array
+    hilltop: Array
+    final: Array
+    last: Array
 
 
 class FullSystem(NamedTuple):
-    """What all runs share. Times count from N_ini, and aH and k are in units of aH then."""
+    """What all runs share. Times count from N_ini, and aH and k are in units of aH then.
+
+    Attributes:
+        dn: The step, in e-folds.
+        field: The map between χ and the classical clock.
+        log_slope: V′/V, against `field.coordinate`.
+        log_potential: ln(V/H²) against the same, with the H of N_ini.
+        start: χ and π at N_ini.
+        landmarks: The values of χ that decide how a run ends.
+        k: The mode that kicks at each step.
+        power_unit: For each mode, the factor in P_φ = power_unit |u|² e^(−2N).
+        wave: u and du/dN of each mode at N_ini. It is None without backreaction.
+        classical_kicks: For each step, P_φ and δφ′/δφ on the classical track, which serve without backreaction.
+    """
 
     dn: Array
     field: FieldMap
-    log_slope: Table  # V′/V against `field.coordinate`
+    log_slope: Table
     log_potential: Table
-    start: Array  # χ and π
-    ends: Array  # χ at the track's start, the hilltop, the final surface and the track's end
+    start: Array
+    landmarks: Landmarks
     k: Array
-    power_unit: Array  # P_φ = power_unit |u|² e^(−2N)
-    wave: Wave | None  # u and du/dN of each mode
-    noiseless: Array  # each step's P_φ and δφ′/δφ on the classical track
+    power_unit: Array
+    wave: Wave | None
+    classical_kicks: Array
+
+
+def _potential_tables(proc: Process, field: FieldMap, landmarks: Landmarks, nodes: int) -> tuple[Table, Table, Array]:
+    """V′/V and ln(V/H²) of `FullSystem`, from ε₁, ε₂ and H along the track; and π at N_ini."""
+    low = field.coordinate(landmarks.first)
+    high = field.coordinate(landmarks.last)
+    clock = jnp.append(0.0, field.clock(jnp.linspace(low, high, nodes)))  # N_ini, and then the tables' nodes
+    state = state_at(proc.background, proc.n_ini + clock)
+    eps1 = jnp.exp(state.log_eps1)
+    speed = jnp.sqrt(2 * eps1)
+    log_slope = -speed * (1 + state.eps2 / (6 - 2 * eps1))  # eq. 2.3, solved for V′/V
+    log_potential = jnp.log(3 - eps1) + 2 * (state.log_hubble - state.log_hubble[0])  # V = (3 − ε₁) H²
+    return cubic_table(low, high, log_slope[1:]), cubic_table(low, high, log_potential[1:]), speed[0]
 
 
 @partial(stage, static_argnums=1, effort="hot")
-def build(proc: Process, backreaction: bool) -> FullSystem:
+def full_system(proc: Process, backreaction: bool) -> FullSystem:
     """The full system over the window of a process, with the same modes and steps."""
-    bg, chain = proc.background, proc.chain
-    clock = jnp.linspace(chain.earliest, chain.latest, 2 * bg.precision.table_cells + 1)
+    bg = proc.background
+    clock = jnp.linspace(proc.chain.earliest, proc.chain.latest, 2 * bg.precision.table_cells + 1)
     track = state_at(bg, proc.n_ini + clock)
     field = field_map(clock, jnp.exp(track.log_eps1), track.eps2)
-    marks = jnp.stack(
-        [
-            0.0,
-            jnp.nan_to_num(bg.n_hilltop - proc.n_ini, nan=-jnp.inf),
-            jnp.minimum(proc.n_c - proc.n_ini + _SETTLE, chain.latest - 0.25),
-        ]
-    )
-    origin, hilltop, final = field.distance(marks)
-    first, last = field.distance(clock[jnp.array([0, -1])])
 
-    span = field.coordinate(first), field.coordinate(last)
-    state = state_at(bg, proc.n_ini + jnp.append(0.0, field.clock(jnp.linspace(*span, clock.size))))
-    eps1 = jnp.exp(state.log_eps1)
-    log_slope = -jnp.sqrt(2 * eps1) * (1 + state.eps2 / (6 - 2 * eps1))  # eq. 2.3, solved for V′/V
-    log_potential = jnp.log(3 - eps1) + 2 * (state.log_hubble - state.log_hubble[0])
+    hilltop_clock = jnp.nan_to_num(bg.n_hilltop - proc.n_ini, nan=-jnp.inf)  # without a hilltop, the track's start
+    final_clock = jnp.minimum(proc.n_c - proc.n_ini + _SETTLING_TIME, proc.chain.latest - _END_MARGIN)
+    first_chi, *others = field.distance(jnp.stack([0.0, clock[0], hilltop_clock, final_clock, clock[-1]]))
+    landmarks = Landmarks(*others)
+    log_slope, log_potential, first_pi = _potential_tables(proc, field, landmarks, clock.size)
 
-    horizon = log_horizon(bg, proc.n[:-1])
-    log_k, wave = horizon + jnp.log(proc.sigma), None
+    log_horizons = log_horizon(bg, proc.n[:-1])  # ln aH at each step
+    log_k = log_horizons + jnp.log(proc.sigma)
+    wave = None
     if backreaction:
         u, du = mode_functions(bg, mesh_of(bg), log_k, jnp.full_like(log_k, proc.n_ini))
         wave = (u.real, u.imag), (du.real, du.imag)
     return FullSystem(
-        dn=chain.dn,
+        dn=proc.chain.dn,
         field=field,
-        log_slope=cubic_table(*span, log_slope[1:]),
-        log_potential=cubic_table(*span, log_potential[1:]),
-        start=jnp.stack([origin, jnp.sqrt(2 * eps1[0])]),
-        ends=jnp.stack([first, hilltop, final, last]),
-        k=jnp.exp(log_k - horizon[0]),
+        log_slope=log_slope,
+        log_potential=log_potential,
+        start=jnp.stack([first_chi, first_pi]),
+        landmarks=landmarks,
+        k=jnp.exp(log_k - log_horizons[0]),
         power_unit=jnp.exp(2 * (log_k + log_hubble_pivot(bg) - proc.n_ini)) / (4 * math.pi**2),
         wave=wave,
-        noiseless=jnp.stack([proc.modes.field_power, proc.modes.kick_direction], 1),
+        classical_kicks=jnp.stack([proc.modes.field_power, proc.modes.kick_direction], axis=1),
     )
 
 
 def _log_slope(system: FullSystem, chi: Array) -> Array:
+    """V′/V at χ."""
     return system.log_slope(system.field.coordinate(chi))
 
 
-def _roll(system: FullSystem, y: Array, h: Array) -> Array:
-    """One classical step of (χ, π)."""
+def _roll(system: FullSystem, y: Array, step: Array) -> Array:
+    """(χ, π) after `step` e-folds without noise: χ′ = π and π′ = −(3 − π²/2)(π + V′/V)."""
 
     def rate(_: Array, y: Array) -> Array:
-        return jnp.stack([y[1], -(3 - y[1] ** 2 / 2) * (y[1] + _log_slope(system, y[0]))])
+        chi, pi = y
+        return jnp.stack([pi, -(3 - pi**2 / 2) * (pi + _log_slope(system, chi))])
 
-    return dormand_prince(rate, jnp.zeros(()), y, h)[0]
+    return dormand_prince(rate, jnp.zeros(()), y, step)[0]
 
 
-def _evolve_modes(system: FullSystem, wave: Wave, n: Array, nodes: Array) -> Wave:
-    """Eq. 2.4 across a step, from each run's (χ, π) at its start, middle and end."""
-    chi, pi, h = nodes[:, 0], nodes[:, 1], system.dn
-    eps1, (slope, bend) = pi**2 / 2, jax.jvp(partial(_log_slope, system), (chi,), (jnp.ones_like(chi),))
-    times = (n + h * jnp.array([0.0, 0.5, 1.0]))[:, None]
-    horizon = jnp.exp(times + system.log_potential(system.field.coordinate(chi)) / 2) / jnp.sqrt(3 - eps1)
-    pump = horizon**2 * (2 - eps1 - (3 - eps1) * (2 * eps1 + 2 * pi * slope + bend + slope**2))  # z″/z
+def _evolve_modes(system: FullSystem, wave: Wave, n: Array, path: Array) -> Wave:
+    """Take each run's modes, of the shape (modes, runs), across the step that starts at N = n (eq. 2.4).
+
+    In conformal time η that is u″ = (z″/z − k²) u. `path` has `y` at the step's start, middle and end.
+    """
+    chi = path[:, 0]
+    pi = path[:, 1]
+    eps1 = pi**2 / 2
+    log_slope, log_slope_change = jax.jvp(partial(_log_slope, system), (chi,), (jnp.ones_like(chi),))
+    times = (n + system.dn * jnp.array([0.0, 0.5, 1.0]))[:, None]
+    a_hubble = jnp.exp(times + system.log_potential(system.field.coordinate(chi)) / 2) / jnp.sqrt(3 - eps1)
+    # V″/V is (V′/V)′ + (V′/V)².
+    mass_term = (3 - eps1) * (2 * eps1 + 2 * pi * log_slope + log_slope_change + log_slope**2)
+    pump = a_hubble**2 * (2 - eps1 - mass_term)  # z″/z
 
     def simpson(f: Array) -> Array:
-        return h * (f[0] + 4 * f[1] + f[2]) / 6
+        return system.dn * (f[0] + 4 * f[1] + f[2]) / 6
 
-    length = simpson(1 / horizon)
-    area, tilt = simpson(pump / horizon), length**2 * (pump[2] - pump[0]) / 2
+    length = simpson(1 / a_hubble)  # of the step in η
+    area = simpson(pump / a_hubble)
+    tilt = length**2 * (pump[2] - pump[0]) / 2
     m11, m12, m21, m22 = transfer(length[None], area[None], tilt[None], system.k[:, None] ** 2)
-    before, after = horizon[0][None], horizon[2][None]
+    # That matrix acts on du/dη = aH du/dN.
+    before = a_hubble[0][None]
+    after = a_hubble[2][None]
     return apply([m11, m12 * before, m21 / after, m22 * before / after], wave)
+
+
+def _kicking_mode(system: FullSystem, wave: Wave | None, index: Array) -> tuple[Array, Array]:
+    """P_φ and δφ′/δφ of the mode that kicks at this step: in each run's own background, or else the classical one."""
+    if wave is None:
+        power, direction = system.classical_kicks[index]
+        return power, direction
+    u, du = jnp.array(jax.tree.map(lambda x: x[index], wave))  # each with its real and imaginary part along axis 0
+    u_squared = (u**2).sum(0)
+    power = system.power_unit[index] * u_squared * jnp.exp(-2 * index * system.dn)
+    return power, (u * du).sum(0) / u_squared - 1
 
 
 def simulate(system: FullSystem, noise: Array) -> Array:
@@ -122,40 +174,43 @@ def simulate(system: FullSystem, noise: Array) -> Array:
     """
     steps, runs = noise.shape
 
-    def step(state: tuple, row: tuple[Array, Array]) -> tuple[tuple, None]:
-        (y, wave), (i, xi) = state, row
-        if wave is None:
-            power, direction = system.noiseless[i]
-        else:
-            u, du = jnp.array(jax.tree.map(lambda x: x[i], wave))
-            size = (u**2).sum(0)
-            power, direction = (system.power_unit[i] * size * jnp.exp(-2 * i * system.dn), (u * du).sum(0) / size - 1)
-        kick = jnp.sqrt(jnp.maximum(1 - y[1] ** 2 / 2, 0) * power * system.dn) * xi
-        y = y + jnp.stack([kick, kick * direction])  # eq. 2.14
-        end, later = lax.scan(lambda y, _: (_roll(system, y, system.dn / 2),) * 2, y, None, length=2)
+    def half_step(y: Array, _: None) -> tuple[Array, Array]:
+        y = _roll(system, y, system.dn / 2)
+        return y, y
+
+    def kick_and_roll(state: tuple[Array, Wave | None], row: tuple[Array, Array]) -> tuple[tuple, None]:
+        y, wave = state
+        index, xi = row
+        power, direction = _kicking_mode(system, wave, index)
+        eps1 = y[1] ** 2 / 2
+        kick = jnp.sqrt(jnp.maximum(1 - eps1, 0) * power * system.dn) * xi
+        kicked = y + jnp.stack([kick, kick * direction])  # eq. 2.14
+        end, middle_and_end = lax.scan(half_step, kicked, length=2)
         if wave is not None:
-            wave = _evolve_modes(system, wave, i * system.dn, jnp.concatenate([y[None], later]))
+            wave = _evolve_modes(system, wave, index * system.dn, jnp.concatenate([kicked[None], middle_and_end]))
         return (end, wave), None
 
-    wave = jax.tree.map(lambda x: jnp.repeat(x[:, None], runs, 1), system.wave)
-    (y, _), _ = lax.scan(step, (jnp.repeat(system.start[:, None], runs, 1), wave), (jnp.arange(steps), noise))
-    return _coast(system, y, steps * system.dn)
+    start = jax.tree.map(lambda x: jnp.repeat(x[:, None], runs, axis=1), (system.start, system.wave))
+    (y, _), _ = lax.scan(kick_and_roll, start, (jnp.arange(steps), noise))
+    return _delay_after_coasting(system, y, n_c=steps * system.dn)
 
 
-def _coast(system: FullSystem, y: Array, n_c: Array) -> Array:
-    """Roll on without kicks to the final φ."""
-    first, hilltop, final, last = system.ends
+def _delay_after_coasting(system: FullSystem, y: Array, n_c: Array) -> Array:
+    """ΔN of runs that roll on from N_c without kicks, to the final φ. It is ±∞ as in `simulate`."""
+    landmarks = system.landmarks
 
-    def rolling(y: Array, n: Array) -> Array:
-        trapped = ((y[0] < hilltop) & (y[1] <= 0)) | (y[0] < first)
-        return (y[0] < final) & ~trapped & (n < n_c + _PATIENCE)
+    def is_rolling(state: tuple[Array, Array]) -> Array:
+        (chi, pi), n = state
+        trapped = ((chi < landmarks.hilltop) & (pi <= 0)) | (chi < landmarks.first)
+        return (chi < landmarks.final) & ~trapped & (n < n_c + _TRAPPED_AFTER)
 
     def roll(state: tuple[Array, Array]) -> tuple[Array, Array]:
         y, n = state
-        go = rolling(y, n)
-        return jnp.where(go[None], _roll(system, y, jnp.asarray(_COAST_STEP)), y), n + _COAST_STEP * go
+        rolling = is_rolling(state)
+        later = _roll(system, y, jnp.asarray(_COAST_STEP))
+        return jnp.where(rolling[None], later, y), jnp.where(rolling, n + _COAST_STEP, n)
 
-    y, n = lax.while_loop(lambda state: rolling(*state).any(), roll, (y, jnp.full(y.shape[1], n_c)))
+    (chi, _), n = lax.while_loop(lambda state: is_rolling(state).any(), roll, (y, jnp.full(y.shape[1], n_c)))
     # The track's clock takes back the part of the last step that overshot the final φ.
-    delay = n - system.field.clock(system.field.coordinate(y[0]))
-    return jnp.where(y[0] < final, jnp.inf, jnp.where(y[0] > last, -jnp.inf, delay))
+    delay = n - system.field.clock(system.field.coordinate(chi))
+    return jnp.where(chi < landmarks.final, jnp.inf, jnp.where(chi > landmarks.last, -jnp.inf, delay))

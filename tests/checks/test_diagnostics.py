@@ -1,3 +1,4 @@
+import jax
 import pytest
 
 import jaxstoch as js
@@ -25,6 +26,14 @@ def test_each_one_fires(solved, name, options, delta_n, words):
         result = js.diagnose(js.process(solved(name), **options), delta_n)
     assert any(words in text for text in result.warnings)
     assert [str(each.message) for each in caught] == result.warnings
+
+
+def test_warnings_cannot_be_read_in_a_trace_or_from_a_batch(higgs):
+    result = js.diagnose(higgs)
+    with pytest.raises(js.JaxstochError, match="Warnings are text"):
+        jax.jit(lambda traced: traced.warnings)(result)
+    with pytest.raises(js.JaxstochError, match="Warnings are text"):
+        _ = jax.tree.map(lambda x: x[None], result).warnings
 
 
 def test_eps2_matters_only_for_efold_matching(solved):
