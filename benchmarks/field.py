@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 import jaxstoch as js
 from jaxstoch.collapse.field.equation import blank_history
-from jaxstoch.collapse.field.least_action import linear_gradient, minimised, sum_and_gradient
+from jaxstoch.collapse.field.least_action import linear_gradient, sum_and_gradient
 from jaxstoch.collapse.field.patches import patches_of, weights_at
 from jaxstoch.collapse.field.resolution import centre_of, scale_for
 from jaxstoch.collapse.hilltops import rough_log_f_trapped
@@ -170,7 +170,7 @@ def search():
     L-BFGS is given the exact multiplier, and stops as soon as |ξ| and the compaction are within 1e-3 of the answer.
     """
     row = table("model", "least action", "ours", "optax.lbfgs", "its evaluations of the field equation")
-    level, lbfgs, ours = 1 - np.sqrt(1 - 1.5 * 0.55), optax.lbfgs(), jax.jit(minimised)
+    level, lbfgs, ours = 1 - np.sqrt(1 - 1.5 * 0.55), optax.lbfgs(), jax.jit(least_action_patches)
 
     @jax.jit
     def theirs(patch, weights, best):

@@ -20,8 +20,8 @@ from .collapse.profiles.criterion import CollapsingProfiles, collapsing_profiles
 from .collapse.profiles.paths import ProfilePath, most_probable_profile, profile_tail
 from .collapse.profiles.profiles import Profiles, profiles
 from .collapse.profiles.result import SampledMassFunction
+from .collapse.relativity.count import RelativityMassFunction
 from .collapse.relativity.critical_patch import CriticalPatch, critical_patch
-from .collapse.relativity.result import RelativityMassFunction
 from .collapse.relativity.simulation import Collapse, simulate_collapse
 from .collapse.relativity.threshold import collapse_threshold
 from .collapse.theory_error import TheoryError, theory_error

@@ -37,11 +37,6 @@ def unreported() -> Iterator[None]:
         _REPORTING.reset(token)
 
 
-def is_reporting() -> bool:
-    """Whether a warning would reach the user."""
-    return _REPORTING.get()
-
-
 def review(function: Callable[Concatenate[T, P], T | None]) -> Callable[Concatenate[T, P], T]:
     """Decorate a look at a finished result, which is its first argument. It is plain Python, on known values.
 

@@ -15,9 +15,9 @@ from jax.typing import ArrayLike
 from ..base.choices import KICKS
 from ..base.failures import nan_unless
 from ..boundary.arguments import as_values, public, require_choice, require_count
+from ..boundary.run_sums import RunSums, add, collect, weighted
 from ..boundary.stages import stage
 from ..boundary.summary import Summarised
-from ..boundary.tally import Tally, add, collect, weighted
 from ..estimators.sampling.estimate import Plan, blocks, chunk_size
 from ..estimators.sampling.importance import bias_towards, streams
 from ..numerics.random import key_words
@@ -163,13 +163,13 @@ def check(
     results = []
     for words, level, bias in zip(*streams(key_words(key), threshold, biases), strict=True):
         job = _Job(system, clock, inflaton, words, level, bias)
-        tallies = []
-        for block in blocks(_tally_events, job, 0, plan):
-            tallies.append(block)
+        sums_of_blocks = []
+        for block in blocks(_sum_events, job, 0, plan):
+            sums_of_blocks.append(block)
             if progress is not None:
                 progress(int(block.runs))
         differences = collect(_differences, job, min(runs, _MEDIAN_RUNS), plan.chunk)
-        results.append(_comparison_of(level, reduce(add, tallies), differences))
+        results.append(_comparison_of(level, reduce(add, sums_of_blocks), differences))
     return nan_unless(found, jax.tree.map(lambda *x: jnp.stack(x).reshape(threshold.shape), *results))
 
 
@@ -218,22 +218,22 @@ def _differences(job: _Job, run: Array) -> Array:
     return jnp.where(full == reduced, 0, jnp.abs(full - reduced))  # two infinite delays agree
 
 
-def _tally_events(job: _Job, run: Array, counts: Array) -> Tally:
+def _sum_events(job: _Job, run: Array, counts: Array) -> RunSums:
     """The weighted sums and the plain counts of each of the `_Events`. `counts` is False for runs that only pad."""
     runs = _run_all_theories(job, run)
     full, clock, inflaton = (delta_n > job.threshold for delta_n in (runs.full, runs.clock, runs.inflaton))
     trapped = runs.full == jnp.inf
     events = jnp.stack(_Events(full, clock, inflaton, full & clock, full & inflaton, trapped))
-    tally = weighted(counts, full | clock | inflaton, trapped, runs.log_weight, events.astype(float))
-    return tally._replace(hits=(events & counts[None]).sum(1))
+    sums = weighted(counts, full | clock | inflaton, trapped, runs.log_weight, events.astype(float))
+    return sums._replace(hits=(events & counts[None]).sum(1))
 
 
 @stage
-def _comparison_of(threshold: Array, tally: Tally, differences: Array) -> Comparison:
-    """The comparison at one threshold, from the sums of `_tally_events` and the rows of `_differences`."""
-    total = _Events(*tally.total)  # of the weights
-    square = _Events(*tally.square)  # of their squares
-    hits = _Events(*tally.hits)
+def _comparison_of(threshold: Array, sums: RunSums, differences: Array) -> Comparison:
+    """The comparison at one threshold, from the sums of `_sum_events` and the rows of `_differences`."""
+    total = _Events(*sums.total)  # of the weights
+    square = _Events(*sums.square)  # of their squares
+    hits = _Events(*sums.hits)
 
     def pairing(kicks: str, difference: Array) -> Pairing:
         reduced_total = getattr(total, kicks)
@@ -247,11 +247,11 @@ def _comparison_of(threshold: Array, tally: Tally, differences: Array) -> Compar
 
     return Comparison(
         threshold=threshold,
-        log_tail=jnp.where(hits.full > 0, jnp.log(total.full / tally.runs) + tally.log_unit, jnp.nan),
-        log_tail_error=jnp.sqrt(jnp.maximum(square.full / total.full**2 - 1 / tally.runs, 0)),
+        log_tail=jnp.where(hits.full > 0, jnp.log(total.full / sums.runs) + sums.log_unit, jnp.nan),
+        log_tail_error=jnp.sqrt(jnp.maximum(square.full / total.full**2 - 1 / sums.runs, 0)),
         hits=hits.full,
-        trapped_runs=tally.off_track,
-        trapped=total.trapped / tally.runs * jnp.exp(tally.log_unit),
+        trapped_runs=sums.off_track,
+        trapped=total.trapped / sums.runs * jnp.exp(sums.log_unit),
         clock=pairing("clock", differences[:, 0]),
         inflaton=pairing("inflaton", differences[:, 1]),
     )

@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 from ..base.failures import nan_unless
 from ..boundary.arguments import public, require_count
 from ..boundary.reporting import review, warn
-from ..boundary.tally import collect
+from ..boundary.run_sums import collect
 from ..estimators.sampling.estimate import chunk_size
 from ..estimators.sampling.realisation import two_steps
 from ..estimators.sampling.runs import CHUNK, sampling_chain

@@ -11,9 +11,9 @@ from ..base.errors import JaxstochError
 from ..boundary.arguments import as_real, public, require_count
 from ..boundary.devices import accelerated_if
 from ..boundary.reporting import review, warn
+from ..boundary.run_sums import RunSums, collect, weighted
 from ..boundary.stages import stage
-from ..boundary.tally import Tally, collect, weighted
-from ..estimators.sampling.estimate import Estimate, blank, chunk_size, draw, make_plan, warn_off_track
+from ..estimators.sampling.estimate import Estimate, chunk_size, draw, empty_estimate, make_plan, warn_off_track
 from ..estimators.sampling.importance import bias_towards, log_weight, positive_width, streams
 from ..numerics.random import key_words, normals
 from ..stochastic.process import Process, rebuilt, require_process
@@ -172,11 +172,11 @@ def full_importance(
     reduced = rebuilt(proc, matching="efold", kicks="inflaton")
     bias, found = bias_towards(reduced, delta_n)
     method = "full" if backreaction else "full, fixed modes"
-    estimate = blank(method, reduced, words, delta_n, width, found & (width > 0))
-    return draw(_tally_bin, system, streams(words, delta_n, width, bias), estimate, plan)
+    estimate = empty_estimate(method, reduced, words, delta_n, width, found & (width > 0))
+    return draw(_sum_in_bin, system, streams(words, delta_n, width, bias), estimate, plan)
 
 
-def _tally_bin(arguments: tuple, run: Array, counts: Array) -> Tally:
+def _sum_in_bin(arguments: tuple, run: Array, counts: Array) -> RunSums:
     """Sum the weights of the biased runs that end in one bin of ΔN. `counts` is False for runs that only pad."""
     system, (words, centre, width, bias) = arguments
     noise, log_weights = biased_noise(words, bias, run)

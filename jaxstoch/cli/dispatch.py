@@ -25,7 +25,7 @@ def dispatch(arguments: argparse.Namespace) -> int:
     """Run the function of commands/ that has the command's name, and finish its report. Gives the exit status."""
     jax.config.update("jax_enable_x64", True)
     if getattr(arguments, "distributed", None) is not None:
-        _join(arguments.distributed)
+        _join_processes(arguments.distributed)
     use_cache()
     # Only this command's module is loaded: those of `fit` take a second.
     module = importlib.import_module(f".commands.{arguments.command}", __package__)
@@ -38,7 +38,7 @@ def dispatch(arguments: argparse.Namespace) -> int:
     return status or 0
 
 
-def _join(spec: str) -> None:
+def _join_processes(spec: str) -> None:
     """Join the other processes of a distributed run. `spec` is the value of --distributed, and empty under Slurm."""
     given = re.fullmatch(r"(?P<address>[^,]+:\d+),(?P<processes>\d+),(?P<rank>\d+)(,(?P<gpu>\d+))?", spec)
     if spec and not (given and int(given["rank"]) < int(given["processes"])):

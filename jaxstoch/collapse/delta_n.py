@@ -23,14 +23,14 @@ from ..boundary.tracing import static
 from ..cosmology.evaporation import evaporation_time
 from ..cosmology.thermal_history import log_growth, mass_at_reentry
 from ..estimators.closed_forms import gaussian_tail, trapped_share
-from ..estimators.density import require_tail_method, tail_by
+from ..estimators.density import log_tail_by, require_tail_method
 from ..inflation.background import log_horizon
 from ..inflation.background_solver import checked_background
 from ..inflation.sources import Source, checked_source_of
 from ..models.base import Model
 from ..numerics.precision import DEFAULT, Precision
 from ..numerics.quadrature import LOG_ZERO
-from ..stochastic.process import Process, build_process, louder
+from ..stochastic.process import Process, build_process, with_scaled_power
 from ..stochastic.steps import ProcessOptions, process_options
 from .criterion import Criterion, LogAbundance, MassFunction
 from .maps.pieces import LARGE_CURVATURE
@@ -136,7 +136,7 @@ class DeltaN(Criterion):
     def scaling(self, source: Source) -> LogAbundance:
         """ln f_PBH against a factor on P_R. The noise is scaled, and the background is held fixed."""
         proc = self.process(source)
-        return lambda factor: float(self.abundance(source, louder(proc, factor)).log_f_pbh)
+        return lambda factor: float(self.abundance(source, with_scaled_power(proc, factor)).log_f_pbh)
 
     def process(self, source: Source) -> Process:
         """The process whose tail is counted."""
@@ -146,7 +146,7 @@ class DeltaN(Criterion):
 
     def abundance(self, source: Source, proc: Process) -> Abundance:
         """The black holes of this process, with the checks of validity."""
-        log_beta = tail_by(proc, self.threshold, self.method)
+        log_beta = log_tail_by(proc, self.threshold, self.method)
         return _abundance_of_tail(source, proc, log_beta, self.threshold, self.gamma, self.g)
 
     def black_holes(self, source: Source) -> MassFunction:

@@ -24,8 +24,8 @@ from .field.criterion import FieldMassFunction
 from .mass_function import explain_failure, reviewed
 from .options import as_criterion, criterion_like, keywords_of, takes_criterion_options
 from .profiles.criterion import StochasticProfiles
+from .relativity.count import RelativityMassFunction
 from .relativity.criterion import Relativity, relativity_criterion
-from .relativity.result import RelativityMassFunction
 
 USUAL_PEAK = 0.01  # the P_R from which the search for f_PBH = 1 starts
 _PEAK_OF_PROFILES = 0.006  # the same for stochastic profiles, which need less
@@ -152,7 +152,7 @@ def theory_error(
         error = _error_of_relativity(settings, source, field)
     else:
         by_delta_n = criterion_like("delta_n", {"sigma": options.get("sigma")})
-        error = error_of(settings, source, options, by_delta_n, field).error
+        error = error_of_convention(settings, source, options, by_delta_n, field).error
     if profiles is None:
         return error
     return replace(error, profiles=by_profiles(profiles, source, float(error.mass_function.peak_power)))
@@ -166,7 +166,7 @@ class ErrorAndScalings(NamedTuple):
     field_scalings: Scalings
 
 
-def error_of(
+def error_of_convention(
     criterion: Criterion, source: Source, keywords: Mapping[str, Any], by_delta_n: DeltaN, field: bool | None = None
 ) -> ErrorAndScalings:
     """As `theory_error`, for any criterion but relativity. The criteria that it is compared with share `keywords`."""
@@ -200,7 +200,7 @@ def _error_of_relativity(criterion: Relativity, source: Source, field: bool | No
     if field is False and criterion.tail is None:
         criterion = replace(criterion, tail="stochastic")
     result, scalings = criterion.against_power(source)
-    error = open_errors(criterion, source, result, scalings)
+    error = errors_of_relativity(criterion, source, result, scalings)
     if result.tail == "field" or not wants_field(source, error.mass_function, field):
         return error
     with unreported():
@@ -208,7 +208,7 @@ def _error_of_relativity(criterion: Relativity, source: Source, field: bool | No
     return _with_field(error, by_field, field_scalings, guess=error.factor)
 
 
-def open_errors(criterion: Relativity, source: Source, result: Any, scalings: Scalings) -> TheoryError:
+def errors_of_relativity(criterion: Relativity, source: Source, result: Any, scalings: Scalings) -> TheoryError:
     """The errors that relativity leaves open, from the unreviewed result and the scalings of its `against_power`."""
     explain_failure(result, criterion)
     guess = USUAL_PEAK / float(result.peak_power)

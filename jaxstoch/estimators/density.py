@@ -299,7 +299,7 @@ def log_tail(proc: Process, threshold: ArrayLike, method: str = "grid") -> Array
     """
     require_process(proc)
     require_tail_method(method)
-    return tail_by(proc, as_real("threshold", threshold), method)
+    return log_tail_by(proc, as_real("threshold", threshold), method)
 
 
 def require_tail_method(method: str) -> None:
@@ -307,7 +307,7 @@ def require_tail_method(method: str) -> None:
     require_choice("method for a tail", method, ["grid", *_TAILS])
 
 
-def tail_by(proc: Process, threshold: Array, method: str) -> Array:
+def log_tail_by(proc: Process, threshold: Array, method: str) -> Array:
     """As `log_tail`, from checked arguments."""
     if method == "grid":
         return _reviewed_on_grid(proc, threshold, "log_tail")

@@ -23,6 +23,7 @@ from ..numerics.interpolation import horner, lagrange, polynomial, quintic_cell,
 from ..numerics.normal import LOG_ROOT_2PI
 from ..numerics.precision import Precision
 from ..numerics.quadrature import LOG_ZERO, log_integral, log_sum
+from ..numerics.running import running_sum
 from ..stochastic.transition import Transition
 
 _CORE = 1.5  # the grid is even within this many Gaussian widths of 0, and logarithmic outside
@@ -163,7 +164,7 @@ def depth_for(kicks: Transition, ends: Array, steps: Array) -> Array:
     ends = jnp.clip(ends, steps * kicks.dn - kicks.latest, steps * kicks.dn - kicks.earliest)
     index = np.arange(kicks.amplitude.size)
     variances = (index < steps) * kicks.gaussian**2
-    so_far = jnp.cumsum(variances)
+    so_far = running_sum(variances)
     shares = jnp.stack([so_far - variances, so_far]) / variances.sum()
     delay = shares[:, None] * ends[None, :, None]  # (before or after the kick, end, step)
     track = kicks.at((index * kicks.dn)[None, None] - delay)
@@ -203,7 +204,7 @@ def propagate(kicks: Transition, depth: Array, steps: Array, used: Array, points
         return new, new
 
     index = np.arange(kicks.amplitude.size)
-    scales = _CORE * jnp.sqrt(jnp.cumsum(frozen_kicks.gaussian**2))
+    scales = _CORE * jnp.sqrt(running_sum(frozen_kicks.gaussian**2))
     rows = index, _Step(kicks.dn * index, kicks.amplitude, scales)
     return lax.scan(advance_if_wanted, _first_grid(used, points), rows)
 

@@ -9,11 +9,11 @@ import numpy as np
 from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
 from ..boundary.arguments import require_x64
-from ..boundary.tally import Tally
+from ..boundary.run_sums import RunSums
 from ..boundary.tracing import require_known
 from ..collapse.profiles.count import BINS, SUMS
 from ..collapse.profiles.result import SampledMassFunction, Setting, from_sums
-from ..estimators.sampling.estimate import METHODS, PROFILE_SUMS, Estimate, empty_tally, sums_of
+from ..estimators.sampling.estimate import METHODS, PROFILE_SUMS, Estimate, empty_sums, sums_of
 from .atomic import write_whole
 from .parsing.text import PathLike, read_text
 from .saved import refuse_newer
@@ -42,15 +42,15 @@ def save_estimate(estimate: Estimate | SampledMassFunction, path: PathLike) -> N
     Raises:
         JaxstochError: If `estimate` is not one such result outside `jit` and `vmap`, or the file cannot be written.
     """
-    sums = sums_of(estimate)
+    plain = sums_of(estimate)
     rule = "save_estimate takes one estimate from a sampler, such as `direct` or `importance`, outside jit and vmap"
-    if not (isinstance(sums, Estimate) and sums.signature.ndim == 1):
+    if not (isinstance(plain, Estimate) and plain.signature.ndim == 1):
         raise JaxstochError(f"{rule}.")
-    require_known(sums, f"{rule}.")
-    record = {"format_version": FORMAT_VERSION, "kind": "estimate", "method": sums.method}
+    require_known(plain, f"{rule}.")
+    record = {"format_version": FORMAT_VERSION, "kind": "estimate", "method": plain.method}
     if isinstance(estimate, SampledMassFunction):
         record["setting"] = {name: np.asarray(x).tolist() for name, x in estimate.setting._asdict().items()}
-    arrays = vars(sums) | sums.tally._asdict() | {"delta_n": sums.points}  # as format 1 names them
+    arrays = vars(plain) | plain.sums._asdict() | {"delta_n": plain.points}  # as format 1 names them
     record |= {name: np.asarray(arrays[name]).tolist() for name in _TYPES}
     write_whole(path, json.dumps(record).encode())
 
@@ -82,8 +82,8 @@ def read_estimate(path: PathLike) -> Any:
         raise
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
         raise JaxstochError(f"{path} is damaged, or is not a saved estimate. Restore it, or sample again.") from None
-    tally = Tally(*(arrays.pop(name) for name in Tally._fields))
-    estimate = jax.device_put(Estimate(arrays.pop("delta_n"), tally=tally, method=record["method"], **arrays))
+    run_sums = RunSums(*(arrays.pop(name) for name in RunSums._fields))
+    estimate = jax.device_put(Estimate(arrays.pop("delta_n"), sums=run_sums, method=record["method"], **arrays))
     return estimate if setting is None else from_sums(jax.device_put(setting), estimate)
 
 
@@ -115,7 +115,7 @@ def _fit_together(arrays: dict[str, np.ndarray], method: str) -> bool:
     return bool(
         arrays["width"].shape == shape
         and (method != PROFILE_SUMS or shape == (len(SUMS) + BINS,))
-        and all(arrays[name].shape == x.shape for name, x in empty_tally(method, shape)._asdict().items())
+        and all(arrays[name].shape == x.shape for name, x in empty_sums(method, shape)._asdict().items())
         and all(np.isfinite(arrays[name]).all() for name in ("delta_n", "width", "signature", "total", "square"))
         and arrays["valid"].shape in ((), shape)
         and arrays["seeds"].shape[1:] == (2,)

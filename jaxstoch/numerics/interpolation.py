@@ -55,10 +55,6 @@ def locate(nodes: Array, x: Array, last: Any) -> Array:
     return jnp.maximum(jnp.minimum(below, last) - 1, 0).astype(jnp.int32)
 
 
-def linear(at: Array, x: Array, y: Any) -> Array:
-    return jnp.interp(at, x, y)
-
-
 def _row(values: Any, index: Array) -> Array:
     """values[index] for an index that is known to be in range. A check would keep a sampler from vectorising."""
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -194,19 +190,3 @@ def parabola_rows(x: Any, y: Array) -> Array:
     same_sign = left * right > 0
     curvature = jnp.where(same_sign, 2 * left * right / jnp.where(same_sign, left + right, 1.0), 0.0)
     return jnp.stack([y[:-1], chord - curvature * h, curvature], axis=1)
-
-
-def monotone_cubic(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """The rows of y between the nodes x, with no overshoot and level ends (Fritsch and Butland, 1984).
-
-    SciPy has this as PchipInterpolator, but importing that takes half a second.
-    """
-    h = np.diff(x)
-    chord = np.diff(y) / h
-    (left, right), share = (chord[:, :-1], chord[:, 1:]), (2 * h[1:] + h[:-1]) / (3 * (h[1:] + h[:-1]))
-    agree = left * right > 0
-    slope = np.pad(agree * left * right / np.where(agree, share * right + (1 - share) * left, 1.0), ((0, 0), (1, 1)))
-    cell = np.clip(np.searchsorted(x, at) - 1, 0, h.size - 1)
-    t = np.clip((at - x[cell]) / h[cell], 0, 1)
-    bend = (1 - t) * (slope[:, cell] - chord[:, cell]) - t * (slope[:, cell + 1] - chord[:, cell])
-    return y[:, cell] + h[cell] * t * (chord[:, cell] + (1 - t) * bend)

@@ -33,11 +33,7 @@ _TAPER = 1 - (_LOG_K / 0.51) ** 2  # their weights, which all but vanish at the 
 _DEGREE = 4  # of the fitted polynomial
 _SAME_N_CMB = 0.01  # e-folds by which n_cmb may exceed its largest value without a note
 _SAME_A_S = 1e-3  # a fourteenth of Planck's error
-SMOOTH = 1e-4  # the largest error of n_s or the running that passes without a word
-ROUGH = (
-    "P_R is not smooth at the pivot, so n_s and the running are uncertain by {:.1g}. Start the model earlier; or, "
-    "if it has a feature there, fit its whole spectrum with jaxstoch.cobaya."
-)
+_SMOOTH = 1e-4  # the largest error of n_s or the running that passes without a word
 
 
 @jax.tree_util.register_dataclass
@@ -168,8 +164,11 @@ def cmb(bg: Background | Model) -> Cmb:
 @review
 def warn_if_rough(result: Cmb) -> None:
     """Warn if P_R is not smooth enough at the pivot to have an n_s and a running."""
-    if float(result.error) > SMOOTH:
-        warn(ROUGH.format(float(result.error)))
+    if float(result.error) > _SMOOTH:
+        warn(
+            f"P_R is not smooth at the pivot, so n_s and the running are uncertain by {float(result.error):.1g}. Start "
+            "the model earlier; or, if it has a feature there, fit its whole spectrum with jaxstoch.cobaya."
+        )
 
 
 def cmb_of(bg: Background) -> Cmb:

@@ -180,12 +180,6 @@ def build_process(
     return _review_process(proc, schedule, window, has_error=with_error)
 
 
-def process_between(source: Source, options: ProcessOptions) -> Process:
-    """`solve_process` for a model's source."""
-    assert source.background is not None
-    return solve_process(source.background, options, source)
-
-
 def options_of(proc: Process) -> ProcessOptions:
     """The options that give this process again."""
     return ProcessOptions(proc.n_ini, proc.n_c, proc.sigma, proc.steps, proc.matching, proc.kicks)
@@ -344,7 +338,7 @@ def trapping_delay(proc: Process, steps: ArrayLike) -> Array:
 
 
 @stage
-def louder(proc: Process, factor: ArrayLike) -> Process:
+def with_scaled_power(proc: Process, factor: ArrayLike) -> Process:
     """The process with the power of every mode multiplied by this factor."""
     root = jnp.sqrt(factor)
     chain = proc.chain._replace(amplitude=root * proc.chain.amplitude, gaussian=root * proc.chain.gaussian)

@@ -16,9 +16,8 @@ from ..inflation.mode_equation import curvature_power
 from ..inflation.peaks import Peak, find_peaks
 from ..inflation.sources import Source
 from ..inflation.spectrum_doubts import spectrum_doubts
-from ..numerics.arrays import last_true
 from ..numerics.interpolation import cubic_table, even_slopes
-from ..numerics.roots import crossing
+from ..numerics.roots import crossing, last_true
 
 NEGLIGIBLE = 3e-4  # of the variance, in the e-fold before N_ini; the promise is under 1e-3
 _SEARCH_POINTS = 128  # times among which N_ini is looked for
@@ -47,7 +46,7 @@ def kick_times(bg: Background, log_k: Array, sigma: Array) -> Array:
     return jnp.where(log_ah < log_horizon(frozen, frozen.n_end), exit_time(bg, log_ah), bg.n_end)
 
 
-def on_track(bg: Background, n_ini: Array, n_c: Array, earliest_kick: Array) -> tuple[Array, Array]:
+def nearest_window(bg: Background, n_ini: Array, n_c: Array, earliest_kick: Array) -> tuple[Array, Array]:
     """N_ini and N_c of the nearest window that the background can hold."""
     n_c = jnp.minimum(n_c, bg.n_end - _ROOM)
     n_ini = jnp.minimum(n_ini, n_c - _SHORTEST)
@@ -117,7 +116,7 @@ def _draft_window(bg: Background, peak: Peak, doubts: Array, n_c: Array | None, 
     last = jnp.where(most > peak.log_k_peak + _PAST_PEAK, most, nearly_all)
     longest = smallest_log_k(bg) + math.log(K_PIVOT)
     n_first, n_last, n_usr, n_earliest = kick_times(bg, jnp.stack([first, last, log_k_usr, longest]), sigma)
-    peak_n_ini, peak_n_c = on_track(bg, n_first, n_last if n_c is None else n_c + _PAST_GIVEN_END, n_earliest)
+    peak_n_ini, peak_n_c = nearest_window(bg, n_first, n_last if n_c is None else n_c + _PAST_GIVEN_END, n_earliest)
 
     usr_mode_kicks = n_usr < bg.n_end - _INSIDE
     usr_holds_peak = (log_k_usr > peak.log_k_peak) & (log_k_usr < nearly_all + _USR_PAST_PEAK) & usr_mode_kicks
@@ -168,5 +167,5 @@ def window_holding(
     first = jnp.maximum(hardly_any, five_percent - _PLATEAU_BEFORE_5_PERCENT)
     times = kick_times(bg, jnp.stack([first, most, longest]), sigma)
     n_ini, n_c, n_earliest = jnp.unstack(times + jnp.append(shift, 0.0))
-    n_ini, n_c = on_track(bg, n_ini, n_c, n_earliest)
+    n_ini, n_c = nearest_window(bg, n_ini, n_c, n_earliest)
     return n_ini, n_c, n_earliest

@@ -16,7 +16,7 @@ from jaxstoch.inference import chains
 from tests.on_a_gpu import WIDE
 
 KINDS = {  # the cheapest of each way to the accelerator, and the stage that must get there
-    "direct, clock kicks": "_tally_share",
+    "direct, clock kicks": "_sum_share",
     "modes": "_evolved",
     "paths": "minima_of",
     "waves": "_waves",
@@ -105,5 +105,5 @@ def test_processes_on_one_machine_take_a_gpu_each(monkeypatch, spec, environment
     calls = []
     monkeypatch.setattr(os, "environ", environment)
     monkeypatch.setattr(jax.distributed, "initialize", lambda *arguments, **_: calls.append(arguments))
-    dispatch._join(spec)
+    dispatch._join_processes(spec)
     assert calls[0][3] == gpu

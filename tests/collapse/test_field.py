@@ -16,7 +16,7 @@ from scipy.special import log_ndtr, spherical_jn
 import jaxstoch as js
 from jaxstoch.cli import main
 from jaxstoch.collapse.field import equation, force, patches
-from jaxstoch.collapse.field.least_action import least_distance, minimised, sum_and_gradient
+from jaxstoch.collapse.field.least_action import least_action_patches, least_distance, sum_and_gradient
 from jaxstoch.collapse.moments import top_hat
 from jaxstoch.inflation.mesh import mesh_of
 from tests.reference_field import (
@@ -91,7 +91,7 @@ def patch_at(bg, radius, points):
 @pytest.mark.slow
 def test_a_patch_evolves_as_by_the_method_of_lines_with_the_true_potential(name):
     patch, weights = patch_at(background(name), ACTIONS[name][1][0], points=192)
-    best = jax.jit(minimised)(patch, weights, np.array([LEVEL]))
+    best = jax.jit(least_action_patches)(patch, weights, np.array([LEVEL]))
     delta, speed = np.asarray(patch.first_state(best.xi))[..., 0]
     start, step = float(patch.start[0]), float(patch.equation.force.step)
     # Our speed is that of half a step before the start, and φ falls where χ rises.
@@ -127,7 +127,7 @@ def test_the_gradient_of_a_least_action_by_the_model_is_that_of_differences():
     @jax.value_and_grad
     def action(factor):
         bg = js.background(model.replace(A=factor * model.params["A"]))
-        return minimised(*patch_at(bg, 1.03e-13, points=96), np.array([LEVEL])).distance[0] ** 2
+        return least_action_patches(*patch_at(bg, 1.03e-13, points=96), np.array([LEVEL])).distance[0] ** 2
 
     (value, slope), (up, _), (down, _) = (action(factor) for factor in (1.0, 1 + 1e-6, 1 - 1e-6))
     assert value == approx(ACTIONS["dip"][1][2], rel=0.01)

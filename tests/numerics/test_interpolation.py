@@ -3,9 +3,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.interpolate import PchipInterpolator
 
-from jaxstoch.numerics.interpolation import count_below, estrin, monotone_cubic
+from jaxstoch.numerics.interpolation import count_below, estrin
 
 
 @given(st.lists(st.floats(-9, 9), min_size=1, max_size=17), st.floats(-1, 1))
@@ -18,10 +17,3 @@ def test_count_below_is_searchsorted(size):
     edges = np.sort(np.random.default_rng(size).normal(size=size))
     x = np.concatenate([edges, np.nextafter(edges, -9), [np.inf, -np.inf, np.nan]])
     assert jax.jit(count_below)(edges, x).tolist() == [*np.searchsorted(edges, x[:-1], "right"), 0]
-
-
-def test_monotone_cubic_is_scipys():
-    rng = np.random.default_rng(0)
-    x, y = np.sort(rng.normal(size=14)), np.pad(rng.normal(size=(2, 12)), ((0, 0), (1, 1)), "edge")
-    at = np.linspace(x[0] - 1, x[-1] + 1, 300)
-    assert monotone_cubic(x, y, at) == pytest.approx(PchipInterpolator(x, y, axis=1)(np.clip(at, x[0], x[-1])))

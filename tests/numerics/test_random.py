@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxstoch.boundary.tally import Tally, tally_runs
+from jaxstoch.boundary.run_sums import RunSums, sum_runs
 from jaxstoch.numerics.random import _squared_radius, normals, threefry
 
 WORDS = jnp.array([12, 34], jnp.uint32)
@@ -46,11 +46,11 @@ def test_runs_stay_distinct_past_32_bits():
 
 def every_third(_, run, counts):
     nothing = jnp.zeros(())
-    return Tally(counts.sum(), (counts & (run % 3 == 0)).sum(), 2**31 * counts.sum(), nothing, nothing, nothing)
+    return RunSums(counts.sum(), (counts & (run % 3 == 0)).sum(), 2**31 * counts.sum(), nothing, nothing, nothing)
 
 
 @given(st.integers(2**32 - 500, 2**32), st.integers(1, 1000))
 def test_counts_are_exact_past_32_bits(first, runs):
-    tally = tally_runs(every_third, None, first, first + runs, 64)
+    sums = sum_runs(every_third, None, first, first + runs, 64)
     expected = sum(run % 3 == 0 for run in range(first, first + runs))
-    assert [int(x) for x in tally[:3]] == [runs, expected, 2**31 * runs]
+    assert [int(x) for x in sums[:3]] == [runs, expected, 2**31 * runs]

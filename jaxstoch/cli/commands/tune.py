@@ -10,7 +10,7 @@ from ...checks.diagnostics import diagnose
 from ...collapse.delta_n import delta_n_criterion
 from ...collapse.field.criterion import FieldMassFunction
 from ...collapse.options import as_criterion
-from ...collapse.relativity.result import RelativityMassFunction
+from ...collapse.relativity.count import RelativityMassFunction
 from ...files.bound_collections import read_bounds
 from ...files.saved import save_model
 from ...inflation.sources import checked_source_of

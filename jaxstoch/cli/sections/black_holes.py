@@ -9,7 +9,7 @@ from ...collapse.criterion import MassFunction
 from ...collapse.field.criterion import FieldMassFunction, field_criterion
 from ...collapse.mass_function import checked_black_holes
 from ...collapse.options import as_criterion
-from ...collapse.theory_error import Scalings, TheoryError, error_of, field_beside, wants_field
+from ...collapse.theory_error import Scalings, TheoryError, error_of_convention, field_beside, wants_field
 from ...inflation.sources import Source
 from ..arguments import any_given
 from ..report import Report
@@ -116,7 +116,7 @@ def _count_by_convention(report: Report, request: Request, source: Source) -> _B
     if criterion.sampled:
         sampled, factor = profiles_section(report, request.arguments, source, request.keywords)
         compaction = as_criterion("compaction", request.keywords | {"steps": None})  # for the rest of the error
-        error, _, _ = error_of(compaction, source, request.keywords, request.delta_n, solve_field)
+        error, _, _ = error_of_convention(compaction, source, request.keywords, request.delta_n, solve_field)
         return _ByConvention(sampled, replace(error, profiles=factor), error.by_field, scalings={}, field_scalings={})
     if criterion.on_delta_n:  # it has no estimate of its error
         result = checked_black_holes(criterion, source)
@@ -124,5 +124,7 @@ def _count_by_convention(report: Report, request: Request, source: Source) -> _B
         if wants_field(source, result, solve_field):
             by_field, _ = field_beside(source, {"g": request.g})
         return _ByConvention(result, None, by_field, scalings={}, field_scalings={})
-    error, scalings, field_scalings = error_of(criterion, source, request.keywords, request.delta_n, solve_field)
+    error, scalings, field_scalings = error_of_convention(
+        criterion, source, request.keywords, request.delta_n, solve_field
+    )
     return _ByConvention(error.mass_function, error, error.by_field, scalings, field_scalings)

@@ -9,7 +9,7 @@ from ...boundary.summary import power_of_ten
 from ...collapse.field.criterion import FieldMassFunction
 from ...collapse.field.most_probable_patch import RESOLVED
 from ...collapse.field.trapping import Trapping
-from ...collapse.relativity.result import RelativityMassFunction
+from ...collapse.relativity.count import RelativityMassFunction
 from ...constraints.limits import EVAPORATED_MASS
 from ..report import Report, fields_of
 from .mass_function import curve_columns, doubt_names

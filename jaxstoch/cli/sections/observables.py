@@ -3,12 +3,11 @@
 import numpy as np
 
 from ...base.constants import MU_LIMIT, R_LIMIT
-from ...boundary.reporting import warn
 from ...files.exports import class_table, wave_columns
 from ...inflation.background import Background
 from ...inflation.sources import Source
 from ...models.base import Model
-from ...observables.cmb import ROUGH, SMOOTH, Cmb, cmb_of
+from ...observables.cmb import Cmb, cmb_of, warn_if_rough
 from ...observables.primordial import for_class, long_background
 from ...observables.signals import Signals, signals
 from ...observables.waves.induced import CAVEAT, checked_g
@@ -33,8 +32,7 @@ def cmb_section(report: Report, model: Model, bg: Background, normalised: bool) 
         report.add(cmb=None)
         report.labelled("CMB", "no modes at the pivot: they need 3.3 e-folds before it, and 4 after it")
         return None
-    if float(result.error) > SMOOTH:
-        warn(ROUGH.format(float(result.error)))
+    warn_if_rough(result)
     _cmb_against_measurements(report, result, amplitude_note="" if normalised else result.amplitude_note)
     if report.writes:
         spectra = for_class(longer)

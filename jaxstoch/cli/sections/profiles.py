@@ -12,7 +12,7 @@ from ...base.errors import JaxstochError
 from ...boundary.arguments import require_count
 from ...boundary.reporting import announce
 from ...collapse.options import as_criterion
-from ...collapse.profiles.criterion import StochasticProfiles, examples
+from ...collapse.profiles.criterion import StochasticProfiles, example_profiles
 from ...collapse.profiles.result import SampledMassFunction
 from ...collapse.theory_error import by_profiles
 from ...estimators.sampling.estimate import merge, sums_of
@@ -49,7 +49,7 @@ def profiles_section(
     announce(result)
     _patches_section(report, result)
     if report.writes:
-        shown = examples(ready, _PROFILES_DRAWN)
+        shown = example_profiles(ready, _PROFILES_DRAWN)
         report.figure(
             "profiles.png",
             lambda plot, ax: plot.collapsing_profiles(shown, ax, quantity="zeta"),

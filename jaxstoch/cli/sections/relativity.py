@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from ...base.status import Status
 from ...boundary.reporting import unreported
+from ...collapse.relativity.count import RelativityMassFunction
 from ...collapse.relativity.criterion import relativity_criterion
-from ...collapse.relativity.errors import own_threshold
+from ...collapse.relativity.errors import simulated_threshold
 from ...collapse.relativity.profile import Profile
-from ...collapse.relativity.result import RelativityMassFunction
 from ...collapse.relativity.simulation import Collapse, simulated
-from ...collapse.theory_error import OPEN_IN_RELATIVITY, open_errors
+from ...collapse.theory_error import OPEN_IN_RELATIVITY, errors_of_relativity
 from ...constraints.limits import Bounds
 from ...inflation.sources import Source
 from ..report import Report, fields_of
@@ -48,7 +48,7 @@ def relativity_answer(request: Request, source: Source) -> Answer | None:
         return None
     if not request.summary:
         del scalings["gaussian"]  # only the summary has the power that a Gaussian tail needs
-    error = open_errors(criterion, source, result, scalings)
+    error = errors_of_relativity(criterion, source, result, scalings)
     return Answer(error.mass_function, criterion.describe(source), scalings, error.by_field or by_field, error)
 
 
@@ -90,7 +90,7 @@ def patch_section(report: Report, result: RelativityMassFunction) -> None:
 def _runs_near_threshold(result: RelativityMassFunction, g: float | None) -> dict[str, Collapse]:
     """Simulations of the likeliest patch, scaled to just above and just below its threshold, by their titles."""
     degrees_of_freedom = None if g is None else jnp.asarray(g, float)
-    universe, zeta, bracket = own_threshold(result.r, result.zeta, degrees_of_freedom)
+    universe, zeta, bracket = simulated_threshold(result.r, result.zeta, degrees_of_freedom)
     unit_in_mpc = result.r[0] / universe.grid.r[0]
     runs = {}
     for side, scale in (("above", 1 + _FROM_THRESHOLD), ("below", 1 - _FROM_THRESHOLD)):

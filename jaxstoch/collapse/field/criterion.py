@@ -33,8 +33,8 @@ from .enhancement import Enhancement, density_by_field, enhancement_of, nodes_of
 from .most_probable_patch import warn_unresolved
 from .patches import patches_of
 from .prefactor import log_prefactor
-from .resolution import fewer
-from .trapping import Bubble, Trapping, bubble_of, hilltop_of, likeliest
+from .resolution import a_third_fewer
+from .trapping import Bubble, Trapping, bubble_of, hilltop_of, likeliest_trapping
 
 _COMPARABLE = math.log(0.1)  # of f_PBH: both counts lack a prefactor, so trapped patches may outweigh it from here on
 _LARGE_PREFACTOR = 0.05  # in the power needed: a third of what 5% in the threshold of collapse changes
@@ -134,7 +134,7 @@ class Field(Criterion):
         tails = _as_tails(solved.tail)
         plain = self.statistics.mass_function(source, peaks, tails, self.name)
         with_more_power = self.statistics.scaled(POWER_STEP).sums(precision, *lax.stop_gradient((peaks, tails)))
-        trapping = likeliest(solved.bubble, self.statistics.physics.g, source.samples.status)
+        trapping = likeliest_trapping(solved.bubble, self.statistics.physics.g, source.samples.status)
         result = _field_mass_function(plain, peaks, solved, with_more_power.log_f, trapping)
         gaussian = _as_tails(solved.tail._replace(log_ratio=np.zeros(solved.tail.log_ratio.shape)))
         return result, self.statistics.scalings(precision, peaks, tails, gaussian)
@@ -148,7 +148,7 @@ class Field(Criterion):
         """One peak's tail, trapped patches and prefactor. One batch of patches serves all three."""
         nodes = nodes_of(source, self.statistics.physics, peak, source.precision.patch_radii)
         top = hilltop_of(source.background, peak)
-        log_k = joined(nodes.log_k, top.log_k)
+        log_k = concatenated(nodes.log_k, top.log_k)
         patches = patches_of(source.background, source.mesh, nodes.centre, log_k, source.precision.patch_points)
         tail, likeliest_patch = enhancement_of(patches, nodes)
         prefactor = log_prefactor(*likeliest_patch) if self.prefactor else jnp.full((), jnp.nan)
@@ -159,8 +159,8 @@ class Field(Criterion):
         precision = source.precision
 
         def coarse_tail(peak: Peak) -> Enhancement:
-            nodes = nodes_of(source, self.statistics.physics, peak, fewer(precision.patch_radii))
-            points = fewer(precision.patch_points)
+            nodes = nodes_of(source, self.statistics.physics, peak, a_third_fewer(precision.patch_radii))
+            points = a_third_fewer(precision.patch_points)
             patches = patches_of(source.background, source.mesh, nodes.centre, nodes.log_k, points)
             return enhancement_of(patches, nodes)[0]
 
@@ -223,7 +223,7 @@ def field_criterion(
 
 
 @stage
-def joined(first: Array, second: Array) -> Array:
+def concatenated(first: Array, second: Array) -> Array:
     """The scales of two kinds of patch, as one batch."""
     return jnp.concatenate([first, second])
 

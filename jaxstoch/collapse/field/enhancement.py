@@ -26,7 +26,7 @@ from ...numerics.normal import LOG_ROOT_2PI
 from ..maps.pieces import Law
 from ..moments import kernels
 from ..radii import Physics, Shells, measured
-from .least_action import minimised
+from .least_action import least_action_patches
 from .patches import Patches, weights_at
 from .resolution import centre_of, scale_for, top_of
 
@@ -119,7 +119,7 @@ def enhancement_of(patches: Patches, nodes: Nodes) -> tuple[Enhancement, tuple[P
     radius_of_each = np.repeat(np.arange(count), levels.size)
     batch = patches.chosen(radius_of_each)
     weights = of_compaction[:, radius_of_each]
-    best = minimised(batch, weights, jnp.tile(levels, count))
+    best = least_action_patches(batch, weights, jnp.tile(levels, count))
 
     def by_radius_and_level(values: Array) -> Array:
         return values.reshape(count, levels.size)

@@ -55,7 +55,7 @@ class Minimum(NamedTuple):
     settled: Array
 
 
-def minimised(patches: Patches, weights: Array, level: Array) -> Minimum:
+def least_action_patches(patches: Patches, weights: Array, level: Array) -> Minimum:
     """The most probable patches whose sums of ζ, with these weights by point and patch, reach these levels."""
     xi, slope, converged = _search(*lax.stop_gradient((patches, weights, level)))
     final = patches.final_state(xi)

@@ -25,10 +25,10 @@ from ...inflation.background import Background, require_background, state_at
 from ...inflation.peaks import Peaks, find_peaks
 from ...inflation.sources import Source, checked_source_of
 from .equation import blank_history, evolve_and_record
-from .least_action import minimised
+from .least_action import least_action_patches
 from .patches import Patches, patches_of, weights_at
 from .prefactor import log_prefactor
-from .resolution import centre_of, fewer, scale_for
+from .resolution import a_third_fewer, centre_of, scale_for
 
 RESOLVED = 0.01  # how far a second resolution may move |ξ|², and so the power needed
 _TIMES = 33  # at which the field is kept
@@ -118,7 +118,7 @@ def most_probable_patch(bg: Background, radius: ArrayLike, threshold: ArrayLike,
     source = checked_source_of(bg)
     solve = partial(_solve_patches, source, find_peaks(source.samples, bg.precision), radius.ravel(), threshold.ravel())
     points = bg.precision.patch_points
-    result = _with_error(solve(points, bool(prefactor)), solve_coarsely=partial(solve, fewer(points), False))
+    result = _with_error(solve(points, bool(prefactor)), solve_coarsely=partial(solve, a_third_fewer(points), False))
     return jax.tree.map(lambda x: x.reshape(radius.shape + x.shape[1:]), result)
 
 
@@ -166,7 +166,7 @@ def _solve_patch(source: Source, peaks: Peaks, points: int, prefactor: bool, rad
     patch = patches_of(bg, source.mesh, centre, scale_for(centre, jnp.log(radius))[None], points)
     weights, _ = weights_at(points, radius / patch.spacing)
     level = 1 - jnp.sqrt(jnp.maximum(1 - 1.5 * threshold, 0.0))  # the C_l/2Φ at which C is the threshold
-    best = minimised(patch, weights, level[None])
+    best = least_action_patches(patch, weights, level[None])
     distance = best.distance[0]
     n, phi = _inflaton_history(*lax.stop_gradient((bg, patch)), best.xi)
     status = first_failure(

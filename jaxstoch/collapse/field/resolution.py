@@ -59,7 +59,7 @@ def most_steps(points: int) -> int:
     return BLOCK * math.ceil(_MOST_STEPS * points / _USUAL_POINTS / BLOCK)
 
 
-def fewer(count: int) -> int:
+def a_third_fewer(count: int) -> int:
     """The points, or the radii, of a second resolution: a third fewer."""
     return max(round(2 * count / 3), _FEWEST_RADII)
 

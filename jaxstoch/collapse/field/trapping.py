@@ -24,12 +24,12 @@ from ...cosmology.thermal_history import epoch
 from ...inflation.background import HILLTOP, Background, eps2_crossing, node_horizons, require_background
 from ...inflation.peaks import Peak, Peaks, find_peaks
 from ...inflation.sources import Source, checked_source_of
-from ...numerics.arrays import last_true
+from ...numerics.roots import last_true
 from ..hilltops import BUBBLE_MASS, LEVEL, not_downhill
 from .edge import TYPICAL_EXCESS, Edge, nearest_edge
 from .least_action import least_distance
 from .patches import Patches, patches_of
-from .resolution import centre_of, fewer
+from .resolution import a_third_fewer, centre_of
 
 # A hilltop is a peak's own if ln(aH/k) of the peak is between these there. Its patches go on until 5.5 or later.
 _EARLIEST, _LATEST = -4.5, 4.0
@@ -139,11 +139,11 @@ def trapping(bg: Background, g: float | None = None) -> Trapping:
     peaks = find_peaks(source.samples, source.precision)
 
     def solve(points: int) -> Trapping:
-        return likeliest(_bubble_of_each_peak(source, peaks, points), degrees, source.samples.status)
+        return likeliest_trapping(_bubble_of_each_peak(source, peaks, points), degrees, source.samples.status)
 
     result = solve(source.precision.patch_points)
     raise_on_failure(result.status)
-    return _with_error(result, solve_coarsely=partial(solve, fewer(source.precision.patch_points)))
+    return _with_error(result, solve_coarsely=partial(solve, a_third_fewer(source.precision.patch_points)))
 
 
 @review
@@ -220,7 +220,7 @@ def _first_zero(values: Array) -> Array:
 
 
 @stage
-def likeliest(bubbles: Bubble, g: Array | None, status: Array) -> Trapping:
+def likeliest_trapping(bubbles: Bubble, g: Array | None, status: Array) -> Trapping:
     """Of the peaks' trapped patches, those that make the most dark matter. `status` is that of the spectrum."""
     reentry = epoch(-jnp.log(bubbles.radius), g)
     log_probability = log_ndtr(-bubbles.distance)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...boundary.batches import each_present
-from ...boundary.tally import Tally
+from ...boundary.run_sums import RunSums
 from ...estimators.sampling.runs import all_delays
 from ...numerics.quadrature import LOG_ZERO
 from ...stochastic.euler_chain import Chain
@@ -19,7 +19,7 @@ from ..maps.pieces import LARGE_CURVATURE
 from .mixture import Mixture, mixed_noise
 from .profiles import compaction_of, product
 
-# The columns of a tally, in the order in which they are stored. First come f_PBH, and f_PBH times each of these,
+# The columns of the sums, in the order in which they are stored. First come f_PBH, and f_PBH times each of these,
 _WEIGHTED = ("f", "log_mass", "log_mass_squared", "zeta", "large_curvature", "small_radius", "lacks_modes")
 KINDS = ("collapsed", "type_two", "trapped")  # then the shares of these kinds of patch,
 SUMS = (*_WEIGHTED, *KINDS)
@@ -135,7 +135,7 @@ def fates(ensemble: Ensemble, run: Array) -> tuple[Fates, Array]:
     return fate, delays
 
 
-def tally_patches(arguments: tuple, run: Array, counts: Array) -> Tally:
+def sum_patches(arguments: tuple, run: Array, counts: Array) -> RunSums:
     """The `SUMS` and the bins, over the runs that count. A run is one patch of each peak that is present.
 
     The arrays here have the peaks and the runs as their last two axes. Each column is summed in units of its largest
@@ -174,7 +174,7 @@ def tally_patches(arguments: tuple, run: Array, counts: Array) -> Tally:
     in_bin = jnp.where(collapsed & (log_mass >= 0), log_mass / bin_width, BINS).astype(jnp.int32).ravel()
     powers_of_f = jnp.stack([jnp.ones_like(f), f, f**2], axis=-1).reshape(-1, 3)
     bin_hits, bin_total, bin_square = jnp.zeros((BINS, 3)).at[in_bin].add(powers_of_f, mode="drop").T
-    return Tally(
+    return RunSums(
         runs=counts.sum(),
         hits=jnp.concatenate([jnp.full(len(_WEIGHTED), collapses), hits_of_kinds, bin_hits.astype(collapses.dtype)]),
         off_track=(fate.off_track & counted).any(axis=0).sum(),

@@ -24,7 +24,7 @@ from ...estimators.sampling.estimate import (
     Plan,
     chunk_size,
     draw,
-    empty_tally,
+    empty_sums,
     make_plan,
     sums_of,
 )
@@ -33,14 +33,14 @@ from ...inflation.peaks import find_peaks, lattice_spacing
 from ...inflation.sources import Source, as_source
 from ...numerics.precision import Precision
 from ...numerics.random import key_words, substream
-from ...stochastic.process import process_between
+from ...stochastic.process import solve_process
 from ...stochastic.steps import ProcessOptions, process_options
 from ..criterion import Criterion, LogAbundance, MassFunction, Paper
 from ..moments import Transfer, kernels
 from ..options import as_criterion, takes_criterion_options
 from ..radii import Physics
 from ..statistics import CRITICAL_GAMMA, CRITICAL_K, REFERENCES, as_physics, as_transfer, physics_status
-from .count import Ensemble, fates, tally_patches
+from .count import Ensemble, fates, sum_patches
 from .profiles import BLOCK, CHUNK, PHI, Profiles, as_profiles, profile_values, radial_mesh, transfer_table
 from .result import SampledMassFunction, from_sums
 from .setup import Bins, Place, Prepared, bins_of, places_of, prepare
@@ -100,7 +100,8 @@ class StochasticProfiles(Criterion):
 
     def ready(self, source: Source) -> Ready:
         """All that comes before the first run: each peak's window, radii and most probable paths, and the bins."""
-        if source.background is None:
+        bg = source.background
+        if bg is None:
             raise JaxstochError("Stochastic profiles need a model. For a bare spectrum, use the compaction criterion.")
         words = self.words
         if words is None:
@@ -110,10 +111,11 @@ class StochasticProfiles(Criterion):
         transfer = transfer_table(self.transfer)
         taps = kernels(self.transfer, precision.k_per_efold, lattice_spacing(precision, coarse=False))
         given_window = jnp.array([np.nan if n is None else n for n in (self.options.n_ini, self.options.n_c)], float)
-        places, present = places_of(source.background, peaks, taps, given_window, self.options.sigma)
+        places, present = places_of(bg, peaks, taps, given_window, self.options.sigma)
 
         def prepare_peak(place: Place) -> Prepared:
-            proc = process_between(source, replace(self.options, n_ini=place.window[0], n_c=place.window[1]))
+            options = replace(self.options, n_ini=place.window[0], n_c=place.window[1])
+            proc = solve_process(bg, options, source)
             return prepare(proc, place, self.physics, transfer, words, self.radii, self.dtype)
 
         each = each_present(prepare_peak, (places,), present, costly=True)
@@ -134,13 +136,13 @@ class StochasticProfiles(Criterion):
         no_runs = Estimate(
             points=bins.centres,
             width=bins.widths,
-            tally=jax.device_put(empty_tally(PROFILE_SUMS, bins.centres.shape)),
+            sums=jax.device_put(empty_sums(PROFILE_SUMS, bins.centres.shape)),
             seeds=jnp.reshape(self.words, (1, 2)),
             signature=bins.signature,
             valid=bins.setting.status == 0,
             method=PROFILE_SUMS,
         )
-        sums = draw(tally_patches, (ensembles, present, bins.first_edge, bins.width), None, no_runs, plan)
+        sums = draw(sum_patches, (ensembles, present, bins.first_edge, bins.width), None, no_runs, plan)
         return from_sums(bins.setting, sums)
 
     def black_holes(self, source: Source) -> SampledMassFunction:
@@ -250,11 +252,11 @@ def collapsing_profiles(
     assert isinstance(criterion, StochasticProfiles)
     ready = criterion.ready(as_source(source, precision))
     announce(ready.bins.setting)
-    return examples(ready, count)
+    return example_profiles(ready, count)
 
 
 @partial(stage, static_argnums=1)
-def examples(ready: Ready, count: int) -> CollapsingProfiles:
+def example_profiles(ready: Ready, count: int) -> CollapsingProfiles:
     """As `collapsing_profiles`, from what the criterion has prepared."""
     main: Prepared = jax.tree.map(lambda x: x[ready.bins.main], ready.each)
     fate, delays = fates(main.patches, jnp.arange(_POOL))

@@ -16,10 +16,10 @@ from ...base.failures import nan_unless
 from ...boundary.arguments import as_real, public, require
 from ...boundary.batches import in_batches
 from ...boundary.reporting import review, warn
+from ...boundary.run_sums import RunSums, weighted
 from ...boundary.stages import stage
 from ...boundary.summary import Summarised
-from ...boundary.tally import Tally, weighted
-from ...estimators.sampling.estimate import PROFILE_TAIL, Estimate, blank, chunk_size, draw, make_plan
+from ...estimators.sampling.estimate import PROFILE_TAIL, Estimate, chunk_size, draw, empty_estimate, make_plan
 from ...estimators.sampling.importance import log_weight, streams
 from ...estimators.sampling.runs import all_delays, sampling_chain
 from ...numerics.random import key_words, normals
@@ -162,10 +162,12 @@ def profile_tail(
     plan = make_plan(runs, rtol, chunk_size(chunk, CHUNK), resume, progress)._replace(block=BLOCK)
     words = key_words(key)
     found = _checked_paths(proc, radius, threshold, transfer)
-    estimate = blank(PROFILE_TAIL, proc, words, found.threshold, jnp.zeros_like(found.threshold), found.paths.converged)
+    estimate = empty_estimate(
+        PROFILE_TAIL, proc, words, found.threshold, jnp.zeros_like(found.threshold), found.paths.converged
+    )
     estimate = replace(estimate, signature=_tail_signature(estimate.signature, found.radius, found.shells.transfer))
     of_each_radius = streams(words, found.level, found.rows, lax.stop_gradient(found.paths.xi))
-    return draw(_tally_above_level, sampling_chain(proc, dtype), of_each_radius, estimate, plan)
+    return draw(_sum_above_level, sampling_chain(proc, dtype), of_each_radius, estimate, plan)
 
 
 @stage
@@ -174,7 +176,7 @@ def _tail_signature(of_process: Array, radius: Array, transfer: Array) -> Array:
     return jnp.concatenate([of_process, transfer.sum()[None], jnp.log(radius).ravel()])
 
 
-def _tally_above_level(arguments: tuple, run: Array, counts: Array) -> Tally:
+def _sum_above_level(arguments: tuple, run: Array, counts: Array) -> RunSums:
     """The importance weights of those biased runs whose C_l/2Φ = row · delays exceeds the level, at one radius."""
     chain, (words, level, row, bias) = arguments
     noise = normals(words, run, chain.steps, chain.dn.dtype)

@@ -22,9 +22,9 @@ from ...base.doubts import Doubt
 from ...base.errors import JaxstochError
 from ...boundary.arguments import as_values, public, require, require_count
 from ...boundary.reporting import review, warn
+from ...boundary.run_sums import collect
 from ...boundary.stages import stage
 from ...boundary.summary import Summarised
-from ...boundary.tally import collect
 from ...estimators.sampling.estimate import chunk_size, warn_off_track
 from ...estimators.sampling.runs import all_delays, sampling_chain, step_bias
 from ...inflation.background import log_horizon

@@ -92,22 +92,22 @@ class SampledMassFunction(MassFunction):
 @stage
 def from_sums(setting: Setting, estimate: Estimate) -> SampledMassFunction:
     """The mass function and its errors, from an estimate whose columns are the `SUMS` and then the bins of ln M."""
-    tally = estimate.tally
-    runs = tally.runs.astype(float)
-    seen = tally.hits > 0
-    log_mean = jnp.where(seen, tally.log_unit + jnp.log(tally.total / runs), LOG_ZERO)
-    relative_error = jnp.where(seen, jnp.sqrt(jnp.maximum(tally.square / tally.total**2 - 1 / runs, 0.0)), 0.0)
+    sums = estimate.sums
+    runs = sums.runs.astype(float)
+    seen = sums.hits > 0
+    log_mean = jnp.where(seen, sums.log_unit + jnp.log(sums.total / runs), LOG_ZERO)
+    relative_error = jnp.where(seen, jnp.sqrt(jnp.maximum(sums.square / sums.total**2 - 1 / runs, 0.0)), 0.0)
     f = SUMS.index("f")
     bins = slice(len(SUMS), None)
 
     # Without a single collapse, all that is weighted by f_PBH is NaN.
     log_f = jnp.where(seen[f], log_mean[f], jnp.nan)
-    effective_runs = jnp.where(seen[f], tally.total[f] ** 2 / tally.square[f], 0.0)
-    mean = dict(zip(SUMS, tally.total[: len(SUMS)] / tally.total[f], strict=True))  # over f_PBH
+    effective_runs = jnp.where(seen[f], sums.total[f] ** 2 / sums.square[f], 0.0)
+    mean = dict(zip(SUMS, sums.total[: len(SUMS)] / sums.total[f], strict=True))  # over f_PBH
     log_mass = estimate.points[bins]
     bin_width = estimate.width[-1]
     mean_log_mass = log_mass[0] - bin_width / 2 + mean["log_mass"]
-    mean_log_mass_error = jnp.sqrt(tally.square[bins] @ (log_mass - mean_log_mass) ** 2) / tally.total[f]
+    mean_log_mass_error = jnp.sqrt(sums.square[bins] @ (log_mass - mean_log_mass) ** 2) / sums.total[f]
     log_density = jnp.where(seen[f], log_mean[bins] - jnp.log(bin_width), jnp.nan)
     density_of_one_run = jnp.exp(log_f) / effective_runs / bin_width
     log_growth = epoch(-jnp.log(setting.radius), None).log_growth
@@ -135,7 +135,7 @@ def from_sums(setting: Setting, estimate: Estimate) -> SampledMassFunction:
         "relative_error": jnp.where(seen[f], relative_error[f], jnp.nan),
         "mean_mass_error": jnp.exp(mean_log_mass) * mean_log_mass_error,
         "df_dlnm_error": jnp.where(seen[bins], jnp.exp(log_density) * relative_error[bins], density_of_one_run),
-        "hits": tally.hits[bins],
+        "hits": sums.hits[bins],
         "effective_runs": effective_runs,
     }
     for kind in KINDS:

@@ -17,12 +17,12 @@ from ...estimators.sampling.estimate import signature_of
 from ...inflation.background import Background, last_hilltop
 from ...inflation.peaks import Peak, Peaks
 from ...inflation.sources import Source
-from ...numerics.arrays import last_true
 from ...numerics.quadrature import LOG_ZERO
 from ...numerics.random import substream
+from ...numerics.roots import last_true
 from ...stochastic.euler_chain import Chain
-from ...stochastic.process import Process, louder
-from ...stochastic.window import earliest_kick, kick_times, on_track
+from ...stochastic.process import Process, with_scaled_power
+from ...stochastic.window import earliest_kick, kick_times, nearest_window
 from ..moments import YY, Kernels, moments
 from ..radii import Physics, small_radius
 from ..threshold import shape_of
@@ -108,7 +108,7 @@ def _place_of(bg: Background, taps: Kernels, sigma: Array, peak: Peak, number: A
     last_mode = peak.log_k[last_true(in_peak)]
     kicks = kick_times(bg, jnp.stack([longest_shell, shortest_shell, peak.log_k_peak, first_mode, last_mode]), sigma)
     place = Place(
-        window=jnp.stack(on_track(bg, kicks[0], kicks[1], earliest_kick(bg, sigma))),
+        window=jnp.stack(nearest_window(bg, kicks[0], kicks[1], earliest_kick(bg, sigma))),
         log_k=peak.log_k_peak,
         height=peak.height,
         threshold=shape.threshold,
@@ -156,7 +156,7 @@ def _prepare_unbiased(
 ) -> tuple[Prepared, Chain, Goals]:
     """As `prepare`, with no mixture and a blank `likeliest`; and the chain and goals from which to find those."""
     shells = shells_of(proc, transfer)
-    proc = louder(proc, physics.power_factor)
+    proc = with_scaled_power(proc, physics.power_factor)
     least_log_k = shells.log_k[0]
     most_log_k = shells.log_k[-1]
     log_radius = jnp.linspace(math.log(_SMALLEST_KR) - most_log_k, math.log(_LARGEST_KR) - least_log_k, count)
@@ -229,7 +229,7 @@ class Bins(NamedTuple):
         signature: That of all the peaks together.
         first_edge: ln M of the first bin's lower edge.
         width: That of each bin, in ln M.
-        centres: For each column of the tally: the index of one of the `SUMS`, or ln M of a bin.
+        centres: For each column of the sums: the index of one of the `SUMS`, or ln M of a bin.
         widths: For each: 0, or `width`.
     """
 

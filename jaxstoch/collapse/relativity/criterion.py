@@ -26,15 +26,15 @@ from ..criterion import Criterion, LogAbundance, MassFunction, Paper
 from ..field.criterion import remark_on_trapping
 from ..field.most_probable_patch import warn_unresolved
 from ..field.prefactor import log_prefactor
-from ..field.trapping import likeliest
+from ..field.trapping import likeliest_trapping
 from ..maps.function import Pointwise
 from ..maps.protocol import CurvatureMap, MapLike
 from ..maps.stochastic import StochasticMap
 from ..sensitivity import Trial, check_choices
+from .count import RelativityMassFunction, Solution, log_f_at_power, result_of
 from .errors import log_determinant, window_check
 from .field_tail import corrected, solve_all_peaks, solve_peak
 from .least_noise import MOST_DARK_MATTER, AllScales, ExtendedMap, LeastNoise, Objective, Saddle, least_noise
-from .result import RelativityMassFunction, Solution, log_f_at_power, result_of
 
 _MOST_WINDOW_ERROR = 0.05  # in power: a simulation that differs from the window by more is a doubt
 # Ellipsoidal patches make the mass function "a few times smaller" (Escrivà and Yoo, arXiv:2410.03451).
@@ -103,7 +103,7 @@ class Relativity(Criterion):
             return solution
         tails, bubbles = solve_all_peaks(source, peaks, self.g, objective, coarse, with_trapped)
         noise, patch = corrected(self._solve_gaussian(source, peaks).noise, tails, peaks.present)
-        trapping = None if bubbles is None else likeliest(bubbles, self.g, source.samples.status)
+        trapping = None if bubbles is None else likeliest_trapping(bubbles, self.g, source.samples.status)
         return Solution(peaks, noise, patch, tails.doubts, tails.status, trapping=trapping)
 
     def _solve_gaussian(self, source: Source, peaks: Peaks, objective: Objective = MOST_DARK_MATTER) -> AllScales:

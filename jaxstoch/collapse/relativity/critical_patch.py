@@ -26,12 +26,12 @@ from ...inflation.sources import Source, as_source
 from ...numerics.precision import Precision
 from ..maps.protocol import MapLike
 from ..validity import validated
+from .count import Solution, largest_compaction
 from .criterion import Relativity, relativity_criterion
 from .evolution import normal_at
 from .field_tail import solve_peak
 from .least_noise import MOST_PROBABLE, LikeliestPatch, Objective
 from .misner_sharp import Universe, is_bad_g
-from .result import Solution, largest_compaction
 from .threshold import WIDTH_FOR_NORMAL, Bracket, bracketed
 from .window import on_patch_grid, patch_grid, weights_of_normal, window_at
 

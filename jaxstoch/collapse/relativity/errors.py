@@ -14,9 +14,9 @@ from jax import Array
 
 from ...boundary.stages import stage
 from ..maps.function import Pointwise
+from .count import RelativityMassFunction
 from .least_noise import ExtendedMap, Saddle
 from .misner_sharp import Universe
-from .result import RelativityMassFunction
 from .threshold import Bracket, bracketed
 from .window import RADII, curvature_at, on_patch_grid, patch_grid, window_at
 
@@ -42,7 +42,7 @@ def _at_windows_threshold(r: Array, zeta: Array, g: Array | None) -> tuple[Unive
     return on_patch_grid(zeta / windowed.max(), log_k, g)
 
 
-def own_threshold(r: Array, zeta: Array, g: Array | None) -> tuple[Universe, Array, Bracket]:
+def simulated_threshold(r: Array, zeta: Array, g: Array | None) -> tuple[Universe, Array, Bracket]:
     """A result's patch at the window's threshold, and the bracket of the factor that takes it to the true one."""
     universe, zeta = _at_windows_threshold(r, zeta, g)
     guess = np.float64(1)
@@ -51,7 +51,7 @@ def own_threshold(r: Array, zeta: Array, g: Array | None) -> tuple[Universe, Arr
 
 def window_check(result: RelativityMassFunction, g: Array | None) -> WindowCheck:
     """Compare the simulated threshold of a result's patch with the window's. This is plain Python."""
-    _, _, bracket = own_threshold(result.r, result.zeta, g)
+    _, _, bracket = simulated_threshold(result.r, result.zeta, g)
     log_factors = np.array([bracket.dispersed, bracket.collapsed])
     log_powers = 2 * float(result.sensitivity) * log_factors  # the P_R needed goes as |ξ|²
     if not np.isfinite(log_powers).all():
@@ -62,7 +62,7 @@ def window_check(result: RelativityMassFunction, g: Array | None) -> WindowCheck
 def compile_window_check(g: Array | None, points: int) -> None:
     """Compile `window_check` ahead of time, on a core that is idle. A patch of NaN ends each run at its first step."""
     unknown = jax.device_put(np.full(points, np.nan))
-    own_threshold(unknown, unknown, g)
+    simulated_threshold(unknown, unknown, g)
 
 
 @stage

@@ -19,11 +19,11 @@ from ...boundary.batches import each_present
 from ...boundary.stages import jitted_in_traces, stage
 from ...inflation.peaks import Peak, Peaks
 from ...inflation.sources import Source
-from ..field.criterion import joined
+from ..field.criterion import concatenated
 from ..field.enhancement import radii_of
-from ..field.least_action import linear_gradient, minimised
+from ..field.least_action import least_action_patches, linear_gradient
 from ..field.patches import Patches, patches_of, shell_shapes, to_modes, wavenumbers
-from ..field.resolution import centre_of, fewer, scale_for
+from ..field.resolution import a_third_fewer, centre_of, scale_for
 from ..field.trapping import Bubble, Hilltop, bubble_of, hilltop_of
 from .least_noise import LeastNoise, LikeliestPatch, Objective
 from .misner_sharp import cubic_at
@@ -121,11 +121,11 @@ def solve_peak(
     `coarse` takes a third fewer scales and points.
     """
     precision = source.precision
-    count = fewer(precision.patch_radii) if coarse else precision.patch_radii
-    points = fewer(precision.patch_points) if coarse else precision.patch_points
+    count = a_third_fewer(precision.patch_radii) if coarse else precision.patch_radii
+    points = a_third_fewer(precision.patch_points) if coarse else precision.patch_points
     scales = _scales_of(source, peak, count, near)
     hilltop = hilltop_of(source.background, peak)
-    log_k_of_grids = joined(scales.log_k_of_grids, hilltop.log_k)
+    log_k_of_grids = concatenated(scales.log_k_of_grids, hilltop.log_k)
     patches = patches_of(source.background, source.mesh, scales.centre, log_k_of_grids, points)
     tail, saddle = _tail_of_patches(patches, scales.log_k, g, objective, precision.collapse_points)
     return PeakSolution(tail, saddle, hilltop, patches)
@@ -174,7 +174,7 @@ def _tail_of_patches(
         return lax.stop_gradient(of_patch(scales, zeta.T @ to_amplitudes))
 
     weights = to_amplitudes @ jax.vmap(window_in_modes)(scales, objective.window(log_k, g)).T  # on the points
-    minimum = minimised(patches, weights, jnp.ones_like(log_k))
+    minimum = least_action_patches(patches, weights, jnp.ones_like(log_k))
     xi_norm = lax.stop_gradient(minimum.distance)
     zeta = at_radii(minimum.zeta, patch_grid(collapse_points).r)
 

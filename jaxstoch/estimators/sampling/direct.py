@@ -9,12 +9,12 @@ from jax.typing import ArrayLike, DTypeLike
 from ...base.errors import JaxstochError
 from ...boundary.arguments import as_real, public
 from ...boundary.reporting import review
+from ...boundary.run_sums import RunSums
 from ...boundary.stages import stage
-from ...boundary.tally import Tally
 from ...numerics.interpolation import count_below
 from ...numerics.random import key_words
 from ...stochastic.process import Process, require_process
-from .estimate import Estimate, blank, draw, make_plan
+from .estimate import Estimate, draw, empty_estimate, make_plan
 from .realisation import final_delay
 from .runs import chunk_for, fastest_chain
 
@@ -76,7 +76,7 @@ def direct(
         raise JaxstochError(_BAD_EDGES)
     centres, widths, ascending = _bins(edges)
     _refuse_unless_ascending(ascending)
-    estimate = blank("direct", proc, words, centres, widths, valid=ascending)
+    estimate = empty_estimate("direct", proc, words, centres, widths, valid=ascending)
     return draw(_histogram, (fastest_chain(proc, dtype), words, edges), None, estimate, plan)
 
 
@@ -93,14 +93,14 @@ def _refuse_unless_ascending(ascending: Array) -> None:
         raise JaxstochError(_BAD_EDGES)
 
 
-def _histogram(arguments: tuple, run: Array, counts: Array) -> Tally:
+def _histogram(arguments: tuple, run: Array, counts: Array) -> RunSums:
     """The `Kernel` of `direct`. Each run in a bin adds 1 to it, and so also to its sum of squares."""
     (chain, words, edges), _ = arguments
     delta_n, _ = final_delay(chain, words, run)
     # The first and the last slot lie outside the edges. The runs that do not count go to the first.
     slot = jnp.where(counts, count_below(edges, delta_n.astype(float)), 0)
     hits = jnp.zeros(edges.size + 1, jnp.int64).at[slot].add(1, mode="promise_in_bounds")[1:-1]
-    return Tally(
+    return RunSums(
         runs=counts.sum(),
         hits=hits,
         off_track=(jnp.isinf(delta_n) & counts).sum(),

@@ -17,9 +17,9 @@ from ...base.errors import JaxstochError, WriteError
 from ...boundary.arguments import as_scalar, public, require, require_count
 from ...boundary.devices import on_serial, placement, width
 from ...boundary.reporting import warn
+from ...boundary.run_sums import Kernel, RunSums, add, sum_runs
 from ...boundary.stages import stage
 from ...boundary.summary import Summarised
-from ...boundary.tally import Kernel, Tally, add, tally_runs
 from ...boundary.tracing import in_traces, static
 from ...numerics.quadrature import LOG_ZERO
 from ...stochastic.process import Process
@@ -54,7 +54,7 @@ class Estimate(Summarised):
 
     points: Array
     width: Array
-    tally: Tally  # the sums over the runs
+    sums: RunSums  # the sums over the runs
     seeds: Array  # the words of each key drawn from, so that `merge` counts no run twice
     signature: Array  # of the process that they were drawn of
     valid: Array  # where this is false, the values are NaN
@@ -70,12 +70,12 @@ class Estimate(Summarised):
     @property
     def runs(self) -> Array:
         """The number of Monte Carlo runs behind each value; one number if all values share their runs."""
-        return self.tally.runs
+        return self.sums.runs
 
     @property
     def hits(self) -> Array:
         """The number of runs that contributed to each value, such as those in its bin; shaped like `points`."""
-        return self.tally.hits
+        return self.sums.hits
 
     @property
     def off_track(self) -> Array:
@@ -83,16 +83,16 @@ class Estimate(Summarised):
 
         They count among the runs, and fall in no bin. The shape is that of `runs`.
         """
-        return self.tally.off_track
+        return self.sums.off_track
 
     @property
     @stage
     def log_p(self) -> Array:
         """ln p, which does not underflow where p does; shaped like `points`."""
-        mean = self.tally.total / self._per_value(self.runs) / jnp.where(self.width > 0, self.width, 1.0)
+        mean = self.sums.total / self._per_value(self.runs) / jnp.where(self.width > 0, self.width, 1.0)
         # An empty bin of direct sampling is a measurement. With a bias it only means that the bias missed.
         known = self._per_value(self.valid) & ((self.hits > 0) | (self.method == "direct"))
-        return jnp.where(known, jnp.log(mean) + self._per_value(self.tally.log_unit), jnp.nan)
+        return jnp.where(known, jnp.log(mean) + self._per_value(self.sums.log_unit), jnp.nan)
 
     @property
     @stage
@@ -104,7 +104,7 @@ class Estimate(Summarised):
     @stage
     def relative_error(self) -> Array:
         """The standard error over p, which is ∞ in an empty bin; shaped like `points`."""
-        variance = jnp.maximum(self.tally.square / self.tally.total**2 - 1 / self._per_value(self.runs), 0.0)
+        variance = jnp.maximum(self.sums.square / self.sums.total**2 - 1 / self._per_value(self.runs), 0.0)
         error = jnp.where(self.hits > 0, jnp.sqrt(variance), jnp.inf)
         return jnp.where(self._per_value(self.valid), error, jnp.nan)
 
@@ -169,7 +169,7 @@ def make_plan(runs: Any, rtol: Any, chunk: int, resume: Estimate | None, progres
     return Plan(_MOST_RUNS if runs is None else require_count("runs", runs), rtol, chunk, resume, progress)
 
 
-def empty_tally(method: str, shape: tuple[int, ...]) -> Tally:
+def empty_sums(method: str, shape: tuple[int, ...]) -> RunSums:
     """A sampler's sums before any run, on the host. Some samplers have one stream of runs for all their values."""
     shape_of_streams = () if method in ("direct", PROFILE_SUMS) else shape
     sums: dict[str, Any] = {
@@ -180,7 +180,7 @@ def empty_tally(method: str, shape: tuple[int, ...]) -> Tally:
         "total": np.zeros(shape),
         "square": np.zeros(shape),
     }
-    return Tally(**sums)
+    return RunSums(**sums)
 
 
 def signature_of(proc: Process) -> Array:
@@ -189,9 +189,11 @@ def signature_of(proc: Process) -> Array:
     return jnp.array([proc.n_ini, proc.n_c, proc.sigma, proc.variance, proc.eps2, *kind])
 
 
-def blank(method: str, proc: Process, words: Array, delta_n: Array, bin_width: Array, valid: Any = True) -> Estimate:
+def empty_estimate(
+    method: str, proc: Process, words: Array, delta_n: Array, bin_width: Array, valid: Any = True
+) -> Estimate:
     """An estimate with no runs yet."""
-    sums = on_serial(empty_tally(method, delta_n.shape))
+    sums = on_serial(empty_sums(method, delta_n.shape))
     seeds, signature, valid = _labels(proc, words, valid)
     return Estimate(delta_n, bin_width, sums, seeds, signature, valid, method)
 
@@ -207,13 +209,13 @@ def _draw_in_trace(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, p
     if plan.rtol is not None or plan.resume is not None or plan.progress is not None:
         raise JaxstochError("rtol, resume and progress do not work under jit or vmap: there, give runs alone.")
 
-    def stream(own: Any) -> Tally:
-        return tally_runs(kernel, (shared, own), 0, plan.runs, plan.chunk)
+    def stream(own: Any) -> RunSums:
+        return sum_runs(kernel, (shared, own), 0, plan.runs, plan.chunk)
 
     if each is None:
-        return replace(estimate, tally=stream(None))
+        return replace(estimate, sums=stream(None))
     shape = np.shape(estimate.runs)
-    return replace(estimate, tally=jax.tree.map(lambda x: x.reshape(shape), lax.map(stream, each)))
+    return replace(estimate, sums=jax.tree.map(lambda x: x.reshape(shape), lax.map(stream, each)))
 
 
 @in_traces(_draw_in_trace)
@@ -225,7 +227,7 @@ def draw(kernel: Kernel, shared: Any, each: Any, estimate: Estimate, plan: Plan)
     """
     if plan.resume is not None:
         _require_resumable(plan.resume, estimate, plan.runs)
-        estimate = replace(estimate, tally=plan.resume.tally)
+        estimate = replace(estimate, sums=plan.resume.sums)
     each = jax.device_get(each)
     for row, position in enumerate(np.ndindex(np.shape(estimate.runs))):
         own = jax.tree.map(operator.itemgetter(row), each)
@@ -260,13 +262,13 @@ def _draw_stream(kernel: Kernel, arguments: Any, estimate: Estimate, position: t
     return estimate
 
 
-def _one_block(kernel: Kernel, arguments: Any, done: int, plan: Plan) -> Iterator[Tally]:
+def _one_block(kernel: Kernel, arguments: Any, done: int, plan: Plan) -> Iterator[RunSums]:
     """`blocks` in a trace, where no one looks between them."""
-    yield tally_runs(kernel, arguments, done, plan.runs, plan.chunk)
+    yield sum_runs(kernel, arguments, done, plan.runs, plan.chunk)
 
 
 @in_traces(_one_block)
-def blocks(kernel: Kernel, arguments: Any, done: int, plan: Plan) -> Iterator[Tally]:
+def blocks(kernel: Kernel, arguments: Any, done: int, plan: Plan) -> Iterator[RunSums]:
     """The sums over each block of the runs still to do.
 
     Blocks depend on nothing but the runs done, so that a resumed job adds the same sums.
@@ -277,17 +279,17 @@ def blocks(kernel: Kernel, arguments: Any, done: int, plan: Plan) -> Iterator[Ta
         else:  # a quarter more each time, so that few runs are taken after the error is reached
             size = min(max(done // 4, _FIRST_LOOK), plan.block)
         stop = min(done + size, plan.runs)
-        yield tally_runs(kernel, arguments, done, stop, plan.chunk)
+        yield sum_runs(kernel, arguments, done, stop, plan.chunk)
         done = stop
 
 
-def _with_block(estimate: Estimate, values: tuple, block: Tally) -> Estimate:
+def _with_block(estimate: Estimate, values: tuple, block: RunSums) -> Estimate:
     """The estimate with a block's sums added to those at the index `values`."""
-    sums = jax.tree.map(np.array, estimate.tally)
-    added = add(Tally(*(field[values] for field in sums)), block)
+    sums = jax.tree.map(np.array, estimate.sums)
+    added = add(RunSums(*(field[values] for field in sums)), block)
     for field, new in zip(sums, added, strict=True):
         field[values] = new
-    return replace(estimate, tally=on_serial(sums))
+    return replace(estimate, sums=on_serial(sums))
 
 
 def _under_rtol(estimate: Estimate, values: tuple) -> tuple:
@@ -385,5 +387,5 @@ def _merged_estimates(first: Estimate, *others: Estimate) -> Estimate:
     seeds = np.concatenate([each.seeds for each in (first, *others)])
     if len(np.unique(seeds, axis=0)) < len(seeds):
         raise JaxstochError("Two of these estimates share a key, so they hold the same runs. Use a new seed for each.")
-    sums = reduce(add, (each.tally for each in others), first.tally)
-    return replace(first, tally=sums, seeds=jnp.asarray(seeds))
+    sums = reduce(add, (each.sums for each in others), first.sums)
+    return replace(first, sums=sums, seeds=jnp.asarray(seeds))

@@ -14,15 +14,15 @@ from ...base.failures import nan_unless
 from ...boundary.arguments import as_real, as_scalar, public, require_count
 from ...boundary.batches import each_present
 from ...boundary.reporting import review, warn
+from ...boundary.run_sums import RunSums, sum_runs, weighted
 from ...boundary.stages import stage
-from ...boundary.tally import Tally, tally_runs, weighted
 from ...numerics.random import key_words, normals, substream
 from ...stochastic.euler_chain import Chain
 from ...stochastic.fitted_chain import Fit, FittedChain, fit_around, float32_tables, width_terms
 from ...stochastic.least_action import Minima
 from ...stochastic.most_probable_paths import find_minima
 from ...stochastic.process import Process, require_process
-from .estimate import Estimate, blank, chunk_size, draw, make_plan
+from .estimate import Estimate, chunk_size, draw, empty_estimate, make_plan
 from .realisation import final_delay
 from .runs import CHUNK, chunk_for, sampling_chain, sampling_dtype
 
@@ -170,7 +170,7 @@ def importance(
     dtype = sampling_dtype(dtype)
     width = positive_width(width, delta_n.shape)
     bias, found = bias_towards(proc, delta_n)
-    estimate = blank("importance", proc, words, delta_n, width, valid=found & (width > 0))
+    estimate = empty_estimate("importance", proc, words, delta_n, width, valid=found & (width > 0))
     bins = _Bin(*streams(words, delta_n, width, bias))
     if dtype == jnp.float64:
         return draw(_sum_of_weights, proc.chain, (bins, None), estimate, plan)
@@ -202,7 +202,7 @@ def _biased_runs(chain: Chain | FittedChain, target: _Bin, run: Array) -> tuple[
     return hit, jnp.isinf(delta_n), log_weight(bias, overlap.astype(float))
 
 
-def _sum_of_weights(arguments: tuple, run: Array, counts: Array) -> Tally:
+def _sum_of_weights(arguments: tuple, run: Array, counts: Array) -> RunSums:
     """The `Kernel` of `importance`. All bins share the tables, and in float32 each has its own polynomials."""
     tables, (target, fit) = arguments
     chain = tables if fit is None else FittedChain(tables, fit)
@@ -237,12 +237,12 @@ def noise_average(
     bias, found = bias_towards(proc, delta_n) if biased else (jnp.zeros(proc.steps), True)
     arguments = sampling_chain(proc, "float32"), _Bin(key_words(key), delta_n, width, bias)
     chunk = chunk_size(None, CHUNK // 4)  # narrower than usual, as each run's noise is kept
-    sums = tally_runs(_sums_of_noise, arguments, 0, runs, chunk)
+    sums = sum_runs(_sums_of_noise, arguments, 0, runs, chunk)
     _refuse_too_few_hits(sums, runs)
     return _noise_average_of(sums, found & (proc.status == 0))
 
 
-def _sums_of_noise(arguments: tuple[Chain, _Bin], run: Array, counts: Array) -> Tally:
+def _sums_of_noise(arguments: tuple[Chain, _Bin], run: Array, counts: Array) -> RunSums:
     """The `Kernel` of `noise_average`: the weighted sums of 1, then of each step's ξ, then of each step's ξ²."""
     chain, target = arguments
     xi = normals(target.words, run, chain.steps, chain.dtype).astype(float) + target.bias[:, None]
@@ -251,14 +251,14 @@ def _sums_of_noise(arguments: tuple[Chain, _Bin], run: Array, counts: Array) -> 
 
 
 @review
-def _refuse_too_few_hits(sums: Tally, runs: int) -> None:
+def _refuse_too_few_hits(sums: RunSums, runs: int) -> None:
     """Raise unless two runs have hit the bin, which a spread needs."""
     if sums.hits < 2:
         raise JaxstochError(f"Only {sums.hits} of {runs:,} runs hit the bin: take more runs or a wider bin.")
 
 
 @stage
-def _noise_average_of(sums: Tally, valid: Any) -> NoiseAverage:
+def _noise_average_of(sums: RunSums, valid: Any) -> NoiseAverage:
     """The averages, from `_sums_of_noise`; NaN unless they are `valid`."""
     total_weight = sums.total[0]
     mean, mean_square = (sums.total[1:] / total_weight).reshape(2, -1)

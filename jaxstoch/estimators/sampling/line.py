@@ -14,11 +14,11 @@ from jax.scipy.special import log_ndtr
 from jax.typing import ArrayLike
 
 from ...boundary.arguments import as_real, public
-from ...boundary.tally import Tally, weighted
+from ...boundary.run_sums import RunSums, weighted
 from ...numerics.random import key_words, normals
 from ...stochastic.euler_chain import Chain
 from ...stochastic.process import Process, require_process, trapping_delay
-from .estimate import Estimate, blank, chunk_size, draw, make_plan
+from .estimate import Estimate, chunk_size, draw, empty_estimate, make_plan
 from .importance import bias_towards, streams
 
 _CHUNK = 1024  # runs at a time on a CPU; each keeps its noise, in float64
@@ -68,11 +68,11 @@ def sample_tail(
     words = key_words(key)
     level = jnp.minimum(threshold, trapping_delay(proc, proc.steps))  # a trapped run is above every threshold
     bias, found = bias_towards(proc, level)
-    estimate = blank("line", proc, words, threshold, jnp.zeros_like(threshold), valid=found)
+    estimate = empty_estimate("line", proc, words, threshold, jnp.zeros_like(threshold), valid=found)
     return draw(_sum_over_lines, proc.chain, streams(words, level, bias), estimate, plan)
 
 
-def _sum_over_lines(arguments: tuple[Chain, tuple], run: Array, counts: Array) -> Tally:
+def _sum_over_lines(arguments: tuple[Chain, tuple], run: Array, counts: Array) -> RunSums:
     """The `Kernel` of `sample_tail`. Each run is a line through its noise, parallel to the most probable `bias`."""
     chain, (words, threshold, bias) = arguments
     gaussian_width = jnp.linalg.norm(chain.gaussian)

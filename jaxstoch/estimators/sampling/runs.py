@@ -14,8 +14,8 @@ from ...base.failures import nan_unless
 from ...boundary.arguments import as_real, public, require_count
 from ...boundary.devices import placement
 from ...boundary.reporting import review
+from ...boundary.run_sums import collect
 from ...boundary.stages import stage
-from ...boundary.tally import collect
 from ...numerics.interpolation import Table
 from ...numerics.random import key_words, normals
 from ...stochastic.euler_chain import Chain

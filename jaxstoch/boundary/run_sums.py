@@ -19,7 +19,7 @@ _SHRINK = 8  # the factor between the sizes of an accelerator's chunks: few size
 _VECTOR = 64  # a chunk stays a multiple of so many runs
 
 
-class Tally(NamedTuple):
+class RunSums(NamedTuple):
     """Sums over runs. The values can lie far outside float64's range, so they are kept in a unit of their own.
 
     Attributes:
@@ -38,31 +38,31 @@ class Tally(NamedTuple):
     total: Array
     square: Array
 
-    def in_unit(self, log_unit: Array) -> "Tally":
+    def in_unit(self, log_unit: Array) -> "RunSums":
         """The same sums in another unit."""
         factor = jnp.exp(self.log_unit - log_unit)
         return self._replace(log_unit=log_unit, total=factor * self.total, square=factor**2 * self.square)
 
-    def __add__(self, other: Any) -> "Tally":
+    def __add__(self, other: Any) -> "RunSums":
         """The sums over the runs of both, in the larger of their units."""
         log_unit = jnp.maximum(self.log_unit, other.log_unit)
         return jax.tree.map(jnp.add, self.in_unit(log_unit), other.in_unit(log_unit))._replace(log_unit=log_unit)
 
 
-add = stage(Tally.__add__)
+add = stage(RunSums.__add__)
 
 # (arguments, 64-bit run numbers, which of them count) → their sums. Those that do not count fill up the last chunk.
-Kernel = Callable[[Any, Array, Array], Tally]
+Kernel = Callable[[Any, Array, Array], RunSums]
 
 
-def weighted(counts: Array, hit: Array, off_track: Array, log_weight: Array, value: Any = 1.0) -> Tally:
+def weighted(counts: Array, hit: Array, off_track: Array, log_weight: Array, value: Any = 1.0) -> RunSums:
     """The sums of value · e^log_weight over the runs that count and hit. The runs lie along `value`'s last axis."""
     hit &= counts
     log_weight = jnp.where(hit, log_weight, _LOG_EMPTY)
     log_unit = log_weight.max()
     weight = jnp.where(hit, jnp.exp(log_weight - log_unit), 0.0)
     terms = jnp.expand_dims(weight, tuple(range(jnp.ndim(value) - 1))) * value
-    return Tally(
+    return RunSums(
         runs=counts.sum(),
         hits=hit.sum(),
         off_track=(off_track & counts).sum(),
@@ -83,13 +83,13 @@ def _refuse_gradient(primals: Any, tangents: Any) -> Any:
     raise JaxstochError("A count of runs has no useful derivative. Differentiate log_density or log_tail instead.")
 
 
-def _sum_in_trace(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int) -> Tally:
-    """`tally_runs` in a trace, where one worker takes every chunk."""
-    return _tally_share(kernel, chunk, _without_gradient(arguments), first, stop, 0, 1)
+def _sum_in_trace(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int) -> RunSums:
+    """`sum_runs` in a trace, where one worker takes every chunk."""
+    return _sum_share(kernel, chunk, _without_gradient(arguments), first, stop, 0, 1)
 
 
 @in_traces(_sum_in_trace)
-def tally_runs(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int) -> Tally:
+def sum_runs(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int) -> RunSums:
     """The sums over runs `first` to `stop`, shared among all of JAX's devices, or else among the host's cores.
 
     `kernel` must be a function defined once: it is what the compilation is cached by.
@@ -101,8 +101,8 @@ def tally_runs(kernel: Kernel, arguments: Any, first: int, stop: int, chunk: int
         return jax.device_get(_sum_on_devices(kernel, chunk, devices)(jax.device_get(arguments), first, stop))
     threads = 1 if placement().accelerated else workers()
 
-    def share(rank: int, stop: int = stop) -> Tally:
-        return _tally_share(kernel, chunk, arguments, first, stop, rank, threads)
+    def share(rank: int, stop: int = stop) -> RunSums:
+        return _sum_share(kernel, chunk, arguments, first, stop, rank, threads)
 
     empty = share(0, stop=first)  # takes no run, but compiles before the threads start
     return reduce(add, in_turn_on_bulk(share, range(threads)), empty)
@@ -116,12 +116,12 @@ def _chunk_that_fits(chunk: int, runs: int) -> int:
 
 
 @partial(stage, static_argnums=(0, 1), effort="wide", bulk=True)
-def _tally_share(kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: Any, rank: Any, stride: Any) -> Tally:
+def _sum_share(kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: Any, rank: Any, stride: Any) -> RunSums:
     """One worker's share of runs `first` to `stop`: the sums over every `stride`th chunk, from number `rank` on."""
     own_first = first + rank * chunk
     runs_per_turn = stride * chunk
 
-    def sums_of_turn(turn: Any) -> Tally:
+    def sums_of_turn(turn: Any) -> RunSums:
         run = own_first + turn * runs_per_turn + jnp.arange(chunk, dtype=jnp.int64)
         return kernel(arguments, run, run < stop)
 
@@ -132,12 +132,12 @@ def _tally_share(kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: A
 
 
 @cache
-def _sum_on_devices(kernel: Kernel, chunk: int, devices: tuple) -> Callable[..., Tally]:
+def _sum_on_devices(kernel: Kernel, chunk: int, devices: tuple) -> Callable[..., RunSums]:
     """A compiled function of (arguments, first, stop), in which each device takes its share, and all add them up."""
 
-    def share(arguments: Any, first: Array, stop: Array) -> Tally:
+    def share(arguments: Any, first: Array, stop: Array) -> RunSums:
         rank = lax.axis_index("devices").astype(jnp.int64)
-        own = _tally_share(kernel, chunk, arguments, first, stop, rank, len(devices))
+        own = _sum_share(kernel, chunk, arguments, first, stop, rank, len(devices))
         log_unit = lax.pmax(own.log_unit, "devices")
         return lax.psum(own.in_unit(log_unit), "devices")._replace(log_unit=log_unit)
 
