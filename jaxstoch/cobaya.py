@@ -3,6 +3,7 @@
 It needs the extra `jaxstoch[cobaya]`. examples/cobaya.yaml is a whole input.
 """
 
+import logging
 import math
 import warnings
 from collections.abc import Mapping
@@ -28,7 +29,7 @@ from .files.pulsar_timing import read_pta
 from .inflation.background import Background
 from .inflation.background_solver import background
 from .inflation.reheating import reheated, reheating_keywords
-from .inflation.sources import checked_source_of
+from .inflation.sources import Source, checked_source_of
 from .models.base import Model
 from .models.catalogue import CATALOGUE, catalogue
 from .models.formula.potential import from_formula
@@ -47,7 +48,9 @@ _CMB = {"cmb_a_s": "a_s", "cmb_n_s": "n_s", "cmb_running": "running", "cmb_r": "
 _BLACK_HOLES = ("log_f_pbh", "mean_mass", "pbh_doubts")
 _SPECTRA = {"primordial_scalar_pk", "primordial_tensor_pk"}
 _REHEATING = {"reheating_temperature": "temperature", "reheating_w": "w"}
-_NONE = -1e10  # ln f_PBH of a model without a peak; Cobaya's statistics cannot take −∞
+_NO_BLACK_HOLES = -1e10  # ln f_PBH of a model without a peak; Cobaya's statistics cannot take −∞
+_FEWEST_MODES = 16  # fewer would leave less than two to a decade of k
+_SAME_WARNING = 30  # warnings that begin with so many equal characters are of one kind: their numbers come later
 
 
 class Inflation(Theory):
@@ -89,28 +92,34 @@ class Inflation(Theory):
         if self.cache:
             use_cache()
         try:
-            self._model, self._precision = _model_of(self.model), Precision(**self.precision or {})
-            keywords = dict(self.mass_function or {})
-            self._criterion = as_criterion(keywords.pop("criterion", "compaction"), keywords)
-            if self._criterion.sampled:
-                raise JaxstochError(
-                    "A criterion that draws samples is too noisy and too slow for a chain. Choose another."
-                )
-            self._waves = dict(self.waves or {})
-            for name in self._waves:
-                require_choice("keyword of the waves:", name, ("g", "f_nl"))
-            checked_g(self._waves.get("g")), checked_f_nl(self._waves.get("f_nl", 0.0))
-            self._modes = require_count("modes", self.modes, 16)
-            self._reheating = reheating_keywords(self.reheating)
-            own = [*self._model.parameters(), *(name for name in ("n_cmb", "a_s") if hasattr(self._model, name))]
-            for name in (self.rename or {}).values():
-                require_choice("parameter", name, own)
+            self._check_options()
         except (JaxstochError, TypeError) as error:
             raise LoggedError(self.log, "%s", error) from None
-        self._names = {name: name for name in own if name not in (self.rename or {}).values()} | (self.rename or {})
-        self._k_max, self._said = K_RANGE[1], set[Any]()
-        self._required: set[str] = set()
+        self._k_max = K_RANGE[1]
         self._frequency = np.zeros(0)
+        self._required: set[str] = set()
+        self._logged: set[Any] = set()
+
+    def _check_options(self) -> None:
+        """Keep each option in its checked form. `_names` has the model's name for each of Cobaya's parameters."""
+        self._model = _model_of(self.model)
+        self._precision = Precision(**self.precision or {})
+        keywords = dict(self.mass_function or {})
+        self._criterion = as_criterion(keywords.pop("criterion", "compaction"), keywords)
+        if self._criterion.sampled:
+            raise JaxstochError("A criterion that draws samples is too noisy and too slow for a chain. Choose another.")
+        self._waves = dict(self.waves or {})
+        for name in self._waves:
+            require_choice("keyword of the waves:", name, ("g", "f_nl"))
+        checked_g(self._waves.get("g"))
+        checked_f_nl(self._waves.get("f_nl", 0.0))
+        self._modes = require_count("modes", self.modes, least=_FEWEST_MODES)
+        self._reheating = reheating_keywords(self.reheating)
+        parameters = [*self._model.parameters(), *(name for name in ("n_cmb", "a_s") if hasattr(self._model, name))]
+        renamed = self.rename or {}
+        for name in renamed.values():
+            require_choice("parameter", name, parameters)
+        self._names = {name: name for name in parameters if name not in renamed.values()} | renamed
 
     def get_version(self) -> str:
         """jaxstoch's."""
@@ -129,19 +138,23 @@ class Inflation(Theory):
         super().must_provide(**requirements)
         self._required |= requirements.keys()
         if "induced_waves" in requirements:
-            if (frequency := (requirements["induced_waves"] or {}).get("frequency")) is None:
+            frequency = (requirements["induced_waves"] or {}).get("frequency")
+            if frequency is None:
                 raise LoggedError(
                     self.log, "%s", 'Require the waves as {"induced_waves": {"frequency": [...]}}, in Hz.'
                 )
             self._frequency = np.union1d(self._frequency, np.asarray(frequency, float))
-        self._k_max = max(self._k_max, 2 * ((requirements.get("primordial_scalar_pk") or {}).get("kmax") or 0))
+        scalar_options = requirements.get("primordial_scalar_pk") or {}
+        self._k_max = max(self._k_max, 2 * (scalar_options.get("kmax") or 0))
 
     def initialize_with_provider(self, provider: Any) -> None:
         """Refuse a parameter that another theory takes too, as CAMB does `w` and `H0`, unless `rename` names it."""
         super().initialize_with_provider(provider)
         own = set(self.input_params) - set(self.rename or {})
         for other in provider.model.theory.values():
-            for name in sorted(own.intersection(other.input_params)) if not isinstance(other, Inflation) else ():
+            shared = own.intersection(other.input_params)
+            if shared and not isinstance(other, Inflation):
+                name = min(shared)
                 raise LoggedError(
                     self.log,
                     "%s",
@@ -156,10 +169,10 @@ class Inflation(Theory):
             try:
                 self._solve(state, values)
             except JaxstochError as error:
-                self._once(error.status, f"A point is rejected, as are all like it. {error}")
+                self._log_once(error.status, f"A point is rejected, as are all like it. {error}")
                 return False
         for each in caught:
-            self._once(str(each.message)[:30], str(each.message))
+            self._log_once(str(each.message)[:_SAME_WARNING], str(each.message))
         return True
 
     def get_primordial_scalar_pk(self) -> dict[str, Any]:
@@ -180,50 +193,61 @@ class Inflation(Theory):
         """The black holes; None for a model without a peak."""
         return self.current_state["mass_function"]
 
-    def _once(self, kind: Any, message: str) -> None:
-        (self.log.debug if kind in self._said else self.log.warning)("%s", message)
-        self._said.add(kind)
+    def _log_once(self, kind: Any, message: str) -> None:
+        """Log the first message of a kind as a warning, and later ones only for debugging."""
+        self.log.log(logging.DEBUG if kind in self._logged else logging.WARNING, "%s", message)
+        self._logged.add(kind)
 
     def _solve(self, state: dict, values: dict[str, float]) -> None:
+        """Put the products and the derived parameters of one point into Cobaya's state."""
         model = self._model.replace(**{self._names[name]: x for name, x in values.items() if name in self._names})
         reheating = {_REHEATING[name]: x for name, x in values.items() if name in _REHEATING}
         if reheating or self.reheating is not None:
             model = reheated(model, **self._reheating | reheating, precision=self._precision)
         bg = long_background(model, background(model, self._precision))
         if self._required & _SPECTRA or not self._frequency.size:  # a chain on the waves alone is spared them
-            self._spectra(state, bg)
+            state.update(self._spectra(bg))
         if self._frequency.size:
             state["induced_waves"] = np.asarray(induced_waves(bg, self._frequency, **self._waves))
-        state["derived"] = self._derived(state, bg, set(self.output_params) | self._required)
 
-    def _spectra(self, state: dict, bg: Background) -> None:
-        spectra = primordial(bg, (K_RANGE[0], self._k_max), self._modes)
-        if not np.isfinite([spectra.scalar, spectra.tensor]).all():
-            raise JaxstochError(Status.NOT_FINITE.message, status=Status.NOT_FINITE)
-        if spectra.extrapolation:
-            self._once("extrapolation", spectra.extrapolation)
-        span = {"kmin": spectra.k[0], "kmax": spectra.k[-1], "log_regular": True}
-        state["primordial_scalar_pk"] = span | {"Pk": spectra.scalar, "effective_ns_for_nonlinear": float(bg.n_s)}
-        state["primordial_tensor_pk"] = span | {"Pk": spectra.tensor}
-
-    def _derived(self, state: dict, bg: Background, wanted: set[str]) -> dict[str, float]:
+        wanted = set(self.output_params) | self._required
         derived: dict[str, Any] = {"efolds": bg.n_end}
         if wanted & _CMB.keys():
             cmb = cmb_of(bg)
             derived |= {name: getattr(cmb, field) for name, field in _CMB.items()}
         if wanted & {"mu", "mass_function", *_BLACK_HOLES}:
             source = checked_source_of(bg)
-        if "mu" in wanted:
-            derived["mu"] = mu_on(lattice_of(refined(source)[0]))
-        if wanted & {"mass_function", *_BLACK_HOLES}:
-            with unreported():
-                pbh = self._criterion.black_holes(source)
-            if (status := Status(int(pbh.status))) not in (Status.OK, Status.NO_PEAK):
-                raise JaxstochError(status.message, status=status)
-            state["mass_function"] = None if status else pbh
-            figures = (_NONE, 0.0) if status else (max(float(pbh.log_f_pbh), _NONE), pbh.mean_mass)
-            derived |= dict(zip(_BLACK_HOLES, (*figures, pbh.doubts), strict=True))
-        return {name: float(derived.get(name, math.nan)) for name in wanted & set(self.get_can_provide_params())}
+            if "mu" in wanted:
+                derived["mu"] = mu_on(lattice_of(refined(source)[0]))
+            if wanted & {"mass_function", *_BLACK_HOLES}:
+                state["mass_function"], of_black_holes = self._black_holes(source)
+                derived |= of_black_holes
+        state["derived"] = {name: float(value) for name, value in derived.items() if name in wanted}
+
+    def _spectra(self, bg: Background) -> dict[str, dict[str, Any]]:
+        """The two primordial spectra by the names of their products, as CAMB takes them."""
+        spectra = primordial(bg, (K_RANGE[0], self._k_max), self._modes)
+        if not np.isfinite([spectra.scalar, spectra.tensor]).all():
+            raise JaxstochError(Status.NOT_FINITE.message, status=Status.NOT_FINITE)
+        if spectra.extrapolation:
+            self._log_once("extrapolation", spectra.extrapolation)
+        grid = {"kmin": spectra.k[0], "kmax": spectra.k[-1], "log_regular": True}
+        return {
+            "primordial_scalar_pk": grid | {"Pk": spectra.scalar, "effective_ns_for_nonlinear": float(bg.n_s)},
+            "primordial_tensor_pk": grid | {"Pk": spectra.tensor},
+        }
+
+    def _black_holes(self, source: Source) -> tuple[MassFunction | None, dict[str, Any]]:
+        """The mass function, or None without a peak; and its derived parameters. Any other failure is raised."""
+        with unreported():
+            pbh = self._criterion.black_holes(source)
+        status = Status(int(pbh.status))
+        if status == Status.NO_PEAK:
+            return None, {"log_f_pbh": _NO_BLACK_HOLES, "mean_mass": 0.0, "pbh_doubts": pbh.doubts}
+        if status != Status.OK:
+            raise JaxstochError(status.message, status=status)
+        log_f_pbh = max(float(pbh.log_f_pbh), _NO_BLACK_HOLES)
+        return pbh, {"log_f_pbh": log_f_pbh, "mean_mass": pbh.mean_mass, "pbh_doubts": pbh.doubts}
 
 
 class PulsarTiming(Likelihood):
@@ -244,7 +268,8 @@ class PulsarTiming(Likelihood):
         """Read the data."""
         jax.config.update("jax_enable_x64", True)
         try:
-            self._data, self._smoothing = read_pta(self.folder, self.bins), checked_smoothing(self.smoothing)
+            self._data = read_pta(self.folder, self.bins)
+            self._smoothing = checked_smoothing(self.smoothing)
         except JaxstochError as error:
             raise LoggedError(self.log, "%s", error) from None
 
@@ -264,6 +289,7 @@ class PulsarTiming(Likelihood):
 
 
 def _model_of(given: Any) -> Model:
+    """The model that the option `model` of `Inflation` names or describes."""
     if isinstance(given, Model):
         return given
     if isinstance(given, Mapping):

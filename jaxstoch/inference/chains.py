@@ -19,18 +19,21 @@ from ..boundary.devices import on_the_host
 from ..boundary.pinning import pinned
 from ..boundary.spread import scan_models
 from ..boundary.stages import stage
-from .straightening import Straightening, straightening
+from .ridges import Straightening, straightening
 from .surrogate import Surrogate, log_density
 
-DRAWS = 128  # of each chain in one round
+LADDER = np.geomspace(1e-4, 1, 25)  # powers of the likelihood. At the first, a pull of 100σ counts as 1σ
+_PARTICLES = 768  # a mode with 1% of the posterior still gets several
+_MOVES = 3  # Metropolis steps of each particle at a rung, which part the copies that resampling has made
+_SHORTEST_MOVE = 0.02  # relative to the gap between two particles, which may lie in different modes
+_JITTER = 0.01  # added to that gap, which is 0 between copies of one particle
+
+DRAWS = 128  # of each chain in one round: four chains can then give the default 400 effective samples
 _THINNING = 12  # transitions to a draw: solving it exactly costs more than they do
 _WARM_UP = 200  # transitions in which the step and the mass matrix adapt
+_FIRST_STEP = 0.1  # before it adapts; the straightened posterior has a width of about 1
 _DOUBLINGS = 7  # at most 128 steps in a trajectory
 _ACCEPTANCE = 0.99  # the target. Even 0.95 leaves divergences, at the limits' walls and at the ends of a ridge
-LADDER = np.geomspace(1e-4, 1, 25)  # powers of the likelihood. At the first, a pull of 100σ counts as 1σ
-_PARTICLES, _MOVES = 768, 3  # and Metropolis steps of each at a rung
-_SHORTEST = 0.02  # of a step, relative to the gap between two particles, which may lie in different modes
-_JITTER = 0.01  # added to that gap, so that copies of one particle can part
 
 
 class Draws(NamedTuple):
@@ -41,91 +44,114 @@ class Draws(NamedTuple):
     divergences: Any
 
 
-def engine() -> Any:
-    """BlackJAX."""
-    return required("blackjax")
-
-
 def required(name: str) -> Any:
-    """A module of the extra `fit`."""
+    """Import a module of the extra `fit`, or say how to install it."""
     try:
         return import_module(name)
     except ImportError as error:
         raise JaxstochError(
             f"A fit needs {name}, which could not be imported ({error}). It is in the extra jaxstoch[fit]. This "
             "installs it, and keeps your JAX and its GPU support: "
-            f"pip install blackjax h5netcdf h5py jax=={jax.__version__} jaxlib=={jaxlib.__version__}"
+            f"pip install blackjax xarray h5netcdf h5py jax=={jax.__version__} jaxlib=={jaxlib.__version__}"
         ) from None
 
 
+def _log_prior(x: Array) -> Array:
+    return -x @ x / 2
+
+
+def _differential_move(particles: Array, key: Array, x: Array) -> Array:
+    """A proposal of differential evolution: x plus a random share of the gap between two random particles."""
+    uniform = jax.random.uniform(key, (3 + x.size,))
+    first, second = particles[(_PARTICLES * uniform[:2]).astype(int)]
+    share = _SHORTEST_MOVE ** uniform[2]  # even in its logarithm, up to 1
+    jitter = _JITTER * (2 * uniform[3:] - 1)
+    return x + share * (first - second + jitter)
+
+
 @partial(stage, static_argnums=1, effort="hot", bulk=True)
-def anneal(surrogate: Surrogate, size: int, seed: Array) -> tuple[Array, Array]:
-    """Particles of equal weight at each rung of the `LADDER`, from the prior; and ln of the surrogate at each."""
-    blackjax, target = engine(), jax.jit(partial(log_density, surrogate))
-    metropolis, systematic = blackjax.rmh.build_kernel(), blackjax.smc.resampling.systematic
+def anneal(surrogate: Surrogate, dimensions: int, seed: Array) -> tuple[Array, Array]:
+    """Particles of equal weight, of shape (rungs of the `LADDER`, particles, dimensions); and ln of the surrogate."""
+    blackjax = required("blackjax")
+    target = jax.jit(partial(log_density, surrogate))  # traced once, for its several uses
 
-    def log_prior(x: Array) -> Array:
-        return -x @ x / 2
+    def rung(state: Any, key_and_power: tuple[Array, Any]) -> tuple[Any, Array]:
+        """The state at the next power, and the particles before this step."""
+        key, power = key_and_power
+        proposal = partial(_differential_move, state.particles)
+        sampler = blackjax.tempered_smc(
+            logprior_fn=_log_prior,
+            loglikelihood_fn=lambda x: target(x) - _log_prior(x),
+            mcmc_step_fn=partial(blackjax.rmh.build_kernel(), transition_generator=proposal),
+            mcmc_init_fn=blackjax.rmh.init,
+            mcmc_parameters={},
+            resampling_fn=blackjax.smc.resampling.systematic,
+            num_mcmc_steps=_MOVES,
+        )
+        next_state, _ = sampler.step(key, state, power)
+        return next_state, state.particles
 
-    def rung(state: Any, row: tuple[Array, Any]) -> tuple[Any, Array]:
-        def proposal(key: Array, x: Array) -> Array:
-            shares = jax.random.uniform(key, (3 + size,))
-            (first, second, length), jitter = shares[:3], _JITTER * (2 * shares[3:] - 1)
-            pair = state.particles[(_PARTICLES * jnp.stack([first, second])).astype(int)]
-            return x + _SHORTEST**length * (pair[0] - pair[1] + jitter)
-
-        move, start = partial(metropolis, transition_generator=proposal), blackjax.rmh.init
-        smc = blackjax.tempered_smc(log_prior, lambda x: target(x) - log_prior(x), move, start, {}, systematic, _MOVES)
-        return smc.step(row[0], state, row[1])[0], state.particles
-
-    # A step moves the particles at the rung that they are on, and then weights them for the next. So the last repeats.
-    powers, (first_key, key) = np.append(LADDER, 1.0), jax.random.split(jax.random.key(seed))
-    state = blackjax.tempered_smc.init(jax.random.normal(first_key, (_PARTICLES, size)))
-    state, earlier = lax.scan(rung, state, (jax.random.split(key, powers.size), powers))
-    particles = jnp.concatenate([earlier[2:], state.particles[None]])
+    # A step moves the particles at the rung that they are on, and then weights them for the next. So the last power
+    # repeats, and the particles before the first two steps are still those of the prior.
+    powers = np.append(LADDER, 1.0)
+    prior_key, ladder_key = jax.random.split(jax.random.key(seed))
+    start = blackjax.tempered_smc.init(jax.random.normal(prior_key, (_PARTICLES, dimensions)))
+    final, earlier = lax.scan(rung, start, (jax.random.split(ladder_key, powers.size), powers))
+    particles = jnp.concatenate([earlier[2:], final.particles[None]])
     return particles, lax.map(jax.vmap(target), particles)
 
 
 def _chain(inputs: tuple[Surrogate, Straightening, Array, Array]) -> Draws:
-    (surrogate, point, start, seed), blackjax = inputs, engine()
-    warm_key, key = jax.random.split(jax.random.key(seed))
+    """One No-U-Turn chain in straightened coordinates z: its warm-up, and then `DRAWS` thinned draws."""
+    surrogate, x_of, z_start, seed = inputs
+    blackjax = required("blackjax")
+    warm_up_key, draws_key = jax.random.split(jax.random.key(seed))
 
     @jax.jit  # traced once, for its several uses
     def target(z: Array) -> Array:
-        return log_density(surrogate, point(z))
+        return log_density(surrogate, x_of(z))
 
     adaptation = blackjax.window_adaptation(
         blackjax.nuts,
         target,
         is_mass_matrix_diagonal=False,
-        initial_step_size=0.1,
+        initial_step_size=_FIRST_STEP,
         target_acceptance_rate=_ACCEPTANCE,
         max_num_doublings=_DOUBLINGS,
     )
-    (state, settings), _ = adaptation.run(warm_key, start, _WARM_UP)
-    kernel = blackjax.nuts(target, **settings).step
+    adapted, _ = adaptation.run(warm_up_key, z_start, _WARM_UP)
+    sampler = blackjax.nuts(target, **adapted.parameters)
 
     def draw(state: Any, key: Array) -> tuple[Any, tuple[Array, Array, Array]]:
-        def transition(number: Array, now: tuple[Any, Array]) -> tuple[Any, Array]:
-            state, info = kernel(jax.random.fold_in(key, number), now[0])
-            return state, now[1] + info.is_divergent
+        def transition(number: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            state, divergences = carry
+            state, info = sampler.step(jax.random.fold_in(key, number), state)
+            return state, divergences + info.is_divergent
 
         state, divergences = lax.fori_loop(0, _THINNING, transition, (state, jnp.zeros((), int)))
         return state, (state.position, state.logdensity, divergences)
 
-    z, density, divergences = lax.scan(draw, state, jax.random.split(key, DRAWS))[1]
-    return Draws(jax.vmap(point.__call__)(z), density, divergences.sum())
+    z, log_densities, divergences = lax.scan(draw, adapted.state, jax.random.split(draws_key, DRAWS))[1]
+    return Draws(jax.vmap(x_of.__call__)(z), log_densities, divergences.sum())
 
 
 @cache
-def _traced(tree: Any, shapes: tuple) -> Callable[[Any], Draws]:
-    return pinned(_chain, jax.tree.unflatten(tree, [np.zeros(*each) for each in shapes]))
+def _traced(tree: Any, shapes_and_types: tuple) -> Callable[[Any], Draws]:
+    """`_chain`, pinned for inputs of this structure. `scan_models` would otherwise trace it again in every round."""
+    example = jax.tree.unflatten(tree, [np.zeros(shape, dtype) for shape, dtype in shapes_and_types])
+    return pinned(_chain, example)
 
 
 def run_chains(surrogate: Surrogate, outline: np.ndarray, starts: np.ndarray, seeds: np.ndarray) -> Draws:
     """A chain from each start, on the host's cores. `outline` holds points that trace the posterior's shape."""
-    point = straightening(outline)
-    shared = jax.tree.map(lambda x: np.broadcast_to(x, (len(starts), *np.shape(x))), (surrogate, point))
-    leaves, tree = jax.tree.flatten(inputs := (*shared, np.array([point.inverse(x) for x in starts]), seeds))
+
+    def for_each_chain(tree: Any) -> Any:
+        return jax.tree.map(lambda x: np.broadcast_to(x, (len(starts), *np.shape(x))), tree)
+
+    x_of = straightening(outline)
+    z_starts = np.array([x_of.inverse(x) for x in starts])
+    inputs = (for_each_chain(surrogate), for_each_chain(x_of), z_starts, seeds)
+    leaves, tree = jax.tree.flatten(inputs)
     with on_the_host():  # a chain is a million small steps in a row
-        return scan_models(_traced(tree, tuple((x.shape[1:], x.dtype) for x in leaves)), inputs)
+        chain = _traced(tree, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves))
+        return scan_models(chain, inputs)

@@ -5,7 +5,7 @@ import inspect
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 from ..base.errors import JaxstochError, WriteError
 from ..boundary.arguments import as_scalar, public, require_choice, require_count, require_x64
 from ..boundary.reporting import unreported, warn
-from ..boundary.tracing import is_eager
+from ..boundary.tracing import require_plain_python
 from ..collapse.criterion import Criterion
 from ..constraints.limits import Bound
 from ..constraints.pulsar_timing import PulsarData, checked_binaries, checked_smoothing, require_pulsar_data
@@ -29,10 +29,10 @@ from ..numerics.precision import DEFAULT, Precision
 from ..observables.cmb import cmb as cmb_observables
 from ..observables.distortion import mu_distortion
 from ..observables.waves.induced import checked_g, induced_waves
-from .chains import engine, required
+from .chains import required
 from .folder import made_folder, read_record, save_chains, save_record, settings_of
 from .likelihood import CMB, Likelihood
-from .posterior import BINARIES, F_NL, Posterior, own
+from .posterior import BINARIES, F_NL, Posterior, source_parameters
 from .predictions import QUANTITIES, Predictor
 from .priors import Prior, as_prior, as_priors
 from .result import Fit, result_of
@@ -40,8 +40,11 @@ from .rounds import Record, Rounds
 
 HEIGHTS = (1e-4, 0.2)  # from waves that no pulsar sees and no black holes, to where P_R is not perturbative
 _MOST_PARAMETERS = 12  # the emulator's points no longer fill more dimensions
-_SOLVES = (2000, 10)  # by default a fit may take the first, and the second for each effective sample
-_CHECKPOINT, _NEWS = 10.0, 30.0  # seconds between checkpoints, and between lines of progress within a round
+_MOST_CHAINS = 1024  # each holds a copy of the surrogate
+_SOLVES_TO_LEARN = 2000  # by default a fit may take so many,
+_SOLVES_PER_SAMPLE = 10  # and so many more for each effective sample, which allows an efficiency of 10%
+_CHECKPOINT_SECONDS = 10.0  # the least time between checkpoints, as each writes the whole record
+_NEWS_SECONDS = 30.0  # and between lines of progress within a round
 
 
 @public
@@ -114,77 +117,110 @@ def fit(
             solved or is allowed; if the folder holds another fit; or under `jit` or `grad`.
     """
     require_x64()
-    if not is_eager():
-        raise JaxstochError("fit steers from Python: call it outside jit, vmap and grad.")
-    limited, reported = _quantities("limits", limits), _quantities("report", report)
-    likelihood = _likelihood(pta, smoothing, cmb, limited + ("bounds",) * (bounds is not None))
-    predictor = _predictor(likelihood, reported, bounds, criterion, collapse, g)
-    placing = None if reheating is None else as_reheating(**reheating_keywords(reheating))
-    free, fixed = _parameters(priors, f_nl, pta is not None)
-    build, is_model = _builder(source, free, fixed)
-    span = as_prior("the height (heights)", ("log", *heights) if np.ndim(heights) == 1 else None)
-    posterior = Posterior(build, is_model, free, fixed, strength, span, predictor, likelihood, placing, precision)
+    require_plain_python("fit")
+    limited = _checked_quantities("limits", limits)
+    reported = _checked_quantities("report", report)
+    likelihood = _checked_likelihood(pta, smoothing, cmb, limited if bounds is None else (*limited, "bounds"))
+    predictor = _checked_predictor(likelihood, reported, bounds, criterion, collapse, g)
+    checked_reheating = None if reheating is None else as_reheating(**reheating_keywords(reheating))
+    free, fixed = _checked_parameters(priors, f_nl, has_pta=pta is not None)
+    build, is_model = _checked_source(source, free, fixed)
+    posterior = Posterior(
+        build=build,
+        is_model=is_model,
+        priors=free,
+        fixed=fixed,
+        strength=strength,
+        heights=as_prior("the height (heights)", ("log", *heights) if np.ndim(heights) == 1 else None),
+        predictor=predictor,
+        likelihood=likelihood,
+        reheating=checked_reheating,
+        precision=precision,
+    )
     _require_consistent(posterior)
-    wanted, count = require_count("effective_samples", effective_samples), require_count("chains", chains, 2, 1024)
-    budget = _SOLVES[0] + _SOLVES[1] * wanted if max_solves is None else require_count("max_solves", max_solves)
+    effective_samples = require_count("effective_samples", effective_samples)
+    chains = require_count("chains", chains, least=2, most=_MOST_CHAINS)
+    if max_solves is None:
+        max_solves = _SOLVES_TO_LEARN + _SOLVES_PER_SAMPLE * effective_samples
+    else:
+        max_solves = require_count("max_solves", max_solves)
     seed = require_count("seed", seed, least=0)
-    engine()
-    place = None if folder is None else required("h5netcdf") and made_folder(folder)
+    for module in ["blackjax"] if folder is None else ["blackjax", "xarray", "h5netcdf"]:
+        required(module)  # now, and not after an hour's work
+    path = None if folder is None else made_folder(folder)
 
-    rounds = _run(posterior, count, seed, place, _printer(progress), wanted, budget)
-    result = result_of(rounds, wanted)
-    as_given = source.replace if isinstance(source, Model) else source
-    result = replace(result, source=_source_at(posterior, result.best, as_given))
-    if place is not None:
+    settings = settings_of(posterior, chains, seed)
+    record = None if path is None else read_record(path, settings, posterior)
+    if record is None:
+        record = Record(x=np.zeros((0, len(free))), log_surrogate=np.zeros(0))
+    monitor = _Monitor(record, settings, path, progress)
+    if record.solves:
+        monitor.show(f"Resumed after {record.solves} solves.")
+    else:
+        monitor.show("Compiling, and solving points of the prior.")
+    rounds = Rounds(posterior, record, chains, seed, monitor.after_block, monitor.report)
+    try:
+        rounds.run(effective_samples, max_solves)
+    finally:  # also after an interruption: the record grows by whole blocks
+        monitor.checkpoint()
+
+    result = result_of(rounds, effective_samples)
+    result = replace(result, source=_source_at(source, posterior, result.best))
+    if path is not None:
         try:
-            save_chains(place, result)
+            save_chains(path, result)
         except WriteError as error:
             warn(f"The chains were not written. {error} The same call then writes them from the fit's record.")
     for note in result.notes:
         warn(note)
-    _check_best(posterior, result)
+    _double_check_best(posterior, result)
     return result
 
 
-def _run(
-    posterior: Posterior, chains: int, seed: int, folder: Path | None, say: Callable[[str], None], *goal: int
-) -> Rounds:
-    """The rounds, from the folder's record if it has one, with checkpoints and progress."""
-    settings, size = settings_of(posterior, chains, seed), len(posterior.priors)
-    record = (folder and read_record(folder, settings, posterior)) or Record(np.zeros((0, size)), np.zeros(0))
-    say(f"Resumed after {record.solves} solves." if record.solves else "Compiling, and solving points of the prior.")
-    began = saved = said = time.monotonic()
+@dataclass
+class _Monitor:
+    """Saves a fit's record in its folder, if it has one, and tells the user of its progress."""
 
-    def checkpoint(now: bool = False) -> None:
-        nonlocal saved
-        if folder is not None and record.solves and (now or time.monotonic() > saved + _CHECKPOINT):
-            try:
-                save_record(folder, record, settings)
-            except WriteError as error:
-                warn(f"The fit goes on without a checkpoint. {error}")
-            saved = time.monotonic()
+    record: Record
+    settings: dict[str, Any]
+    folder: Path | None
+    progress: bool | Callable[[str], None]
 
-    def news(text: str, now: bool) -> None:
-        nonlocal said
-        if now or time.monotonic() > said + _NEWS:
-            said = time.monotonic()
-            say(f"{text}; {record.solves} solves, {said - began:.0f} s")
+    def __post_init__(self) -> None:
+        self._began = self._last_saved = self._last_reported = time.monotonic()
 
-    rounds = Rounds(posterior, record, chains, seed, checkpoint, news)
-    try:
-        rounds.run(*goal)
-    finally:  # also after an interruption: the record grows by whole blocks
-        checkpoint(now=True)
-    return rounds
+    def show(self, line: str) -> None:
+        """Give the line to the user's function, or to standard error, or to nobody."""
+        if callable(self.progress):
+            self.progress(line)
+        elif self.progress:
+            print(line, file=sys.stderr, flush=True)
+
+    def report(self, news: str) -> None:
+        """Show the news, with the solves and the time so far."""
+        self._last_reported = time.monotonic()
+        self.show(f"{news}; {self.record.solves} solves, {self._last_reported - self._began:.0f} s")
+
+    def checkpoint(self) -> None:
+        """Save the record. A full disk does not end the fit."""
+        if self.folder is None or not self.record.solves:
+            return
+        try:
+            save_record(self.folder, self.record, self.settings)
+        except WriteError as error:
+            warn(f"The fit goes on without a checkpoint. {error}")
+        self._last_saved = time.monotonic()
+
+    def after_block(self, news: str) -> None:
+        """Save and report, each only if it was not done lately."""
+        if time.monotonic() > self._last_saved + _CHECKPOINT_SECONDS:
+            self.checkpoint()
+        if time.monotonic() > self._last_reported + _NEWS_SECONDS:
+            self.report(news)
 
 
-def _printer(progress: bool | Callable[[str], None] | None) -> Callable[[str], None]:
-    if callable(progress):
-        return progress
-    return lambda line: print(line, file=sys.stderr, flush=True) if progress else None
-
-
-def _quantities(what: str, given: str | Sequence[str]) -> tuple[str, ...]:
+def _checked_quantities(what: str, given: str | Sequence[str]) -> tuple[str, ...]:
+    """The one name or several in the keyword `what`, in the order of `QUANTITIES`."""
     names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     for name in names:
         if isinstance(name, Bound):
@@ -193,7 +229,10 @@ def _quantities(what: str, given: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name in QUANTITIES if name in names)
 
 
-def _likelihood(pta: PulsarData | None, smoothing: float, cmb: str | None, limits: tuple[str, ...]) -> Likelihood:
+def _checked_likelihood(
+    pta: PulsarData | None, smoothing: float, cmb: str | None, limits: tuple[str, ...]
+) -> Likelihood:
+    """The data of a fit, of which there must be some."""
     if pta is not None:
         require_pulsar_data(pta)
     if cmb is not None:
@@ -203,51 +242,69 @@ def _likelihood(pta: PulsarData | None, smoothing: float, cmb: str | None, limit
     return Likelihood(pta, float(checked_smoothing(smoothing)), cmb, limits)
 
 
-def _predictor(
+def _checked_predictor(
     data: Likelihood, reported: tuple[str, ...], bounds: Any, criterion: str | Criterion, collapse: Any, g: Any
 ) -> Predictor:
+    """The predictor of all that the data need, and of the quantities that are only reported."""
     table = None if bounds is None else limit_table(bounds)
-    if table is not None and table.log_mass.size == 1:
+    if table is not None and table.log_mass.size == 1:  # only its placeholder
         raise JaxstochError("bounds holds no established limit on f_PBH, so it would exclude nothing. Leave it out.")
-    if not isinstance(collapse := collapse or {}, Mapping):
+    collapse = collapse or {}
+    if not isinstance(collapse, Mapping):
         raise JaxstochError('collapse must be a dict of the keywords of mass_function, such as {"threshold": 0.55}.')
-    limited = bool({"f_pbh", "bounds"} & set(data.limits))
-    quantities = tuple(name for name in QUANTITIES if name in (*data.limits, *reported, "f_pbh" * limited))
-    frequency = () if data.pta is None else tuple(np.asarray(data.pta.frequency).tolist())
-    g = None if checked_g(g) is None else float(g)
-    return Predictor(frequency, data.cmb is not None, quantities, limited, criterion, dict(collapse), g, table)
+    needed = {*data.limits, *reported}
+    if "bounds" in data.limits:
+        needed.add("f_pbh")
+    return Predictor(
+        frequency=() if data.pta is None else tuple(np.asarray(data.pta.frequency).tolist()),
+        cmb=data.cmb is not None,
+        quantities=tuple(name for name in QUANTITIES if name in needed),
+        limits_black_holes="f_pbh" in data.limits or "bounds" in data.limits,
+        criterion=criterion,
+        collapse=dict(collapse),
+        g=None if checked_g(g) is None else float(g),
+        table=table,
+    )
 
 
-def _parameters(priors: Mapping[str, Any], f_nl: Any, has_pta: bool) -> tuple[dict[str, Prior], dict[str, Any]]:
-    """The free parameters, with the binaries last; and the fixed ones."""
+def _checked_parameters(priors: Mapping[str, Any], f_nl: Any, has_pta: bool) -> tuple[dict[str, Prior], dict[str, Any]]:
+    """The priors of the free parameters, with the binaries last; and the values of the fixed ones."""
     free, fixed = as_priors(priors)
     if isinstance(f_nl, str):
         require_choice("f_nl", f_nl, ["model"])
-    f_nl = f_nl if isinstance(f_nl, str) else float(as_scalar("f_nl", f_nl))
+    else:
+        f_nl = float(as_scalar("f_nl", f_nl))
     if F_NL in priors and f_nl != 0:
         raise JaxstochError("f_nl is given both as a keyword and among the priors: keep one.")
     if BINARIES in priors and not has_pta:
         raise JaxstochError("Only pulsar timing sees the binaries: give pta, or leave their prior out.")
     if BINARIES in free:
-        free[BINARIES] = prior = free.pop(BINARIES)
+        prior = free.pop(BINARIES)
         if prior.kind == "normal":
             raise JaxstochError('The amplitude of binaries is positive: give it a prior such as ("log", 1e-18, 1e-14).')
-        checked_binaries(prior.first), checked_binaries(prior.second)
+        checked_binaries(prior.first)
+        checked_binaries(prior.second)
+        free[BINARIES] = prior
     checked_binaries(fixed.get(BINARIES, 0.0))
     if not 0 < len(free.keys() - {BINARIES}) <= _MOST_PARAMETERS:
         raise JaxstochError(
             f"priors must give a range to at least one of the source's parameters, and at most {_MOST_PARAMETERS}."
         )
-    return free, {name: x for name, x in ({F_NL: f_nl, BINARIES: 0.0} | fixed).items() if name not in free}
+    defaults = {name: value for name, value in {F_NL: f_nl, BINARIES: 0.0}.items() if name not in free}
+    return free, defaults | fixed
 
 
-def _builder(source: Any, free: dict[str, Prior], fixed: dict[str, Any]) -> tuple[Callable[..., Any], bool]:
-    """The function from the source's parameters to the source, and whether it gives a model."""
-    middle = own(fixed | {name: prior.value(np.float64(0)) for name, prior in free.items()})
+def _checked_source(source: Any, free: dict[str, Prior], fixed: dict[str, Any]) -> tuple[Callable[..., Any], bool]:
+    """The function that builds the source, tried once at the priors' medians; and whether it gives a model."""
+    medians = source_parameters(fixed | {name: prior.value(np.float64(0)) for name, prior in free.items()})
     if isinstance(source, Model):
-        if both := source.parameters().keys() & {F_NL, BINARIES}:
-            raise JaxstochError(f"In a fit, {both.pop()} is the name of one of its own parameters. Rename the model's.")
-        (model := in_float64(source)).replace(**middle)
+        taken = source.parameters().keys() & {F_NL, BINARIES}
+        if taken:
+            raise JaxstochError(
+                f"In a fit, {taken.pop()} is the name of one of its own parameters. Rename the model's."
+            )
+        model = in_float64(source)
+        model.replace(**medians)  # it refuses an unknown name
         return model.replace, True
     if not callable(source):
         raise JaxstochError(
@@ -255,21 +312,24 @@ def _builder(source: Any, free: dict[str, Prior], fixed: dict[str, Any]) -> tupl
             f"jaxstoch.log_normal itself; got a {type(source).__name__}."
         )
     try:
-        inspect.signature(source).bind(**middle)
+        inspect.signature(source).bind(**medians)
     except TypeError as error:
         names = ", ".join(inspect.signature(source).parameters)
         raise JaxstochError(f"The priors do not fit the template, which takes {names}: {error}.") from None
-    if not isinstance(example := source(**middle), Model):
-        _require_traceable(source, middle, own(free))
-    return source, isinstance(example, Model)
+    gives_model = isinstance(source(**medians), Model)
+    if not gives_model:
+        _require_traceable(source, medians, source_parameters(free))
+    return source, gives_model
 
 
-def _require_traceable(template: Callable[..., Any], middle: dict[str, Any], free: Iterable[str]) -> None:
-    def traced(values: dict[str, Any]) -> Any:
-        return quiet_source(template(**middle | values), None).samples
+def _require_traceable(template: Callable[..., Any], example: dict[str, Any], free: Iterable[str]) -> None:
+    """Refuse a template that JAX cannot trace in its free parameters."""
+
+    def samples_at(values: dict[str, Any]) -> Any:
+        return quiet_source(template(**example | values), None).samples
 
     try:
-        jax.eval_shape(traced, {name: middle[name] for name in free})
+        jax.eval_shape(samples_at, {name: example[name] for name in free})
     except TypeError as error:
         reason = str(error).partition("\n")[0]
         raise JaxstochError(
@@ -279,33 +339,44 @@ def _require_traceable(template: Callable[..., Any], middle: dict[str, Any], fre
 
 
 def _require_consistent(posterior: Posterior) -> None:
-    needs = {"cmb": posterior.likelihood.cmb, "strength": posterior.strength, "reheating": posterior.reheating}
-    for name, given in (needs | {'f_nl="model"': posterior.fixed.get(F_NL) == "model"}).items():
+    """Refuse options that are each valid, but contradict one another or would have no effect."""
+    need_a_model = {
+        "cmb": posterior.likelihood.cmb,
+        "strength": posterior.strength,
+        "reheating": posterior.reheating,
+        'f_nl="model"': posterior.fixed.get(F_NL) == "model",
+    }
+    for name, given in need_a_model.items():
         if given and not posterior.is_model:
             raise JaxstochError(f"{name} needs a model of inflation, and this template gives a bare spectrum.")
     if posterior.strength is not None:
-        require_choice("strength (one of the free parameters)", posterior.strength, own(posterior.priors))
-    if posterior.reheating is not None and (pivots := PIVOTS & {*posterior.priors, *posterior.fixed}):
+        require_choice("strength (one of the free parameters)", posterior.strength, source_parameters(posterior.priors))
+    pivots = PIVOTS & {*posterior.priors, *posterior.fixed}
+    if posterior.reheating is not None and pivots:
         raise JaxstochError(f"Reheating places the pivot, and so does {pivots.pop()}. Leave one of them out.")
-    if "f_pbh" in posterior.predictor.quantities:
-        if posterior.predictor.criterion_for(posterior.fixed.get(F_NL, 1.0)).sampled:
+    predictor = posterior.predictor
+    if "f_pbh" in predictor.quantities:
+        f_nl = posterior.fixed.get(F_NL, 1.0)  # any number but 0 stands for a free one
+        if predictor.criterion_for(f_nl).sampled:
             raise JaxstochError("A criterion that draws samples is too noisy and too slow for a fit. Choose another.")
-    elif posterior.predictor.collapse or posterior.predictor.criterion != "compaction":
+    elif predictor.collapse or predictor.criterion != "compaction":
         raise JaxstochError("criterion and collapse would have no effect: name 'f_pbh' in limits or in report.")
 
 
-def _source_at(posterior: Posterior, values: dict[str, float], build: Callable[..., Any]) -> Any:
-    """The source at these parameters. `build` is the user's own, so that a model can be saved."""
-    source = build(**own(posterior.fixed | values))
-    if (placing := posterior.reheating) is None:
+def _source_at(given: Model | Callable[..., Any], posterior: Posterior, values: dict[str, float]) -> Any:
+    """The model or the spectrum at these free parameters. It is built from the user's own, so that it can be saved."""
+    build = given.replace if isinstance(given, Model) else given
+    source = build(**source_parameters(posterior.fixed | values))
+    if posterior.reheating is None:
         return source
     with unreported():
-        return reheated(source, *placing[:2], g=placing.g, precision=posterior.precision)
+        return reheated(source, **posterior.reheating._asdict(), precision=posterior.precision)
 
 
-def _check_best(posterior: Posterior, result: Fit) -> None:
+def _double_check_best(posterior: Posterior, result: Fit) -> None:
     """Solve the best sample as a user would, for the warnings of the second resolutions that a fit leaves out."""
-    predictor, f_nl = posterior.predictor, (posterior.fixed | result.best)[F_NL]
+    predictor = posterior.predictor
+    f_nl = (posterior.fixed | result.best)[F_NL]
     source = quiet_source(result.source, posterior.precision)
     given = source.background or result.source
     with contextlib.suppress(JaxstochError):  # of a quantity that is only reported; it is NaN among the samples
@@ -319,5 +390,6 @@ def _check_best(posterior: Posterior, result: Fit) -> None:
             delta_n_eff(given, predictor.g, f_nl, precision=posterior.precision)
         if "f_pbh" in predictor.quantities:
             criterion = predictor.criterion_for(f_nl)
-            if not (pbh := criterion.black_holes(source)).status:
+            pbh = criterion.black_holes(source)
+            if not pbh.status:
                 criterion.double_check(source, pbh)  # the fit reports the doubts that it has already

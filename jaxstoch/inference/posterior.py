@@ -15,7 +15,7 @@ from ..boundary.devices import in_threads
 from ..boundary.pinning import pinned
 from ..boundary.reporting import unreported
 from ..boundary.spread import scan_models
-from ..inflation.reheating import Reheating, unplaced
+from ..inflation.reheating import Reheating
 from ..inflation.sources import Source, quiet_source, source_of
 from ..numerics.precision import Precision
 from ..tuning.slopes import placed_background
@@ -24,32 +24,34 @@ from .likelihood import Likelihood, Solved
 from .predictions import Predictor
 from .priors import Prior
 
-F_NL, BINARIES = "f_nl", "binaries"  # parameters of the fit, and not of the source
-OF_THE_PEAK = "share", "slope", "place"  # what is kept of each point with a strength: its `Strength` and `log_place`
+# Parameters of the fit, and not of the source.
+F_NL = "f_nl"
+BINARIES = "binaries"
+STRENGTH_COLUMNS = ("share", "slope", "place")  # what a fit with a strength keeps: each `Strength` and `log_place`
 
 
 class Features(NamedTuple):
-    """What the surrogate emulates, with a row for each point.
+    """What the surrogate emulates, with a row for each point. The columns of one field share an emulator.
 
     Attributes:
-        spectrum: The `residuals` of the `Likelihood`, and last the logarithm of the height's Jacobian.
+        residuals_and_jacobian: The `residuals` of the `Likelihood`, and last the logarithm of the height's Jacobian.
         pulls, excesses: As the `Likelihood` gives them.
     """
 
-    spectrum: Any
+    residuals_and_jacobian: Any
     pulls: Any
     excesses: Any
 
     def at(self, rows: np.ndarray) -> "Features":
         """Those of some points."""
-        return Features(*(x[rows] for x in self))
+        return Features(*(columns[rows] for columns in self))
 
 
 @dataclass(frozen=True)
-class _Template:
-    """The predictions of a template's parameters. Equal ones share their compiled code."""
+class _TemplatePredictions:
+    """A template's predictions as a function of its free parameters. Equal ones share their compiled code."""
 
-    function: Callable[..., Any]
+    template: Callable[..., Any]
     fixed: dict[str, Any]
     predictor: Predictor
     precision: Precision
@@ -57,17 +59,18 @@ class _Template:
     def __call__(self, free: dict[str, Any]) -> dict[str, Any]:
         values = self.fixed | free
         with unreported():
-            return self.predictor(quiet_source(self.function(**own(values)), self.precision), values[F_NL])
+            source = quiet_source(self.template(**source_parameters(values)), self.precision)
+            return self.predictor(source, values[F_NL])
 
 
-def own(values: dict[str, Any]) -> dict[str, Any]:
-    """Those of the parameters that belong to the source."""
+def source_parameters(values: dict[str, Any]) -> dict[str, Any]:
+    """Those of the parameters that belong to the model or the template, and not to the fit."""
     return {name: x for name, x in values.items() if name not in (F_NL, BINARIES)}
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """What to sample. A point has a standard normal coordinate for each prior; that of `strength` sets the height.
+    """What to sample. A point x has a standard normal coordinate for each prior; that of `strength` sets the height.
 
     Attributes:
         build: Gives a model or a spectrum for the source's parameters.
@@ -89,99 +92,119 @@ class Posterior:
     precision: Precision
 
     @property
-    def costly(self) -> bool:
-        """Whether a point takes tenths of a second, rather than milliseconds."""
-        return self.is_model or self.fixed.get(F_NL) != 0
+    def gaussian(self) -> bool:
+        """Whether f_NL is fixed at 0."""
+        return self.fixed.get(F_NL) == 0
 
     @property
-    def inputs(self) -> int:
-        """How many of the coordinates the predictions depend on."""
-        return len(self.priors) - (BINARIES in self.priors)
+    def costly(self) -> bool:
+        """Whether a point takes tenths of a second, rather than milliseconds."""
+        return self.is_model or not self.gaussian
+
+    def column_names(self, gaussian: bool) -> list[str]:
+        """What `solve` gives for each point, beside the terms of ln L."""
+        names = self.predictor.names(gaussian)
+        return names if self.strength is None else [*names, *STRENGTH_COLUMNS]
 
     def values(self, x: np.ndarray, solved: Solved | None = None) -> Solved:
-        """The free parameters at these points. The strength is among them if they are solved."""
+        """The free parameters at these points. The value of the strength is right only if they are `solved`."""
         values = {name: prior.value(column) for (name, prior), column in zip(self.priors.items(), x.T, strict=True)}
         if self.strength is not None and solved is not None:
             values[self.strength] = self.priors[self.strength].quantile(solved["share"])
         return values
 
+    def height_coordinate(self, x: np.ndarray) -> np.ndarray:
+        """The coordinate of these points that sets the height, in a fit with a strength."""
+        return x[..., list(self.priors).index(str(self.strength))]
+
     def height(self, x: np.ndarray) -> np.ndarray:
         """The height of the peak at these points."""
-        return self.heights.value(x[..., list(self.priors).index(str(self.strength))])
+        return self.heights.value(self.height_coordinate(x))
 
     def solve(self, x: np.ndarray, guesses: Sequence[Strength | None]) -> Solved:
         """The predictions and the exact ln L at these points. Those of one that fails are NaN, with its `status`."""
         values = self.values(x)
-        binaries = values.pop(BINARIES, np.full(len(x), self.fixed.get(BINARIES)))
-        if self.is_model:
-            rows = in_threads(lambda i: self._model(x[i], guesses[i]), range(len(x)))
-            solved = {name: np.array([row.get(name, blank) for row in rows]) for name, blank in self._blank.items()}
-        else:
-            solved = scan_models(self._template, values)
-        solved = {name: np.asarray(column, float) for name, column in solved.items()}
+        binaries = values.pop(BINARIES) if BINARIES in values else np.full(len(x), self.fixed[BINARIES])
+        predictions = self._solve_models(x, guesses) if self.is_model else scan_models(self._template, values)
+        solved = {name: np.asarray(column, float) for name, column in predictions.items()}
         with np.errstate(all="ignore"):
             solved |= self.likelihood.terms(solved, binaries)
-            lost = ~np.isfinite(np.hstack(self.features(solved))).all(1) & (solved["status"] == 0)
-        return solved | {"status": np.where(lost, Status.NOT_FINITE, solved["status"])}
+            finite = np.isfinite(np.hstack(self.features(solved))).all(1)
+        solved["status"] = np.where(~finite & (solved["status"] == 0), Status.NOT_FINITE, solved["status"])
+        return solved
 
     def features(self, solved: Solved) -> Features:
-        """Those of these points."""
-        data = self.likelihood
+        """What the surrogate learns of these points."""
         return Features(
-            np.column_stack([data.residuals(solved), _jacobian(solved)]), data.pulls(solved), data.excesses(solved)
+            residuals_and_jacobian=np.column_stack([self.likelihood.residuals(solved), _log_jacobian(solved)]),
+            pulls=self.likelihood.pulls(solved),
+            excesses=self.likelihood.excesses(solved),
         )
 
     def log_density(self, x: np.ndarray, solved: Solved) -> np.ndarray:
         """ln of the exact posterior in the chains' coordinates, up to a constant."""
         allowed = (solved["status"] == 0) & (self.likelihood.excesses(solved) <= 0).all(1)
-        return np.where(allowed, log_likelihood(solved) + _jacobian(solved) - (x**2).sum(1) / 2, -np.inf)
+        log_prior = -(x**2).sum(1) / 2
+        return np.where(allowed, log_likelihood(solved) + _log_jacobian(solved) + log_prior, -np.inf)
 
     @cached_property
     def _template(self) -> Callable[[Any], Any]:
-        free = {name: np.float64(0) for name in self.priors if name != BINARIES}
-        return pinned(_Template(self.build, self.fixed, self.predictor, self.precision), free)
+        """The template's predictions, traced once for the whole fit."""
+        example = {name: np.float64(0) for name in self.priors if name != BINARIES}
+        return pinned(_TemplatePredictions(self.build, self.fixed, self.predictor, self.precision), example)
 
-    @cached_property
-    def _blank(self) -> dict[str, Any]:
-        """The predictions of a model that fails."""
-        names = [*self.predictor.names(self.fixed.get(F_NL) == 0), *OF_THE_PEAK * (self.strength is not None)]
-        return {name: np.full(len(self.predictor.frequency) if name == "omega" else (), math.nan) for name in names}
+    def _solve_models(self, x: np.ndarray, guesses: Sequence[Strength | None]) -> Solved:
+        """The predictions of a model at each point, side by side in threads; NaN for those that a failure lacks."""
+        with unreported():
+            rows = in_threads(lambda i: self._solve_model(x[i], guesses[i]), range(len(x)))
+        solved = {}
+        for name in self.column_names(self.gaussian):
+            missing = np.full(len(self.predictor.frequency), math.nan) if name == "omega" else math.nan
+            solved[name] = np.array([row.get(name, missing) for row in rows])
+        return solved
+
+    def _solve_model(self, x: np.ndarray, guess: Strength | None) -> dict[str, Any]:
+        """The predictions at one point, tuned to its height if there is a strength; or only the status of a failure."""
+        values = self.fixed | self.values(x)
+        name = self.strength
+        if name is None:
+            return self._predictions(self._source(values), values[F_NL])
+
+        def source_at(share: float) -> Source | Status:
+            return self._source(values | {name: self.priors[name].quantile(share)})
+
+        found = strength_for(math.log(self.height(x)), source_at, guess)
+        if isinstance(found, Status):
+            return {"status": found}
+        strength, source = found
+        return self._predictions(source, values[F_NL], **strength._asdict(), place=log_place(source.samples))
 
     def _source(self, values: dict[str, Any]) -> Source | Status:
-        model = self.build(**own(values))
-        bg = placed_background(model if self.reheating is None else unplaced(model), self.reheating, self.precision)
+        """The spectrum of the model with these parameters, or why it has none."""
+        bg = placed_background(self.build(**source_parameters(values)), self.reheating, self.precision)
         if bg.status:
             return Status(int(bg.status))
         source = source_of(bg)
-        return Status(int(source.samples.status)) or source
+        return Status(int(source.samples.status)) if source.samples.status else source
 
-    def _model(self, x: np.ndarray, guess: Strength | None) -> dict[str, Any]:
-        values, coordinates = self.fixed | self.values(x), {}
-        with unreported():
-            if (name := self.strength) is None:
-                source = self._source(values)
-            else:
-                quantile, wanted = self.priors[name].quantile, math.log(self.height(x))
-                found = strength_for(wanted, lambda share: self._source(values | {name: quantile(share)}), guess)
-                if isinstance(found, Status):
-                    return {"status": found}
-                source, coordinates = found[1], found[0]._asdict() | {"place": log_place(found[1])}
-            if isinstance(source, Status):
-                return {"status": source}
-            try:
-                return jax.device_get(self.predictor(source, values[F_NL])) | coordinates
-            except JaxstochError as error:  # a model without a peak has no f_NL of its own
-                if error.status is None:
-                    raise
-                return {"status": error.status}
+    def _predictions(self, source: Source | Status, f_nl: Any, **more_columns: float) -> dict[str, Any]:
+        """Those of one model, with any more columns; or only the status of a failure."""
+        if isinstance(source, Status):
+            return {"status": source}
+        try:
+            return jax.device_get(self.predictor(source, f_nl)) | more_columns
+        except JaxstochError as error:  # a model without a peak has no f_NL of its own
+            if error.status is None:
+                raise
+            return {"status": error.status}
 
 
 def log_likelihood(solved: Solved) -> np.ndarray:
-    """The sum of the exact terms."""
-    terms = (x for name, x in solved.items() if name.startswith("log_likelihood_"))
+    """The sum of the exact terms, at each point."""
+    terms = (column for name, column in solved.items() if name.startswith("log_likelihood_"))
     return sum(terms, np.zeros(len(solved["status"])))
 
 
-def _jacobian(solved: Solved) -> np.ndarray:
-    """ln of the prior's density in ln(height)."""
+def _log_jacobian(solved: Solved) -> np.ndarray:
+    """ln |d share/d ln(height)|, which is the density of the strength's prior in ln(height); 0 without a strength."""
     return np.log(np.abs(solved["slope"])) if "slope" in solved else np.zeros(len(solved["status"]))

@@ -30,13 +30,13 @@ QUANTITIES = ("f_pbh", "mu", "n_eff")  # that can be limited, or only reported
 
 @dataclass(frozen=True)
 class Predictor:
-    """What to compute.
+    """Computes the predictions that a fit needs.
 
     Attributes:
         frequency: The bins of pulsar timing; empty without it.
         cmb: Whether A_s, n_s and r are wanted.
         quantities: Those of `QUANTITIES` that are.
-        counts_black_holes: Whether a source is lost if its mass function fails, as it is if that is limited.
+        limits_black_holes: Whether a limit needs the mass function, so that a point fails if that does.
         criterion, collapse: The criterion of `mass_function`, and its keywords.
         g: Constant degrees of freedom, or None.
         table: The limits on f_PBH, or None.
@@ -45,7 +45,7 @@ class Predictor:
     frequency: tuple[float, ...]
     cmb: bool
     quantities: tuple[str, ...]
-    counts_black_holes: bool
+    limits_black_holes: bool
     criterion: str | Criterion
     collapse: Mapping[str, Any]
     g: float | None
@@ -56,7 +56,7 @@ class Predictor:
         """Whether any prediction needs the waves."""
         return bool(self.frequency) or "n_eff" in self.quantities
 
-    def names(self, gaussian: bool = True) -> list[str]:
+    def names(self, gaussian: bool) -> list[str]:
         """The names of the predictions, for curvature that is Gaussian or is not."""
         groups = (
             (True, ["status", "doubts", "peak_power", "peak_wavenumber"]),
@@ -74,42 +74,55 @@ class Predictor:
         """The criterion, with the local map if there is an f_NL. A `Criterion` holds its own settings."""
         if isinstance(self.criterion, Criterion):
             return as_criterion(self.criterion, self.collapse)
+        # A free f_NL is a NumPy or a traced number, and keeps the local map also where it is 0.
         own_tail = isinstance(f_nl, str) or (type(f_nl) is float and f_nl == 0)
         return as_criterion(self.criterion, {"g": self.g, "f_nl": None if own_tail else f_nl, **self.collapse})
 
     def __call__(self, source: Source, f_nl: Any) -> dict[str, Any]:
         """The predictions by name, with the `status` and the `doubts`. It is pure, when `unreported`."""
-        found: dict[str, Any] = dict(_peak(source.samples))
-        statuses, g = [source.samples.status], None if self.g is None else jnp.asarray(self.g)
-        found["doubts"] = spectrum_doubts(*source.samples[:2], source.background)
+        samples = source.samples
+        found: dict[str, Any] = dict(_highest_mode(samples))
+        found["doubts"] = spectrum_doubts(samples.log_k, samples.log_power, source.background)
+        statuses = [samples.status]
         if self.cmb:
             assert source.background is not None
             cmb = cmb_of(source.background)
             found |= {"cmb_a_s": cmb.a_s, "cmb_n_s": cmb.n_s, "cmb_r": cmb.r, "efolds": cmb.n_cmb}
             statuses.append(cmb.status)
         if self.has_waves or "mu" in self.quantities:
-            lattice = lattice_of(refined(source)[0])
-        if self.has_waves and (local := local_map(checked_f_nl(f_nl), source, lattice)) is not None:
+            found |= self._waves_and_distortion(source, f_nl)
+        if "f_pbh" in self.quantities:
+            pbh = self.criterion_for(f_nl).black_holes(source)
+            no_peak = pbh.status == int(Status.NO_PEAK)  # no failure: it has no black holes
+            log_surviving, log_ratio = log_ratios(pbh, self.table)
+            logs = {"log_f_pbh": pbh.log_f_pbh, "log_surviving_f_pbh": log_surviving, "log_limit_ratio": log_ratio}
+            found |= {name: jnp.where(no_peak, -jnp.inf, x) for name, x in logs.items() if x is not None}
+            found["mean_mass"] = pbh.mean_mass
+            found["doubts"] |= pbh.doubts
+            if self.limits_black_holes:
+                statuses.append(jnp.where(no_peak, 0, pbh.status))
+        found["status"] = first_failure(*((status != 0, status) for status in statuses))
+        return found
+
+    def _waves_and_distortion(self, source: Source, f_nl: Any) -> dict[str, Any]:
+        """Those of the predictions that are integrals over P_R, which share its lattice."""
+        lattice = lattice_of(refined(source)[0])
+        found = {"mu": mu_on(lattice)} if "mu" in self.quantities else {}
+        if not self.has_waves:
+            return found
+        g = None if self.g is None else jnp.asarray(self.g)
+        local = local_map(checked_f_nl(f_nl), source, lattice)
+        if local is not None:
             found["f_nl_expansion"] = (F_PER_F_NL * local.f_nl) ** 2 * lattice.power.sum()
         if self.frequency:
             found["omega"] = waves_with(lattice, np.array(self.frequency), g, local).omega
-        if "mu" in self.quantities:
-            found["mu"] = mu_on(lattice)
         if "n_eff" in self.quantities:
             frequency, weights = n_eff_rule(lattice)
             found["delta_n_eff"] = weights @ waves_with(lattice, frequency, g, local).omega
-        if "f_pbh" in self.quantities:
-            pbh = self.criterion_for(f_nl).black_holes(source)
-            surviving, ratio = log_ratios(pbh, self.table)
-            none = pbh.status == int(Status.NO_PEAK)
-            logs = {"log_f_pbh": pbh.log_f_pbh, "log_surviving_f_pbh": surviving, "log_limit_ratio": ratio}
-            found |= {name: jnp.where(none, -jnp.inf, x) for name, x in logs.items() if x is not None}
-            found |= {"mean_mass": pbh.mean_mass, "doubts": found["doubts"] | pbh.doubts}
-            statuses += [jnp.where(none, 0, pbh.status)] * self.counts_black_holes
-        return found | {"status": first_failure(*((status != 0, status) for status in statuses))}
+        return found
 
 
 @stage
-def _peak(samples: Samples) -> dict[str, Array]:
+def _highest_mode(samples: Samples) -> dict[str, Array]:
     best = jnp.argmax(samples.log_power)
     return {"peak_power": jnp.exp(samples.log_power[best]), "peak_wavenumber": jnp.exp(samples.log_k[best])}

@@ -39,7 +39,8 @@ def as_priors(given: Mapping[str, Any]) -> tuple[dict[str, Prior], dict[str, flo
     """Check the user's priors: those of the free parameters, and the values of the fixed ones."""
     if not isinstance(given, Mapping):
         raise JaxstochError(f"priors must be a dict that gives each parameter {_FORMS}.")
-    free, fixed = {}, {}
+    free = {}
+    fixed = {}
     for name, prior in given.items():
         if not (isinstance(name, str) and name.isidentifier()):
             raise JaxstochError(f"A parameter's name must be one word of letters, digits and _; got {name!r}.")
@@ -51,9 +52,10 @@ def as_priors(given: Mapping[str, Any]) -> tuple[dict[str, Prior], dict[str, flo
 
 
 def as_prior(name: str, given: Any) -> Prior:
-    """Check one prior."""
-    parts = list(given) if isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1 else []
-    kind, *ends = parts if parts and isinstance(parts[0], str) else ["uniform", *parts]
+    """Check one prior: two numbers, after the name of its kind unless that is uniform."""
+    is_sequence = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
+    ends = list(given) if is_sequence else []
+    kind = ends.pop(0) if ends and isinstance(ends[0], str) else "uniform"
     if len(ends) != 2 or not all(map(_is_number, ends)):
         raise JaxstochError(f"The prior of {name} must be {_FORMS}. Its numbers must be finite; got {given!r}.")
     require_choice(f"kind of prior for {name}:", kind, KINDS)
@@ -71,5 +73,6 @@ def as_prior(name: str, given: Any) -> Prior:
 
 
 def _is_number(x: Any) -> bool:
+    """Whether it is one finite real number, of Python, NumPy or JAX."""
     real = isinstance(x, numbers.Real) or (getattr(x, "shape", None) == () and x.dtype.kind in "fiu")
     return real and not isinstance(x, bool) and math.isfinite(x)

@@ -1,6 +1,7 @@
 """The result of a fit, and what must be said with it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,15 @@ from ..base.printing import in_ascii
 from ..base.status import Status
 from ..boundary.arguments import require_choice
 from ..observables.waves.orders import PERTURBATIVE
-from .diagnostics import efficiency
-from .posterior import OF_THE_PEAK, log_likelihood
+from .posterior import STRENGTH_COLUMNS, log_likelihood
 from .priors import Prior
-from .rounds import R_HAT, Rounds
+from .rounds import Rounds
 
+_R_HAT = 1.05  # the largest of a fit that has converged
 _NOTABLE = 0.01  # a share of the samples that is worth a warning
-_END = 0.03  # of the range of ln(height): samples this near an end are cut off by it
-_POOR = 0.1  # an efficiency below which a few weights dominate, and more may be hidden in the tails
-_NOT_DERIVED = ("status", "doubts", "omega", *OF_THE_PEAK)
+_NEAR_AN_END = 0.03  # of the range of ln(height): samples this near an end are cut off by it
+_POOR_EFFICIENCY = 0.1  # below it a few weights dominate, and more may be hidden in the tails
+_NOT_DERIVED = ("status", "doubts", "omega", *STRENGTH_COLUMNS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,20 +80,22 @@ class Fit:
         Raises:
             JaxstochError: If there is no such name, or `level` is not between 0 and 1.
         """
-        require_choice("quantity", name, known := self.derived | self.samples)
+        known = self.derived | self.samples
+        require_choice("quantity", name, known)
         if not 0 < level < 1:
             raise JaxstochError(f"level is a share of the posterior, such as 0.68; got {level}.")
         low, median, high = np.quantile(known[name], [(1 - level) / 2, 0.5, (1 + level) / 2], method="inverted_cdf")
         return float(low), float(median), float(high)
 
     def __repr__(self) -> str:
-        width = max(map(len, names := [*self.samples, *self.derived]))
+        names = list(self.samples | self.derived)
+        width = max(map(len, names))
         lines = [
             f"Fit: {'converged' if self.converged else 'NOT converged'}, after {self.solves} solves, with "
             f"{self.divergences} divergences and an efficiency of {self.efficiency:.0%}",
             f"{'':<{width}} {'median':>11} {'68% from':>11} {'to':>11}  R-hat  effective samples",
         ]
-        for name in dict.fromkeys(names):
+        for name in names:
             low, median, high = self.interval(name)
             checks = f"  {self.r_hat[name]:.3f}  {self.effective_samples[name]:.0f}" if name in self.r_hat else ""
             lines.append(f"{name:<{width}} {median:>11.5g} {low:>11.5g} {high:>11.5g}{checks}")
@@ -103,99 +106,135 @@ class Fit:
 
 def result_of(rounds: Rounds, wanted: int) -> Fit:
     """The fit that these rounds have come to, still without its `source`. `wanted` effective samples were asked for."""
-    posterior, record, kept = rounds.posterior, rounds.record, rounds.kept_rows()
-    if (rows := rounds.sample_rows()) is None:
+    posterior = rounds.posterior
+    record = rounds.record
+    solved = record.solved
+    rows = rounds.sample_rows()
+    if rows is None:
         raise JaxstochError(
             f"After {record.solves} solves, a chain has found no point that can be solved and that the limits allow. "
             "Move the priors, or raise max_solves. To see how far off the limits are, name them in `report` instead."
         )
-    solved, (r_hats, sizes) = record.solved, rounds.convergence()
-    samples = {name: x[rows] for name, x in posterior.values(record.x, solved).items()}
+    samples = {name: column[rows] for name, column in posterior.values(record.x, solved).items()}
     derived = {"log_likelihood": log_likelihood(solved)[rows]}
     derived |= {name: solved[name][rows] for name in sorted(solved) if name not in _NOT_DERIVED}
-    derived |= {"height": posterior.height(record.x[rows])} if posterior.strength else {}
-    flags, codes, best = solved["doubts"][rows].astype(int), solved["status"][kept], derived["log_likelihood"].argmax()
-    doubts = {str(flag.name): float(np.mean(flags & flag != 0)) for flag in Doubt if (flags & flag).any()}
-    failures = {Status(int(code)).name: float(np.mean(codes == code)) for code in np.unique(codes) if code}
-    share, divergences = efficiency(rounds.log_weights()[kept]), sum(record.divergences[record.first_kept :])
-    worst, least = max(r_hats.values()), min(sizes.values())
-    mixed, early = worst < R_HAT and least >= wanted, rounds.may_end_early()
-    notes = [
-        f"The fit has not converged: R̂ is up to {worst:.3f}, with {least:.0f} effective samples of {wanted}. Do not "
-        "quote it. Raise max_solves; if R̂ stays high, the posterior has separate modes, so fit each in narrower priors."
-    ] * (not mixed)
-    notes += [
-        "The fit has not converged: it had to stop learning while the exact posterior still went on beyond the "
-        "surrogate's, so an end of a ridge may be missing from the samples. Narrow the priors around the samples, or "
-        "raise max_solves and start in a new folder."
-    ] * early
-    notes += [
-        f"The chains had {divergences} divergent transitions, so they may miss a narrow part of the posterior. "
-        "Compare with a fit of another seed, or narrow the priors."
-    ] * bool(divergences)
-    notes += [
-        f"Reweighting leaves only {share:.1%} of the draws, so the surrogate follows the posterior badly, and the "
-        "tails may be wrong. Narrow the priors, or give the pulsar timing data a smoothing of 0.05."
-    ] * (share < _POOR)
-    notes += [
-        "A few draws have far more weight than the rest, so the surrogate is too low there, and a part of the "
-        "posterior beyond them may be missing. Compare with a fit of another seed, or narrow the priors."
-    ] * (share >= _POOR and rounds.starved(kept))
-    notes += [f"{x:.1%} of the samples have this doubt. {Doubt[name].message}" for name, x in _notable(doubts)]
-    rare = [flag for flag in Doubt(int(flags.flat[best])) if doubts[str(flag.name)] < _NOTABLE]
-    notes += [f"The best sample has a doubt that few others have. {flag.message}" for flag in rare]
-    notes += [
-        f"{x:.1%} of the draws could not be solved, and count as excluded. {Status[name].message}"
-        for name, x in _notable(failures)
-        if name != Status.NO_STRENGTH.name
-    ]
-    if (beyond := np.mean(derived.get("f_nl_expansion", 0.0) > PERTURBATIVE)) >= _NOTABLE:
-        notes.append(
-            f"In {beyond:.1%} of the samples the expansion in f_NL is not perturbative: (3 f_NL/5)² ⟨X²⟩ is above "
-            f"{PERTURBATIVE}. Their waves hold only if ζ has no higher terms at all. Narrow the priors."
-        )
-    return Fit(
+    if posterior.strength is not None:
+        derived["height"] = posterior.height(record.x[rows])
+    best = derived["log_likelihood"].argmax()
+    flags = solved["doubts"][rows].astype(int)
+    statuses = solved["status"][rounds.kept_rows()]
+    r_hats, sizes = rounds.convergence()
+    unconverged = _notes_if_unconverged(rounds, max(r_hats.values()), min(sizes.values()), wanted)
+    fit = Fit(
         samples=samples,
         derived=derived,
         omega=solved["omega"][rows] if "omega" in solved else np.zeros((*rows.shape, 0)),
         priors=dict(posterior.priors),
-        best={name: float(x.flat[best]) for name, x in samples.items()},
+        best={name: float(column.flat[best]) for name, column in samples.items()},
         source=None,
-        converged=mixed and not early,
+        converged=not unconverged,
         r_hat=r_hats,
         effective_samples=sizes,
-        divergences=divergences,
-        efficiency=share,
+        divergences=sum(record.divergences[record.first_kept :]),
+        efficiency=rounds.kept_efficiency(),
         solves=record.solves,
-        doubts=doubts,
-        failures=failures,
-        notes=(*notes, *_of_the_coordinates(rounds, rows)),
+        doubts={str(flag.name): float(np.mean((flags & flag) != 0)) for flag in Doubt if (flags & flag).any()},
+        failures={Status(int(code)).name: float(np.mean(statuses == code)) for code in np.unique(statuses) if code},
+        notes=(),
     )
+    notes = (
+        *unconverged,
+        *_notes_on_sampling(fit, rounds),
+        *_notes_on_physics(fit, doubts_of_best=Doubt(int(flags.flat[best]))),
+        *_notes_on_the_strength(rounds, rows),
+    )
+    return replace(fit, notes=notes)
 
 
-def _notable(shares: dict[str, float]) -> list[tuple[str, float]]:
-    return [(name, share) for name, share in shares.items() if share >= _NOTABLE]
-
-
-def _of_the_coordinates(rounds: Rounds, rows: np.ndarray) -> list[str]:
-    """Warnings that the height is needed as a coordinate, or is not a good one."""
-    posterior, solved, notes = rounds.posterior, rounds.record.solved, []
-    if (name := posterior.strength) is None:
-        trapped = np.isin(solved["status"], [Status.TRAPPED, Status.STOPS_ON_FLAT]).any()
-        return [
-            "The priors hold models that trap the field. The high peaks lie in a sliver beside those, which the chains "
-            "may have missed. Name the parameter that sets the feature's strength, with strength=."
-        ] * bool(trapped and (posterior.predictor.frequency or posterior.likelihood.limits))
-    place = ndtr(rounds.record.x[rows, list(posterior.priors).index(name)])
-    for end, near in ((posterior.heights.first, place < _END), (posterior.heights.second, place > 1 - _END)):
-        notes += [
-            f"The posterior reaches the height {end:g}, where `heights` cuts it off: {near.mean():.1%} of the samples "
-            "lie at that end. Widen heights, or quote that range as a part of the prior."
-        ] * bool(near.mean() > _NOTABLE)
-    if np.ptp(np.sign(solved["slope"][solved["status"] == 0])):
+def _notes_if_unconverged(rounds: Rounds, worst_r_hat: float, fewest: float, wanted: int) -> list[str]:
+    """Why the fit has not converged, given its fewest effective samples. It has if there is no such note."""
+    notes = []
+    if not (worst_r_hat < _R_HAT and fewest >= wanted):
         notes.append(
+            f"The fit has not converged: R̂ is up to {worst_r_hat:.3f}, with {fewest:.0f} effective samples of "
+            f"{wanted}. Do not quote it. Raise max_solves; if R̂ stays high, the posterior has separate modes, so fit "
+            "each in narrower priors."
+        )
+    if rounds.learning_was_cut_short():
+        notes.append(
+            "The fit has not converged: it had to stop learning while the exact posterior still went on beyond the "
+            "surrogate's, so an end of a ridge may be missing from the samples. Narrow the priors around the samples, "
+            "or raise max_solves and start in a new folder."
+        )
+    return notes
+
+
+def _notes_on_sampling(fit: Fit, rounds: Rounds) -> Iterator[str]:
+    """Warnings of divergences and of uneven weights."""
+    if fit.divergences:
+        yield (
+            f"The chains had {fit.divergences} divergent transitions, so they may miss a narrow part of the posterior. "
+            "Compare with a fit of another seed, or narrow the priors."
+        )
+    if fit.efficiency < _POOR_EFFICIENCY:
+        yield (
+            f"Reweighting leaves only {fit.efficiency:.1%} of the draws, so the surrogate follows the posterior badly, "
+            "and the tails may be wrong. Narrow the priors, or give the pulsar timing data a smoothing of 0.05."
+        )
+    elif rounds.far_too_low(rounds.kept_rows()):
+        yield (
+            "A few draws have far more weight than the rest, so the surrogate is too low there, and a part of the "
+            "posterior beyond them may be missing. Compare with a fit of another seed, or narrow the priors."
+        )
+
+
+def _notes_on_physics(fit: Fit, doubts_of_best: Doubt) -> Iterator[str]:
+    """Warnings of doubts, of failed draws, and of an f_NL that is too large for its expansion."""
+    for name, share in fit.doubts.items():
+        if share >= _NOTABLE:
+            yield f"{share:.1%} of the samples have this doubt. {Doubt[name].message}"
+    for flag in doubts_of_best:
+        if fit.doubts[str(flag.name)] < _NOTABLE:
+            yield f"The best sample has a doubt that few others have. {flag.message}"
+    for name, share in fit.failures.items():
+        if share >= _NOTABLE and name != Status.NO_STRENGTH.name:  # that only marks an end of the strength's prior
+            yield f"{share:.1%} of the draws could not be solved, and count as excluded. {Status[name].message}"
+    not_perturbative = np.mean(fit.derived.get("f_nl_expansion", 0.0) > PERTURBATIVE)
+    if not_perturbative >= _NOTABLE:
+        yield (
+            f"In {not_perturbative:.1%} of the samples the expansion in f_NL is not perturbative: (3 f_NL/5)² ⟨X²⟩ is "
+            f"above {PERTURBATIVE}. Their waves hold only if ζ has no higher terms at all. Narrow the priors."
+        )
+
+
+def _notes_on_the_strength(rounds: Rounds, rows: np.ndarray) -> Iterator[str]:
+    """Warnings that the height is needed as a coordinate, or is not a good one for the samples in these rows."""
+    posterior = rounds.posterior
+    solved = rounds.record.solved
+    name = posterior.strength
+    if name is None:
+        data_see_the_peak = posterior.predictor.frequency or posterior.likelihood.limits
+        if data_see_the_peak and np.isin(solved["status"], [Status.TRAPPED, Status.STOPS_ON_FLAT]).any():
+            yield (
+                "The priors hold models that trap the field. The high peaks lie in a sliver beside those, which the "
+                "chains may have missed. Name the parameter that sets the feature's strength, with strength=."
+            )
+        return
+    position = ndtr(posterior.height_coordinate(rounds.record.x[rows]))  # from 0 to 1, over the range of ln(height)
+    shares_at_ends = {
+        posterior.heights.first: np.mean(position < _NEAR_AN_END),
+        posterior.heights.second: np.mean(position > 1 - _NEAR_AN_END),
+    }
+    for end, share in shares_at_ends.items():
+        if share > _NOTABLE:
+            yield (
+                f"The posterior reaches the height {end:g}, where `heights` cuts it off: {share:.1%} of the samples "
+                "lie at that end. Widen heights, or quote that range as a part of the prior."
+            )
+    signs = np.sign(solved["slope"][solved["status"] == 0])
+    if signs.min() != signs.max():
+        yield (
             f"The height of the peak both rises and falls with {name}, so several values give one height, and the fit "
             f"has only one of them. Its samples may be wrong. Narrow the prior of {name} to where the height is "
             "monotonic."
         )
-    return notes

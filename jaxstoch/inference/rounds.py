@@ -1,11 +1,13 @@
-"""The course of a fit: rounds that teach the surrogate, then rounds whose draws are kept and reweighted.
+"""The course of a fit: rounds from the prior, rounds that teach the surrogate, then rounds whose draws are kept.
 
-Each round is planned from the points solved so far, and from the seed and its own number. So a `Record` is all that
-it takes to resume.
+A round of learning draws from tempered particles. Once those go well it is a trial: it draws by the chains, as a kept
+round would. Each round is planned from the points solved so far, and from the seed and its own number. So a `Record`
+is all that it takes to resume. The weight of a draw is the exact posterior over the surrogate that it was drawn from.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,34 +15,42 @@ from scipy.stats import qmc
 
 from ..base.errors import JaxstochError
 from ..base.status import Status
-from .chains import DRAWS, LADDER, anneal, run_chains
+from .chains import DRAWS, LADDER, Draws, anneal, run_chains
 from .diagnostics import effective_sample_size, efficiency, r_hat, resampled
 from .emulator import emulate
 from .height import Strength
 from .likelihood import Solved
 from .posterior import Posterior
-from .probes import beyond_the_ends
-from .surrogate import Surrogate, inputs_of, log_densities, ranked, surrogate_of, terms_of
+from .ridges import beyond_the_ends
+from .surrogate import Surrogate, inputs_of, log_densities, ranked, surrogate_of, timing_tables
 
-R_HAT = 1.05  # the largest of a fit that has converged
-_R_HAT_AIM = 1.02  # and the largest at which it stops while it has solves left
-# Points for each free parameter: from the prior, and in each round of learning. The second pair is for costly ones.
-_FROM_PRIOR, _PER_ROUND = {False: 96, True: 24}, {False: 32, True: 16}
-_KEPT = {False: DRAWS, True: DRAWS // 4}  # draws that a chain adds in a round
-_LEARNING = (3, 16)  # the fewest and the most rounds of learning
-_PROMISING = 0.25  # the efficiency of a round of learning, from which the next one is a trial
-_READY = 0.5  # that of a trial, from which the next round's draws are kept
-_UNREADY = 0.15  # that of the kept draws, below which they go to teach the surrogate instead
-_BETTER = 2.0  # a gain in the highest ln posterior that shows that the search is still climbing
-_EXPLORING = (0.12, 0.9)  # the powers of the likelihood for the points that explore, in a round of learning
-_STARVED = 2.5  # ln of a weight over the median, from which the surrogate counts as starving a part of the posterior
+_R_HAT_AIM = 1.02  # the largest at which a fit stops while it has solves left
+_FEWEST_SOLVABLE = 4  # points for each free parameter, without which the prior is drawn from again
+_MOST_PRIOR_ROUNDS = 3  # after so many, next to nothing in the priors can be solved
+_FEWEST_LEARNING_ROUNDS = 3  # one good round may be luck
+_MOST_LEARNING_ROUNDS = 16  # then the draws are kept as they are, and the result says what may be missing
+_EFFICIENCY_FOR_TRIAL = 0.25  # of a round of learning, from which the next one is a trial
+_EFFICIENCY_TO_KEEP = 0.5  # of a trial, from which the next round's draws are kept
+_EFFICIENCY_TO_RELEARN = 0.15  # of the kept draws, below which they go to teach the surrogate instead
+_STILL_CLIMBING = 2.0  # a gain in the highest ln posterior that shows that its top had not been found
+_EXPLORING_RUNGS = np.flatnonzero((LADDER > 0.12) & (LADDER < 0.9))  # their particles spread up to 2.6 times as wide
+_RELEVANT = 7.0  # ln of the posterior below its highest, down to which a point matters: a thousandth
+_FAR_TOO_LOW = 2.5  # ln of a weight over the median weight, from which the surrogate is far too low at a point
 _SETTLED = 0.01  # the share of the posterior that the last round of learning may add: under the error of 400 samples
-_UNSETTLED = (
-    0.04  # the share from which a fit says so. It is measured on other draws, so it leaves room for their noise
-)
-_MATTERS = 7.0  # ln of the posterior below its highest, down to which that counts
-_FEWEST = 4  # solvable points for each free parameter, without which the prior is drawn from again
-_BLOCK = {False: 256, True: 16}  # points between two checkpoints
+_UNSETTLED = 0.04  # the share from which a fit says so. It is measured on other draws, so it allows for their noise
+
+
+class _RoundSizes(NamedTuple):
+    """How many points are solved. Where they are cheap, large rounds spare runs of the samplers."""
+
+    from_prior: int  # in a round, for each free parameter
+    learning: int  # likewise
+    kept: int  # in a round, for each chain
+    block: int  # between two checkpoints
+
+
+_IF_CHEAP = _RoundSizes(from_prior=96, learning=32, kept=DRAWS, block=256)
+_IF_COSTLY = _RoundSizes(from_prior=24, learning=16, kept=DRAWS // 4, block=16)
 
 
 @dataclass
@@ -50,7 +60,7 @@ class Record:
     Attributes:
         x: The points that were planned, round by round and within that chain by chain.
         log_surrogate: ln of the surrogate at each, when it was drawn; NaN for one from the prior. In a round of
-            learning, the first half lie beyond its ends, or are drawn from lower powers of it.
+            learning, the first half explore: they lie beyond its ends, or are drawn from lower powers of it.
         ends: How many points there were after each round.
         divergences: Of each round.
         first_kept: The first round whose draws are kept; None while the surrogate learns.
@@ -69,212 +79,278 @@ class Record:
         """How many points are solved."""
         return len(self.solved.get("status", ()))
 
+    @property
+    def rounds(self) -> int:
+        """How many rounds are planned. They count from 0, so this is also the number of the next."""
+        return len(self.ends)
+
+    @property
+    def prior_rounds(self) -> int:
+        """How many rounds were drawn from the prior. They come first."""
+        return sum(bool(np.isnan(self.log_surrogate[self.rows_of(number)]).all()) for number in range(self.rounds))
+
     def start_of(self, number: int) -> int:
         """The first row of a round."""
         return [0, *self.ends][number]
+
+    def rows_of(self, number: int) -> np.ndarray:
+        """The rows of a round."""
+        return np.arange(self.start_of(number), self.ends[number])
 
     def before(self, number: int) -> tuple[np.ndarray, Solved]:
         """The points of the rounds before this one, and their predictions."""
         stop = self.start_of(number)
         return self.x[:stop], {name: column[:stop] for name, column in self.solved.items()}
 
-    def add(self, x: np.ndarray, log_surrogate: np.ndarray, divergences: int) -> None:
-        """Append a planned round."""
-        x, log_surrogate = np.vstack([self.x, x]), np.append(self.log_surrogate, log_surrogate)
-        lists = [*self.ends, len(x)], [*self.divergences, divergences]
-        self.x, self.log_surrogate, (self.ends, self.divergences) = x, log_surrogate, lists  # whole, if interrupted
+    def add_round(self, x: np.ndarray, log_surrogate: np.ndarray, divergences: int = 0) -> None:
+        """Append a planned round, in one call, so that an interruption cannot leave half of it."""
+        vars(self).update(
+            x=np.vstack([self.x, x]),
+            log_surrogate=np.append(self.log_surrogate, log_surrogate),
+            ends=[*self.ends, len(self.x) + len(x)],
+            divergences=[*self.divergences, divergences],
+        )
+
+    def add_solved(self, more: Solved) -> None:
+        """Append the predictions of the next points."""
+        self.solved = {name: np.concatenate([self.solved[name], more[name]]) for name in more} if self.solved else more
 
 
 @dataclass(eq=False)
 class Rounds:
-    """A fit under way. `checkpoint` is called whenever the record has grown, and `say` with news for the user."""
+    """A fit under way. `after_block` and `after_round` are called with news for the user when the record has grown."""
 
     posterior: Posterior
     record: Record
     chains: int
     seed: int
-    checkpoint: Callable[[], None]
-    say: Callable[[str, bool], None]
+    after_block: Callable[[str], None]
+    after_round: Callable[[str], None]
 
     def __post_init__(self) -> None:
-        self._terms, self._size = terms_of(self.posterior), len(self.posterior.priors)
-        self._learnt: dict[int, Surrogate] = {}
+        self._timing = timing_tables(self.posterior)
+        self._dimensions = len(self.posterior.priors)
+        self._sizes = _IF_COSTLY if self.posterior.costly else _IF_CHEAP
+        self._surrogates: dict[int, Surrogate] = {}
 
     def run(self, effective_samples: int, max_solves: int) -> None:
         """Go on until the kept draws are enough, or the solves have run out."""
         record = self.record
         while True:
             self._solve_planned()
-            number, spent = len(record.ends), record.solves >= max_solves
-            must_keep = spent or number - self._from_prior() >= _LEARNING[1]
-            if record.first_kept is None:
-                if (record.solved.get("status", np.ones(0)) == 0).sum() < _FEWEST * self._size:
-                    self._draw_from_prior(spent)
-                    continue
-                if self._has_learnt() or must_keep:
-                    record.first_kept = number
-            else:
-                share, (r_hats, sizes) = efficiency(self.log_weights()[self.kept_rows()]), self.convergence()
-                worst, least = max(r_hats.values()), min(sizes.values())
-                self.say(f"Sampling: {least:.0f} of {effective_samples} effective samples, R-hat {worst:.3f}", True)
-                unready = (share < _UNREADY or self.starved(self.kept_rows())) and not must_keep
-                if spent or (least >= effective_samples and worst < _R_HAT_AIM and not unready):
-                    return
-                if unready:
+            out_of_solves = record.solves >= max_solves
+            must_keep = out_of_solves or record.rounds - record.prior_rounds >= _MOST_LEARNING_ROUNDS
+            if record.first_kept is not None:
+                r_hats, sizes = self.convergence()
+                worst_r_hat = max(r_hats.values())
+                fewest = min(sizes.values())
+                self.after_round(
+                    f"Sampling: {fewest:.0f} of {effective_samples} effective samples, R-hat {worst_r_hat:.3f}"
+                )
+                drawn_badly = self.kept_efficiency() < _EFFICIENCY_TO_RELEARN or self.far_too_low(self.kept_rows())
+                if drawn_badly and not must_keep:
                     record.first_kept = None
-            self._draw_from_surrogate(must_keep)
-
-    def log_weights(self) -> np.ndarray:
-        """ln of the exact posterior over the surrogate, at every point."""
-        return self.posterior.log_density(self.record.x, self.record.solved) - self.record.log_surrogate
+                elif out_of_solves or (fewest >= effective_samples and worst_r_hat < _R_HAT_AIM):
+                    return
+            elif not self._enough_to_emulate(record.solved):
+                self._plan_from_prior(out_of_solves)
+                continue
+            elif self._has_learnt() or must_keep:
+                record.first_kept = record.rounds
+            self._plan_from_surrogate(must_keep)
 
     def kept_rows(self) -> np.ndarray:
         """The rows of the kept draws; shape (chains, draws)."""
         record = self.record
         assert record.first_kept is not None
-        rows = np.arange(record.start_of(record.first_kept), len(record.x))
-        return np.hstack(list(rows.reshape(len(record.ends) - record.first_kept, self.chains, -1)))
+        kept_rounds = range(record.first_kept, record.rounds)
+        return np.hstack([record.rows_of(number).reshape(self.chains, -1) for number in kept_rounds])
+
+    def kept_efficiency(self) -> float:
+        """The share of the kept draws that reweighting leaves, in effect."""
+        return efficiency(self._log_weights()[self.kept_rows()])
 
     def sample_rows(self) -> np.ndarray | None:
-        """Rows of equal weight, with the same shape; None if some chain has no draw that the exact posterior allows."""
-        kept, log_weights, offsets = self.kept_rows(), self.log_weights(), self._random(-1).random(self.chains)
+        """The kept rows, resampled to equal weights; None if some chain has no draw that the exact posterior allows."""
+        kept = self.kept_rows()
+        log_weights = self._log_weights()
         if not np.isfinite(log_weights[kept]).any(1).all():
             return None
-        return np.array([rows[resampled(log_weights[rows], at)] for rows, at in zip(kept, offsets, strict=True)])
+        offsets = self._random_for(-1).random(self.chains)
+        return np.array(
+            [rows[resampled(log_weights[rows], offset)] for rows, offset in zip(kept, offsets, strict=True)]
+        )
 
     def convergence(self) -> tuple[dict[str, float], dict[str, float]]:
         """R̂ and the effective sample size of each free parameter, and of the height, after reweighting."""
         values = self.posterior.values(self.record.x, self.record.solved)
-        values |= {"height": self.posterior.height(self.record.x)} if self.posterior.strength else {}
-        if (rows := self.sample_rows()) is None:
+        if self.posterior.strength is not None:
+            values["height"] = self.posterior.height(self.record.x)
+        rows = self.sample_rows()
+        if rows is None:
             return dict.fromkeys(values, np.inf), dict.fromkeys(values, 0.0)
-        most = rows.size * efficiency(self.log_weights()[self.kept_rows()])
-        sizes = {name: min(effective_sample_size(x[rows]), most) for name, x in values.items()}
-        return {name: r_hat(x[rows]) for name, x in values.items()}, sizes
+        left_by_weights = rows.size * self.kept_efficiency()
+        r_hats = {name: r_hat(column[rows]) for name, column in values.items()}
+        sizes = {name: min(effective_sample_size(column[rows]), left_by_weights) for name, column in values.items()}
+        return r_hats, sizes
 
-    def starved(self, rows: np.ndarray) -> bool:
+    def far_too_low(self, rows: np.ndarray) -> bool:
         """Whether the surrogate was far too low at one of these points that matters, as at the end of a ridge."""
-        density, log_weights = self.posterior.log_density(self.record.x, self.record.solved), self.log_weights()[rows]
-        found = log_weights[density[rows] > density.max() - _MATTERS]
-        return bool(found.size and found.max() > np.median(found) + _STARVED)
+        log_density = self.posterior.log_density(self.record.x, self.record.solved)
+        relevant = rows[log_density[rows] > log_density.max() - _RELEVANT]
+        log_weights = self._log_weights()[relevant]
+        return bool(relevant.size and log_weights.max() > np.median(log_weights) + _FAR_TOO_LOW)
 
-    def may_end_early(self) -> bool:
-        """Whether the learning was stopped while the surrogate still starved a part or grew, or before any test."""
-        record, kept = self.record, self.kept_rows().ravel()
-        if record.first_kept == self._from_prior() or self.starved(self._last_rows(record.first_kept)):
+    def learning_was_cut_short(self) -> bool:
+        """Whether draws were kept without any learning, or while the surrogate was still far too low or growing."""
+        record = self.record
+        assert record.first_kept is not None
+        if record.first_kept == record.prior_rounds or self.far_too_low(record.rows_of(record.first_kept - 1)):
             return True
-        return self._new_share(record.x[kept], record.log_surrogate[kept]) > _UNSETTLED
+        kept = self.kept_rows().ravel()
+        return self._share_newly_found(record.x[kept], record.log_surrogate[kept]) > _UNSETTLED
 
-    def _random(self, number: int) -> np.random.Generator:
+    def _log_weights(self) -> np.ndarray:
+        """ln of the exact posterior over the surrogate, at every point."""
+        return self.posterior.log_density(self.record.x, self.record.solved) - self.record.log_surrogate
+
+    def _random_for(self, number: int) -> np.random.Generator:
+        """The random numbers of a round. Those of −1 are for resampling."""
         return np.random.default_rng([self.seed, number + 1])
 
-    def _from_prior(self) -> int:
-        """How many rounds were drawn from the prior."""
-        record = self.record
-        return sum(bool(np.isnan(part).all()) for part in np.split(record.log_surrogate, record.ends)[:-1])
+    def _enough_to_emulate(self, solved: Solved) -> bool:
+        return bool(solved) and (solved["status"] == 0).sum() >= _FEWEST_SOLVABLE * self._dimensions
 
-    def _last_rows(self, before: int | None = None) -> np.ndarray:
-        """Those of the last round, or of the last before this one; shape (2, half)."""
-        number = len(self.record.ends) if before is None else before
-        return np.arange(self.record.start_of(number - 1), self.record.start_of(number)).reshape(2, -1)
+    def _ranked_before(self, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """The usable rows of the rounds before this one, the best first; and their ln posterior, with soft limits."""
+        return ranked(self.posterior, self._timing, *self.record.before(number))
 
-    def _last_efficiency(self, before: int | None = None) -> float:
-        return efficiency(self.log_weights()[self._last_rows(before)[1]])
+    def _surrogate_before(self, number: int) -> Surrogate:
+        """The surrogate that has learnt from the rounds before this one."""
+        if number not in self._surrogates:
+            self._surrogates[number] = surrogate_of(self.posterior, self._timing, *self.record.before(number))
+        return self._surrogates[number]
 
-    def _draw_from_prior(self, spent: bool) -> None:
-        record = self.record
-        if spent or len(record.ends) >= _LEARNING[0]:
-            codes, counts = np.unique(record.solved["status"][record.solved["status"] != 0], return_counts=True)
-            status = Status(int(codes[counts.argmax()]))
-            raise JaxstochError(
-                f"Only {record.solves - counts.sum()} of {record.solves} points from the priors could be solved. "
-                f"Narrow or move the priors. The most common failure: {status.message}",
-                status=status,
-            )
-        count = _FROM_PRIOR[self.posterior.costly] * self._size
-        shares = qmc.Halton(self._size, seed=self._random(len(record.ends))).random(count)
-        record.add(ndtri(shares), np.full(count, np.nan), 0)
+    def _efficiency_of(self, number: int) -> float:
+        """That of a round of learning, without its first half, which explores."""
+        _, drawn_from_surrogate = np.split(self.record.rows_of(number), 2)
+        return efficiency(self._log_weights()[drawn_from_surrogate])
 
     def _is_a_trial(self, number: int) -> bool:
         """Whether this round of learning is drawn by the chains, so that it tests what the kept rounds would draw."""
-        late = number + 1 - self._from_prior() >= _LEARNING[0]
-        return late and self._last_efficiency(number) >= _PROMISING
+        may_be_last = number + 1 - self.record.prior_rounds >= _FEWEST_LEARNING_ROUNDS
+        return may_be_last and self._efficiency_of(number - 1) >= _EFFICIENCY_FOR_TRIAL
 
     def _has_learnt(self) -> bool:
         """Whether the last round was a trial, was drawn well, and found nothing much better than those before it."""
-        record, number = self.record, len(self.record.ends)
-        if not self._is_a_trial(number - 1):
+        last = self.record.rounds - 1
+        if not self._is_a_trial(last):
             return False
-        now, then = (ranked(self.posterior, self._terms, *record.before(n))[1][0] for n in (number, number - 1))
-        return self._last_efficiency() >= _READY and now < then + _BETTER and not self.starved(self._last_rows())
-
-    def _taught_by(self, rounds: int) -> Surrogate:
-        """The surrogate that has learnt from so many rounds."""
-        if rounds not in self._learnt:
-            self._learnt[rounds] = surrogate_of(self.posterior, self._terms, *self.record.before(rounds))
-        return self._learnt[rounds]
-
-    def _new_share(self, x: np.ndarray, log_surrogate: np.ndarray) -> float:
-        """The share of these draws for the kept rounds at which the surrogate before theirs was far too low."""
-        assert self.record.first_kept is not None
-        gain = log_surrogate - log_densities(self._taught_by(self.record.first_kept - 1), x)
-        return float(np.mean(gain > np.median(gain) + _STARVED))
-
-    def _draw_from_surrogate(self, must_keep: bool) -> None:
-        record, costly, number = self.record, self.posterior.costly, len(self.record.ends)
-        surrogate, random = self._taught_by(record.first_kept or number), self._random(number)
-        particles, log_surrogate = map(np.asarray, anneal(surrogate, self._size, random.integers(2**31)))
-        x, log_p = particles[-1], log_surrogate[-1]
-        if record.first_kept is not None or self._is_a_trial(number):
-            # Each round starts the chains afresh, so separate modes get their shares, and show in R̂ until they have.
-            starts = x[random.integers(len(x), size=self.chains)]
-            # The particles crowd into the middle of a thin ridge. The solved points reach its ends.
-            rows, density = ranked(self.posterior, self._terms, *record.before(record.first_kept or number))
-            outline = np.vstack([x, record.x[np.resize(rows[density > density[0] - _MATTERS], len(x))]])
-            draws = run_chains(surrogate, outline, starts, random.integers(2**31, size=self.chains))
-            x, log_p = np.reshape(draws.x, (-1, self._size)), np.ravel(draws.log_density)
-        # Probes that miss a ridge still teach where it goes. If they have lengthened it, its new ends need a trial.
-        if record.first_kept == number and not must_keep and self._new_share(x, log_p) > _SETTLED:
-            record.first_kept = None
-        if record.first_kept is not None:
-            every = DRAWS // _KEPT[costly]
-            return record.add(x[::every], log_p[::every], int(draws.divergences.sum()))
-        half, probes = _PER_ROUND[costly] * self._size // 2, beyond_the_ends(x, random)
-        rungs, count = np.flatnonzero((_EXPLORING[0] < LADDER) & (_EXPLORING[1] > LADDER)), half - len(probes)
-        lower = random.choice(rungs, count), random.choice(particles.shape[1], count, replace=False)
-        own = random.choice(len(x), half, replace=False)
-        log_p = np.concatenate([log_densities(surrogate, probes), log_surrogate[lower], log_p[own]])
-        record.add(np.vstack([probes, particles[lower], x[own]]), log_p, 0)
-
-    def _solve_planned(self) -> None:
-        record, block = self.record, _BLOCK[self.posterior.costly]
-        if record.solves == len(record.x):
-            return
-        guess, number = self._guesser(), len(record.ends)
-        what = "Sampling" if record.first_kept is not None else f"Learning the posterior, round {number}"
-        while (start := record.solves) < len(record.x):
-            x = record.x[start : start + block]
-            more = self.posterior.solve(x, [guess(point) for point in x])
-            record.solved = {name: np.concatenate([record.solved.get(name, y[:0]), y]) for name, y in more.items()}
-            self.checkpoint()
-            self.say(f"{what}: {len(record.x) - record.solves} points to go", False)
-        if record.first_kept is None:
-            learnt = f", efficiency {self._last_efficiency():.0%}" if number > self._from_prior() else ""
-            self.say(what + learnt, True)
-
-    def _guesser(self) -> Callable[[np.ndarray], Strength | None]:
-        """The strength at a point, from an emulator of its own: it is far smoother than the predictions."""
-        x, solved = self.record.before(len(self.record.ends) - 1)
-        if self.posterior.strength is None or not len(x) or (solved["status"] == 0).sum() < _FEWEST * self._size:
-            return lambda point: None
-        rows, density = ranked(self.posterior, self._terms, x, solved)
-        points, slopes = inputs_of(self.posterior, x[rows]), solved["slope"][rows, None]
-        share, log_slope = (
-            emulate(points, y, density)[0] for y in (solved["share"][rows, None], np.log(np.abs(slopes)))
+        _, scores_before = self._ranked_before(last)
+        _, scores_now = self._ranked_before(last + 1)
+        return (
+            self._efficiency_of(last) >= _EFFICIENCY_TO_KEEP
+            and scores_now[0] < scores_before[0] + _STILL_CLIMBING
+            and not self.far_too_low(self.record.rows_of(last))
         )
 
+    def _share_newly_found(self, x: np.ndarray, log_surrogate: np.ndarray) -> float:
+        """The share of these draws from the final surrogate at which the one of a round earlier was far too low."""
+        assert self.record.first_kept is not None
+        gain = log_surrogate - log_densities(self._surrogate_before(self.record.first_kept - 1), x)
+        return float(np.mean(gain > np.median(gain) + _FAR_TOO_LOW))
+
+    def _plan_from_prior(self, out_of_solves: bool) -> None:
+        """Add a round of quasi-random points from the prior; or give up, naming the most common failure."""
+        record = self.record
+        if out_of_solves or record.rounds >= _MOST_PRIOR_ROUNDS:
+            failures = record.solved["status"][record.solved["status"] != 0].astype(int)
+            status = Status(int(np.bincount(failures).argmax()))
+            raise JaxstochError(
+                f"Only {record.solves - failures.size} of {record.solves} points from the priors could be solved. "
+                f"Narrow or move the priors. The most common failure: {status.message}",
+                status=status,
+            )
+        count = self._sizes.from_prior * self._dimensions
+        shares = qmc.Halton(self._dimensions, seed=self._random_for(record.rounds)).random(count)
+        record.add_round(ndtri(shares), log_surrogate=np.full(count, np.nan))
+
+    def _plan_from_surrogate(self, must_keep: bool) -> None:
+        """Add a kept round, or one of learning. The surrogate learns nothing from kept rounds."""
+        record = self.record
+        number = record.rounds
+        taught_until = number if record.first_kept is None else record.first_kept
+        surrogate = self._surrogate_before(taught_until)
+        random = self._random_for(number)
+        particles, log_at_particles = map(np.asarray, anneal(surrogate, self._dimensions, random.integers(2**31)))
+        if record.first_kept is not None or self._is_a_trial(number):
+            draws = self._draws_of_chains(taught_until, particles[-1], random)
+        else:
+            draws = Draws(particles[-1], log_at_particles[-1], divergences=0)
+
+        # Probes that miss a ridge still teach where it goes. If they have lengthened it, its new ends need a trial.
+        may_go_on_learning = record.first_kept == number and not must_keep
+        if may_go_on_learning and self._share_newly_found(draws.x, draws.log_density) > _SETTLED:
+            record.first_kept = None
+        if record.first_kept is not None:
+            every = DRAWS // self._sizes.kept
+            record.add_round(draws.x[::every], draws.log_density[::every], draws.divergences)
+            return
+
+        half = self._sizes.learning * self._dimensions // 2
+        probes = beyond_the_ends(draws.x, random)
+        rungs = random.choice(_EXPLORING_RUNGS, half - len(probes))
+        explorers = random.choice(particles.shape[1], rungs.size, replace=False)
+        chosen = random.choice(len(draws.x), half, replace=False)
+        record.add_round(
+            np.vstack([probes, particles[rungs, explorers], draws.x[chosen]]),
+            np.hstack(
+                [log_densities(surrogate, probes), log_at_particles[rungs, explorers], draws.log_density[chosen]]
+            ),
+        )
+
+    def _draws_of_chains(self, taught_until: int, particles: np.ndarray, random: np.random.Generator) -> Draws:
+        """The draws of all chains, one chain after another, from the surrogate that these particles sample."""
+        # Each round starts the chains afresh, so separate modes get their shares, and show in R̂ until they have.
+        starts = particles[random.integers(len(particles), size=self.chains)]
+        # The particles crowd into the middle of a thin ridge. The solved points reach its ends, so they weigh as much.
+        rows, scores = self._ranked_before(taught_until)
+        relevant = np.resize(rows[scores > scores[0] - _RELEVANT], len(particles))
+        outline = np.vstack([particles, self.record.x[relevant]])
+        seeds = random.integers(2**31, size=self.chains)
+        draws = run_chains(self._surrogate_before(taught_until), outline, starts, seeds)
+        return Draws(draws.x.reshape(-1, self._dimensions), draws.log_density.ravel(), int(draws.divergences.sum()))
+
+    def _solve_planned(self) -> None:
+        """Solve the points of the last round that are not yet solved, block by block."""
+        record = self.record
+        if record.solves == len(record.x):
+            return
+        guess = self._strength_guesser()
+        news = f"Learning the posterior, round {record.rounds}" if record.first_kept is None else "Sampling"
+        for start in range(record.solves, len(record.x), self._sizes.block):
+            x = record.x[start : start + self._sizes.block]
+            record.add_solved(self.posterior.solve(x, [guess(point) for point in x]))
+            self.after_block(f"{news}: {len(record.x) - record.solves} points to go")
+        if record.first_kept is None:
+            if record.rounds > record.prior_rounds:
+                news += f", efficiency {self._efficiency_of(record.rounds - 1):.0%}"
+            self.after_round(news)
+
+    def _strength_guesser(self) -> Callable[[np.ndarray], Strength | None]:
+        """A guess of the strength at a point, from emulators of its own: it is far smoother than the predictions."""
+        last = self.record.rounds - 1
+        x, solved = self.record.before(last)
+        if self.posterior.strength is None or not self._enough_to_emulate(solved):
+            return lambda point: None
+        rows, scores = self._ranked_before(last)
+        points = inputs_of(self.posterior, x[rows])
+        share, _ = emulate(points, solved["share"][rows, None], scores)
+        log_slope, _ = emulate(points, np.log(np.abs(solved["slope"][rows, None])), scores)
+        sign = np.sign(solved["slope"][rows[0]])
+
         def guess(point: np.ndarray) -> Strength:
-            at = inputs_of(self.posterior, point)
-            return Strength(float(share(at)[0]), float(np.sign(slopes[0, 0]) * np.exp(log_slope(at)[0])))
+            inputs = inputs_of(self.posterior, point)
+            return Strength(share=share(inputs).item(), slope=float(sign * np.exp(log_slope(inputs).item())))
 
         return guess

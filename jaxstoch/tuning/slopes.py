@@ -17,7 +17,7 @@ from ..base.status import Status
 from ..boundary.stages import stage
 from ..inflation.background import Background
 from ..inflation.background_solver import solve_background
-from ..inflation.reheating import Reheating, repivoted
+from ..inflation.reheating import Reheating, repivoted, unplaced
 from ..inflation.sources import Source
 from ..inflation.spectrum_doubts import spectrum_doubts
 from ..models.base import Model
@@ -37,19 +37,23 @@ def real_parts(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else None, tree)
 
 
-def _forward(function: Callable[..., Any], static: tuple, x: Any, slopes: Any, *fixed: Any) -> tuple[Any, Any]:
-    """function(x, *fixed, *static), and its slopes."""
+def _with_slopes(function: Callable[..., Any], static: tuple, x: Any, slopes: Any, *fixed: Any) -> tuple[Any, Any]:
+    """function(x, *fixed, *static), and its slopes, given those of x."""
 
-    def of_reals(reals: Any) -> tuple[Any, Any]:
-        result = function(jax.tree.map(lambda leaf, real: leaf if real is None else real, x, reals), *fixed, *static)
+    def of_real_parts(reals: Any) -> tuple[Any, Any]:
+        whole_x = jax.tree.map(lambda leaf, real: leaf if real is None else real, x, reals)
+        result = function(whole_x, *fixed, *static)
         return real_parts(result), result
 
-    return jax.vmap(lambda slope: jax.jvp(of_reals, (real_parts(x),), (slope,), has_aux=True)[:0:-1], 0, (None, 0))(
-        slopes
-    )
+    def along_one_parameter(slope: Any) -> tuple[Any, Any]:
+        _, result_slope, result = jax.jvp(of_real_parts, (real_parts(x),), (slope,), has_aux=True)
+        return result, result_slope
+
+    return jax.vmap(along_one_parameter, out_axes=(None, 0))(slopes)
 
 
-with_slopes, with_hot_slopes = stage(_forward, (0, 1)), stage(_forward, (0, 1), effort="hot")
+with_slopes = stage(_with_slopes, static_argnums=(0, 1))
+with_hot_slopes = stage(_with_slopes, static_argnums=(0, 1), effort="hot")
 
 
 def own_figure(name: str, function: Callable[[Background], Any], bg: Background, slopes: Any) -> tuple[Array, Array]:
@@ -68,13 +72,16 @@ def own_figure(name: str, function: Callable[[Background], Any], bg: Background,
             raise JaxstochError(f"The quantity {name} must be one real number; got {value.dtype} {value.shape}.")
         return value
 
-    return _forward(one_number, (), bg, slopes)
+    return _with_slopes(one_number, (), bg, slopes)
 
 
 def placed_background(model: Model, reheating: Reheating | None, precision: Precision) -> Background:
     """The background, with the pivot of this reheating if there is one."""
-    bg = solve_background(model, precision)
-    return bg if reheating is None else repivoted(bg, model.target_a_s() is not None, reheating)[0]
+    if reheating is None:
+        return solve_background(model, precision)
+    bg = solve_background(unplaced(model), precision)
+    keeps_a_s = model.target_a_s() is not None
+    return repivoted(bg, keeps_a_s, reheating)[0]
 
 
 @stage
@@ -100,6 +107,6 @@ def cmb_figures(bg: Background) -> Figures:
 def signal_figures(source: Source, frequency: Array, g: Array | None) -> Figures:
     """ln of μ, of the signal in LISA and of h²Ω at one frequency."""
     lattice = lattice_of(refined(source)[0])
-    waves = waves_on(lattice, jnp.append(BAND, frequency), g)
+    waves = waves_on(lattice, jnp.append(BAND, frequency), g)  # across LISA's band, and last at that frequency
     values = {"mu": mu_on(lattice), "lisa_snr": snr_in_band(waves[:-1], YEARS), "omega_gw": waves[-1]}
     return {name: jnp.log(x + 1e-300) for name, x in values.items()}, source.samples.status

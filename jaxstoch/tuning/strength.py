@@ -2,7 +2,7 @@
 
 Along its strength a feature is first too weak to show, then about right, and then traps the field. Slopes exist only
 in the middle, which can be a sliver. So the search widens both ways until the sign of the excess, ln(height/wanted),
-changes, and then closes in by secants and bisection.
+changes, and then closes in by secants and bisection. `_after_trial` is the whole algorithm, as one pure step.
 """
 
 from collections.abc import Callable
@@ -14,17 +14,24 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.status import Status
-from ..boundary.tracing import is_concrete, is_eager
+from ..boundary.stages import stage
+from ..boundary.tracing import in_traces
 
-_WEAK = (Status.NO_PEAK, Status.TOO_FEW_EFOLDS)  # a feature delays the end of inflation
-_UNTELLING = (Status.NOT_FINITE, Status.NO_INFLATION, Status.DISCONTINUOUS, Status.BAD_PIVOT, Status.BAD_REHEATING)
-_FROM_ZERO = 2e-5  # the unit of a parameter that starts from 0, so that t = 12 is of order 1
+# What a failure says of the strength. All others count as too strong.
+_TOO_WEAK = np.array([Status.NO_PEAK, Status.TOO_FEW_EFOLDS])  # a feature delays the end of inflation
+_NO_SIGN = np.array(
+    [Status.NOT_FINITE, Status.NO_INFLATION, Status.DISCONTINUOUS, Status.BAD_PIVOT, Status.BAD_REHEATING]
+)
+_UNIT_FROM_ZERO = 2e-5  # of a parameter that starts from 0, so that at t = 12 it is of order 1
 _GROWTH = 4.0  # of the distance from the start, in each step without a slope
-_TELLING = 0.01  # a smaller change of ln P_R may be the plateau's, as the feature moves the pivot
+_LEAST_CHANGE = 0.01  # a smaller change of ln P_R may be the plateau's, as the feature moves the pivot
 _PROGRESS = 0.5  # in ln P_R: a secant that gains neither this nor half the excess is followed by a bisection
+_LINEAR_EXCESS = 2.0  # a guessed slope is followed for at most this change of ln P_R
 _CLOSED = 1e-15  # a bracket this narrow holds a jump, and no root. The trap can lie within 1e-12 of a root
-_NEAR_MISSES = 6  # so many trials within `Line.rough` end the search, as secants would have converged in three
+_NEAR_MISSES = 6  # so many trials within `Line.noise` end the search, as secants would have converged in three
 _MOST_TRIALS = 200  # two brackets that close, and the widening
+
+Excess = Callable[[Any], tuple[Any, Any]]  # from t to ln(height/wanted) and the model's status
 
 
 class Line(NamedTuple):
@@ -34,7 +41,7 @@ class Line(NamedTuple):
         low, high: The ends of t.
         first_step, longest_step: How far to look at first without a slope, and the most to add to that at a time.
         tolerance: The |excess| that will do.
-        rough: One that may be the solvers' noise, and that will do if nothing comes nearer.
+        noise: One that may be the solvers' noise, and that will do if nothing comes nearer.
         slope: A guess of dt/d(excess), or 0.
     """
 
@@ -43,155 +50,175 @@ class Line(NamedTuple):
     first_step: Any
     longest_step: Any
     tolerance: Any
-    rough: Any = 0.0
+    noise: Any = 0.0
     slope: Any = 0.0
 
 
 class Search(NamedTuple):
-    """The state of a search.
+    """The state of a search. The defaults are those before the first trial.
 
     Attributes:
-        t, excess: The two best models that could be solved, best first. A missing one has an infinite excess.
-        trial: The next t.
-        starts_high: Whether the excess is positive at t = 0.
-        starts_lost: Whether the model there fails in a way that does not tell. That counts as positive.
-        searched: The range of t over which it has kept that sign.
         ends: The range of t that is still open.
+        t, excess: The two best models that could be solved, best first. A missing one has an infinite excess.
+        trial, by_secant: The next t, and whether it comes from a secant.
+        starts_high: Whether the excess is positive at t = 0.
+        starts_signless: Whether the model there fails in a way that gives no sign. That counts as positive.
+        searched: The range of t over which the excess has kept the start's sign.
         near, far: The bracket, with the start's sign at `near`. Without one, `far` is NaN.
-        by_secant: Whether `trial` comes from a secant.
     """
 
-    t: Array
-    excess: Array
-    trial: Array
-    starts_high: Array
-    starts_lost: Array
-    searched: Array
-    ends: Array
-    near: Array
-    far: Array
-    by_secant: Array
-    near_misses: Array
-    trials: Array
-    done: Array
+    ends: Any
+    done: Any
+    t: Any = np.zeros(2)
+    excess: Any = np.full(2, np.inf)
+    trial: Any = np.float64(0)
+    by_secant: Any = np.False_
+    starts_high: Any = np.False_
+    starts_signless: Any = np.False_
+    searched: Any = np.zeros(2)
+    near: Any = np.float64(0)
+    far: Any = np.float64(np.nan)
+    near_misses: Any = np.int32(0)
+    trials: Any = np.int32(0)
+
+    @property
+    def library(self) -> Any:
+        """That of its arrays: jax.numpy in a trace; else NumPy, so that a search has nothing of its own to compile."""
+        return self.ends.__array_namespace__()
 
 
-def scaled(origin: Any, t: Any) -> Any:
+@stage
+def scaled(origin: Any, t: Any) -> Array:
     """A parameter along t: it keeps its sign, unless it starts from 0, and t = ±12 spans a factor 1e5 either way."""
-    if is_concrete(origin, t):  # nothing to compile
-        return np.float64(origin) * np.exp(t) if origin else _FROM_ZERO * np.sinh(t)
-    return jnp.where(origin == 0, _FROM_ZERO * jnp.sinh(t), origin * jnp.exp(t))
+    return jnp.where(origin == 0, _UNIT_FROM_ZERO * jnp.sinh(t), origin * jnp.exp(t))
 
 
-def around_a_parameter(tolerance: float, rough: float = 0.0) -> Line:
+def around_a_parameter(tolerance: float, noise: float = 0.0) -> Line:
     """The line of `scaled`. It steps from the parameter's third digit to a factor 2, as the trap has another side."""
-    return Line(low=-12.0, high=12.0, first_step=2e-3, longest_step=0.7, tolerance=tolerance, rough=rough)
+    return Line(low=-12.0, high=12.0, first_step=2e-3, longest_step=0.7, tolerance=tolerance, noise=noise)
 
 
-def search(excess: Callable[[Array], tuple[Any, Any]], line: Line, hopeless: Any = np.False_) -> tuple[Array, Array]:
+def search(excess_at: Excess, line: Line, hopeless: Any = np.False_) -> tuple[Array, Array]:
     """The t with the least |excess| that was found, and that excess; ∞ if no model could be solved.
 
-    `excess` gives ln(height/wanted) and the model's status. A `hopeless` search is not begun, so that it does not
-    hold up the others of a batch.
+    A `hopeless` search is not begun, so that it does not hold up the others of a batch.
     """
-    line = Line(*map(np.float64, line))
-    start: dict[str, Any] = {
-        "t": np.zeros(2),
-        "excess": np.full(2, np.inf),
-        "trial": np.float64(0),
-        "starts_high": np.False_,
-        "starts_lost": np.False_,
-        "searched": np.zeros(2),
-        "ends": np.array([line.low, line.high]),
-        "near": np.float64(0),
-        "far": np.float64(np.nan),
-        "by_secant": np.False_,
-        "near_misses": np.int32(0),
-        "trials": np.int32(0),
-        "done": hopeless,
-    }
-    now = Search(**start)
-
-    if is_eager():  # this loop reuses a model's compiled stages, and with NumPy compiles none of its own
-        while not now.done:
-            value, status = jax.device_get(excess(now.trial))
-            with np.errstate(all="ignore"):
-                now = _after_trial(np, now, line, value, status)
-    else:
-        now = lax.while_loop(lambda now: ~now.done, lambda now: _after_trial(jnp, now, line, *excess(now.trial)), now)
-    return now.t[0], now.excess[0]
+    start = Search(ends=np.array([line.low, line.high], float), done=hopeless)
+    end = _loop(excess_at, line, start)
+    return end.t[0], end.excess[0]
 
 
-def _excess_of_failure(xp: Any, status: Array) -> Array:
-    """−∞ for a model that fails by being too weak, +∞ for one too strong, and NaN where the failure does not tell."""
-    weak, untelling = (xp.isin(status, np.array(kinds)) for kinds in (_WEAK, _UNTELLING))
-    return xp.where(untelling, np.nan, xp.where(weak, -np.inf, np.inf))
+def _traced_loop(excess_at: Excess, line: Line, start: Search) -> Search:
+    return lax.while_loop(lambda now: ~now.done, lambda now: _after_trial(now, line, *excess_at(now.trial)), start)
 
 
-def _after_trial(xp: Any, before: Search, line: Line, value: Array, status: Array) -> Search:
-    """The search after this result of its trial. `xp` is `numpy` or `jax.numpy`."""
-    excess = xp.where(status == 0, value, _excess_of_failure(xp, status))
-    now = _bracketed(xp, _remembered(xp, before, excess), excess)
-    best, best_before = xp.abs(now.excess[0]), xp.abs(before.excess[0])
-    stalled = before.by_secant & (best_before - best < xp.minimum(_PROGRESS, best_before / 2))
-    trial, by_secant = _next_trial(xp, now, line, stalled)
-    near_misses = now.near_misses + (xp.abs(excess) < line.rough)
-    exhausted = xp.isnan(now.far) & (now.searched == now.ends).all()
+@in_traces(_traced_loop)
+def _loop(excess_at: Excess, line: Line, now: Search) -> Search:
+    """Make trials until the search is done. From Python they reuse a model's compiled stages."""
+    while not now.done:
+        value, status = jax.device_get(excess_at(now.trial))
+        with np.errstate(all="ignore"):
+            now = _after_trial(now, line, value, status)
+    return now
+
+
+def _after_trial(before: Search, line: Line, value: Array, status: Array) -> Search:
+    """The search after its trial has given this value of the excess and this status, with the next trial chosen."""
+    xp = before.library
+    excess_if_failed = xp.where(xp.isin(status, _TOO_WEAK), -np.inf, np.inf)
+    excess_if_failed = xp.where(xp.isin(status, _NO_SIGN), np.nan, excess_if_failed)
+    excess = xp.where(status == 0, value, excess_if_failed)
+    now = _with_bracket(_with_two_best(before, excess), excess)
+
+    miss = xp.abs(now.excess[0])
+    miss_before = xp.abs(before.excess[0])
+    stalled = before.by_secant & (miss_before - miss < xp.minimum(_PROGRESS, miss_before / 2))
+    trial, by_secant = _next_trial(now, line, stalled)
+
+    near_misses = now.near_misses + (xp.abs(excess) < line.noise)
     trials = now.trials + 1
-    done = (best <= line.tolerance) | (near_misses >= _NEAR_MISSES) | exhausted | (trials >= _MOST_TRIALS)
+    exhausted = xp.isnan(now.far) & (now.searched == now.ends).all()
+    done = (miss <= line.tolerance) | (near_misses >= _NEAR_MISSES) | exhausted | (trials >= _MOST_TRIALS)
     return now._replace(trial=trial, by_secant=by_secant, near_misses=near_misses, trials=trials, done=done)
 
 
-def _remembered(xp: Any, now: Search, excess: Array) -> Search:
-    """The search with this trial among its two best, if it is."""
-    t, excess = xp.append(now.t, now.trial), xp.append(now.excess, xp.where(xp.isnan(excess), np.inf, excess))
-    best = xp.argsort(xp.abs(excess), stable=True)[:2]
-    return now._replace(t=t[best], excess=excess[best])
+def _with_two_best(now: Search, excess: Array) -> Search:
+    """The search with its trial, which has this excess, among its two best if it belongs there."""
+    xp = now.library
+    all_t = xp.append(now.t, now.trial)
+    all_excess = xp.append(now.excess, xp.where(xp.isnan(excess), np.inf, excess))
+    best = xp.argsort(xp.abs(all_excess), stable=True)[:2]
+    return now._replace(t=all_t[best], excess=all_excess[best])
 
 
-def _bracketed(xp: Any, now: Search, excess: Array) -> Search:
-    """The search with its range widened, or its bracket narrowed, by this trial.
+def _with_bracket(now: Search, excess: Array) -> Search:
+    """The search with its range widened, or its bracket narrowed, by its trial, which has this excess.
 
-    A failure that does not tell counts as a change of sign, as the root may come before it; unless the start is one.
+    A failure without a sign (NaN) counts as a change of sign, as the root may come before it; unless the start is one.
     """
-    t, first, widening = now.trial, now.trials == 0, xp.isnan(now.far)
-    starts_high = xp.where(first, ~(excess < 0), now.starts_high)
-    starts_lost = xp.where(first, xp.isnan(excess), now.starts_lost)
-    same = xp.where(xp.isnan(excess), starts_lost, first | ((excess > 0) == starts_high))
-    side = np.array([False, True]) == (t > 0)
-    near = xp.where(same, t, xp.where(widening, (side * now.searched).sum(), now.near))
-    far = xp.where(same, now.far, t)
-    searched = xp.where(side & same & widening, t, now.searched)
-    closed = xp.abs(far - near) < _CLOSED * (1 + xp.abs(t))  # then only the other side is left
-    ends = xp.where(side & closed, searched, now.ends)
-    far = xp.where(closed, np.nan, far)
+    xp = now.library
+    t = now.trial
+    is_first = now.trials == 0
+    starts_high = xp.where(is_first, ~(excess < 0), now.starts_high)
+    starts_signless = xp.where(is_first, xp.isnan(excess), now.starts_signless)
+    same_sign = xp.where(xp.isnan(excess), starts_signless, is_first | ((excess > 0) == starts_high))
+
+    widening = xp.isnan(now.far)
+    this_side = np.array([False, True]) == (t > 0)  # picks the trial's end of a range
+    searched_on_this_side = xp.where(t > 0, now.searched[1], now.searched[0])
+    near = xp.where(same_sign, t, xp.where(widening, searched_on_this_side, now.near))
+    far = xp.where(same_sign, now.far, t)
+    searched = xp.where(this_side & same_sign & widening, t, now.searched)
+
+    # A bracket that closes without a root leaves only the other side.
+    closed = xp.abs(far - near) < _CLOSED * (1 + xp.abs(t))
     return now._replace(
-        starts_high=starts_high, starts_lost=starts_lost, searched=searched, ends=ends, near=near, far=far
+        starts_high=starts_high,
+        starts_signless=starts_signless,
+        searched=searched,
+        ends=xp.where(this_side & closed, searched, now.ends),
+        near=near,
+        far=xp.where(closed, np.nan, far),
     )
 
 
-def _next_trial(xp: Any, now: Search, line: Line, stalled: Array) -> tuple[Array, Array]:
-    """The next t, and whether it is a secant's."""
-    # Towards a trap the peak grows as the inverse square of the distance, so P_R^(−1/2) is nearly a straight line.
-    (t, other), (y, other_y) = now.t, xp.expm1(-now.excess / 2)
-    best, second = xp.abs(now.excess)
-    has_two = xp.isfinite(second)
-    secant = xp.where(has_two, t - y * (t - other) / (y - other_y), t - line.slope * xp.clip(now.excess[0], -2, 2))
-    secant = xp.where(xp.isfinite(best), secant, np.nan)
+def _next_trial(now: Search, line: Line, stalled: Array) -> tuple[Array, Array]:
+    """The next t, and whether it is the secant's. Where that is not safe it bisects a bracket, or else widens."""
+    xp = now.library
+    secant = _secant(now, line)
 
-    inside = ((secant - now.near) * (secant - now.far) < 0) & ~stalled
-    in_bracket = xp.where(inside, secant, (now.near + now.far) / 2)
+    safe_in_bracket = ((secant - now.near) * (secant - now.far) < 0) & ~stalled
+    in_bracket = xp.where(safe_in_bracket, secant, (now.near + now.far) / 2)
 
+    clipped = xp.clip(secant, *now.ends)
     low, high = now.searched
-    secant = xp.clip(secant, *now.ends)
-    beyond = xp.maximum(low - secant, secant - high)
-    outside = (beyond > 0) & (beyond < line.longest_step) & (second - best > xp.minimum(_TELLING, best / 2))
-    distance = xp.abs(now.searched)
-    wider = xp.minimum(_GROWTH * distance, distance + line.longest_step)
-    wider = xp.maximum(wider, line.first_step) * np.array([-1, 1])
-    downwards, upwards = xp.where(now.searched == now.ends, np.inf, distance)
-    wider = xp.clip(xp.where(downwards < upwards, wider[0], wider[1]), *now.ends)
-    widened = xp.where(outside, secant, wider)
+    beyond_searched = xp.maximum(low - clipped, clipped - high)
+    miss, second_miss = xp.abs(now.excess)
+    has_slope = second_miss - miss > xp.minimum(_LEAST_CHANGE, miss / 2)
+    safe_outside = (beyond_searched > 0) & (beyond_searched < line.longest_step) & has_slope
+    outside = xp.where(safe_outside, clipped, _wider(now, line))
 
     bracketed = ~xp.isnan(now.far)
-    return xp.where(bracketed, in_bracket, widened), xp.where(bracketed, inside, outside)
+    return xp.where(bracketed, in_bracket, outside), xp.where(bracketed, safe_in_bracket, safe_outside)
+
+
+def _secant(now: Search, line: Line) -> Array:
+    """The root of the line through the two best models; with only one, by the guessed slope; and NaN with none."""
+    xp = now.library
+    t, other_t = now.t
+    # Towards a trap the peak grows as the inverse square of the distance, so P_R^(−1/2) is nearly a straight line.
+    y, other_y = xp.expm1(-now.excess / 2)
+    through_two = t - y * (t - other_t) / (y - other_y)
+    by_slope = t - line.slope * xp.clip(now.excess[0], -_LINEAR_EXCESS, _LINEAR_EXCESS)
+    has_one, has_two = xp.isfinite(now.excess)
+    return xp.where(has_two, through_two, xp.where(has_one, by_slope, np.nan))
+
+
+def _wider(now: Search, line: Line) -> Array:
+    """The next t beyond the searched range, on the side that has been searched less far and is still open."""
+    xp = now.library
+    distance = xp.abs(now.searched)
+    further = xp.minimum(_GROWTH * distance, distance + line.longest_step)
+    further_down, further_up = xp.maximum(further, line.first_step)
+    gone_down, gone_up = xp.where(now.searched == now.ends, np.inf, distance)
+    return xp.clip(xp.where(gone_down < gone_up, -further_down, further_up), *now.ends)

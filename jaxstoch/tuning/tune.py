@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn
 
 import numpy as np
 from jax import Array
@@ -30,18 +29,20 @@ from ..inflation.sources import checked_source_of
 from ..models.base import PIVOTS, Model, in_float64
 from ..numerics.precision import DEFAULT, Precision
 from ..observables.waves.induced import HIGHEST, LOWEST, checked_g
-from .newton import Search, helpful_parameters, search_from
-from .probes import start_along, started_earlier, with_peak
+from .newton import Outcome, helpful_parameters, search_from
+from .probes import start_along, start_with_peak, started_earlier
 from .solve import Point, Problem, Trial
 from .targets import goals_of
 
-# The P_R of new starts. From the first, Newton's steps reach any f_PBH of interest; from the second also where f_PBH
-# levels off above its target.
-_USUAL_PEAK, _FAINT_PEAK = 1e-2, 5e-4
+_USUAL_PEAK = 1e-2  # the P_R of a new start, from which Newton's steps reach any f_PBH of interest
+_FAINT_PEAK = 5e-4  # from this they also do where f_PBH levels off above its target
 _NEAR_CMB = math.log(1e8)  # ln of a mass in M☉, whose peak has its dip near the pivot
+_FEWEST_TO_SHARE = 2  # solves: with no more than these, none are spent on a preliminary search
 _NOISY = "The target is met to ten times the usual tolerance, as this model's values are no smoother than that."
 _TRAPPED = "But trapped patches may make more black holes than f_PBH counts, and rule the model out: see `trapping`."
-_THRESHOLD, _GAMMA, _G = map(Default, (THRESHOLD, GAMMA, STANDARD_MODEL_G))
+_THRESHOLD = Default(THRESHOLD)
+_GAMMA = Default(GAMMA)
+_G = Default(STANDARD_MODEL_G)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +59,7 @@ class Tuning(Summarised):
         fine_tuning: d ln f_PBH / d ln p for each free parameter p.
         history: Every solve, in order.
         mass_function: Its black holes by the criterion that was tuned.
-        probes: The models tried without derivatives, to find a start or mend a step. They are not in `history`.
+        probes: The models tried without derivatives, to find a start or correct a step. They are not in `history`.
         criterion: The criterion that was tuned, in words.
     """
 
@@ -78,7 +79,7 @@ class Tuning(Summarised):
 
     def _as_shown(self, name: str) -> Any:
         if name == "values":  # these two are not the ones to compare with Planck
-            return {key + " (slow roll)" * (key in ("n_s", "a_s")): value for key, value in self.values.items()}
+            return {f"{key} (slow roll)" if key in ("n_s", "a_s") else key: x for key, x in self.values.items()}
         return super()._as_shown(name)
 
     @property
@@ -147,99 +148,174 @@ def tune(
         >>> print(f"{tuned.model.n2:.4f}")
         34.7357
     """
-    keywords = {name: unless_default(x) for name, x in {"threshold": threshold, "gamma": gamma, "g": g}.items()}
-    keywords |= options
-    f_nl = options.get("f_nl")
     require_plain_python("tune", in_float64(model))
-    settings = as_criterion(criterion, keywords | {"method": None if method == "grid" else method})
+    keywords = {"threshold": unless_default(threshold), "gamma": unless_default(gamma), "g": unless_default(g)}
+    settings = as_criterion(criterion, {**keywords, **options, "method": None if method == "grid" else method})
     if settings.sampled or (isinstance(settings, DeltaN) and settings.threshold.ndim):
         raise JaxstochError("Tuning needs a criterion with a gradient, which samples have not, and with one threshold.")
-    free, goals = _free(model, free, reheating is not None), goals_of(targets, quantities)
-    placing = None if reheating is None else as_reheating(**reheating_keywords(reheating))
-    waves = _frequency(frequency, "omega_gw" in goals), checked_g(keywords["g"])
+    free = _checked_free(model, free, reheats=reheating is not None)
+    goals = goals_of(targets, quantities)
+    problem = Problem(
+        model=model,
+        free=free,
+        goals=goals,
+        criterion=settings,
+        precision=precision,
+        reheating=None if reheating is None else as_reheating(**reheating_keywords(reheating)),
+        frequency=_checked_frequency(frequency, needed="omega_gw" in goals),
+        g=checked_g(keywords["g"]),
+    )
+    f_nl = options.get("f_nl")
     if f_nl is not None and float(as_scalar("f_nl", f_nl)) and ("omega_gw" in goals or "lisa_snr" in goals):
         warn("The targets omega_gw and lisa_snr are those of Gaussian curvature: f_nl changes only the black holes.")
-    budget, history = require_count("max_solves", max_solves), list[Trial]()
+    max_solves = require_count("max_solves", max_solves)
 
-    def evaluate(problem: Problem, x: np.ndarray, depth: float = 0.0) -> Point:
-        history.append((point := problem.solve(x, depth)).trial)
-        if progress is not None:
-            progress(point.trial)
+    solver = _Solver(progress)
+    cheaper = settings.cheaper()
+    if cheaper is not None and problem.needs("black holes") and max_solves > _FEWEST_TO_SHARE:
+        approach = _best_outcome(replace(problem, criterion=cheaper), solver, max_solves // 2)
+        problem = replace(problem, model=approach.model)
+    result = _tuning_of(_best_outcome(problem, solver, max_solves), model, tuple(solver.history))
+    if not result.converged:
+        warn(f"The targets were not reached; this is the closest model found. {result.reason}")
+    return result
+
+
+@dataclass
+class _Solver:
+    """`Problem.solve`, keeping each trial and showing it to the user's `progress`."""
+
+    progress: Callable[[Trial], None] | None
+    history: list[Trial] = field(default_factory=list)
+
+    def __call__(self, problem: Problem, x: np.ndarray, depth: float = 0.0) -> Point:
+        point = problem.solve(x, depth)
+        self.history.append(point.trial)
+        if self.progress is not None:
+            self.progress(point.trial)
         return point
 
-    problem = Problem(model, free, goals, settings, precision, placing, *waves)
-    if (cheaper := settings.cheaper()) is not None and problem.needs("black holes") and budget > 2:
-        near, search = _searched(replace(problem, criterion=cheaper), evaluate, lambda: budget // 2 - len(history))
-        problem = replace(problem, model=near.at(search.best.x))
-    problem, search = _searched(problem, evaluate, lambda: budget - len(history))
-    best, tuned = search.best, problem.at(search.best.x)
-    if placing is not None:
-        tuned = reheated(tuned, *placing[:2], g=placing.g, precision=precision)
-    source = checked_source_of(background(tuned, precision))
-    by_delta_n = settings if isinstance(settings, DeltaN) else delta_n_criterion()
-    with unreported():  # a model that is tuned to the CMB alone need make no black holes
+
+def _best_outcome(given: Problem, solve: _Solver, max_solves: int) -> Outcome:
+    """Search from the given start and, while searches fail or get stuck, from starts with other peaks."""
+    outcomes: list[Outcome] = []
+
+    def solves_left() -> int:
+        return max_solves - len(solve.history)
+
+    def search_if_usable(problem: Problem, start: Point) -> None:
+        if start.mismatch < math.inf:
+            start = _moved_off_the_cmb(problem, start, solve, solves_left() // 2)
+            outcomes.append(search_from(problem, solve, start, solves_left()))
+
+    first = solve(given, given.start)
+    if first.trial.status == Status.TOO_FEW_EFOLDS and start_with_peak(given, _USUAL_PEAK) is None:
+        given = started_earlier(given)
+    search_if_usable(given, first)
+    for peak in (_USUAL_PEAK, _FAINT_PEAK):
+        if outcomes and not (outcomes[-1].stuck and "f_pbh" in given.goals and solves_left() > 0):
+            break
+        problem = start_with_peak(given, peak)
+        if problem is None:
+            break
+        if outcomes and (problem.start == first.x).all():  # that start has been tried
+            continue
+        depth = outcomes[0].best.depth if outcomes else 0.0
+        search_if_usable(problem, solve(problem, problem.start, depth))
+    if not outcomes:
+        _refuse_start(given, first)
+    return min(outcomes, key=lambda outcome: (outcome.stuck or not outcome.best.nearly, outcome.best.mismatch))
+
+
+def _refuse_start(problem: Problem, first: Point) -> NoReturn:
+    """Say why no search could begin: the model fails, or a quantity or a derivative is not finite."""
+    if first.trial.status:
+        fixed = [name for name in problem.model.parameters() if name not in problem.free]
+        helpful = [name for name in fixed if start_along(problem, name, _USUAL_PEAK).miss == 0]
+        raise_on_failure(first.trial.status, f"{', '.join(problem.free)} alone cannot mend that. {_advice(helpful)}")
+    for name, goal in problem.goals.items():
+        if goal.target.function and not np.isfinite(np.append(first.slopes[name], first.values[name])).all():
+            raise JaxstochError(f"The quantity {name}, or its derivative, is not finite for the starting model.")
+    raise JaxstochError("The model has no derivative to tune by, as K or ε₁ jumps. Smooth the jump.")
+
+
+def _moved_off_the_cmb(problem: Problem, start: Point, solve: _Solver, budget: int) -> Point:
+    """The start, with a peak on the CMB's scales first moved to its mass: there its dip gives slopes that mislead."""
+    goals = problem.goals
+    of_cmb = [name for name, goal in goals.items() if goal.target.needs in ("background", "cmb")]
+    must_move = "mass" in goals and goals["mass"].high < _NEAR_CMB < start.values["mass"]
+    if not (of_cmb and must_move and budget > _FEWEST_TO_SHARE):
+        return start
+    any_value = {name: goals[name]._replace(low=-math.inf, high=math.inf) for name in of_cmb}
+    without_cmb = replace(problem, goals=goals | any_value)
+    moved = search_from(without_cmb, solve, solve(without_cmb, start.x, start.depth), budget).best
+    return min(start, solve(problem, moved.x), key=lambda point: point.mismatch)
+
+
+def _tuning_of(outcome: Outcome, given: Model, history: tuple[Trial, ...]) -> Tuning:
+    """The result for the user. The best model is solved once more, with its warnings."""
+    problem = outcome.problem
+    criterion = problem.criterion
+    tuned = outcome.model
+    if problem.reheating is not None:
+        tuned = reheated(tuned, **problem.reheating._asdict(), precision=problem.precision)
+    source = checked_source_of(background(tuned, problem.precision))
+    by_delta_n = criterion if isinstance(criterion, DeltaN) else delta_n_criterion()
+    with unreported():
         abundance = by_delta_n.abundance(source, by_delta_n.process(source))
-        pbh = None if problem.needs("black holes") else settings.black_holes(source)
-    pbh, converged = pbh or checked_black_holes(settings, source), best.reached or search.noisy
-    reason = "Every target is met." if best.reached else _NOISY if converged else _shortfall(problem, search)
-    if "phi_start" not in free and (moved := vars(tuned).get("phi_start")) is not vars(model).get("phi_start"):
-        reason += f" The start was moved back to phi_start = {moved:.6g}, as the model had too few e-folds."
+    if problem.needs("black holes"):
+        pbh = checked_black_holes(criterion, source)
+    else:
+        with unreported():  # a model that is tuned to the CMB alone need make no black holes
+            pbh = criterion.black_holes(source)
+
+    reason = _why_it_ended(outcome)
+    phi_start = vars(tuned).get("phi_start")
+    if "phi_start" not in problem.free and phi_start is not vars(given).get("phi_start"):
+        reason += f" The start was moved back to phi_start = {phi_start:.6g}, as the model had too few e-folds."
     if int(pbh.doubts) & Doubt.TRAPPING:
         reason += f" {_TRAPPED}"
-    if not converged:
-        warn(f"The targets were not reached; this is the closest model found. {reason}")
-    parameters = {name: float(tuned.parameters()[name]) for name in free}
-    fine_tuning = dict(zip(free, (best.slopes["f_pbh"] * best.x).tolist(), strict=True))
-    found = best.trial.values, abundance, fine_tuning, tuple(history), pbh, len(problem.probed)
-    return Tuning(tuned, converged, reason, parameters, *found, settings.caveat or settings.name)
-
-
-def _searched(given: Problem, evaluate: Callable[..., Point], left: Callable[[], int]) -> tuple[Problem, Search]:
-    """The best search from the given start and, while those fail or stall, from starts with other peaks."""
-    first, found = evaluate(given, given.start), list[tuple[Problem, Search]]()
-    if first.trial.status == Status.TOO_FEW_EFOLDS and with_peak(given, _USUAL_PEAK) is None:
-        given = started_earlier(given)
-    for peak in (None, _USUAL_PEAK, _FAINT_PEAK):
-        if found and not (found[-1][1].stuck and "f_pbh" in given.goals and left() > 0):
-            break
-        if (problem := given if peak is None else with_peak(given, peak)) is None:
-            break
-        if peak is not None and (problem.start == first.x).all() and found:
-            continue
-        start = first if peak is None else evaluate(problem, problem.start, found[0][1].best.depth if found else 0.0)
-        if start.mismatch < math.inf:
-            start = _moved_off_the_cmb(problem, start, evaluate, left() // 2)
-            found.append((problem, search_from(problem, partial(evaluate, problem, depth=start.depth), start, left())))
-    if not found:
-        others = [name for name in given.model.parameters() if name not in given.free]
-        helpful = (
-            [name for name in others if not start_along(given, name, _USUAL_PEAK)[0]] if first.trial.status else []
-        )
-        raise_on_failure(first.trial.status, f"{', '.join(given.free)} alone cannot mend that. {_advice(helpful)}")
-        for name, goal in given.goals.items():
-            if goal.target.function and not np.isfinite(np.append(first.slopes[name], first.values[name])).all():
-                raise JaxstochError(f"The quantity {name}, or its derivative, is not finite for the starting model.")
-        raise JaxstochError("The model has no derivative to tune by, as K or ε₁ jumps. Smooth the jump.")
-    return min(found, key=lambda each: (each[1].stuck or not each[1].best.nearly, each[1].best.mismatch))
-
-
-def _moved_off_the_cmb(problem: Problem, start: Point, evaluate: Callable[..., Point], budget: int) -> Point:
-    """The start, with a peak on the CMB's scales first moved to its mass: there its dip gives slopes that mislead."""
-    cmb = {name: goal for name, goal in problem.goals.items() if goal.target.needs in ("background", "cmb")}
-    if not (
-        cmb and budget > 2 and "mass" in problem.goals and problem.goals["mass"].high < _NEAR_CMB < start.values["mass"]
-    ):
-        return start
-    opened = replace(
-        problem, goals=problem.goals | {name: cmb[name]._replace(low=-math.inf, high=math.inf) for name in cmb}
+    best = outcome.best
+    return Tuning(
+        model=tuned,
+        converged=best.reached or outcome.noisy,
+        reason=reason,
+        parameters={name: float(tuned.parameters()[name]) for name in problem.free},
+        values=best.trial.values,
+        abundance=abundance,
+        fine_tuning=dict(zip(problem.free, (best.slopes["f_pbh"] * best.x).tolist(), strict=True)),
+        history=history,
+        mass_function=pbh,
+        probes=len(problem.probed),
+        criterion=criterion.caveat or criterion.name,
     )
-    solve = partial(evaluate, opened, depth=start.depth)
-    moved = search_from(opened, solve, solve(start.x), budget).best
-    return min(start, evaluate(problem, moved.x), key=lambda each: each.mismatch)
 
 
-def _free(model: Model, free: str | Sequence[str], reheats: bool) -> tuple[str, ...]:
-    names, known = (free,) if isinstance(free, str) else tuple(free), model.parameters()
+def _why_it_ended(outcome: Outcome) -> str:
+    """The reason in words, with what would help if the targets are not met."""
+    if outcome.best.reached:
+        return "Every target is met."
+    if outcome.noisy:
+        return _NOISY
+    obstacle = f" The last step that failed: {outcome.obstacle.message}" if outcome.obstacle else ""
+    if not outcome.stuck:
+        return f"The allowed solves ran out: raise max_solves, or go on from this model.{obstacle}"
+    free = ", ".join(outcome.problem.free)
+    advice = _advice(helpful_parameters(outcome.problem, outcome.best))
+    return f"No change of the free parameters comes closer: {free} alone cannot do it. {advice}{obstacle}"
+
+
+def _advice(helpful: list[str]) -> str:
+    """A sentence that names the first three of the parameters that would help."""
+    if not helpful:
+        return "No other single parameter would help: change the model, or ask for less."
+    return f"It would help to free {' or '.join(helpful[:3])} too."
+
+
+def _checked_free(model: Model, free: str | Sequence[str], reheats: bool) -> tuple[str, ...]:
+    """The names of the free parameters."""
+    names = (free,) if isinstance(free, str) else tuple(free)
+    known = model.parameters()
     if not names or len(set(names)) < len(names):
         raise JaxstochError(f"free must name at least one parameter, each once, from {', '.join(known)}.")
     for name in names:
@@ -249,25 +325,11 @@ def _free(model: Model, free: str | Sequence[str], reheats: bool) -> tuple[str, 
     return names
 
 
-def _frequency(frequency: float | None, wanted: bool) -> np.float64:
-    if wanted != (frequency is not None):
+def _checked_frequency(frequency: float | None, needed: bool) -> np.float64:
+    """The frequency of the target omega_gw. Without that target it is 1 Hz, at which the waves go unused."""
+    if needed != (frequency is not None):
         raise JaxstochError("The target omega_gw and a frequency go together: give both.", settings=("frequency",))
-    if not LOWEST <= (value := 1.0 if frequency is None else float(as_scalar("frequency", frequency))) <= HIGHEST:
+    value = 1.0 if frequency is None else float(as_scalar("frequency", frequency))
+    if not LOWEST <= value <= HIGHEST:
         raise JaxstochError(f"frequency must lie from {LOWEST:g} to {HIGHEST:g} Hz; got {value:g}.")
     return np.float64(value)
-
-
-def _advice(helpful: list[str]) -> str:
-    if not helpful:
-        return "No other single parameter would help: change the model, or ask for less."
-    return f"It would help to free {' or '.join(helpful[:3])} too."
-
-
-def _shortfall(problem: Problem, search: Search) -> str:
-    wall = f" The last step that failed: {search.obstacle.message}" if search.obstacle else ""
-    if not search.stuck:
-        return f"The allowed solves ran out: raise max_solves, or go on from this model.{wall}"
-    advice = _advice(helpful_parameters(problem, search.best))
-    return (
-        f"No change of the free parameters comes closer: {', '.join(problem.free)} alone cannot do it. {advice}{wall}"
-    )

@@ -99,8 +99,8 @@ def test_a_rare_doubt_is_told_if_the_best_sample_has_it(data, fitted, tmp_path):
 @pytest.mark.slow
 def test_a_wrong_surrogate_is_corrected(data, log_l, learnt, monkeypatch):
     """It takes the square root of the likelihood, so its own draws have a mean ln L that is 1σ too low."""
-    tables = surrogate._tables
-    monkeypatch.setattr(surrogate, "_tables", lambda data: tables(data) / 2)
+    tables = surrogate._smoothed_densities
+    monkeypatch.setattr(surrogate, "_smoothed_densities", lambda data: tables(data) / 2)
     result = quietly(js.log_normal, PRIORS, pta=data, folder=learnt)
     assert result.efficiency < 0.8
     assert_drawn_from(result.derived["log_likelihood"], log_l.ravel(), np.exp(log_l).ravel())
@@ -144,6 +144,53 @@ def test_relativity_cuts_the_amplitude_where_it_gives_all_the_dark_matter():
         0.00847, rel=0.01
     )  # an independent solver's
     assert_drawn_from(result.samples["amplitude"], np.linspace(0.006, 0.00847, 100), np.ones(100))
+
+
+@pytest.mark.slow
+def test_the_cmb_against_the_closed_form_of_quadratic_inflation():
+    """r draws the pivot to many e-folds and n_s holds it back, so each of the three measurements shapes the result."""
+    coarse = js.Precision(mode_cells=256, peak_modes=128, tolerance=1e-8, max_step=0.3)
+    model = js.Potential(lambda phi, m: (m * phi) ** 2 / 2, 6e-6, phi_start=26.5, n_cmb=100.0, a_s=2e-9)
+    priors = {"n_cmb": (70, 150), "a_s": ("log", 1.9e-9, 2.3e-9)}
+    result = quietly(model, priors, cmb="planck", precision=coarse)
+
+    efolds, log_a_s = np.linspace(70, 150, 200), np.linspace(np.log(1.9e-9), np.log(2.3e-9), 200)
+    eps1 = 1 / (2 * efolds[:, None] + 1)  # and ε₂ = 2ε₁
+    stewart_lyth = 1 + (4 * 0.7296 - 2) * eps1  # the modes' A_s over that of slow roll
+    chi_squared = ((np.log(1e10 * stewart_lyth) + log_a_s - 3.044) / 0.014) ** 2
+    chi_squared += ((1 - 4 * eps1 - 0.9649) / 0.0042) ** 2 + (16 * eps1 * 1.96 / 0.036) ** 2
+    density = np.exp(-chi_squared / 2)
+    assert result.converged
+    assert_drawn_from(result.samples["n_cmb"], efolds, density.sum(1))
+    assert_drawn_from(np.log(result.samples["a_s"]), log_a_s, density.sum(0))
+
+
+@pytest.mark.slow
+def test_a_limit_and_a_bound_each_cut_their_side_of_the_prior():
+    """The bound cuts off narrow peaks, where a closed form says; and μ cuts off wide ones, which reach its scales."""
+
+    class ByTheHighestPower(js.Criterion):
+        def curve(self, source):
+            log_mass = jnp.linspace(-6, 6, 121)
+            log_f = 20 - 0.5 / source.power.max()
+            return jnp.exp(log_mass), log_f - log_mass**2 / 2 - np.log(2 * np.pi) / 2
+
+    flat = js.Bound("flat", "", np.array([1e-4, 1e4]), np.full(2, 1e-6))
+    priors = {"amplitude": (0.005, 0.06), "width": (0.3, 1.8), "k_peak": 3e5}
+    result = quietly(js.log_normal, priors, limits="mu", bounds=[flat], criterion=ByTheHighestPower())
+
+    amplitude, width = np.linspace(0.005, 0.06, 400), np.linspace(0.3, 1.8, 100)
+    mu_per_amplitude = np.array([js.mu_distortion(js.log_normal(0.01, each, 3e5)) / 0.01 for each in width])
+    within_mu = amplitude[:, None] * mu_per_amplitude <= 9e-5
+    highest_power = 0.5 / (20 - np.log(1e-6))
+    within_bound = amplitude[:, None] / (np.sqrt(2 * np.pi) * width) <= highest_power
+    allowed = within_mu & within_bound
+    assert allowed.mean() < 0.7 * min(within_mu.mean(), within_bound.mean())  # neither alone would pass
+    assert result.converged
+    assert_drawn_from(result.samples["amplitude"], amplitude, allowed.sum(1))
+    assert_drawn_from(result.samples["width"], width, allowed.sum(0))
+    assert 0.9 * 9e-5 < result.derived["mu"].max() <= 9e-5
+    assert 0.97 * highest_power < result.derived["peak_power"].max() < 1.0001 * highest_power
 
 
 @pytest.mark.slow

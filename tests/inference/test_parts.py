@@ -16,9 +16,9 @@ from jaxstoch.inference.emulator import emulate
 from jaxstoch.inference.height import Strength, strength_for
 from jaxstoch.inference.likelihood import Likelihood
 from jaxstoch.inference.priors import as_prior
-from jaxstoch.inference.probes import beyond_the_ends
-from jaxstoch.inference.straightening import straightening
-from jaxstoch.inference.surrogate import _TABLE, _tables
+from jaxstoch.inference.ridges import beyond_the_ends, straightening
+from jaxstoch.inference.surrogate import _DECADES, _smoothed_densities
+from jaxstoch.inflation.sources import Samples
 from tests.tolerance import approx
 
 
@@ -40,6 +40,15 @@ def test_the_diagnostics_are_those_of_arviz(memory, offset):
     chains[0] *= np.exp(offset)
     assert diagnostics.r_hat(chains) == approx(float(arviz.rhat(chains)), abs=1e-3)
     assert diagnostics.effective_sample_size(chains) == approx(float(arviz.ess(chains)), rel=0.05)
+
+
+def test_chains_that_drift_differ_in_width_or_never_move_have_not_converged():
+    noise = np.random.default_rng(0).normal(size=(4, 128))
+    assert diagnostics.r_hat(noise) < 1.02
+    assert diagnostics.r_hat(noise + np.linspace(-1, 1, 128)) > 1.05
+    assert diagnostics.r_hat(noise * np.array([4, 1, 1, 1])[:, None]) > 1.05
+    stuck = np.ones((4, 128))
+    assert diagnostics.r_hat(stuck) == np.inf and diagnostics.effective_sample_size(stuck) == 1
 
 
 @given(st.lists(st.floats(-8, 0) | st.just(-np.inf), min_size=1, max_size=30), st.floats(0, 0.999))
@@ -69,7 +78,7 @@ def test_the_strength_beside_a_trap_and_its_jacobian(wanted, trap, mirrored, err
 
     def solve(share):
         gap = sign * (trap - share)
-        flat = (np.arange(3.0), np.full(3, np.log(1e-14 / gap**2))) if gap > 0 else None
+        flat = Samples(np.arange(3.0), np.full(3, np.log(1e-14 / gap**2)), js.Status.OK) if gap > 0 else None
         return SimpleNamespace(samples=flat) if flat else js.Status.TRAPPED
 
     gap = np.sqrt(1e-14 / np.exp(wanted))
@@ -115,5 +124,5 @@ def test_the_surrogate_starves_no_weak_waves_if_the_grid_starts_empty(start):
     grid = np.linspace(start, 0, 1500)
     log_p = np.where(grid < -9, -36.0, np.maximum(-(100 ** (grid + 7)), -36))  # an upper limit, with a prior from −9
     data = Likelihood(PulsarData(np.array([2e-9]), grid, log_p[None]), 0.0, None, ())
-    weak = _TABLE + data.floors()[0] < -7.5
-    np.testing.assert_allclose(_tables(data)[0][weak], 0, atol=0.15)
+    weak = _DECADES + data.floors()[0] < -7.5
+    np.testing.assert_allclose(_smoothed_densities(data)[0][weak], 0, atol=0.15)

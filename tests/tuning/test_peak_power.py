@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxstoch as js
+from jaxstoch.tuning import peak_power
 from jaxstoch.tuning.strength import around_a_parameter, search
 from tests.tolerance import approx
 
@@ -56,6 +57,13 @@ def test_from_a_weak_model_or_a_trapped_one(name, factor):
     solved = js.with_peak_power(model.replace(A=factor * model.params["A"]), "A", 0.006)
     assert peak_of(solved) == approx(0.006, rel=1e-5)
     assert solved.parameters() == model.parameters() | {"A": approx(model.params["A"], rel=1e-3)}
+
+
+def test_no_modes_are_solved_for_a_trial_that_traps_the_field(monkeypatch):
+    statuses, solve_modes = [], peak_power.peak_power
+    monkeypatch.setattr(peak_power, "peak_power", lambda bg: statuses.append(int(bg.status)) or solve_modes(bg))
+    js.with_peak_power(js.catalogue("mishra-sahni").replace(A=1.2e-3), "A", 0.006)
+    assert set(statuses) == {js.Status.OK}
 
 
 def test_what_cannot_be_solved_is_refused():
