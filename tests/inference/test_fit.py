@@ -50,10 +50,10 @@ def fitted(data, tmp_path_factory):
     return quietly(js.log_normal, PRIORS, pta=data, folder=folder), folder
 
 
-def assert_drawn_from(samples, grid, density):
+def assert_drawn_from(samples, grid, density, sigmas=0.2):
     """The mean within 0.2σ, which is 3.5 errors of 300 effective samples; and the spread within 20%."""
     mean, sigma = np.average(grid, weights=density), np.sqrt(np.cov(grid, aweights=density, ddof=0))
-    assert abs(samples.mean() - mean) < 0.2 * sigma and samples.std() == approx(sigma, rel=0.2)
+    assert abs(samples.mean() - mean) < sigmas * sigma and samples.std() == approx(sigma, rel=0.2)
 
 
 @pytest.fixture(scope="module")
@@ -149,20 +149,22 @@ def test_relativity_cuts_the_amplitude_where_it_gives_all_the_dark_matter():
 @pytest.mark.slow
 def test_the_cmb_against_the_closed_form_of_quadratic_inflation():
     """r draws the pivot to many e-folds and n_s holds it back, so each of the three measurements shapes the result."""
-    coarse = js.Precision(mode_cells=256, peak_modes=128, tolerance=1e-8, max_step=0.3)
     model = js.Potential(lambda phi, m: (m * phi) ** 2 / 2, 6e-6, phi_start=26.5, n_cmb=100.0, a_s=2e-9)
     priors = {"n_cmb": (70, 150), "a_s": ("log", 1.9e-9, 2.3e-9)}
-    result = quietly(model, priors, cmb="planck", precision=coarse)
+    result = quietly(model, priors, cmb="planck", effective_samples=80, max_solves=80)  # one round of learning
+
+    def chi_squared(a_s, n_s, r):
+        return ((np.log(1e10 * a_s) - 3.044) / 0.014) ** 2 + ((n_s - 0.9649) / 0.0042) ** 2 + (1.96 * r / 0.036) ** 2
 
     efolds, log_a_s = np.linspace(70, 150, 200), np.linspace(np.log(1.9e-9), np.log(2.3e-9), 200)
     eps1 = 1 / (2 * efolds[:, None] + 1)  # and ε₂ = 2ε₁
     stewart_lyth = 1 + (4 * 0.7296 - 2) * eps1  # the modes' A_s over that of slow roll
-    chi_squared = ((np.log(1e10 * stewart_lyth) + log_a_s - 3.044) / 0.014) ** 2
-    chi_squared += ((1 - 4 * eps1 - 0.9649) / 0.0042) ** 2 + (16 * eps1 * 1.96 / 0.036) ** 2
-    density = np.exp(-chi_squared / 2)
+    density = np.exp(-chi_squared(stewart_lyth * np.exp(log_a_s), 1 - 4 * eps1, 16 * eps1) / 2)
     assert result.converged
-    assert_drawn_from(result.samples["n_cmb"], efolds, density.sum(1))
-    assert_drawn_from(np.log(result.samples["a_s"]), log_a_s, density.sum(0))
+    assert_drawn_from(result.samples["n_cmb"], efolds, density.sum(1), sigmas=0.35)  # 3.5 errors of 100 samples
+    assert_drawn_from(np.log(result.samples["a_s"]), log_a_s, density.sum(0), sigmas=0.35)
+    predicted = [result.derived[name] for name in ("cmb_a_s", "cmb_n_s", "cmb_r")]
+    np.testing.assert_allclose(result.derived["log_likelihood"], -chi_squared(*predicted) / 2, rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -177,7 +179,8 @@ def test_a_limit_and_a_bound_each_cut_their_side_of_the_prior():
 
     flat = js.Bound("flat", "", np.array([1e-4, 1e4]), np.full(2, 1e-6))
     priors = {"amplitude": (0.005, 0.06), "width": (0.3, 1.8), "k_peak": 3e5}
-    result = quietly(js.log_normal, priors, limits="mu", bounds=[flat], criterion=ByTheHighestPower())
+    brief = {"chains": 2, "effective_samples": 80, "max_solves": 320}  # two rounds of learning
+    result = quietly(js.log_normal, priors, limits="mu", bounds=[flat], criterion=ByTheHighestPower(), **brief)
 
     amplitude, width = np.linspace(0.005, 0.06, 400), np.linspace(0.3, 1.8, 100)
     mu_per_amplitude = np.array([js.mu_distortion(js.log_normal(0.01, each, 3e5)) / 0.01 for each in width])
@@ -187,8 +190,8 @@ def test_a_limit_and_a_bound_each_cut_their_side_of_the_prior():
     allowed = within_mu & within_bound
     assert allowed.mean() < 0.7 * min(within_mu.mean(), within_bound.mean())  # neither alone would pass
     assert result.converged
-    assert_drawn_from(result.samples["amplitude"], amplitude, allowed.sum(1))
-    assert_drawn_from(result.samples["width"], width, allowed.sum(0))
+    assert_drawn_from(result.samples["amplitude"], amplitude, allowed.sum(1), sigmas=0.3)  # 3.5 errors of 140 samples
+    assert_drawn_from(result.samples["width"], width, allowed.sum(0), sigmas=0.3)
     assert 0.9 * 9e-5 < result.derived["mu"].max() <= 9e-5
     assert 0.97 * highest_power < result.derived["peak_power"].max() < 1.0001 * highest_power
 
