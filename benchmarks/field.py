@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 import jaxstoch as js
 from jaxstoch.collapse.field.equation import blank_history
-from jaxstoch.collapse.field.least_action import linear_gradient, sum_and_gradient
+from jaxstoch.collapse.field.least_action import least_action_patches, linear_gradient, sum_and_gradient
 from jaxstoch.collapse.field.patches import patches_of, weights_at
 from jaxstoch.collapse.field.resolution import centre_of, scale_for
 from jaxstoch.collapse.hilltops import rough_log_f_trapped

@@ -144,8 +144,7 @@ class Grid(NamedTuple):
         """ln of the probability in intervals of the index, each of which lies within one cell."""
         cell, offset = quintic_cell(starts, self.last)
         log_p_per_index = self.log_p + jnp.log(self.cell_width(self.points()))
-        coefficients = jnp.unstack(quintic_rows(log_p_per_index, cell)[None], axis=-1)
-        return log_integral(partial(horner, coefficients), offset, lengths)
+        return log_integral(partial(polynomial, quintic_rows(log_p_per_index, cell)[None]), offset, lengths)
 
 
 def points_of(precision: Precision, coarse: bool) -> tuple[np.int32, int]:
