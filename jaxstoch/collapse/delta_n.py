@@ -254,8 +254,10 @@ def _abundance_of_tail(
         ((~jnp.isfinite(log_beta) | (threshold > largest_delay)).any(), Status.UNRESOLVED),
     )
     log_k_peak = lax.stop_gradient(source.samples.log_k[jnp.argmax(source.samples.log_power)])
-    doubts = process_doubts(proc) | flags((proc.k_c < K_EQUALITY, Doubt.AFTER_EQUALITY))
-    doubts, status = validated(source, log_k_peak, (log_beta + log_ratio).max(), doubts, status, needs_peak=False)
+    log_f = (log_beta + log_ratio).max()
+    doubts, status = validated(
+        source, log_k_peak, log_f, process_doubts(proc), status, needs_peak=False, after_equality=proc.k_c < K_EQUALITY
+    )
 
     log_k_first_kick = jnp.log(K_PIVOT * proc.sigma) + log_horizon(proc.background, proc.n_ini)
     peak_never_kicks = (log_k_peak < log_k_first_kick) | (log_k_peak > jnp.log(proc.k_c))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..base.constants import K_EQUALITY, K_PIVOT
 from ..base.doubts import FROZEN, SHARPEST, Doubt, flags, has
@@ -68,21 +69,25 @@ def validated(
     status: Array,
     needs_peak: bool = True,
     log_k_made: Array | None = None,
+    after_equality: ArrayLike = False,
 ) -> tuple[Array, Array]:
     """A criterion's doubts and status, with those of its source added.
 
     `log_k_peak` is that of the part of P_R which makes the black holes, `log_f` their ln f_PBH, and `log_k_made` their
-    mean ln(1/r), if known.
+    mean ln(1/r), if known. `after_equality` is whether the criterion has found that for itself.
     """
     if log_k_made is None:
         log_k_made = log_k_peak
     source = replace(source, mesh=None)
     source, log_k_peak, log_f, log_k_made = lax.stop_gradient((source, log_k_peak, log_f, log_k_made))
     bg = source.background
-    doubts |= spectrum_doubts(source.samples.log_k, source.samples.log_power, bg)
-    doubts |= _not_from_highest_peak(source, log_k_peak, log_k_made)
+    # The status rests on these alone, so that a program which asks only for f_PBH leaves the other doubts out.
+    of_spectrum = spectrum_doubts(source.samples.log_k, source.samples.log_power, bg)
+    of_spectrum |= _not_from_highest_peak(source, log_k_peak, log_k_made)
+    of_spectrum |= flags((after_equality, Doubt.AFTER_EQUALITY))
+    has_peak = ~has(of_spectrum, Doubt.NO_PEAK)
+    doubts |= of_spectrum
     if bg is not None:
-        has_peak = ~has(doubts, Doubt.NO_PEAK)
         stops_in_usr = ~bg.ended & (bg.usr[1] > bg.n_end - 1)
         doubts |= flags(
             (has_peak & _sharp(bg, log_k_peak), Doubt.TOO_SHARP),
@@ -93,8 +98,8 @@ def validated(
     failed = source.samples.status
     status = first_failure(
         (failed != 0, failed),
-        (has(doubts, Doubt.NO_PEAK) & needs_peak, Status.NO_PEAK),
-        (has(doubts, Doubt.AFTER_EQUALITY), Status.AFTER_EQUALITY),
+        (~has_peak & needs_peak, Status.NO_PEAK),
+        (has(of_spectrum, Doubt.AFTER_EQUALITY), Status.AFTER_EQUALITY),
         (status != 0, status),
     )
     return jnp.where(failed != 0, 0, doubts), status

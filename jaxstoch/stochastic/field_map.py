@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..numerics.interpolation import Table, cubic_table, even_slopes
+from ..numerics.running import running_sum
 
 _SMALL_KICK = 4e-3  # e-folds; below this a series beats the round trip through the tables
 _NO_DIP = 1e100  # a factor on ε₁ that ranks every other point behind the dips that are near
@@ -63,7 +64,7 @@ def distance_rolled(clock: Array, speed: Array, origin: Array) -> Array:
     lengths = (clock[1] - clock[0]) * mean_speed
     is_later = jnp.arange(lengths.size) >= origin
     outwards = jnp.stack([lengths * is_later, jnp.flip(lengths * ~is_later)])
-    forwards, backwards = jnp.unstack(jnp.cumsum(jnp.pad(outwards, ((0, 0), (1, 0))), axis=1))
+    forwards, backwards = running_sum(jnp.pad(outwards, ((0, 0), (1, 0))))
     return forwards - jnp.flip(backwards)
 
 
