@@ -19,6 +19,7 @@ from .tracing import is_concrete, is_eager, require_known
 
 P = ParamSpec("P")
 R = TypeVar("R")
+MAX_COUNT = 2**48  # the counter of the random numbers has 48 bits for the number of a run; no other count comes near
 
 
 class Default(float):
@@ -57,7 +58,7 @@ def require_choice(what: str, value: object, choices: Collection[str]) -> None:
         raise JaxstochError(f"Unknown {what} {value!r}: choose from {', '.join(choices)}.{hint}")
 
 
-def require_count(what: str, value: Any, least: int = 1, most: int = 2**48) -> int:
+def require_count(what: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
     """A count as an int. A whole float such as 1e7 is taken too."""
     require_known(value, f"{what} sets the size of arrays: mark it static under jit, or close over it.")
     if isinstance(value, Array | np.ndarray) and value.ndim == 0:

@@ -37,7 +37,7 @@ def unreported() -> Iterator[None]:
         _REPORTING.reset(token)
 
 
-def review(function: Callable[Concatenate[T, P], T | None]) -> Callable[Concatenate[T, P], T]:
+def review_outside_jit(function: Callable[Concatenate[T, P], T | None]) -> Callable[Concatenate[T, P], T]:
     """Decorate a look at a finished result, which is its first argument. It is plain Python, on known values.
 
     A review may raise, warn, and solve again at a second resolution. It may return the result with its errors filled
@@ -66,7 +66,7 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxstochWarning, stacklevel=level)
 
 
-@review
+@review_outside_jit
 def raise_on_failure(status: ArrayLike, detail: str = "") -> None:
     """Raise the message of a status that is a failure, followed by the detail."""
     if np.ndim(status) == 0 and np.asarray(status) != Status.OK:
@@ -75,7 +75,7 @@ def raise_on_failure(status: ArrayLike, detail: str = "") -> None:
         raise JaxstochError(message, status=failure, settings=SETTINGS.get(failure, ()))
 
 
-@review
+@review_outside_jit
 def warn_of(doubts: ArrayLike) -> None:
     """Give a warning for each `Doubt` flag."""
     if np.ndim(doubts) == 0:

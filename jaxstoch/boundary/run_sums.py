@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..base.errors import JaxstochError
 from .devices import in_turn_on_bulk, on_all_devices, on_serial, placement, workers
-from .stages import compiler_options, stage
+from .stages import compiler_options, jit_stage
 from .tracing import in_traces
 
 _LOG_EMPTY = -1e300  # ln of an empty sum, finite so that differences are too
@@ -49,23 +49,23 @@ class RunSums(NamedTuple):
         return jax.tree.map(jnp.add, self.in_unit(log_unit), other.in_unit(log_unit))._replace(log_unit=log_unit)
 
 
-add = stage(RunSums.__add__)
+add = jit_stage(RunSums.__add__)
 
 # (arguments, 64-bit run numbers, which of them count) → their sums. Those that do not count fill up the last chunk.
 Kernel = Callable[[Any, Array, Array], RunSums]
 
 
-def weighted(counts: Array, hit: Array, off_track: Array, log_weight: Array, value: Any = 1.0) -> RunSums:
+def weighted(not_padding: Array, hit: Array, off_track: Array, log_weight: Array, value: Any = 1.0) -> RunSums:
     """The sums of value · e^log_weight over the runs that count and hit. The runs lie along `value`'s last axis."""
-    hit &= counts
+    hit &= not_padding
     log_weight = jnp.where(hit, log_weight, _LOG_EMPTY)
     log_unit = log_weight.max()
     weight = jnp.where(hit, jnp.exp(log_weight - log_unit), 0.0)
     terms = jnp.expand_dims(weight, tuple(range(jnp.ndim(value) - 1))) * value
     return RunSums(
-        runs=counts.sum(),
+        runs=not_padding.sum(),
         hits=hit.sum(),
-        off_track=(off_track & counts).sum(),
+        off_track=(off_track & not_padding).sum(),
         log_unit=log_unit,
         total=terms.sum(axis=-1),
         square=(terms**2).sum(axis=-1),
@@ -115,7 +115,7 @@ def _chunk_that_fits(chunk: int, runs: int) -> int:
     return chunk
 
 
-@partial(stage, static_argnums=(0, 1), effort="wide", bulk=True)
+@partial(jit_stage, static_argnums=(0, 1), effort="wide", bulk=True)
 def _sum_share(kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: Any, rank: Any, stride: Any) -> RunSums:
     """One worker's share of runs `first` to `stop`: the sums over every `stride`th chunk, from number `rank` on."""
     own_first = first + rank * chunk
@@ -161,7 +161,7 @@ def collect(function: Callable[[Any, Array], Array], arguments: Any, runs: int, 
     return on_serial(np.concatenate([first, *others])[:runs])
 
 
-@partial(stage, static_argnums=(0, 1), effort="wide", bulk=True)
+@partial(jit_stage, static_argnums=(0, 1), effort="wide", bulk=True)
 def _one_chunk(function: Callable[[Any, Array], Array], chunk: int, arguments: Any, first: Any) -> Array:
     """The function of the `chunk` run numbers from `first` on."""
     return function(arguments, first + jnp.arange(chunk, dtype=jnp.int64))

@@ -1,4 +1,4 @@
-"""`stage`: `jax.jit` for the package's own functions, which outside a trace also places and stores them."""
+"""`jit_stage`: `jax.jit` for the package's own functions, which outside a trace also places and stores them."""
 
 import os
 import threading
@@ -72,7 +72,7 @@ def _known(options: dict[str, Any]) -> bool:
     return True
 
 
-def stage(
+def jit_stage(
     function: Callable[..., R],
     static_argnums: int | tuple[int, ...] = (),
     *,

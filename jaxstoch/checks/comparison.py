@@ -16,7 +16,7 @@ from ..base.choices import KICKS
 from ..base.failures import nan_unless
 from ..boundary.arguments import as_values, public, require_choice, require_count
 from ..boundary.run_sums import RunSums, add, collect, weighted
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..boundary.summary import Summarised
 from ..estimators.sampling.estimate import Plan, blocks, chunk_size
 from ..estimators.sampling.importance import bias_towards, streams
@@ -218,17 +218,17 @@ def _differences(job: _Job, run: Array) -> Array:
     return jnp.where(full == reduced, 0, jnp.abs(full - reduced))  # two infinite delays agree
 
 
-def _sum_events(job: _Job, run: Array, counts: Array) -> RunSums:
+def _sum_events(job: _Job, run: Array, not_padding: Array) -> RunSums:
     """The weighted sums and the plain counts of each of the `_Events`. `counts` is False for runs that only pad."""
     runs = _run_all_theories(job, run)
     full, clock, inflaton = (delta_n > job.threshold for delta_n in (runs.full, runs.clock, runs.inflaton))
     trapped = runs.full == jnp.inf
     events = jnp.stack(_Events(full, clock, inflaton, full & clock, full & inflaton, trapped))
-    sums = weighted(counts, full | clock | inflaton, trapped, runs.log_weight, events.astype(float))
-    return sums._replace(hits=(events & counts[None]).sum(1))
+    sums = weighted(not_padding, full | clock | inflaton, trapped, runs.log_weight, events.astype(float))
+    return sums._replace(hits=(events & not_padding[None]).sum(1))
 
 
-@stage
+@jit_stage
 def _comparison_of(threshold: Array, sums: RunSums, differences: Array) -> Comparison:
     """The comparison at one threshold, from the sums of `_sum_events` and the rows of `_differences`."""
     total = _Events(*sums.total)  # of the weights

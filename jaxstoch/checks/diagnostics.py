@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from ..base.errors import JaxstochError
 from ..boundary.arguments import as_scalar, public
-from ..boundary.reporting import review, warn
-from ..boundary.stages import stage
+from ..boundary.reporting import review_outside_jit, warn
+from ..boundary.stages import jit_stage
 from ..boundary.summary import Summarised
 from ..boundary.tracing import in_traces, static
 from ..collapse.validity import FROZEN, unfrozen
@@ -125,17 +125,19 @@ def diagnose(proc: Process, delta_n: ArrayLike = 1.0) -> Diagnostics:
     """
     require_process(proc)
     path = lowest_path(proc, as_scalar("delta_n", delta_n))
-    return _warn_of_each(_measure_assumptions(proc, path))
+    result = _measure_assumptions(proc, path)
+    _warn_of_each(result)
+    return result
 
 
-@review
+@review_outside_jit
 def _warn_of_each(result: Diagnostics) -> None:
     """Give a warning for each assumption that fails."""
     for text in result.warnings:
         warn(text)
 
 
-@stage
+@jit_stage
 def _measure_assumptions(proc: Process, path: Path) -> Diagnostics:
     """The numbers of `Diagnostics`, for a process and its most probable path to some ΔN."""
     by_variance = proc.chain.gaussian**2 / proc.variance  # each step's share

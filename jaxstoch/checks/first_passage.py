@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 
 from ..base.failures import nan_unless
 from ..boundary.arguments import public, require_count
-from ..boundary.reporting import review, warn
+from ..boundary.reporting import review_outside_jit, warn
 from ..boundary.run_sums import collect
 from ..estimators.sampling.estimate import chunk_size
 from ..estimators.sampling.realisation import two_steps
@@ -66,7 +66,7 @@ def first_passage(
     return nan_unless(proc.status == 0, delta_n)
 
 
-@review
+@review_outside_jit
 def _warn_of_lost_runs(delta_n: Array) -> None:
     lost = int(np.isinf(np.asarray(delta_n)).sum())
     if lost:

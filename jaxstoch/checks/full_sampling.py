@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from ..base.errors import JaxstochError
 from ..boundary.arguments import as_real, public, require_count
 from ..boundary.devices import accelerated_if
-from ..boundary.reporting import review, warn
+from ..boundary.reporting import review_outside_jit, warn
 from ..boundary.run_sums import RunSums, collect, weighted
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..estimators.sampling.estimate import Estimate, chunk_size, draw, empty_estimate, make_plan, warn_off_track
 from ..estimators.sampling.importance import bias_towards, log_weight, positive_width, streams
 from ..numerics.random import key_words, normals
@@ -23,16 +23,18 @@ CHUNK = 64  # runs at a time on a CPU. Each carries all its modes
 _MOST_DRIFT = 1e-4  # e-folds by which a run without noise may miss ΔN = 0
 _MOST_SAMPLES = 2**31  # that `full_sample` keeps in one array
 
-_simulate = stage(simulate, effort="hot")
+_simulate = jit_stage(simulate, effort="hot")
 
 
 def checked_system(proc: Process, backreaction: bool) -> FullSystem:
     """Check a user's process, and make its full system."""
     require_process(proc)
-    return _warn_of_drift(full_system(proc, bool(backreaction)))
+    system = full_system(proc, bool(backreaction))
+    _warn_of_drift(system)
+    return system
 
 
-@review
+@review_outside_jit
 def _warn_of_drift(system: FullSystem) -> None:
     """Warn if the steps are too long for a run without noise to stay on the classical track."""
     no_noise = np.zeros((system.k.size, 1))
@@ -96,7 +98,9 @@ def full_sample(proc: Process, key: Array, runs: int, *, backreaction: bool = Tr
     system = checked_system(proc, backreaction)
     words = key_words(key)
     runs = require_count("runs", runs, most=_MOST_SAMPLES)
-    return _warn_of_endless_runs(collect(_delays, (system, words), runs, chunk_size(chunk, CHUNK)))
+    delta_n = collect(_delays, (system, words), runs, chunk_size(chunk, CHUNK))
+    _warn_of_endless_runs(delta_n)
+    return delta_n
 
 
 def _delays(arguments: tuple[FullSystem, Array], run: Array) -> Array:
@@ -105,7 +109,7 @@ def _delays(arguments: tuple[FullSystem, Array], run: Array) -> Array:
     return simulate(system, normals(words, run, system.k.size, jnp.float64))
 
 
-@review
+@review_outside_jit
 def _warn_of_endless_runs(delta_n: Array) -> None:
     """Warn of the runs with ΔN = +∞, which are trapped, and of those with −∞, which have left the track."""
     trapped = int(np.isposinf(np.asarray(delta_n)).sum())
@@ -176,10 +180,10 @@ def full_importance(
     return draw(_sum_in_bin, system, streams(words, delta_n, width, bias), estimate, plan)
 
 
-def _sum_in_bin(arguments: tuple, run: Array, counts: Array) -> RunSums:
+def _sum_in_bin(arguments: tuple, run: Array, not_padding: Array) -> RunSums:
     """Sum the weights of the biased runs that end in one bin of ΔN. `counts` is False for runs that only pad."""
     system, (words, centre, width, bias) = arguments
     noise, log_weights = biased_noise(words, bias, run)
     delta_n = simulate(system, noise)
     in_bin = jnp.abs(delta_n - centre) < width / 2
-    return weighted(counts, in_bin, jnp.isinf(delta_n), log_weights)
+    return weighted(not_padding, in_bin, jnp.isinf(delta_n), log_weights)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..inflation.background import log_horizon, log_hubble_pivot, state_at
 from ..inflation.mesh import mesh_of
 from ..inflation.mode_equation import mode_functions
@@ -79,7 +79,7 @@ def _potential_tables(proc: Process, field: FieldMap, landmarks: Landmarks, node
     return cubic_table(low, high, log_slope[1:]), cubic_table(low, high, log_potential[1:]), speed[0]
 
 
-@partial(stage, static_argnums=1, effort="hot")
+@partial(jit_stage, static_argnums=1, effort="hot")
 def full_system(proc: Process, backreaction: bool) -> FullSystem:
     """The full system over the window of a process, with the same modes and steps."""
     bg = proc.background

@@ -17,7 +17,7 @@ from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
 from ..boundary.pinning import pinned
 from ..boundary.reporting import warn
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..boundary.summary import Summarised
 from ..boundary.tracing import static
 from ..cosmology.evaporation import evaporation_time
@@ -231,7 +231,7 @@ class _Traceable:
     black_holes: Callable[[Source], MassFunction] = static()
 
 
-@stage
+@jit_stage
 def _of_curve(source: Source, mass: Array, log_density: Array) -> MassFunction:
     """The mass function of a user's curve, by the trapezoid rule in ln M."""
     log_mass = jnp.log(mass)

@@ -17,7 +17,7 @@ from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
 from ..boundary.arguments import as_real, as_scalar, public
 from ..boundary.reporting import announce
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..boundary.summary import Summarised
 from ..boundary.tracing import static
 from ..cosmology.evaporation import evaporation_time
@@ -237,7 +237,7 @@ def abundance(
     return result
 
 
-@stage
+@jit_stage
 def _abundance_of_tail(
     source: Source, proc: Process, log_beta: Array, threshold: Array, gamma: Array, g: Array
 ) -> Abundance:
@@ -278,7 +278,7 @@ def _abundance_of_tail(
     return nan_unless(status == 0, result)
 
 
-@stage
+@jit_stage
 def _as_mass_function(source: Source, proc: Process, pbh: Abundance, threshold: Array, gamma: Array) -> MassFunction:
     """An abundance as a mass function on three masses: a narrow triangle, whose area is f_PBH."""
     log_triangle = jnp.array([LOG_ZERO, -math.log(_SPIKE_WIDTH), LOG_ZERO])

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from ..boundary.arguments import public
 from ..boundary.forward_mode import forward_for_one_parameter
-from ..boundary.reporting import announce, raise_on_failure, review
+from ..boundary.reporting import announce, raise_on_failure, review_outside_jit
 from ..inflation.sources import Source, quiet_source, warn_of_pair
 from ..numerics.precision import Precision
 from .compaction import Compaction
@@ -122,12 +122,12 @@ def reviewed(result: MassFunction, criterion: Criterion, source: Source) -> Mass
     return _double_checked(result, criterion, source)
 
 
-@review
+@review_outside_jit
 def explain_failure(result: MassFunction, criterion: Criterion) -> None:
     """Raise the result's failure, with what the criterion can add to its message."""
     raise_on_failure(result.status, criterion.remark_on_failure(result))
 
 
-@review
+@review_outside_jit
 def _double_checked(result: MassFunction, criterion: Criterion, source: Source) -> MassFunction | None:
     return criterion.double_check(source, result)

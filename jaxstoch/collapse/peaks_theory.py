@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..base.errors import JaxstochError
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from .compaction import Compaction
 from .criterion import Paper
 from .maps.constant_roll import Gaussian
@@ -48,13 +48,13 @@ def _peaks(shells: Shells, per_nu: bool) -> Law:
     return Law(log_p=log_n + log_jacobian, zeta=zeta, large=(zeta > LARGE_CURVATURE).astype(float))
 
 
-@stage
+@jit_stage
 def _peaks_per_nu(curvature: Any, shells: Shells, present: Array) -> Law:
     """With n as a density in ν, as Bardeen et al. have it."""
     return _peaks(shells, per_nu=True)
 
 
-@stage
+@jit_stage
 def _peaks_per_compaction(curvature: Any, shells: Shells, present: Array) -> Law:
     """With n as a density in C_l, as the package pbhstat has it."""
     return _peaks(shells, per_nu=False)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..cosmology.thermal_history import epoch
 from ..inflation.peaks import Peak, Peaks
 from ..numerics.interpolation import lagrange, look_up, parabola_rows, place, polynomial
@@ -189,7 +189,7 @@ def sum_over_radii(
     return _sum_each_peak(physics, nodes, stride, each, shells, law, tails.free)
 
 
-@partial(stage, static_argnums=3)
+@partial(jit_stage, static_argnums=3)
 def _first_look(peaks: Peaks, taps: Kernels, physics: Physics, per_efold: int) -> tuple[Measured, Shells]:
     """The variances; and shells at the threshold alone, without derivatives, to find the radii that count."""
     each = jax.vmap(partial(measured, taps, physics, per_efold))(peaks.each)
@@ -198,7 +198,7 @@ def _first_look(peaks: Peaks, taps: Kernels, physics: Physics, per_efold: int) -
     return each, at_threshold(fixed, fixed.peak.log_k[:, ::_LOOK], fixed.variances[:, ::_LOOK])
 
 
-@partial(stage, static_argnums=5)
+@partial(jit_stage, static_argnums=5)
 def _shells_that_count(
     each: Measured, look: Shells, log_p: Array, physics: Physics, coarse: Array, precision: Precision
 ) -> tuple[Shells, Array, Array]:
@@ -220,7 +220,7 @@ def _shells_that_count(
     return jax.vmap(of_peak)(each, log_p[:, 0] + look.log_factor), nodes, stride
 
 
-@stage
+@jit_stage
 def _sum_each_peak(physics: Physics, nodes: Array, stride: Array, *of_each: Any) -> Sums:
     return jax.vmap(partial(_sum_peak, physics, nodes, stride))(*of_each)
 
@@ -285,7 +285,7 @@ def _straight_rows(values: Array) -> Array:
     return jnp.stack([values[:-1], values[1:] - values[:-1]], axis=1)
 
 
-@stage
+@jit_stage
 def mass_curves(log_heaviest: Array, log_density: Array, log_growth: Array, gamma: Array, log_mass: Array) -> Array:
     """ln df/dln M and ln dβ/dln M of one peak, as two rows, from those fields of its `Sums`.
 

@@ -21,7 +21,7 @@ from ..base.status import Status
 from ..boundary.arguments import as_scalar
 from ..boundary.batches import each_present
 from ..boundary.reporting import raise_on_failure
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..boundary.tracing import static
 from ..inflation.background import ends_inflation
 from ..inflation.peaks import Peaks, lattice_spacing
@@ -122,7 +122,7 @@ def as_transfer(transfer: Transfer) -> Transfer:
     return transfer
 
 
-@stage
+@jit_stage
 def physics_status(physics: Physics) -> Array:
     """Whether the numbers of collapse are in range. No compaction exceeds 2/3."""
     given = jnp.array([x for x in (physics.threshold, physics.g, physics.K, physics.gamma) if x is not None])
@@ -132,13 +132,13 @@ def physics_status(physics: Physics) -> Array:
     return first_failure((~in_range, Status.BAD_COLLAPSE))
 
 
-@partial(stage, static_argnums=1)
+@partial(jit_stage, static_argnums=1)
 def _even_masses(ranges: Array, count: int) -> Array:
     """So many even values of ln M, over the ranges of all peaks."""
     return ranges.min() + (ranges.max() - ranges.min()) * np.linspace(0, 1, count)
 
 
-@stage
+@jit_stage
 def _all_peaks(
     settings: Array, source: Source, peaks: Peaks, tails: Tails, sums: Sums, log_mass: Array, curves: Array
 ) -> MassFunction:

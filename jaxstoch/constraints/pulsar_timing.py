@@ -15,7 +15,7 @@ from ..base.constants import HUBBLE_100, YEAR_SECONDS
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..boundary.arguments import as_scalar, is_known_zero, public, require
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..boundary.summary import Summarised
 from ..numerics.precision import Precision
 from ..observables.waves.induced import induced_waves
@@ -137,7 +137,7 @@ def pta_log_likelihood(
     return log_likelihood_of(data, omega, amplitude, width, smoothed)
 
 
-@partial(stage, static_argnums=4)
+@partial(jit_stage, static_argnums=4)
 def log_likelihood_of(data: PulsarData, omega: Array, binaries: Array, smoothing: Array, smoothed: bool) -> Array:
     """As `pta_log_likelihood`, from h²Ω in each bin. Unless `smoothed`, the smoothing is 0."""
     total = omega + binary_waves(data.frequency, binaries)

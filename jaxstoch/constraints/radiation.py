@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from ..base.constants import HERTZ_MPC, PHOTON_DENSITY
 from ..boundary.arguments import public
-from ..boundary.reporting import review
-from ..boundary.stages import stage
+from ..boundary.reporting import review_outside_jit
+from ..boundary.stages import jit_stage
 from ..inflation.sources import Source, as_source
 from ..numerics.precision import Precision
 from ..observables.power_lattice import COARSE_PER_EFOLD, Lattice, lattice_log_k, lattice_of, warn_if_cut
@@ -61,7 +61,7 @@ def delta_n_eff(
     return total
 
 
-@review
+@review_outside_jit
 def _warn_of_n_eff(total: Array, weights: Array, waves: Waves, source: Source) -> None:
     """Warn if ΔN_eff is not converged, or would grow with the power beyond a table's rows."""
 
@@ -73,7 +73,7 @@ def _warn_of_n_eff(total: Array, weights: Array, waves: Waves, source: Source) -
     warn_if_cut(total, source, "ΔN_eff", recompute, least_power=UNDETECTABLE_POWER, least_change=_UNDETECTABLE)
 
 
-@stage
+@jit_stage
 def n_eff_rule(lattice: Lattice) -> tuple[Array, Array]:
     """Frequencies that crowd where the waves are, and the weights of their h²Ω in ΔN_eff: a midpoint rule in ln f."""
     log_k = lattice_log_k(COARSE_PER_EFOLD)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..boundary.arguments import public, require_result
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..collapse.criterion import MassFunction
 from ..numerics.quadrature import legendre
 from .confrontation import CRITICAL_SLOPE, IN_THE_TAIL, LARGEST_LOG, TAIL_EFOLDS
@@ -155,7 +155,7 @@ def _curve(mf: MassFunction) -> _Curve:
     return _Curve(mf.mass, mf.log_df_dlnm, mf.log_f_pbh, mf.mean_mass, mf.width, np.asarray(mf.light_tail))
 
 
-@stage
+@jit_stage
 def _log_surviving(curve: _Curve) -> Array:
     """ln of `surviving_f_pbh`."""
     log_mass, log_density = _shape_with_light_tail(curve)
@@ -171,7 +171,7 @@ def _log_surviving(curve: _Curve) -> Array:
     return _log_times_f_pbh(jnp.where(curve.width == 0, of_single_mass, of_extended), curve)
 
 
-@stage
+@jit_stage
 def _log_limit_ratio(curve: _Curve, table: LimitTable) -> Array:
     """ln of `limit_ratio`."""
     # For an extended mass function, the largest of the limits' integrals.

@@ -5,19 +5,19 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 from jax.scipy.stats import norm
 
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..stochastic.process import Process
 
 _LEAST_EPS2 = 1e-12  # takes the place of an ε₂ nearer to 0, by which the law would divide
 
 
-@stage
+@jit_stage
 def gaussian_density(proc: Process, delta_n: Array) -> Array:
     """ln p of the Gaussian limit, whose variance is the sum of the kicks' (eq. 3.7)."""
     return norm.logpdf(delta_n, scale=jnp.sqrt(proc.variance))
 
 
-@stage
+@jit_stage
 def gaussian_tail(proc: Process, threshold: Array) -> Array:
     """ln P(ΔN > threshold) of the Gaussian limit."""
     return log_ndtr(-threshold / jnp.sqrt(proc.variance))
@@ -29,13 +29,13 @@ def _gaussian_variable(proc: Process, delta_n: Array) -> Array:
     return -jnp.expm1(-rate * delta_n) / rate
 
 
-@stage
+@jit_stage
 def constant_roll_density(proc: Process, delta_n: Array) -> Array:
     """ln p(X) + ln dX/dΔN. With the variance s², p integrates to Φ(2/(ε₂s)): the rest is trapped behind the hilltop."""
     return gaussian_density(proc, _gaussian_variable(proc, delta_n)) - proc.eps2 * delta_n / 2
 
 
-@stage
+@jit_stage
 def constant_roll_tail(proc: Process, threshold: Array) -> Array:
     """ln P(ΔN > threshold), with what is trapped."""
     return gaussian_tail(proc, _gaussian_variable(proc, threshold))

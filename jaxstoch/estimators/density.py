@@ -17,8 +17,8 @@ from ..base.status import Status
 from ..boundary.arguments import as_real, as_values, public, require_choice
 from ..boundary.batches import in_batches
 from ..boundary.devices import accelerated_if, in_threads
-from ..boundary.reporting import raise_on_failure, review, warn
-from ..boundary.stages import stage
+from ..boundary.reporting import raise_on_failure, review_outside_jit, warn
+from ..boundary.stages import jit_stage
 from ..boundary.summary import Summarised
 from ..boundary.tracing import in_traces
 from ..inflation.background import log_horizon
@@ -134,21 +134,21 @@ def _on_grid(proc: Process, delta_n: Array, steps: Any, only_tail: bool = False,
     return lax.map(after, steps) if steps.ndim else after(steps)
 
 
-@stage
+@jit_stage
 def _range_of(delta_n: Array, only_tail: Array) -> Array:
     """The least and the greatest ΔN that the grid must reach. They always hold 0."""
     least = jnp.where(only_tail, 0.0, jnp.nanmin(delta_n, initial=0.0))
     return jnp.stack([least, jnp.nanmax(delta_n, initial=0.0)])
 
 
-@stage
+@jit_stage
 def _grid_inputs(chain: Chain, ends: Array, steps: Array) -> tuple[Transition, Array, Array]:
     """What `propagate` needs to reach every ΔN between two ends, after any of these numbers of steps."""
     kicks = chain_transition(chain)
     return kicks, depth_for(kicks, ends, steps.min()), steps.max()
 
 
-@stage
+@jit_stage
 def _read_grid(grids: Grid, steps: Array, hilltop: Array, delta_n: Array) -> _Values:
     """The values of the grid after so many steps. A ΔN above `hilltop` is trapped, and counts in every tail."""
     grid = jax.tree.map(lambda x: x[steps - 1], grids)
@@ -190,13 +190,13 @@ def _reviewed_on_grid(proc: Process, delta_n: Array, name: str) -> Array:
     return getattr(fine, name)
 
 
-@review
+@review_outside_jit
 def _coarse_for_review(if_skipped: Any, proc: Process, delta_n: Array, steps: Any, only_tail: bool) -> Any:
     """The second resolution of `_on_grid`."""
     return _on_grid(proc, delta_n, steps, only_tail, coarse=True)
 
 
-@review
+@review_outside_jit
 def _review_total(total: Array) -> None:
     """Raise if the grid has failed, and warn if its total probability is not 1."""
     leak = np.abs(np.asarray(total) - 1).max(initial=0)
@@ -210,7 +210,7 @@ def _review_total(total: Array) -> None:
         )
 
 
-@review
+@review_outside_jit
 def _review_convergence(fine: Array, coarse: Array, delta_n: Array) -> None:
     """Warn where ln p, or the tail's logarithm, differs between the two resolutions."""
     error = np.asarray(_difference(fine, coarse))
@@ -225,7 +225,7 @@ def _review_convergence(fine: Array, coarse: Array, delta_n: Array) -> None:
         )
 
 
-@stage
+@jit_stage
 def _difference(a: Array, b: Array) -> Array:
     """|a − b|, without a derivative; 0 where both are −∞."""
     return lax.stop_gradient(jnp.where(a == b, 0.0, jnp.abs(a - b)))
@@ -348,7 +348,7 @@ def _distribution_at(proc: Process, delta_n: Array, n_c: Array) -> Distribution:
     return result
 
 
-@stage
+@jit_stage
 def _distribution_from_grids(
     proc: Process, delta_n: Array, steps: Array, inside: Array, fine: _Values, coarse: _Values
 ) -> Distribution:
@@ -405,7 +405,7 @@ def continuum(proc: Process, delta_n: ArrayLike) -> Continuum:
     return Continuum(log_p, log_above, density_error, tail_error, density_step_error, tail_step_error)
 
 
-@stage
+@jit_stage
 def _richardson(results: list[tuple[Array, Array]]) -> tuple[Array, Array, Array]:
     """From a value and its error with n, 2n and 4n steps: the limit, its error, and the bias with n steps."""
     (one, error_one), (two, error_two), (four, error_four) = results

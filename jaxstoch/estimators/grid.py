@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from ..boundary.batches import in_any
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..numerics.interpolation import horner, lagrange, polynomial, quintic_cell, quintic_rows
 from ..numerics.normal import LOG_ROOT_2PI
 from ..numerics.precision import Precision
@@ -180,7 +180,7 @@ class _Step(NamedTuple):
     scale: Array
 
 
-@partial(stage, static_argnums=4, effort="hot")
+@partial(jit_stage, static_argnums=4, effort="hot")
 def propagate(kicks: Transition, depth: Array, steps: Array, used: Array, points: int) -> tuple[Grid, Grid]:
     """The grid after so many steps; and after each, stacked along a leading axis. It has `used` of its points."""
     frozen_kicks = lax.stop_gradient(kicks)

@@ -5,7 +5,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from ..base.failures import nan_unless
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..stochastic.least_action import Minima
 from ..stochastic.most_probable_paths import find_minima
 from ..stochastic.process import Process
@@ -18,7 +18,7 @@ def paper_density(proc: Process, delta_n: Array) -> Array:
     return _paper_density_of(find_minima(proc.chain, delta_n), delta_n, proc.variance)
 
 
-@stage
+@jit_stage
 def _paper_density_of(minima: Minima, delta_n: Array, variance: Array) -> Array:
     action = minima.action[..., 0]
     near_zero = delta_n**2 < _NEAR_ZERO * variance
@@ -31,7 +31,7 @@ def one_loop_density(proc: Process, delta_n: Array) -> Array:
     return _sum_over_minima(find_minima(proc.chain, delta_n))
 
 
-@stage
+@jit_stage
 def _sum_over_minima(minima: Minima) -> Array:
     """ln of the sum of their one-loop densities; NaN if none was found."""
     return nan_unless(minima.found[..., 0], logsumexp(minima.log_density, axis=-1))

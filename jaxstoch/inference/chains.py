@@ -18,7 +18,7 @@ from ..base.errors import JaxstochError
 from ..boundary.devices import on_the_host
 from ..boundary.pinning import pinned
 from ..boundary.spread import scan_models
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from .ridges import Straightening, straightening
 from .surrogate import Surrogate, log_density
 
@@ -69,7 +69,7 @@ def _differential_move(particles: Array, key: Array, x: Array) -> Array:
     return x + share * (first - second + jitter)
 
 
-@partial(stage, static_argnums=1, effort="hot", bulk=True)
+@partial(jit_stage, static_argnums=1, effort="hot", bulk=True)
 def anneal(surrogate: Surrogate, dimensions: int, seed: Array) -> tuple[Array, Array]:
     """Particles of equal weight, of shape (rungs of the `LADDER`, particles, dimensions); and ln of the surrogate."""
     blackjax = required("blackjax")
@@ -136,7 +136,7 @@ def _chain(inputs: tuple[Surrogate, Straightening, Array, Array]) -> Draws:
 
 
 @cache
-def _traced(tree: Any, shapes_and_types: tuple) -> Callable[[Any], Draws]:
+def _pinned_chain(tree: Any, shapes_and_types: tuple) -> Callable[[Any], Draws]:
     """`_chain`, pinned for inputs of this structure. `scan_models` would otherwise trace it again in every round."""
     example = jax.tree.unflatten(tree, [np.zeros(shape, dtype) for shape, dtype in shapes_and_types])
     return pinned(_chain, example)
@@ -153,5 +153,5 @@ def run_chains(surrogate: Surrogate, outline: np.ndarray, starts: np.ndarray, se
     inputs = (for_each_chain(surrogate), for_each_chain(x_of), z_starts, seeds)
     leaves, tree = jax.tree.flatten(inputs)
     with on_the_host():  # a chain is a million small steps in a row
-        chain = _traced(tree, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves))
+        chain = _pinned_chain(tree, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves))
         return scan_models(chain, inputs)

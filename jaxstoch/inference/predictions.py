@@ -10,7 +10,7 @@ from jax import Array
 
 from ..base.failures import first_failure
 from ..base.status import Status
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..collapse.criterion import Criterion
 from ..collapse.options import as_criterion
 from ..constraints.radiation import n_eff_rule
@@ -122,7 +122,7 @@ class Predictor:
         return found
 
 
-@stage
+@jit_stage
 def _highest_mode(samples: Samples) -> dict[str, Array]:
     best = jnp.argmax(samples.log_power)
     return {"peak_power": jnp.exp(samples.log_power[best]), "peak_wavenumber": jnp.exp(samples.log_k[best])}

@@ -14,7 +14,7 @@ from jax import Array
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..constraints.pulsar_timing import binary_waves, first_sampled, omega_per_residual
 from .emulator import Emulator, emulate, thinned
 from .likelihood import Likelihood, Solved
@@ -141,7 +141,7 @@ def log_densities(surrogate: Surrogate, x: np.ndarray) -> np.ndarray:
     return _in_blocks(lambda rows: _block_of_densities(surrogate, x[rows]), len(x))
 
 
-@stage
+@jit_stage
 def _block_of_densities(surrogate: Surrogate, x: Array) -> Array:
     return jax.vmap(log_density, (None, 0))(surrogate, x)
 
@@ -151,7 +151,7 @@ def _scores(timing: TimingTables, features: Features, x: np.ndarray) -> np.ndarr
     return _in_blocks(lambda rows: _block_of_scores(timing, features.at(rows), x[rows]), len(x))
 
 
-@stage
+@jit_stage
 def _block_of_scores(timing: TimingTables, features: Features, x: Array) -> Array:
     score = jax.vmap(_log_density_from, (None, 0, 0, None, None))
     return score(timing, features, x, _WIDTH_FOR_RANKING, 1.0)

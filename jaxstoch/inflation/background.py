@@ -17,8 +17,8 @@ from ..base.constants import K_PIVOT
 from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..boundary.arguments import as_real, require_result
-from ..boundary.reporting import review
-from ..boundary.stages import stage
+from ..boundary.reporting import review_outside_jit
+from ..boundary.stages import jit_stage
 from ..boundary.summary import Summarised
 from ..boundary.tracing import static
 from ..numerics.interpolation import locate
@@ -197,7 +197,7 @@ class Background(Summarised):
         return state
 
 
-@review
+@review_outside_jit
 def _refuse_off_track(inside: Array, n: Array, bg: Background) -> None:
     outside = np.asarray(n)[~np.asarray(inside)]
     if outside.size:
@@ -218,7 +218,7 @@ def state_at(bg: Background, n: Array) -> State:
     return State(log_eps1=log_eps1, eps2=slopes[..., LOG_EPS1], log_hubble=log_hubble, phi=phi)
 
 
-@stage
+@jit_stage
 def _state_on_track(bg: Background, n: Array) -> tuple[State, Array]:
     """The state, which is NaN off the track; and which N lie on it."""
     inside = (n >= bg.n_start - ROUNDING) & (n <= bg.n_end + ROUNDING)

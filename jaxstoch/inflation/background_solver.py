@@ -13,8 +13,8 @@ from jax import Array, lax
 from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
 from ..boundary.arguments import public
-from ..boundary.reporting import raise_on_failure, review, warn
-from ..boundary.stages import stage
+from ..boundary.reporting import raise_on_failure, review_outside_jit, warn
+from ..boundary.stages import jit_stage
 from ..models.base import Model, in_float64
 from ..numerics.precision import DEFAULT, Precision
 from ..numerics.quintic import Quintic, quintic
@@ -130,15 +130,17 @@ def _announced(model: Model, precision: Precision) -> Background:
     return bg
 
 
-@review
+@review_outside_jit
 def _explain_failure(status: Array, efolds: Array, phi: Array) -> None:
     if status:
         raise_on_failure(status, f"The solution stopped at φ = {phi:.6g}, {efolds:.2f} e-folds after its start.")
 
 
-@review
+@review_outside_jit
 def _review_resolution(bg: Background, model: Model) -> Background:
-    return _warn_if_unconverged(_with_errors(bg, model))
+    bg = _with_errors(bg, model)
+    _warn_if_unconverged(bg)
+    return bg
 
 
 def _with_errors(bg: Background, model: Model) -> Background:
@@ -147,7 +149,7 @@ def _with_errors(bg: Background, model: Model) -> Background:
     return replace(bg, errors=_differences(bg, loose))
 
 
-@review
+@review_outside_jit
 def _warn_if_unconverged(bg: Background) -> None:
     errors = jax.device_get(bg.errors)
     worst = np.max([errors.n_end, errors.n_s, errors.a_s / float(bg.a_s), errors.usr])
@@ -159,7 +161,7 @@ def _warn_if_unconverged(bg: Background) -> None:
         )
 
 
-@stage
+@jit_stage
 def _differences(bg: Background, loose: Background) -> Errors:
     """The absolute differences between two solutions; infinite if only the looser one failed."""
     bg, loose = lax.stop_gradient((bg, loose))
@@ -179,7 +181,7 @@ def _differences(bg: Background, loose: Background) -> Errors:
     return nan_unless(bg.status == 0, errors)
 
 
-@partial(stage, static_argnums=1)
+@partial(jit_stage, static_argnums=1)
 def _integrate(model: Model, precision: Precision, longer: Array) -> _Track:
     """Integrate, with steps so many times as long as `precision` asks for. The error goes as their fifth power."""
     longer = jnp.asarray(longer, float)
@@ -253,7 +255,7 @@ def _crossings(track: _Track) -> Array:
     return track.curve.crossing(cells, weights, level=-jnp.array([0.0, limit[0], pivot[0]]))
 
 
-@partial(stage, static_argnums=1)
+@partial(jit_stage, static_argnums=1)
 def _from_the_pivot(track: _Track, precision: Precision) -> tuple[Background, tuple[Array, Array]]:
     """Find the end and the pivot, and count N from the pivot. Also gives the e-folds and the φ of the stop."""
     curve = track.curve

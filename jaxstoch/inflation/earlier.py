@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..models.base import Model, in_float64
 from ..models.hubble_flow import HubbleFlow
 from ..models.potential import Potential
@@ -49,7 +49,7 @@ def _starts(model: Model, efolds: float) -> list[dict[str, float]]:
     return []
 
 
-@stage
+@jit_stage
 def _uphill(model: Potential) -> Array:
     """φ along the attractor, backwards in time, by the midpoint rule."""
 

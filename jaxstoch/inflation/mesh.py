@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..numerics.precision import DEEPEST_RUNGE_KUTTA, DEFAULT, Precision
 from ..numerics.quadrature import legendre
 from ..numerics.running import running_sum
@@ -249,7 +249,7 @@ def mesh_of(bg: Background, coarse: bool = False, steady: bool = False) -> Mesh:
     return _mesh(bg, np.asarray(coarse), np.asarray(steady))
 
 
-@stage
+@jit_stage
 def _mesh(bg: Background, coarse: Array, steady: Array) -> Mesh:
     n, used = _nodes(bg, coarse, steady)
     start_depth, runge_kutta_depth = _depths(bg.precision)

@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 from ..boundary.batches import in_any, in_batches
 from ..boundary.devices import placement
 from ..boundary.reporting import warn
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..numerics.first_order import first_order_only
 from ..numerics.interpolation import horner, locate
 from ..numerics.oscillator import transfer
@@ -126,7 +126,7 @@ def _evolve_group(mesh: Mesh, blocks: Cells, log_k: Array, k_squared: Array, ste
     return lax.scan(jax.checkpoint(across, prevent_cse=False), _vacuum(mesh, k_squared), (blocks, first_cells))[0]
 
 
-@partial(stage, effort="wide")
+@partial(jit_stage, effort="wide")
 def _evolve(mesh: Mesh, log_k: Array, steps: Array) -> Wave:
     """Each mode after its number of steps."""
     blocks = jax.tree.map(lambda x: x.reshape(len(x), -1, BLOCK).swapaxes(0, 1), mesh.cells)
@@ -166,14 +166,14 @@ def _curvature_power(mesh: Mesh, log_k: Array, n: Array) -> tuple[Array, Array]:
     return _power_and_growth(mesh, log_k, n, cell, _evolve(mesh, log_k, steps))
 
 
-@stage
+@jit_stage
 def _cell_of(mesh: Mesh, n: Array) -> tuple[Array, Array]:
     """The cell that holds each N, and the number of cells up to its end; none for `BEFORE`."""
     cell = locate(mesh.n, n, mesh.used)
     return cell, jnp.where(n > BEFORE, cell + 1, 0)
 
 
-@stage
+@jit_stage
 def _power_and_growth(mesh: Mesh, log_k: Array, n: Array, cell: Array, wave: Wave) -> tuple[Array, Array]:
     """P_R and |R′/R| at N, from the modes at the end of the cell that holds it."""
     (real, imaginary), (d_real, d_imaginary) = wave
@@ -196,7 +196,7 @@ def mode_functions(bg: Background, mesh: Mesh, log_k: Array, n: Array) -> tuple[
     return _last_step(bg, mesh, log_k, n, cell, _evolve(mesh, log_k, cell))
 
 
-@stage
+@jit_stage
 def _last_step(bg: Background, mesh: Mesh, log_k: Array, n: Array, cell: Array, wave: Wave) -> tuple[Array, Array]:
     """Take each mode from the start of its cell to its own N."""
     cells, ends, _ = cells_between(bg, mesh.log_depths, mesh.n[cell], n)
@@ -214,7 +214,7 @@ def _solve_modes(bg: Background, mesh: Mesh, log_k: Array, n: Array) -> Mode:
     return _as_mode(bg, log_k, n, *mode_functions(bg, mesh, log_k, n))
 
 
-@stage
+@jit_stage
 def _as_mode(bg: Background, log_k: Array, n: Array, u: Array, du: Array) -> Mode:
     """The power, the squeezing and the direction of the kick, from what `mode_functions` gives."""
     state = state_at(bg, n)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..numerics.lattice import BLOCK, correlate, sliding, weights_of
 from ..numerics.precision import Precision
 from ..numerics.roots import last_true
@@ -62,7 +62,7 @@ class Peaks(NamedTuple):
     weights: Array
 
     @property
-    @stage
+    @jit_stage
     def highest(self) -> Peak:
         """The first part."""
         return jax.tree.map(lambda x: x[0], self.each)
@@ -101,7 +101,7 @@ def _lattice(samples: Samples, spacing: Array, size: int) -> Array:
     return spacing * (jnp.round(top / spacing) + np.arange(1.0 - size, 1))
 
 
-@partial(stage, static_argnums=(3, 4))
+@partial(jit_stage, static_argnums=(3, 4))
 def _find_peaks(samples: Samples, spacing: Array, kernel: Array, size: int, most: int) -> Peaks:
     log_k = _lattice(samples, spacing, size)
     weights = weights_of(samples.log_k, samples.log_power, log_k[0], spacing, size)

@@ -18,8 +18,8 @@ from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..base.status import Status
 from ..boundary.arguments import as_real, as_scalar, public, require_count
-from ..boundary.reporting import raise_on_failure, review, warn, warn_of
-from ..boundary.stages import stage
+from ..boundary.reporting import raise_on_failure, review_outside_jit, warn, warn_of
+from ..boundary.stages import jit_stage
 from ..boundary.summary import Summarised
 from ..boundary.tracing import static
 from ..numerics.running import running_sum
@@ -69,13 +69,13 @@ class Spectrum(Summarised):
     _shown = ("peak_k", "peak_power", "doubts", "k", "power", "notes")
 
 
-@stage
+@jit_stage
 def relative_error(value: Array, coarse: Array) -> Array:
     """The error estimate that a second resolution gives."""
     return lax.stop_gradient(jnp.abs(coarse / value - 1))
 
 
-@review
+@review_outside_jit
 def warn_unconverged(error: ArrayLike) -> None:
     """Warn if a second resolution of the modes disagrees."""
     worst = np.max(np.asarray(error), initial=0)
@@ -106,7 +106,7 @@ def _warn_unless_final(bg: Background, log_k: ArrayLike, growth: ArrayLike, matt
         warn_not_frozen(log_k[unfrozen].min() + math.log(K_PIVOT), growth[unfrozen])
 
 
-frozen_until = stage(last_frozen)
+frozen_until = jit_stage(last_frozen)
 
 
 def in_a_peak(power: np.ndarray) -> np.ndarray:
@@ -165,7 +165,7 @@ def power_spectrum(bg: Background, k: ArrayLike) -> Array:
     return _where_inside(inside, power)
 
 
-@stage
+@jit_stage
 def _followed_modes(bg: Background, k: Array) -> tuple[Array, Array, Array]:
     """ln(k/k_pivot), with the pivot in place of modes that are not followed; which are; and their range of k."""
     limits = K_PIVOT * jnp.exp(log_k_range(bg))
@@ -173,10 +173,10 @@ def _followed_modes(bg: Background, k: Array) -> tuple[Array, Array, Array]:
     return jnp.log(jnp.where(inside, k, K_PIVOT) / K_PIVOT), inside, limits
 
 
-_where_inside = stage(nan_unless)
+_where_inside = jit_stage(nan_unless)
 
 
-@review
+@review_outside_jit
 def _refuse_other_modes(inside: Array, k: Array, limits: Array) -> None:
     outside = np.asarray(k)[~np.asarray(inside)]
     if outside.size:
@@ -187,7 +187,7 @@ def _refuse_other_modes(inside: Array, k: Array, limits: Array) -> None:
         )
 
 
-@review
+@review_outside_jit
 def _review_power(power: Array, growth: Array, bg: Background, log_k: Array) -> None:
     _warn_unless_final(bg, log_k, growth)
     coarse, _ = curvature_power(mesh_of(bg, coarse=True), log_k)
@@ -230,17 +230,18 @@ def spectrum(bg: Background, points: int = 1000, sigma: ArrayLike = SIGMA) -> Sp
     at_kick = solve_modes(bg, log_k, n_kick, mesh).power
     peak = _find_peak(mesh, log_k, power)
     result = _as_spectrum(bg, log_k, n_exit, n_kick, power, coarse, at_kick, peak)
-    return _review_spectrum(result, bg, log_k, growth)
+    _review_spectrum(result, bg, log_k, growth)
+    return result
 
 
-@review
+@review_outside_jit
 def refuse_bad_sigma(sigma: Array) -> None:
     """Refuse a coarse-graining scale that is not outside the Hubble radius."""
     if not 0 < float(sigma) < 1:
         raise_on_failure(Status.BAD_SIGMA)
 
 
-@review
+@review_outside_jit
 def _refuse_no_modes(log_k: Array) -> None:
     if np.isnan(np.asarray(log_k)).any():
         raise JaxstochError(
@@ -249,7 +250,7 @@ def _refuse_no_modes(log_k: Array) -> None:
         )
 
 
-@review
+@review_outside_jit
 def _review_spectrum(result: Spectrum, bg: Background, log_k: Array, growth: Array) -> None:
     k, power, error = jax.device_get((result.k, result.power, result.error))
     _warn_unless_final(bg, log_k, growth, matters=in_a_peak(power))
@@ -285,13 +286,13 @@ def even_scan(mesh: Mesh) -> tuple[Array, Array]:
     return log_k, curvature_power(mesh, log_k)[0]
 
 
-@stage
+@jit_stage
 def _modes_of_scan(mesh: Mesh) -> Array:
     low, high = mesh.log_k_range()
     return low + (high - low) * np.linspace(0, 1, _SCAN)
 
 
-@partial(stage, static_argnums=1)
+@partial(jit_stage, static_argnums=1)
 def _even_modes(bg: Background, points: int, sigma: Array) -> tuple[Array, Array, Array]:
     """ln(k/k_pivot) over the whole range; when each mode exits; and when k = σaH, or the end if that is sooner."""
     low, high = log_k_range(bg)
@@ -301,7 +302,7 @@ def _even_modes(bg: Background, points: int, sigma: Array) -> tuple[Array, Array
     return log_k, n_exit, jnp.where(kicks, n_kick, bg.n_end)
 
 
-@stage
+@jit_stage
 def _as_spectrum(
     bg: Background, log_k: Array, n_exit: Array, n_kick: Array, power: Array, coarse: Array, at_kick: Array, peak: tuple
 ) -> Spectrum:
@@ -318,7 +319,7 @@ def _as_spectrum(
     )
 
 
-@partial(stage, static_argnums=2)
+@partial(jit_stage, static_argnums=2)
 def crowded(log_k: Array, power: Array, count: int, sparse: ArrayLike) -> Array:
     """So many ln k over the range of an even scan, crowded where that found power.
 
@@ -335,7 +336,7 @@ def crowded(log_k: Array, power: Array, count: int, sparse: ArrayLike) -> Array:
     return jnp.interp(so_far[-1] * np.linspace(0, 1, count), so_far, log_k)
 
 
-@stage
+@jit_stage
 def _around_highest(scan: Array, log_k: Array, power: Array) -> Array:
     """ln k sixteen times as close as these modes, out to the neighbours of the highest, within the scan's range."""
     best = jnp.argmax(power)
@@ -343,7 +344,7 @@ def _around_highest(scan: Array, log_k: Array, power: Array) -> Array:
     return jnp.clip(log_k[best] + gap * np.arange(-17.0, 18.0) / 16, scan[0], scan[-1])
 
 
-@stage
+@jit_stage
 def _top_of_parabola(scan: Array, log_k: Array, power: Array) -> tuple[Array, Array]:
     """k and P_R at the top of the parabola through the highest of these even modes; or at an end of the scan."""
     log_power = jnp.log(power)
@@ -380,7 +381,7 @@ def mode(bg: Background, k: ArrayLike, n: ArrayLike) -> Mode:
     return _where_inside(inside, solve_modes(bg, log_k, n))
 
 
-@stage
+@jit_stage
 def _mode_arguments(bg: Background, k: Array, n: Array) -> tuple[Array, Array, Array]:
     """ln(k/k_pivot) and N in one shape, and which pairs can be solved."""
     log_k, n = jnp.broadcast_arrays(jnp.log(k / K_PIVOT), n)
@@ -388,7 +389,7 @@ def _mode_arguments(bg: Background, k: Array, n: Array) -> tuple[Array, Array, A
     return log_k, n, inside
 
 
-@review
+@review_outside_jit
 def _refuse_other_times(inside: Array, bg: Background) -> None:
     if not np.asarray(inside).all():
         raise JaxstochError(

@@ -24,8 +24,8 @@ from ..base.errors import JaxstochError
 from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
 from ..boundary.arguments import as_plain_numbers, as_scalar, public, require_choice
-from ..boundary.reporting import raise_on_failure, review
-from ..boundary.stages import stage
+from ..boundary.reporting import raise_on_failure, review_outside_jit
+from ..boundary.stages import jit_stage
 from ..models.base import Model, in_float64
 from ..models.hubble_flow import HubbleTailored
 from ..numerics.precision import DEFAULT, Precision
@@ -140,7 +140,7 @@ def _checked_pivot(model: Model, reheating: Reheating, precision: Precision) -> 
     return bg, shift
 
 
-@review
+@review_outside_jit
 def _explain_failure(status: Array, efolds_wanted: Array, hottest: Array) -> None:
     detail = ""
     if int(status) == Status.TOO_FEW_EFOLDS:
@@ -166,7 +166,7 @@ def _efolds(log_hubble_pivot: Array, log_hubble_end: Array, reheating: Reheating
     return log_hubble_pivot + _LOG_T0_OVER_K - during_reheating - log_t - jnp.log(g / ENTROPY_G_TODAY) / 3
 
 
-@stage
+@jit_stage
 def repivoted(bg: Background, rescaled: Array, reheating: Reheating) -> tuple[Background, Array, tuple[Array, Array]]:
     """Move the pivot along the track. Also gives the e-folds wanted and the highest temperature, for messages."""
     curve = bg.curve

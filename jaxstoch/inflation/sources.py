@@ -15,8 +15,8 @@ from ..base.errors import JaxstochError
 from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
 from ..boundary.arguments import as_real
-from ..boundary.reporting import raise_on_failure, review
-from ..boundary.stages import stage
+from ..boundary.reporting import raise_on_failure, review_outside_jit
+from ..boundary.stages import jit_stage
 from ..boundary.tracing import static
 from ..models.base import Model
 from ..numerics.precision import DEFAULT, Precision
@@ -73,7 +73,7 @@ def as_source(source: Any, precision: Precision | None = None) -> Source:
     return checked
 
 
-@review
+@review_outside_jit
 def warn_of_pair(source: Any) -> None:
     """Warn if a checked source is a pair of arrays whose k does not look like 1/Mpc."""
     if isinstance(source, tuple | list) and np.asarray(source[0]).min() > 0:
@@ -108,7 +108,7 @@ def quiet_source(source: Any, precision: Precision | None) -> Source:
     return Source(samples, None, None, precision or DEFAULT)
 
 
-@stage
+@jit_stage
 def _samples_of_table(k: Array, power: Array) -> Samples:
     order = jnp.argsort(k)
     k, power = k[order], power[order]
@@ -145,14 +145,14 @@ def with_coarse_modes(source: Source) -> Source:
     return replace(source, samples=_samples_of_model(bg, log_k, power))
 
 
-@partial(stage, static_argnums=3)
+@partial(jit_stage, static_argnums=3)
 def _modes_to_sample(mesh: Mesh, scan: Array, power: Array, count: int) -> Array:
     """So many ln(k/k_pivot), crowded at the peaks. Only the ends have derivatives: the others change no result."""
     ends = mesh.log_k_range()
     return jnp.concatenate([ends[:1], crowded(scan, power, count, _SPARSE)[1:-1], ends[1:]])
 
 
-@stage
+@jit_stage
 def _samples_of_model(bg: Background, log_k: Array, power: Array) -> Samples:
     lost = (~(power > 0)).any()
     status = first_failure(

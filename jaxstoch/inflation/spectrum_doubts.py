@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..base.constants import K_EQUALITY, K_PIVOT
 from ..base.doubts import Doubt, flags
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..numerics.running import running_max
 from .background import LOG_EPS1, Background, ends_inflation, exit_cell
 
@@ -23,7 +23,7 @@ _STILL_COUNTS, _NEAR = 0.01, 1.5
 _FALL_OF_EPS1, _FALL_OF_POWER = 2.0, 0.3
 
 
-@stage
+@jit_stage
 def spectrum_doubts(log_k: Array, log_power: Array, bg: Background | None) -> Array:
     """Whether the highest peak is there at all, whole, perturbative and early enough. k is in 1/Mpc."""
     log_k, log_power, bg = lax.stop_gradient((log_k, log_power, bg))

@@ -5,7 +5,7 @@ from dataclasses import replace
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from .background import LOG_EPS1, Background
 from .mesh import mesh_of
 from .mode_equation import curvature_power
@@ -17,7 +17,7 @@ def tensor_power(bg: Background, log_k: ArrayLike) -> Array:
     return 16 * power  # r = 16ε₁
 
 
-@stage
+@jit_stage
 def _with_unit_eps1(bg: Background) -> Background:
     """The same expansion, with z ∝ a. The shapes stay, so the scalar modes' compilation serves."""
     curve = bg.curve._replace(

@@ -5,18 +5,18 @@ import numbers
 from dataclasses import dataclass
 
 from ..base.errors import JaxstochError
-from ..boundary.arguments import require_count
+from ..boundary.arguments import MAX_COUNT, require_count
 
 DEEPEST_RUNGE_KUTTA = 100.0  # k/aH. The mesh grows in proportion, and the modes then take 25 times as long
 # The least and the most of each count: fewer give no result, and more no longer fit in memory.
 _RANGES = {
-    "max_steps": (32, 2**48),
-    "mode_cells": (32, 2**48),
-    "table_cells": (32, 2**48),
-    "field_modes": (32, 2**48),
-    "grid_points": (32, 2**48),
-    "peak_modes": (32, 2**48),
-    "radii": (32, 2**48),
+    "max_steps": (32, MAX_COUNT),
+    "mode_cells": (32, MAX_COUNT),
+    "table_cells": (32, MAX_COUNT),
+    "field_modes": (32, MAX_COUNT),
+    "grid_points": (32, MAX_COUNT),
+    "peak_modes": (32, MAX_COUNT),
+    "radii": (32, MAX_COUNT),
     "k_per_efold": (8, 512),
     "compactions": (4, 512),
     "map_pieces": (4, 512),

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from ..base.constants import MEASURED_A_S
 from ..base.status import Status
 from ..boundary.arguments import as_plain_numbers, as_scalar, public
-from ..boundary.reporting import raise_on_failure, review
+from ..boundary.reporting import raise_on_failure, review_outside_jit
 from ..inflation.background_solver import checked_background
 from ..models.base import Model
 from ..numerics.precision import DEFAULT, Precision
@@ -47,7 +47,7 @@ def normalised(model: M, a_s: ArrayLike = MEASURED_A_S, *, precision: Precision 
     return model.replace(a_s=as_plain_numbers(slow_roll_a_s))
 
 
-@review
+@review_outside_jit
 def _require_positive(a_s: Array) -> None:
     if not float(a_s) > 0:
         raise_on_failure(Status.BAD_AMPLITUDE)

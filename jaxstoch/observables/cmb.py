@@ -14,8 +14,8 @@ from ..base.constants import ACT, MEASURED_A_S, PLANCK
 from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
 from ..boundary.arguments import public
-from ..boundary.reporting import raise_on_failure, review, warn
-from ..boundary.stages import stage
+from ..boundary.reporting import raise_on_failure, review_outside_jit, warn
+from ..boundary.stages import jit_stage
 from ..boundary.summary import Summarised
 from ..boundary.tracing import in_traces
 from ..inflation.background import Background, require_background
@@ -161,7 +161,7 @@ def cmb(bg: Background | Model) -> Cmb:
     return result
 
 
-@review
+@review_outside_jit
 def warn_if_rough(result: Cmb) -> None:
     """Warn if P_R is not smooth enough at the pivot to have an n_s and a running."""
     if float(result.error) > _SMOOTH:
@@ -185,7 +185,7 @@ def _derivatives(values: Array, degree: int) -> Array:
     return (factorials * to_coefficients[:3]) @ values
 
 
-@stage
+@jit_stage
 def _fit_at_pivot(bg: Background, scalar: Array, tensor: Array) -> Cmb:
     """The observables, from P_R and P_T at `_LOG_K`. The error is the change when the fit has two more powers."""
     pivot = _LOG_K.size // 2

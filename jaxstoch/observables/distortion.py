@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..boundary.arguments import public
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..inflation.sources import Source, as_source
 from ..numerics.precision import Precision
 from .power_lattice import Lattice, checked_lattice, lattice_log_k, warn_if_cut
@@ -58,7 +58,7 @@ def warn_if_mu_cut(mu: ArrayLike, source: Source, least_change: float = _UNDETEC
     warn_if_cut(mu, source, "the distortion μ", mu_on, least_power=least_power, least_change=least_change)
 
 
-@stage
+@jit_stage
 def mu_on(lattice: Lattice) -> Array:
     """As `mu_distortion`, from the source's lattice."""
     log_k = lattice_log_k(lattice.per_efold)

@@ -17,8 +17,8 @@ from jax.typing import ArrayLike
 from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt
 from ..base.failures import nan_unless
-from ..boundary.reporting import review, warn
-from ..boundary.stages import stage
+from ..boundary.reporting import review_outside_jit, warn
+from ..boundary.stages import jit_stage
 from ..inflation.cut_tables import REMEDY, continuations
 from ..inflation.mode_equation import curvature_power
 from ..inflation.power_spectrum import frozen_until, in_a_peak, warn_not_frozen
@@ -73,7 +73,7 @@ def lattice_of(source: Source) -> Lattice:
     return _lattice(source.samples, min(per_coarse_point * COARSE_PER_EFOLD, _MOST_PER_EFOLD))
 
 
-@partial(stage, static_argnums=1)
+@partial(jit_stage, static_argnums=1)
 def _lattice(samples: Samples, per_efold: int) -> Lattice:
     """The lattice of a sampled spectrum. What it misses is the gap between two ways to sum ∫ dln k P²."""
     log_k = lattice_log_k(per_efold)
@@ -117,7 +117,7 @@ def covers(source: Source, k_range: tuple[float, float]) -> bool:
     return bool(log_k[0] <= math.log(low) and (ended or log_k[-1] >= math.log(high)))
 
 
-@review
+@review_outside_jit
 def warn_of_modes(modes: Refined, what: str, k_range: tuple[float, float]) -> None:
     """Warn if a model stops in ultra-slow roll, or its modes do not reach or do not resolve this range of k."""
     bg = modes.source.background
@@ -143,7 +143,7 @@ def warn_of_modes(modes: Refined, what: str, k_range: tuple[float, float]) -> No
         )
 
 
-@review
+@review_outside_jit
 def warn_of_late_peak(source: Source, k_range: tuple[float, float]) -> None:
     """Warn if a model has a peak in this range of k whose modes have not frozen by the end."""
     if source.background is None or source.mesh is None:
@@ -159,7 +159,7 @@ def warn_of_late_peak(source: Source, k_range: tuple[float, float]) -> None:
         warn_not_frozen(late[0], np.asarray(growth))
 
 
-@review
+@review_outside_jit
 def warn_if_cut(
     result: ArrayLike,
     source: Source,

@@ -9,7 +9,7 @@ from jax import Array
 from ..base.constants import K_PIVOT
 from ..base.status import Status
 from ..boundary.reporting import raise_on_failure
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..inflation.background import Background
 from ..inflation.earlier import started_before
 from ..inflation.mesh import last_frozen, mesh_of, smallest_log_k
@@ -46,7 +46,7 @@ class Primordial(NamedTuple):
         )
 
 
-@stage
+@jit_stage
 def _solvable_range(bg: Background) -> tuple[Array, Array]:
     """ln(k/k_pivot) of the longest mode that starts in the vacuum, and of the shortest that freezes."""
     return smallest_log_k(bg), last_frozen(bg)

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ..base.constants import K_PIVOT
 from ..boundary.batches import in_any
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..boundary.tracing import in_traces
 from ..inflation.background import Background
 from ..inflation.mesh import Mesh, log_k_range, mesh_of
@@ -72,7 +72,7 @@ def refined(source: Source) -> Refined:
     return Refined(replace(source, samples=done.samples), done.errors)
 
 
-@stage
+@jit_stage
 def _even_modes(bg: Background) -> Array:
     """Whole steps of ln(k/k_pivot) between the longest mode and the shortest, which is repeated."""
     count = bg.precision.peak_modes
@@ -83,7 +83,7 @@ def _even_modes(bg: Background) -> Array:
     return jnp.where(log_k > high - step / 2, high, log_k)
 
 
-@partial(stage, static_argnums=3)
+@partial(jit_stage, static_argnums=3)
 def _with_spare_rows(log_k: Array, power: Array, status: Array, spare: int) -> Samples:
     """The samples of P_R at these ln(k/k_pivot), followed by so many repeats of the last."""
 
@@ -122,7 +122,7 @@ def _one_round(mesh: Mesh, progress: _Progress) -> _Progress:
     return _insert_modes(progress.samples, progress.next_log_k, power, progress.wanted)
 
 
-@stage
+@jit_stage
 def _insert_modes(samples: Samples, log_k: Array, power: Array, wanted: Array) -> _Progress:
     """Put in the wanted modes ln(k/k_pivot), in place of as many spare rows, and plan the next round."""
     new_log_k = jnp.where(wanted, log_k + math.log(K_PIVOT), samples.log_k[-1])

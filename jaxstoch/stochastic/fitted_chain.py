@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..numerics.interpolation import Table, cubic_table, estrin
 from .euler_chain import Chain, after_all_steps
 from .field_map import FieldMap
@@ -88,7 +88,7 @@ class FieldChain(NamedTuple):
         return jnp.where(jnp.isinf(chi), -chi, time_of_last_kick - self.field.clock(coordinate))
 
 
-@stage
+@jit_stage
 def float32_tables(chain: Chain) -> Chain | FieldChain:
     """The tables for the runs that leave the polynomials' ranges, from a float64 chain."""
     exact = chain.for_sampling(jnp.float32)
@@ -205,7 +205,7 @@ def width_terms(proc: Process) -> int:
     return 10
 
 
-@partial(stage, static_argnums=2, effort="hot")
+@partial(jit_stage, static_argnums=2, effort="hot")
 def fit_around(chain: Chain, bias: Array, terms: int) -> Fit:
     """The polynomials for noise whose mean is `bias`, from a float64 chain. A kick's size gets so many `terms`."""
     chain, bias = lax.stop_gradient((chain, bias))

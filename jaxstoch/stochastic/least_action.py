@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..boundary.batches import map_rows
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..numerics.descent import minimise
 from ..numerics.tridiagonal import solve_symmetric
 from .euler_chain import Chain
@@ -57,7 +57,7 @@ class Minima(NamedTuple):
         return jnp.where(self.found, self.log_prefactor - self.action, -jnp.inf)
 
 
-@stage
+@jit_stage
 def noise_of(chain: Chain, delay: Array) -> Array:
     """The noise ξ of each step that gives this path."""
     return chain.noise(jnp.arange(chain.steps), delay[:-1], delay[1:])
@@ -73,7 +73,7 @@ def stays_on_track(chain: Chain, delay: Array) -> Array:
     return chain.on_track(jnp.arange(chain.steps + 1), delay).all()
 
 
-@partial(stage, static_argnums=(0, 1))
+@partial(jit_stage, static_argnums=(0, 1))
 def minima_of(optimizer: Any, max_steps: int, chain: Chain, delta_n: Array) -> Minima:
     """The minima for each ΔN of a vector. Where a user's optimiser has not converged, none counts as found."""
     # The search has no derivative. The polishing gives each minimum its own.

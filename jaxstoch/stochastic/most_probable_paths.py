@@ -15,8 +15,8 @@ from ..base.failures import nan_unless
 from ..base.status import Status
 from ..boundary.arguments import as_real, public, require_count
 from ..boundary.batches import in_batches
-from ..boundary.reporting import review, warn
-from ..boundary.stages import stage
+from ..boundary.reporting import review_outside_jit, warn
+from ..boundary.stages import jit_stage
 from ..boundary.summary import Summarised
 from ..inflation.background import log_horizon, state_at
 from ..inflation.mode_equation import solve_modes
@@ -79,7 +79,7 @@ def find_minima(chain: Chain, delta_n: Array, optimizer: Any = None, max_steps: 
     return minima
 
 
-@review
+@review_outside_jit
 def _review_minima(found: Array, chain: Chain, delta_n: Array) -> None:
     """Refuse a ΔN that would end off the track, and warn of each for which no minimum was `found`."""
     ends = np.asarray(delta_n)
@@ -158,7 +158,7 @@ def lowest_path(proc: Process, delta_n: Array, optimizer: Any = None, max_steps:
     return _path_of_lowest(proc.n, proc.status, delta_n, minima)
 
 
-@stage
+@jit_stage
 def _path_of_lowest(n: Array, status: Array, delta_n: Array, minima: Minima) -> Path:
     """The `Path` of each ΔN's lowest minimum, for a process with the times n and this status."""
     found = minima.found[..., 0]
@@ -215,7 +215,7 @@ def action(proc: Process, clock: ArrayLike) -> Array:
     return value
 
 
-@review
+@review_outside_jit
 def _refuse_paths_off_track(on_track: Array, n_ini: Array, chain: Chain) -> None:
     """Raise unless every path stays `on_track`, with the range of clocks that do."""
     if not np.asarray(on_track).all():
@@ -227,7 +227,7 @@ def _refuse_paths_off_track(on_track: Array, n_ini: Array, chain: Chain) -> None
         )
 
 
-@stage
+@jit_stage
 def _action_of_clocks(chain: Chain, n: Array, status: Array, clock: Array) -> tuple[Array, Array]:
     """The action of each path along the last axis of `clock`, and whether it stays on the track."""
 

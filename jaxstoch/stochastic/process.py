@@ -17,8 +17,8 @@ from ..base.errors import JaxstochError
 from ..base.failures import nan_unless
 from ..base.status import Status
 from ..boundary.arguments import public, require_result
-from ..boundary.reporting import raise_on_failure, review, warn
-from ..boundary.stages import stage
+from ..boundary.reporting import raise_on_failure, review_outside_jit, warn
+from ..boundary.stages import jit_stage
 from ..boundary.summary import Summarised
 from ..boundary.tracing import static
 from ..inflation.background import Background, log_horizon, require_background
@@ -84,7 +84,7 @@ class Process(Summarised):
         return _times(self.n_ini, self.n_c, self.steps)
 
 
-@partial(stage, static_argnums=2)
+@partial(jit_stage, static_argnums=2)
 def _times(n_ini: Array, n_c: Array, steps: int) -> Array:
     """`Process.n`, along the last axis of a batch."""
     return jnp.linspace(n_ini, n_c, steps + 1, axis=-1)
@@ -211,7 +211,7 @@ def _schedule_in(bg: Background, options: ProcessOptions, window: Window) -> tup
     return _schedule_and_earliest_kick(bg, options, window.found)
 
 
-@stage
+@jit_stage
 def _schedule_and_earliest_kick(bg: Background, options: ProcessOptions, found: Array) -> tuple[Schedule, Array]:
     earliest = earliest_kick(bg, options.sigma)
     return schedule_of(bg, options, earliest, found), earliest
@@ -223,7 +223,7 @@ def _process_on(bg: Background, options: ProcessOptions, schedule: Schedule, sou
     return _process_from_modes(bg, replace(options, n_ini=schedule.n_ini, n_c=schedule.n_c), schedule, modes)
 
 
-@stage
+@jit_stage
 def _process_from_modes(bg: Background, options: ProcessOptions, schedule: Schedule, modes: Mode) -> Process:
     """The process in which these modes kick; NaN if the schedule has failed."""
     steps = steps_of(schedule, options, modes.power)
@@ -265,13 +265,13 @@ def _with_variance_error(proc: Process, schedule: Schedule) -> Process:
     return replace(proc, variance_error=_change_of_variance(frozen.chain.gaussian, frozen.modes.power, coarse.power))
 
 
-@stage
+@jit_stage
 def _change_of_variance(gaussian: Array, power: Array, other_power: Array) -> Array:
     """By how much Σ gaussian² changes if each step's mode has the other P_R."""
     return jnp.abs((gaussian**2 * (other_power[: power.size] / power - 1)).sum())
 
 
-@review
+@review_outside_jit
 def _refuse_bad_window(schedule: Schedule, earliest: Array, n_end: Array) -> None:
     """Raise a failure of the window, with the times that the model allows."""
     if int(schedule.status) in _BAD_WINDOWS:
@@ -282,7 +282,7 @@ def _refuse_bad_window(schedule: Schedule, earliest: Array, n_end: Array) -> Non
         )
 
 
-@review
+@review_outside_jit
 def _review_process(proc: Process, schedule: Schedule, window: Window, has_error: bool) -> Process:
     """Warn if the modes are not converged, the window starts too late, or the steps are too long."""
     if not has_error:
@@ -312,14 +312,14 @@ def steps_until(proc: Process, n_c: Array) -> tuple[Array, Array]:
     return steps, inside
 
 
-@partial(stage, static_argnums=3)
+@partial(jit_stage, static_argnums=3)
 def _nearest_step(n_ini: Array, dn: Array, n: Array, most: int) -> tuple[Array, Array]:
     """The number of steps from n_ini to each n, kept between 1 and `most`; and whether it was so already."""
     steps = jnp.round((n - n_ini) / dn).astype(jnp.int32)
     return jnp.clip(steps, 1, most), (steps >= 1) & (steps <= most)
 
 
-@review
+@review_outside_jit
 def _refuse_times_outside(inside: Array, proc: Process, n_c: Array) -> None:
     """Raise unless every n_c is `inside` the window."""
     if not np.asarray(inside).all():
@@ -330,14 +330,14 @@ def _refuse_times_outside(inside: Array, proc: Process, n_c: Array) -> None:
         )
 
 
-@stage
+@jit_stage
 def trapping_delay(proc: Process, steps: ArrayLike) -> Array:
     """The ΔN beyond which a kicked inflaton lies behind the hilltop after these steps; ∞ for clock kicks."""
     delay = proc.n_ini + steps * proc.chain.dn - proc.background.n_hilltop
     return jnp.where((delay > 0) & (proc.chain.field is not None), delay, jnp.inf)
 
 
-@stage
+@jit_stage
 def with_scaled_power(proc: Process, factor: ArrayLike) -> Process:
     """The process with the power of every mode multiplied by this factor."""
     root = jnp.sqrt(factor)
@@ -345,7 +345,7 @@ def with_scaled_power(proc: Process, factor: ArrayLike) -> Process:
     return replace(proc, chain=chain, variance=proc.variance * factor)
 
 
-@stage
+@jit_stage
 def with_doubled_steps(proc: Process) -> Process:
     """The process with steps twice as long, so that the first half of them spans the window.
 

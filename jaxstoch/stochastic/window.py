@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..base.constants import K_PIVOT
 from ..base.doubts import Doubt, has
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..inflation.background import Background, exit_time, log_horizon
 from ..inflation.mesh import smallest_log_k
 from ..inflation.mode_equation import curvature_power
@@ -53,7 +53,7 @@ def nearest_window(bg: Background, n_ini: Array, n_c: Array, earliest_kick: Arra
     return jnp.maximum(n_ini, earliest_kick + _INSIDE), n_c
 
 
-@stage
+@jit_stage
 def after_usr(bg: Background, sigma: Array) -> Array:
     """The paper's N_c: when the mode that left the Hubble radius at the end of ultra-slow roll kicks."""
     return kick_times(bg, log_horizon(bg, bg.usr[1]) + math.log(K_PIVOT), sigma)
@@ -102,7 +102,7 @@ def default_window(source: Source, n_ini: Array | None, n_c: Array | None, sigma
     return _with_latest_start(draft, power)
 
 
-@stage
+@jit_stage
 def _draft_window(bg: Background, peak: Peak, doubts: Array, n_c: Array | None, sigma: Array) -> _Draft:
     """Choose between the paper's window and the peak's own, and place N_c unless it is given."""
     has_peak = ~has(doubts, Doubt.NO_PEAK)
@@ -134,7 +134,7 @@ def _draft_window(bg: Background, peak: Peak, doubts: Array, n_c: Array | None, 
     return _Draft(window, by_usr, n, log_k=log_horizon(bg, n) + jnp.log(sigma))
 
 
-@stage
+@jit_stage
 def _with_latest_start(draft: _Draft, power: Array) -> Window:
     """Start a window `by_usr` at the latest time from which one more e-fold adds a negligible share of the variance.
 

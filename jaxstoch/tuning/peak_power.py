@@ -14,8 +14,8 @@ from ..base.failures import first_failure, nan_unless
 from ..base.status import Status
 from ..boundary.arguments import as_scalar, public, require, require_choice
 from ..boundary.batches import in_any
-from ..boundary.reporting import raise_on_failure, review
-from ..boundary.stages import jitted_in_traces, stage
+from ..boundary.reporting import raise_on_failure, review_outside_jit
+from ..boundary.stages import jit_stage, jitted_in_traces
 from ..boundary.tracing import in_traces
 from ..inflation.background import Background
 from ..inflation.background_solver import solve_background
@@ -73,7 +73,7 @@ def with_peak_power(model: M, name: str, power: ArrayLike, *, precision: Precisi
     return model.replace(**{name: _float_or_failure(value, excess, checked, power, name, precision)})
 
 
-@review
+@review_outside_jit
 def _float_or_failure(value: Any, excess: Array, model: Model, power: Array, name: str, precision: Precision) -> Any:
     """The solved parameter as a plain float. If it is NaN, raise, and say how near the search came."""
     if math.isnan(value):
@@ -109,26 +109,26 @@ def _peak_unless_failed(bg: Background) -> Any:
     return np.float64(np.nan) if bg.status else peak_power(bg)
 
 
-@stage
+@jit_stage
 def _excess_and_status(peak: Array, power: Array, status: Array) -> tuple[Array, Array]:
     """ln(peak/power); and the background's status, or else a failure if its modes were lost."""
     status = first_failure((status != 0, status), (~(peak > 0), Status.TOO_MANY_EFOLDS))
     return jnp.log(peak) - jnp.log(power), status
 
 
-@stage
+@jit_stage
 def _value_if_met(origin: Array, t: Array, excess: Array) -> Array:
     return nan_unless(jnp.abs(excess) < _NOISE, scaled(origin, t))
 
 
-@stage
+@jit_stage
 def _invalid(model: Model, power: Array) -> Array:
     """Whether the arguments are ones that plain Python refuses, and a trace cannot."""
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(model)]).all()
     return ~(finite & (power > 0) & (power < 1))
 
 
-@partial(stage, static_argnums=(1, 2), effort="hot")
+@partial(jit_stage, static_argnums=(1, 2), effort="hot")
 def _slopes_of_log_peak(model: Model, name: str, precision: Precision) -> tuple[Array, list[Array]]:
     """The derivative of ln of the peak by the named parameter; and by each of the model's leaves, with 0 for that."""
 

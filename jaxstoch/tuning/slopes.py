@@ -14,7 +14,7 @@ from ..base.doubts import FATAL, has
 from ..base.errors import JaxstochError
 from ..base.failures import first_failure
 from ..base.status import Status
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..inflation.background import Background
 from ..inflation.background_solver import solve_background
 from ..inflation.reheating import Reheating, repivoted, unplaced
@@ -52,8 +52,8 @@ def _with_slopes(function: Callable[..., Any], static: tuple, x: Any, slopes: An
     return jax.vmap(along_one_parameter, out_axes=(None, 0))(slopes)
 
 
-with_slopes = stage(_with_slopes, static_argnums=(0, 1))
-with_hot_slopes = stage(_with_slopes, static_argnums=(0, 1), effort="hot")
+with_slopes = jit_stage(_with_slopes, static_argnums=(0, 1))
+with_hot_slopes = jit_stage(_with_slopes, static_argnums=(0, 1), effort="hot")
 
 
 def own_figure(name: str, function: Callable[[Background], Any], bg: Background, slopes: Any) -> tuple[Array, Array]:
@@ -84,7 +84,7 @@ def placed_background(model: Model, reheating: Reheating | None, precision: Prec
     return repivoted(bg, keeps_a_s, reheating)[0]
 
 
-@stage
+@jit_stage
 def peak_status(source: Source) -> Array:
     """Why no black holes can be counted from this spectrum, or OK."""
     log_k, log_power, status = source.samples

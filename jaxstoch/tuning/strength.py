@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.status import Status
-from ..boundary.stages import stage
+from ..boundary.stages import jit_stage
 from ..boundary.tracing import in_traces
 
 # What a failure says of the strength. All others count as too strong.
@@ -87,7 +87,7 @@ class Search(NamedTuple):
         return self.ends.__array_namespace__()
 
 
-@stage
+@jit_stage
 def scaled(origin: Any, t: Any) -> Array:
     """A parameter along t: it keeps its sign, unless it starts from 0, and t = ±12 spans a factor 1e5 either way."""
     return jnp.where(origin == 0, _UNIT_FROM_ZERO * jnp.sinh(t), origin * jnp.exp(t))

@@ -84,7 +84,7 @@ def test_batches_follow_the_memory(monkeypatch, gigabytes, factor):
 def test_a_fit_keeps_its_chains_on_the_host(monkeypatch):
     machine = devices.machine()._replace(memory=2**33)
     monkeypatch.setattr(devices, "machine", lambda: machine)
-    monkeypatch.setattr(chains, "_traced", lambda *_: None)
+    monkeypatch.setattr(chains, "_pinned_chain", lambda *_: None)
     monkeypatch.setattr(chains, "scan_models", lambda *_: devices.placement())
     outline = np.random.default_rng(0).normal(size=(50, 2))
     assert chains.run_chains(np.zeros(3), outline, outline[:4], np.arange(4)) == (machine.serial, (machine.serial,), 0)

@@ -10,13 +10,13 @@ import pytest
 import jaxstoch as js
 from jaxstoch.boundary.arguments import require
 from jaxstoch.boundary.devices import in_threads
-from jaxstoch.boundary.reporting import review, unreported, warn
+from jaxstoch.boundary.reporting import review_outside_jit, unreported, warn
 from jaxstoch.collapse.options import as_criterion
 from jaxstoch.inflation.background_solver import solve_background
 from jaxstoch.inflation.sources import source_of
 
 
-@review
+@review_outside_jit
 def rounded_up(x, limit):
     if x > limit:
         warn("too large")

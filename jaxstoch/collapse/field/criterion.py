@@ -17,7 +17,7 @@ from ...base.failures import nan_unless
 from ...base.status import Status
 from ...boundary.batches import each_present
 from ...boundary.reporting import warn
-from ...boundary.stages import jitted_in_traces, stage
+from ...boundary.stages import jit_stage, jitted_in_traces
 from ...boundary.summary import power_of_ten
 from ...boundary.tracing import static
 from ...inflation.peaks import Peak, Peaks, find_peaks
@@ -222,7 +222,7 @@ def field_criterion(
     return Field(Statistics(as_physics(threshold, g, K, gamma), transfer=True, density=density_by_field), prefactor)
 
 
-@stage
+@jit_stage
 def concatenated(first: Array, second: Array) -> Array:
     """The scales of two kinds of patch, as one batch."""
     return jnp.concatenate([first, second])
@@ -234,7 +234,7 @@ def _as_tails(tails: Enhancement) -> Tails:
     return Tails(tails, free, window=None, doubts=tails.doubts, status=tails.status)  # type: ignore[arg-type]
 
 
-@stage
+@jit_stage
 def _field_mass_function(
     plain: MassFunction, peaks: Peaks, solved: _PeakSolution, log_f_with_more_power: Array, trapping: Trapping
 ) -> FieldMassFunction:

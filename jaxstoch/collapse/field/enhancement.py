@@ -18,7 +18,7 @@ from ...base.constants import K_PIVOT
 from ...base.doubts import Doubt, flags
 from ...base.failures import first_failure
 from ...base.status import Status
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...inflation.peaks import Peak
 from ...inflation.sources import Source
 from ...numerics.interpolation import cubic_pieces, horner, horner_with_slope, look_up
@@ -95,7 +95,7 @@ def radii_of(source: Source, peak: Peak, count: int) -> Array:
     return smallest + jnp.maximum(largest - smallest, 1.0) * np.linspace(0, 1, count)
 
 
-@partial(stage, static_argnums=3)
+@partial(jit_stage, static_argnums=3)
 def nodes_of(source: Source, physics: Physics, peak: Peak, count: int) -> Nodes:
     """So many radii, and the levels, that cover a peak's black holes."""
     physics, peak = lax.stop_gradient((physics, peak))
@@ -107,7 +107,7 @@ def nodes_of(source: Source, physics: Physics, peak: Peak, count: int) -> Nodes:
     return Nodes(log_radius, lowest, centre, scale_for(centre, log_radius))
 
 
-@partial(stage, effort="wide", bulk=True)
+@partial(jit_stage, effort="wide", bulk=True)
 def enhancement_of(patches: Patches, nodes: Nodes) -> tuple[Enhancement, tuple[Patches, Array, Array]]:
     """Solve all radii and levels as one batch, from patches whose first ones are those of the radii.
 
@@ -156,7 +156,7 @@ def _between_radii(values: Array, index: Array | np.ndarray) -> Array:
     return look_up(jnp.stack(cubic_pieces(values), axis=1), jnp.asarray(index))
 
 
-@stage
+@jit_stage
 def density_by_field(tails: Enhancement, shells: Shells, present: Array) -> Law:
     """The probability density of C_l/2Φ at the shells of each peak, present or not: a `Density` for `Statistics`."""
     return jax.vmap(_density_of_peak)(tails, shells)

@@ -18,8 +18,8 @@ from ...base.errors import JaxstochError
 from ...base.failures import first_failure
 from ...base.status import Status
 from ...boundary.arguments import as_values, public
-from ...boundary.reporting import raise_on_failure, review, warn, warn_of
-from ...boundary.stages import stage
+from ...boundary.reporting import raise_on_failure, review_outside_jit, warn, warn_of
+from ...boundary.stages import jit_stage
 from ...boundary.summary import Summarised
 from ...inflation.background import Background, require_background, state_at
 from ...inflation.peaks import Peaks, find_peaks
@@ -122,7 +122,7 @@ def most_probable_patch(bg: Background, radius: ArrayLike, threshold: ArrayLike,
     return jax.tree.map(lambda x: x.reshape(radius.shape + x.shape[1:]), result)
 
 
-@review
+@review_outside_jit
 def _with_error(patches: Patch, solve_coarsely: Callable[[], Patch]) -> Patch:
     """Raise the first failure of a batch and warn of its doubts. Then fill in `error`, and warn if it is large."""
     for status in np.asarray(patches.status):
@@ -144,7 +144,7 @@ def warn_unresolved(change: float) -> None:
         )
 
 
-@partial(stage, static_argnums=(4, 5), effort="wide", bulk=True)
+@partial(jit_stage, static_argnums=(4, 5), effort="wide", bulk=True)
 def _solve_patches(
     source: Source, peaks: Peaks, radius: Array, threshold: Array, points: int, prefactor: bool
 ) -> Patch:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from ...base.constants import K_PIVOT
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...inflation.background import Background, log_horizon, log_hubble_pivot
 from ...inflation.mesh import Mesh
 from ...inflation.mode_equation import curvature_power, mode_functions
@@ -131,7 +131,7 @@ def weights_at(points: int, radius: Array) -> tuple[Array, Array]:
     return to_amplitudes @ (x**2 * top_hat(x) / 3 * transfer), to_amplitudes @ (jnp.sin(x) / x * transfer)
 
 
-@partial(stage, static_argnums=4, effort="hot")
+@partial(jit_stage, static_argnums=4, effort="hot")
 def patches_of(bg: Background, mesh: Mesh, centre: Array, log_k: Array, points: int) -> Patches:
     """Patches made of modes around these ln(k Mpc), in a peak with this centre. They have the model's derivatives."""
     grid = resolution_of(bg, mesh, centre, log_k, points)

@@ -17,8 +17,8 @@ from ...base.failures import first_failure, nan_unless
 from ...base.status import Status
 from ...boundary.arguments import as_scalar, public
 from ...boundary.batches import each_present, in_any
-from ...boundary.reporting import raise_on_failure, review, warn
-from ...boundary.stages import jitted_in_traces, stage
+from ...boundary.reporting import raise_on_failure, review_outside_jit, warn
+from ...boundary.stages import jit_stage, jitted_in_traces
 from ...boundary.summary import Summarised
 from ...cosmology.thermal_history import epoch
 from ...inflation.background import HILLTOP, Background, eps2_crossing, node_horizons, require_background
@@ -146,7 +146,7 @@ def trapping(bg: Background, g: float | None = None) -> Trapping:
     return _with_error(result, solve_coarsely=partial(solve, a_third_fewer(source.precision.patch_points)))
 
 
-@review
+@review_outside_jit
 def _with_error(result: Trapping, solve_coarsely: Callable[[], Trapping]) -> Trapping:
     """Fill in `error`, and warn if it is large and the trapped patches are not negligible."""
     action = float(result.xi_squared)
@@ -171,7 +171,7 @@ def _bubble_of_each_peak(source: Source, peaks: Peaks, points: int) -> Bubble:
     return each_present(of_peak, (peaks.each,), peaks.present, costly=True)
 
 
-@stage
+@jit_stage
 def hilltop_of(bg: Background, peak: Peak) -> Hilltop:
     """The hilltop at which a peak's patches can be trapped. It has no derivatives."""
     bg, centre = lax.stop_gradient((bg, centre_of(peak)))
@@ -185,7 +185,7 @@ def hilltop_of(bg: Background, peak: Peak) -> Hilltop:
     return Hilltop(exists, n, log_horizon, centre, log_k[None])
 
 
-@partial(stage, effort="wide", bulk=True)
+@partial(jit_stage, effort="wide", bulk=True)
 def bubble_of(top: Hilltop, patches: Patches) -> Bubble:
     """The patches that are trapped at this hilltop. The last of `patches` must have the grid of `top.log_k`."""
     patch = patches.chosen(np.array([-1]))
@@ -219,7 +219,7 @@ def _first_zero(values: Array) -> Array:
     return inside + 0.5 + share
 
 
-@stage
+@jit_stage
 def likeliest_trapping(bubbles: Bubble, g: Array | None, status: Array) -> Trapping:
     """Of the peaks' trapped patches, those that make the most dark matter. `status` is that of the spectrum."""
     reentry = epoch(-jnp.log(bubbles.radius), g)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ...base.failures import first_failure
 from ...base.status import Status
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...inflation.peaks import Peaks
 from ...inflation.sources import Source
 from .pieces import FAR, LARGE_CURVATURE, Pieces, continued
@@ -35,7 +35,7 @@ class ConstantRoll(CurvatureMap):
         return same_for_all(pieces, None, status, source.precision.peaks)
 
 
-@stage
+@jit_stage
 def _constant_roll(eps2: Array) -> tuple[Pieces, Array]:
     """The pieces and the status. G = 1/F′ is linear in X, so the pieces only serve to tell ζ apart."""
     zeta = jnp.array([0.0, 1.0, 2.0, LARGE_CURVATURE]) / jnp.maximum(1, jnp.abs(lax.stop_gradient(eps2)) / _STEEPEST)

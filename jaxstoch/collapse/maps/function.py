@@ -13,7 +13,7 @@ from ...base.errors import JaxstochError
 from ...base.failures import first_failure
 from ...base.status import Status
 from ...boundary.pinning import pinned
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...boundary.tracing import static
 from ...inflation.peaks import Peaks
 from ...inflation.sources import Source
@@ -136,7 +136,7 @@ def _right_on_average(x: Array, g: Array) -> Array:
     return g - jnp.pad(jnp.clip(shift, -bound, bound), 1)
 
 
-@stage
+@jit_stage
 def _pieces_of(function: Pointwise, coarse: Array) -> tuple[Pieces, Array, Array]:
     """The pieces, the range of X that is not trapped, and the status. `coarse` uses every other node."""
     ends, is_open = _free_range(function)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ...boundary.batches import first_for_absent, where_needed
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...numerics.normal import LOG_ROOT_2PI, nearest, truncated
 from ...numerics.quadrature import LOG_ZERO
 
@@ -56,7 +56,7 @@ def continued(inner: Pieces, at_hilltop: ArrayLike) -> Pieces:
     return Pieces(*jnp.concatenate([outer[:, :1], table, outer[:, 1:]], axis=1))
 
 
-@partial(stage, effort="hot")
+@partial(jit_stage, effort="hot")
 def law(maps: Pieces, points: Array, present: Array) -> Law:
     """p(C_l) = ∫ dX p(X, Y = C_l G) |G|, for each peak that is present, along the first axis.
 

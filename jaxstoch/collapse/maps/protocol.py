@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...inflation.peaks import Peaks
 from ...inflation.sources import Source
 from .pieces import FAR, Pieces
@@ -61,7 +61,7 @@ def upper_end(pieces: Pieces) -> Array:
     return jnp.stack([np.float64(-FAR), pieces.x[-1]])
 
 
-@partial(stage, static_argnums=3)
+@partial(jit_stage, static_argnums=3)
 def same_for_all(pieces: Pieces, free: Array | None, status: Array, count: int) -> Tails:
     """The `Tails` of so many peaks that share one map. By default `free` is its `upper_end`."""
     if free is None:

@@ -15,7 +15,7 @@ from ...base.doubts import Doubt, flags
 from ...base.failures import first_failure
 from ...base.status import Status
 from ...boundary.batches import each_present, first_for_absent
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...boundary.tracing import in_traces
 from ...estimators.grid import Grid, depth_for, points_of, propagate
 from ...inflation.background import Background, ends_inflation, last_hilltop
@@ -106,13 +106,13 @@ def _own_tails(source: Source, peaks: Peaks, options: ProcessOptions, shift: Any
     return each_present(_match_quantiles, (grids, plans), present)
 
 
-@stage
+@jit_stage
 def _idle_if_absent(n: Array, steps: Array, present: Array) -> tuple[Array, Array]:
     """The times of the modes and the steps of the grid, which for a peak that is not present cost nothing."""
     return jnp.where(present[:, None], n, BEFORE), jnp.where(present, steps, 0)
 
 
-_first_for_absent = stage(first_for_absent)
+_first_for_absent = jit_stage(first_for_absent)
 
 
 def _padded_grids(rows: tuple, present: Array, used: int, size: int) -> Grid:
@@ -133,7 +133,7 @@ def _unpadded_grids(rows: tuple, present: Array, used: int, size: int) -> Grid:
 _grids = in_traces(_unpadded_grids)(_padded_grids)
 
 
-@stage
+@jit_stage
 def _schedule(bg: Background, log_k: Array, options: ProcessOptions, shift: Any, peak: Peak) -> Schedule:
     """The steps of a peak's process: in the window that holds it, but for the ends that the user gave."""
     n_ini, n_c, earliest = window_holding(bg, peak, options.sigma, log_k[0], jnp.array(shift, float))
@@ -169,7 +169,7 @@ def _doubts(bg: Background, options: ProcessOptions, schedule: Schedule, growth:
     return doubts
 
 
-@stage
+@jit_stage
 def _plan(
     bg: Background, options: ProcessOptions, schedule: Schedule, power: Array, growth: Array, log_k_peak: Array
 ) -> tuple[Transition, Array, _Plan]:
@@ -200,7 +200,7 @@ def _plan(
     return kicks, depth_for(kicks, ends, np.int32(options.steps)), plan  # type: ignore[arg-type]
 
 
-@stage
+@jit_stage
 def _match_quantiles(grid: Grid, plan: _Plan) -> Tails:
     """The map: for each ζ of the plan, the Gaussian X that has the same tail as ΔN = ζ."""
     log_below, log_above = grid.log_tails(plan.zeta)

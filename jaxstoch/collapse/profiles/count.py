@@ -135,7 +135,7 @@ def fates(ensemble: Ensemble, run: Array) -> tuple[Fates, Array]:
     return fate, delays
 
 
-def sum_patches(arguments: tuple, run: Array, counts: Array) -> RunSums:
+def sum_patches(arguments: tuple, run: Array, not_padding: Array) -> RunSums:
     """The `SUMS` and the bins, over the runs that count. A run is one patch of each peak that is present.
 
     The arrays here have the peaks and the runs as their last two axes. Each column is summed in units of its largest
@@ -144,7 +144,7 @@ def sum_patches(arguments: tuple, run: Array, counts: Array) -> RunSums:
     shared, _ = arguments
     ensembles, present, first_edge, bin_width = shared
     fate: Fates = each_present(lambda ensemble: fates(ensemble, run)[0], (ensembles,), present, costly=True)
-    counted = present[:, None] & counts[None]
+    counted = present[:, None] & not_padding[None]
     collapsed = fate.collapsed & counted
 
     log_f = jnp.where(counted, fate.log_f, LOG_ZERO)
@@ -175,7 +175,7 @@ def sum_patches(arguments: tuple, run: Array, counts: Array) -> RunSums:
     powers_of_f = jnp.stack([jnp.ones_like(f), f, f**2], axis=-1).reshape(-1, 3)
     bin_hits, bin_total, bin_square = jnp.zeros((BINS, 3)).at[in_bin].add(powers_of_f, mode="drop").T
     return RunSums(
-        runs=counts.sum(),
+        runs=not_padding.sum(),
         hits=jnp.concatenate([jnp.full(len(_WEIGHTED), collapses), hits_of_kinds, bin_hits.astype(collapses.dtype)]),
         off_track=(fate.off_track & counted).any(axis=0).sum(),
         log_unit=jnp.concatenate(

@@ -16,7 +16,7 @@ from ...base.failures import nan_unless
 from ...boundary.arguments import public, require_count
 from ...boundary.batches import each_present
 from ...boundary.reporting import announce, raise_on_failure
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...boundary.tracing import in_traces
 from ...estimators.sampling.estimate import (
     PROFILE_SUMS,
@@ -255,7 +255,7 @@ def collapsing_profiles(
     return example_profiles(ready, count)
 
 
-@partial(stage, static_argnums=1)
+@partial(jit_stage, static_argnums=1)
 def example_profiles(ready: Ready, count: int) -> CollapsingProfiles:
     """As `collapsing_profiles`, from what the criterion has prepared."""
     main: Prepared = jax.tree.map(lambda x: x[ready.bins.main], ready.each)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...numerics.interpolation import lagrange
 from ...numerics.quadrature import LOG_ZERO
 from ...numerics.random import MAX_PAIRS, counters, normals, threefry
@@ -83,7 +83,7 @@ class Likeliest(NamedTuple):
     xi: Array
 
 
-@partial(stage, static_argnums=2, effort="hot")
+@partial(jit_stage, static_argnums=2, effort="hot")
 def mixture_for(chain: Chain, goals: Goals, dtype: Any) -> tuple[Mixture, Likeliest]:
     """Choose the paths and their shares, for a sampler of this precision. They have no derivatives."""
     chain, goals = lax.stop_gradient((chain, goals))

@@ -15,9 +15,9 @@ from ...base.errors import JaxstochError
 from ...base.failures import nan_unless
 from ...boundary.arguments import as_real, public, require
 from ...boundary.batches import in_batches
-from ...boundary.reporting import review, warn
+from ...boundary.reporting import review_outside_jit, warn
 from ...boundary.run_sums import RunSums, weighted
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...boundary.summary import Summarised
 from ...estimators.sampling.estimate import PROFILE_TAIL, Estimate, chunk_size, draw, empty_estimate, make_plan
 from ...estimators.sampling.importance import log_weight, streams
@@ -108,7 +108,7 @@ def most_probable_profile(
     return _as_profile_path(found.shells, found.radius, found.paths)
 
 
-@partial(stage, effort="hot")
+@partial(jit_stage, effort="hot")
 def _as_profile_path(shells: Shells, radius: Array, paths: Paths) -> ProfilePath:
     """The paths, which have the shape of `radius` in front, with the profile that each makes."""
     radii, mesh = radial_mesh(shells, None)
@@ -170,13 +170,13 @@ def profile_tail(
     return draw(_sum_above_level, sampling_chain(proc, dtype), of_each_radius, estimate, plan)
 
 
-@stage
+@jit_stage
 def _tail_signature(of_process: Array, radius: Array, transfer: Array) -> Array:
     """The numbers that must agree for two estimates of `profile_tail` to be merged."""
     return jnp.concatenate([of_process, transfer.sum()[None], jnp.log(radius).ravel()])
 
 
-def _sum_above_level(arguments: tuple, run: Array, counts: Array) -> RunSums:
+def _sum_above_level(arguments: tuple, run: Array, not_padding: Array) -> RunSums:
     """The importance weights of those biased runs whose C_l/2Φ = row · delays exceeds the level, at one radius."""
     chain, (words, level, row, bias) = arguments
     noise = normals(words, run, chain.steps, chain.dn.dtype)
@@ -184,7 +184,7 @@ def _sum_above_level(arguments: tuple, run: Array, counts: Array) -> RunSums:
     delays = all_delays(chain, noise + bias[:, None])
     off_track = jnp.isinf(delays[-1])
     hit = (product(row.astype(noise.dtype), delays).astype(float) > level) & ~off_track
-    return weighted(counts, hit, off_track, log_weight(bias, product(bias, noise).astype(float)))
+    return weighted(not_padding, hit, off_track, log_weight(bias, product(bias, noise).astype(float)))
 
 
 class _CollapsingPaths(NamedTuple):
@@ -214,10 +214,11 @@ def _checked_paths(proc: Process, radius: ArrayLike, threshold: ArrayLike, trans
     warn_if_undamped(table)
     _check_window(shells, radius)
     paths, rows, level = in_batches(_paths_to_threshold, (proc.chain, shells), (radius, threshold), _BATCH, wide=WIDE)
-    return _CollapsingPaths(shells, radius, threshold, _warn_of_failed_paths(paths, radius), rows, level)
+    _warn_of_failed_paths(paths, radius)
+    return _CollapsingPaths(shells, radius, threshold, paths, rows, level)
 
 
-@review
+@review_outside_jit
 def _check_window(shells: Shells, radius: Array) -> None:
     """Refuse a radius that is far from all shells, and warn of one that lacks some that matter."""
     r = np.asarray(radius)
@@ -231,14 +232,14 @@ def _check_window(shells: Shells, radius: Array) -> None:
         warn(f"{window} leave out modes that shape the compaction at r = {cut} Mpc. Lower n_ini, or raise n_c.")
 
 
-@review
+@review_outside_jit
 def _warn_of_failed_paths(paths: Paths, radius: Array) -> None:
     failed = np.asarray(radius)[~np.asarray(paths.converged)]
     if failed.size:
         warn(f"No most probable profile was found at r = {failed} Mpc: the result there is NaN.")
 
 
-@partial(stage, effort="hot")
+@partial(jit_stage, effort="hot")
 def _paths_to_threshold(chain: Chain, shells: Shells, radius: Array, threshold: Array) -> tuple[Paths, Array, Array]:
     """The `paths`, `rows` and `level` of `_CollapsingPaths`, for vectors of radii and thresholds."""
     _, rows = shells.rows(jnp.log(radius))

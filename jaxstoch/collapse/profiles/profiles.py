@@ -20,10 +20,10 @@ from jax.typing import ArrayLike, DTypeLike
 from ...base.constants import K_PIVOT
 from ...base.doubts import Doubt
 from ...base.errors import JaxstochError
-from ...boundary.arguments import as_values, public, require, require_count
-from ...boundary.reporting import review, warn
+from ...boundary.arguments import MAX_COUNT, as_values, public, require, require_count
+from ...boundary.reporting import review_outside_jit, warn
 from ...boundary.run_sums import collect
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...boundary.summary import Summarised
 from ...estimators.sampling.estimate import chunk_size, warn_off_track
 from ...estimators.sampling.runs import all_delays, sampling_chain, step_bias
@@ -44,7 +44,7 @@ _LEAST_LOG_X, _MOST_LOG_X = -10.0, 8.0  # T is tabulated over this range of ln x
 _ENTRIES = 2**14
 _LAST_ENTRIES = 512  # the last half e-fold of that table,
 _DAMPED = 0.01  # where |T| must be below this for the shortest shells not to matter
-_RUN_NUMBERS = "runs must be a count, or a vector of whole numbers from 0 to 2^48, which name the runs."
+_RUN_NUMBERS = "runs must be a count, or a vector of whole numbers from 0 to below 2^48, which name the runs."
 
 
 @jax.tree_util.register_dataclass
@@ -131,7 +131,8 @@ def profiles(
     radii, mesh = radial_mesh(shells_of(proc, table), wanted)
     arguments = (sampling_chain(proc, dtype), key_words(key), numbers, step_bias(proc, bias), mesh)
     values = collect(_profiles_of_chunk, arguments, count, chunk_size(chunk, CHUNK))
-    return as_profiles(radii, _warn_of_runs_off_track(values))
+    _warn_of_runs_off_track(values)
+    return as_profiles(radii, values)
 
 
 def as_radii(radius: ArrayLike) -> Array:
@@ -143,20 +144,21 @@ def as_radii(radius: ArrayLike) -> Array:
 
 def _as_run_numbers(runs: Any) -> Array:
     """Check a user's vector of run numbers. Of a traced one, only the shape and the type are known."""
-    numbers = jnp.asarray(_refuse_impossible_runs(runs))
+    _refuse_impossible_runs(runs)
+    numbers = jnp.asarray(runs)
     if numbers.ndim != 1 or numbers.size == 0 or numbers.dtype.kind not in "iu":
         raise JaxstochError(_RUN_NUMBERS)
     return numbers.astype(jnp.int64)
 
 
-@review
+@review_outside_jit
 def _refuse_impossible_runs(runs: Any) -> None:
     numbers = np.asarray(runs)
-    if numbers.dtype.kind not in "iu" or (numbers < 0).any() or (numbers >= 2**48).any():
+    if numbers.dtype.kind not in "iu" or (numbers < 0).any() or (numbers >= MAX_COUNT).any():
         raise JaxstochError(_RUN_NUMBERS)
 
 
-@review
+@review_outside_jit
 def _warn_of_runs_off_track(values: Array) -> None:
     """They are those whose profiles, along the first axis, are NaN."""
     runs = len(values)
@@ -214,7 +216,7 @@ def _summed_by_parts(kernel: Array) -> Array:
     return -jnp.diff(kernel, axis=1, append=0.0)
 
 
-@partial(stage, effort="hot")
+@partial(jit_stage, effort="hot")
 def shells_of(proc: Process, transfer: Array) -> Shells:
     """The shells of a process, with a table from `transfer_table`."""
     return Shells(jnp.log(K_PIVOT * proc.sigma) + log_horizon(proc.background, proc.n[:-1]), transfer)
@@ -229,7 +231,7 @@ class RadialMesh(NamedTuple):
     wanted: Array
 
 
-@stage
+@jit_stage
 def radial_mesh(shells: Shells, radius: Array | None) -> tuple[Array, RadialMesh]:
     """The radii wanted; and a mesh that has them among enough others for the integral in C̄, however few they are.
 
@@ -265,7 +267,7 @@ def _volume_average(compaction: Array, zeta: Array, log_radius: Array) -> Array:
     return jnp.cumsum(jnp.concatenate([innermost, between]), axis=0) / volume
 
 
-@stage
+@jit_stage
 def as_profiles(radius: Array, values: Array) -> Profiles:
     """Name the three `profile_values`, which lie along the last axis but one."""
     return Profiles(radius, zeta=values[..., 0, :], linear=values[..., 1, :], averaged=values[..., 2, :])

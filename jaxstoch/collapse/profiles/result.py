@@ -9,7 +9,7 @@ from jax import Array
 
 from ...base.doubts import Doubt, flags
 from ...base.failures import nan_unless
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...cosmology.thermal_history import epoch
 from ...estimators.sampling.estimate import Estimate
 from ...numerics.quadrature import LOG_ZERO
@@ -89,7 +89,7 @@ class SampledMassFunction(MassFunction):
         return from_sums(self.setting, estimate)
 
 
-@stage
+@jit_stage
 def from_sums(setting: Setting, estimate: Estimate) -> SampledMassFunction:
     """The mass function and its errors, from an estimate whose columns are the `SUMS` and then the bins of ln M."""
     sums = estimate.sums

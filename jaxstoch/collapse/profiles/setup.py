@@ -11,7 +11,7 @@ from jax import Array, lax
 from ...base.doubts import Doubt, flags
 from ...base.failures import first_failure
 from ...base.status import Status
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...cosmology.thermal_history import epoch
 from ...estimators.sampling.estimate import signature_of
 from ...inflation.background import Background, last_hilltop
@@ -69,7 +69,7 @@ class Place(NamedTuple):
     number: Array
 
 
-@stage
+@jit_stage
 def places_of(bg: Background, peaks: Peaks, taps: Kernels, given: Array, sigma: Array) -> tuple[Place, Array]:
     """Each peak's place, with those first that are to be sampled, and which these are.
 
@@ -142,7 +142,7 @@ def prepare(
     )
 
 
-@stage
+@jit_stage
 def _doubt_rough_path(doubts: Array, xi: Array) -> Array:
     """Add the doubt COARSE_SHELLS if this noise's action would differ much if every other shell stood for two."""
     alternating = (-1.0) ** jnp.arange(xi.size)
@@ -150,7 +150,7 @@ def _doubt_rough_path(doubts: Array, xi: Array) -> Array:
     return doubts | flags((change > jnp.maximum(_ROUGH_ACTION, _ROUGH_SHARE * (xi @ xi)), Doubt.COARSE_SHELLS))
 
 
-@partial(stage, static_argnums=(5, 6))
+@partial(jit_stage, static_argnums=(5, 6))
 def _prepare_unbiased(
     proc: Process, place: Place, physics: Physics, transfer: Array, words: Array, count: int, dtype: Any
 ) -> tuple[Prepared, Chain, Goals]:
@@ -243,7 +243,7 @@ class Bins(NamedTuple):
     widths: Array
 
 
-@partial(stage, effort="hot")
+@partial(jit_stage, effort="hot")
 def bins_of(source: Source, each: Prepared, present: Array, more_peaks: Array, status: Array, biased: bool) -> Bins:
     """Join the peaks, and check that the method holds. `status` is that of the criterion's numbers."""
     log_weight = jnp.where(present, each.likeliest.log_weight, LOG_ZERO)

@@ -23,7 +23,7 @@ from ...base.doubts import Doubt, flags
 from ...base.failures import first_failure, nan_unless
 from ...base.status import Status
 from ...boundary.batches import where_needed
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...boundary.tracing import static
 from ...cosmology.thermal_history import epoch
 from ...inflation.background import ends_inflation
@@ -277,7 +277,7 @@ def _count(noise: LeastNoise, g: Array | None) -> _Cells:
     )
 
 
-@stage
+@jit_stage
 def log_f_at_power(noise: LeastNoise, g: Array | None, power: Array) -> Array:
     """ln f_PBH with P_R times the factor `power`, and the same map. The same patches then take 1/√power the noise."""
     scaled = noise._replace(xi_norm=noise.xi_norm / jnp.sqrt(power), shape_change=noise.shape_change * jnp.sqrt(power))
@@ -329,7 +329,7 @@ def _count_has_failed(cells: _Cells, likeliest: LikeliestPatch) -> Array:
     return ~(least_cost < most_cost) | ~jnp.isfinite(cells.log_f_pbh)
 
 
-@partial(stage, static_argnums=3)
+@partial(jit_stage, static_argnums=3)
 def result_of(source: Source, solution: Solution, g: Array | None, tail: str) -> RelativityMassFunction:
     """Count the black holes, and add the doubts and the status. `tail` is as in the result."""
     peaks = solution.peaks

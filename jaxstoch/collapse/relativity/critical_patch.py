@@ -18,8 +18,8 @@ from ...base.doubts import Doubt
 from ...base.failures import first_failure, nan_unless
 from ...base.status import Status
 from ...boundary.arguments import public
-from ...boundary.reporting import announce, raise_on_failure, review, warn
-from ...boundary.stages import stage
+from ...boundary.reporting import announce, raise_on_failure, review_outside_jit, warn
+from ...boundary.stages import jit_stage
 from ...boundary.summary import Summarised
 from ...boundary.tracing import in_traces
 from ...inflation.sources import Source, as_source
@@ -143,7 +143,7 @@ def _is_last(iteration: int, error: Array) -> bool:
     return iteration > 1 and not error > _CONVERGED
 
 
-@review
+@review_outside_jit
 def _warn_unless_converged(error: Array) -> None:
     if error > _MOST_ERROR:
         warn(f"The critical patch is not converged: |ξ|² is uncertain by {error:.1%}. It is an upper bound.")
@@ -164,7 +164,7 @@ def _likeliest_on_plane(
     return tail.likeliest, tail.status
 
 
-@partial(stage, static_argnums=3)
+@partial(jit_stage, static_argnums=3)
 def _doubts_and_status(source: Source, solution: Solution, g: Array | None, by_field: bool) -> tuple[Array, Array]:
     """Those of the source and of its tail, as a mass function has them."""
     of_tails = solution.status.max()
@@ -181,20 +181,20 @@ def _doubts_and_status(source: Source, solution: Solution, g: Array | None, by_f
     return doubts, status
 
 
-@stage
+@jit_stage
 def _ready_to_simulate(patch: LikeliestPatch, g: Array | None) -> tuple[Universe, Array]:
     """`on_patch_grid` of a patch, without derivatives."""
     patch, g = lax.stop_gradient((patch, g))
     return on_patch_grid(patch.zeta, patch.log_k, g)
 
 
-@stage
+@jit_stage
 def _window_correction(universe: Universe, normal: Array, zeta: Array, log_k: Array, g: Array | None) -> Array:
     """The weights of the plane with this normal through the critical curvature ζ, less the table's window."""
     return weights_of_normal(universe.grid.r, normal, zeta) - window_at(lax.stop_gradient(log_k), g)
 
 
-@stage
+@jit_stage
 def _scaled_to_threshold(
     patch: LikeliestPatch, bracket: Bracket, last_xi_squared: Array, doubts: Array, status: Array
 ) -> CriticalPatch:

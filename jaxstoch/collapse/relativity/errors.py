@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ..maps.function import Pointwise
 from .count import RelativityMassFunction
 from .least_noise import ExtendedMap, Saddle
@@ -33,7 +33,7 @@ class WindowCheck(NamedTuple):
     worst: float
 
 
-@stage
+@jit_stage
 def _at_windows_threshold(r: Array, zeta: Array, g: Array | None) -> tuple[Universe, Array]:
     """A result's patch, ready to simulate, and scaled so that its windowed curvature is 1 at its best scale."""
     log_k = jnp.log(patch_grid(r.size).r[0] / r[0])
@@ -65,7 +65,7 @@ def compile_window_check(g: Array | None, points: int) -> None:
     simulated_threshold(unknown, unknown, g)
 
 
-@stage
+@jit_stage
 def _window_derivatives(saddle: Saddle, curvature_map: ExtendedMap, log_k: Array, g: Array | None) -> tuple[Array, ...]:
     """w F′ and w F″ at `RADII`: the first and the second derivative of the windowed curvature by X there."""
     x = saddle.shells.gaussian_profile(saddle.chi, RADII)

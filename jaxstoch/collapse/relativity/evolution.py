@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...boundary.batches import in_any
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from .misner_sharp import (
     Slice,
     Universe,
@@ -195,7 +195,7 @@ def _step_before_bounce(slices: Slice, steps: Array) -> Array:
     return jnp.where(early & contracting, index, 0).max()
 
 
-@partial(stage, effort="hot")
+@partial(jit_stage, effort="hot")
 def normal_at(universe: Universe, zeta: Array) -> Array:
     """The normal of the threshold's surface, from a curvature just below it. Its product with that curvature is 1.
 

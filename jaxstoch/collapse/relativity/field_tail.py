@@ -16,7 +16,7 @@ from ...base.doubts import Doubt, flags
 from ...base.failures import first_failure
 from ...base.status import Status
 from ...boundary.batches import each_present
-from ...boundary.stages import jitted_in_traces, stage
+from ...boundary.stages import jit_stage, jitted_in_traces
 from ...inflation.peaks import Peak, Peaks
 from ...inflation.sources import Source
 from ..field.criterion import concatenated
@@ -96,7 +96,7 @@ class _Scales(NamedTuple):
     log_k_of_grids: Array
 
 
-@partial(stage, static_argnums=2)
+@partial(jit_stage, static_argnums=2)
 def _scales_of(source: Source, peak: Peak, count: int, near: Array | None) -> _Scales:
     """So many scales that cover a peak's black holes; or that span only one of their steps, around the ln k `near`.
 
@@ -155,7 +155,7 @@ def _mean_k_squared(points: int, xi: Array) -> Array:
     return lax.stop_gradient(wavenumbers(points) ** 2 @ (xi**2).sum(0) / (xi**2).sum((0, 1)))
 
 
-@partial(stage, static_argnums=4, effort="wide", bulk=True)
+@partial(jit_stage, static_argnums=4, effort="wide", bulk=True)
 def _tail_of_patches(
     patches: Patches, log_k: Array, g: Array | None, objective: Objective, collapse_points: int
 ) -> tuple[FieldTail, FieldSaddle]:
@@ -205,7 +205,7 @@ def _tail_of_patches(
     return tail, FieldSaddle(patches.chosen(best[None]), weights[:, best[None]], minimum.xi[..., best[None]])
 
 
-@stage
+@jit_stage
 def corrected(gaussian: LeastNoise, tails: FieldTail, present: Array) -> tuple[LeastNoise, LikeliestPatch]:
     """The Gaussian's least noise with the correction of the nearest peak at each scale; and the likeliest patch."""
 

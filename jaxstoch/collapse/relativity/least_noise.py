@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...boundary.batches import in_any, where_needed
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...inflation.peaks import Peaks
 from ...numerics.precision import Precision
 from ..maps.function import Pointwise
@@ -426,7 +426,7 @@ class AllScales(NamedTuple):
     saddle: Saddle
 
 
-@partial(stage, static_argnums=(4, 5), effort="hot")
+@partial(jit_stage, static_argnums=(4, 5), effort="hot")
 def least_noise(
     peaks: Peaks, maps: ExtendedMap | None, g: Array | None, objective: Objective, own_modes: bool, precision: Precision
 ) -> AllScales:

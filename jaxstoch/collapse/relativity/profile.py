@@ -12,7 +12,7 @@ from ...base.failures import first_failure
 from ...base.status import Status
 from ...boundary.arguments import as_real
 from ...boundary.reporting import raise_on_failure
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...numerics.tridiagonal import solve_symmetric
 from .evolution import INNER_SHARE
 from .misner_sharp import Universe, cubic_at, fluid_at, is_bad_g, sinh_grid
@@ -91,7 +91,7 @@ def _length_scales(r: Array, zeta: Array) -> tuple[Array, Array, Array]:
     return radius, smallest_part, jnp.maximum(_EDGE * radius, last_strong / INNER_SHARE)
 
 
-@partial(stage, static_argnums=3)
+@partial(jit_stage, static_argnums=3)
 def _on_own_grid(r: Array, zeta: Array, g: Array | None, points: int) -> Profile:
     """Interpolate a profile to a grid that suits it. Its status says whether the profile and the grid resolve it."""
     unit, smallest_part, edge = _length_scales(r, zeta)

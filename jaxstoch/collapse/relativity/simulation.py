@@ -17,7 +17,7 @@ from ...base.status import Status
 from ...boundary.arguments import as_scalar, public
 from ...boundary.batches import in_any
 from ...boundary.reporting import raise_on_failure
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...boundary.summary import Summarised
 from ...boundary.tracing import in_traces
 from ...cosmology.thermal_history import epoch
@@ -73,7 +73,7 @@ class Collapse(Summarised):
     _shown = ("black_hole", "mass", "by_critical_law", "error", "status")
 
 
-@partial(stage, effort="hot")
+@partial(jit_stage, effort="hot")
 def run_with_history(universe: Universe, zeta: Array) -> tuple[Run, History]:
     """Evolve a curvature until it has dispersed, or its black hole is ready to accrete."""
 
@@ -87,7 +87,7 @@ def run_with_history(universe: Universe, zeta: Array) -> tuple[Run, History]:
     return run, History(frames[:, 0], density, compactnesses)
 
 
-@partial(stage, effort="hot")
+@partial(jit_stage, effort="hot")
 def final_mass(universe: Universe, run: Run) -> Array:
     """The mass after accretion, over the horizon mass at N = 0. NaN without a black hole, or if not resolved."""
     return accreted_mass(universe, run.now, wanted=run.fate == Fate.COLLAPSED)
@@ -173,7 +173,7 @@ def simulated(profile: Profile, g: Array | None) -> Collapse:
     return _as_collapse(profile, run, history, mass, by_critical_law, g)
 
 
-@stage
+@jit_stage
 def _as_collapse(
     profile: Profile, run: Run, history: History, mass: Array, by_critical_law: Array, g: Array | None
 ) -> Collapse:

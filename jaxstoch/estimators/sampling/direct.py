@@ -8,9 +8,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from ...base.errors import JaxstochError
 from ...boundary.arguments import as_real, public
-from ...boundary.reporting import review
+from ...boundary.reporting import review_outside_jit
 from ...boundary.run_sums import RunSums
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...numerics.interpolation import count_below
 from ...numerics.random import key_words
 from ...stochastic.process import Process, require_process
@@ -80,30 +80,30 @@ def direct(
     return draw(_histogram, (fastest_chain(proc, dtype), words, edges), None, estimate, plan)
 
 
-@stage
+@jit_stage
 def _bins(edges: Array) -> tuple[Array, Array, Array]:
     """The bins' centres and widths, and whether the edges ascend."""
     widths = jnp.diff(edges)
     return (edges[1:] + edges[:-1]) / 2, widths, (widths > 0).all()
 
 
-@review
+@review_outside_jit
 def _refuse_unless_ascending(ascending: Array) -> None:
     if not ascending:
         raise JaxstochError(_BAD_EDGES)
 
 
-def _histogram(arguments: tuple, run: Array, counts: Array) -> RunSums:
+def _histogram(arguments: tuple, run: Array, not_padding: Array) -> RunSums:
     """The `Kernel` of `direct`. Each run in a bin adds 1 to it, and so also to its sum of squares."""
     (chain, words, edges), _ = arguments
     delta_n, _ = final_delay(chain, words, run)
     # The first and the last slot lie outside the edges. The runs that do not count go to the first.
-    slot = jnp.where(counts, count_below(edges, delta_n.astype(float)), 0)
+    slot = jnp.where(not_padding, count_below(edges, delta_n.astype(float)), 0)
     hits = jnp.zeros(edges.size + 1, jnp.int64).at[slot].add(1, mode="promise_in_bounds")[1:-1]
     return RunSums(
-        runs=counts.sum(),
+        runs=not_padding.sum(),
         hits=hits,
-        off_track=(jnp.isinf(delta_n) & counts).sum(),
+        off_track=(jnp.isinf(delta_n) & not_padding).sum(),
         log_unit=jnp.zeros(()),
         total=hits.astype(float),
         square=hits.astype(float),

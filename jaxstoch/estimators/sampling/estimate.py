@@ -18,7 +18,7 @@ from ...boundary.arguments import as_scalar, public, require, require_count
 from ...boundary.devices import on_serial, placement, width
 from ...boundary.reporting import warn
 from ...boundary.run_sums import Kernel, RunSums, add, sum_runs
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...boundary.summary import Summarised
 from ...boundary.tracing import in_traces, static
 from ...numerics.quadrature import LOG_ZERO
@@ -86,7 +86,7 @@ class Estimate(Summarised):
         return self.sums.off_track
 
     @property
-    @stage
+    @jit_stage
     def log_p(self) -> Array:
         """ln p, which does not underflow where p does; shaped like `points`."""
         mean = self.sums.total / self._per_value(self.runs) / jnp.where(self.width > 0, self.width, 1.0)
@@ -95,13 +95,13 @@ class Estimate(Summarised):
         return jnp.where(known, jnp.log(mean) + self._per_value(self.sums.log_unit), jnp.nan)
 
     @property
-    @stage
+    @jit_stage
     def p(self) -> Array:
         """The density per e-fold of ΔN, averaged over each bin, or the tail probability; shaped like `points`."""
         return jnp.exp(self.log_p)
 
     @property
-    @stage
+    @jit_stage
     def relative_error(self) -> Array:
         """The standard error over p, which is ∞ in an empty bin; shaped like `points`."""
         variance = jnp.maximum(self.sums.square / self.sums.total**2 - 1 / self._per_value(self.runs), 0.0)
@@ -109,7 +109,7 @@ class Estimate(Summarised):
         return jnp.where(self._per_value(self.valid), error, jnp.nan)
 
     @property
-    @stage
+    @jit_stage
     def error(self) -> Array:
         """The standard error of p (eq. B.2, eq. B.4), shaped like `points`.
 
@@ -198,7 +198,7 @@ def empty_estimate(
     return Estimate(delta_n, bin_width, sums, seeds, signature, valid, method)
 
 
-@stage
+@jit_stage
 def _labels(proc: Process, words: Array, valid: Any) -> tuple[Array, Array, Array]:
     """`seeds`, `signature` and `valid` of an estimate from one key."""
     return words[None], signature_of(proc), (proc.status == 0) & valid

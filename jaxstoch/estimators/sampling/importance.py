@@ -13,9 +13,9 @@ from ...base.errors import JaxstochError
 from ...base.failures import nan_unless
 from ...boundary.arguments import as_real, as_scalar, public, require_count
 from ...boundary.batches import each_present
-from ...boundary.reporting import review, warn
+from ...boundary.reporting import review_outside_jit, warn
 from ...boundary.run_sums import RunSums, sum_runs, weighted
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...numerics.random import key_words, normals, substream
 from ...stochastic.euler_chain import Chain
 from ...stochastic.fitted_chain import Fit, FittedChain, fit_around, float32_tables, width_terms
@@ -63,7 +63,7 @@ def bias_towards(proc: Process, delta_n: Array) -> tuple[Array, Array]:
     return xi, found
 
 
-@stage
+@jit_stage
 def _most_probable_noise(minima: Minima) -> tuple[Array, Array, Array]:
     """ξ of the minimum with the highest density, or 0; whether there is one; and the next one's density over its."""
     minima = lax.stop_gradient(minima)
@@ -74,7 +74,7 @@ def _most_probable_noise(minima: Minima) -> tuple[Array, Array, Array]:
     return jnp.where(found[..., None], xi, 0.0), found, jnp.exp(ascending[..., -2] - ascending[..., -1])
 
 
-@review
+@review_outside_jit
 def _warn_of_second_minimum(rival_share: Array, delta_n: Array) -> None:
     shares = np.asarray(rival_share)
     contested = shares > _RIVAL_SHARE
@@ -87,7 +87,7 @@ def _warn_of_second_minimum(rival_share: Array, delta_n: Array) -> None:
         )
 
 
-@stage
+@jit_stage
 def streams(words: Array, *per_value: Array) -> tuple[Array, ...]:
     """The words of a key for each value of the first array, and then all the arrays, with a row for each value."""
     values = per_value[0]
@@ -104,7 +104,7 @@ def positive_width(width: ArrayLike, shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(width, shape)
 
 
-@review
+@review_outside_jit
 def _refuse_empty_bins(width: Array) -> None:
     if not (np.asarray(width) > 0).all():
         raise JaxstochError(_BAD_WIDTH)
@@ -202,11 +202,11 @@ def _biased_runs(chain: Chain | FittedChain, target: _Bin, run: Array) -> tuple[
     return hit, jnp.isinf(delta_n), log_weight(bias, overlap.astype(float))
 
 
-def _sum_of_weights(arguments: tuple, run: Array, counts: Array) -> RunSums:
+def _sum_of_weights(arguments: tuple, run: Array, not_padding: Array) -> RunSums:
     """The `Kernel` of `importance`. All bins share the tables, and in float32 each has its own polynomials."""
     tables, (target, fit) = arguments
     chain = tables if fit is None else FittedChain(tables, fit)
-    return weighted(counts, *_biased_runs(chain, target, run))
+    return weighted(not_padding, *_biased_runs(chain, target, run))
 
 
 @public
@@ -242,22 +242,22 @@ def noise_average(
     return _noise_average_of(sums, found & (proc.status == 0))
 
 
-def _sums_of_noise(arguments: tuple[Chain, _Bin], run: Array, counts: Array) -> RunSums:
+def _sums_of_noise(arguments: tuple[Chain, _Bin], run: Array, not_padding: Array) -> RunSums:
     """The `Kernel` of `noise_average`: the weighted sums of 1, then of each step's ξ, then of each step's ξ²."""
     chain, target = arguments
     xi = normals(target.words, run, chain.steps, chain.dtype).astype(float) + target.bias[:, None]
     values = jnp.concatenate([jnp.ones_like(xi[:1]), xi, xi**2])
-    return weighted(counts, *_biased_runs(chain, target, run), values)
+    return weighted(not_padding, *_biased_runs(chain, target, run), values)
 
 
-@review
+@review_outside_jit
 def _refuse_too_few_hits(sums: RunSums, runs: int) -> None:
     """Raise unless two runs have hit the bin, which a spread needs."""
     if sums.hits < 2:
         raise JaxstochError(f"Only {sums.hits} of {runs:,} runs hit the bin: take more runs or a wider bin.")
 
 
-@stage
+@jit_stage
 def _noise_average_of(sums: RunSums, valid: Any) -> NoiseAverage:
     """The averages, from `_sums_of_noise`; NaN unless they are `valid`."""
     total_weight = sums.total[0]

@@ -72,7 +72,7 @@ def sample_tail(
     return draw(_sum_over_lines, proc.chain, streams(words, level, bias), estimate, plan)
 
 
-def _sum_over_lines(arguments: tuple[Chain, tuple], run: Array, counts: Array) -> RunSums:
+def _sum_over_lines(arguments: tuple[Chain, tuple], run: Array, not_padding: Array) -> RunSums:
     """The `Kernel` of `sample_tail`. Each run is a line through its noise, parallel to the most probable `bias`."""
     chain, (words, threshold, bias) = arguments
     gaussian_width = jnp.linalg.norm(chain.gaussian)
@@ -109,7 +109,7 @@ def _sum_over_lines(arguments: tuple[Chain, tuple], run: Array, counts: Array) -
     log_score = log_ndtr(-crossing)
     log_weight = -crossing * along - crossing**2 / 2
     correction = jnp.where(disagreement == 0, 0.0, disagreement * jnp.exp(log_weight - log_score))
-    return weighted(counts, jnp.ones_like(counts), jnp.isinf(probed), log_score, 1 + correction)
+    return weighted(not_padding, jnp.ones_like(not_padding), jnp.isinf(probed), log_score, 1 + correction)
 
 
 class _Search(NamedTuple):

@@ -13,9 +13,9 @@ from ...base.errors import JaxstochError
 from ...base.failures import nan_unless
 from ...boundary.arguments import as_real, public, require_count
 from ...boundary.devices import placement
-from ...boundary.reporting import review
+from ...boundary.reporting import review_outside_jit
 from ...boundary.run_sums import collect
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...numerics.interpolation import Table
 from ...numerics.random import key_words, normals
 from ...stochastic.euler_chain import Chain
@@ -42,7 +42,7 @@ def sampling_dtype(dtype: DTypeLike) -> np.dtype:
     return jnp.dtype(dtype)
 
 
-_for_sampling = stage(Chain.for_sampling, static_argnums=1)
+_for_sampling = jit_stage(Chain.for_sampling, static_argnums=1)
 
 
 def sampling_chain(proc: Process, dtype: DTypeLike) -> Chain:
@@ -136,7 +136,9 @@ def sample(
         chunk = chunk_size(chunk, max(_STEPS_KEPT // proc.steps // VECTOR, 1) * VECTOR)
         steps, inside = steps_until(proc, as_real("n_c", n_c))
         job = _Job(sampling_chain(proc, dtype), key_words(key), bias, steps, valid=inside & (proc.status == 0))
-    return _review_runs(collect(_delta_n_of_runs, job, runs, chunk))
+    delta_n = collect(_delta_n_of_runs, job, runs, chunk)
+    _review_runs(delta_n)
+    return delta_n
 
 
 class _Job(NamedTuple):
@@ -161,7 +163,7 @@ def _delta_n_of_runs(job: _Job, run: Array) -> Array:
     return nan_unless(job.valid, delta_n.astype(float))
 
 
-@review
+@review_outside_jit
 def _review_runs(delta_n: Array) -> None:
     """Warn of the runs that have left the track at any of their scales."""
     runs = len(delta_n)

@@ -26,7 +26,7 @@ from jax.typing import ArrayLike
 
 from ...base.failures import nan_unless
 from ...boundary.batches import in_batches, map_rows
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ..power_lattice import Lattice
 from .gaussian import dilution, log_wavenumber
 from .wavenumber_sampling import Densities, Density, Power, densities_at, power_at
@@ -85,7 +85,7 @@ def connected_terms(lattice: Lattice, frequency: ArrayLike, g: Array | None, cou
     return in_batches(_sampled_batch, shared, (frequency,), batch=1, costly=True, wide=_WIDE)
 
 
-@partial(stage, effort="hot")
+@partial(jit_stage, effort="hot")
 def _sampled_batch(weights: Array, points: _Points, g: Array | None, frequency: Array) -> Array:
     """`connected_terms` for one batch of frequencies."""
     in_range, log_k = log_wavenumber(frequency)

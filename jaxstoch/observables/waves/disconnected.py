@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 
 from ...base.failures import nan_unless
 from ...boundary.batches import in_batches
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ..power_lattice import Lattice, coarsened, lagrange_weights, lattice_log_k
 from .gaussian import (
     BATCH,
@@ -51,7 +51,7 @@ def disconnected_terms(lattice: Lattice, frequency: ArrayLike, g: Array | None) 
     return in_batches(_disconnected_batch, shared, (frequency,), BATCH, wide=WIDE)
 
 
-@partial(stage, effort="hot")
+@partial(jit_stage, effort="hot")
 def _disconnected_batch(
     spectra: _Spectra, matrix: KernelMatrix, g: Array | None, frequency: Array
 ) -> tuple[Array, Array]:
@@ -66,7 +66,7 @@ def _disconnected_batch(
     return nan_unless(in_range, (factor * hybrid, factor * reducible))
 
 
-@partial(stage, effort="hot")
+@partial(jit_stage, effort="hot")
 def _spectra(lattice: Lattice) -> _Spectra:
     """Convolve the spectrum with itself, and form the products that the infrared tails need."""
     convolved = _convolution(lattice)

@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 from ...base.constants import HERTZ_MPC, HORIZON_MASS, WAVE_DILUTION
 from ...base.failures import nan_unless
 from ...boundary.batches import in_batches
-from ...boundary.stages import stage
+from ...boundary.stages import jit_stage
 from ...cosmology.thermal_history import epoch
 from ...numerics.quadrature import legendre
 from ..power_lattice import COARSE_PER_EFOLD, EFOLDS, FIRST_LOG_K, Lattice, lagrange_weights, lattice_log_k
@@ -54,7 +54,7 @@ def waves_on(lattice: Lattice, frequency: ArrayLike, g: Array | None) -> Array:
     return in_batches(_waves, (lattice, kernel_matrix(lattice.per_efold), g), (frequency,), BATCH, wide=WIDE)
 
 
-@partial(stage, effort="hot")
+@partial(jit_stage, effort="hot")
 def _waves(lattice: Lattice, matrix: KernelMatrix, g: Array | None, frequency: Array) -> Array:
     """`waves_on` for one batch of frequencies."""
     in_range, log_k = log_wavenumber(frequency)

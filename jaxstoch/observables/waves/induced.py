@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from ...base.constants import HERTZ_MPC
 from ...boundary.arguments import as_real, as_scalar, public, require
-from ...boundary.reporting import review, warn
+from ...boundary.reporting import review_outside_jit, warn
 from ...inflation.sources import Source, as_source
 from ...numerics.precision import Precision
 from ..power_lattice import Lattice, lattice_of, warn_if_cut, warn_of_late_peak, warn_of_modes
@@ -178,7 +178,7 @@ def _source_and_lattice(source: Any, frequency: Array, precision: Precision | No
     return source, lattice
 
 
-@review
+@review_outside_jit
 def _warn_of_modes_near(frequency: Array, source: Source, modes: Refined) -> None:
     """Warn if a model's P_R cannot be trusted at the wavenumbers that induce these frequencies."""
     k = np.asarray(frequency) / HERTZ_MPC
@@ -188,7 +188,7 @@ def _warn_of_modes_near(frequency: Array, source: Source, modes: Refined) -> Non
         warn_of_late_peak(source, k_range)
 
 
-@review
+@review_outside_jit
 def _warn_if_after_equality(frequency: Array) -> None:
     if (np.asarray(frequency) < RADIATION_ERA).any():
         warn(
@@ -197,7 +197,7 @@ def _warn_if_after_equality(frequency: Array) -> None:
         )
 
 
-@review
+@review_outside_jit
 def warn_unresolved(lattice: Lattice) -> None:
     """Warn if the spectrum has features too narrow for the lattice."""
     if float(lattice.missed) > _RESOLVED:
@@ -215,7 +215,7 @@ def warn_of_waves(waves: Waves, source: Source) -> None:
     warn_if_cut(waves.omega, source, what, waves.recompute, least_power=UNDETECTABLE_POWER, least_change=_UNDETECTABLE)
 
 
-@review
+@review_outside_jit
 def _warn_if_orders_cut(orders: WaveOrders, source: Source, g: Array | None) -> None:
     """Warn if any of the three orders would grow with the power beyond a table's rows."""
 

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from ...base.constants import HERTZ_MPC, HUBBLE_100, YEAR_SECONDS
 from ...base.failures import nan_unless
 from ...boundary.arguments import as_scalar, public, require
-from ...boundary.reporting import review
-from ...boundary.stages import stage
+from ...boundary.reporting import review_outside_jit
+from ...boundary.stages import jit_stage
 from ...inflation.sources import Source, as_source
 from ...numerics.precision import Precision
 from ..power_lattice import Lattice, checked_lattice, lagrange_weights, warn_if_cut
@@ -99,7 +99,7 @@ def checked_snr(source: Source, lattice: Lattice, years: ArrayLike, g: Array | N
     return snr
 
 
-@review
+@review_outside_jit
 def _warn_of_snr(snr: Array, waves: Waves, source: Source, years: ArrayLike) -> None:
     """Warn if the ratio is not converged, or would grow with the power beyond a table's rows."""
 
@@ -120,7 +120,7 @@ def _connected_terms_in_band(lattice: Lattice, band: np.ndarray, g: Array | None
     return _interpolate_strides(connected_terms(lattice, sampled_frequencies, g, count))
 
 
-@stage
+@jit_stage
 def _interpolate_strides(terms: Array) -> Array:
     """From n + 3 rows to n · `_STRIDE`, by the cubic through the four rows around each of the n inner intervals."""
     intervals = terms.shape[0] - 3
@@ -129,7 +129,7 @@ def _interpolate_strides(terms: Array) -> Array:
     return jnp.einsum("mi...,mj->ij...", four_nearest, shares).reshape(-1, *terms.shape[1:])
 
 
-@stage
+@jit_stage
 def snr_in_band(waves: Array, years: ArrayLike) -> Array:
     """The signal-to-noise ratio, from h²Ω at the frequencies of `BAND`, by the trapezoid rule in ln f."""
     df = BAND * math.log(BAND[1] / BAND[0])

@@ -11,8 +11,8 @@ from ...base.doubts import FROZEN, SHARPEST
 from ...base.errors import JaxstochError
 from ...base.status import Status
 from ...boundary.arguments import as_scalar, is_known_zero
-from ...boundary.reporting import raise_on_failure, review, unreported, warn
-from ...boundary.stages import stage
+from ...boundary.reporting import raise_on_failure, review_outside_jit, unreported, warn
+from ...boundary.stages import jit_stage
 from ...boundary.tracing import in_traces
 from ...inflation.background import LOG_EPS1, exit_time, log_horizon, state_at
 from ...inflation.sources import Source
@@ -53,7 +53,7 @@ def local_map(f_nl: Array | str | None, source: Source, lattice: Lattice) -> Loc
     return LocalMap(f_nl, cubic=np.float64(0), points=source.precision.wave_points)
 
 
-@review
+@review_outside_jit
 def _warn_of_given_f_nl(f_nl: Array, lattice: Lattice) -> None:
     warn_not_perturbative(f_nl, variance=np.asarray(lattice.power).sum())
 
@@ -85,7 +85,7 @@ def _require_peak(status: Array) -> None:
         )
 
 
-@stage
+@jit_stage
 def _constant_roll_series(eps2: Array) -> tuple[Array, Array]:
     """f_NL and the cubic coefficient of ζ = −(2/ε₂) ln(1 − ε₂X/2) = X + ε₂X²/4 + ε₂²X³/12 + …"""
     return eps2 / 4 / F_PER_F_NL, eps2**2 / 12
@@ -105,7 +105,7 @@ class _Departures(NamedTuple):
     growth: Array
 
 
-@stage
+@jit_stage
 def _departures_from_constant_roll(proc: Process, lattice: Lattice) -> _Departures:
     bg = proc.background
     # A mode is coarse-grained when k = σaH.
@@ -124,7 +124,7 @@ def _departures_from_constant_roll(proc: Process, lattice: Lattice) -> _Departur
     return _Departures(change, largest_eps2, growth)
 
 
-@review
+@review_outside_jit
 def _warn_beyond_constant_roll(proc: Process, lattice: Lattice) -> None:
     """Warn if the map of constant roll does not hold for this model, or if its series needs more terms."""
     eps2 = float(proc.eps2)

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from ...base.failures import nan_unless
 from ...boundary.arguments import as_scalar, require
-from ...boundary.reporting import review, warn
-from ...boundary.stages import stage
+from ...boundary.reporting import review_outside_jit, warn
+from ...boundary.stages import jit_stage
 from ..power_lattice import Lattice
 from .disconnected import disconnected_terms
 from .gaussian import waves_on
@@ -75,7 +75,7 @@ class WaveOrders:
         return omega
 
 
-@stage
+@jit_stage
 def sum_of_orders(orders: WaveOrders, f_nl: Array, scale: Array, cubic: Array) -> tuple[Array, Array]:
     """h²Ω and its standard error, for the spectrum times `scale`, and ζ = X + (3/5) f_NL X² + cubic · X³."""
     expansion = scale * (F_PER_F_NL * f_nl) ** 2  # the factor from each order to the next
@@ -93,7 +93,7 @@ def orders_on(lattice: Lattice, frequency: ArrayLike, g: Array | None, connected
     return _collect_orders(lattice, frequency, waves_on(lattice, frequency, g), hybrid, reducible, connected)
 
 
-@stage
+@jit_stage
 def _collect_orders(
     lattice: Lattice, frequency: Array, gaussian: Array, hybrid: Array, reducible: Array, connected: Array
 ) -> WaveOrders:
@@ -136,7 +136,7 @@ def similar_orders(orders: WaveOrders, lattice: Lattice, g: Array | None) -> Wav
     )
 
 
-@review
+@review_outside_jit
 def warn_not_perturbative(f_nl: Array, variance: ArrayLike, scale: ArrayLike = 1.0) -> None:
     """Warn if the quadratic term of ζ is no small correction, where ⟨X²⟩ is `scale` times this variance."""
     size = (F_PER_F_NL * float(f_nl)) ** 2 * np.max(np.asarray(scale) * np.asarray(variance))
@@ -148,7 +148,7 @@ def warn_not_perturbative(f_nl: Array, variance: ArrayLike, scale: ArrayLike = 1
         )
 
 
-@review
+@review_outside_jit
 def warn_of_sampling(values: Array, errors: Array, what: str) -> None:
     """Warn if the standard errors of the sampled integrals are too large for these values of `what`."""
     size = np.abs(np.asarray(values)).ravel()
