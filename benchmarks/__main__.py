@@ -69,7 +69,7 @@ def start_up():
 
 
 def own_jit():
-    for name in ("value", "gradient"):
+    for name in ("value", "gradient", "quick_gradient", "whole_gradient"):
         took, each = job(name), baseline()
         first, later = took["first"], took["later"]
         row(

@@ -51,9 +51,12 @@ def passage(runs):
     return {"steps_per_second": efolds.sum() / 0.01 / (time.perf_counter() - start)}
 
 
-def _under_jit(transform, name="mishra-sahni", calls=16, **keywords):
+def _under_jit(transform, name="mishra-sahni", calls=16, options=None, **keywords):
     model, times = js.catalogue(name), []
-    function = jax.jit(transform(lambda height: js.mass_function(model.replace(A=height), **keywords).log_f_pbh))
+    function = jax.jit(
+        transform(lambda height: js.mass_function(model.replace(A=height), **keywords).log_f_pbh),
+        compiler_options=options,
+    )
     for height in model.params["A"] * np.linspace(1, 1.00008, calls):
         start = time.perf_counter()
         jax.block_until_ready(function(height))
@@ -67,6 +70,21 @@ def value():
 
 def gradient():
     return _under_jit(jax.value_and_grad)
+
+
+def quick_gradient():
+    return _under_jit(jax.value_and_grad, options=js.quick_compiler_options())
+
+
+def whole_gradient():
+    """By every parameter of the model, which takes reverse mode."""
+    model, times = js.catalogue("mishra-sahni"), []
+    function = jax.jit(jax.value_and_grad(lambda model: js.mass_function(model).log_f_pbh))
+    for _ in range(8):
+        start = time.perf_counter()
+        jax.block_until_ready(function(model))
+        times.append(time.perf_counter() - start)
+    return {"first": times[0], "later": np.median(times[1:])}
 
 
 def field_value():
@@ -101,7 +119,7 @@ def field_plain():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", js.JaxstochWarning)
     jobs = patches, direct, full, passage, value, gradient, field_value, field_gradient, field_plain
-    jobs += relativity_value, relativity_gradient, relativity_stochastic
+    jobs += relativity_value, relativity_gradient, relativity_stochastic, quick_gradient, whole_gradient
     job = {f.__name__: f for f in jobs}[sys.argv[1]]
     result = job(*(int(float(x)) for x in sys.argv[2:]))
     # Linux keeps ru_maxrss across exec, so there it would include the parent's memory.

@@ -104,7 +104,7 @@ def test_notebook(path, tmp_path, monkeypatch):
 def test_the_recipe_for_a_criterion_in_the_package(tmp_path):
     text = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
     package = shutil.copytree(ROOT / "jaxstoch", tmp_path / "jaxstoch")
-    (package / "collapse" / "criteria" / "at_the_peak.py").write_text(BLOCK.findall(text)[0][0], encoding="utf-8")
+    (package / "collapse" / "at_the_peak.py").write_text(BLOCK.findall(text)[0][0], encoding="utf-8")
     choices, line = package / "base" / "choices.py", re.search(r'`("at_the_peak": .*?)`', text)[1]
     choices.write_text(choices.read_text("utf-8").replace("CRITERIA = {", f"CRITERIA = {{{line},"), "utf-8")
     k = np.geomspace(1e11, 1e15, 200)
@@ -120,6 +120,8 @@ def test_a_public_function_says_what_it_takes_and_gives(name):
     if inspect.isfunction(function := operator.attrgetter(name)(js)):
         arguments, _, rest = inspect.getdoc(function).partition("Args:")[2].partition("Returns:")
         assert rest or inspect.signature(function).return_annotation is None
+        if re.search(r"\*\*options:.*`mass_function`", arguments):
+            arguments += inspect.getdoc(js.mass_function).partition("Args:")[2].partition("Returns:")[0]
         assert [
             x for x in inspect.signature(function).parameters if not re.search(rf"\b{x}\b[\w, ]*:", arguments)
         ] == []

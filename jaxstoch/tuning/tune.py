@@ -135,7 +135,7 @@ def tune(
         progress: Called with each trial.
         precision: The numerical settings.
         threshold, gamma, g, method: The criterion's, with its own defaults: see `mass_function`.
-        **options: Its others.
+        **options: Its others, as for `mass_function`.
 
     Returns:
         A `Tuning`, with the tuned `model` and whether it has `converged`.
