@@ -19,8 +19,8 @@ from .base.errors import JaxstochError, JaxstochWarning
 from .base.status import Status
 from .base.version import __version__
 from .boundary.arguments import require_choice, require_count
-from .boundary.reporting import unreported
 from .collapse.criterion import MassFunction
+from .collapse.mass_function import unreported_black_holes
 from .collapse.options import as_criterion
 from .constraints.pulsar_timing import checked_binaries, checked_smoothing, log_likelihood_of
 from .files.cache import use_cache
@@ -239,8 +239,7 @@ class Inflation(Theory):
 
     def _black_holes(self, source: Source) -> tuple[MassFunction | None, dict[str, Any]]:
         """The mass function, or None without a peak; and its derived parameters. Any other failure is raised."""
-        with unreported():
-            pbh = self._criterion.black_holes(source)
+        pbh = unreported_black_holes(self._criterion, source)
         status = Status(int(pbh.status))
         if status == Status.NO_PEAK:
             return None, {"log_f_pbh": _NO_BLACK_HOLES, "mean_mass": 0.0, "pbh_doubts": pbh.doubts}

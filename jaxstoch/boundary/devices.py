@@ -138,11 +138,16 @@ def as_the_caller(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """The function of each item, computed side by side."""
-    if workers() == 1:
+    """The function of each item, computed side by side.
+
+    The calling thread takes the first, so that its warnings point at the user's line.
+    """
+    items = list(items)
+    if workers() == 1 or len(items) < 2:
         return [function(item) for item in items]
     with ThreadPoolExecutor(workers()) as pool:
-        return list(pool.map(as_the_caller(function), items))
+        others = pool.map(as_the_caller(function), items[1:])
+        return [function(items[0]), *others]
 
 
 def in_turn_on_bulk(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

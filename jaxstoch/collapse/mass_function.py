@@ -6,11 +6,12 @@ from jax.typing import ArrayLike
 
 from ..boundary.arguments import public
 from ..boundary.forward_mode import forward_for_one_parameter
-from ..boundary.reporting import announce, raise_on_failure, review_outside_jit
+from ..boundary.reporting import announce, raise_on_failure, review_outside_jit, unreported
 from ..inflation.sources import Source, quiet_source, warn_of_pair
 from ..numerics.precision import Precision
 from .compaction import Compaction
 from .criterion import Criterion, MassFunction
+from .field.criterion import Field, FieldMassFunction
 from .options import as_criterion, takes_criterion_options
 
 
@@ -113,6 +114,15 @@ def mass_function(
 def checked_black_holes(criterion: Criterion, source: Source) -> MassFunction:
     """As `mass_function`, from checked arguments."""
     return reviewed(criterion.black_holes(source), criterion, source)
+
+
+def unreported_black_holes(criterion: Criterion, source: Source) -> MassFunction:
+    """In plain Python, a result that raises nothing and warns of nothing. The field equation's still has its error."""
+    with unreported():
+        result = criterion.black_holes(source)
+        if isinstance(criterion, Field) and isinstance(result, FieldMassFunction) and not result.status:
+            return criterion.with_error(source, result)
+    return result
 
 
 def reviewed(result: MassFunction, criterion: Criterion, source: Source) -> MassFunction:

@@ -20,7 +20,7 @@ from ..boundary.summary import Summarised
 from ..boundary.tracing import require_plain_python
 from ..collapse.criterion import Criterion, MassFunction
 from ..collapse.delta_n import Abundance, DeltaN, delta_n_criterion
-from ..collapse.mass_function import checked_black_holes
+from ..collapse.mass_function import checked_black_holes, unreported_black_holes
 from ..collapse.options import as_criterion, takes_criterion_options
 from ..inflation.background import Background
 from ..inflation.background_solver import background
@@ -266,8 +266,7 @@ def _tuning_of(outcome: Outcome, given: Model, history: tuple[Trial, ...]) -> Tu
     if problem.needs("black holes"):
         pbh = checked_black_holes(criterion, source)
     else:
-        with unreported():  # a model that is tuned to the CMB alone need make no black holes
-            pbh = criterion.black_holes(source)
+        pbh = unreported_black_holes(criterion, source)  # a model that is tuned to the CMB alone need make none
 
     reason = _why_it_ended(outcome)
     phi_start = vars(tuned).get("phi_start")

@@ -10,7 +10,7 @@ import pytest
 import jaxstoch as js
 from jaxstoch.boundary.arguments import require
 from jaxstoch.boundary.devices import in_threads
-from jaxstoch.boundary.reporting import review_outside_jit, unreported, warn
+from jaxstoch.boundary.reporting import review_outside_jit, unreported, warn, warn_of
 from jaxstoch.collapse.options import as_criterion
 from jaxstoch.inflation.background_solver import solve_background
 from jaxstoch.inflation.sources import source_of
@@ -34,6 +34,12 @@ def test_a_review_sees_only_known_values():
 def test_unreported_reaches_other_threads():
     with unreported():
         assert in_threads(lambda x: rounded_up(x, 1.0), [1.5, 2.5]) == [1.5, 2.5]
+
+
+def test_the_first_of_several_tasks_warns_at_the_users_line():
+    with pytest.warns(js.JaxstochWarning) as caught:
+        in_threads(warn_of, [js.Doubt.TRAPPING, 0])
+    assert caught[0].filename == __file__
 
 
 def test_a_rule_names_the_value_that_breaks_it():

@@ -164,7 +164,7 @@ class Relativity(Criterion):
         tasks = [partial(self._change_when_coarse, source, result, slope), partial(window_check, result, self.g)]
         log_f_change, check = in_threads(operator.call, tasks)
         doubt = 0 if check.worst < _MOST_WINDOW_ERROR else Doubt.WINDOW_FAILS
-        warn_of(doubt)
+        warn_of(doubt & ~int(result.doubts))  # those that it had are reported already
         doubts = np.int32(int(result.doubts) | doubt)
         errors = {"window_error": check.error, "error": -log_f_change / slope, "doubts": doubts}
         return replace(result, **jax.device_put(errors))
