@@ -96,16 +96,21 @@ def placed() -> contextlib.AbstractContextManager:
     return _within(devices) if devices.accelerated else contextlib.nullcontext()
 
 
+def all_on(device: Any) -> contextlib.AbstractContextManager:
+    """A context in which this device does everything."""
+    return _within(_alone(device))
+
+
 def on_the_host() -> contextlib.AbstractContextManager:
     """A context in which even bulk work stays on the host."""
     devices = placement()
-    return _within(_alone(devices.serial)) if devices.accelerated else contextlib.nullcontext()
+    return all_on(devices.serial) if devices.accelerated else contextlib.nullcontext()
 
 
 def accelerated_if(wide: bool) -> contextlib.AbstractContextManager:
     """A context in which every stage runs on the accelerator, if there is one and the work is wide enough for it."""
     devices = placement()
-    return _within(_alone(devices.local_bulk)) if wide and devices.accelerated else contextlib.nullcontext()
+    return all_on(devices.local_bulk) if wide and devices.accelerated else contextlib.nullcontext()
 
 
 def on_serial(tree: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar
 
 import jax
 
-from .devices import placement
+from .devices import all_on, placement
 from .pinning import closes_over_tracers
 from .store import Store, Stored, settings, stored
 from .tracing import in_traces, is_eager
@@ -131,7 +131,7 @@ def jit_stage(
         device = devices.local_bulk if bulk else devices.serial
         if devices.bulk == (devices.serial,):  # it is JAX's default already
             return run(arguments, leaves, tree, device)
-        with jax.default_device(device):
+        with all_on(device):
             return run(arguments, leaves, tree, device)
 
     return call

@@ -235,7 +235,7 @@ class _Traceable:
 def _of_curve(source: Source, mass: Array, log_density: Array) -> MassFunction:
     """The mass function of a user's curve, by the trapezoid rule in ln M."""
     log_mass = jnp.log(mass)
-    log_density = jnp.maximum(log_density, LOG_ZERO)
+    log_density = jnp.where(log_density < LOG_ZERO, LOG_ZERO, log_density)  # this drops the NaN slope of a −∞
     steps = jnp.diff(log_mass)
     widths = (jnp.append(steps, 0.0) + jnp.append(0.0, steps)) / 2
     log_f = log_sum(log_density, factors=widths)

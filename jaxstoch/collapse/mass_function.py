@@ -139,5 +139,6 @@ def explain_failure(result: MassFunction, criterion: Criterion) -> None:
 
 
 @review_outside_jit
-def _double_checked(result: MassFunction, criterion: Criterion, source: Source) -> MassFunction | None:
-    return criterion.double_check(source, result)
+def _double_checked(result: MassFunction, criterion: Criterion, source: Source) -> MassFunction:
+    amended = criterion.double_check(source, result)
+    return amended if isinstance(amended, MassFunction) else result

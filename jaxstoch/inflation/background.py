@@ -193,16 +193,16 @@ class Background(Summarised):
         require_background(self)
         n = as_real("N", n)
         state, inside = _state_on_track(self, n)
-        _refuse_off_track(inside, n, self)
+        _refuse_off_track(inside, *lax.stop_gradient((n, self.n_start, self.n_end)))
         return state
 
 
 @review_outside_jit
-def _refuse_off_track(inside: Array, n: Array, bg: Background) -> None:
+def _refuse_off_track(inside: Array, n: Array, n_start: Array, n_end: Array) -> None:
     outside = np.asarray(n)[~np.asarray(inside)]
     if outside.size:
         raise JaxstochError(
-            f"N must lie on the classical trajectory, from {bg.n_start:.6f} to {bg.n_end:.6f}; got {outside[0]:g}."
+            f"N must lie on the classical trajectory, from {n_start:.6f} to {n_end:.6f}; got {outside[0]:g}."
         )
 
 

@@ -102,7 +102,7 @@ def background(model: Model, precision: Precision = DEFAULT) -> Background:
     """
     model = in_float64(model)
     bg = _with_errors(_announced(model, precision), model)
-    _warn_if_unconverged(bg)
+    _warn_if_unconverged(*lax.stop_gradient((bg.errors, bg.a_s)))
     return bg
 
 
@@ -139,7 +139,7 @@ def _explain_failure(status: Array, efolds: Array, phi: Array) -> None:
 @review_outside_jit
 def _review_resolution(bg: Background, model: Model) -> Background:
     bg = _with_errors(bg, model)
-    _warn_if_unconverged(bg)
+    _warn_if_unconverged(bg.errors, bg.a_s)
     return bg
 
 
@@ -150,9 +150,9 @@ def _with_errors(bg: Background, model: Model) -> Background:
 
 
 @review_outside_jit
-def _warn_if_unconverged(bg: Background) -> None:
-    errors = jax.device_get(bg.errors)
-    worst = np.max([errors.n_end, errors.n_s, errors.a_s / float(bg.a_s), errors.usr])
+def _warn_if_unconverged(errors: Errors, a_s: Array) -> None:
+    errors = jax.device_get(errors)
+    worst = np.max([errors.n_end, errors.n_s, errors.a_s / float(a_s), errors.usr])
     if not worst < _CONVERGED:
         warn(
             "The background is not converged: solving for the classical trajectory with longer time steps changes "

@@ -17,7 +17,7 @@ from tests.on_a_gpu import WIDE
 
 KINDS = {  # the cheapest of each way to the accelerator, and the stage that must get there
     "direct, clock kicks": "_sum_share",
-    "modes": "_evolved",
+    "modes": "_evolve",
     "paths": "minima_of",
     "waves": "_waves",
 }

@@ -25,6 +25,24 @@ class PressSchechter(js.Criterion):
         return 0.2 * horizon, log_beta + jnp.log(0.2 * 3.76e8 / jnp.sqrt(horizon))
 
 
+class Underflowing(js.Criterion):
+    """A Gaussian in ln M, whose logarithm is −∞ far from its peak. Its f_PBH is `height` times a constant."""
+
+    def __init__(self, height):
+        self.height = height
+
+    def curve(self, source):
+        log_mass = np.linspace(-40, 40, 81)
+        return 1e-13 * np.exp(log_mass), jnp.log(self.height * np.exp(-(log_mass**2)))
+
+
+def test_a_curve_that_underflows_has_a_forward_derivative():
+    def log_f(height):
+        return js.mass_function(js.log_normal(0.01, 0.5, 1e13), Underflowing(height)).log_f_pbh
+
+    assert jax.jacfwd(log_f)(0.25) == approx(4.0, rel=1e-12)
+
+
 def own_physics(kind, x):
     if kind == "criterion":
         return {"criterion": PressSchechter(x)}

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
@@ -79,5 +80,7 @@ def test_defaults_are_converged(result):
 def test_coarse_settings_warn():
     with pytest.warns(js.JaxstochWarning, match="background is not converged"):
         bg = js.background(js.catalogue("mishra-sahni"), js.Precision(tolerance=1e-5, mode_cells=128))
+    with pytest.warns(js.JaxstochWarning, match="background is not converged"):
+        jax.grad(lambda a: js.background(js.catalogue("mishra-sahni").replace(A=a), bg.precision).n_s)(1.17e-3)
     with pytest.warns(js.JaxstochWarning, match="P_R is not converged"):
         js.power_spectrum(bg, np.geomspace(1e9, 1e14, 50))

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ...base.errors import JaxstochError
-from ...boundary.devices import placement
+from ...boundary.devices import all_on, placement
 from ...boundary.spread import scan_models
 from ...collapse.mass_function import mass_function
 from ...collapse.profiles.paths import profile_tail
@@ -118,7 +118,7 @@ def _measure(job: _Job, seconds: float) -> _Timing:
     values, first_call = _values_and_seconds(job, job.size)
     difference = None
     if job.bulk and devices.bulk != (devices.serial,):
-        with jax.default_device(devices.serial):
+        with all_on(devices.serial):
             on_cpu, _ = _values_and_seconds(job, job.size)
         difference = np.abs(values / on_cpu - 1).max()
 
