@@ -31,7 +31,8 @@ BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```\n)?", re.DOTALL
 # The first three share one potential, and so its compiled code.
 PAGES = ["README.md", "docs/tutorial.md", "docs/models.md", "docs/own-physics.md", "docs/running.md"]
 PAGES += ["docs/relativity.md"]
-SLOW = ("tune", "simulate_collapse", "critical_patch", "most_probable_patch", "trapping")
+SLOW = ["tune", "simulate_collapse", "critical_patch", "most_probable_patch", "trapping", "wave_orders"]
+SLOW += ["theory_error", "profile_tail"]
 WITH_EXAMPLES = [name for name in js.__all__ if ">>>" in (getattr(js, name).__doc__ or "")]
 
 
@@ -118,7 +119,8 @@ def test_the_recipe_for_a_criterion_in_the_package(tmp_path):
 @pytest.mark.parametrize("name", [*js.__all__, *(f"plot.{name}" for name in js.plot.__all__)])
 def test_a_public_function_says_what_it_takes_and_gives(name):
     if inspect.isfunction(function := operator.attrgetter(name)(js)):
-        arguments, _, rest = inspect.getdoc(function).partition("Args:")[2].partition("Returns:")
+        arguments, _, rest = inspect.getdoc(function).partition("Returns:")
+        arguments = arguments.partition("Args:")[2]
         assert rest or inspect.signature(function).return_annotation is None
         if re.search(r"\*\*options:.*`mass_function`", arguments):
             arguments += inspect.getdoc(js.mass_function).partition("Args:")[2].partition("Returns:")[0]
@@ -127,6 +129,7 @@ def test_a_public_function_says_what_it_takes_and_gives(name):
         ] == []
 
 
+@pytest.mark.slow
 def test_the_first_impression_is_a_viable_model():
     model = js.read_model(ROOT / "examples" / "dark_matter.json")
     pbh, cmb = js.mass_function(model, "relativity"), js.cmb(model)

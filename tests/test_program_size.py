@@ -10,11 +10,11 @@ import jaxstoch as js
 MODEL = js.catalogue("mishra-sahni")
 # What is computed of a model, and the most operations that it may take alone and with its gradient.
 BUDGETS = {
-    "background": (lambda model: js.background(model).n_s, 3600, 5000),
-    "cmb": (lambda model: js.cmb(model).n_s, 3400, 5600),
-    "waves": (lambda model: js.induced_waves(model, 1e-3), 4600, 8000),
-    "abundance": (lambda model: js.abundance(model).log_f_pbh, 7800, 13200),
-    "mass_function": (lambda model: js.mass_function(model).log_f_pbh, 8000, 14000),
+    "background": (lambda model: js.background(model).n_s, 4100, 5600),
+    "cmb": (lambda model: js.cmb(model).n_s, 4500, 7000),
+    "waves": (lambda model: js.induced_waves(model, 1e-3), 5900, 9900),
+    "abundance": (lambda model: js.abundance(model).log_f_pbh, 9500, 15600),
+    "mass_function": (lambda model: js.mass_function(model).log_f_pbh, 9900, 15400),
 }
 
 

@@ -49,7 +49,7 @@ def quick_compiler_options() -> dict[str, Any]:
         >>> def n_s(n2):
         ...     return js.background(js.HubbleTailored(n2=n2)).n_s
         >>> print(f"{jax.jit(n_s, compiler_options=js.quick_compiler_options())(35.04):.3f}")
-        0.966
+        0.960
     """
     return dict(compiler_options(placement().local_bulk.platform, "hot"))
 

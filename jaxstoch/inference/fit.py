@@ -1,4 +1,9 @@
-"""Fit a model or a template to data, in one call."""
+"""Fit a model or a template to data, in one call.
+
+A point `x` has one standard normal coordinate for each prior. To solve it is to compute its exact predictions
+(`posterior.py`). Gaussian processes learn those, and give a cheap surrogate of the posterior (`surrogate.py`), which
+BlackJAX samples (`chains.py`). The draws are solved in turn, and reweighted to the exact posterior (`rounds.py`).
+"""
 
 import contextlib
 import inspect

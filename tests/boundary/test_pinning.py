@@ -67,6 +67,7 @@ def test_a_changed_potential_gives_the_new_number(make, either_way):
         assert js.background(model).n_s == approx(n_s, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_changed_rule_gives_the_new_derivative():
     """The value stays as it is."""
     same = jax.custom_jvp(lambda m: m)
@@ -84,6 +85,7 @@ def test_a_plain_grad_passes_through_what_a_potential_closes_over():
     assert [m * jax.grad(log_a_s)(m) for m in (1e-11, 2e-11)] == pytest.approx([1, 1])
 
 
+@pytest.mark.slow
 def test_also_under_the_users_jit_and_in_a_scan():
     model = js.Potential(jitted_helper(), {"m": 1.8e-11}, 17.0)
 

@@ -51,6 +51,7 @@ def test_one_run_against_scipy_with_the_true_potential(solved):
     assert abs(js.full_response(proc, xi, backreaction=False) - expected) > 1e-3
 
 
+@pytest.mark.slow
 def test_the_backreaction_row(paper, key):
     with pytest.warns(js.JaxstochWarning, match="trapped behind the hilltop"):
         runs = np.asarray(js.full_sample(paper(), key, 20_000))
@@ -61,6 +62,7 @@ def test_the_backreaction_row(paper, key):
     assert np.median(np.abs(runs - js.sample(paper(), key, 20_000))) == approx(0.066, rel=0.1)
 
 
+@pytest.mark.slow
 def test_check_and_importance(solved, higgs, key):
     result, inflaton = js.check(higgs, key, 3000), js.process(solved("higgs-like"), 33.2, 39.047, kicks="inflaton")
     assert (result.outcome("inflaton"), result.outcome("clock")) == ("holds", "fails")
@@ -100,6 +102,7 @@ def test_first_passage_in_slow_roll(quadratic, key):
     assert quadratic.n_end - 10 == approx((quadratic.phi(10.0) ** 2 - 2) / 4, rel=0.03)
 
 
+@pytest.mark.slow
 def test_first_passage_with_constant_noise_is_inverse_gaussian(key):
     bg = js.background(js.HubbleFlow(lambda n, _: 1e-7 + 0 * n, n_stop=60.0, a_s=0.5))
     proc = js.process(bg, 20.0, 22.0, steps=10)  # long steps: the bridge must do the work

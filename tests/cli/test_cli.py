@@ -37,6 +37,7 @@ def table(path):
     return {name: np.array([float(row[name]) for row in rows]) for name in rows[0]}
 
 
+@pytest.mark.slow
 def test_run(command, tmp_path):
     bound = tmp_path / "_my $bound$.txt"
     bound.write_text("# Made up for a test: $\\notTeX$\n1e-15 1e-7\n1e-10 1e-7\n")
@@ -91,6 +92,7 @@ def test_text_and_the_papers_window(capsys):
         assert words in text
 
 
+@pytest.mark.slow
 def test_the_report_has_one_answer_and_gives_it_first(capsys, command):
     assert main(["run", str(EXAMPLE)]) == 0
     text = capsys.readouterr().out
@@ -104,6 +106,7 @@ def test_the_report_has_one_answer_and_gives_it_first(capsys, command):
     np.testing.assert_allclose(summary["answer"]["log_f_pbh_range"], [-reach, reach], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_named_convention_answers_and_says_what_it_is(command):
     summary = command("run", EXAMPLE, "--runs", 1e4, "--criterion", "compaction")
     assert summary["answer"]["f_pbh"] == summary["mass_function"]["f_pbh"] and "relativity" not in summary
@@ -121,12 +124,14 @@ def test_in_doubt_a_convention_has_the_field_equation_beside_it(command):
     assert command("run", "--runs", 1e4, "--criterion", "compaction")["answer"]["criterion"] == "compaction"
 
 
+@pytest.mark.slow
 def test_without_the_field_equation_the_tail_is_the_stochastic_one(command):
     found = command("run", EXAMPLE, "--runs", 1e4, "--no-field")
     assert found["answer"]["criterion"] == "relativity" and found["relativity"]["tail"] == "stochastic"
     assert "trapping" not in found and found["relativity"]["theory_error"]["factor"] == approx(1, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("height", "marginal"), [(0.0061, True), (0.012, False)])
 def test_an_exclusion_within_the_error_says_so(command, tmp_path, height, marginal):
     x = np.linspace(-12, 12, 2001)

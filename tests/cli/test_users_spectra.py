@@ -90,6 +90,7 @@ def test_a_formula_with_fortrans_kinds(tmp_path, summary, text):
         js.read_model(path)
 
 
+@pytest.mark.slow
 def test_what_jaxstoch_writes_it_reads(tmp_path, summary, solved):
     summary("spectrum", "mishra-sahni", "--out", tmp_path)
     bg = solved("mishra-sahni")

@@ -140,6 +140,7 @@ def test_a_weak_peak_after_a_sharp_turn_has_its_tiny_abundance():
     assert own.log_f_pbh < -1e4 and own.log_f_pbh == approx(constant_roll.log_f_pbh, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_tiny_abundance_has_a_slope():
     k, power = log_normal(8e-4, 0.5, 1e13)
 

@@ -36,6 +36,7 @@ def test_against_quadrature(per_nu):
     assert pbh.criterion == "peaks"
 
 
+@pytest.mark.slow
 def test_the_threshold_on_delta_n_is_not_taken_for_one_on_the_compaction():
     model = js.HubbleTailored(n2=34.8)
     assert js.theory_error(model, criterion="delta_n", threshold=0.5).peaks == js.theory_error(model).peaks

@@ -56,6 +56,7 @@ def rice(k, power):
     return f.sum(), np.exp((f * np.log(horizon * share)).sum() / f.sum())
 
 
+@pytest.mark.slow
 def test_a_gaussian_gives_rices_formula(bg):
     k = np.geomspace(5e11, 2e15, 1024)
     f_pbh, mean_mass = rice(k, np.asarray(js.power_spectrum(bg, k)))
@@ -78,6 +79,7 @@ def test_the_reference_and_the_error_bars(bg):
         js.merge(whole, results[3])
 
 
+@pytest.mark.slow
 def test_where_collapse_is_common_a_plain_count_agrees(solved):
     biased, plain = sampled(solved(), 1, 30_000), sampled(solved(), 2, 120_000, biased=False)
     for name in ("f_pbh", "collapsed", "type_two", "trapped"):
@@ -149,6 +151,7 @@ def two_phases(n, second):
     return 1e-3 * jnp.exp(jax.nn.softplus(4 * (n[..., None] - turns)) / 4 @ jnp.array([-6, 7.5, -7.5, 7.5]))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Most of f_PBH comes from radii")
 def test_two_peaks_add_up():
     one, two = (js.background(js.HubbleFlow(two_phases, second, n_stop=45.0)) for second in (1.5, 2.0))
@@ -165,6 +168,7 @@ def test_collapsing_profiles_surround_the_most_probable(bg, key):
     assert np.abs(patches.zeta.mean(0) - likeliest.zeta).max() < 0.25 * likeliest.zeta.max()
 
 
+@pytest.mark.slow
 def test_the_command_lines_section(bg, key, tmp_path):
     def run(name):
         flags = {"command": "run", "json": True, "seed": 0, "runs": 8192.0, "rtol": None, "dtype": "float32"}

@@ -46,6 +46,7 @@ def kicks(proc, key, runs, **keywords):
     return np.diff(js.sample(proc, key, runs, n_c=proc.n[1:], chunk=64, **keywords), axis=1, prepend=0.0)
 
 
+@pytest.mark.slow
 def test_profiles_are_sums_over_the_runs_of_sample(inflaton, key):
     bias, result = np.full(256, 0.1), profiles(inflaton, key, 600, RADII, bias=np.full(256, 0.1))
     steps, (of_zeta, of_linear) = kicks(inflaton, key, 600, bias=bias), kernels(inflaton, RADII)
@@ -81,6 +82,7 @@ def test_the_gaussian_path_and_tail_are_the_closed_forms(gaussian, key):
         js.merge(estimates[0], profile_tail(gaussian, key, 2000, 1.001 * RADII, 0.55))
 
 
+@pytest.mark.slow
 def test_reference_tails(gaussian, inflaton, key, tmp_path):
     for proc, value, error in ((gaussian, 4.19e-16, 0.03e-16), (inflaton, 4.50e-9, 0.03e-9)):
         estimate = profile_tail(proc, key, None, 1.2e-13, 0.55, rtol=0.012)

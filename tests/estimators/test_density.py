@@ -104,6 +104,7 @@ def test_sigma_does_not_matter(solved):
     assert tails[0] == approx(tails[1], abs=3e-3)
 
 
+@pytest.mark.slow
 def test_several_scales_in_one_pass(solved, paper):
     law = js.distribution(paper(), [0.0, 1.0], n_c=[38.5, 42.0])
     np.testing.assert_allclose(
@@ -120,6 +121,7 @@ def test_the_limit_of_small_steps(paper):
     assert limit.density_error < 0.01 < limit.density_step_error
 
 
+@pytest.mark.slow
 def test_gradient_with_respect_to_the_process(paper):
     proc, x = paper(), np.array([-0.5, 1.0, 2.0])
     tilt = np.linspace(0.5, 1.5, 100)

@@ -24,6 +24,7 @@ def assert_unit_pulls(estimate, truth):
     assert abs(pulls.mean()) < 3.5 / np.sqrt(pulls.size)
 
 
+@pytest.mark.slow
 def test_the_papers_share_at_one(paper, key):
     estimate = js.direct(paper(), key, 1e7, EDGES)
     assert estimate.hits[40] / 1e7 == approx(0.0039073, abs=6e-5)
@@ -42,11 +43,13 @@ def test_importance_against_the_grid(paper, key, matching):
     assert_unit_pulls(js.importance(proc, key, 10**5, x, 0.05), bin_average(proc, x, 0.05))
 
 
+@pytest.mark.slow
 def test_pulls_deep_in_the_tail(higgs, key):
     x = np.full(200, 1.5)  # each has runs of its own
     assert_unit_pulls(js.importance(higgs, key, 16_000, x, 0.01), bin_average(higgs, x, 0.01))
 
 
+@pytest.mark.slow
 def test_line_sampling(paper, higgs, key):
     x = np.repeat([0.5, 1.0, 1.5], 20)
     assert_unit_pulls(js.sample_tail(higgs, key, 1000, x), np.exp(js.log_tail(higgs, x)))
@@ -57,6 +60,7 @@ def test_line_sampling(paper, higgs, key):
     np.testing.assert_allclose(estimate.p[2:4], [0.0514, 0.0090], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_chunks_do_not_change_the_runs(paper, key):
     runs = js.sample(paper(), key, 40_000)
     np.testing.assert_array_equal(js.sample(paper(), key, 1001, chunk=100), runs[:1001])
@@ -65,6 +69,7 @@ def test_chunks_do_not_change_the_runs(paper, key):
     np.testing.assert_array_equal(js.direct(paper(), key, 40_000, EDGES, chunk=1000).hits, np.histogram(runs, EDGES)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kicks", ["clock", "inflaton"])
 def test_float32_is_harmless(paper, quadratic, key, kicks):
     for proc in (paper(kicks=kicks), js.process(quadratic, 10.0, 20.0, kicks=kicks)):
@@ -72,6 +77,7 @@ def test_float32_is_harmless(paper, quadratic, key, kicks):
         assert np.quantile(np.abs(single - double), 0.99) < 3e-4 * np.sqrt(proc.variance)
 
 
+@pytest.mark.slow
 def test_scales_and_an_odd_number_of_steps(solved, paper, key):
     scales = js.sample(paper(), key, 1000, n_c=[38.57, 42.0])
     np.testing.assert_allclose(
@@ -80,6 +86,7 @@ def test_scales_and_an_odd_number_of_steps(solved, paper, key):
     np.testing.assert_allclose(scales[:, 1], js.sample(paper(), key, 1000), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_noise_averages(higgs, key):
     average, path = js.noise_average(higgs, key, 200_000, 0.5, 0.01), js.most_probable_path(higgs, 0.5)
     assert np.std((average.mean - path.xi) / average.error) == approx(1, abs=0.25)
@@ -136,6 +143,7 @@ def test_counts_refuse_a_gradient(paper, key):
         jax.grad(p)(paper().chain.amplitude)
 
 
+@pytest.mark.slow
 def test_importance_under_jit(paper, key):
     def p(centres):
         return js.importance(paper(), key, 5000, centres, 0.05).p

@@ -44,6 +44,7 @@ def from_this_checkout(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(js.__file__).parents[1]))
 
 
+@pytest.mark.slow
 def test_a_second_process_traces_no_stage_and_rebuilds_what_is_damaged(tmp_path):
     def run(power):
         model = f"js.Potential(lambda phi, m: m * phi**{power}, 1e-11, 25.0)"
@@ -62,13 +63,14 @@ def test_a_second_process_traces_no_stage_and_rebuilds_what_is_damaged(tmp_path)
     assert run(2) == (n_s, [])
 
 
+@pytest.mark.slow
 def test_an_upgrade_that_changes_a_table_gives_the_new_number(tmp_path, monkeypatch):
     shutil.copytree(Path(js.__file__).parent, package := tmp_path / "jaxstoch", ignore=lambda *_: ["__pycache__"])
     (folder := tmp_path / "run").mkdir()
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     snr = "js.lisa_snr(([1e11, 1e12, 1e13], [1e-4, 1e-2, 1e-4]))"
     before = in_new_process(folder, snr)[0]
-    with open(package / "observables" / "lisa.py", "a") as file:
+    with open(package / "observables" / "waves" / "lisa.py", "a") as file:
         file.write("\n_noise, lisa_noise = lisa_noise, lambda frequency: _noise(frequency) / 4\n")
     assert in_new_process(folder, snr)[0] == pytest.approx(4 * before)
 

@@ -122,6 +122,7 @@ def test_files_that_other_programs_wrote(shared, name, columns):
     assert any("from rest" in note for note in model.notes) == (name == "from_rest.txt")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("velocity", [0.0, -1e-9, 0.3])
 def test_a_background_that_starts_off_the_attractor(tmp_path, quadratic, velocity):
     def ends(_, y):

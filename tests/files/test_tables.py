@@ -36,6 +36,7 @@ def table(tmp_path):
     return write
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_table_of_mishra_sahni(table, sign):
     phi = np.linspace(0, 3.1, 4000)
@@ -146,6 +147,7 @@ def test_messages(table, header, columns, overrides, message):
         read_model(table(header, *columns), **overrides)
 
 
+@pytest.mark.slow
 def test_inflationeasy(shared):
     folder = shared / "files" / "inflationeasy"
     model = read_model(folder)

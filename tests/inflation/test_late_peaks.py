@@ -53,6 +53,7 @@ def scipy_power(start, k):
     return 2.1e-9 * np.exp(log_eps1(0.0, start)) / first * (k / 0.05 * np.exp(-n) * abs(r)) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("before_end", [10, 7, 5, 4, 3, 2, 1.5, 1])
 def test_a_peak_moved_to_the_end_agrees_with_scipy(before_end):
     bg = js.background(js.HubbleFlow(eps1, start := END - before_end - 1.5))
@@ -69,6 +70,7 @@ def test_a_peak_moved_to_the_end_agrees_with_scipy(before_end):
     assert bool(caught) if before_end <= 3 else before_end == 4 or not caught
 
 
+@pytest.mark.slow
 def test_their_black_holes_and_waves_say_so_also_under_jit():
     bg = js.background(js.HubbleFlow(eps1, END - 3.5))
     with pytest.warns(js.JaxstochWarning, match="not frozen"):

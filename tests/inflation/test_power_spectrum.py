@@ -41,6 +41,7 @@ def test_peaks(solved, name, power, k, rtol):
     np.testing.assert_allclose([result.peak_power, result.peak_k], [power, k], rtol=rtol)
 
 
+@pytest.mark.slow
 def test_the_highest_tooth_of_a_comb_is_found_between_the_points():
     ripples = "1.2e-10*(1-exp(-0.8165*phi))^2*(1+A*cos(12*(phi-p)/w)*exp(-((phi-p)/w)^2/2))"
     bg = js.background(js.from_formula(ripples, {"p": 4.1318, "w": 0.0126265, "A": 5.511e-4}, phi_start=5.7, n_cmb=55))
@@ -83,6 +84,7 @@ def test_the_runge_kutta_step_is_of_fourth_order():
     assert np.log2(errors[0] / errors[1]) == approx(4, abs=0.3)
 
 
+@pytest.mark.slow
 def test_runge_kutta_steps_alone_check_the_closed_form_ones(solved):
     def pure(name):
         return replace(solved(name), precision=js.Precision(runge_kutta_depth=math.inf))
@@ -129,6 +131,7 @@ def test_power_at_coarse_graining(solved, shared):
     np.testing.assert_allclose(js.mode(solved(), 0.01 * solved().wavenumber(n), n).power, power, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [34.11, 34.21])
 def test_a_mode_that_kicks_near_its_zero(solved, n):
     """The tabulated reference smooths over this dip, so R's own equation is integrated here."""

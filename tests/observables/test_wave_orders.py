@@ -46,6 +46,7 @@ def test_each_term_of_the_published_tables(shared, width):
         assert 0.3 < np.sqrt(np.mean(pulls**2)) < 1.5
 
 
+@pytest.mark.slow
 def test_an_oscillating_spectrum():
     def power(k):
         return log_normal(k, 1.0, 0.5) * (1 + 0.9 * np.cos(12 * np.log(k / 1e12)))  # of unit area, to 1e-8
@@ -68,6 +69,7 @@ def test_an_oscillating_spectrum():
                 assert abs(found.terms[name][i] - expected[name]) < 0.03 * getattr(found, order)[i], (name, one)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.floats(0.1, 0.6), st.floats(-0.7, 0.5), st.floats(16, 22), st.floats(12, 20))
 def test_long_modes_only_rescale_short_ones(width, offset, decades, gap):
@@ -104,6 +106,7 @@ def test_no_rank_is_promoted():
         assert jax.eval_shape(lambda power: js.lisa_snr((K, power), f_nl=1.0, precision=FEW), PEAK[1]).shape == ()
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     def waves(numbers):
         amplitude, width, f_nl, frequency = numbers
@@ -140,6 +143,7 @@ def test_a_model_beyond_constant_roll(solved, name, message):
         js.induced_waves(solved(name), 1e-3, f_nl="model")
 
 
+@pytest.mark.slow
 def test_warnings():
     with pytest.warns(js.JaxstochWarning, match="not perturbative"):
         js.induced_waves(PEAK, NEAR, f_nl=12.0)
@@ -155,6 +159,7 @@ def test_warnings():
             call()
 
 
+@pytest.mark.slow
 def test_lisa_and_the_command_line(tmp_path, capsys, monkeypatch):
     # The black holes would compile for long.
     monkeypatch.setattr("jaxstoch.cli.commands.run.black_holes_section", lambda *_: (None, js.Status.NO_PEAK))

@@ -137,6 +137,7 @@ def new_run(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", RUNS)
 def test_run_gives_the_released_summary_and_tables(release, new_run):
     assert_run_kept(release, new_run)
@@ -174,6 +175,7 @@ def assert_run_kept(release, new_run):
                 np.testing.assert_allclose(rows[column], old[column], rtol=5e-3, atol=small, err_msg=column)
 
 
+@pytest.mark.slow
 def test_run_writes_the_released_files(new_run):
     assert listed("run_6ab3f6b") | listed("run_13291db") <= {path.name for path in new_run.iterdir()}
     old, new = (folder / "class_spectrum.dat" for folder in (DATA / "run_6ab3f6b", new_run))
@@ -243,6 +245,7 @@ def test_the_folder_of_a_released_fit_of_a_model_resumes_whole(tmp_path):
     np.testing.assert_allclose(after, before, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_released_folder_merges_with_a_new_one(tmp_path, capsys):
     assert main(["run", "mishra-sahni", "--runs", "1e5", "--seed", "1", "--out", str(tmp_path), "--json"]) == 0
     capsys.readouterr()

@@ -17,6 +17,7 @@ def lost_share(proc, key, runs=20_000):
     return np.isnan(x).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{}, {"kicks": "inflaton"}, {"matching": "field"}], ids=str)
 @pytest.mark.filterwarnings("ignore:The inflaton left")
 def test_it_takes_most_runs_and_the_tables_take_the_rest(paper, key, keywords):

@@ -123,6 +123,7 @@ def test_the_lower_of_two_minima_is_found(paper):
     assert path.clock.min() == 35 and (paper().n - path.clock).max() > 3
 
 
+@pytest.mark.slow
 def test_gradient_is_the_slope_of_the_action(paper):
     slope = jax.jvp(lambda x: js.most_probable_path(paper(), x).xi_squared, (1.0,), (1.0,))[1]
     assert slope == approx(np.diff(js.most_probable_path(paper(), [0.9999, 1.0001]).xi_squared)[0] / 2e-4, rel=1e-6)

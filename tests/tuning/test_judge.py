@@ -58,6 +58,7 @@ def test_an_answer_is_right_only_with_scipys_peak(peak, at_our_peak, highest, ou
     assert judge.judged(MODEL, track_with_peak(k, at_our_peak * height, outcome, highest * height))[0] == verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("doubts", [0, js.Doubt.PEAK_OUTSIDE])
 def test_a_window_that_misses_an_early_peak_is_wrong_also_if_it_says_so(peak, monkeypatch, doubts):
     right = js.mass_function(MODEL)

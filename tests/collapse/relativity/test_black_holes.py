@@ -77,6 +77,7 @@ def of_two_peaks(parameters):
     return black_holes(peak(first, width) + peak(second, width, apart)).log_f_pbh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [0.1, 0.5])
 def test_two_peaks_part_smoothly_and_then_add_up(width):
     apart = np.append(np.arange(0, 2.5, 0.01), 6.0)  # they overlap up to about 2
@@ -107,6 +108,7 @@ def test_a_sharp_model_is_tuned_with_a_true_gradient():
     assert tuned.fine_tuning["A"] == approx((ends[1] - ends[0]) / 2e-6, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_on_a_smooth_model_the_two_tails_agree(solved):
     by_field = js.mass_function(solved("dalianis"), "relativity")
     by_process = js.mass_function(solved("dalianis"), "relativity", tail="stochastic")

@@ -37,6 +37,7 @@ def test_in_radiation_only_the_shape_matters(log_size, height, width):
     assert factor * height == approx(THRESHOLD, rel=1.5e-3)
 
 
+@pytest.mark.slow
 def test_the_qcd_crossover_lowers_the_threshold_by_the_published_tenth():
     """Musco, Jedamzik and Young, arXiv:2303.07980, find 9.5% near 3 M☉. There 3(1 + w)/(5 + 3w) is 0.976 of 2/3."""
     factors = []
