@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from ..base.status import Status
-from ..boundary.stages import jit_stage
 from ..boundary.tracing import in_traces
 
 # What a failure says of the strength. All others count as too strong.
@@ -87,10 +86,14 @@ class Search(NamedTuple):
         return self.ends.__array_namespace__()
 
 
-@jit_stage
-def scaled(origin: Any, t: Any) -> Array:
-    """A parameter along t: it keeps its sign, unless it starts from 0, and t = ±12 spans a factor 1e5 either way."""
+def _scaled_in_trace(origin: Any, t: Any) -> Array:
     return jnp.where(origin == 0, _UNIT_FROM_ZERO * jnp.sinh(t), origin * jnp.exp(t))
+
+
+@in_traces(_scaled_in_trace)
+def scaled(origin: Any, t: Any) -> Any:
+    """A parameter along t: it keeps its sign, unless it starts from 0, and t = ±12 spans a factor 1e5 either way."""
+    return np.float64(origin) * np.exp(t) if origin else _UNIT_FROM_ZERO * np.sinh(t)  # NumPy has nothing to compile
 
 
 def around_a_parameter(tolerance: float, noise: float = 0.0) -> Line:

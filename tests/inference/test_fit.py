@@ -179,7 +179,7 @@ def test_a_limit_and_a_bound_each_cut_their_side_of_the_prior():
 
     flat = js.Bound("flat", "", np.array([1e-4, 1e4]), np.full(2, 1e-6))
     priors = {"amplitude": (0.005, 0.06), "width": (0.3, 1.8), "k_peak": 3e5}
-    brief = {"chains": 2, "effective_samples": 80, "max_solves": 320}  # two rounds of learning
+    brief = {"chains": 2, "effective_samples": 80}
     result = quietly(js.log_normal, priors, limits="mu", bounds=[flat], criterion=ByTheHighestPower(), **brief)
 
     amplitude, width = np.linspace(0.005, 0.06, 400), np.linspace(0.3, 1.8, 100)

@@ -55,11 +55,11 @@ REFINED = {
     ),
     black_holes: (
         {"peak_modes": 1024, "k_per_efold": 64, "radii": 768, "compactions": 24, "map_pieces": 48, "peaks": 4},
-        2e-3,
+        2e-5,
     ),
-    power_needed_by_the_field_equation: ({"patch_points": 288, "patch_radii": 15}, 5e-3),
-    non_gaussian_waves: ({"wave_points": 2**17}, 5e-3),
-    threshold: ({"collapse_points": 192}, 1e-3),
+    power_needed_by_the_field_equation: ({"patch_points": 288, "patch_radii": 15}, 1e-3),
+    non_gaussian_waves: ({"wave_points": 2**17}, 2e-3),
+    threshold: ({"collapse_points": 192}, 4e-4),
 }
 
 
@@ -73,7 +73,6 @@ def test_every_setting_is_refined():
 def test_defaults_are_converged(result):
     finer, allowed = REFINED[result]
     default, refined = (np.asarray(result(js.Precision(**settings))) for settings in ({}, finer))
-    print(result.__name__, np.abs(default - refined).max())
     assert 0 < np.abs(default - refined).max() < allowed
 
 
