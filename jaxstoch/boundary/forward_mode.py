@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .tracing import is_eager
+from .tracing import collector_paused, is_eager
 
 R = TypeVar("R")
 
@@ -28,6 +28,7 @@ def forward_for_one_parameter(solve: Callable[[], R]) -> R:
     def run(*inputs: Any) -> list:
         return jax.core.eval_jaxpr(jaxpr, inputs)
 
+    @collector_paused()
     def derivative(inputs: tuple, tangents: tuple) -> tuple[list, list]:
         varied = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
         changes = [tangents[i] for i in varied]

@@ -11,7 +11,7 @@ import jax
 from .devices import all_on, placement
 from .pinning import closes_over_tracers
 from .store import Store, Stored, settings, stored
-from .tracing import in_traces, is_eager
+from .tracing import collector_paused, in_traces, is_eager
 
 R = TypeVar("R")
 
@@ -123,6 +123,7 @@ def jit_stage(
         return outermost(device.platform)(*arguments)
 
     @wraps(function)
+    @collector_paused()
     def call(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten([x for i, x in enumerate(arguments) if i not in static])
         if jax.config.jax_disable_jit or not is_eager(leaves):  # type: ignore[attr-defined]

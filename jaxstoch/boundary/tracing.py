@@ -1,7 +1,9 @@
 """Telling plain Python from a JAX trace. Only this folder asks which it is in."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -52,6 +54,19 @@ def in_traces(traced: Callable[..., Any]) -> Callable[[Callable[P, R]], Callable
         return call
 
     return decorate
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Pause Python's garbage collector, which would take a sixth of the time of tracing."""
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:

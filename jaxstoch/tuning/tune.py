@@ -1,8 +1,10 @@
 """Tune a model's parameters to targets."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,17 +17,19 @@ from ..base.doubts import Doubt
 from ..base.errors import JaxstochError
 from ..base.status import Status
 from ..boundary.arguments import Default, as_scalar, public, require_choice, require_count, unless_default
+from ..boundary.devices import in_threads
 from ..boundary.reporting import raise_on_failure, unreported, warn
 from ..boundary.summary import Summarised
 from ..boundary.tracing import require_plain_python
+from ..collapse.compaction import Compaction
 from ..collapse.criterion import Criterion, MassFunction
 from ..collapse.delta_n import Abundance, DeltaN, delta_n_criterion
 from ..collapse.mass_function import checked_black_holes, unreported_black_holes
 from ..collapse.options import as_criterion, takes_criterion_options
 from ..inflation.background import Background
-from ..inflation.background_solver import background
+from ..inflation.background_solver import background, solve_background
 from ..inflation.reheating import as_reheating, reheated, reheating_keywords
-from ..inflation.sources import checked_source_of
+from ..inflation.sources import Source, checked_source_of, source_of
 from ..models.base import PIVOTS, Model, in_float64
 from ..numerics.precision import DEFAULT, Precision
 from ..observables.waves.induced import HIGHEST, LOWEST, checked_g
@@ -171,11 +175,9 @@ def tune(
     max_solves = require_count("max_solves", max_solves)
 
     solver = _Solver(progress)
-    cheaper = settings.cheaper()
-    if cheaper is not None and problem.needs("black holes") and max_solves > _FEWEST_TO_SHARE:
-        approach = _best_outcome(replace(problem, criterion=cheaper), solver, max_solves // 2)
-        problem = replace(problem, model=approach.model)
-    result = _tuning_of(_best_outcome(problem, solver, max_solves), model, tuple(solver.history))
+    tasks = [partial(_search, problem, solver, max_solves), partial(_compile_the_result, problem)]
+    outcome, _ = in_threads(operator.call, tasks)
+    result = _tuning_of(outcome, model, tuple(solver.history))
     if not result.converged:
         warn(f"The targets were not reached; this is the closest model found. {result.reason}")
     return result
@@ -194,6 +196,30 @@ class _Solver:
         if self.progress is not None:
             self.progress(point.trial)
         return point
+
+
+def _search(problem: Problem, solve: _Solver, max_solves: int) -> Outcome:
+    """The best outcome. A criterion that is slow has a cheaper one bring the model near its targets first."""
+    cheaper = problem.criterion.cheaper()
+    if cheaper is not None and problem.needs("black holes") and max_solves > _FEWEST_TO_SHARE:
+        approach = _best_outcome(replace(problem, criterion=cheaper), solve, max_solves // 2)
+        problem = replace(problem, model=approach.model)
+    return _best_outcome(problem, solve, max_solves)
+
+
+def _compile_the_result(problem: Problem) -> None:
+    """Count the start's black holes, only so that the stages of `_tuning_of` compile on a core that is idle."""
+    source = source_of(solve_background(problem.model, problem.precision))  # a failed one compiles the same
+    _abundance_by_delta_n(problem.criterion, source)
+    if isinstance(problem.criterion, Compaction):
+        unreported_black_holes(problem.criterion, source)
+
+
+def _abundance_by_delta_n(criterion: Criterion, source: Source) -> Abundance:
+    """`Tuning.abundance`, unreported. It takes the defaults, unless the ΔN criterion is the one that was tuned."""
+    by_delta_n = criterion if isinstance(criterion, DeltaN) else delta_n_criterion()
+    with unreported():
+        return by_delta_n.abundance(source, by_delta_n.process(source))
 
 
 def _best_outcome(given: Problem, solve: _Solver, max_solves: int) -> Outcome:
@@ -260,9 +286,7 @@ def _tuning_of(outcome: Outcome, given: Model, history: tuple[Trial, ...]) -> Tu
     if problem.reheating is not None:
         tuned = reheated(tuned, **problem.reheating._asdict(), precision=problem.precision)
     source = checked_source_of(background(tuned, problem.precision))
-    by_delta_n = criterion if isinstance(criterion, DeltaN) else delta_n_criterion()
-    with unreported():
-        abundance = by_delta_n.abundance(source, by_delta_n.process(source))
+    abundance = _abundance_by_delta_n(criterion, source)
     if problem.needs("black holes"):
         pbh = checked_black_holes(criterion, source)
     else:

@@ -1,5 +1,6 @@
 """Solvers are pure; public functions raise, warn and review."""
 
+import gc
 import warnings
 
 import jax
@@ -11,6 +12,7 @@ import jaxstoch as js
 from jaxstoch.boundary.arguments import require
 from jaxstoch.boundary.devices import in_threads
 from jaxstoch.boundary.reporting import review_outside_jit, unreported, warn, warn_of
+from jaxstoch.boundary.stages import jit_stage
 from jaxstoch.collapse.options import as_criterion
 from jaxstoch.inflation.background_solver import solve_background
 from jaxstoch.inflation.sources import source_of
@@ -40,6 +42,17 @@ def test_the_first_of_several_tasks_warns_at_the_users_line():
     with pytest.warns(js.JaxstochWarning) as caught:
         in_threads(warn_of, [js.Doubt.TRAPPING, 0])
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_the_garbage_collector_is_left_as_it_was_found(enabled):
+    (gc.enable if enabled else gc.disable)()
+    try:
+        with pytest.raises(TypeError):
+            jit_stage(jnp.dot)(np.ones(2), np.ones(3))
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()
 
 
 def test_a_rule_names_the_value_that_breaks_it():
