@@ -115,7 +115,7 @@ def _chunk_that_fits(chunk: int, runs: int) -> int:
     return chunk
 
 
-@partial(jit_stage, static_argnums=(0, 1), effort="wide", bulk=True)
+@partial(jit_stage, static_argnums=(0, 1), optimisation="vectorised", bulk=True)
 def _sum_share(kernel: Kernel, chunk: int, arguments: Any, first: Any, stop: Any, rank: Any, stride: Any) -> RunSums:
     """One worker's share of runs `first` to `stop`: the sums over every `stride`th chunk, from number `rank` on."""
     own_first = first + rank * chunk
@@ -141,7 +141,7 @@ def _sum_on_devices(kernel: Kernel, chunk: int, devices: tuple) -> Callable[...,
         log_unit = lax.pmax(own.log_unit, "devices")
         return lax.psum(own.in_unit(log_unit), "devices")._replace(log_unit=log_unit)
 
-    return on_all_devices(share, devices, compiler_options=compiler_options(devices[0].platform, "wide"))
+    return on_all_devices(share, devices, compiler_options=compiler_options(devices[0].platform, "vectorised"))
 
 
 def _collect_in_trace(function: Callable[[Any, Array], Array], arguments: Any, runs: int, chunk: int) -> Array:
@@ -161,7 +161,7 @@ def collect(function: Callable[[Any, Array], Array], arguments: Any, runs: int, 
     return on_serial(np.concatenate([first, *others])[:runs])
 
 
-@partial(jit_stage, static_argnums=(0, 1), effort="wide", bulk=True)
+@partial(jit_stage, static_argnums=(0, 1), optimisation="vectorised", bulk=True)
 def _one_chunk(function: Callable[[Any, Array], Array], chunk: int, arguments: Any, first: Any) -> Array:
     """The function of the `chunk` run numbers from `first` on."""
     return function(arguments, first + jnp.arange(chunk, dtype=jnp.int64))

@@ -93,4 +93,4 @@ def _spread(function: Callable[[Any], Any], devices: tuple) -> Any:
         own = jax.tree.map(lambda x: x.reshape(len(devices), len(x) // len(devices), *x.shape[1:])[rank], inputs)
         return lax.all_gather(jax.vmap(function)(own), "devices", tiled=True)
 
-    return on_all_devices(share, devices, compiler_options=compiler_options(devices[0].platform, "hot"))
+    return on_all_devices(share, devices, compiler_options=compiler_options(devices[0].platform, "full"))

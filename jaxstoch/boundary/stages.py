@@ -15,7 +15,7 @@ from .tracing import collector_paused, in_traces, is_eager
 
 R = TypeVar("R")
 
-Effort = Literal["light", "hot", "wide"]
+Optimisation = Literal["light", "full", "vectorised"]
 # Most stages run for milliseconds, and without LLVM's optimiser they compile four times as fast. Hot loops need it.
 # XLA's newer code generator takes twice as long again, which pays only where it vectorises a wide loop.
 _LIGHT = {
@@ -25,13 +25,13 @@ _LIGHT = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_prefer_vector_width": 512,
 }
-_HOT = _LIGHT | {
+_FULL = _LIGHT | {
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": False,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
 }
-_WIDE = _HOT | {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
-_OPTIONS: dict[Effort, dict[str, Any]] = {"light": _LIGHT, "hot": _HOT, "wide": _WIDE}
+_VECTORISED = _FULL | {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
+_OPTIONS: dict[Optimisation, dict[str, Any]] = {"light": _LIGHT, "full": _FULL, "vectorised": _VECTORISED}
 
 store: Store | None = None  # `use_cache` sets it
 
@@ -51,13 +51,13 @@ def quick_compiler_options() -> dict[str, Any]:
         >>> print(f"{jax.jit(n_s, compiler_options=js.quick_compiler_options())(35.04):.3f}")
         0.960
     """
-    return dict(compiler_options(placement().local_bulk.platform, "hot"))
+    return dict(compiler_options(placement().local_bulk.platform, "full"))
 
 
 @cache
-def compiler_options(platform: str, effort: Effort) -> dict[str, Any]:
+def compiler_options(platform: str, optimisation: Optimisation) -> dict[str, Any]:
     """Those of the options for a CPU that this XLA knows."""
-    wanted = _OPTIONS[effort] if platform == "cpu" else {}
+    wanted = _OPTIONS[optimisation] if platform == "cpu" else {}
     if _known(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if _known({name: value})}
@@ -76,7 +76,7 @@ def jit_stage(
     function: Callable[..., R],
     static_argnums: int | tuple[int, ...] = (),
     *,
-    effort: Effort = "light",
+    optimisation: Optimisation = "light",
     bulk: bool = False,
 ) -> Callable[..., R]:
     """Inside a trace, the jitted function. Outside, it runs on its own device, from the store if there is one.
@@ -84,7 +84,7 @@ def jit_stage(
     Args:
         function: A function at the top level of a module or a class of the package, with positional arguments.
         static_argnums: As for `jax.jit`.
-        effort: How hard a CPU's compiler works on it.
+        optimisation: How hard a CPU's compiler works on it.
         bulk: Whether it gains from an accelerator.
     """
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
@@ -95,7 +95,7 @@ def jit_stage(
 
     @cache
     def outermost(platform: str) -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=static, compiler_options=compiler_options(platform, effort))
+        return jax.jit(function, static_argnums=static, compiler_options=compiler_options(platform, optimisation))
 
     def from_store(arguments: tuple, leaves: list, tree: Any, device: Any) -> Stored | None:
         """The compiled function of the leaves; None if the store is off, or cannot hold this call."""
@@ -110,7 +110,7 @@ def jit_stage(
         call = tuple(arguments[i] for i in static), tree, tuple(map(jax.typeof, leaves)), settings()
         with lock:
             if (call, device) not in loaded:
-                options = compiler_options(device.platform, effort)
+                options = compiler_options(device.platform, optimisation)
                 loaded[call, device] = stored(store, of_leaves, name, call, leaves, device, options)
             return loaded[call, device]
 

@@ -23,7 +23,7 @@ CHUNK = 64  # runs at a time on a CPU. Each carries all its modes
 _MOST_DRIFT = 1e-4  # e-folds by which a run without noise may miss ΔN = 0
 _MOST_SAMPLES = 2**31  # that `full_sample` keeps in one array
 
-_simulate = jit_stage(simulate, effort="hot")
+_simulate = jit_stage(simulate, optimisation="full")
 
 
 def checked_system(proc: Process, backreaction: bool) -> FullSystem:

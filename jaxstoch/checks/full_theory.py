@@ -79,7 +79,7 @@ def _potential_tables(proc: Process, field: FieldMap, landmarks: Landmarks, node
     return cubic_table(low, high, log_slope[1:]), cubic_table(low, high, log_potential[1:]), speed[0]
 
 
-@partial(jit_stage, static_argnums=1, effort="hot")
+@partial(jit_stage, static_argnums=1, optimisation="full")
 def full_system(proc: Process, backreaction: bool) -> FullSystem:
     """The full system over the window of a process, with the same modes and steps."""
     bg = proc.background

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from ..boundary.arguments import public
 from ..boundary.forward_mode import forward_for_one_parameter
 from ..boundary.reporting import announce, raise_on_failure, review_outside_jit, unreported
-from ..inflation.sources import Source, quiet_source, warn_of_pair
+from ..inflation.sources import Source, source_without_unit_warning, warn_of_pair
 from ..numerics.precision import Precision
 from .compaction import Compaction
 from .criterion import Criterion, MassFunction
@@ -104,7 +104,7 @@ def mass_function(
     settings = as_criterion(criterion, {"eps2": eps2, "threshold": threshold, "g": g, **options})
 
     def solve() -> MassFunction:
-        return checked_black_holes(settings, quiet_source(source, precision))
+        return checked_black_holes(settings, source_without_unit_warning(source, precision))
 
     result = forward_for_one_parameter(solve) if isinstance(settings, Compaction) else solve()
     warn_of_pair(source)  # only now: a k that is far too small fails, with a message that says the same

@@ -180,7 +180,7 @@ class _Step(NamedTuple):
     scale: Array
 
 
-@partial(jit_stage, static_argnums=4, effort="hot")
+@partial(jit_stage, static_argnums=4, optimisation="full")
 def propagate(kicks: Transition, depth: Array, steps: Array, used: Array, points: int) -> tuple[Grid, Grid]:
     """The grid after so many steps; and after each, stacked along a leading axis. It has `used` of its points."""
     frozen_kicks = lax.stop_gradient(kicks)

@@ -69,7 +69,7 @@ def _differential_move(particles: Array, key: Array, x: Array) -> Array:
     return x + share * (first - second + jitter)
 
 
-@partial(jit_stage, static_argnums=1, effort="hot", bulk=True)
+@partial(jit_stage, static_argnums=1, optimisation="full", bulk=True)
 def anneal(surrogate: Surrogate, dimensions: int, seed: Array) -> tuple[Array, Array]:
     """Particles of equal weight, of shape (rungs of the `LADDER`, particles, dimensions); and ln of the surrogate."""
     blackjax = required("blackjax")

@@ -28,7 +28,7 @@ from ..constraints.radiation import delta_n_eff
 from ..constraints.ratios import limit_table
 from ..files.parsing.text import PathLike
 from ..inflation.reheating import as_reheating, reheated, reheating_keywords
-from ..inflation.sources import quiet_source
+from ..inflation.sources import source_without_unit_warning
 from ..models.base import PIVOTS, Model, in_float64
 from ..numerics.precision import DEFAULT, Precision
 from ..observables.cmb import cmb as cmb_observables
@@ -331,11 +331,11 @@ def _require_traceable(template: Callable[..., Any], example: dict[str, Any], fr
     """Refuse a template that JAX cannot trace in its free parameters."""
 
     def samples_at(values: dict[str, Any]) -> Any:
-        return quiet_source(template(**example | values), None).samples
+        return source_without_unit_warning(template(**example | values), precision=None).samples
 
     try:
         jax.eval_shape(samples_at, {name: example[name] for name in free})
-    except TypeError as error:
+    except (TypeError, jax.errors.NonConcreteBooleanIndexError) as error:
         reason = str(error).partition("\n")[0]
         raise JaxstochError(
             "A template must be written with jax.numpy, not numpy or math, and with jnp.where in place of if. "
@@ -382,7 +382,7 @@ def _double_check_best(posterior: Posterior, result: Fit) -> None:
     """Solve the best sample as a user would, for the warnings of the second resolutions that a fit leaves out."""
     predictor = posterior.predictor
     f_nl = (posterior.fixed | result.best)[F_NL]
-    source = quiet_source(result.source, posterior.precision)
+    source = source_without_unit_warning(result.source, posterior.precision)
     given = source.background or result.source
     with contextlib.suppress(JaxstochError):  # of a quantity that is only reported; it is NaN among the samples
         if predictor.cmb:

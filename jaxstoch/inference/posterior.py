@@ -16,7 +16,7 @@ from ..boundary.pinning import pinned
 from ..boundary.reporting import unreported
 from ..boundary.spread import scan_models
 from ..inflation.reheating import Reheating
-from ..inflation.sources import Source, quiet_source, source_of
+from ..inflation.sources import Source, source_of, source_without_unit_warning
 from ..numerics.precision import Precision
 from ..tuning.slopes import placed_background
 from .height import Strength, log_place, strength_for
@@ -59,7 +59,7 @@ class _TemplatePredictions:
     def __call__(self, free: dict[str, Any]) -> dict[str, Any]:
         values = self.fixed | free
         with unreported():
-            source = quiet_source(self.template(**source_parameters(values)), self.precision)
+            source = source_without_unit_warning(self.template(**source_parameters(values)), self.precision)
             return self.predictor(source, values[F_NL])
 
 

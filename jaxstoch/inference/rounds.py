@@ -22,7 +22,7 @@ from .height import Strength
 from .likelihood import Solved
 from .posterior import Posterior
 from .ridges import beyond_the_ends
-from .surrogate import Surrogate, inputs_of, log_densities, ranked, surrogate_of, timing_tables
+from .surrogate import Surrogate, inputs_of, log_densities, pulsar_timing_tables, ranked, surrogate_of
 
 _R_HAT_AIM = 1.02  # the largest at which a fit stops while it has solves left
 _FEWEST_SOLVABLE = 4  # points for each free parameter, without which the prior is drawn from again
@@ -128,7 +128,7 @@ class Rounds:
     after_round: Callable[[str], None]
 
     def __post_init__(self) -> None:
-        self._timing = timing_tables(self.posterior)
+        self._pulsar_tables = pulsar_timing_tables(self.posterior)
         self._dimensions = len(self.posterior.priors)
         self._sizes = _IF_COSTLY if self.posterior.costly else _IF_CHEAP
         self._surrogates: dict[int, Surrogate] = {}
@@ -223,12 +223,12 @@ class Rounds:
 
     def _ranked_before(self, number: int) -> tuple[np.ndarray, np.ndarray]:
         """The usable rows of the rounds before this one, the best first; and their ln posterior, with soft limits."""
-        return ranked(self.posterior, self._timing, *self.record.before(number))
+        return ranked(self.posterior, self._pulsar_tables, *self.record.before(number))
 
     def _surrogate_before(self, number: int) -> Surrogate:
         """The surrogate that has learnt from the rounds before this one."""
         if number not in self._surrogates:
-            self._surrogates[number] = surrogate_of(self.posterior, self._timing, *self.record.before(number))
+            self._surrogates[number] = surrogate_of(self.posterior, self._pulsar_tables, *self.record.before(number))
         return self._surrogates[number]
 
     def _efficiency_of(self, number: int) -> float:

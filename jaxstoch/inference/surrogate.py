@@ -157,7 +157,7 @@ def _block_of_scores(timing: TimingTables, features: Features, x: Array) -> Arra
     return score(timing, features, x, _WIDTH_FOR_RANKING, 1.0)
 
 
-def timing_tables(posterior: Posterior) -> TimingTables:
+def pulsar_timing_tables(posterior: Posterior) -> TimingTables:
     """Tabulate this posterior's likelihood of pulsar timing, and its binaries."""
     data = posterior.likelihood
     if BINARIES in posterior.priors:

@@ -126,7 +126,7 @@ def _evolve_group(mesh: Mesh, blocks: Cells, log_k: Array, k_squared: Array, ste
     return lax.scan(jax.checkpoint(across, prevent_cse=False), _vacuum(mesh, k_squared), (blocks, first_cells))[0]
 
 
-@partial(jit_stage, effort="wide")
+@partial(jit_stage, optimisation="vectorised")
 def _evolve(mesh: Mesh, log_k: Array, steps: Array) -> Wave:
     """Each mode after its number of steps."""
     blocks = jax.tree.map(lambda x: x.reshape(len(x), -1, BLOCK).swapaxes(0, 1), mesh.cells)

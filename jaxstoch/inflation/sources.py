@@ -68,7 +68,7 @@ class Source:
 
 def as_source(source: Any, precision: Precision | None = None) -> Source:
     """Check a model, a background, a `Spectrum` or a pair (k, power), and solve what it takes to sample P_R."""
-    checked = quiet_source(source, precision)
+    checked = source_without_unit_warning(source, precision)
     warn_of_pair(source)
     return checked
 
@@ -80,7 +80,7 @@ def warn_of_pair(source: Any) -> None:
         warn_of_unit(*source)
 
 
-def quiet_source(source: Any, precision: Precision | None) -> Source:
+def source_without_unit_warning(source: Any, precision: Precision | None) -> Source:
     """As `as_source`, without `warn_of_pair`."""
     if isinstance(source, Model):
         return checked_source_of(checked_background(source, precision or DEFAULT))

@@ -199,13 +199,13 @@ def _delay_of_state(chain: Chain, i: Array | int, x: Array) -> Array:
 def width_terms(proc: Process) -> int:
     """The number of terms that the polynomial for a kick's size needs."""
     if proc.matching == "field":
-        return 16  # the size follows the peak of P_R
+        return 16  # the noise is that of the mode at the field's own place, so its size follows the peak of P_R
     if proc.matching == "efold" and proc.kicks == "inflaton":
         return 4  # in φ the size is all but constant
-    return 10
+    return 10  # in the clock the size goes as 1/√ε₁, which is smooth
 
 
-@partial(jit_stage, static_argnums=2, effort="hot")
+@partial(jit_stage, static_argnums=2, optimisation="full")
 def fit_around(chain: Chain, bias: Array, terms: int) -> Fit:
     """The polynomials for noise whose mean is `bias`, from a float64 chain. A kick's size gets so many `terms`."""
     chain, bias = lax.stop_gradient((chain, bias))

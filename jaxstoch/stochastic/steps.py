@@ -135,10 +135,14 @@ def schedule_of(bg: Background, options: ProcessOptions, earliest_kick: Array, f
 
 
 class Steps(NamedTuple):
-    """The kicks of a schedule. The first four fields are those of `Chain`.
+    """The kicks of a schedule. A kick's size is its step's amplitude times the response at the clock's time.
 
     Attributes:
-        response: That of `Chain`, at the schedule's nodes.
+        dn: The length of a step.
+        amplitude: The factor that depends on the step.
+        gaussian: Each kick's size on the noiseless track.
+        strongest: The clock at which the response peaks.
+        response: The factor that depends on the clock, at the schedule's nodes.
         variance: The Gaussian variance of ΔN (eq. 3.7).
         eps2: ε₂ averaged over the kicks, weighted by their variance.
         near: Which nodes lie between the largest kick and a little before its mode left the Hubble radius.

@@ -128,7 +128,7 @@ def _invalid(model: Model, power: Array) -> Array:
     return ~(finite & (power > 0) & (power < 1))
 
 
-@partial(jit_stage, static_argnums=(1, 2), effort="hot")
+@partial(jit_stage, static_argnums=(1, 2), optimisation="full")
 def _slopes_of_log_peak(model: Model, name: str, precision: Precision) -> tuple[Array, list[Array]]:
     """The derivative of ln of the peak by the named parameter; and by each of the model's leaves, with 0 for that."""
 

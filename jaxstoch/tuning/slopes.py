@@ -53,7 +53,7 @@ def _with_slopes(function: Callable[..., Any], static: tuple, x: Any, slopes: An
 
 
 with_slopes = jit_stage(_with_slopes, static_argnums=(0, 1))
-with_hot_slopes = jit_stage(_with_slopes, static_argnums=(0, 1), effort="hot")
+with_optimised_slopes = jit_stage(_with_slopes, static_argnums=(0, 1), optimisation="full")
 
 
 def own_figure(name: str, function: Callable[[Background], Any], bg: Background, slopes: Any) -> tuple[Array, Array]:

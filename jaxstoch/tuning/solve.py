@@ -166,7 +166,7 @@ class Problem:
 
     def _of_the_spectrum(self, bg: Background, d_bg: Any) -> _Figures:
         """The black holes, and the signals if a target needs them. A failure counts only if it spoils a target."""
-        source, d_source = parts.with_hot_slopes(source_of, (), bg, d_bg)
+        source, d_source = parts.with_optimised_slopes(source_of, (), bg, d_bg)
         pbh = _Figures({}, {}, int(parts.peak_status(source)))
         if not pbh.status:
             pbh = _solve_part(parts.black_hole_figures, source, d_source, self.criterion.traceable(source))
@@ -185,7 +185,7 @@ class Problem:
 
 def _solve_part(function: Callable[..., parts.Figures], x: Any, d_x: Any, *fixed: Any) -> _Figures:
     """function(x, *fixed) with its slopes, on the host."""
-    (values, status), (slopes, _) = jax.device_get(parts.with_hot_slopes(function, (), x, d_x, *fixed))
+    (values, status), (slopes, _) = jax.device_get(parts.with_optimised_slopes(function, (), x, d_x, *fixed))
     return _Figures(values, slopes, int(status))
 
 

@@ -64,7 +64,9 @@ def test_line_sampling(paper, higgs, key):
 def test_chunks_do_not_change_the_runs(paper, key):
     runs = js.sample(paper(), key, 40_000)
     np.testing.assert_array_equal(js.sample(paper(), key, 1001, chunk=100), runs[:1001])
-    traced = jax.jit(lambda: js.sample(paper(), key, 1001, chunk=256), compiler_options=compiler_options("cpu", "wide"))
+    traced = jax.jit(
+        lambda: js.sample(paper(), key, 1001, chunk=256), compiler_options=compiler_options("cpu", "vectorised")
+    )
     np.testing.assert_array_equal(traced(), runs[:1001])
     np.testing.assert_array_equal(js.direct(paper(), key, 40_000, EDGES, chunk=1000).hits, np.histogram(runs, EDGES)[0])
 

@@ -107,7 +107,7 @@ def nodes_of(source: Source, physics: Physics, peak: Peak, count: int) -> Nodes:
     return Nodes(log_radius, lowest, centre, scale_for(centre, log_radius))
 
 
-@partial(jit_stage, effort="wide", bulk=True)
+@partial(jit_stage, optimisation="vectorised", bulk=True)
 def enhancement_of(patches: Patches, nodes: Nodes) -> tuple[Enhancement, tuple[Patches, Array, Array]]:
     """Solve all radii and levels as one batch, from patches whose first ones are those of the radii.
 

@@ -144,7 +144,7 @@ def warn_unresolved(change: float) -> None:
         )
 
 
-@partial(jit_stage, static_argnums=(4, 5), effort="wide", bulk=True)
+@partial(jit_stage, static_argnums=(4, 5), optimisation="vectorised", bulk=True)
 def _solve_patches(
     source: Source, peaks: Peaks, radius: Array, threshold: Array, points: int, prefactor: bool
 ) -> Patch:

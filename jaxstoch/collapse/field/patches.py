@@ -131,7 +131,7 @@ def weights_at(points: int, radius: Array) -> tuple[Array, Array]:
     return to_amplitudes @ (x**2 * top_hat(x) / 3 * transfer), to_amplitudes @ (jnp.sin(x) / x * transfer)
 
 
-@partial(jit_stage, static_argnums=4, effort="hot")
+@partial(jit_stage, static_argnums=4, optimisation="full")
 def patches_of(bg: Background, mesh: Mesh, centre: Array, log_k: Array, points: int) -> Patches:
     """Patches made of modes around these ln(k Mpc), in a peak with this centre. They have the model's derivatives."""
     grid = resolution_of(bg, mesh, centre, log_k, points)

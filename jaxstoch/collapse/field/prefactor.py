@@ -44,7 +44,7 @@ class _SecondVariation(NamedTuple):
     free_trace: Array
 
 
-@partial(jit_stage, effort="wide", bulk=True)
+@partial(jit_stage, optimisation="vectorised", bulk=True)
 def log_prefactor(patch: Patches, weights: Array, xi: Array) -> Array:
     """ln of that factor, for a batch of one patch at its minimum; NaN if that is a saddle. It has no derivatives."""
     patch, weights, xi = lax.stop_gradient((patch, weights, xi))

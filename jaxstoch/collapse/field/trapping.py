@@ -185,7 +185,7 @@ def hilltop_of(bg: Background, peak: Peak) -> Hilltop:
     return Hilltop(exists, n, log_horizon, centre, log_k[None])
 
 
-@partial(jit_stage, effort="wide", bulk=True)
+@partial(jit_stage, optimisation="vectorised", bulk=True)
 def bubble_of(top: Hilltop, patches: Patches) -> Bubble:
     """The patches that are trapped at this hilltop. The last of `patches` must have the grid of `top.log_k`."""
     patch = patches.chosen(np.array([-1]))

@@ -56,7 +56,7 @@ def continued(inner: Pieces, at_hilltop: ArrayLike) -> Pieces:
     return Pieces(*jnp.concatenate([outer[:, :1], table, outer[:, 1:]], axis=1))
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def law(maps: Pieces, points: Array, present: Array) -> Law:
     """p(C_l) = ∫ dX p(X, Y = C_l G) |G|, for each peak that is present, along the first axis.
 

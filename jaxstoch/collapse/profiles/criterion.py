@@ -142,7 +142,9 @@ class StochasticProfiles(Criterion):
             valid=bins.setting.status == 0,
             method=PROFILE_SUMS,
         )
-        sums = draw(sum_patches, (ensembles, present, bins.first_edge, bins.width), None, no_runs, plan)
+        sums = draw(
+            sum_patches, (ensembles, present, bins.first_edge, bins.width), each=None, estimate=no_runs, plan=plan
+        )
         return from_sums(bins.setting, sums)
 
     def black_holes(self, source: Source) -> SampledMassFunction:

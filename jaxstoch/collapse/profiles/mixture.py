@@ -83,7 +83,7 @@ class Likeliest(NamedTuple):
     xi: Array
 
 
-@partial(jit_stage, static_argnums=2, effort="hot")
+@partial(jit_stage, static_argnums=2, optimisation="full")
 def mixture_for(chain: Chain, goals: Goals, dtype: Any) -> tuple[Mixture, Likeliest]:
     """Choose the paths and their shares, for a sampler of this precision. They have no derivatives."""
     chain, goals = lax.stop_gradient((chain, goals))

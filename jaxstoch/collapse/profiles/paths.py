@@ -108,7 +108,7 @@ def most_probable_profile(
     return _as_profile_path(found.shells, found.radius, found.paths)
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def _as_profile_path(shells: Shells, radius: Array, paths: Paths) -> ProfilePath:
     """The paths, which have the shape of `radius` in front, with the profile that each makes."""
     radii, mesh = radial_mesh(shells, None)
@@ -239,7 +239,7 @@ def _warn_of_failed_paths(paths: Paths, radius: Array) -> None:
         warn(f"No most probable profile was found at r = {failed} Mpc: the result there is NaN.")
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def _paths_to_threshold(chain: Chain, shells: Shells, radius: Array, threshold: Array) -> tuple[Paths, Array, Array]:
     """The `paths`, `rows` and `level` of `_CollapsingPaths`, for vectors of radii and thresholds."""
     _, rows = shells.rows(jnp.log(radius))

@@ -216,7 +216,7 @@ def _summed_by_parts(kernel: Array) -> Array:
     return -jnp.diff(kernel, axis=1, append=0.0)
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def shells_of(proc: Process, transfer: Array) -> Shells:
     """The shells of a process, with a table from `transfer_table`."""
     return Shells(jnp.log(K_PIVOT * proc.sigma) + log_horizon(proc.background, proc.n[:-1]), transfer)

@@ -243,7 +243,7 @@ class Bins(NamedTuple):
     widths: Array
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def bins_of(source: Source, each: Prepared, present: Array, more_peaks: Array, status: Array, biased: bool) -> Bins:
     """Join the peaks, and check that the method holds. `status` is that of the criterion's numbers."""
     log_weight = jnp.where(present, each.likeliest.log_weight, LOG_ZERO)

@@ -36,7 +36,7 @@ class WindowCheck(NamedTuple):
 @jit_stage
 def _at_windows_threshold(r: Array, zeta: Array, g: Array | None) -> tuple[Universe, Array]:
     """A result's patch, ready to simulate, and scaled so that its windowed curvature is 1 at its best scale."""
-    log_k = jnp.log(patch_grid(r.size).r[0] / r[0])
+    log_k = jnp.log(patch_grid(r.size).r[0] / r[0])  # a result's radii are those of the patches' grid, over k
     at_each_scale = curvature_at(zeta, np.outer(np.exp(_SCALES), RADII))
     windowed = (window_at(log_k - _SCALES, g) * at_each_scale).sum(1)
     return on_patch_grid(zeta / windowed.max(), log_k, g)

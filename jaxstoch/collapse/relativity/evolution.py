@@ -195,7 +195,7 @@ def _step_before_bounce(slices: Slice, steps: Array) -> Array:
     return jnp.where(early & contracting, index, 0).max()
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def normal_at(universe: Universe, zeta: Array) -> Array:
     """The normal of the threshold's surface, from a curvature just below it. Its product with that curvature is 1.
 

@@ -155,7 +155,7 @@ def _mean_k_squared(points: int, xi: Array) -> Array:
     return lax.stop_gradient(wavenumbers(points) ** 2 @ (xi**2).sum(0) / (xi**2).sum((0, 1)))
 
 
-@partial(jit_stage, static_argnums=4, effort="wide", bulk=True)
+@partial(jit_stage, static_argnums=4, optimisation="vectorised", bulk=True)
 def _tail_of_patches(
     patches: Patches, log_k: Array, g: Array | None, objective: Objective, collapse_points: int
 ) -> tuple[FieldTail, FieldSaddle]:

@@ -426,7 +426,7 @@ class AllScales(NamedTuple):
     saddle: Saddle
 
 
-@partial(jit_stage, static_argnums=(4, 5), effort="hot")
+@partial(jit_stage, static_argnums=(4, 5), optimisation="full")
 def least_noise(
     peaks: Peaks, maps: ExtendedMap | None, g: Array | None, objective: Objective, own_modes: bool, precision: Precision
 ) -> AllScales:

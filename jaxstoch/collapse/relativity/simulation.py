@@ -73,7 +73,7 @@ class Collapse(Summarised):
     _shown = ("black_hole", "mass", "by_critical_law", "error", "status")
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def run_with_history(universe: Universe, zeta: Array) -> tuple[Run, History]:
     """Evolve a curvature until it has dispersed, or its black hole is ready to accrete."""
 
@@ -87,7 +87,7 @@ def run_with_history(universe: Universe, zeta: Array) -> tuple[Run, History]:
     return run, History(frames[:, 0], density, compactnesses)
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def final_mass(universe: Universe, run: Run) -> Array:
     """The mass after accretion, over the horizon mass at N = 0. NaN without a black hole, or if not resolved."""
     return accreted_mass(universe, run.now, wanted=run.fate == Fate.COLLAPSED)

@@ -74,7 +74,7 @@ class Bracket(NamedTuple):
         return Bracket(dispersed, collapsed, first_undecided, last_undecided, self.runs + 1)
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def bracketed(universe: Universe, zeta: Array, guess: Array, stride: Array, width: Array) -> Bracket:
     """Bracket the factor on ζ at which it first collapses.
 
@@ -131,7 +131,7 @@ def _threshold_derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array
     return factor, -factor * (normal @ zeta_change) / (normal @ zeta)
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def threshold_of(universe: Universe, zeta: Array, rtol: Array) -> Array:
     """As `collapse_threshold`, for a curvature on a grid. Only ζ has derivatives."""
     return _threshold(lax.stop_gradient(universe), zeta, lax.stop_gradient(rtol))

@@ -77,7 +77,7 @@ def direct(
     centres, widths, ascending = _bins(edges)
     _refuse_unless_ascending(ascending)
     estimate = empty_estimate("direct", proc, words, centres, widths, valid=ascending)
-    return draw(_histogram, (fastest_chain(proc, dtype), words, edges), None, estimate, plan)
+    return draw(_histogram, (fastest_chain(proc, dtype), words, edges), each=None, estimate=estimate, plan=plan)
 
 
 @jit_stage

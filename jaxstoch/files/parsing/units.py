@@ -84,7 +84,7 @@ def stated_unit(table: TextTable, suffix: str, cells: list[str], quantity: str |
             f"k in {table.path} has the unit or scale {unit.name[:40]!r}, and is needed in 1/Mpc. {REMEDY}"
         )
     is_frequency = quantity == "f" if quantity else _units_of(mentions, "f") and not _units_of(mentions, "k")
-    if is_frequency and unit.basis == PER_SECOND.basis:  # a frequency's 1/s is the hertz
+    if is_frequency and unit.basis == PER_SECOND.basis:  # a frequency's 1/s is the hertz, whose k is 2π times larger
         return HERTZ._replace(size=HERTZ.size * unit.size / PER_SECOND.size)
     return unit
 

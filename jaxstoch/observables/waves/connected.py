@@ -85,7 +85,7 @@ def connected_terms(lattice: Lattice, frequency: ArrayLike, g: Array | None, cou
     return in_batches(_sampled_batch, shared, (frequency,), batch=1, costly=True, wide=_WIDE)
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def _sampled_batch(weights: Array, points: _Points, g: Array | None, frequency: Array) -> Array:
     """`connected_terms` for one batch of frequencies."""
     in_range, log_k = log_wavenumber(frequency)

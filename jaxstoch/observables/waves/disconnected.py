@@ -51,7 +51,7 @@ def disconnected_terms(lattice: Lattice, frequency: ArrayLike, g: Array | None) 
     return in_batches(_disconnected_batch, shared, (frequency,), BATCH, wide=WIDE)
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def _disconnected_batch(
     spectra: _Spectra, matrix: KernelMatrix, g: Array | None, frequency: Array
 ) -> tuple[Array, Array]:
@@ -66,7 +66,7 @@ def _disconnected_batch(
     return nan_unless(in_range, (factor * hybrid, factor * reducible))
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def _spectra(lattice: Lattice) -> _Spectra:
     """Convolve the spectrum with itself, and form the products that the infrared tails need."""
     convolved = _convolution(lattice)

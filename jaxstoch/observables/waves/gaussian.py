@@ -54,7 +54,7 @@ def waves_on(lattice: Lattice, frequency: ArrayLike, g: Array | None) -> Array:
     return in_batches(_waves, (lattice, kernel_matrix(lattice.per_efold), g), (frequency,), BATCH, wide=WIDE)
 
 
-@partial(jit_stage, effort="hot")
+@partial(jit_stage, optimisation="full")
 def _waves(lattice: Lattice, matrix: KernelMatrix, g: Array | None, frequency: Array) -> Array:
     """`waves_on` for one batch of frequencies."""
     in_range, log_k = log_wavenumber(frequency)
