@@ -14,6 +14,8 @@ import pytest
 from hypothesis import settings
 
 import jaxstoch as js
+from jaxstoch.boundary import stages
+from jaxstoch.cli import dispatch
 
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000)
@@ -31,8 +33,16 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 jax.config.update("jax_compilation_cache_dir", CACHE)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
+dispatch.use_cache = lambda: None  # commands in this process would compile everything again, for the store
+
 settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def without_the_store(monkeypatch):
+    """A test that calls `use_cache` has the store to itself."""
+    monkeypatch.setattr(stages, "store", None)
 
 
 @pytest.fixture(scope="session")
