@@ -115,13 +115,6 @@ def is_known_zero(value: Any) -> bool:
     return isinstance(number, numbers.Real) and bool(number == 0)
 
 
-def as_positive(what: str, value: Any) -> Array:
-    """As `as_scalar`, for a number above 0."""
-    number = as_scalar(what, value)
-    require(value, lambda x: x > 0, f"{what} must be positive")
-    return number
-
-
 def require(value: Any, allowed: Callable[[np.ndarray], Any], rule: str, remedy: str = "") -> None:
     """Refuse a number or array unless all of it is `allowed`. The message is the rule, what broke it, and the remedy.
 

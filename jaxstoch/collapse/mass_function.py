@@ -120,7 +120,7 @@ def unreported_black_holes(criterion: Criterion, source: Source) -> MassFunction
     """In plain Python, a result that raises nothing and warns of nothing. The field equation's still has its error."""
     with unreported():
         result = criterion.black_holes(source)
-        if isinstance(criterion, Field) and isinstance(result, FieldMassFunction) and not result.status:
+        if isinstance(criterion, Field) and isinstance(result, FieldMassFunction):
             return criterion.with_error(source, result)
     return result
 

@@ -240,9 +240,7 @@ def field_beside(source: Source, keywords: Mapping[str, Any]) -> tuple[FieldMass
     with unreported():
         criterion = criterion_like("field", keywords)
         result, scalings = criterion.against_power(source)
-        if not result.status:
-            result = criterion.with_error(source, result)
-    return result, scalings
+        return criterion.with_error(source, result), scalings
 
 
 def _with_field(

@@ -19,7 +19,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from ..boundary.batches import in_any
 from ..boundary.stages import jit_stage
-from ..numerics.interpolation import horner, lagrange, polynomial, quintic_cell, quintic_rows
+from ..numerics.interpolation import horner, lagrange, polynomial, quintic_cell, quintic_rows, unchecked_rows
 from ..numerics.normal import LOG_ROOT_2PI
 from ..numerics.precision import Precision
 from ..numerics.quadrature import LOG_ZERO, log_integral, log_sum
@@ -248,8 +248,8 @@ def _log_p_at(grid: Grid, quintics: Array, index: Array) -> Array:
     """ln p from its `quintic_rows`. Beyond the grid it goes straight on, or level where that would rise."""
     inside = jnp.clip(index, 0.0, grid.last.astype(float))
     cell, t = quintic_cell(inside, grid.last)
-    # This is the inner loop, so the bounds are not checked again. The first quintic is that of cell 2.
-    coefficients = quintics.at[cell - 2].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # The first quintic is that of cell 2.
+    coefficients = unchecked_rows(quintics, cell - 2)
     slopes = jnp.diff(lax.stop_gradient(grid.log_p))
     first_slope = slopes[0]
     last_slope = lax.dynamic_index_in_dim(slopes, grid.last - 1, keepdims=False, allow_negative_indices=False)

@@ -55,8 +55,8 @@ def locate(nodes: Array, x: Array, last: Any) -> Array:
     return jnp.maximum(jnp.minimum(below, last) - 1, 0).astype(jnp.int32)
 
 
-def _row(values: Any, index: Array) -> Array:
-    """values[index] for an index that is known to be in range. A check would keep a sampler from vectorising."""
+def unchecked_rows(values: Any, index: Any) -> Array:
+    """values[index] for an index that is known to be in range. Checks would slow an inner loop."""
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -67,7 +67,7 @@ def count_below(edges: Array, x: Array) -> Array:
     count = jnp.zeros(x.shape, jnp.int32)
     for level in reversed(range(levels)):
         more = count + 2**level
-        count = jnp.where(_row(padded, more) <= x, more, count)
+        count = jnp.where(unchecked_rows(padded, more) <= x, more, count)
     return count
 
 
@@ -106,7 +106,12 @@ def place(index: Array, cells: int) -> tuple[Array, Array]:
 def look_up(rows: Any, index: Array) -> Array:
     """The piecewise polynomial with a row of coefficients for each cell, at a fractional index."""
     cell, t = place(index, rows.shape[0])
-    return polynomial(_row(rows, cell), t)
+    return polynomial(unchecked_rows(rows, cell), t)
+
+
+def cubic_at(values: Array, index: Any) -> Array:
+    """The C¹ cubic through values, or rows, at a fractional index of their first axis. Beyond its ends it is level."""
+    return look_up(jnp.stack(cubic_pieces(values), axis=1), jnp.asarray(index))
 
 
 class Table(NamedTuple):
@@ -128,7 +133,7 @@ class Table(NamedTuple):
 
     def within(self, cell: Array, t: Array) -> Array:
         """The value at a share t of a cell."""
-        return horner([_row(column, cell) for column in self.coefficients], t)
+        return horner([unchecked_rows(column, cell) for column in self.coefficients], t)
 
     def place(self, x: Array) -> tuple[Array, Array]:
         """The cell of x, and its share of it."""
@@ -155,7 +160,7 @@ def quintic_rows(y: Array, cell: Any = None) -> Array:
     """
     if cell is None:
         cell = np.arange(2, y.shape[0] - 3, dtype=np.int32)
-    six = _row(y, cell[..., None] + np.arange(-2, 4, dtype=np.int32))
+    six = unchecked_rows(y, cell[..., None] + np.arange(-2, 4, dtype=np.int32))
     if y.ndim == 1:
         return six @ _THROUGH_SIX.T
     return jnp.matmul(_THROUGH_SIX, six)

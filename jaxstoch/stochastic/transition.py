@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.interpolation import cubic_pieces, horner, place, polynomial
+from ..numerics.interpolation import cubic_pieces, horner, place, polynomial, unchecked_rows
 from .euler_chain import Chain
 from .field_map import distance_rolled, slowest_node
 from .steps import Schedule, Steps
@@ -53,8 +53,7 @@ class Transition(NamedTuple):
         cell_length = self.cell_length
         index = (clock - self.earliest) * (1 / cell_length)
         cell, t = place(index, len(self.rows))
-        # This is the grid's inner loop, so the bounds are not checked again.
-        row = self.rows.reshape(-1, 12).at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        row = unchecked_rows(self.rows.reshape(-1, 12), cell)
         kicked, stretch, response = (polynomial(cubic, t) for cubic in jnp.split(row, 3, axis=-1))
         cells_beyond = index - (cell + t)
         return TrackPoint(kicked + stretch * cell_length * cells_beyond, stretch, response)

@@ -34,9 +34,8 @@ from .most_probable_patch import warn_unresolved
 from .patches import patches_of
 from .prefactor import log_prefactor
 from .resolution import a_third_fewer
-from .trapping import Bubble, Trapping, bubble_of, hilltop_of, likeliest_trapping
+from .trapping import LOG_COMPARABLE, Bubble, Trapping, bubble_of, hilltop_of, likeliest_trapping
 
-_COMPARABLE = math.log(0.1)  # of f_PBH: both counts lack a prefactor, so trapped patches may outweigh it from here on
 _LARGE_PREFACTOR = 0.05  # in the power needed: a third of what 5% in the threshold of collapse changes
 OF_TRAPPING = (
     Paper("1905.13202", "Atal and Garriga and Marcos-Caballero", "black holes from trapped patches"),
@@ -155,7 +154,9 @@ class Field(Criterion):
         return _PeakSolution(tail, bubble_of(top, patches), prefactor)
 
     def with_error(self, source: Source, result: FieldMassFunction) -> FieldMassFunction:
-        """A result that has not failed, with its `error` from a coarser grid. This is plain Python."""
+        """The result with its `error` from a coarser grid, unless it has failed. This is plain Python."""
+        if result.status:
+            return result
         precision = source.precision
 
         def coarse_tail(peak: Peak) -> Enhancement:
@@ -252,7 +253,7 @@ def _field_mass_function(
         "error": jnp.full((), jnp.nan),
     }
     # The field equation holds on sharp features, and its own count of trapped patches replaces the rough one.
-    few_trapped = trapping.log_f_pbh < plain.log_f_pbh + _COMPARABLE
+    few_trapped = trapping.log_f_pbh < plain.log_f_pbh + LOG_COMPARABLE
     doubts = plain.doubts & ~int(Doubt.TOO_SHARP | Doubt.TRAPPING)
     doubts |= flags((~few_trapped & succeeded, Doubt.TRAPPING))
     values: dict[str, Any] = {each.name: getattr(plain, each.name) for each in fields(plain)}

@@ -21,7 +21,7 @@ from ...base.status import Status
 from ...boundary.stages import jit_stage
 from ...inflation.peaks import Peak
 from ...inflation.sources import Source
-from ...numerics.interpolation import cubic_pieces, horner, horner_with_slope, look_up
+from ...numerics.interpolation import cubic_at, horner, horner_with_slope
 from ...numerics.normal import LOG_ROOT_2PI
 from ..maps.pieces import Law
 from ..moments import kernels
@@ -135,7 +135,7 @@ def enhancement_of(patches: Patches, nodes: Nodes) -> tuple[Enhancement, tuple[P
     failed = (~converged & ~negligible).any() | ~jnp.isfinite(log_ratio).all()
     likeliest_radius = jnp.argmin(cost, axis=0)  # for each level
     found = converged[likeliest_radius, np.arange(levels.size)]
-    log_distance = _between_radii(jnp.log(distance), np.linspace(0, count - 1, _FINER_RADII * count))
+    log_distance = cubic_at(jnp.log(distance), np.linspace(0, count - 1, _FINER_RADII * count))
     log_tails = jnp.where(found, log_ndtr(-jnp.exp(log_distance).min(axis=0)), jnp.nan)
 
     likeliest = levels.size * likeliest_radius[:1]  # its place in the batch, at the threshold
@@ -151,11 +151,6 @@ def enhancement_of(patches: Patches, nodes: Nodes) -> tuple[Enhancement, tuple[P
     return result, (batch.chosen(likeliest), weights[:, likeliest], best.xi[..., likeliest])
 
 
-def _between_radii(values: Array, index: Array | np.ndarray) -> Array:
-    """The rows of `values`, one for each radius, at fractional indices, by cubics. Outside, those at the ends."""
-    return look_up(jnp.stack(cubic_pieces(values), axis=1), jnp.asarray(index))
-
-
 @jit_stage
 def density_by_field(tails: Enhancement, shells: Shells, present: Array) -> Law:
     """The probability density of C_l/2Φ at the shells of each peak, present or not: a `Density` for `Statistics`."""
@@ -167,8 +162,8 @@ def _density_of_peak(tail: Enhancement, shells: Shells) -> Law:
     log_radius = tail.nodes.log_radius
     _, _, variance, level = shells.points
     index = (-shells.log_k - log_radius[0]) / (log_radius[1] - log_radius[0])
-    ratio_at_nodes = jnp.exp(_between_radii(tail.log_ratio, index))
-    zeta_at_nodes = _between_radii(tail.zeta, index)
+    ratio_at_nodes = jnp.exp(cubic_at(tail.log_ratio, index))
+    zeta_at_nodes = cubic_at(tail.zeta, index)
 
     # Between the levels that were solved, both are cubics in s.
     span = 1 - tail.nodes.lowest

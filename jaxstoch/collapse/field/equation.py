@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from ...boundary.batches import in_any
-from .force import Force, friction, unchecked_rows
+from ...numerics.interpolation import unchecked_rows
+from .force import Force, friction
 
 _STENCIL = (-49 / 18, 3 / 2, -3 / 20, 1 / 90)  # the second derivative to sixth order, from the middle point outwards
 _GHOSTS = len(_STENCIL) - 1  # points that it needs beyond each end

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...inflation.background import LOG_EPS1, Background
-from ...numerics.interpolation import cubic_pieces, horner, locate, polynomial
+from ...numerics.interpolation import cubic_pieces, horner, locate, polynomial, unchecked_rows
 from ...numerics.quadrature import legendre
 from ...numerics.quintic import Quintic, quintic
 
@@ -77,11 +77,6 @@ class Force(NamedTuple):
         y = edge + (n - n_at_edges[cell]) / n_per_y[cell]
         sign = jnp.where(cell < _CELLS_PER_SIDE, 1.0, -1.0)
         return lax.stop_gradient(sign * (y - 1) / self.per_unit)
-
-
-def unchecked_rows(values: Array, index: Array | np.ndarray) -> Array:
-    """values[index] for an index known to be in range: checks would slow the field equation's loop."""
-    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def friction(step: Array) -> tuple[Array, Array]:

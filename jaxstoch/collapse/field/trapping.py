@@ -35,6 +35,7 @@ from .resolution import a_third_fewer, centre_of
 _EARLIEST, _LATEST = -4.5, 4.0
 _FINER = 2.0  # a bubble's grid is so many times finer than that for collapse, as the least bubble is small
 _BUBBLE_MODES = 6.0  # the largest k/aH at the hilltop that sets the grid: a bubble needs room for a Hubble radius
+LOG_COMPARABLE = math.log(0.1)  # of f_PBH: trapped patches lack a prefactor, so they may outweigh it from here on
 _RESOLVED = 0.1  # how far a second resolution may move |ξ|², as a share of itself or of 1
 _NEGLIGIBLE_LOG_F = math.log(1e-40)  # with a smaller f_PBH than this, the error of |ξ|² matters to no limit
 

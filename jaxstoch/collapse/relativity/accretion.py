@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from ...boundary.batches import in_any
+from ...numerics.interpolation import cubic_at
 from .evolution import horizon_index
-from .misner_sharp import SOUND_SPEED, Fluid, Matter, Slice, Universe, cubic_at, runge_kutta
+from .misner_sharp import SOUND_SPEED, Fluid, Matter, Slice, Universe, runge_kutta
 
 _LAST_SIZE = 0.004  # the horizon over the Hubble radius, at the end. Under 3% of the mass is then still to come
 _LEAST_TIME = 0.5  # e-folds in which even a small black hole has swallowed its dense surroundings

@@ -29,16 +29,16 @@ from ...cosmology.thermal_history import epoch
 from ...inflation.background import ends_inflation
 from ...inflation.peaks import Peaks
 from ...inflation.sources import Source
-from ...numerics.interpolation import even_slopes, hermite, horner, horner_with_slope
+from ...numerics.interpolation import cubic_at, even_slopes, hermite, horner, horner_with_slope
 from ...numerics.normal import LOG_ROOT_2PI, mills, truncated
 from ...numerics.quadrature import LOG_ZERO, log_sum
 from ..criterion import MassFunction
-from ..field.trapping import Trapping
+from ..field.trapping import LOG_COMPARABLE, Trapping
 from ..maps.pieces import LARGE_CURVATURE
 from ..validity import validated
 from .evolution import INNER_SHARE
 from .least_noise import MOST_DARK_MATTER, LeastNoise, LikeliestPatch
-from .misner_sharp import cubic_at, is_bad_g
+from .misner_sharp import is_bad_g
 from .simulation import CRITICAL_EXPONENT
 from .window import COMPACTION_RADIUS, LEAST_SHAPE, log_kappa, patch_grid
 
@@ -60,7 +60,6 @@ _SIGNIFICANT = 1e-6  # of f_PBH: cells with less do not set the range of masses
 _GROUP = 32  # cells whose curves are added at a time
 _NEGLIGIBLE = 1e-25  # of f_PBH: groups with less are left out of the curve
 
-_COMPARABLE = math.log(0.1)  # of f_PBH: trapped patches lack a prefactor, so they may outweigh it from here on
 _SMALL_PATCH = 0.4  # the rms ks below which a patch is e times smaller than its modes would make it
 _LAST_EFOLDS = 4.0  # before the end of a model that was stopped, in which its black holes lack shorter modes
 # The count has missed the likeliest patch if the least `Objective.cost` of its maxima is higher than the patch's by
@@ -362,7 +361,7 @@ def result_of(source: Source, solution: Solution, g: Array | None, tail: str) ->
     log_k_peak = peaks.each.log_k_peak[main]
     doubts, status = validated(source, log_k_peak, log_f, doubts, status, log_k_made=log_k_made)
     if solution.trapping is not None:  # the field equation holds on sharp features, and has counted the trapped patches
-        few_trapped = solution.trapping.log_f_pbh < log_f + _COMPARABLE
+        few_trapped = solution.trapping.log_f_pbh < log_f + LOG_COMPARABLE
         doubts &= ~int(Doubt.TOO_SHARP | Doubt.TRAPPING)
         doubts |= flags((~few_trapped & (status == 0), Doubt.TRAPPING))
 

@@ -19,6 +19,7 @@ from ...boundary.batches import each_present
 from ...boundary.stages import jit_stage, jitted_in_traces
 from ...inflation.peaks import Peak, Peaks
 from ...inflation.sources import Source
+from ...numerics.interpolation import cubic_at
 from ..field.criterion import concatenated
 from ..field.enhancement import radii_of
 from ..field.least_action import least_action_patches, linear_gradient
@@ -26,7 +27,6 @@ from ..field.patches import Patches, patches_of, shell_shapes, to_modes, wavenum
 from ..field.resolution import a_third_fewer, centre_of, scale_for
 from ..field.trapping import Bubble, Hilltop, bubble_of, hilltop_of
 from .least_noise import LeastNoise, LikeliestPatch, Objective
-from .misner_sharp import cubic_at
 from .window import COMPACTION_RADIUS, RADII, SHAPE_RADIUS, patch_grid, sinc
 
 _MATTERS = 14.0  # a search must converge if its |ξ|² is within this of the least; beyond, it moves f_PBH by under 0.1%

@@ -182,11 +182,6 @@ def _apply_stencil(values: Array, stencil: np.ndarray) -> Array:
     return sum(terms[1:], start=terms[0])
 
 
-def cubic_at(values: Array, index: Array) -> Array:
-    """Interpolate values at a fractional index of their first axis. Beyond its ends they stay level."""
-    return look_up(jnp.stack(cubic_pieces(values), axis=1), index)
-
-
 class Universe(NamedTuple):
     """Where a patch evolves. `radius` is that of its smallest part that can collapse."""
 

@@ -13,9 +13,10 @@ from ...base.status import Status
 from ...boundary.arguments import as_real
 from ...boundary.reporting import raise_on_failure
 from ...boundary.stages import jit_stage
+from ...numerics.interpolation import cubic_at
 from ...numerics.tridiagonal import solve_symmetric
 from .evolution import INNER_SHARE
-from .misner_sharp import Universe, cubic_at, fluid_at, is_bad_g, sinh_grid
+from .misner_sharp import Universe, fluid_at, is_bad_g, sinh_grid
 
 _FEWEST_POINTS = 8  # of a user's profile
 _MOST_POINTS = 10**6

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...numerics.interpolation import cubic_pieces, look_up
-from .misner_sharp import Grid, Universe, cubic_at, fluid_at, sinh_grid
+from ...numerics.interpolation import cubic_at, cubic_pieces, look_up
+from .misner_sharp import Grid, Universe, fluid_at, sinh_grid
 from .profile import faded
 
 TABLE = "window.json"

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import softmax
 
-from ...numerics.interpolation import horner, locate
+from ...numerics.interpolation import horner, locate, unchecked_rows
 from ..power_lattice import EFOLDS, FIRST_LOG_K
 
 _POINTS_PER_CELL = 4  # of the lattice, in a cell of a density
@@ -26,11 +26,6 @@ _FLATTER_WEIGHT = 0.25  # of a density's square root, which is mixed in
 _HARD_LOOP = 0.5  # e-folds above the legs from which a loop's share falls as 1/q²
 # From values at −1, 0, 1 and 2 to the coefficients of the cubic through them.
 _TO_CUBIC = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
-
-
-def _at(table: Array, index: Array) -> Array:
-    """table[index], for indices known to be in range. Every sample takes many of these, so they go unchecked."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Interval(NamedTuple):
@@ -69,14 +64,14 @@ class Density(NamedTuple):
         just_before_the_end = self.cells.size - 1e-9
         position = jnp.clip((x - self.first) / self.width, 0.0, just_before_the_end)
         cell = position.astype(jnp.int32)
-        return _at(self.below, cell) + (position - cell) * _at(self.cells, cell)
+        return unchecked_rows(self.below, cell) + (position - cell) * unchecked_rows(self.cells, cell)
 
     def draw(self, uniform: Array, start: Any, mass: Array) -> tuple[Array, Array]:
         """Values of x where the integral runs from `start` to `start + mass`, and 1 over their probability density."""
         target = start + uniform * mass
         cell = locate(self.below, target, self.cells.size)
-        mass_of_cell = _at(self.cells, cell)
-        share_of_cell = jnp.clip((target - _at(self.below, cell)) / mass_of_cell, 0.0, 1.0)
+        mass_of_cell = unchecked_rows(self.cells, cell)
+        share_of_cell = jnp.clip((target - unchecked_rows(self.below, cell)) / mass_of_cell, 0.0, 1.0)
         return self.first + (cell + share_of_cell) * self.width, mass * self.width / mass_of_cell
 
     def between(self, low: Array, high: Array) -> Interval:
@@ -136,7 +131,7 @@ class Power(NamedTuple):
         per_efold = size // EFOLDS
         position = jnp.clip((x - self.first) * per_efold, 0.0, size - 1.0)
         step = position.astype(jnp.int32)
-        return horner(jnp.unstack(_at(self.cubics, step), axis=-1), position - step)
+        return horner(jnp.unstack(unchecked_rows(self.cubics, step), axis=-1), position - step)
 
 
 def power_at(weights: Array, log_k: Array) -> Power:
